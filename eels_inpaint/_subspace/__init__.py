@@ -1,0 +1,1 @@
+"""From measured spectra to a few coefficients each: spikes, noise model, PCA and rank."""

@@ -1,0 +1,235 @@
+"""Weighted PCA of the measured spectra, in two passes after a pilot sample."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from .._types import Array, Progress, no_progress
+from . import rank as ranks
+from .noise import MIN_SIZE, Pilot, fit_pilot, lag_products, noise_variance
+from .scatter import Scatter, despiked_scatter, remainder
+from .smoothing import smooth_spectra
+from .spectra import Spectra, Totals, require_finite
+from .spikes import Peaks
+
+_PILOT_SPECTRA = 1000
+_SMOOTH_WIDTHS = (8, 40)  # channels a dimension, in the searches for weak, smooth components
+_BANDS = (8, 32)  # widths, in channels, of the features sought in the residuals
+
+
+@dataclass(frozen=True)
+class Subspace:
+    """Measured spectra as `mean + (coefficients @ basis) * scale`, plus noise.
+
+    Variances are in whitened units, where the noise of one channel is near 1.
+    """
+
+    mean: Array
+    scale: Array
+    basis: Array  # (kept, channels); orthonormal rows
+    coefficients: Array  # (spectra, kept)
+    rank: int  # the rows of `basis` that are signal; S2N asks for some more
+    eigenvalues: Array  # the leading ones, as sampled
+    threshold: float  # the eigenvalue that parts signal from noise
+    signal: Array  # (kept,) variance of each coefficient, less its noise
+    noise: Array  # (kept,) noise variance of each coefficient; 0 where it cannot be estimated
+    level: Array  # (spectra,) each spectrum's factor on the noise variance
+    channel_noise: Array  # (channels,) noise variance of each channel
+    correlation: Array  # of the noise, between channels 0, 1, 2, ... apart
+    basis_doubt: Array  # (1 + kept, channels) share of the noise of mean and basis that smoothing left
+    residual: Array  # (spectra,) what the model leaves, in deviations of the noise
+    spikes: Array  # (spikes, 2) spectrum and channel
+
+
+def fit_subspace(
+    spectra: Spectra,
+    positions: Array,
+    *,
+    n_components: int | str | None = None,
+    noise: str = "auto",
+    remove_spikes: bool = True,
+    extra: int = 0,
+    smooth: bool = False,
+    progress: Progress = no_progress,
+) -> Subspace:
+    """Find the subspace of `spectra`, measured at `positions`, and keep `extra` components past it.
+
+    With `smooth`, the mean and the basis are denoised along energy.
+    """
+    n, channels = spectra.shape
+    sample = spectra.take(np.sort(np.random.default_rng(0).permutation(n)[:_PILOT_SPECTRA]))
+    require_finite(sample)
+    pilot = fit_pilot(sample.astype(np.float64, copy=False), gaussian=noise == "gaussian")
+    del sample
+    progress(0.2)
+
+    search = remove_spikes and len(pilot.basis) > 0 and channels >= 32
+    scatter, centre, spikes = despiked_scatter(spectra, pilot, positions, search)
+    progress(0.6)
+    found = _components(scatter, n_components, extra)
+    live = scatter.varying
+    basis, explained = found.basis * live, found.explained * live
+    doubt = np.ones((1 + len(basis), channels))
+    if smooth and found.noisy:
+        centre, basis, doubt = _smoothed(pilot, centre, basis, scatter)
+        explained = basis if len(basis) >= len(explained) else explained
+    del scatter
+    progress(0.8)
+
+    visit = partial(
+        _project, pilot=pilot, spikes=spikes, centre=centre, basis=basis, explained=explained, rank=found.rank
+    )
+    (power, products), (coefficients, level, scores) = spectra.stream(visit)
+
+    leverage = np.sum(explained**2, axis=0)
+    channel_noise = power / (max(n - 1 - len(explained), 1) * np.maximum(1 - leverage, 0.5))
+    if not found.noise_known:
+        channel_noise[:] = 0
+    elif noise == "gaussian":
+        channel_noise = channel_noise[live].mean() * live
+    else:
+        # The residual says nothing of a channel that has a component to itself.
+        channel_noise = np.maximum(channel_noise, np.median(channel_noise[live]) * (leverage > 0.5))
+    correlation = products / products[0] if products[0] > 0 and noise == "auto" else np.ones(1)
+    component_noise = noise_variance(basis * np.sqrt(channel_noise), correlation)
+    variances = (1 / level) @ coefficients**2 / (n - 1)
+    signal = ranks.signal_variances(variances, component_noise, found.searched / n)
+    if found.stein is not None:
+        component_noise = np.full(len(basis), found.stein[-1])
+        signal = np.maximum(found.stein[: len(basis)] - found.stein[-1], 0.01 * found.stein[-1])
+    progress(1.0)
+    return Subspace(
+        mean=pilot.mean + centre * pilot.scale,
+        scale=pilot.scale,
+        basis=basis,
+        coefficients=coefficients,
+        rank=found.rank,
+        eigenvalues=found.eigenvalues,
+        threshold=found.threshold,
+        signal=signal,
+        noise=component_noise,
+        level=level,
+        channel_noise=channel_noise,
+        correlation=correlation,
+        basis_doubt=doubt,
+        residual=standardise(scores),
+        spikes=np.column_stack([spikes.rows, spikes.channels]),
+    )
+
+
+def _smoothed(pilot: Pilot, centre: Array, basis: Array, scatter: Scatter) -> tuple[Array, Array, Array]:
+    """The centre and basis denoised along energy, and the share of their noise variance that is left."""
+    live = scatter.varying
+    # The scale follows the noisy mean. Divided by a smooth one, a smooth spectrum stays smooth.
+    ripple = (pilot.scale / np.exp(ndimage.gaussian_filter1d(np.log(pilot.scale), 2.0)))[live]
+    spectra = np.vstack([centre + pilot.mean / pilot.scale, basis])
+    precision = np.sqrt(scatter.count * np.r_[1, np.diag(scatter.within(basis))] / scatter.noise_power(basis))
+    factor = np.outer(precision, ripple)
+    left = np.ones_like(spectra)
+    smooth, left[:, live] = smooth_spectra(spectra[:, live] * factor, pilot.correlation)
+    spectra[:, live] = smooth / factor
+    vectors, triangle = np.linalg.qr(spectra[1:].T)
+    return spectra[0] - pilot.mean / pilot.scale, (vectors * np.sign(np.diag(triangle))).T, left
+
+
+class _Components(NamedTuple):
+    basis: Array
+    searched: Array  # the dimension of the space in which each was found
+    rank: int
+    explained: Array  # all that is signal: the noise is what these leave, even if the user keeps fewer
+    eigenvalues: Array
+    threshold: float
+    stein: Array | None
+    noise_known: bool
+    noisy: bool
+
+
+def _components(scatter: Scatter, n_components: int | str | None, extra: int) -> _Components:
+    live = int(scatter.varying.sum())
+    size = min(scatter.count - 1, live)
+    fixed = n_components if isinstance(n_components, int) else 0
+    wanted = size if n_components == "stein" else max(fixed, ranks.MAX_RANK) + max(ranks.BULK, extra)
+    eigenvalues, vectors = scatter.leading(min(size, wanted))
+    noise_known = min(scatter.count, live) >= MIN_SIZE
+    # Whitened noise has eigenvalues above 1; those far below are rounding errors.
+    floor = max(1e-12 * eigenvalues.max(initial=0), 0.1 if noise_known else 1e-20)
+    above = int(np.sum(eigenvalues > floor))
+    rank, threshold = ranks.bulk_edge_rank(eigenvalues, size, floor) if noise_known else (above, floor)
+    noisy = noise_known and above > rank
+
+    stein = None
+    if n_components == "stein" and noisy:
+        positive = eigenvalues[eigenvalues > 1e-12 * eigenvalues[0]]
+        stein = ranks.stein_correction(positive)
+        rank = int(np.sum(stein > stein[-1]))
+        threshold = float(eigenvalues[rank])
+        # With fewer spectra than channels, the noise of all channels crowds into fewer eigenvalues.
+        stein[rank:] *= len(positive) / live
+
+    explained, searched = vectors[:rank], [live] * rank
+    if n_components is None and noisy:
+        for width in _SMOOTH_WIDTHS:
+            weak = _smooth_components(scatter, explained, live // width)
+            explained, searched = np.vstack([explained, weak]), searched + [live // width] * len(weak)
+    if len(explained) > rank:
+        vectors = np.linalg.qr(np.vstack([explained, vectors[len(explained) :]]).T)[0].T
+    rank = min(fixed, len(vectors)) if fixed else len(explained)
+    basis = vectors[: rank + extra]
+    dimensions = np.array([*searched, *[live] * len(basis)][: len(basis)])
+    return _Components(basis, dimensions, rank, explained, eigenvalues, threshold, stein, noise_known, noisy)
+
+
+def _smooth_components(scatter: Scatter, known: Array, dimension: int) -> Array:
+    """Components under the noise edge of all channels that rise above that of slow spectra alone."""
+    size = min(dimension, scatter.count - 1 - len(known))
+    if size < 16 or dimension + len(known) > scatter.varying.sum():
+        return known[:0]
+    channels = np.arange(len(scatter.varying)) + 0.5
+    cosines = np.cos(np.outer(np.arange(dimension), channels * (np.pi / len(channels)))) * scatter.varying
+    slow = np.linalg.qr(np.vstack([known, cosines]).T)[0].T[len(known) :]
+    eigenvalues, vectors = np.linalg.eigh(scatter.within(slow))
+    rank = ranks.bulk_edge_rank(eigenvalues[::-1][:size], size, 1e-3, margin=3.0)[0]
+    return vectors.T[::-1][: min(rank, ranks.MAX_RANK - len(known))] @ slow
+
+
+def _project(
+    block: Array,
+    rows: Array,
+    *,
+    pilot: Pilot,
+    spikes: Peaks,
+    centre: Array,
+    basis: Array,
+    explained: Array,
+    rank: int,
+) -> Totals:
+    """A block's coefficients, the statistics of its noise, and how well each spectrum is explained."""
+    white = pilot.whiten(block)
+    spikes.subtract_from(white, rows)
+    level = pilot.level(white)
+    white -= centre
+    coefficients = white @ basis.T
+    root = np.sqrt(1 / level).astype(np.float32)[:, None]
+    residual = remainder(white, coefficients[:, :rank], basis[:rank]) * root
+    noise = residual if len(explained) == rank else remainder(white, white @ explained.T, explained) * root
+    power = np.einsum("ij,ij->j", noise, noise).astype(np.float64)
+
+    scores = [np.sqrt(np.einsum("ij,ij->i", residual, residual))]
+    if not pilot.count:
+        scores.append(residual.max(axis=1))
+    for width in _BANDS:
+        starts = np.arange(0, residual.shape[1], width // 2)
+        halves = np.add.reduceat(residual, starts, axis=1)
+        scores.append(np.abs(halves[:, 1:] + halves[:, :-1]).max(axis=1, initial=0))
+    return [power, lag_products(noise)], [coefficients, level, np.column_stack(scores)]
+
+
+def standardise(scores: Array) -> Array:
+    """The largest of each spectrum's scores, in deviations from that score's usual value."""
+    middle, high = np.quantile(scores, [0.5, 0.95], axis=0)
+    # Below a tenth of the whitened noise there are only rounding errors.
+    deviation = np.maximum((high - middle) / 1.645, np.maximum(0.01 * middle, 0.1))
+    return np.max((scores - middle) / deviation, axis=1).astype(np.float32)

@@ -1,0 +1,116 @@
+"""The weighted covariance of the whitened spectra, accumulated in one pass with spikes left out."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy import linalg
+
+from .._types import Array
+from .noise import Pilot
+from .spectra import Spectra, Totals, require_finite
+from .spikes import Peaks, find_peaks, joined, no_peaks, recurring
+
+
+@dataclass
+class Scatter:
+    """The covariance, or the weighted spectra themselves where they are the smaller matrix."""
+
+    matrix: Array
+    count: int  # of spectra
+    varying: Array  # (channels,) False for dead channels
+
+    @property
+    def _is_rows(self) -> bool:
+        return self.count < len(self.varying)
+
+    def leading(self, count: int) -> tuple[Array, Array]:
+        """The largest eigenvalues, and their eigenvectors as rows."""
+        if count == 0:
+            return np.empty(0), np.empty((0, len(self.varying)))
+        square = self.matrix @ self.matrix.T if self._is_rows else self.matrix
+        top = (len(square) - count, len(square) - 1) if count < len(square) // 3 else None
+        values, vectors = linalg.eigh(
+            square.T, subset_by_index=top, overwrite_a=self._is_rows, check_finite=False
+        )
+        values, vectors = np.maximum(values[::-1][:count], 0), vectors[:, ::-1][:, :count]
+        if self._is_rows:
+            vectors = np.linalg.qr(self.matrix.T @ vectors)[0]
+        largest = vectors[np.abs(vectors).argmax(axis=0), np.arange(count)]
+        return values, (vectors * np.sign(largest)).T
+
+    def noise_power(self, basis: Array) -> float:
+        """The mean variance of a channel once `basis` is taken out."""
+        total = np.vdot(self.matrix, self.matrix) if self._is_rows else np.trace(self.matrix)
+        return max(float(total - np.trace(self.within(basis))) / self.varying.sum(), 1e-12)
+
+    def within(self, basis: Array) -> Array:
+        """The covariance of the coefficients on the rows of `basis`."""
+        product = self.matrix @ basis.T
+        return product.T @ product if self._is_rows else basis @ product
+
+
+def despiked_scatter(
+    spectra: Spectra, pilot: Pilot, positions: Array, search: bool
+) -> tuple[Scatter, Array, Peaks]:
+    """The scatter about the weighted mean, that mean in whitened units, and the spikes left out."""
+    n, channels = spectra.shape
+    visit = partial(_moments, pilot=pilot, is_rows=n < channels)
+    sums, rows = spectra.stream(partial(visit, spikes=None if search else no_peaks()))
+    peaks = joined(sums[0])
+    candidate = peaks.excess.any(axis=1)
+    spikes = peaks.select(candidate & ~recurring(peaks, positions, channels))
+    if len(spikes.rows) < candidate.sum():
+        # Some candidates are spectral lines after all, and belong in the sums.
+        del sums, rows
+        sums, rows = spectra.stream(partial(visit, spikes=spikes))
+    _, extremes, weight, total, *products = sums
+    centre = total / weight
+    if n < channels:
+        matrix, level = rows
+        matrix -= centre
+        matrix /= np.sqrt(level * (n - 1))[:, None]
+    else:
+        inner, cross, outer = products
+        half = np.vstack([cross + 0.5 * inner @ pilot.basis, -0.5 * total])
+        frame = np.vstack([pilot.basis, centre])
+        matrix = np.vstack([frame, half]).T @ np.vstack([half, frame])
+        matrix += outer
+        matrix /= n - 1
+    return Scatter(matrix, n, np.max(extremes, axis=0) > np.min(extremes, axis=0)), centre, spikes
+
+
+def remainder(white: Array, coefficients: Array, basis: Array) -> Array:
+    """What lies outside a basis. It has no dynamic range to lose, so float32 is enough."""
+    return np.subtract(
+        white, coefficients @ basis, out=np.empty(white.shape, np.float32), casting="same_kind"
+    )
+
+
+def _moments(block: Array, rows: Array, *, pilot: Pilot, spikes: Peaks | None, is_rows: bool) -> Totals:
+    """A block's weighted sums without its `spikes`, or without every candidate if those are unknown."""
+    lowest, highest = block.min(axis=0), block.max(axis=0)
+    if not (np.isfinite(lowest).all() and np.isfinite(highest).all()):
+        require_finite(block)
+    white = pilot.whiten(block)
+    if spikes is not None:
+        spikes.subtract_from(white, rows)
+    inside = white @ pilot.basis.T
+    outside = remainder(white, inside, pilot.basis)
+    peaks = no_peaks()
+    if spikes is None:
+        peaks = find_peaks(white, outside, pilot)
+        touched = np.unique(peaks.rows)
+        peaks = peaks._replace(rows=rows[peaks.rows])
+        peaks.subtract_from(white, rows)
+        inside[touched] = white[touched] @ pilot.basis.T
+        outside[touched] = remainder(white[touched], inside[touched], pilot.basis)
+    level = pilot.level(white)
+    sums = [[peaks], [lowest, highest], np.sum(1 / level), (1 / level) @ white]
+    if is_rows:
+        return sums, [white, level]
+    del white
+    root = np.sqrt(1 / level)[:, None]
+    inside *= root
+    outside *= root.astype(np.float32)
+    return [*sums, inside.T @ inside, inside.T.astype(np.float32) @ outside, outside.T @ outside], []

@@ -1,0 +1,70 @@
+"""The measured spectra, read a block at a time."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, Protocol
+
+import numpy as np
+
+from .._threads import slices, thread_map
+from .._types import Array
+
+#: Things to be added up over the blocks (lists join), and arrays with a row for each spectrum.
+Totals = tuple[list[Any], list[Array]]
+#: Takes a block of spectra, and their rows among all of them in increasing order.
+Visitor = Callable[[Array, Array], Totals]
+
+_BLOCK_VALUES = 1_400_000
+
+
+class Spectra(Protocol):
+    """A matrix of shape (spectra, channels) that may not fit in memory."""
+
+    shape: tuple[int, int]
+
+    def take(self, rows: Array) -> Array:
+        """A copy of the given rows, which are sorted."""
+
+    def stream(self, visit: Visitor) -> Totals:
+        """Make one pass over all rows."""
+
+
+def combine(parts: Iterable[Totals]) -> Totals:
+    sums: list[Any] = []
+    pieces: list[list[Array]] = []
+    for addends, arrays in parts:
+        sums = [a + b for a, b in zip(sums, addends, strict=True)] if pieces else addends
+        pieces.append(arrays)
+    return sums, [np.concatenate(column) for column in zip(*pieces, strict=True)]
+
+
+def block_length(channels: int) -> int:
+    """How many spectra to work on at once."""
+    return max(512, _BLOCK_VALUES // channels)
+
+
+class ArraySpectra:
+    """The spectra of a cube in memory at the pixels of a mask, in raster order."""
+
+    def __init__(self, cube: Array, mask: Array) -> None:
+        self._cube, self._pixels = cube, np.nonzero(mask)
+        self.shape = (len(self._pixels[0]), cube.shape[-1])
+
+    def take(self, rows: Array) -> Array:
+        return self._cube[tuple(axis[rows] for axis in self._pixels)]
+
+    def stream(self, visit: Visitor) -> Totals:
+        rows = np.arange(self.shape[0])
+        blocks = [rows[block] for block in slices(len(rows), block_length(self.shape[1]))]
+        return combine(thread_map(lambda block: visit(self.take(block), block), blocks))
+
+
+def require_finite(block: Array) -> None:
+    if block.dtype.kind != "f" or np.isfinite(block).all():
+        return
+    channels = np.flatnonzero(~np.isfinite(block).all(axis=0))
+    where = f"channel {channels[0]}" if len(channels) == 1 else f"channels {channels[0]} to {channels[-1]}"
+    kind = "infinite values" if np.isinf(block).any() else "NaN"
+    raise ValueError(
+        f"Measured spectra hold {kind}, in {where}. Crop those channels with `isig`, "
+        "replace the values, or take those pixels out of the mask."
+    )

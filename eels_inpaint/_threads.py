@@ -1,0 +1,48 @@
+"""Spread work that releases the GIL over the cores."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+
+# Each thread holds a block and a Gram matrix, so memory sets the ceiling.
+MAX_THREADS = 8
+
+
+def thread_count() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(cores, MAX_THREADS)
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def single_threaded_blas() -> Any:
+    """A context for small products, where idle BLAS threads would spin on the cores that we use."""
+    return _controller().limit(limits=1, user_api="blas")
+
+
+def thread_map(function: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
+    """Results in order, with only a few of them alive at once."""
+    threads = thread_count()
+    if threads == 1 or len(items) == 1:
+        yield from map(function, items)
+        return
+    with single_threaded_blas(), ThreadPoolExecutor(threads) as pool:
+        pending = [pool.submit(function, item) for item in items[:threads]]
+        for item in items[threads:]:
+            pending.append(pool.submit(function, item))
+            yield pending.pop(0).result()
+        while pending:
+            yield pending.pop(0).result()
+
+
+def slices(count: int, step: int) -> list[slice]:
+    return [slice(start, min(start + step, count)) for start in range(0, count, step)]

@@ -1,0 +1,25 @@
+"""The package's warning classes."""
+
+import sys
+import warnings
+from pathlib import Path
+
+
+class SamplingWarning(UserWarning):
+    """The measured pixels were inferred from the data, or differ from those given."""
+
+
+class ReconstructionWarning(UserWarning):
+    """A result needs a second look before it is trusted."""
+
+
+class ConvergenceWarning(ReconstructionWarning):
+    """A solver reached `max_iter` before `tol`."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the user's line, however deep in the package the cause lies."""
+    package, frame, level = str(Path(__file__).parent), sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

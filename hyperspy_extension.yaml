@@ -1,0 +1,1 @@
+eels_inpaint/hyperspy_extension.yaml
