@@ -1,0 +1,91 @@
+"""Reasons to look twice at a reconstruction."""
+
+import numpy as np
+from scipy import ndimage, spatial
+
+from ._engine import Model
+from ._solvers.base import Method, Problem
+from ._types import Array
+from ._warnings import ConvergenceWarning, ReconstructionWarning, warn
+
+#: Deviations at which a measured spectrum counts as unexplained.
+UNEXPLAINED = 8.0
+#: The share of the signal's variance, left unpredicted, at which a scan is too sparse.
+TOO_SPARSE = 0.7
+
+
+def unpredicted(miss: Array, values: Array, noise: Array) -> float:
+    """The squared miss over the squared spread of centred `values`, each less the noise's part."""
+    floor = float(np.sum(noise))
+    total = float(np.sum(values**2))
+    return max(float(np.sum(miss**2)) - floor, 0.0) / max(total - floor, 0.01 * total, 1e-300)
+
+
+def held_out_error(model: Model) -> float | None:
+    if model.solution.held_out is None:
+        return None
+    problem, (rows, predicted) = model.problem, model.solution.held_out
+    values = problem.values[rows]
+    return unpredicted(
+        values - predicted, values - problem.values.mean(axis=0), np.outer(problem.level[rows], problem.noise)
+    )
+
+
+def warn_too_sparse(method: str, share: float) -> None:
+    warn(
+        f"The scan is too sparse for this sample: {method} hardly beats the mean spectrum, and leaves {min(share, 1):.0%} of "
+        "the variation between pixels unpredicted. Do not trust detail in the gaps. Measure more pixels, or give a guide image.",
+        ReconstructionWarning,
+    )
+
+
+def voice_doubts(model: Model, method: Method, residual: Array) -> None:
+    problem, solution = model.problem, model.solution
+    if not solution.converged:
+        warn(
+            f"{method.name} did not converge in {solution.n_iter} iterations. Raise `max_iter`.",
+            ConvergenceWarning,
+        )
+    for doubt in solution.doubts:
+        warn(doubt, ReconstructionWarning)
+    if model.subspace.rank == 0:
+        if np.median(model.subspace.channel_noise) > 0.02:
+            warn(
+                "The measured spectra do not differ beyond their noise, so every pixel gets the mean spectrum. "
+                "Raise the dose, or set `n_components`.",
+                ReconstructionWarning,
+            )
+    elif not problem.mask.all():
+        share = _neighbour_error(problem) if method.is_local else held_out_error(model)
+        if share is not None and share > TOO_SPARSE:
+            warn_too_sparse(method.name, share)
+    if count := int(np.sum(residual > UNEXPLAINED)):
+        y, x = np.unravel_index(np.nanargmax(residual), residual.shape)
+        warn(
+            f"The model does not explain {count} of the measured spectra, least of all that at x={x}, y={y}. They may hold "
+            "a trace element that the result lacks. Look at them with `eels_inpaint.plotting.residuals(result)`.",
+            ReconstructionWarning,
+        )
+
+
+def voice_large_gaps(mask: Array) -> None:
+    gaps = ndimage.distance_transform_edt(~mask)
+    # Random gaps stay within a few times the spacing of the samples where there are some.
+    samples = np.argwhere(mask)[:: max(1, int(mask.sum()) // 2000)]
+    rank = min(8, int(mask.sum()) - 1)
+    spacing = float(np.median(spatial.cKDTree(np.argwhere(mask)).query(samples, [rank + 1])[0]))
+    if (far := float(np.mean(gaps > max(2 * spacing, 4.0)))) > 0.02:
+        warn(
+            f"{far:.0%} of the map lies far from any measured pixel, and is a guess there. Crop it with `inav`.",
+            ReconstructionWarning,
+        )
+
+
+def _neighbour_error(problem: Problem) -> float:
+    """What the best multiple of its neighbours' mean leaves unpredicted of a sample."""
+    points = np.argwhere(problem.mask) * problem.spacing
+    rows = np.arange(0, len(points), max(1, len(points) // 2000))
+    values = problem.values - problem.values.mean(axis=0)
+    guess = values[spatial.cKDTree(points).query(points[rows], [2, 3, 4])[1]].mean(axis=1)
+    guess *= np.maximum(np.sum(guess * values[rows], axis=0), 0) / (np.sum(guess**2, axis=0) + 1e-300)
+    return unpredicted(values[rows] - guess, values[rows], np.outer(problem.level[rows], problem.noise))

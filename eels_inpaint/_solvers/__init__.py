@@ -1,0 +1,1 @@
+"""Spatial solvers: from coefficients at the measured pixels to full maps."""

@@ -1,0 +1,62 @@
+"""A stationary covariance whose power spectrum is learned, which finds the peaks of a lattice."""
+
+import numpy as np
+from scipy import fft, ndimage
+
+from ..._types import Array
+from ..base import Problem
+
+_ROUNDS = 8
+_CG_STEPS = 15
+_SHARPEN = 0.7  # 1 would collapse the spectrum onto a few peaks, 0.5 would never sharpen it
+_NUGGET = 0.02  # of a map's variance: detail that no spectrum predicts
+
+
+def fill(problem: Problem) -> Array:
+    """All maps, under one shared spectrum.
+
+    Alternates between the posterior mean, by conjugate gradients, and a spectrum taken from it.
+    """
+    shape = problem.mask.shape
+    padded = tuple(fft.next_fast_len(n + min(n // 4, 32), real=True) if n > 1 else 1 for n in shape)
+    y, x = np.nonzero(problem.mask)
+    values = problem.values.T
+    centre, spread = values.mean(axis=1, keepdims=True), np.maximum(values.std(axis=1, keepdims=True), 1e-100)
+    targets = ((values - centre) / spread).astype(np.float32)
+    nugget = (problem.noise[:, None] / spread**2 * problem.level + _NUGGET).astype(np.float32)
+    clarity = 1 / (1 + 10 * nugget.mean(axis=1))
+    grid = np.zeros((len(values), *padded), np.float32)
+
+    def filtered(weights: Array, spectrum: Array) -> Array:
+        grid[:, y, x] = weights
+        return fft.rfft2(grid) * spectrum
+
+    def apply(weights: Array, spectrum: Array) -> Array:
+        return fft.irfft2(filtered(weights, spectrum), padded, overwrite_x=True)[:, y, x]
+
+    def dot(a: Array, b: Array) -> Array:
+        return np.sum(a * b, axis=1, keepdims=True) + np.float32(1e-30)
+
+    # A regular mask repeats the spectrum exactly. Starting low lets the lowest copy win.
+    spectrum = 1 / (1 + (fft.fftfreq(padded[0])[:, None] ** 2 + fft.rfftfreq(padded[1]) ** 2) / 0.2**2)
+    spectrum = spectrum.astype(np.float32)
+    weights = targets.copy()
+    for _ in range(_ROUNDS):
+        power = np.sum(clarity[:, None, None] * np.abs(filtered(weights, spectrum)) ** 2, axis=0)
+        power = ndimage.gaussian_filter(power, 0.7, mode=("wrap", "mirror")) ** _SHARPEN
+        spectrum = power / (power.mean() or 1.0)
+        guess = 1 / (spectrum + nugget.mean(axis=1)[:, None, None])
+
+        product = apply(weights, spectrum) + nugget * weights
+        rescale = dot(weights, targets) / dot(weights, product)
+        weights, residual = weights * rescale, targets - product * rescale
+        direction = search = apply(residual, guess)
+        for _ in range(_CG_STEPS):
+            product = apply(direction, spectrum) + nugget * direction
+            before = dot(residual, search)
+            step = before / dot(direction, product)
+            weights, residual = weights + step * direction, residual - step * product
+            search = apply(residual, guess)
+            direction = search + dot(residual, search) / before * direction
+    maps = fft.irfft2(filtered(weights, spectrum), padded)[:, : shape[0], : shape[1]]
+    return maps * spread[..., None] + centre[..., None]

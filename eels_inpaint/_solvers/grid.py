@@ -1,0 +1,41 @@
+"""Operators on maps of shape (components, ny, nx)."""
+
+import numpy as np
+from scipy import ndimage
+
+from .._types import Array
+
+
+def membrane_gradient(maps: Array, spacing: tuple[float, float], weight: float) -> Array:
+    """The gradient of `weight` / 2 times the sum of squared slopes between neighbouring pixels."""
+    result = np.zeros_like(maps)
+    slope = np.diff(maps, axis=1)
+    slope *= weight / spacing[0] ** 2
+    result[:, 1:] += slope
+    result[:, :-1] -= slope
+    slope = np.diff(maps, axis=2)
+    slope *= weight / spacing[1] ** 2
+    result[:, :, 1:] += slope
+    result[:, :, :-1] -= slope
+    return result
+
+
+def membrane_norm(shape: tuple[int, ...], spacing: tuple[float, float]) -> float:
+    """A bound on the norm of `membrane_gradient` with weight 1: 8 on square pixels."""
+    return sum(4 / step**2 for size, step in zip(shape, spacing, strict=True) if size > 1)
+
+
+def nearest_rows(mask: Array, spacing: tuple[float, float]) -> Array:
+    """For each pixel, the index among the measured pixels of the nearest one."""
+    nearest = ndimage.distance_transform_edt(
+        ~mask, sampling=spacing, return_distances=False, return_indices=True
+    )
+    return (np.cumsum(mask.ravel()) - 1).reshape(mask.shape)[tuple(nearest)]
+
+
+def rough_fill(mask: Array, values: Array, spacing: tuple[float, float]) -> Array:
+    """A starting point: the nearest measured value, blurred in the gaps."""
+    maps = np.ascontiguousarray(values.T[:, nearest_rows(mask, spacing)])
+    maps = ndimage.uniform_filter(maps, (1, 3, 3), mode="nearest")
+    maps[:, mask] = values.T
+    return maps
