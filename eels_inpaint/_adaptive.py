@@ -1,0 +1,33 @@
+"""Where the next measurements would tell the most."""
+
+import numpy as np
+
+from ._solvers.baselines import linear
+from ._solvers.gp.steering import blur, slopes
+from ._subspace.pca import Subspace
+from ._types import Array
+
+# Of the mean gradient energy. It keeps flat regions in play, so that small particles are found.
+_EXPLORATION = 0.01
+_COMPONENTS = 6
+
+
+def interest(subspace: Subspace, mask: Array, spacing: tuple[float, float]) -> Array:
+    """The root of the local gradient energy of a quick estimate, less the part that noise explains."""
+    rank = min(subspace.rank, _COMPONENTS)
+    if rank == 0:
+        return np.ones(mask.shape)
+    interpolate = linear(mask, spacing)
+    width = 0.35 * (mask.size / mask.sum()) ** (1 / 2 if min(mask.shape) > 1 else 1)
+
+    def energy(values: Array) -> Array:
+        maps = (interpolate @ values).T.reshape(rank, *mask.shape)
+        return blur(np.sum(slopes(maps, spacing) ** 2, axis=(0, 1)), width, spacing)
+
+    # Halfway to equal weight, so that weak components count too.
+    weight = subspace.signal[:rank] ** -0.25
+    values = subspace.coefficients[:, :rank] * weight
+    noise = np.random.default_rng(0).standard_normal(values.shape) * np.sqrt(subspace.noise[:rank]) * weight
+    found = energy(values)
+    structure = np.maximum(found - energy(noise).mean(), 0)
+    return np.sqrt(structure / (found.mean() or 1.0) + _EXPLORATION)

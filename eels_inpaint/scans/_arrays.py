@@ -1,0 +1,113 @@
+"""Read the array of a small file, checking its size first and never unpickling."""
+
+import importlib
+import math
+import os
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image
+from scipy import io
+
+from .._limits import require_entries
+from .._types import Array
+from . import _text
+from ._writers import IMAGE_FORMATS
+
+_PLUGINS = {".dm3": "digitalmicrograph", ".dm4": "digitalmicrograph", ".hspy": "hspy"}
+ARRAY_SUFFIXES = (".npy", *IMAGE_FORMATS, ".bmp", *_PLUGINS, *_text.SUFFIXES)
+
+
+def existing(path: str | os.PathLike[str]) -> Path:
+    path = Path(path).expanduser()
+    if not path.exists():
+        raise FileNotFoundError(f"There is no file {path}.")
+    return path
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Name the file when a library fails on it."""
+    try:
+        yield
+    except (MemoryError, PermissionError):
+        raise
+    except Exception as error:
+        if isinstance(error, ValueError) and str(error).startswith(path.name):
+            raise
+        cause = " ".join(str(error).split()) or type(error).__name__
+        if "pickle" in cause or "Python objects" in cause:
+            raise ValueError(
+                f"{path.name} is not a plain NumPy array. Save numbers only, with numpy.save."
+            ) from None
+        raise ValueError(
+            f"{path.name} cannot be read, and may be damaged or of another format: {cause}"
+        ) from error
+
+
+def read_array(path: Path) -> Array:
+    suffix = path.suffix.lower()
+    if suffix not in ARRAY_SUFFIXES:
+        raise ValueError(f"{path.name} is of no known format. Use one of {', '.join(ARRAY_SUFFIXES)}.")
+    with reading(path):
+        if suffix in _text.SUFFIXES:
+            table = _text.read_table(path)
+            return table.columns(range(table.values.shape[1]), path)
+        if suffix == ".npy":
+            return _checked(np.load(path, mmap_mode="r", allow_pickle=False), path)
+        if suffix in _PLUGINS:
+            return _read_signal_file(path)
+        return _read_image(path)
+
+
+def read_named_arrays(path: Path) -> dict[str, Array]:
+    """The variables of a .npz or .mat file."""
+    with reading(path):
+        if path.suffix.lower() == ".mat":
+            require_entries(sum(math.prod(shape) for _, shape, _ in io.whosmat(path)), path.name)
+            return {name: value for name, value in io.loadmat(path).items() if not name.startswith("__")}
+        with zipfile.ZipFile(path) as archive:
+            for name in archive.namelist():
+                with archive.open(name) as member:
+                    read_header = {
+                        1: np.lib.format.read_array_header_1_0,
+                        2: np.lib.format.read_array_header_2_0,
+                    }
+                    shape, _, dtype = read_header[np.lib.format.read_magic(member)[0]](member)
+                require_entries(math.prod(shape) * -(-dtype.itemsize // 8), path.name)
+        with np.load(path, allow_pickle=False) as arrays:
+            return dict(arrays)
+
+
+def _checked(array: Any, path: Path) -> Array:
+    require_entries(math.prod(array.shape), path.name)
+    return np.array(array)
+
+
+def _read_signal_file(path: Path) -> Array:
+    reader = importlib.import_module(f"rsciio.{_PLUGINS[path.suffix.lower()]}").file_reader
+    found = reader(str(path), lazy=True)
+    if len(found) != 1:
+        raise ValueError(
+            f"{path.name} holds {len(found)} data sets. Save the one you mean in a file of its own."
+        )
+    data = found[0]["data"]
+    require_entries(math.prod(data.shape), path.name)
+    return np.array(data.compute(scheduler="synchronous"))
+
+
+def _read_image(path: Path) -> Array:
+    with Image.open(path) as image:
+        require_entries(4 * image.width * image.height, path.name)
+        if getattr(image, "n_frames", 1) > 1:
+            raise ValueError(f"{path.name} is a stack of images. Save the one you mean in a file of its own.")
+        if image.mode not in ("P", "PA", "LA", "RGB", "RGBA", "CMYK"):
+            return np.array(image)
+        colours = np.array(image.convert("RGB"))
+    if (colours != colours[..., :1]).any():
+        raise ValueError(f"{path.name} is in colour. Save it in black and white or grey.")
+    return colours[..., 0]

@@ -1,0 +1,181 @@
+"""Check a mask against the gaps that the data themselves show."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import spatial
+
+from .._types import Array
+from .._warnings import SamplingWarning, warn
+
+# A spectrum with this few non-zero channels could, by chance, have had none.
+_FEW_COUNTS = 10
+
+
+class Survey(NamedTuple):
+    """What one pass over a cube says of each pixel."""
+
+    missing: Array  # all NaN
+    filled: Array  # how many channels are neither zero nor NaN
+    total: Array
+    channels: int
+
+    @property
+    def zero(self) -> Array:
+        return (self.filled == 0) & ~self.missing
+
+    @property
+    def blank(self) -> Array:
+        return self.filled == 0
+
+    @property
+    def zeros_may_be_measured(self) -> bool:
+        present = self.filled[self.filled > 0]
+        if not len(present):
+            return True
+        if self.channels == 1:
+            totals = np.abs(self.total[self.filled > 0])
+            return bool((totals == np.round(totals)).all() and np.quantile(totals, 0.02) <= 5)
+        return bool(np.quantile(present, 0.02) <= min(_FEW_COUNTS, self.channels / 2))
+
+
+def survey_block(block: Array) -> Array:
+    """For each spectrum: the channels that are NaN, those that are non-zero, and the sum."""
+    total = block.sum(axis=-1, dtype=np.float64)
+    missing = np.zeros(total.shape)
+    if (damaged := np.isnan(total)).any():
+        missing[damaged] = np.count_nonzero(np.isnan(block[damaged]), axis=-1)
+    return np.stack([missing, np.count_nonzero(block, axis=-1) - missing, total], axis=-1)
+
+
+def as_survey(columns: Array, channels: int) -> Survey:
+    return Survey(columns[..., 0] == channels, columns[..., 1], columns[..., 2], channels)
+
+
+def infer_mask(survey: Survey) -> Array | None:
+    """The measured pixels according to the gaps, or None if there are no gaps."""
+    if not survey.blank.any():
+        return None
+    if survey.blank.all():
+        raise ValueError("Every spectrum is empty (all zero or NaN), so no pixel was measured.")
+    if survey.missing.any():
+        mask, kind = ~survey.missing, "NaN"
+    elif survey.zeros_may_be_measured:
+        raise ValueError(
+            "No mask was given, and the counts are so low that a measured spectrum could be all zero, "
+            "so the gaps cannot be told from the data. Give `mask` or `scan`, or `ratio=1` for a full scan."
+        )
+    else:
+        mask, kind = ~survey.zero, "zero"
+    warn(
+        f"No mask was given, so the {np.sum(~mask)} pixels that are all {kind} were taken as the gaps: "
+        f"{mask.mean():.1%} of the pixels are measured.",
+        SamplingWarning,
+    )
+    return mask
+
+
+def reconcile(mask: Array, order: Array | None, survey: Survey) -> Array:
+    """`mask` without the pixels that hold no measurement. Raises if it is the wrong mask."""
+    empty, present = mask & survey.blank, ~survey.blank
+    if not empty.any() or not (present.any() or survey.missing.any()):
+        return mask
+    stray = present & ~mask
+    weak = survey.zeros_may_be_measured and not survey.missing.any()
+    if stray.any():
+        _refuse_altered(mask, present, weak)
+        if not weak and _looks_like_gaps(survey.blank) and empty.sum() > 0.02 * mask.sum():
+            raise ValueError(
+                f"The mask does not match the data: {empty.sum()} of its {mask.sum()} pixels are empty, and "
+                f"{stray.sum()} pixels outside it hold data. Check that it belongs to this file, or leave it "
+                "out to take the gaps from the data."
+            )
+
+    rank = np.arange(mask.size).reshape(mask.shape) if order is None else order
+    after_the_last = empty & (rank > rank[mask & present].max(initial=-1))
+    # Faint data end in a few empty spectra by chance.
+    chance = (
+        max(1 - present[mask & ~after_the_last].mean(), 1e-12) if weak and (mask & present).any() else 0.0
+    )
+    aborted = after_the_last if chance ** after_the_last.sum() < 1e-6 else np.zeros_like(mask)
+    zeros = empty & survey.zero & ~aborted
+    lost = (empty & survey.missing) | aborted
+    if zeros.any() and not (weak or survey.missing.any()):
+        if _clustered(zeros, mask):
+            warn(
+                f"{zeros.sum()} neighbouring pixels of the mask are all zero, and were kept as measurements of "
+                "vacuum. If they were never recorded, take them out of the mask.",
+                SamplingWarning,
+            )
+        else:
+            lost |= zeros
+    if lost.any():
+        cause = (
+            "the scan seems to have been aborted"
+            if aborted.sum() == lost.sum()
+            else "they seem to have been lost"
+        )
+        warn(
+            f"{lost.sum()} of the mask's {mask.sum()} pixels hold no data and were left out: {cause}.",
+            SamplingWarning,
+        )
+    return mask & ~lost
+
+
+def _alterations(mask: Array) -> Iterator[tuple[Array, str]]:
+    yield (
+        ~mask,
+        "inverted: the data lie where it says there are none. Change `invert_mask` (0 then means measured)",
+    )
+    views = [(mask, "")]
+    if mask.ndim == 2 and mask.shape[0] == mask.shape[1]:
+        views.append((mask.T, "transposed and "))
+        yield mask.T, "transposed: swap x and y"
+        yield ~mask.T, "inverted and transposed: change `invert_mask`, and swap x and y"
+    for axes, name in (((-1,), "left to right"), ((0,), "top to bottom"), ((0, -1), "in both directions"))[
+        : 2 * mask.ndim - 1
+    ]:
+        yield np.flip(mask, axes), f"flipped {name}"
+    for view, prefix in views:
+        for step in (-1, 1):
+            fix = (
+                "If its positions count from 1, pass `origin=1`"
+                if step < 0
+                else "Add 1 to its positions, or for a .mat that counts from 0 pass `origin=0`"
+            )
+            yield np.roll(view, step, tuple(range(mask.ndim))), f"{prefix}off by one. {fix}"
+            yield np.roll(view, step), f"{prefix}off by one in x. {fix}"
+            yield np.roll(view, step, 0), f"{prefix}off by one in y"
+
+
+def _refuse_altered(mask: Array, present: Array, weak: bool) -> None:
+    """Raise if a simple change of the mask explains the gaps far better than the mask does."""
+
+    def misfit(candidate: Array) -> int:
+        return int(np.sum(present & ~candidate) + (0 if weak else np.sum(candidate & ~present)))
+
+    def stray(candidate: Array) -> int:
+        return int(np.sum(present & ~candidate))
+
+    best, cause = min(_alterations(mask), key=lambda item: (stray(item[0]), misfit(item[0])))
+    # A full scan has data outside any mask; only real gaps make the comparison meaningful.
+    if (
+        stray(mask) >= 3
+        and stray(best) <= 0.1 * stray(mask)
+        and np.sum(mask & ~present) >= 0.25 * min(stray(mask), mask.sum())
+    ):
+        raise ValueError(f"The gaps in the data show that the mask is {cause}.")
+
+
+def _looks_like_gaps(blank: Array) -> bool:
+    """Whether blank pixels are strewn about, unlike the vacuum or the missing end of a full scan."""
+    return bool(blank.mean() > 0.2) and not _clustered(blank, np.ones_like(blank))
+
+
+def _clustered(chosen: Array, among: Array) -> bool:
+    places = np.argwhere(among)
+    if chosen.sum() < 4:
+        return False
+    nearest = spatial.cKDTree(places).query(np.argwhere(chosen), 5)[1][:, 1:]
+    return bool(chosen[among][np.minimum(nearest, len(places) - 1)].mean() > 0.6 + 0.4 * chosen[among].mean())

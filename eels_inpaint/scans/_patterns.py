@@ -1,0 +1,89 @@
+"""Scan patterns. Each visits exactly ``int(ratio * pixels)`` pixels, once."""
+
+import math
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import numpy as np
+from scipy import ndimage, spatial
+
+from .._types import Array
+from ._scan import Scan, grid_shape, pixel_count
+
+Seed: TypeAlias = int | np.random.Generator | None
+
+
+def uniform(shape: Sequence[int], ratio: float, *, random_state: Seed = 0) -> Scan:
+    """Pixels drawn uniformly at random, as in the paper. The safe choice for lattices."""
+    grid = grid_shape(shape)
+    return Scan(
+        grid, np.random.default_rng(random_state).permutation(math.prod(grid))[: pixel_count(grid, ratio)]
+    )
+
+
+def blue_noise(shape: Sequence[int], ratio: float, *, random_state: Seed = 0) -> Scan:
+    """Each pixel far from all earlier ones, so that the scan is well spread wherever it stops."""
+    grid = grid_shape(shape)
+    visited = np.atleast_2d(np.zeros(grid, bool))
+    return Scan(grid, spread_out(visited, pixel_count(grid, ratio), np.random.default_rng(random_state)))
+
+
+def line_hop(shape: Sequence[int], ratio: float, *, random_state: Seed = 0) -> Scan:
+    """Lines that wander by a pixel at a time, each in its own band of rows, for slow scan coils.
+
+    Successive lines run in opposite directions, so there is no fly-back.
+    """
+    grid = grid_shape(shape)
+    count, rng = pixel_count(grid, ratio), np.random.default_rng(random_state)
+    height, width = (1, *grid)[-2:]
+    lines = max(1, -(-count // width))
+    edges = np.arange(lines + 1) * height // lines
+    rows = np.empty((lines, width), np.int64)
+    rows[:, 0] = rng.integers(edges[:-1], edges[1:])
+    for x in range(1, width):
+        rows[:, x] = np.clip(rows[:, x - 1] + rng.integers(-1, 2, lines), edges[:-1], edges[1:] - 1)
+    path = rows * width + np.arange(width)
+    path[1::2] = path[1::2, ::-1]
+    # The surplus of the last line is taken evenly from all of them.
+    return Scan(grid, path.ravel()[np.arange(count) * path.size // max(count, 1)])
+
+
+PATTERNS = {"uniform": uniform, "blue_noise": blue_noise, "line_hop": line_hop}
+
+
+def spread_out(
+    visited: Array,
+    count: int,
+    rng: np.random.Generator,
+    *,
+    interest: Array | None = None,
+    spacing: tuple[float, float] = (1.0, 1.0),
+) -> Array:
+    """`count` new flat pixels, each where the squared distance to the others, times `interest`, is greatest.
+
+    A round takes every hole that is nearly as large as the largest, so the cost is a few distance
+    transforms for each doubling of the pixels.
+    """
+    visited, chosen = visited.copy(), [np.empty(0, np.int64)]
+    # A pixel on the border informs only half a neighbourhood.
+    margins = [
+        (np.minimum(np.arange(n), np.arange(n)[::-1]) + 0.5) * step if n > 1 else np.full(1, np.inf)
+        for n, step in zip(visited.shape, spacing, strict=True)
+    ]
+    margin = np.minimum.outer(*margins)
+    # Jitter breaks ties, which would otherwise grow a regular grid.
+    weight = rng.uniform(0.85, 1, visited.shape) * (1 if interest is None else interest)
+    if count and not visited.any():
+        chosen.append(rng.integers(visited.size, size=1))
+        visited.flat[chosen[-1]], count = True, count - 1
+    while count:
+        distance = ndimage.distance_transform_edt(~visited, sampling=spacing)
+        score = np.minimum(distance, 0.6 * distance + margin) ** 2 * weight
+        peaks = np.flatnonzero((score >= 0.6 * score.max()) & (score == ndimage.maximum_filter(score, 3)))
+        peaks = peaks[np.argsort(-score.flat[peaks], kind="stable")]
+        places = np.column_stack(np.divmod(peaks, visited.shape[1])) * spacing
+        apart, rivals = spatial.cKDTree(places).query(places, np.arange(1, 13), workers=-1)
+        crowded = (rivals < np.arange(len(peaks))[:, None]) & (apart < 0.85 * distance.flat[peaks][:, None])
+        chosen.append(peaks[~crowded.any(axis=1)][:count])
+        visited.flat[chosen[-1]], count = True, count - len(chosen[-1])
+    return np.concatenate(chosen)

@@ -1,0 +1,170 @@
+"""The pixels of a scan, in visiting order."""
+
+import math
+import os
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._limits import require_entries, require_grid
+from .._types import Array
+from ._writers import write_scan
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def grid_shape(shape: Sequence[int]) -> tuple[int, ...]:
+    """A checked (ny, nx), or (n,) for a line."""
+    sizes = np.atleast_1d(shape)
+    if sizes.ndim != 1 or len(sizes) not in (1, 2) or sizes.dtype.kind not in "iu" or sizes.min() < 1:
+        raise ValueError(
+            f"A grid's shape is (ny, nx), or (n,) for a line, in positive whole numbers; not {shape!r}."
+        )
+    checked = tuple(int(size) for size in sizes)
+    require_grid(checked)
+    return checked
+
+
+def pixel_count(shape: tuple[int, ...], ratio: float) -> int:
+    """That share of the grid, rounded down as in the paper."""
+    if isinstance(ratio, bool) or not isinstance(ratio, int | float | np.number) or not 0 < ratio <= 1:
+        raise ValueError(f"`ratio` is a share above 0 and at most 1, such as 0.2 for 20 %; not {ratio!r}.")
+    return int(float(ratio) * math.prod(shape) + 1e-6)
+
+
+class Scan:
+    """The pixels of a scan, in visiting order.
+
+    Parameters
+    ----------
+    shape : (ny, nx), or (n,) for a line scan
+    path : array of int
+        Flat indices, ``y * nx + x``. A pixel may be visited more than once.
+
+    ``first + second`` is the scan that makes one after the other.
+    """
+
+    def __init__(self, shape: Sequence[int], path: ArrayLike) -> None:
+        self._shape = grid_shape(shape)
+        indices = np.asarray(path)
+        require_entries(2 * indices.size, "The path")
+        if indices.ndim != 1 or (indices.size and indices.dtype.kind not in "iu"):
+            raise ValueError("`path` is a list of whole flat indices, y * nx + x.")
+        if indices.size and not 0 <= indices.min() <= indices.max() < math.prod(self._shape):
+            raise ValueError(
+                f"The path runs from {indices.min()} to {indices.max()}, but a grid of shape {self._shape} "
+                f"has flat indices 0 to {math.prod(self._shape) - 1}."
+            )
+        self._path = indices.astype(np.int64)
+        self._path.flags.writeable = False
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The grid, in array order."""
+        return self._shape
+
+    @property
+    def path(self) -> Array:
+        """Flat indices in visiting order."""
+        return self._path
+
+    @property
+    def coordinates(self) -> Array:
+        """The (x, y) of each visit, counted from 0."""
+        return np.column_stack(np.divmod(self._path, self._shape[-1])[::-1])
+
+    @property
+    def mask(self) -> Array:
+        """True at the visited pixels."""
+        mask = np.zeros(self._shape, bool)
+        mask.flat[self._path] = True
+        return mask
+
+    @property
+    def order(self) -> Array:
+        """Each pixel's rank by its first visit, and -1 where there is none."""
+        pixels = self._path[self._first_visits()]
+        order = np.full(self._shape, -1, np.int64)
+        order.flat[pixels] = np.arange(len(pixels))
+        return order
+
+    @property
+    def ratio(self) -> float:
+        """The share of the grid that is visited."""
+        return float(self.mask.mean())
+
+    def _first_visits(self) -> Array:
+        return np.sort(np.unique(self._path, return_index=True)[1])
+
+    def truncated(self, ratio: float) -> "Scan":
+        """The scan, stopped once it has visited this share of the grid."""
+        count, firsts = pixel_count(self._shape, ratio), self._first_visits()
+        if count > len(firsts):
+            raise ValueError(
+                f"`ratio` is {ratio}, but the scan visits only {self.ratio:.4g} of the grid. Lower it, or leave it out."
+            )
+        return Scan(self._shape, self._path[: firsts[count] if count < len(firsts) else None])
+
+    def reordered(self, jumps: str) -> "Scan":
+        """The same visits, with ``"short"`` jumps (for slow coils) or ``"long"`` ones (against local damage).
+
+        A short-jump scan covers the field region by region, so it cannot be stopped early.
+        """
+        if jumps not in ("short", "long"):
+            raise ValueError(f"`jumps` is 'short' or 'long', not {jumps!r}.")
+        path = self._path[np.argsort(_hilbert_index(*self.coordinates.T, max(self._shape)), kind="stable")]
+        if jumps == "long" and len(path) > 2:
+            # Golden-ratio strides along the curve keep each visit far from the last few.
+            stride = next(
+                s for s in range(round(0.382 * len(path)), len(path)) if math.gcd(s, len(path)) == 1
+            )
+            path = path[np.arange(len(path)) * stride % len(path)]
+        return Scan(self._shape, path)
+
+    def merge(self, other: "Scan") -> "Scan":
+        """This scan, then `other`."""
+        if not isinstance(other, Scan):
+            raise TypeError(f"A Scan merges with another Scan, not with {type(other).__name__}.")
+        if other.shape != self._shape:
+            raise ValueError(f"The scans are on different grids: {self._shape} and {other.shape}.")
+        return Scan(self._shape, np.concatenate([self._path, other.path]))
+
+    def save(self, path: str | os.PathLike[str], *, header: bool = True, overwrite: bool = False) -> None:
+        """Write a .csv, .npz or .npy file, or the mask as .png or .tif.
+
+        ``header=False`` leaves a CSV with bare ``x,y`` rows, for a scan controller.
+        """
+        write_scan(self, path, header=header, overwrite=overwrite)
+
+    def plot(self) -> "Figure":
+        """Show the pixels, coloured by visiting order, and the first jumps."""
+        from ..plotting._sampling import scan_figure
+
+        return scan_figure(self)
+
+    def __add__(self, other: "Scan") -> "Scan":
+        return self.merge(other)
+
+    def __len__(self) -> int:
+        return len(self._path)
+
+    def __eq__(self, other: Any) -> bool:
+        return (
+            isinstance(other, Scan) and other.shape == self._shape and np.array_equal(other.path, self._path)
+        )
+
+    def __repr__(self) -> str:
+        return f"<Scan of {len(self)} visits, {self.ratio:.1%} of a grid of shape {self._shape}>"
+
+
+def _hilbert_index(x: Array, y: Array, side: int) -> Array:
+    index = np.zeros(len(x), np.int64)
+    for bit in reversed(range(max(side - 1, 1).bit_length())):
+        right, up = (x >> bit) & 1, (y >> bit) & 1
+        index = 4 * index + ((3 * right) ^ up)
+        flip = -(right & (1 - up))
+        x, y = np.where(up, x, y ^ flip), np.where(up, y, x ^ flip)
+    return index

@@ -1,0 +1,34 @@
+"""Scan files that `_readers` takes back unchanged."""
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+from PIL import Image
+
+from .._atomic import atomic_path
+
+if TYPE_CHECKING:
+    from ._scan import Scan
+
+IMAGE_FORMATS = {".png": "PNG", ".tif": "TIFF", ".tiff": "TIFF"}
+
+
+def write_scan(scan: "Scan", path: str | os.PathLike[str], *, header: bool, overwrite: bool) -> None:
+    suffix = Path(path).suffix.lower()
+    if suffix not in (".csv", ".npz", ".npy", *IMAGE_FORMATS):
+        raise ValueError(
+            f"Cannot save a scan as {suffix or 'a file without a suffix'}. Use .csv, .npz, .npy, .png or .tif."
+        )
+    height, width = np.atleast_2d(scan.mask).shape
+    with atomic_path(path, overwrite=overwrite) as draft, open(draft, "w+b") as file:
+        if suffix == ".csv":
+            title = f"# scan grid width={width} height={height}\nx,y" if header else ""
+            np.savetxt(file, scan.coordinates, fmt="%d", delimiter=",", header=title, comments="")
+        elif suffix == ".npz":
+            np.savez_compressed(file, m=height, n=width, path=scan.path)
+        elif suffix == ".npy":
+            np.save(file, scan.coordinates)
+        else:
+            Image.fromarray(np.atleast_2d(scan.mask).astype(np.uint8) * 255).save(file, IMAGE_FORMATS[suffix])
