@@ -1,0 +1,155 @@
+"""Simulate a spectrum-image by the linear mixing model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import hyperspy.api as hs
+import numpy as np
+from dask.delayed import delayed
+from exspy.signals import EELSSpectrum, LazyEELSSpectrum
+
+from .._limits import MAX_CHANNELS, require_memory
+from .._threads import slices
+from .._types import Array
+from ..scans._scan import grid_shape
+from ..signals import PartialEELSSpectrum
+from . import _materials
+
+_FIELD_NM = 200.0
+
+
+@dataclass(frozen=True, repr=False)
+class Sample:
+    """A simulated full scan, and the truth behind it.
+
+    Attributes
+    ----------
+    noisy, truth : EELSSpectrum
+    endmembers : EELSSpectrum of shape (4, channels)
+    abundances : signal of shape (4, y, x)
+    haadf : signal of shape (y, x)
+        A noisy image of the same field, to use as a guide.
+    names : tuple of str
+    """
+
+    noisy: Any
+    truth: Any
+    endmembers: Any
+    abundances: Any
+    haadf: Any
+    names: tuple[str, ...]
+
+    def measure(
+        self, ratio: float | None = None, *, scan: Any = None, mask: Any = None, random_state: int | None = 0
+    ) -> PartialEELSSpectrum:
+        """A partial scan of `noisy`: a random share `ratio` of its pixels, or those of `scan` or `mask`."""
+        return PartialEELSSpectrum.from_signal(
+            self.noisy, ratio=ratio, scan=scan, mask=mask, random_state=random_state
+        )
+
+    def __repr__(self) -> str:
+        return f"<Sample of shape {self.truth.data.shape}: {', '.join(self.names)}>"
+
+
+def sample(
+    shape: Sequence[int] = (100, 100),
+    n_channels: int = 1000,
+    *,
+    snr: float | None = 25.0,
+    noise: str = "gaussian",
+    lazy: bool = False,
+    random_state: int | None = 0,
+) -> Sample:
+    """Cells and a fibre in resin, with calcified grains: C, Ca, N and O edges from 200 to 700 eV.
+
+    Parameters
+    ----------
+    shape : (ny, nx), or (n,) for a line scan
+    snr : float or None
+        The signal-to-noise ratio in dB; None for no noise.
+    noise : {"gaussian", "poisson"}
+        With Poisson noise the data are counts, at the dose that gives `snr`.
+    lazy : bool
+        Make the cubes chunk by chunk when they are needed, for sizes beyond memory.
+    """
+    grid = grid_shape(shape)
+    if noise not in ("gaussian", "poisson"):
+        raise ValueError(f"`noise` is 'gaussian' or 'poisson', not {noise!r}.")
+    if not isinstance(n_channels, int | np.integer) or not 2 <= n_channels <= MAX_CHANNELS:
+        raise ValueError(f"`n_channels` is a whole number from 2 to {MAX_CHANNELS}, not {n_channels!r}.")
+    if snr is not None and not -50 <= snr <= 120:
+        raise ValueError(f"`snr` is in dB, from -50 to 120, or None for no noise; not {snr!r}.")
+    if not lazy:
+        require_memory(12.0 * np.prod(grid) * n_channels, "This sample", "Pass `lazy=True`.")
+    energy = np.linspace(*_materials.ENERGY_RANGE, n_channels, endpoint=False)
+    spectra = _materials.spectra(energy)
+    maps = _materials.maps((grid[0], grid[1])) if len(grid) == 2 else _materials.maps((5, grid[0]))[:, 1]
+    flat = maps.reshape(len(maps), -1)
+    power = np.sum(flat @ flat.T * (spectra @ spectra.T)) / flat.shape[1] / n_channels
+    variance = 0.0 if snr is None else power * 10 ** (-snr / 10)
+    if noise == "poisson" and variance:
+        spectra *= np.mean(flat.mean(axis=1) @ spectra) / variance
+
+    seeds = np.random.SeedSequence(random_state)
+    bands = slices(grid[0], max(1, 2_000_000 // (flat.shape[1] // grid[0] * n_channels)))
+
+    def cube(variance: float) -> Any:
+        parts = [
+            da.from_delayed(
+                delayed(_band)(maps[:, band], spectra, noise, variance, seed),
+                (*maps[:, band].shape[1:], n_channels),
+                np.float32,
+            )
+            for band, seed in zip(bands, seeds.spawn(len(bands)), strict=True)
+        ]
+        return da.concatenate(parts) if lazy else da.concatenate(parts).compute(scheduler="threads")
+
+    field = [
+        {"name": name, "size": size, "scale": _FIELD_NM / max(grid), "units": "nm"}
+        for name, size in zip("yx"[-len(grid) :], grid, strict=True)
+    ]
+    loss = {
+        "name": "Energy loss",
+        "size": n_channels,
+        "scale": energy[1] - energy[0],
+        "offset": energy[0],
+        "units": "eV",
+    }
+    material = {"name": "material", "size": len(spectra)}
+    eels, image = (
+        LazyEELSSpectrum if lazy else EELSSpectrum,
+        hs.signals.Signal2D if len(grid) == 2 else hs.signals.Signal1D,
+    )
+    haadf = np.tensordot([1.0, 1.25, 1.5, 3.0], maps, 1) + 0.02 * np.random.default_rng(
+        seeds.spawn(1)[0]
+    ).standard_normal(grid)
+    return Sample(
+        _signal(eels, cube(variance), field, [loss], "Simulated sample"),
+        _signal(eels, cube(0.0), field, [loss], "Simulated sample, without noise"),
+        _signal(EELSSpectrum, spectra, [material], [loss], "True endmembers"),
+        _signal(image, maps, [material], field, "True abundances"),
+        _signal(image, haadf, [], field, "Simulated HAADF"),
+        _materials.NAMES,
+    )
+
+
+def _band(maps: Array, spectra: Array, noise: str, variance: float, seed: np.random.SeedSequence) -> Array:
+    clean, rng = np.tensordot(maps, spectra, (0, 0)), np.random.default_rng(seed)
+    if variance and noise == "poisson":
+        clean = rng.poisson(clean)
+    elif variance:
+        clean += np.sqrt(variance) * rng.standard_normal(clean.shape, np.float32)
+    return clean.astype(np.float32)
+
+
+def _signal(kind: Any, data: Any, navigation: list[Any], signal: list[Any], title: str) -> Any:
+    axes = [{**axis, "navigate": True} for axis in navigation] + [
+        {**axis, "navigate": False} for axis in signal
+    ]
+    result = kind(data, axes=axes, metadata={"General": {"title": title}})
+    if isinstance(result, EELSSpectrum):
+        result.metadata.Signal.quantity = "Intensity"
+        result.set_microscope_parameters(beam_energy=100.0, convergence_angle=7.5, collection_angle=24.0)
+    return result

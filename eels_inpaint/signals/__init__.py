@@ -1,0 +1,5 @@
+"""The signal classes that HyperSpy loads."""
+
+from ._partial import LazyPartialEELSSpectrum, PartialEELSSpectrum
+
+__all__ = ["LazyPartialEELSSpectrum", "PartialEELSSpectrum"]

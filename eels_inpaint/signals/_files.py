@@ -1,0 +1,175 @@
+"""Load an acquisition, and save a result whole or not at all."""
+
+import importlib
+import os
+from collections.abc import Sequence
+from contextlib import nullcontext
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import dask
+import hyperspy.api as hs
+import numpy as np
+
+from .._atomic import atomic_path
+from .._limits import available_memory, require_memory
+from ..scans import _text
+from ..scans._arrays import existing, read_array, reading
+from . import _cubes
+from ._acquisition import PARTIAL
+
+if TYPE_CHECKING:
+    from ._partial import PartialEELSSpectrum
+
+#: Past this size, the command streams a cube instead of loading it.
+LAZY_BYTES = 400e6
+
+
+def load(
+    path: str | os.PathLike[str],
+    *,
+    mask: Any = None,
+    scan: Any = None,
+    ratio: float | None = None,
+    lazy: bool = False,
+    select: int | str | None = None,
+    invert_mask: bool = False,
+    origin: int | Sequence[int] | None = None,
+    shape: Sequence[int] | None = None,
+    in_scan_order: bool | None = None,
+    energy_axis: int | None = None,
+    random_state: int | None = 0,
+) -> "PartialEELSSpectrum":
+    """Load a partially sampled spectrum-image from any file that HyperSpy reads, or from .npy.
+
+    Parameters
+    ----------
+    lazy : bool
+        Leave the cube on disk, for data larger than memory.
+    select : int or str, optional
+        Which data set of a file that holds several spectrum-images: its number or its title.
+
+    The other parameters are those of `PartialEELSSpectrum.from_signal`.
+    """
+    from ._partial import PartialEELSSpectrum
+
+    return PartialEELSSpectrum.from_signal(
+        open_signal(path, lazy=lazy, select=select),
+        mask=mask,
+        scan=scan,
+        ratio=ratio,
+        invert_mask=invert_mask,
+        origin=origin,
+        shape=shape,
+        in_scan_order=in_scan_order,
+        energy_axis=energy_axis,
+        random_state=random_state,
+    )
+
+
+def open_signal(
+    path: str | os.PathLike[str], *, lazy: bool | None, select: int | str | None = None, image: bool = False
+) -> Any:
+    """The file's spectrum-image, or with `image` its image. With `lazy=None`, its size decides."""
+    path = existing(path)
+    found = _read(path)
+    signal = _choose(found, path.name, select, image)
+    size = signal.data.size * max(signal.data.dtype.itemsize, 4)
+    if lazy or (lazy is None and size > min(LAZY_BYTES, available_memory() / 4)):
+        return signal if signal._lazy else signal.as_lazy()
+    require_memory(2.0 * size, f"Loading {path.name}", "Pass `lazy=True`.")
+    with reading(path):
+        if signal._lazy:
+            # HyperSpy's own eager reader also brings the metadata's arrays into memory.
+            return _read(path, lazy=False)[next(i for i, other in enumerate(found) if other is signal)]
+    return signal
+
+
+def _read(path: Path, lazy: bool = True) -> list[Any]:
+    suffix = path.suffix.lower()
+    if suffix in _text.SUFFIXES:
+        return [hs.signals.Signal2D(read_array(path))]
+    if suffix in (".npz", ".mat"):
+        raise ValueError(
+            f"{path.name} is no spectrum-image file. If it is a path or a mask, give it as `scan` or `mask`."
+        )
+    if suffix == ".zspy":
+        require_zarr()
+    with reading(path):
+        if suffix == ".npy":
+            # Copy-on-write, so that nothing can reach the file.
+            data = np.load(path, mmap_mode="c", allow_pickle=False)
+            return [hs.signals.Signal1D(np.asarray(data))]
+        found = hs.load(path.resolve(), lazy=lazy)
+    return found if isinstance(found, list) else [found]
+
+
+def _choose(found: list[Any], name: str, select: int | str | None, image: bool) -> Any:
+    def listing(numbers: Sequence[int]) -> str:
+        return "; ".join(f"{i}: {found[i].metadata.General.title!r} {found[i].data.shape}" for i in numbers)
+
+    def fits(signal: Any) -> bool:
+        manager = signal.axes_manager
+        spectra = manager.signal_dimension == 1 and manager.navigation_dimension in (1, 2)
+        return signal.data.ndim == 2 if image else spectra or signal.data.ndim == 3
+
+    everything = range(len(found))
+    if select is not None:
+        chosen = [i for i in everything if select in (i, str(i), found[i].metadata.General.title)]
+        if len(chosen) != 1:
+            raise ValueError(
+                f"{name} has no single data set {select!r}. Give `select` one of these numbers. {listing(everything)}."
+            )
+        return found[chosen[0]]
+    chosen = [i for i in everything if fits(found[i])]
+    kind = "image" if image else "spectrum-image"
+    if not chosen:
+        raise ValueError(f"{name} holds no {kind}, only {listing(everything)}.")
+    if len(chosen) > 1:
+        raise ValueError(
+            f"{name} holds several {kind}s. Pick one with `select`, by number or title. {listing(chosen)}."
+        )
+    return found[chosen[0]]
+
+
+def open_image(path: str | os.PathLike[str], select: int | str | None = None) -> Any:
+    path = existing(path)
+    if path.suffix.lower() in (".npy", ".png", ".bmp"):
+        return hs.signals.Signal2D(np.atleast_2d(read_array(path)))
+    signal = open_signal(path, lazy=False, select=select, image=True)
+    return signal if signal.axes_manager.signal_dimension == 2 else signal.transpose(signal_axes=2)
+
+
+def require_zarr() -> None:
+    try:
+        importlib.import_module("zarr")
+    except ImportError:
+        raise ImportError('.zspy files need the `zspy` extra: pip install "zarr<3"') from None
+
+
+def save(signal: Any, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    """Save a signal as .hspy or .zspy, so that the file is either whole or absent.
+
+    Unlike ``signal.save``, it survives an interruption or a full disk, and can write a lazy
+    signal to .hspy while a `dask.distributed` client is active.
+    """
+    path = Path(path).expanduser()
+    suffix = path.suffix.lower()
+    if suffix not in (".hspy", ".zspy"):
+        raise ValueError(f"Cannot save {path.name}: the name must end in .hspy or .zspy.")
+    with atomic_path(path, overwrite=overwrite) as draft:
+        content = signal._to_dictionary(add_models=True)
+        content["package_info"] = {"name": "hyperspy", "version": hs.__version__}
+        if suffix == ".zspy":
+            require_zarr()
+            importlib.import_module("rsciio.zspy").file_writer(str(draft), content, show_progressbar=False)
+            return
+        # Gaps compress well. Dense floating-point data do not, and would only be slow to write.
+        packing = (
+            {} if signal.metadata.Signal.signal_type == PARTIAL else {"compression": None, "shuffle": False}
+        )
+        # An open HDF5 file cannot be sent to workers.
+        with dask.config.set(scheduler="threads") if _cubes.on_cluster() else nullcontext():
+            importlib.import_module("rsciio.hspy").file_writer(
+                str(draft), content, show_progressbar=False, **packing
+            )

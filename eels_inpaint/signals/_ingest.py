@@ -1,0 +1,290 @@
+"""From a signal, and whatever says where it was measured, to an `Acquisition`."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import hyperspy.api as hs
+import numpy as np
+
+from .._limits import MAX_CHANNELS, require_grid, require_memory
+from .._types import Array
+from .._warnings import SamplingWarning, warn
+from ..scans import Scan, load_mask
+from ..scans._arrays import existing
+from ..scans._gaps import Survey, infer_mask, reconcile
+from ..scans._masks import as_mask
+from ..scans._readers import Positions, from_array, read_positions
+from ..scans._scan import grid_shape, pixel_count
+from ..scans._writers import IMAGE_FORMATS
+from . import _cubes, _sampling
+from ._acquisition import PARTIAL, Acquisition, index_axis
+
+
+@dataclass(frozen=True)
+class Where:
+    """The keywords that say where a signal was measured. `PartialEELSSpectrum.from_signal` describes them."""
+
+    mask: Any = None
+    scan: Any = None
+    ratio: float | None = None
+    invert_mask: bool = False
+    origin: int | Sequence[int] | None = None
+    shape: Sequence[int] | None = None
+    in_scan_order: bool | None = None
+    energy_axis: int | None = None
+    random_state: int | None = 0
+
+    def read(self) -> tuple[Array | None, Positions | None]:
+        """The mask or the positions, from their files if need be."""
+        mask, scan = self.mask, self.scan
+        if mask is not None and scan is not None:
+            raise ValueError("Both `mask` and `scan` were given. Give one of them.")
+        if self.ratio is not None:
+            pixel_count((1,), self.ratio)
+        if isinstance(mask, Scan):
+            mask, scan = None, mask
+        if isinstance(scan, str | os.PathLike) and existing(scan).suffix.lower() in IMAGE_FORMATS:
+            mask, scan = scan, None
+        for name, owner, given in (
+            ("origin", "scan", scan),
+            ("shape", "scan", scan),
+            ("in_scan_order", "scan", scan),
+            ("invert_mask", "mask", mask),
+        ):
+            if given is None and getattr(self, name) is not None and getattr(self, name) is not False:
+                raise ValueError(f"`{name}` describes a `{owner}`, and none was given.")
+        if isinstance(mask, str | os.PathLike):
+            return load_mask(mask, invert=self.invert_mask), None
+        if mask is not None:
+            return as_mask(_values(mask), invert=self.invert_mask), None
+        if isinstance(scan, str | os.PathLike):
+            return None, read_positions(existing(scan), self.origin)
+        if isinstance(scan, Scan):
+            return None, Positions(scan.path, scan.shape, "The scan").shifted(self.origin)
+        return None, None if scan is None else from_array(_values(scan)).shifted(self.origin)
+
+
+def _values(given: Any) -> Any:
+    return _cubes.computed(given.data) if isinstance(given, hs.signals.BaseSignal) else given
+
+
+def acquire(signal: Any, where: Where, *, image: bool = False, full_by_default: bool = False) -> Acquisition:
+    """With `image`, one 2-D image is accepted too. With `full_by_default`, data without gaps need no mask."""
+    mask, positions = where.read()
+    known_grid = mask.shape if mask is not None else positions and positions.shape
+    signal = as_map(signal, known_grid, where.energy_axis, image)
+    found = Acquisition.of(signal, np.empty(0, bool))
+    grid = found.cube.shape[:-1]
+
+    if positions is not None and _is_in_scan_order(grid, positions, where):
+        return _from_list(found, positions, where)
+    require_grid(grid, "The map")
+    survey, order = _cubes.survey(found.cube), None
+    if positions is not None:
+        if where.shape is not None:
+            _sampling.require_shape(grid_shape(where.shape), grid, "`shape`")
+        scan = positions.on_grid(grid)
+        if where.in_scan_order is None:
+            _refuse_folded_list(scan, survey)
+        return _on_path(replace(found, mask=scan.mask, order=scan.order), survey, where.ratio)
+    if mask is not None:
+        mask = mask.ravel() if len(grid) == 1 and 1 in mask.shape else mask
+        _sampling.require_shape(mask.shape, grid, "The mask")
+    elif (
+        _sampling.has_mask(signal)
+        and "Reconstruction" not in signal.metadata
+        and _is_fresh(signal, grid, survey)
+    ):
+        mask, order = _sampling.read(signal, grid)
+    elif where.ratio is not None and not survey.missing.any() and survey.zeros_may_be_measured:
+        mask = np.ones(grid, bool)
+    else:
+        mask = infer_mask(survey)
+        if mask is None and where.ratio is None and not full_by_default:
+            raise ValueError(
+                "No mask was given, and the data have no gaps (pixels that are all zero or NaN). Give `mask` or `scan`; "
+                "or `ratio`, such as 0.2 to subsample this full scan or 1 to denoise it."
+            )
+        mask = np.ones(grid, bool) if mask is None else mask
+    return _on_path(replace(found, mask=mask, order=order), survey, where.ratio, where.random_state)
+
+
+def _is_fresh(signal: Any, grid: tuple[int, ...], survey: Survey) -> bool:
+    """Whether the stored mask still describes the data, or there are no NaN gaps to replace it with."""
+    try:
+        mask = _sampling.read(signal, grid)[0]
+    except ValueError:
+        if signal.metadata.get_item("Sampling.format_version") != _sampling.FORMAT_VERSION:
+            raise
+        return not survey.missing.any()
+    return (
+        not ((mask & survey.missing).any() and (~mask & ~survey.missing).any())
+        or "format_version" not in signal.metadata.Sampling
+    )
+
+
+def _on_path(
+    found: Acquisition, survey: Survey, ratio: float | None, random_state: int | None = 0
+) -> Acquisition:
+    """Check the mask against the gaps, and keep the first `ratio` of the grid: by order, or else at random."""
+    mask, order = found.mask, found.order
+    if ratio is None:
+        return replace(found, mask=reconcile(mask, order, survey))
+    count = pixel_count(mask.shape, ratio)
+    if count > mask.sum():
+        raise ValueError(
+            f"`ratio` is {ratio}, but only {mask.mean():.4g} of the pixels are measured. Lower it, or leave it out."
+        )
+    if order is None:
+        mask = reconcile(mask, None, survey)
+        if count >= mask.sum():
+            return replace(found, mask=mask)
+        order = Scan(
+            mask.shape, np.flatnonzero(mask)[np.random.default_rng(random_state).permutation(int(mask.sum()))]
+        ).order
+    first = mask & (order <= np.sort(order[mask])[count - 1]) & (count > 0)
+    if (first & survey.blank).any():
+        # The whole path shows best whether it belongs to these data.
+        first &= reconcile(mask, order, survey)
+    return replace(found, mask=first, order=order)
+
+
+def as_map(signal: Any, grid: tuple[int, ...] | None, energy_axis: int | None, image: bool) -> Any:
+    """The signal as a spectrum-image, or as one image where that is allowed."""
+    if not isinstance(signal, hs.signals.BaseSignal):
+        raise TypeError(
+            f"A HyperSpy signal is needed, not {type(signal).__name__}. Wrap an array in `hs.signals.Signal1D`, or use `eels_inpaint.load` for a file."
+        )
+    manager, data = signal.axes_manager, signal.data
+    if data.dtype.kind not in "biuf":
+        raise ValueError(f"The data must be real numbers, not {data.dtype}.")
+    if signal.metadata.get_item("_HyperSpy.Folding.unfolded", False):
+        raise ValueError("The signal is unfolded, which hides where its pixels are. Call `fold()` first.")
+    if isinstance(data, np.ma.MaskedArray):
+        signal = signal._deepcopy_with_new_data(data.astype(_cubes.float_type(data)).filled(np.nan))
+    if energy_axis is not None and (energy_axis not in range(-data.ndim, data.ndim) or data.ndim < 2):
+        raise ValueError(f"`energy_axis` is {energy_axis!r}, but the data have shape {data.shape}.")
+    if energy_axis is None and data.ndim == 3 and manager.signal_dimension != 1:
+        energy_axis = 2 if grid == data.shape[:2] != data.shape[1:] else 0
+        if grid not in (data.shape[:2], data.shape[1:]) or data.shape[:2] == data.shape[1:]:
+            warn(
+                f"The data, of shape {data.shape}, are a stack of images, and were read as {len(data)} energy channels. "
+                "If energy is their last axis, pass `energy_axis=-1`.",
+                SamplingWarning,
+            )
+    if energy_axis is not None:
+        others = [axis + 3j for axis in reversed(range(data.ndim)) if axis != energy_axis % data.ndim]
+        signal = signal.transpose(signal_axes=[energy_axis % data.ndim + 3j], navigation_axes=others)
+        manager = signal.axes_manager
+    dimensions = manager.navigation_dimension, manager.signal_dimension
+    if dimensions not in ((1, 1), (2, 1), *[(0, 2)] * image):
+        hint = " For one image, use `eels_inpaint.reconstruct`." if dimensions == (0, 2) else ""
+        raise ValueError(
+            f"This is no spectrum-image: it has {dimensions[0]} navigation and {dimensions[1]} signal dimensions, "
+            f"where 1 or 2 and 1 are needed.{hint}"
+        )
+    if dimensions[1] == 1 and manager.signal_size > MAX_CHANNELS:
+        raise ValueError(
+            f"The spectra have {manager.signal_size} channels, past the limit of {MAX_CHANNELS}. Crop or rebin them."
+        )
+    return signal
+
+
+def require_eels(signal: Any) -> None:
+    kind = signal.metadata.get_item("Signal.signal_type", "")
+    if kind not in ("", "EELS", "TEM EELS", PARTIAL):
+        raise ValueError(
+            f"The signal's type is {kind!r}, not EELS. Use `eels_inpaint.reconstruct(signal, mask=...)`, which keeps its type."
+        )
+
+
+def _is_in_scan_order(grid: tuple[int, ...], positions: Positions, where: Where) -> bool:
+    if where.in_scan_order is not None or len(grid) == 2:
+        return bool(where.in_scan_order)
+    stated = positions.shape if where.shape is None else grid_shape(where.shape)
+    if stated is not None:
+        return (1, *stated)[-2:] != (1, *grid)
+    values = positions.values
+    return (
+        bool(values[:, 1].any() or values.max() >= grid[0])
+        if values.ndim == 2
+        else len(values) == grid[0] <= values.max()
+    )
+
+
+def _refuse_folded_list(scan: Scan, survey: Survey) -> None:
+    """Some software writes spectra row by row in the order taken, in an array of the grid's shape."""
+    count = min(len(scan), survey.total.size)
+    stored = np.where(survey.blank, np.nan, survey.total)
+    if count < 50 or stored.ndim < 2 or (~survey.blank.ravel()[count:]).any():
+        return
+    placed = np.full(stored.shape, np.nan)
+    placed.flat[scan.path[:count]] = stored.ravel()[:count]
+
+    def roughness(image: Array) -> float:
+        steps = np.abs(np.concatenate([np.diff(image, axis=axis).ravel() for axis in (0, 1)]))
+        return float(np.nanmean(steps)) if np.isfinite(steps).sum() > 20 else np.nan
+
+    if roughness(placed) < 0.6 * roughness(stored):
+        raise ValueError(
+            "The spectra seem to be stored in visiting order: they make a smooth image only when placed along the scan. "
+            "Pass `in_scan_order=True`, or False if they are on the grid after all."
+        )
+
+
+def _from_list(found: Acquisition, positions: Positions, where: Where) -> Acquisition:
+    """Place spectra that are stored in visiting order, averaging repeated visits."""
+    stored, visits = found.cube.shape[:-1], len(positions.values)
+    shape = (
+        where.shape if where.shape is not None else positions.shape or (stored if len(stored) == 2 else None)
+    )
+    corner = np.zeros(2, int)
+    if (
+        shape is None
+        and where.origin is None
+        and positions.values.ndim == 2
+        and positions.values.min(axis=0).any()
+    ):
+        corner = positions.values.min(axis=0)
+        positions = positions.shifted(tuple(corner))
+        warn(
+            f"The scan starts at x={corner[0]}, y={corner[1]}, so the map was cut to the scanned area. Give `shape` to keep the whole grid.",
+            SamplingWarning,
+        )
+    scan = positions.on_grid(shape)
+
+    survey = _cubes.survey(found.cube)
+    count = int(np.prod(stored))
+    if not survey.blank.ravel()[visits:].all():
+        raise ValueError(
+            f"There are {count} spectra, but {positions.name} has only {visits} positions. Check that they belong together."
+        )
+    if count < visits and where.ratio is None:
+        warn(
+            f"There are {count} spectra for {visits} positions: the scan seems to have been aborted, and its first part was used.",
+            SamplingWarning,
+        )
+    used = min(count, visits)
+    listed = (np.arange(count) < used).reshape(stored)
+    listed = reconcile(listed, None, survey).ravel()
+    scan = Scan(scan.shape, scan.path[:used][listed[:used]])
+    kept = scan if where.ratio is None else scan.truncated(where.ratio)
+    pixels = np.pad(kept.path, (0, len(scan) - len(kept)), constant_values=-1)
+
+    size, channels = kept.mask.size, found.cube.shape[-1]
+    if not found.lazy:
+        require_memory(
+            2.0 * size * channels * _cubes.float_type(found.cube).itemsize,
+            f"A map of shape {scan.shape}",
+            "Load it with `lazy=True`, or check the scan's coordinates.",
+        )
+    cube = _cubes.mix(
+        found.cube, listed.reshape(stored), _cubes.placing(pixels, size), scan.shape, lazy=found.lazy
+    )
+    axes = found.axes
+    if stored != scan.shape:
+        named = zip("yx"[-len(scan.shape) :], scan.shape, corner[::-1], strict=False)
+        axes = [index_axis(name, length, offset=float(start)) for name, length, start in named]
+    return replace(found, cube=cube, mask=kept.mask, order=kept.order, axes=axes)

@@ -1,0 +1,289 @@
+"""The partially sampled spectrum-image. Each method validates, delegates and wraps."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from exspy.signals import LazyEELSSpectrum
+
+from .. import _doubts, _engine
+from .._adaptive import interest
+from .._solvers.table import DEFAULT_METHOD, METHODS
+from .._subspace.pca import fit_subspace
+from .._types import Array
+from ..scans import Scan
+from ..scans._patterns import spread_out
+from . import _cubes, _reconstruct, _sampling
+from ._acquisition import PARTIAL, Acquisition, index_axis
+from ._ingest import Where, acquire, require_eels
+from ._job import Job, progress_bar
+from ._measured import MeasuredOnly
+from ._validation import CrossValidation, cross_validate
+
+
+class PartialEELSSpectrum(MeasuredOnly):
+    """An EELS spectrum-image that was measured at only some of its pixels.
+
+    Make one with `eels_inpaint.load` or `from_signal`. The gaps are NaN, and the mask is at
+    ``metadata.Sampling.mask``.
+    """
+
+    _signal_type = PARTIAL
+    _alias_signal_types: list[str] = []  # noqa: RUF012
+
+    @classmethod
+    def from_signal(
+        cls,
+        signal: Any,
+        *,
+        mask: Any = None,
+        scan: Any = None,
+        ratio: float | None = None,
+        invert_mask: bool = False,
+        origin: int | Sequence[int] | None = None,
+        shape: Sequence[int] | None = None,
+        in_scan_order: bool | None = None,
+        energy_axis: int | None = None,
+        random_state: int | None = 0,
+    ) -> "PartialEELSSpectrum":
+        """A partial copy of a spectrum-image. With no `mask`, `scan` or `ratio`, its empty pixels are the gaps.
+
+        Parameters
+        ----------
+        signal : Signal1D
+            A map or line scan, a list of spectra in visiting order, or a stack of energy-filtered images.
+        mask : array (ny, nx), signal or file, optional
+            Non-zero where measured.
+        scan : Scan, array or file, optional
+            The path, in visiting order: flat indices, or (x, y) pairs.
+        ratio : float, optional
+            The share of the grid to keep: the first part of `scan`, or else a random choice.
+        invert_mask : bool
+            0 means measured in `mask`.
+        origin : int or (x, y), optional
+            What `scan` calls the data's first pixel: 1 if it counts from 1, or the corner of a
+            scan that sits inside a larger grid.
+        shape : (ny, nx), optional
+            The grid, for spectra that are stored in visiting order.
+        in_scan_order : bool, optional
+            Whether the spectra are stored in visiting order. By default, so they are if they form a list.
+        energy_axis : int, optional
+            The array axis that holds energy, if HyperSpy does not know.
+        random_state : int
+            Seeds the random choice of `ratio`.
+        """
+        where = Where(mask, scan, ratio, invert_mask, origin, shape, in_scan_order, energy_axis, random_state)
+        found = acquire(signal, where)
+        require_eels(found.source)
+        return found.as_partial()
+
+    @property
+    def sampling_mask(self) -> Array:
+        """True at the measured pixels, in array order (y, x)."""
+        return self._checked_sampling()[0]
+
+    @property
+    def sampling_order(self) -> Array | None:
+        """Each pixel's rank in the scan, and -1 in the gaps; None if the order is unknown."""
+        return self._checked_sampling()[1]
+
+    @property
+    def sampling_ratio(self) -> float:
+        """The share of the pixels that are measured."""
+        return float(self.sampling_mask.mean())
+
+    def _verified(self) -> Acquisition:
+        """The acquisition. Where NaN gaps do not vouch for the mask, the whole cube is checked against it."""
+        if self._has_map():
+            found = self._acquisition()
+            sound = found.mask.ndim <= 2 and not self.metadata._HyperSpy.Folding.unfolded
+            if (
+                sound
+                and "format_version" in self.metadata.Sampling
+                and (found.mask | self._nan_pixels()).all()
+            ):
+                return found
+        return acquire(self, Where())
+
+    def reconstruct(
+        self,
+        method: str = DEFAULT_METHOD,
+        *,
+        guide: Any = None,
+        return_std: bool = False,
+        lazy_output: bool | None = None,
+        random_state: int | None = 0,
+        show_progressbar: bool | None = None,
+        **options: Any,
+    ) -> Any:
+        """The full spectrum-image, as a plain `EELSSpectrum`.
+
+        Parameters
+        ----------
+        method : {"GP", "3S", "S2N", "CLS", "linear", "nearest"}
+            In any letter case. None of them needs tuning.
+        guide : image, array or file, optional
+            A full image of the same field, such as HAADF, on the same grid or a finer one. GP only.
+        return_std : bool
+            Also return the standard deviation of every value, as a second signal. GP only.
+        lazy_output : bool, optional
+            Return a lazy signal. By default it is as lazy as this one.
+        random_state : int
+            Seeds the choice of pixels that tuning holds out.
+        show_progressbar : bool, optional
+            By default, HyperSpy's preference.
+        **options
+            `n_components`, `noise`, `remove_spikes`, and the method's own, such as `max_iter` and `tol`.
+
+        Returns
+        -------
+        EELSSpectrum, or (EELSSpectrum, EELSSpectrum) with `return_std`
+            ``metadata.Reconstruction`` records how it was made.
+        """
+        job = Job.checked(
+            self._verified(), method, options, guide=guide, errors=return_std, random_state=random_state
+        )
+        with progress_bar(show_progressbar, job.method.name) as progress:
+            return _reconstruct.run(job, lazy_output, progress)
+
+    def reconstruct_map(
+        self,
+        window: Any,
+        *,
+        guide: Any = None,
+        random_state: int | None = 0,
+        show_progressbar: bool | None = None,
+        **options: Any,
+    ) -> tuple[Any, Any]:
+        """The GP reconstruction summed over an energy window, and the standard deviation of that sum.
+
+        Errors in neighbouring channels go together, so this is far from the sum in quadrature of the
+        deviations that `reconstruct` returns.
+
+        Parameters
+        ----------
+        window : (start, stop), or a list of them
+            In the units of the energy axis. A list gives stacks of maps, for the price of one.
+        """
+        job = Job.checked(
+            self._verified(), DEFAULT_METHOD, options, guide=guide, errors=True, random_state=random_state
+        )
+        weights = _reconstruct.window_weights(job.found, window)
+        with progress_bar(show_progressbar, job.method.name) as progress:
+            model = job.fit(progress)
+        _doubts.voice_large_gaps(job.found.grid_mask)
+        _doubts.voice_doubts(model, job.method, model.residual_map())
+        leading = (index_axis("window", len(weights)),) * (np.ndim(window) > 1)
+        total, deviation = (
+            job.found.map_signal(maps if leading else maps[0], title, leading)
+            for maps, title in zip(
+                _reconstruct.window_maps(job, model, weights), ("map", "map standard deviation"), strict=True
+            )
+        )
+        return total, deviation
+
+    def reconstruct_frames(
+        self,
+        n_frames: int,
+        method: str = DEFAULT_METHOD,
+        *,
+        lazy_output: bool | None = None,
+        random_state: int | None = 0,
+        show_progressbar: bool | None = None,
+        **options: Any,
+    ) -> Any:
+        """A time series: the scan split by visiting order into `n_frames`, all in one subspace.
+
+        The result has a leading time axis, in seconds if the metadata give the dwell time. Each frame
+        sees only its own pixels, so a change between frames is drift, damage or reconstruction error.
+        """
+        job = Job.checked(self._verified(), method, options, random_state=random_state)
+        with progress_bar(show_progressbar, job.method.name) as progress:
+            return _reconstruct.run_frames(job, n_frames, lazy_output, progress)
+
+    def cross_validate(
+        self,
+        methods: Sequence[str] | str = tuple(METHODS),
+        *,
+        guide: Any = None,
+        n_folds: int = 5,
+        random_state: int | None = 0,
+        show_progressbar: bool | None = None,
+        **options: Any,
+    ) -> CrossValidation:
+        """Each method's error on measured pixels that are hidden from it, as a table.
+
+        Folds are run until 1000 pixels are scored. It warns if the scan is too sparse for its sample.
+        `guide` and `options` go to the methods that take them.
+        """
+        with progress_bar(show_progressbar, "Cross-validation") as progress:
+            return cross_validate(self._verified(), methods, options, guide, n_folds, random_state, progress)
+
+    def residual_map(self, **options: Any) -> Any:
+        """How far each measured spectrum is from the subspace, in deviations of the noise; NaN in the gaps.
+
+        Above 8, a spectrum holds something that the others do not, such as a trace element.
+        `options` are `n_components`, `noise` and `remove_spikes`.
+        """
+        job = Job.checked(self._verified(), DEFAULT_METHOD, options)
+        found = job.found
+        residual = np.full(found.mask.shape, np.nan, np.float32)
+        residual[found.mask] = _engine.subspace_for(
+            found.spectra(), found.grid_mask, job.method, job.options
+        ).residual
+        return found.map_signal(residual, "residual", quantity="Noise deviations")
+
+    def suggest_scan(self, n: int, *, random_state: int | None = 0) -> Scan:
+        """The `n` unvisited pixels most worth measuring, best first: far from others, and near changes."""
+        found = self._verified()
+        _engine.require_enough(found.mask)
+        if not isinstance(n, int | np.integer) or not 0 < n <= np.sum(~found.mask):
+            raise ValueError(
+                f"`n` is {n!r}, but must be a whole number from 1 to the {np.sum(~found.mask)} unvisited pixels."
+            )
+        mask, spacing = found.grid_mask, found.spacing()
+        weight = interest(fit_subspace(found.spectra(), np.argwhere(mask)), mask, spacing)
+        path = spread_out(mask, int(n), np.random.default_rng(random_state), interest=weight, spacing=spacing)
+        return Scan(found.mask.shape, path)
+
+    def merge(self, other: "PartialEELSSpectrum") -> "PartialEELSSpectrum":
+        """This scan followed by `other`, of the same field and dwell time. Pixels in both are averaged."""
+        if not isinstance(other, PartialEELSSpectrum):
+            raise TypeError(
+                f"Only a PartialEELSSpectrum can be merged, not {type(other).__name__}. Use `from_signal` first."
+            )
+        ours, theirs = self._verified(), other._verified()
+        _sampling.require_shape(
+            theirs.cube.shape,
+            ours.cube.shape,
+            "The other signal",
+            "Both must cover the same pixels and channels.",
+        )
+        first, second = (signal.axes_manager.signal_axes[0].axis for signal in (self, other))
+        if np.abs(first - second).max() > 0.01 * np.ptp(first) / len(first):
+            raise ValueError(
+                f"The energy axes differ: {first[0]:g} to {first[-1]:g}, and {second[0]:g} to {second[-1]:g}. Align them first."
+            )
+        here, there = ours.mask[..., None], theirs.mask[..., None]
+        visits = np.maximum(here.astype(np.float32) + there, 1)
+        cubes = (found.cube.astype(_cubes.float_type(found.cube), copy=False) for found in (ours, theirs))
+        cube = (np.where(here, next(cubes), 0) + np.where(there, next(cubes), 0)) / visits
+        order = None
+        if ours.order is not None and theirs.order is not None:
+            order = np.where(ours.mask, ours.order, theirs.order + ours.order.max() + 1)
+        return replace(ours, cube=cube, mask=ours.mask | theirs.mask, order=order).as_partial()
+
+    def gui(self, *, display: bool = True, toolkit: str | None = None, guide: Any = None) -> Any:
+        """Open the reconstruction panel in Jupyter.
+
+        It returns the panel's model, whose `result`, `std` and `unmixing` hold what the panel made.
+        With ``display=False`` it returns the widgets instead, as HyperSpy's own panels do.
+        """
+        from .._gui import open_panel
+
+        return open_panel(self, display=display, toolkit=toolkit, guide=guide)
+
+
+class LazyPartialEELSSpectrum(PartialEELSSpectrum, LazyEELSSpectrum):
+    """A `PartialEELSSpectrum` whose cube stays on disk. It streams, and returns lazy signals."""

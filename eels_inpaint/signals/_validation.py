@@ -1,0 +1,177 @@
+"""Each method's error on measured pixels that it was not shown."""
+
+import html
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from prettytable import PrettyTable
+
+from .. import _doubts, _engine
+from .._solvers.holdout import enough_folds, make_folds
+from .._solvers.table import check_options, find_method, options_of
+from .._subspace.pca import fit_subspace
+from .._types import Array, Progress, part_of
+from ._acquisition import Acquisition
+from ._job import Job
+
+_SCORED = 1000
+_NOTE = "Squared error on {} held-out pixels: the mean spectrum scores 1, and noise alone {:.3g}."
+
+
+@dataclass(frozen=True, repr=False)
+class CrossValidation:
+    """The result of `PartialEELSSpectrum.cross_validate`. ``table["GP"]`` is that method's error.
+
+    Attributes
+    ----------
+    errors : dict
+        Squared error on held-out spectra over that of the mean spectrum, for each method, best first.
+    standard_errors : dict
+        The sampling uncertainty of each error.
+    noise_floor : float
+        The error that a perfect method would still have, since the held-out spectra are noisy.
+    too_sparse : bool
+        Whether even the best method hardly beats the mean spectrum.
+    n_held_out : int
+    """
+
+    errors: dict[str, float]
+    standard_errors: dict[str, float]
+    noise_floor: float
+    too_sparse: bool
+    n_held_out: int
+
+    @property
+    def best(self) -> str:
+        """The method with the least error."""
+        return next(iter(self.errors))
+
+    def __getitem__(self, method: str) -> float:
+        return self.errors[find_method(method).name]
+
+    def _table(self) -> tuple[PrettyTable, str]:
+        table = PrettyTable(["method", "error", "standard error", "times the best"], align="r")
+        table.align["method"] = "l"
+        for name, error in self.errors.items():
+            table.add_row(
+                [
+                    name,
+                    f"{error:#.3g}",
+                    f"{self.standard_errors[name]:#.2g}",
+                    f"{error / (self.errors[self.best] or 1):.2f}",
+                ]
+            )
+        return table, _NOTE.format(
+            self.n_held_out, self.noise_floor
+        ) + " The scan is too sparse for this sample." * self.too_sparse
+
+    def __repr__(self) -> str:
+        return "{}\n{}".format(*self._table())
+
+    def _repr_html_(self) -> str:
+        table, note = self._table()
+        return f"{table.get_html_string()}<p>{html.escape(note)}</p>"
+
+
+def cross_validate(
+    found: Acquisition,
+    methods: Sequence[str] | str,
+    options: dict[str, Any],
+    guide: Any,
+    n_folds: int,
+    random_state: int | None,
+    progress: Progress,
+) -> CrossValidation:
+    jobs = _jobs(found, [methods] if isinstance(methods, str) else methods, options, guide, random_state)
+    mask = found.grid_mask
+    if not isinstance(n_folds, int) or n_folds < 2:
+        raise ValueError(f"`n_folds` is a whole number of 2 or more, not {n_folds!r}.")
+    folds = enough_folds(make_folds(mask, found.spacing(), n_folds, jobs[0].random_state), _SCORED)
+    if min(np.sum(~held) for held in folds) < _engine.MIN_MEASURED:
+        raise ValueError(
+            f"Too few measured pixels to hold some out: {mask.sum()}, and each fold must leave {_engine.MIN_MEASURED}."
+        )
+    spectra = found.spectra()
+    reference = fit_subspace(spectra, np.argwhere(mask))
+    onto_subspace = (reference.basis / reference.scale).T
+
+    rng, scored, baseline = np.random.default_rng(0), [], []
+    squares: dict[str, list[Array]] = {job.method.name: [] for job in jobs}
+    inside: dict[str, list[Array]] = {job.method.name: [] for job in jobs}
+    for number, held in enumerate(folds):
+        rows = np.sort(rng.permutation(np.flatnonzero(held))[: 2 * _SCORED])
+        truth = spectra.take(rows).astype(np.float64)
+        # No method should predict a spike, and one spike can outweigh every other error.
+        counted = np.ones(truth.shape, bool)
+        for row, channel in reference.spikes[np.isin(reference.spikes[:, 0], rows)]:
+            counted[np.searchsorted(rows, row), max(channel - 2, 0) : channel + 3] = False
+        training = np.zeros_like(mask)
+        training[mask] = ~held
+        mean = reference.mean + reference.coefficients[~held].mean(axis=0) @ reference.basis * reference.scale
+        scored.append(rows)
+        baseline.append(np.sum((truth - mean) ** 2 * counted, axis=1))
+        for step, job in enumerate(jobs, number * len(jobs)):
+            part = part_of(progress, step / len(folds) / len(jobs), (step + 1) / len(folds) / len(jobs))
+            miss = (truth - _predict(job, training, np.flatnonzero(mask)[rows], part)) * counted
+            squares[job.method.name].append(np.sum(miss**2, axis=1))
+            inside[job.method.name].append(miss @ onto_subspace)
+
+    rows, spread = np.concatenate(scored), np.concatenate(baseline)
+    total = float(spread.sum()) or 1.0
+    errors = dict(
+        sorted(
+            ((name, float(np.concatenate(parts).sum()) / total) for name, parts in squares.items()),
+            key=lambda item: item[1],
+        )
+    )
+    doubts = {
+        name: float(np.linalg.norm(np.concatenate(squares[name]) - errors[name] * spread)) / total
+        for name in errors
+    }
+    floor = float(reference.level[rows].sum() * np.sum(reference.channel_noise * reference.scale**2)) / total
+    best = next(iter(errors))
+    share = _doubts.unpredicted(
+        np.concatenate(inside[best]),
+        reference.coefficients[rows],
+        np.outer(reference.level[rows], reference.noise),
+    )
+    share = share if reference.rank else errors[best]
+    if share > _doubts.TOO_SPARSE:
+        _doubts.warn_too_sparse(best, share)
+    return CrossValidation(errors, doubts, floor, share > _doubts.TOO_SPARSE, len(rows))
+
+
+def _jobs(
+    found: Acquisition, methods: Sequence[str], options: dict[str, Any], guide: Any, random_state: int | None
+) -> list[Job]:
+    """Each method gets the options, and the guide, that it can take."""
+    chosen = list({method.name: method for method in map(find_method, methods)}.values())
+    if not chosen:
+        raise ValueError("Name at least one method to cross-validate.")
+    taken = [{option.name for option in options_of(method)} for method in chosen]
+    check_options(
+        chosen[0],
+        {name: value for name, value in options.items() if not any(name in names for names in taken)},
+    )
+    unguided = not any(method.takes_guide for method in chosen)
+    return [
+        Job.checked(
+            found,
+            method.name,
+            {name: value for name, value in options.items() if name in names},
+            guide=guide if method.takes_guide or unguided else None,
+            random_state=random_state,
+        )
+        for method, names in zip(chosen, taken, strict=True)
+    ]
+
+
+def _predict(job: Job, training: Array, pixels: Array, progress: Progress) -> Array:
+    if job.method.interpolate:
+        matrix = job.method.interpolate(training, job.found.spacing())[pixels]
+        needed = np.unique(matrix.indices)
+        return matrix[:, needed] @ job.found.spectra(training).take(needed).astype(np.float64)
+    coefficients, spectra = job.fit(progress, training).factors()
+    return coefficients[pixels] @ spectra

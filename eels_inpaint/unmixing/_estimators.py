@@ -1,0 +1,139 @@
+"""VCA and SISAL in the form that HyperSpy's `decomposition` takes."""
+
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._solvers.base import Option
+from .._subspace.spectra import ArraySpectra
+from .._types import Array
+from ._extract import check_count, find_abundances, find_endmembers
+
+OPTIONS = (
+    Option("positive", bool, True, "Keep abundances at 0 or above."),
+    Option("sum_to_one", bool, True, "Make each pixel's abundances sum to one."),
+    Option("sparsity", float, 0.0, "The weight that favours few materials a pixel.", positive=False),
+    Option("normalize", bool, False, "Let the thickness vary: find endmembers by shape alone."),
+    Option("tau", float, None, "SISAL's penalty on spectra outside the simplex."),
+)
+
+
+def check_settings(**given: Any) -> dict[str, Any]:
+    """With `normalize` the abundances carry the thickness, so by default they do not sum to one."""
+    settings = {option.name: option.check(given.get(option.name)) for option in OPTIONS}
+    if given.get("sum_to_one") is None:
+        settings["sum_to_one"] = not settings["normalize"]
+    if settings["sparsity"] and settings["positive"] and settings["sum_to_one"]:
+        raise ValueError(
+            "`sparsity` has no effect on positive abundances that sum to one. Pass sum_to_one=False too."
+        )
+    return settings
+
+
+class _Estimator(dict[str, Any]):
+    """HyperSpy keeps the estimator in `learning_results`, and can save it only if it is a dict.
+
+    It must have no `mean_`, which HyperSpy would add to the user's data.
+    """
+
+    components_: Array
+
+    def __init__(self, n_components: int, random_state: int | None, **settings: Any) -> None:
+        given = {
+            "algorithm": type(self).__name__,
+            "n_components": check_count(n_components),
+            "random_state": random_state,
+        }
+        super().__init__(
+            {key: value for key, value in (given | check_settings(**settings)).items() if value is not None}
+        )
+
+    def fit(self, X: ArrayLike, y: None = None) -> Self:
+        """Find the endmembers of spectra of shape (pixels, channels), as `components_`."""
+        spectra = _rows(X)
+        self.components_ = find_endmembers(
+            spectra,
+            np.arange(spectra.shape[0])[:, None],
+            self["n_components"],
+            algorithm=self["algorithm"],
+            tau=self.get("tau"),
+            normalize=self["normalize"],
+            random_state=self.get("random_state"),
+        )
+        return self
+
+    def transform(self, X: ArrayLike) -> Array:
+        """The SUNSAL abundances, of shape (pixels, endmembers)."""
+        if not hasattr(self, "components_"):
+            raise ValueError("There are no endmembers yet. Call `fit` first.")
+        constraints = {name: self[name] for name in ("positive", "sum_to_one", "sparsity")}
+        return find_abundances(_rows(X), self.components_, **constraints)[0]
+
+    def fit_transform(self, X: ArrayLike, y: None = None) -> Array:
+        """`fit`, then `transform`."""
+        return self.fit(X).transform(X)
+
+    def __repr__(self) -> str:
+        return f"{self['algorithm']}({self['n_components']})"
+
+
+class SISAL(_Estimator):
+    """The smallest simplex that holds the spectra. It needs no pure pixels.
+
+    The options are those of `eels_inpaint.unmix`.
+    """
+
+    def __init__(
+        self,
+        n_components: int,
+        *,
+        tau: float | None = None,
+        positive: bool = True,
+        sum_to_one: bool | None = None,
+        sparsity: float = 0.0,
+        normalize: bool = False,
+        random_state: int | None = 0,
+    ) -> None:
+        super().__init__(
+            n_components,
+            random_state,
+            tau=tau,
+            positive=positive,
+            sum_to_one=sum_to_one,
+            sparsity=sparsity,
+            normalize=normalize,
+        )
+
+
+class VCA(_Estimator):
+    """The most extreme spectra. It needs a pure pixel of each material.
+
+    The options are those of `eels_inpaint.unmix`.
+    """
+
+    def __init__(
+        self,
+        n_components: int,
+        *,
+        positive: bool = True,
+        sum_to_one: bool | None = None,
+        sparsity: float = 0.0,
+        normalize: bool = False,
+        random_state: int | None = 0,
+    ) -> None:
+        super().__init__(
+            n_components,
+            random_state,
+            positive=positive,
+            sum_to_one=sum_to_one,
+            sparsity=sparsity,
+            normalize=normalize,
+        )
+
+
+def _rows(values: ArrayLike) -> ArraySpectra:
+    matrix = np.asarray(values)
+    if matrix.ndim != 2:
+        raise ValueError(f"The spectra must have shape (pixels, channels), not {matrix.shape}.")
+    return ArraySpectra(matrix, np.ones(len(matrix), bool))

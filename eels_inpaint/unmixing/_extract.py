@@ -1,0 +1,163 @@
+"""Endmember spectra from a set of spectra, and their abundances."""
+
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from .._subspace.pca import Subspace, fit_subspace
+from .._subspace.spectra import Spectra, Totals, require_finite
+from .._types import Array
+from .._warnings import ConvergenceWarning, ReconstructionWarning, warn
+from ._simplex import sisal, vca
+from ._sunsal import require_independent, sunsal
+
+MAX_ENDMEMBERS = 20
+_MOST_POINTS = 20_000
+
+
+def check_count(n: object) -> int:
+    if not isinstance(n, int | np.integer) or isinstance(n, bool) or not 2 <= n <= MAX_ENDMEMBERS:
+        raise ValueError(f"The number of endmembers is a whole number from 2 to {MAX_ENDMEMBERS}, not {n!r}.")
+    return int(n)
+
+
+def find_endmembers(
+    spectra: Spectra,
+    positions: Array,
+    n: int | None,
+    *,
+    algorithm: str,
+    tau: float | None,
+    normalize: bool,
+    random_state: int | np.random.Generator | None,
+) -> Array:
+    """Spectra of shape (n, channels). With `normalize`, only the shapes of the spectra count."""
+    if n is not None and n > min(spectra.shape):
+        raise ValueError(
+            f"{n} endmembers cannot be found in {spectra.shape[0]} spectra of {spectra.shape[1]} channels. Ask for fewer."
+        )
+    subspace = fit_subspace(spectra, positions, extra=MAX_ENDMEMBERS)
+    rng = np.random.default_rng(random_state)
+    cloud = _Cloud(subspace, n, normalize, rng)
+    vertices = vca(cloud.points, rng)
+    if algorithm == "SISAL":
+        vertices = _fit_simplex(cloud, vertices, tau)
+    endmembers = cloud.centre + vertices @ cloud.axes
+    shares = np.linalg.solve(np.column_stack([vertices, np.ones(len(vertices))]).T, np.eye(len(vertices))[-1])
+    return endmembers[np.argsort(-shares, kind="stable")]
+
+
+class _Cloud:
+    """The spectra as `centre + points @ axes`, in n − 1 dimensions of unit variance."""
+
+    def __init__(self, subspace: Subspace, n: int | None, normalize: bool, rng: np.random.Generator) -> None:
+        rows = np.sort(rng.permutation(len(subspace.coefficients))[:_MOST_POINTS])
+        noisy = np.median(subspace.channel_noise) > 0.02
+        available = subspace.coefficients.shape[1] if noisy else subspace.rank
+        kept = min(available, max(subspace.rank, 0 if n is None else n - 1 + normalize))
+        # Without noise, as in a reconstruction, whitening has no meaning and intensity itself counts.
+        unit = subspace.scale if noisy else np.ones(len(subspace.scale))
+        frame, triangle = np.linalg.qr(
+            (np.vstack([subspace.basis[:kept] * subspace.scale, subspace.mean]) / unit).T
+        )
+        points = subspace.coefficients[rows, :kept] @ triangle[:, :-1].T + triangle[:, -1]
+        noise = triangle[:, :-1] * subspace.noise[:kept] @ triangle[:, :-1].T * noisy
+        if normalize:
+            points, noise = _normalized(points, noise, frame.T @ unit)
+        centre = points.mean(axis=0)
+        _, singular, turn = np.linalg.svd(points - centre, full_matrices=False)
+        spread, noise = singular / np.sqrt(len(points)), turn @ noise @ turn.T
+        available = int(np.sum(spread > 1e-7 * np.linalg.norm(centre) + 1e-9 * spread.max()))
+        significant = min(subspace.rank, available)
+        if normalize:
+            significant = min(significant, int(np.sum(spread**2 > 2 * np.diag(noise))))
+        keep = slice(_dimension(n, significant, available))
+        self.points = (points - centre) @ turn[keep].T / spread[keep]
+        self.noise = noise[keep, keep] / np.outer(spread[keep], spread[keep])
+        self.centre = frame @ centre * unit
+        self.axes = spread[keep, None] * (turn[keep] @ frame.T) * unit
+
+
+def _dimension(n: int | None, significant: int, available: int) -> int:
+    if available == 0 or (n is None and significant == 0):
+        raise ValueError("The spectra do not differ beyond their noise, so there is nothing to unmix.")
+    if n is None:
+        if significant >= MAX_ENDMEMBERS:
+            raise ValueError(
+                f"The spectra have {significant} components, too many to unmix. Crop or align them, or give `n`."
+            )
+        warn(
+            f"No `n` was given. The spectra have {significant} components above the noise, which suggests "
+            f"{significant + 1} endmembers. Drift and thickness add components too, so check the maps.",
+            ReconstructionWarning,
+        )
+        return significant
+    if n - 1 > available or n - 1 > significant + 2:
+        most = min(available, significant) + 1
+        raise ValueError(
+            f"Too many endmembers: {n} were asked for, but the spectra support at most {most}. "
+            "Ask for fewer. A reconstruction supports one more than its `n_components`."
+        )
+    if n - 1 > significant:
+        warn(
+            f"The spectra support only {significant + 1} endmembers above the noise, so some of the {n} may be noise.",
+            ReconstructionWarning,
+        )
+    return n - 1
+
+
+def _normalized(points: Array, noise: Array, summing: Array) -> tuple[Array, Array]:
+    """The cloud and its noise with every spectrum scaled to the mean intensity, `points @ summing`."""
+    intensity = points @ summing
+    if intensity.mean() <= 0:
+        raise ValueError(
+            "The spectra sum to zero or less, so they cannot be normalised. Leave `normalize` off."
+        )
+    # Vacuum has no shape of its own, and scaling it up would only magnify noise.
+    solid = intensity > 0.2 * intensity.mean()
+    factor = intensity.mean() / intensity[solid]
+    return points[solid] * factor[:, None], noise * np.mean(factor**2)
+
+
+def _fit_simplex(cloud: _Cloud, vertices: Array, tau: float | None) -> Array:
+    """SISAL. Unless `tau` is given, each facet leaves outside it the points that noise alone would put there."""
+    points, (count, dimension) = cloud.points, cloud.points.shape
+    if tau is not None:
+        vertices, converged = sisal(points, vertices, tau)
+    else:
+        # At the optimum, dimension / weight points lie outside each facet.
+        outside = np.full(dimension + 1, max(1.0, 0.01 * dimension * count))
+        for _ in range(3):
+            vertices, converged = sisal(points, vertices, dimension / outside)
+            inverse = np.linalg.inv(np.column_stack([vertices, np.ones(dimension + 1)]))
+            deviation = np.sqrt(np.sum(inverse[:-1] * (cloud.noise @ inverse[:-1]), axis=0)) + 1e-12
+            depth = (points @ inverse[:-1] + inverse[-1]) / deviation
+            expected = special.ndtr(-np.maximum(depth, 0) / np.sqrt(2)).sum(axis=0) / np.sqrt(2)
+            outside = np.clip(expected, max(1.0, 0.002 * count), 0.1 * count)
+    if not np.isfinite(vertices).all() or abs(np.linalg.det(vertices[1:] - vertices[0])) < 1e-6:
+        raise ValueError("SISAL's simplex collapsed. Raise `tau`, or leave it out.")
+    if not converged:
+        warn("SISAL did not converge. Try fewer endmembers, or algorithm='VCA'.", ConvergenceWarning)
+    return vertices
+
+
+def find_abundances(
+    spectra: Spectra, endmembers: Array, *, positive: bool, sum_to_one: bool, sparsity: float
+) -> tuple[Array, Array]:
+    """Abundances (spectra, k) in one pass, and the root mean square of what they leave of each spectrum."""
+    require_independent(endmembers, sum_to_one)
+    frame, triangle = np.linalg.qr(endmembers.T)
+    inside, outside = spectra.stream(partial(_split, frame=frame))[1]
+    abundances = sunsal(
+        triangle.T @ triangle, inside @ triangle, positive=positive, sum_to_one=sum_to_one, sparsity=sparsity
+    )
+    misfit = outside + np.sum((inside - abundances @ triangle.T) ** 2, axis=1)
+    return abundances, np.sqrt(misfit / spectra.shape[1])
+
+
+def _split(block: Array, rows: Array, *, frame: Array) -> Totals:
+    require_finite(block)
+    inside = block @ frame
+    rest = block - inside @ frame.T
+    return [], [inside, np.einsum("ij,ij->i", rest, rest)]
