@@ -18,7 +18,7 @@ def interest(subspace: Subspace, mask: Array, spacing: tuple[float, float]) -> A
     if rank == 0:
         return np.ones(mask.shape)
     interpolate = linear(mask, spacing)
-    width = 0.35 * (mask.size / mask.sum()) ** (1 / 2 if min(mask.shape) > 1 else 1)
+    width = 0.5 * (mask.size / mask.sum()) ** (1 / 2 if min(mask.shape) > 1 else 1)
 
     def energy(values: Array) -> Array:
         maps = (interpolate @ values).T.reshape(rank, *mask.shape)

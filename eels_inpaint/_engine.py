@@ -11,7 +11,7 @@ from ._solvers.table import SUBSPACE_OPTIONS
 from ._subspace.noise import noise_variance
 from ._subspace.pca import Subspace, fit_subspace, standardise
 from ._subspace.spectra import Spectra
-from ._threads import slices
+from ._threads import slices, thread_map
 from ._types import Array, Progress, no_progress, part_of
 
 #: The fewest measured pixels that any method takes.
@@ -98,11 +98,13 @@ class ErrorModel:
 
 def expand(coefficients: Array, spectra: Array, dtype: Any) -> Array:
     """Their product, summed in float64 a block at a time."""
-    if np.dtype(dtype) == np.float64:
-        return coefficients @ spectra
     result = np.empty((len(coefficients), spectra.shape[1]), dtype)
-    for block in slices(len(result), max(1, 200_000 // spectra.shape[1])):
-        result[block] = coefficients[block] @ spectra
+
+    def fill(part: slice) -> None:
+        for block in slices(part.stop - part.start, max(1, 100_000 // spectra.shape[1])):
+            result[part][block] = coefficients[part][block] @ spectra
+
+    list(thread_map(fill, slices(len(result), max(1, 4_000_000 // spectra.shape[1]))))
     return result
 
 

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
@@ -24,9 +25,25 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def single_threaded_blas() -> Any:
-    """A context for small products, where idle BLAS threads would spin on the cores that we use."""
-    return _controller().limit(limits=1, user_api="blas")
+@cache
+def _blas_threads() -> int:
+    """The user's own setting, read before we first change it."""
+    return max(
+        (library["num_threads"] for library in _controller().select(user_api="blas").info()), default=1
+    )
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """For small products, where idle BLAS threads would spin on the cores that we use."""
+    _blas_threads()
+    with _controller().limit(limits=1, user_api="blas"):
+        yield
+
+
+def all_blas_threads() -> Any:
+    """A context for one large factorisation, inside `single_threaded_blas`."""
+    return _controller().limit(limits=_blas_threads(), user_api="blas")
 
 
 def thread_map(function: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._threads import single_threaded_blas
 from .._types import Array, Progress, no_progress
 from .base import Option
 
@@ -19,6 +20,7 @@ class Iterate(NamedTuple):
     history: Array
 
 
+@single_threaded_blas()
 def fista(
     gradient: Callable[[Array], Array],
     prox: Callable[[Array, float], Array],

@@ -62,7 +62,8 @@ def fit_pilot(sample: Array, *, gaussian: bool) -> Pilot:
     scale = np.maximum(np.sqrt(np.median(variance) if gaussian else variance), floor)
     sample /= scale
     basis = leading_directions(sample, k)
-    residual = sample - (sample @ basis.T) @ basis
+    residual = (sample @ -basis.T) @ basis
+    residual += sample
 
     # The components absorb part of the noise, most of all in channels that they lean on.
     kept = np.maximum(1 - np.sum(basis**2, axis=0), 0.05) * (n - 1 - k)
@@ -136,8 +137,8 @@ def _clip_rare_peaks(sample: Array, count: float) -> Array:
     bump[:, :reach] = sample[:, :reach] - sample[:, reach : 2 * reach]
     bump[:, -reach:] = sample[:, -reach:] - sample[:, -2 * reach : -reach]
 
-    few = bump[:: max(1, len(bump) // 256)]
-    low, middle, high = np.quantile(few, [0.05, 0.5, 0.95], axis=0)
+    few = np.sort(np.ascontiguousarray(bump[:: max(1, len(bump) // 256)].T))
+    low, middle, high = few[:, (np.array([0.05, 0.5, 0.95]) * few.shape[1]).astype(int)].T
     spread = np.maximum(high - low, 0.5 * count) / 3.3
     rows, channels = np.nonzero(bump > middle + 8 * spread + 6 * count)
     # Spikes also dent the bumps beside them, so only a peak above both neighbours is one.

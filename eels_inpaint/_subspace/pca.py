@@ -1,5 +1,6 @@
 """Weighted PCA of the measured spectra, in two passes after a pilot sample."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -7,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from .._threads import single_threaded_blas
 from .._types import Array, Progress, no_progress
 from . import rank as ranks
 from .noise import MIN_SIZE, Pilot, fit_pilot, lag_products, noise_variance
@@ -44,6 +46,7 @@ class Subspace:
     spikes: Array  # (spikes, 2) spectrum and channel
 
 
+@single_threaded_blas()
 def fit_subspace(
     spectra: Spectra,
     positions: Array,
@@ -151,13 +154,19 @@ def _components(scatter: Scatter, n_components: int | str | None, extra: int) ->
     live = int(scatter.varying.sum())
     size = min(scatter.count - 1, live)
     fixed = n_components if isinstance(n_components, int) else 0
-    wanted = size if n_components == "stein" else max(fixed, ranks.MAX_RANK) + max(ranks.BULK, extra)
-    eigenvalues, vectors = scatter.leading(min(size, wanted))
     noise_known = min(scatter.count, live) >= MIN_SIZE
-    # Whitened noise has eigenvalues above 1; those far below are rounding errors.
-    floor = max(1e-12 * eigenvalues.max(initial=0), 0.1 if noise_known else 1e-20)
-    above = int(np.sum(eigenvalues > floor))
-    rank, threshold = ranks.bulk_edge_rank(eigenvalues, size, floor) if noise_known else (above, floor)
+    # Most samples have few components, and few eigenvalues are cheaper to find.
+    for most in (ranks.MAX_RANK // 4, ranks.MAX_RANK):
+        wanted = size if n_components == "stein" else max(fixed, most) + max(ranks.BULK, extra)
+        eigenvalues, vectors = scatter.leading(min(size, wanted))
+        # Whitened noise has eigenvalues above 1; those far below are rounding errors.
+        floor = max(1e-12 * eigenvalues.max(initial=0), 0.1 if noise_known else 1e-20)
+        above = int(np.sum(eigenvalues > floor))
+        rank, threshold = (
+            ranks.bulk_edge_rank(eigenvalues, size, floor, most) if noise_known else (above, floor)
+        )
+        if rank < most - 2:
+            break
     noisy = noise_known and above > rank
 
     stein = None
@@ -171,9 +180,8 @@ def _components(scatter: Scatter, n_components: int | str | None, extra: int) ->
 
     explained, searched = vectors[:rank], [live] * rank
     if n_components is None and noisy:
-        for width in _SMOOTH_WIDTHS:
-            weak = _smooth_components(scatter, explained, live // width)
-            explained, searched = np.vstack([explained, weak]), searched + [live // width] * len(weak)
+        for weak, dimension in _smooth_components(scatter, explained):
+            explained, searched = np.vstack([explained, weak]), searched + [dimension] * len(weak)
     if len(explained) > rank:
         vectors = np.linalg.qr(np.vstack([explained, vectors[len(explained) :]]).T)[0].T
     rank = min(fixed, len(vectors)) if fixed else len(explained)
@@ -182,17 +190,28 @@ def _components(scatter: Scatter, n_components: int | str | None, extra: int) ->
     return _Components(basis, dimensions, rank, explained, eigenvalues, threshold, stein, noise_known, noisy)
 
 
-def _smooth_components(scatter: Scatter, known: Array, dimension: int) -> Array:
-    """Components under the noise edge of all channels that rise above that of slow spectra alone."""
-    size = min(dimension, scatter.count - 1 - len(known))
-    if size < 16 or dimension + len(known) > scatter.varying.sum():
-        return known[:0]
-    channels = np.arange(len(scatter.varying)) + 0.5
-    cosines = np.cos(np.outer(np.arange(dimension), channels * (np.pi / len(channels)))) * scatter.varying
+def _smooth_components(scatter: Scatter, known: Array) -> Iterator[tuple[Array, int]]:
+    """Components under the noise edge of all channels that rise above that of slow spectra alone.
+
+    Yields them with the dimension of each search.
+    """
+    live, room = int(scatter.varying.sum()), ranks.MAX_RANK - len(known)
+    dimensions = [live // width for width in _SMOOTH_WIDTHS]
+    dimensions = [size for size in dimensions if min(size, scatter.count - 1 - len(known)) >= 16]
+    if not dimensions or dimensions[0] + len(known) > live:
+        return
+    angles = (np.arange(len(scatter.varying)) + 0.5) * (np.pi / len(scatter.varying))
+    cosines = np.cos(np.outer(np.arange(dimensions[0]), angles)) * scatter.varying
     slow = np.linalg.qr(np.vstack([known, cosines]).T)[0].T[len(known) :]
-    eigenvalues, vectors = np.linalg.eigh(scatter.within(slow))
-    rank = ranks.bulk_edge_rank(eigenvalues[::-1][:size], size, 1e-3, margin=3.0)[0]
-    return vectors.T[::-1][: min(rank, ranks.MAX_RANK - len(known))] @ slow
+    covariance, taken = scatter.within(slow), np.empty((0, len(slow)))
+    for dimension in dimensions:
+        frame = np.linalg.qr(np.vstack([taken, np.eye(dimension, len(slow))]).T)[0].T[len(taken) :]
+        eigenvalues, vectors = np.linalg.eigh(frame @ covariance @ frame.T)
+        size = min(len(frame), scatter.count - 1 - len(known) - len(taken))
+        rank = ranks.bulk_edge_rank(eigenvalues[::-1][:size], size, 1e-3, ranks.MAX_RANK, margin=3.0)[0]
+        weak = vectors.T[::-1][: max(0, min(rank, room - len(taken)))] @ frame
+        taken = np.vstack([taken, weak])
+        yield weak @ slow, dimension
 
 
 def _project(

@@ -11,16 +11,18 @@ MAX_RANK = 48
 BULK = 32
 
 
-def bulk_edge_rank(eigenvalues: Array, size: int, floor: float, margin: float = 1.5) -> tuple[int, float]:
-    """The rank, and the threshold that gives it, from the leading eigenvalues out of `size`.
+def bulk_edge_rank(
+    eigenvalues: Array, size: int, floor: float, most: int, margin: float = 1.5
+) -> tuple[int, float]:
+    """The rank, up to `most`, and the threshold that gives it, from the leading eigenvalues of `size`.
 
     Whatever the noise's correlation, the j-th eigenvalue of its bulk lies below the edge by a
     multiple of j**(2/3) (Onatski, 2010). Fit that law past the rank, and keep what rises above it.
     """
     logs = np.log(np.maximum(eigenvalues, floor))
-    rank, threshold = min(MAX_RANK, size // 2), floor
+    rank, threshold = min(most, size // 2), floor
     length = max(3, min(BULK, size // 5))
-    for _ in range(MAX_RANK):
+    while True:
         bulk = logs[rank : rank + length]
         slope, edge = np.polyfit((np.arange(len(bulk)) + 0.75) ** (2 / 3), bulk, 1)
         # The largest noise eigenvalue passes the edge by 1.2 slopes once in a thousand times.

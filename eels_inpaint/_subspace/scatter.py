@@ -1,15 +1,20 @@
 """The weighted covariance of the whitened spectra, accumulated in one pass with spikes left out."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 from scipy import linalg
+from scipy.sparse.linalg import eigsh
 
+from .._threads import all_blas_threads, slices
 from .._types import Array
 from .noise import Pilot
 from .spectra import Spectra, Totals, require_finite
 from .spikes import Peaks, find_peaks, joined, no_peaks, recurring
+
+_SMALL = 1500  # matrices up to this size gain less from threads than it costs to wake them
 
 
 @dataclass
@@ -28,14 +33,23 @@ class Scatter:
         """The largest eigenvalues, and their eigenvectors as rows."""
         if count == 0:
             return np.empty(0), np.empty((0, len(self.varying)))
-        square = self.matrix @ self.matrix.T if self._is_rows else self.matrix
-        top = (len(square) - count, len(square) - 1) if count < len(square) // 3 else None
-        values, vectors = linalg.eigh(
-            square.T, subset_by_index=top, overwrite_a=self._is_rows, check_finite=False
+        size = min(self.matrix.shape)
+        with all_blas_threads() if size > _SMALL else nullcontext():
+            square = self.matrix @ self.matrix.T if self._is_rows else self.matrix
+            # The noise is near 1. Unless the signal dwarfs it, Lanczos in float32 resolves it, and sooner.
+            if count < size // 12 and 0.3 < np.trace(square) / size < 30:
+                start = np.random.default_rng(0).standard_normal(size, np.float32)
+                values, vectors = eigsh(square.astype(np.float32), count, which="LA", v0=start, tol=1e-4)
+            else:
+                top = (size - count, size - 1) if count < size // 3 else None
+                values, vectors = linalg.eigh(
+                    square.T, subset_by_index=top, overwrite_a=self._is_rows, check_finite=False
+                )
+        values, vectors = (
+            values[::-1][:count].astype(float).clip(0),
+            vectors[:, ::-1][:, :count].astype(float),
         )
-        values, vectors = np.maximum(values[::-1][:count], 0), vectors[:, ::-1][:, :count]
-        if self._is_rows:
-            vectors = np.linalg.qr(self.matrix.T @ vectors)[0]
+        vectors = np.linalg.qr(self.matrix.T @ vectors if self._is_rows else vectors)[0]
         largest = vectors[np.abs(vectors).argmax(axis=0), np.arange(count)]
         return values, (vectors * np.sign(largest)).T
 
@@ -82,9 +96,10 @@ def despiked_scatter(
 
 def remainder(white: Array, coefficients: Array, basis: Array) -> Array:
     """What lies outside a basis. It has no dynamic range to lose, so float32 is enough."""
-    return np.subtract(
-        white, coefficients @ basis, out=np.empty(white.shape, np.float32), casting="same_kind"
-    )
+    result = np.empty(white.shape, np.float32)
+    for rows in slices(len(white), 64):
+        np.subtract(white[rows], coefficients[rows] @ basis, out=result[rows], casting="same_kind")
+    return result
 
 
 def _moments(block: Array, rows: Array, *, pilot: Pilot, spikes: Peaks | None, is_rows: bool) -> Totals:

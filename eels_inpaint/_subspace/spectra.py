@@ -13,7 +13,7 @@ Totals = tuple[list[Any], list[Array]]
 #: Takes a block of spectra, and their rows among all of them in increasing order.
 Visitor = Callable[[Array, Array], Totals]
 
-_BLOCK_VALUES = 1_400_000
+_BLOCK_VALUES = 700_000
 
 
 class Spectra(Protocol):

@@ -29,12 +29,8 @@ class _Estimate(NamedTuple):
     blend: Blend
 
 
+@single_threaded_blas()
 def solve(problem: Problem) -> Solution:
-    with single_threaded_blas():
-        return _solve(problem)
-
-
-def _solve(problem: Problem) -> Solution:
     problem.progress(0.0)
     search = Search(problem)
     plain = search.stationary()
