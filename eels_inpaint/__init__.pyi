@@ -1,9 +1,10 @@
 from . import data, metrics, plotting, scans, signals, unmixing
 from ._planning import DosePlan, plan_dose
 from ._warnings import ConvergenceWarning, ReconstructionWarning, SamplingWarning
-from .signals._files import load, save
+from .signals._files import load
 from .signals._partial import LazyPartialEELSSpectrum, PartialEELSSpectrum
 from .signals._reconstruct import reconstruct
+from .signals._saving import save
 from .signals._unmix import Unmixing, unmix
 from .signals._validation import CrossValidation
 

@@ -8,7 +8,7 @@ from ._subspace.pca import Subspace
 from ._types import Array
 
 # Of the mean gradient energy. It keeps flat regions in play, so that small particles are found.
-_EXPLORATION = 0.01
+_EXPLORATION = 0.1
 _COMPONENTS = 6
 
 

@@ -28,24 +28,24 @@ def atomic_path(path: str | os.PathLike[str], *, overwrite: bool) -> Iterator[Pa
             # A folder cannot replace another in one step.
             os.replace(path, old := _draft_of(path))
             os.replace(draft, path)
-            _remove(old)
+            remove(old)
         else:
             os.replace(draft, path)
     finally:
-        _remove(draft)
+        remove(draft)
 
 
 def remove_drafts(path: Path) -> None:
     """Clear what killed attempts at `path` left behind."""
     for draft in path.parent.glob(f".{glob.escape(path.name)}.*.part"):
-        _remove(draft)
+        remove(draft)
 
 
 def _draft_of(path: Path) -> Path:
     return path.with_name(f".{path.name}.{secrets.token_hex(4)}.part")
 
 
-def _remove(path: Path) -> None:
+def remove(path: Path) -> None:
     if path.is_dir():
         shutil.rmtree(path, ignore_errors=True)
     else:

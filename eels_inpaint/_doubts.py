@@ -15,10 +15,15 @@ TOO_SPARSE = 0.7
 
 
 def unpredicted(miss: Array, values: Array, noise: Array) -> float:
-    """The squared miss over the squared spread of centred `values`, each less the noise's part."""
-    floor = float(np.sum(noise))
-    total = float(np.sum(values**2))
-    return max(float(np.sum(miss**2)) - floor, 0.0) / max(total - floor, 0.01 * total, 1e-300)
+    """The squared miss over the squared spread of centred `values`, each less the noise's part.
+
+    All are (pixels, components). One huge component, such as a flickering zero-loss peak, must not
+    decide alone, so the components are also weighed with a cap, and the lesser share counts.
+    """
+    floor, total = noise.sum(axis=0), np.sum(values**2, axis=0)
+    left, signal = np.maximum(np.sum(miss**2, axis=0) - floor, 0), np.maximum(total - floor, 0.01 * total)
+    capped = np.clip(100 * floor / (signal + 1e-300), 1e-12, 1)
+    return min(float(weight @ left / (weight @ signal + 1e-300)) for weight in (np.ones_like(capped), capped))
 
 
 def held_out_error(model: Model) -> float | None:
@@ -63,7 +68,7 @@ def voice_doubts(model: Model, method: Method, residual: Array) -> None:
         y, x = np.unravel_index(np.nanargmax(residual), residual.shape)
         warn(
             f"The model does not explain {count} of the measured spectra, least of all that at x={x}, y={y}. They may hold "
-            "a trace element that the result lacks. Look at them with `eels_inpaint.plotting.residuals(result)`.",
+            "a trace element that the result lacks. Look at them with `eels_inpaint.plotting.residuals(result, partial)`.",
             ReconstructionWarning,
         )
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from ._limits import require_memory
 from ._solvers.base import Method, Problem, Solution
+from ._solvers.grid import nugget
 from ._solvers.table import SUBSPACE_OPTIONS
 from ._subspace.noise import noise_variance
 from ._subspace.pca import Subspace, fit_subspace, standardise
@@ -149,6 +150,9 @@ def pose(subspace: Subspace, mask: Array, method: Method, **settings: Any) -> tu
     """The method's spatial problem. `settings` are further fields of `Problem`."""
     values, basis, offset = subspace.coefficients, subspace.basis, subspace.mean
     signal, noise = subspace.signal, subspace.noise
+    if not noise.any():
+        noise = nugget(mask, values)
+        signal = np.maximum(signal - noise, 0.01 * signal)
     if method.uncentred_extra:
         mean = offset / subspace.scale
         values, outside = values + basis @ mean, mean - (basis @ mean) @ basis

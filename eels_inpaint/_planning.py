@@ -1,0 +1,189 @@
+"""How sparse can a scan be? Simulate the choices at equal dose."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from prettytable import PrettyTable
+from scipy import fft
+
+from . import _engine, data, metrics
+from ._limits import require_memory
+from ._solvers.table import DEFAULT_METHOD
+from ._subspace.pca import Subspace
+from ._types import Array, Progress, part_of
+from ._warnings import collecting
+from .scans._patterns import PATTERNS
+from .signals._ingest import Where, acquire
+from .signals._job import Job, progress_bar
+from .signals._reconstruct import run
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, repr=False)
+class DosePlan:
+    """The result of `plan_dose`.
+
+    Attributes
+    ----------
+    ratios : tuple of float
+    errors : dict
+        For each pattern, the expected NMSE at each ratio.
+    full_scan_error : float
+        The NMSE of a full scan of the same dose, denoised by GP.
+    """
+
+    ratios: tuple[float, ...]
+    errors: dict[str, tuple[float, ...]]
+    full_scan_error: float
+
+    def _choices(self) -> list[tuple[float, float, str]]:
+        return [
+            (ratio, error, name)
+            for name, row in self.errors.items()
+            for ratio, error in zip(self.ratios, row, strict=True)
+        ]
+
+    def sparsest(self, tolerance: float = 2.0) -> tuple[str, float] | None:
+        """The pattern and least ratio whose error is within `tolerance` times the full scan's, if any."""
+        good = [choice for choice in self._choices() if choice[1] <= tolerance * self.full_scan_error]
+        return (min(good)[2], min(good)[0]) if good else None
+
+    @property
+    def full_scan_is_better(self) -> bool:
+        """Whether the denoised full scan beats every partial one."""
+        return all(error >= self.full_scan_error for _, error, _ in self._choices())
+
+    @property
+    def advice(self) -> str:
+        """The outcome in words."""
+        ratio, error, name = min(self._choices(), key=lambda choice: choice[1])
+        best = f"{name} at {ratio:.0%}, has {error / self.full_scan_error:.2g} times its error."
+        verdict = "is the better choice" if self.full_scan_is_better else "is beaten"
+        sparsest = self.sparsest()
+        limit = (
+            f"For at most twice its error, go down to {sparsest[1]:.0%} with {sparsest[0]}."
+            if sparsest
+            else "None comes within twice its error."
+        )
+        return f"At this dose a full scan, denoised, {verdict}: the best partial scan, {best} {limit}"
+
+    def plot(self) -> "Figure":
+        """Show the error against the ratio, beside that of the full scan."""
+        from .plotting._sampling import dose_figure
+
+        return dose_figure(self)
+
+    def __repr__(self) -> str:
+        table = PrettyTable(["NMSE", *(f"{100 * ratio:g}%" for ratio in self.ratios), "full scan"], align="r")
+        table.add_rows(
+            [
+                [name, *(f"{error:.2e}" for error in (*row, self.full_scan_error))]
+                for name, row in self.errors.items()
+            ]
+        )
+        return f"{table}\n{self.advice}"
+
+
+def plan_dose(
+    reference: Any = None,
+    *,
+    ratios: Sequence[float] = (0.05, 0.1, 0.2, 0.4),
+    patterns: Sequence[str] = ("uniform", "blue_noise"),
+    dose: float = 0.2,
+    readout: float = 0.0,
+    method: str = DEFAULT_METHOD,
+    random_state: int | None = 0,
+    show_progressbar: bool | None = None,
+) -> DosePlan:
+    """Simulate partial scans and a full one, all with the same total dose, and compare their errors.
+
+    Parameters
+    ----------
+    reference : spectrum-image or `data.Sample`, optional
+        A full scan of a sample like yours. Denoised, it stands for the truth, and it gives the noise.
+        By default, the built-in sample.
+    patterns : names from "uniform", "blue_noise" and "line_hop"
+    dose : float
+        The total dose, as a share of the reference's. A scan of that ratio has the reference's dwell time.
+    readout : float
+        The share of the reference's noise variance that is added at each read-out, whatever the dwell
+        time. It counts against full scans.
+    """
+    patterns = [patterns] if isinstance(patterns, str) else patterns
+    if not patterns or not set(patterns) <= set(PATTERNS):
+        raise ValueError(f"`patterns` takes names from {', '.join(PATTERNS)}; not {patterns!r}.")
+    if not len(ratios) or not all(0 < ratio < 1 for ratio in ratios):
+        raise ValueError(
+            f"`ratios` are shares between 0 and 1, such as 0.2; not {ratios!r}. The full scan is always added."
+        )
+    if not 0 < dose < np.inf or not 0 <= readout <= 1:
+        raise ValueError(f"`dose` must be above 0, and `readout` from 0 to 1; not {dose!r} and {readout!r}.")
+    reference = data.sample() if reference is None else reference
+    known = isinstance(reference, data.Sample)
+    with collecting():
+        found = acquire(reference.noisy if known else reference, Where(), full_by_default=True)
+    if not found.mask.all():
+        raise ValueError(
+            f"The reference must be a full scan, but only {found.mask.mean():.0%} of its pixels are measured."
+        )
+    require_memory(24.0 * found.cube.size, "Planning on this reference", "Crop it with `inav`, or rebin it.")
+    ratios = tuple(sorted({float(ratio) for ratio in ratios}))
+    masks = [found.mask] + [
+        PATTERNS[name](found.mask.shape, ratio, random_state=random_state).mask
+        for name in patterns
+        for ratio in ratios
+    ]
+    jobs = [
+        Job.checked(
+            replace(found, mask=mask), DEFAULT_METHOD if mask.all() else method, {}, random_state=random_state
+        )
+        for mask in masks
+    ]
+
+    with progress_bar(show_progressbar, "Dose plan") as progress:
+        step = 1 / (len(jobs) + 1)
+        model = jobs[0].fit(part_of(progress, 0, step))
+        if np.median(model.subspace.channel_noise) < 0.02:
+            raise ValueError(
+                "The reference shows no noise, so it does not tell what a dose buys. Give a measured scan."
+            )
+        truth = (
+            np.asarray(reference.truth.data)
+            if known
+            else _engine.expand(*model.factors(), np.float32).reshape(found.cube.shape)
+        )
+        noise = _noise_like(model.subspace, np.random.default_rng(random_state)).reshape(truth.shape)
+        errors = [
+            _simulated_error(job, truth, noise, dose, readout, part_of(progress, k * step, (k + 1) * step))
+            for k, job in enumerate(jobs, 1)
+        ]
+    rows = np.reshape(errors[1:], (len(patterns), -1)).tolist()
+    return DosePlan(ratios, {name: tuple(row) for name, row in zip(patterns, rows, strict=True)}, errors[0])
+
+
+def _noise_like(subspace: Subspace, rng: np.random.Generator) -> Array:
+    """Fresh noise with the reference's variance in each channel and pixel, and its correlation."""
+    channels, correlation = len(subspace.scale), subspace.correlation
+    power = (
+        2 * np.cos(2 * np.pi * np.outer(fft.rfftfreq(channels), np.arange(len(correlation)))) @ correlation
+        - 1
+    )
+    white = rng.standard_normal((len(subspace.level), channels), np.float32)
+    noise = fft.irfft(fft.rfft(white) * np.sqrt(power.clip(0.01)).astype(np.float32), channels)
+    noise *= subspace.scale * np.sqrt(subspace.channel_noise)
+    noise *= np.sqrt(subspace.level)[:, None]
+    return noise
+
+
+def _simulated_error(
+    job: Job, truth: Array, noise: Array, dose: float, readout: float, progress: Progress
+) -> float:
+    dwell = dose / float(job.found.mask.mean())
+    cube = truth + noise * float(np.sqrt((1 - readout) / dwell + readout / dwell**2))
+    # Scans that are too sparse are simulated on purpose.
+    with collecting():
+        return metrics.nmse(truth, run(replace(job, found=replace(job.found, cube=cube)), False, progress))

@@ -39,3 +39,22 @@ def rough_fill(mask: Array, values: Array, spacing: tuple[float, float]) -> Arra
     maps = ndimage.uniform_filter(maps, (1, 3, 3), mode="nearest")
     maps[:, mask] = values.T
     return maps
+
+
+def nugget(mask: Array, values: Array) -> Array:
+    """The noise variance of maps whose spectra do not tell it, as with one image.
+
+    Half the squared difference of pixels one and two apart is extrapolated to no distance. For a smooth
+    map that errs low, which leaves noise in rather than taking detail out.
+    """
+    rows = np.where(mask, np.cumsum(mask).reshape(mask.shape) - 1, -1)
+    estimate, doubt = np.zeros((2, values.shape[1]))
+    for step, factor in ((1, 2), (2, -1)):
+        pairs = np.hstack([[grid[step:].ravel(), grid[:-step].ravel()] for grid in (rows, rows.T)])
+        first, second = pairs[:, (pairs >= 0).all(axis=0)]
+        if len(first) < 30:
+            return np.zeros(values.shape[1])
+        halves = (values[first] - values[second]) ** 2 / 2
+        estimate += factor * halves.mean(axis=0)
+        doubt += factor**2 * halves.var(axis=0) / len(halves)
+    return np.maximum(estimate - 2 * np.sqrt(doubt), 0)

@@ -54,7 +54,10 @@ def fit_pilot(sample: Array, *, gaussian: bool) -> Pilot:
         return Pilot(sample.mean(axis=0), scale, np.empty((0, channels)), flat, count, np.ones(1), np.inf)
 
     live = np.ptp(sample, axis=0) > 0
-    spread = _clip_rare_peaks(sample, count)
+    spread, clipped = _clip_rare_peaks(sample, count)
+    if 0 < clipped.sum() <= min(n // 4, n - MIN_SIZE):
+        # A half-clipped white line would pass into the model, and its remainder for a spike.
+        sample, n = sample[~clipped], n - int(clipped.sum())
     mean = sample.mean(axis=0)
     sample -= mean
     k = max(1, min(_PILOT_COMPONENTS, n // 5, int(live.sum()) // 5))
@@ -123,8 +126,8 @@ def _single_count(sample: Array) -> float:
     return float(few[few > 0].min())
 
 
-def _clip_rare_peaks(sample: Array, count: float) -> Array:
-    """Flatten peaks that few spectra have, and return each channel's spread about its neighbours.
+def _clip_rare_peaks(sample: Array, count: float) -> tuple[Array, Array]:
+    """Flatten peaks that few spectra have. Returns each channel's spread, and the spectra changed.
 
     A large spike would otherwise become a component, and so escape detection.
     """
@@ -147,7 +150,7 @@ def _clip_rare_peaks(sample: Array, count: float) -> Array:
     rare = np.bincount(channels, minlength=sample.shape[1])[channels] <= 4 + len(sample) // 100
     clipped = np.minimum(sample[rows, channels], np.minimum(left, right) + np.maximum(middle[channels], 0))
     sample[rows[rare], channels[rare]] = clipped[rare]
-    return spread / np.sqrt(1.5)
+    return spread / np.sqrt(1.5), np.bincount(rows[rare], minlength=len(sample)) > 0
 
 
 def _smooth_variance(variance: Array, mean: Array, live: Array) -> Array:

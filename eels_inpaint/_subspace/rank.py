@@ -59,7 +59,7 @@ def stein_correction(eigenvalues: Array) -> Array:
     return np.repeat(fitted, np.diff(edges, append=len(eigenvalues)))
 
 
-def signal_variances(eigenvalues: Array, noise: Array, aspect: float) -> Array:
+def signal_variances(eigenvalues: Array, noise: Array, aspect: Array) -> Array:
     """Invert the upward bias of an eigenvalue near the noise; `aspect` is channels over spectra."""
     excess = eigenvalues - noise * (1 + aspect)
     root = np.sqrt(np.maximum(excess**2 - 4 * aspect * noise**2, 0))

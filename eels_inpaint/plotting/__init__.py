@@ -1,0 +1,7 @@
+"""Figures with calibrated axes, scale bars and colour bars. Each function returns its figure."""
+
+from ._diagnostics import convergence, eigenvalues, report, residuals
+from ._maps import before_after, composite
+from ._sampling import sampling
+
+__all__ = ["before_after", "composite", "convergence", "eigenvalues", "report", "residuals", "sampling"]

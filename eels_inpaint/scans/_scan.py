@@ -115,7 +115,7 @@ class Scan:
         """
         if jumps not in ("short", "long"):
             raise ValueError(f"`jumps` is 'short' or 'long', not {jumps!r}.")
-        path = self._path[np.argsort(_hilbert_index(*self.coordinates.T, max(self._shape)), kind="stable")]
+        path = self._path[np.argsort(_hilbert_index(self.coordinates, max(self._shape)), kind="stable")]
         if jumps == "long" and len(path) > 2:
             # Golden-ratio strides along the curve keep each visit far from the last few.
             stride = next(
@@ -160,7 +160,8 @@ class Scan:
         return f"<Scan of {len(self)} visits, {self.ratio:.1%} of a grid of shape {self._shape}>"
 
 
-def _hilbert_index(x: Array, y: Array, side: int) -> Array:
+def _hilbert_index(coordinates: Array, side: int) -> Array:
+    x, y = coordinates.T
     index = np.zeros(len(x), np.int64)
     for bit in reversed(range(max(side - 1, 1).bit_length())):
         right, up = (x >> bit) & 1, (y >> bit) & 1

@@ -66,8 +66,9 @@ def read_table(path: Path) -> Table:
         raise ValueError(
             f"{path.name} is not a table: its rows have up to {width} values, but most have far fewer."
         )
+    words: dict[int, tuple[int, str]] = {}
     try:
-        values, words = np.array(rows, float), {}
+        values = np.array(rows, float)
     except ValueError:
         values, words = _parse_cells(rows, numbers, width)
     _refuse_thousands(rows, numbers, path)

@@ -88,7 +88,8 @@ class Acquisition:
         """A new signal with the source's metadata, less what described its old data. `title` is a suffix."""
         metadata = self.source.metadata.as_dictionary()
         metadata.pop("_HyperSpy", None)
-        metadata.pop("Reconstruction", None)
+        for record in ("Reconstruction", "Unmixing", "Batch"):
+            metadata.pop(record, None)
         metadata["Signal"].get("Noise_properties", {}).pop("_sig_variance", None)
         metadata["Signal"].get("Noise_properties", {}).pop("variance", None)
         metadata["Signal"]["signal_type"] = signal_type
@@ -130,6 +131,11 @@ class Acquisition:
     def as_partial(self) -> Any:
         result = self.cube_signal(_cubes.with_nan_gaps(self.cube, self.mask), PARTIAL)
         _sampling.write(result, self.mask, self.order)
+        # Only where it came from. With `filename`, a bare `save()` would overwrite the input.
+        known = self.source.tmp_parameters.as_dictionary()
+        result.tmp_parameters.add_dictionary(
+            {key: value for key, value in known.items() if key.startswith("original_")}
+        )
         if self.lazy:
             result._gaps_seen = (result.data.name, ~self.mask)
         return result

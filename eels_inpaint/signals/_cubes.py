@@ -132,7 +132,7 @@ class DaskSpectra:
         row_of = np.where(mask, np.cumsum(mask).reshape(mask.shape) - 1, -1)
         edges = [np.cumsum((0, *sizes)) for sizes in cube.chunks[:-1]]
         #: For each column of chunks that holds spectra: its index, its part of the mask, and its rows.
-        self._tiles = []
+        self._tiles: list[tuple[tuple[int, ...], Array, Array]] = []
         self._tile_of = np.empty(self.shape[0], int)
         for index in np.ndindex(cube.numblocks[:-1]):
             rows = row_of[tuple(slice(edge[i], edge[i + 1]) for edge, i in zip(edges, index, strict=True))]

@@ -1,22 +1,17 @@
-"""Load an acquisition, and save a result whole or not at all."""
+"""Load an acquisition from a file."""
 
-import importlib
 import os
 from collections.abc import Sequence
-from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import dask
 import hyperspy.api as hs
 import numpy as np
 
-from .._atomic import atomic_path
 from .._limits import available_memory, require_memory
 from ..scans import _text
 from ..scans._arrays import existing, read_array, reading
-from . import _cubes
-from ._acquisition import PARTIAL
+from ._saving import require_zarr
 
 if TYPE_CHECKING:
     from ._partial import PartialEELSSpectrum
@@ -140,36 +135,9 @@ def open_image(path: str | os.PathLike[str], select: int | str | None = None) ->
     return signal if signal.axes_manager.signal_dimension == 2 else signal.transpose(signal_axes=2)
 
 
-def require_zarr() -> None:
-    try:
-        importlib.import_module("zarr")
-    except ImportError:
-        raise ImportError('.zspy files need the `zspy` extra: pip install "zarr<3"') from None
-
-
-def save(signal: Any, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-    """Save a signal as .hspy or .zspy, so that the file is either whole or absent.
-
-    Unlike ``signal.save``, it survives an interruption or a full disk, and can write a lazy
-    signal to .hspy while a `dask.distributed` client is active.
-    """
-    path = Path(path).expanduser()
-    suffix = path.suffix.lower()
-    if suffix not in (".hspy", ".zspy"):
-        raise ValueError(f"Cannot save {path.name}: the name must end in .hspy or .zspy.")
-    with atomic_path(path, overwrite=overwrite) as draft:
-        content = signal._to_dictionary(add_models=True)
-        content["package_info"] = {"name": "hyperspy", "version": hs.__version__}
-        if suffix == ".zspy":
-            require_zarr()
-            importlib.import_module("rsciio.zspy").file_writer(str(draft), content, show_progressbar=False)
-            return
-        # Gaps compress well. Dense floating-point data do not, and would only be slow to write.
-        packing = (
-            {} if signal.metadata.Signal.signal_type == PARTIAL else {"compression": None, "shuffle": False}
-        )
-        # An open HDF5 file cannot be sent to workers.
-        with dask.config.set(scheduler="threads") if _cubes.on_cluster() else nullcontext():
-            importlib.import_module("rsciio.hspy").file_writer(
-                str(draft), content, show_progressbar=False, **packing
-            )
+def source_file(signal: Any) -> str:
+    """The file that a signal was loaded from, or an empty string."""
+    folder, name, suffix = (
+        signal.tmp_parameters.get_item(f"original_{part}", "") for part in ("folder", "filename", "extension")
+    )
+    return str(Path(folder, f"{name}.{suffix.lstrip('.')}")) if name else ""

@@ -73,7 +73,7 @@ def _values(given: Any) -> Any:
 def acquire(signal: Any, where: Where, *, image: bool = False, full_by_default: bool = False) -> Acquisition:
     """With `image`, one 2-D image is accepted too. With `full_by_default`, data without gaps need no mask."""
     mask, positions = where.read()
-    known_grid = mask.shape if mask is not None else positions and positions.shape
+    known_grid = getattr(positions if mask is None else mask, "shape", None)
     signal = as_map(signal, known_grid, where.energy_axis, image)
     found = Acquisition.of(signal, np.empty(0, bool))
     grid = found.cube.shape[:-1]
@@ -163,7 +163,7 @@ def as_map(signal: Any, grid: tuple[int, ...] | None, energy_axis: int | None, i
     if signal.metadata.get_item("_HyperSpy.Folding.unfolded", False):
         raise ValueError("The signal is unfolded, which hides where its pixels are. Call `fold()` first.")
     if isinstance(data, np.ma.MaskedArray):
-        signal = signal._deepcopy_with_new_data(data.astype(_cubes.float_type(data)).filled(np.nan))
+        signal = signal._deepcopy_with_new_data(np.ma.filled(data.astype(_cubes.float_type(data)), np.nan))
     if energy_axis is not None and (energy_axis not in range(-data.ndim, data.ndim) or data.ndim < 2):
         raise ValueError(f"`energy_axis` is {energy_axis!r}, but the data have shape {data.shape}.")
     if energy_axis is None and data.ndim == 3 and manager.signal_dimension != 1:

@@ -48,7 +48,7 @@ def reconstruct(
 def run(job: Job, lazy_output: bool | None, progress: Progress) -> Any:
     """The reconstruction; with `job.errors`, also its standard deviation."""
     found = job.found
-    lazy = _output_is_lazy(found, lazy_output, 1 + job.errors)
+    lazy = output_is_lazy(found, lazy_output, 1 + job.errors)
     _doubts.voice_large_gaps(found.grid_mask)
     if job.method.interpolate:
         return _interpolated(
@@ -71,6 +71,7 @@ def as_signal(job: Job, model: _engine.Model, lazy: bool) -> Any:
 def deviation_signal(job: Job, model: _engine.Model, result: Any, lazy: bool) -> Any:
     found, errors = job.found, model.error_model()
     dtype, grid, channels = _cubes.float_type(found.cube), found.mask.shape, found.cube.shape[-1]
+    cube: Any
     if lazy:
         cube = _cubes.assemble(
             lambda pixels: delayed(errors.part(pixels), traverse=False).deviations(dtype),
@@ -125,7 +126,7 @@ def run_frames(job: Job, n_frames: int, lazy_output: bool | None, progress: Prog
         raise ValueError(
             f"`n_frames` is {n_frames!r}. It must be at least 2, and leave each frame {_engine.MIN_MEASURED} of the {len(visits)} measured pixels."
         )
-    lazy = _output_is_lazy(found, lazy_output, n_frames)
+    lazy = output_is_lazy(found, lazy_output, n_frames)
     frame_of = np.argsort(np.argsort(visits)) * n_frames // len(visits)
     masks = np.zeros((n_frames, *found.grid_mask.shape), bool)
     masks[:, found.grid_mask] = frame_of == np.arange(n_frames)[:, None]
@@ -170,7 +171,7 @@ def run_frames(job: Job, n_frames: int, lazy_output: bool | None, progress: Prog
     return _recorded(found.cube_signal(cube, found.full_type, (time,)), job, stacked, record)
 
 
-def _output_is_lazy(found: Acquisition, lazy_output: bool | None, cubes: int) -> bool:
+def output_is_lazy(found: Acquisition, lazy_output: bool | None, cubes: int) -> bool:
     lazy = found.lazy if lazy_output is None else bool(lazy_output)
     if not lazy:
         size = cubes * found.cube.size * _cubes.float_type(found.cube).itemsize

@@ -58,7 +58,7 @@ def read(signal: Any, shape: tuple[int, ...]) -> tuple[Array, Array | None]:
         "The mask at `metadata.Sampling.mask`",
         "If an operation left it stale, call `PartialEELSSpectrum.from_signal(signal)` to take it from the gaps.",
     )
-    mask = as_mask(stored.reshape(-1, shape[-1])).reshape(shape)
+    mask = as_mask(stored.ravel()).reshape(shape)
     order = signal.metadata.get_item("Sampling.order")
     if order is not None:
         order = _array(order)

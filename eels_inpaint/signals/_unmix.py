@@ -15,9 +15,9 @@ from ..unmixing._estimators import check_settings
 from ..unmixing._extract import check_count, find_abundances, find_endmembers
 from . import _cubes, _sampling
 from ._acquisition import Acquisition, axis_dicts, index_axis
-from ._files import save
 from ._ingest import as_map
 from ._partial import PartialEELSSpectrum
+from ._saving import save
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

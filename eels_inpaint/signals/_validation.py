@@ -132,12 +132,12 @@ def cross_validate(
     }
     floor = float(reference.level[rows].sum() * np.sum(reference.channel_noise * reference.scale**2)) / total
     best = next(iter(errors))
-    share = _doubts.unpredicted(
-        np.concatenate(inside[best]),
-        reference.coefficients[rows],
-        np.outer(reference.level[rows], reference.noise),
+    noise = np.outer(reference.level[rows], reference.noise)
+    share = (
+        _doubts.unpredicted(np.concatenate(inside[best]), reference.coefficients[rows], noise)
+        if reference.rank
+        else errors[best]
     )
-    share = share if reference.rank else errors[best]
     if share > _doubts.TOO_SPARSE:
         _doubts.warn_too_sparse(best, share)
     return CrossValidation(errors, doubts, floor, share > _doubts.TOO_SPARSE, len(rows))

@@ -71,7 +71,9 @@ class _Cloud:
         available = int(np.sum(spread > 1e-7 * np.linalg.norm(centre) + 1e-9 * spread.max()))
         significant = min(subspace.rank, available)
         if normalize:
-            significant = min(significant, int(np.sum(spread**2 > 2 * np.diag(noise))))
+            # Scaling turns the error of the mean spectrum into a spread of its own.
+            floor = noisy * (1 + 4 * len(unit) / len(subspace.level))
+            significant = min(significant, int(np.sum(spread**2 > 2 * np.diag(noise) + floor)))
         keep = slice(_dimension(n, significant, available))
         self.points = (points - centre) @ turn[keep].T / spread[keep]
         self.noise = noise[keep, keep] / np.outer(spread[keep], spread[keep])

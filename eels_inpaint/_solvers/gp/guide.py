@@ -69,15 +69,17 @@ def guided_search(search: Search, guidance: Guidance) -> Search:
 def local_trust(scene: Scene, unguided: Array, guided: Array, overall: Array) -> Array:
     """How much of the guide's correction each pixel takes, for each component.
 
-    It falls to zero where nearby measurements contradict the correction, as at a feature that only the
-    guide has. Both estimates leave each measured pixel out of its own prediction.
+    It falls to zero where nearby measurements contradict the correction, or show nothing that needs one,
+    as at a feature that only the guide has. Both estimates leave each measurement out of its own prediction.
     """
-    correction = (guided - unguided)[scene.pixels]
-    miss = scene.problem.values - unguided[scene.pixels]
+    change = guided - unguided
+    correction, miss = change[scene.pixels], scene.problem.values - unguided[scene.pixels]
     prior = 0.25 * np.median(correction**2, axis=0) + 0.5 * np.median(miss**2, axis=0) + 1e-300
     pixels = np.arange(len(guided))
     agreement, size = (scene.local_mean(correction * other, pixels) for other in (miss, correction))
-    return np.clip((agreement + prior * overall) / (size + prior), 0, 1)
+    trust = np.clip((agreement + prior * overall) / (size + prior), 0, 1)
+    plausible = 3 * np.sqrt(scene.local_mean(miss**2, pixels))
+    return np.minimum(trust, plausible / (np.abs(change) + 1e-300))
 
 
 def _significant_slopes(news: Array, miss: Array) -> Array:

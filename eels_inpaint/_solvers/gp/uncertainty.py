@@ -82,6 +82,8 @@ def error_maps(
     final, gap = Signs(scene, *kernels), gap_size(scene, everywhere)
     held_noise = problem.noise * (problem.level[search.rows, None] + held_gain)
     untested = Untested(search, scene)
+    # Holding out whole lines tests only gaps larger than the real ones.
+    least = np.quantile(np.concatenate([size for _, size in folds]), 0.05)
 
     spatial, scaled = np.empty((len(everywhere), count), np.float32), np.empty_like(held_miss)
     for component in range(count):
@@ -90,7 +92,8 @@ def error_maps(
         scaled[:, component] = held_miss[:, component] / np.sqrt(
             signs @ weights + held_noise[:, component] + 1e-300
         )
-        variance = final.of(component, everywhere, gap) @ weights
+        variance = final.of(component, everywhere, np.maximum(gap, least)) @ weights
+        variance *= np.minimum(gap / least, 1)
         kept = untested.correlation(component)
         lost = 1 - kept**2 + aliased[component] * np.minimum(untested.distance / 2, 1) ** 2
         spatial[:, component] = np.sqrt(kept**2 * variance + np.minimum(lost, 1) * problem.signal[component])

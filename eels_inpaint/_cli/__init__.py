@@ -1,0 +1,5 @@
+"""The `eels-inpaint` command."""
+
+from .commands import main
+
+__all__ = ["main"]

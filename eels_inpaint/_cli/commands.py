@@ -1,0 +1,171 @@
+"""The commands. Each imports its work only when run, so that --help is quick."""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+import click
+
+from .. import __version__
+from .._solvers.table import check_options, find_method
+from ..scans._patterns import PATTERNS
+from ..unmixing._estimators import OPTIONS as UNMIXING_OPTIONS
+from ..unmixing._estimators import check_settings
+from ..unmixing._extract import MAX_ENDMEMBERS
+from . import flags
+
+
+class _Group(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except (ValueError, TypeError, OSError, MemoryError, ImportError) as error:
+            raise click.ClickException(flags.one_line(error)) from None
+
+
+@click.group(cls=_Group, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(__version__, prog_name="eels-inpaint")
+def main() -> None:
+    """Reconstruct and unmix partially sampled EELS spectrum-images."""
+
+
+def _run(command: str, settings: dict[str, Any]) -> None:
+    from .batch import run_batch
+
+    batch = {name: settings.pop(name) for name in ("output", "suffix", "overwrite", "workers", "scheduler")}
+    if settings["mask"] and settings["scan"]:
+        raise click.UsageError("Give --mask or --scan, not both.")
+    sys.exit(run_batch(command, settings.pop("files"), settings, **batch))
+
+
+def _typed(settings: dict[str, Any], names: Any) -> dict[str, Any]:
+    return {name: value for name in names if (value := settings.pop(name)) is not None}
+
+
+@main.command()
+@flags.batch
+@flags.method
+@click.option(
+    "--guide", metavar="FILE", help="A full HAADF image. With {stem} in its name, one beside each input."
+)
+@click.option("--std", is_flag=True, help="Also write the standard deviation of every value.")
+@click.option("--image", is_flag=True, help="The inputs are single images, not spectrum-images.")
+@flags.sampling
+@flags.method_options
+def reconstruct(**settings: Any) -> None:
+    """Reconstruct FILES, which may be folders or wildcards."""
+    method = find_method(settings["method"])
+    try:
+        options = check_options(method, _typed(settings, flags.METHOD_OPTIONS))
+    except (TypeError, ValueError) as error:
+        raise click.UsageError(flags.one_line(error)) from None
+    if (settings["guide"] and not method.takes_guide) or (settings["std"] and not method.gives_errors):
+        raise click.UsageError(f"--guide and --std do not work with {method.name}. Leave --method out.")
+    _run("reconstruct", settings | {"options": options})
+
+
+@main.command()
+@flags.batch
+@click.option(
+    "-n",
+    "--n-endmembers",
+    "n",
+    type=click.IntRange(2, MAX_ENDMEMBERS),
+    help="The number of materials. [from the data]",
+)
+@click.option("--endmembers", metavar="FILE", help="Known spectra, of shape (k, channels).")
+@click.option(
+    "--algorithm", type=click.Choice(["SISAL", "VCA"], case_sensitive=False), default="SISAL", help="[SISAL]"
+)
+@flags.stacked(map(flags.from_option, UNMIXING_OPTIONS))
+@flags.method
+@flags.sampling
+def unmix(**settings: Any) -> None:
+    """Find the materials in FILES. Partial scans are reconstructed on the way."""
+    try:
+        options = check_settings(**_typed(settings, [option.name for option in UNMIXING_OPTIONS]))
+    except ValueError as error:
+        raise click.UsageError(flags.one_line(error)) from None
+    _run("unmix", settings | {"options": options})
+
+
+@main.command()
+@click.argument("file", type=click.Path(path_type=Path))
+@flags.sampling
+def info(file: Path, **settings: Any) -> None:
+    """Say what FILE holds: shape, sampling, noise and rank."""
+    from .info import describe
+    from .tasks import quiet_libraries
+
+    with quiet_libraries():
+        for name, text in describe(file, settings):
+            click.echo(f"{name + ':':10} {text}")
+
+
+@main.command()
+@click.option("--shape", type=flags.INTEGERS, required=True, metavar="NY,NX", help="The grid.")
+@click.option("--ratio", type=flags.RATIO, required=True, help="The share of the pixels to visit.")
+@click.option(
+    "--pattern",
+    type=click.Choice([name.replace("_", "-") for name in PATTERNS]),
+    default="blue-noise",
+    help="[blue-noise]",
+)
+@click.option(
+    "--jumps", type=click.Choice(["short", "long"]), help="Reorder the visits for short or long jumps."
+)
+@click.option(
+    "--output",
+    "-o",
+    required=True,
+    type=click.Path(dir_okay=False),
+    help="A .csv, .npz, .npy, .png or .tif file.",
+)
+@click.option("--header/--no-header", default=True, help="Whether a CSV names its grid and columns.")
+@click.option("--overwrite", is_flag=True, help="Replace the file if it exists.")
+@flags.seed
+def scan(
+    shape: tuple[int, ...],
+    ratio: float,
+    pattern: str,
+    jumps: str | None,
+    output: str,
+    header: bool,
+    overwrite: bool,
+    random_state: int,
+) -> None:
+    """Write a scan pattern for the microscope."""
+    made = PATTERNS[pattern.replace("-", "_")](shape, ratio, random_state=random_state)
+    if not len(made):
+        raise click.UsageError(f"A ratio of {ratio} leaves no pixel of this grid.")
+    (made.reordered(jumps) if jumps else made).save(output, header=header, overwrite=overwrite)
+    click.echo(f"Wrote {output}: {len(made)} pixels of a grid of shape {made.shape}.")
+
+
+@main.command()
+@click.option(
+    "--output",
+    "-o",
+    type=click.Path(file_okay=False, path_type=Path),
+    default="demo",
+    help="The folder for the results. [demo]",
+)
+@flags.method
+def demo(output: Path, method: str) -> None:
+    """Reconstruct the built-in sample from 20 % of its pixels."""
+    from .. import data, metrics, plotting, save
+    from ..plotting._draw import offscreen, save_figure
+
+    sample = data.sample()
+    partial = sample.measure(0.2)
+    result = partial.reconstruct(method, show_progressbar=sys.stderr.isatty())
+    for name, signal in (("The noisy full scan", sample.noisy), (f"{method} from 20 % of it", result)):
+        click.echo(
+            f"{name + ':':24} NMSE {metrics.nmse(sample.truth, signal):.2e}, SNR {metrics.snr(sample.truth, signal):.1f} dB"
+        )
+    save(result, output / "demo_reconstructed.hspy", overwrite=True)
+    with offscreen():
+        save_figure(
+            plotting.before_after(partial, result, window=(400, 430), truth=sample.truth), output / "demo.png"
+        )
+    click.echo(f"Wrote {output / 'demo_reconstructed.hspy'} and {output / 'demo.png'}.")

@@ -1,0 +1,149 @@
+"""Flags that several commands share, and error messages in the command's own terms."""
+
+import re
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import click
+
+from .._solvers.base import Option
+from .._solvers.table import DEFAULT_METHOD, METHODS, options_of
+
+Decorator = Callable[[Any], Any]
+
+METHOD_OPTIONS = {option.name: option for method in METHODS.values() for option in options_of(method)}
+#: The flags that `Where` takes under the same names.
+WHERE = ("mask", "scan", "ratio", "invert_mask", "origin", "shape", "in_scan_order", "energy_axis")
+
+
+class _Integers(click.ParamType):
+    name = "integers"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        if not re.fullmatch(r"-?\d{1,9}(\s*[,x]\s*-?\d{1,9})?", str(value).strip()):
+            self.fail(f"{value!r} is not one whole number, or two with a comma between them.", param, ctx)
+        return tuple(int(number) for number in re.findall(r"-?\d+", value))
+
+
+INTEGERS = _Integers()
+RATIO = click.FloatRange(0, 1, min_open=True)
+
+
+def stacked(decorators: Iterable[Decorator]) -> Decorator:
+    listed = list(decorators)
+
+    def apply(function: Any) -> Any:
+        for decorator in reversed(listed):
+            function = decorator(function)
+        return function
+
+    return apply
+
+
+def from_option(option: Option, note: str = "") -> Decorator:
+    """Every such flag defaults to None, so that only what the user typed is passed on."""
+    flag, help_text = option.name.replace("_", "-"), f"{option.help}{note}"
+    if option.kind is bool:
+        return click.option(f"--{flag}/--no-{flag}", default=None, help=help_text)
+    if option.kind is str:
+        return click.option(
+            f"--{flag}", type=click.Choice(option.choices, case_sensitive=False), help=help_text
+        )
+    if option.choices:
+        return click.option(
+            f"--{flag}",
+            metavar="N",
+            help=help_text,
+            callback=lambda _, __, text: int(text) if text and text.isdecimal() else text,
+        )
+    return click.option(f"--{flag}", type=option.kind, help=help_text)
+
+
+def _methods_with(name: str) -> str:
+    return f" [{', '.join(m.name for m in METHODS.values() if any(o.name == name for o in options_of(m)))}]"
+
+
+seed = click.option("--random-state", "--seed", type=click.IntRange(0), default=0, help="The seed. [0]")
+method = click.option(
+    "--method",
+    "-m",
+    type=click.Choice(list(METHODS), case_sensitive=False),
+    default=DEFAULT_METHOD,
+    help=f"The method. [{DEFAULT_METHOD}]",
+)
+method_options = stacked(from_option(option, _methods_with(name)) for name, option in METHOD_OPTIONS.items())
+sampling = stacked(
+    [
+        click.option(
+            "--scan", metavar="FILE", help="The scan path. With {stem} in its name, one beside each input."
+        ),
+        click.option(
+            "--mask", metavar="FILE", help="The mask. With {stem} in its name, one beside each input."
+        ),
+        click.option(
+            "--ratio", type=RATIO, help="Keep this share of the pixels: the scan's first, or a random choice."
+        ),
+        click.option("--invert-mask", is_flag=True, help="0 means measured in the mask."),
+        click.option(
+            "--origin", type=INTEGERS, metavar="N|X,Y", help="What the scan calls the first pixel, such as 1."
+        ),
+        click.option(
+            "--shape", type=INTEGERS, metavar="NY,NX", help="The grid, for spectra stored in visiting order."
+        ),
+        click.option("--in-scan-order/--on-grid", default=None, help="How the spectra are stored."),
+        click.option(
+            "--energy-axis", type=int, help="The array axis that holds energy, in a stack of images."
+        ),
+        click.option("--select", metavar="N|TITLE", help="Which data set of a file that holds several."),
+        click.option("--lazy/--no-lazy", default=None, help="Stream the cube. [by its size]"),
+        seed,
+    ]
+)
+batch = stacked(
+    [
+        click.argument("files", nargs=-1, required=True),
+        click.option(
+            "--output",
+            "-o",
+            required=True,
+            type=click.Path(file_okay=False),
+            help="The folder for the results.",
+        ),
+        click.option(
+            "--format", "suffix", type=click.Choice(["hspy", "zspy"]), default="hspy", help="[hspy]"
+        ),
+        click.option("--report", is_flag=True, help="Also write a picture for each file."),
+        click.option("--overwrite", is_flag=True, help="Redo files that are done with the same settings."),
+        click.option(
+            "--workers",
+            type=click.IntRange(1, 256),
+            help="Work on this many files at once, on a local cluster.",
+        ),
+        click.option(
+            "--scheduler", metavar="ADDRESS", help="Work on a Dask cluster that sees the same files."
+        ),
+    ]
+)
+
+_KEYWORD = re.compile(
+    rf"`({'|'.join([*WHERE, *METHOD_OPTIONS, 'select', 'lazy', 'guide', 'n', 'tau', 'normalize', 'sparsity'])})(?:=([^`]*))?`"
+)
+
+
+def one_line(message: object) -> str:
+    """A message on one line, naming flags where the API names keywords."""
+
+    def flag(match: re.Match[str]) -> str:
+        name = "-n" if match[1] == "n" else "--" + match[1].replace("_", "-")
+        return name if match[2] in (None, "True") else f"{name} {re.sub(r'[() ]', '', match[2])}"
+
+    text = str(message) or type(message).__name__
+    text = text.replace(
+        "Look at them with `eels_inpaint.plotting.residuals(result, partial)`", "--report shows them"
+    )
+    text = (
+        text.replace("or False if", "or --on-grid if")
+        .replace("sum_to_one=False", "--no-sum-to-one")
+        .replace("pass overwrite=True", "pass --overwrite")
+    )
+    return " ".join(re.sub(r"[\x00-\x1f\x7f]", " ", _KEYWORD.sub(flag, text)).split())

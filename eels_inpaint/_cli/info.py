@@ -1,0 +1,55 @@
+"""What `eels-inpaint info` says of a file."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._doubts import UNEXPLAINED
+from .._engine import MIN_MEASURED
+from .._subspace.pca import fit_subspace
+from .._warnings import collecting
+from ..plotting._draw import axis_values, units_of
+from .flags import one_line
+from .plan import side_files
+from .tasks import read
+
+
+def describe(path: Path, settings: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    with collecting() as notes:
+        found = read(path, settings | side_files(path, settings), full_by_default=True)
+    mask, metadata = found.mask, found.source.metadata
+    yield "file", f"{path.name}, {metadata.General.title!r}, {found.full_type or 'no signal type'}"
+    yield (
+        "shape",
+        f"{found.cube.shape} as ({'y, x' if mask.ndim == 2 else 'x'}, channels), {found.cube.dtype}",
+    )
+    if found.energy:
+        energy = axis_values(found.energy)
+        yield "energy", f"{energy[0]:g} to {energy[-1]:g} {units_of(found.energy)}"
+    order = "" if mask.all() else f", visiting order {'unknown' if found.order is None else 'known'}"
+    yield "sampling", f"{mask.sum()} of {mask.size} pixels ({mask.mean():.1%}){order}"
+    if "Reconstruction" in metadata:
+        yield "made by", f"{metadata.Reconstruction.method}, eels_inpaint {metadata.Reconstruction.version}"
+    if mask.sum() < MIN_MEASURED:
+        yield "noise, rank", f"unknown: too few measured pixels (at least {MIN_MEASURED} are needed)"
+    else:
+        subspace = fit_subspace(found.spectra(), np.argwhere(mask))
+        deviation = subspace.scale * np.sqrt(subspace.channel_noise)
+        if np.median(subspace.channel_noise) > 0.02:
+            ratio = 10 * np.log10(np.sum(subspace.mean**2) / np.sum(deviation**2))
+            low, high = np.quantile(deviation, [0.05, 0.95])
+            yield (
+                "noise",
+                f"{low:.3g} to {high:.3g} a channel, SNR {ratio:.1f} dB, neighbours correlated by {subspace.correlation[1]:.2f}",
+            )
+        else:
+            yield "noise", "none found"
+        yield "rank", f"{subspace.rank} components above the noise"
+        yield (
+            "outliers",
+            f"{len(subspace.spikes)} X-ray spikes, {np.sum(subspace.residual > UNEXPLAINED)} unexplained spectra",
+        )
+    for note in notes:
+        yield "note", one_line(note)

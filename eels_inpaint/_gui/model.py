@@ -1,0 +1,259 @@
+"""The panel's state and actions."""
+
+import keyword
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import traits.api as t
+from hyperspy.ui_registry import add_gui_method
+
+from .. import _doubts
+from .._engine import Model
+from .._solvers.table import DEFAULT_METHOD, METHODS, options_of
+from .._types import Array
+from .._warnings import collecting
+from ..plotting import _draw
+from ..signals import _reconstruct
+from ..signals._files import source_file
+from ..signals._job import Job
+from ..signals._saving import save
+from ..signals._unmix import part_paths, unmix_acquisition
+from ..signals._validation import cross_validate
+from ..unmixing._estimators import check_settings
+
+
+class _Cancelled(Exception):
+    pass
+
+
+@add_gui_method(toolkey="eels_inpaint.Panel")
+class Panel(t.HasTraits):
+    """What the panel shows and does. `result`, `std`, `unmixing` and `comparison` hold what it made."""
+
+    method = t.Enum(DEFAULT_METHOD, tuple(METHODS))
+    options: Any = t.Dict()  # by method, the options that differ from their defaults
+    guide_path = t.Str()
+    window = t.Tuple(t.CFloat, t.CFloat)
+    x = t.CInt()
+    y = t.CInt()
+    n_materials = t.CInt()  # 0 lets the data suggest it
+    normalize = t.Bool()
+    save_path = t.Str()
+    variable = t.Str("result")
+
+    busy = t.Bool()
+    progress = t.CFloat()
+    status = t.Str("Press Reconstruct. Every setting is automatic.")
+    notes = t.List(t.Str)
+    error = t.Str()
+    question = t.Str()  # set while a save waits for leave to overwrite
+    code = t.Str()
+    #: Fired with "result", "unmixing" or "comparison". Signals cannot be traits: `==` on them is no test.
+    changed = t.Event()
+
+    def __init__(self, signal: Any, guide: Any = None) -> None:
+        super().__init__()
+        self.signal, self.guide, self.found = signal, guide, signal._verified()
+        self.result: Any = None
+        self.std: Any = None
+        self.unmixing: Any = None
+        self.comparison: Any = None
+        self._job: Job | None = None
+        self._model: Model | None = None
+        self._calls: dict[str, str] = {}
+        self._handed: list[Any] = []
+        self._stop = threading.Event()
+        self.energies = np.sort(signal.axes_manager.signal_axes[0].axis)
+        self.window = tuple(self.energies[[len(self.energies) // 4, len(self.energies) // 2]])
+        pixels = np.argwhere(self.found.grid_mask)
+        if len(pixels):
+            self.y, self.x = pixels[np.argmin(np.linalg.norm(pixels - pixels.mean(axis=0), axis=1))]
+        self.save_path = f"{signal.tmp_parameters.get_item('original_filename', 'map')}_reconstructed.hspy"
+
+    def __repr__(self) -> str:
+        return "<Panel: its .result, .std and .unmixing hold what it makes>"
+
+    @property
+    def pixel(self) -> tuple[int, ...]:
+        return (self.y, self.x)[-self.found.mask.ndim :]
+
+    def set_option(self, name: str, text: Any) -> None:
+        """Set an option of the present method from a field. Empty means automatic."""
+        option = next(option for option in options_of(METHODS[self.method]) if option.name == name)
+        value = text
+        if isinstance(text, str):
+            value = None if text.strip().lower() in ("", "automatic") else text.strip()
+            # What does not parse is kept as typed, for the error that Reconstruct then gives.
+            with suppress(TypeError, ValueError):
+                value = value and option.kind(value)
+        chosen = {**self.options.get(self.method, {}), name: value}
+        self.options[self.method] = {
+            key: value for key, value in chosen.items() if key != name or value not in (None, option.default)
+        }
+
+    def start(self, action: Callable[[], None]) -> threading.Thread | None:
+        """Run an action in the background, so that the kernel can hear Cancel."""
+        if self.busy:
+            return None
+        self._stop.clear()
+        self.busy = True
+        thread = threading.Thread(target=self.attempt, args=(action,), daemon=True)
+        thread.start()
+        return thread
+
+    def attempt(self, action: Callable[[], None]) -> None:
+        """Run an action, and put its warnings and errors in the panel."""
+        self.trait_set(busy=True, progress=0.0, error="", question="")
+        try:
+            with collecting() as notes:
+                action()
+            self.notes = notes if action == self.reconstruct else list(dict.fromkeys(self.notes + notes))
+        except _Cancelled:
+            self.status = "Cancelled."
+        except Exception as error:
+            self.trait_set(status="", error=str(error) or type(error).__name__)
+        finally:
+            self._stop.clear()
+            self.trait_set(progress=0.0, busy=False)
+
+    def cancel(self) -> None:
+        if self.busy:
+            self._stop.set()
+
+    def _advance(self, done: float) -> None:
+        if self._stop.is_set():
+            raise _Cancelled
+        if done >= self.progress + 0.01:
+            self.progress = min(done, 1.0)
+
+    def _guide(self) -> tuple[Any, list[str]]:
+        """The guide, and how a call spells it."""
+        if path := self.guide_path.strip().strip('"'):
+            return path, [f"guide={path!r}"]
+        return self.guide, ["guide=guide"] * (self.guide is not None)
+
+    def reconstruct(self) -> None:
+        method, options = METHODS[self.method], self.options.get(self.method, {})
+        guide, spelled = self._guide() if method.takes_guide else (None, [])
+        self.status = f"Reconstructing by {method.name}…"
+        job = Job.checked(self.found, method.name, options, guide=guide, errors=method.gives_errors)
+        model = std = None
+        if method.interpolate:
+            result = _reconstruct.run(job, None, self._advance)
+        else:
+            lazy = _reconstruct.output_is_lazy(self.found, None, 1 + job.errors)
+            _doubts.voice_large_gaps(self.found.grid_mask)
+            model = job.fit(self._advance)
+            result = _reconstruct.as_signal(job, model, lazy)
+            std = _reconstruct.deviation_signal(job, model, result, lazy) if job.errors else None
+        self._advance(1.0)
+        self._job, self._model, self.result, self.std, self.unmixing = job, model, result, std, None
+        arguments = [
+            f"method={method.name!r}",
+            *(f"{name}={value!r}" for name, value in options.items()),
+            *spelled,
+            *["return_std=True"] * job.errors,
+        ]
+        self._calls = {}
+        self._record(
+            "result", f"{'result, std' if job.errors else 'result'} = s.reconstruct({', '.join(arguments)})"
+        )
+        record = result.metadata.Reconstruction
+        found = (
+            f": {record.n_components} components, {record.n_spikes} X-ray spikes left out" if model else ""
+        )
+        self.status = f"Reconstructed by {method.name}{found}."
+
+    def compare(self) -> None:
+        self.status = "Comparing the methods on held-out pixels…"
+        guide, spelled = self._guide()
+        self.comparison = cross_validate(self.found, tuple(METHODS), {}, guide, 5, 0, self._advance)
+        self._record("comparison", f"comparison = s.cross_validate({''.join(spelled)})")
+        self.status = f"{self.comparison.best} predicts the held-out pixels best."
+
+    def unmix(self) -> None:
+        self._require_result()
+        self.status = "Unmixing…"
+        count = self.n_materials or None
+        settings = check_settings(normalize=self.normalize)
+        self.unmixing = unmix_acquisition(
+            _draw.view(self.result), lambda: self.result, count, None, "SISAL", settings, 0
+        )
+        count = len(self.unmixing.endmembers.data)
+        self._record("unmixing", f"unmixing = ei.unmix(result, {count}{', normalize=True' * self.normalize})")
+        self.status = f"Unmixed into {count} materials."
+
+    def save(self, overwrite: bool = False) -> None:
+        """Save the result, with its deviation and materials if there are any."""
+        self._require_result()
+        path = Path(self.save_path.strip().strip('"')).expanduser()
+        if not path.name:
+            raise ValueError("Give a file name to save to.")
+        path = path if path.suffix else path.with_suffix(".hspy")
+        signals = {path: self.result}
+        if self.std is not None:
+            signals[path.with_stem(f"{path.stem}_std")] = self.std
+        if self.unmixing is not None:
+            signals |= zip(
+                part_paths(path),
+                (self.unmixing.endmembers, self.unmixing.abundances, self.unmixing.residual),
+                strict=True,
+            )
+        taken = [target for target in signals if target.exists()]
+        inputs = [
+            Path(name)
+            for name in (source_file(self.signal), self.guide_path.strip().strip('"'))
+            if name and Path(name).exists()
+        ]
+        if any(target.samefile(source) for target in taken for source in inputs):
+            raise ValueError(
+                "That file holds the measured data, and is never overwritten. Choose another name."
+            )
+        if taken and not overwrite:
+            self.question = f"{taken[0].name} exists. Overwrite it?"
+            return
+        for target, signal in signals.items():
+            save(signal, target, overwrite=overwrite)
+        self.status = f"Saved {', '.join(target.name for target in signals)}."
+
+    def hand_over(self, namespace: dict[str, Any]) -> None:
+        """Put the result, and what goes with it, among the notebook's variables."""
+        self._require_result()
+        name = self.variable.strip()
+        if not name.isidentifier() or keyword.iskeyword(name):
+            raise ValueError(f"{name!r} is not a valid Python name.")
+        made = {name: self.result, f"{name}_std": self.std, f"{name}_unmixing": self.unmixing}
+        made = {key: value for key, value in made.items() if value is not None}
+        for key in made:
+            if key in namespace and not any(id(namespace[key]) == handed for handed in self._handed):
+                raise ValueError(f"The notebook already has a variable {key!r}. Choose another name.")
+        namespace.update(made)
+        self._handed += map(id, made.values())
+        self.status = f"The notebook now has {', '.join(made)}."
+
+    def maps(self) -> tuple[Array, Array | None, Array | None]:
+        """The window's measured map, its reconstruction, and the deviation of that. Nothing is solved again."""
+        measured = _draw.window_sum(self.found, self.window)
+        if self.std is None or self._job is None or self._model is None:
+            return (
+                measured,
+                None if self.result is None else _draw.window_sum(_draw.view(self.result), self.window),
+                None,
+            )
+        total, deviation = _reconstruct.window_maps(
+            self._job, self._model, _reconstruct.window_weights(self.found, self.window)
+        )
+        return measured, total[0], deviation[0]
+
+    def _require_result(self) -> None:
+        if self.result is None:
+            raise ValueError("There is no result yet. Press Reconstruct first.")
+
+    def _record(self, made: str, call: str) -> None:
+        self._calls[made] = call
+        self.code = "\n".join(self._calls.values())
+        self.changed = made

@@ -1,0 +1,129 @@
+"""Figures that tell whether to trust a reconstruction."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, NullFormatter, ScalarFormatter
+
+from .._doubts import UNEXPLAINED
+from . import _draw
+from ._maps import draw_before_after
+
+
+def eigenvalues(result: Any) -> Figure:
+    """The eigenvalues of the whitened measured spectra, with the noise edge and the chosen rank."""
+    record = _record(result)
+    figure = _draw.new_figure(5.2, 3.6)
+    _draw_eigenvalues(figure.add_subplot(), record)
+    return figure
+
+
+def convergence(result: Any) -> Figure:
+    """The solver's relative step at each iteration, with the tolerance."""
+    record = _record(result)
+    figure = _draw.new_figure(5.2, 3.6)
+    _draw_convergence(figure.add_subplot(), record)
+    return figure
+
+
+def residuals(result: Any, measured: Any = None) -> Figure:
+    """Where the model does not explain the measured spectra; and, given those, the worst of them."""
+    record, found = _record(result), _draw.view(result)
+    with_spectrum = measured is not None and found.energy is not None and "residual" in record
+    figure = _draw.new_figure(10.5 if with_spectrum else 5.0, 4.0)
+    axes = figure.subplots(1, 2, width_ratios=[1, 1.3]) if with_spectrum else [figure.add_subplot()]
+    draw_residual(axes[0], record, found)
+    if with_spectrum:
+        worst = np.unravel_index(np.nanargmax(np.asarray(record.residual)), found.mask.shape)
+        curves = [
+            (_draw.spectrum_at(_draw.view(measured), worst), "Measured", _draw.MEASURED),
+            (_draw.spectrum_at(found, worst), "Reconstructed", _draw.RESULT),
+        ]
+        _draw.draw_spectra(axes[1], found, curves, f"The least explained: {_draw.pixel_name(worst)}")
+    return figure
+
+
+def report(measured: Any, result: Any, *, window: tuple[float, float] | None = None) -> Figure:
+    """One page: before and after, residuals, eigenvalues and convergence."""
+    record = _record(result)
+    figure = _draw.new_figure(12.5, 7.2)
+    left, right = figure.subfigures(1, 2, width_ratios=[2, 1])
+    draw_before_after(left, measured, result, window, None, None)
+    axes = right.subplots(
+        2 + ("history" in record), 1, height_ratios=[1.6, 1, 1][: 2 + ("history" in record)]
+    )
+    draw_residual(axes[0], record, _draw.view(result))
+    _draw_eigenvalues(axes[1], record)
+    if "history" in record:
+        _draw_convergence(axes[2], record)
+    figure.suptitle(_draw.plain(result.metadata.General.title))
+    return figure
+
+
+def _record(result: Any) -> Any:
+    if not hasattr(result, "metadata") or "Reconstruction" not in result.metadata:
+        raise ValueError(
+            "This is no reconstruction: it has no `metadata.Reconstruction`. Pass what `reconstruct()` returned."
+        )
+    return result.metadata.Reconstruction
+
+
+def draw_residual(ax: Any, record: Any, found: Any) -> None:
+    if "residual" not in record:
+        _draw.draw_note(ax, f"{_draw.plain(record.method)} has no model,\nand so no residuals.")
+        return
+    residual = np.asarray(record.residual)
+    if residual.shape != found.mask.shape:
+        raise ValueError(
+            "The result was cropped after its reconstruction, so its residual map no longer fits. Plot the whole result."
+        )
+    flagged = np.argwhere(residual > UNEXPLAINED)
+    title = f"Residuals: {len(flagged)} unexplained"
+    _draw.draw_map(
+        ax,
+        residual,
+        found.axes,
+        title,
+        label="Noise deviations",
+        cmap="inferno",
+        scale=(0, 1.5 * UNEXPLAINED),
+    )
+    places = [_draw.axis_values(axis)[index] for axis, index in zip(found.axes, flagged.T, strict=True)]
+    ax.scatter(
+        places[-1],
+        places[0] if len(places) == 2 else np.full(len(flagged), 0.5),
+        s=110,
+        facecolors="none",
+        edgecolors="#d50000",
+    )
+
+
+def _draw_eigenvalues(ax: Any, record: Any) -> None:
+    if len(record.get_item("eigenvalues", [])) < 2:
+        _draw.draw_note(ax, "There are no eigenvalues to compare.")
+        return
+    rank = int(record.n_components)
+    values = np.asarray(record.eigenvalues)[: rank + 30].clip(1e-3 * record.noise_edge)
+    numbers = np.arange(1, len(values) + 1)
+    ax.semilogy(numbers[:rank], values[:rank], "o", color=_draw.RESULT, markersize=5, label=f"Kept: {rank}")
+    ax.semilogy(numbers[rank:], values[rank:], "o", color=_draw.MEASURED, markersize=3, label="Left out")
+    ax.axhline(record.noise_edge, color=_draw.TRUTH, linewidth=1, linestyle="--", label="Noise edge")
+    ax.yaxis.set_minor_formatter(NullFormatter() if values[0] > 10 * values[-1] else ScalarFormatter())
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    _draw.tidy(ax, "Eigenvalues", "Component", "Variance over the noise")
+
+
+def _draw_convergence(ax: Any, record: Any) -> None:
+    if "history" not in record:
+        _draw.draw_note(
+            ax, f"{_draw.plain(record.method)} made no iterations here,\nso there is no convergence to show."
+        )
+        return
+    history = np.asarray(record.history).clip(1e-16)
+    ax.semilogy(
+        np.arange(1, len(history) + 1), history, color=_draw.RESULT, marker="." if len(history) < 20 else ""
+    )
+    ax.axhline(record.options.tol, color=_draw.TRUTH, linewidth=1, linestyle="--", label="Tolerance")
+    title = f"{'Converged' if record.converged else 'Not converged'} in {record.n_iter} iterations"
+    _draw.tidy(ax, title, "Iteration", "Relative step")

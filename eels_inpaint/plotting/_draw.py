@@ -1,0 +1,208 @@
+"""The pieces that every figure is made of."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.transforms import ScaledTranslation, blended_transform_factory
+from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
+
+from .._atomic import atomic_path
+from .._types import Array
+from ..signals import PartialEELSSpectrum, _cubes, _sampling
+from ..signals._acquisition import Acquisition, Axis
+from ..signals._ingest import as_map
+from ..signals._reconstruct import window_weights
+
+GAP_COLOUR = "#dfe3e8"
+MEASURED, RESULT, TRUTH = "#9aa5b1", "#1565c0", "#e65100"
+
+_offscreen = ContextVar("offscreen", default=False)
+
+
+@contextmanager
+def offscreen() -> Iterator[None]:
+    """Make figures that pyplot never sees: they need no screen, and are safe in a thread."""
+    token = _offscreen.set(True)
+    try:
+        yield
+    finally:
+        _offscreen.reset(token)
+
+
+def new_figure(width: float, height: float) -> Any:
+    if _offscreen.get():
+        return Figure((width, height), layout="constrained")
+    import matplotlib.pyplot as plt
+
+    return plt.figure(figsize=(width, height), layout="constrained")
+
+
+def save_figure(figure: Figure, path: str | os.PathLike[str], dpi: int = 110) -> None:
+    with atomic_path(path, overwrite=True) as draft:
+        figure.savefig(draft, format="png", dpi=dpi)
+
+
+def plain(text: Any) -> str:
+    """A user's text, which Matplotlib must not read as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def view(signal: Any) -> Acquisition:
+    if isinstance(signal, Acquisition):
+        return signal
+    if isinstance(signal, PartialEELSSpectrum):
+        return signal._verified()
+    signal = as_map(signal, None, None, image=True)
+    return Acquisition.of(signal, np.ones(_sampling.navigation_shape(signal) or signal.data.shape, bool))
+
+
+def axis_values(axis: Axis) -> Array:
+    if "scale" in axis:
+        return axis["offset"] + axis["scale"] * np.arange(axis["size"])
+    return np.asarray(axis["axis"]) if "axis" in axis else np.arange(axis["size"])
+
+
+def units_of(axis: Axis) -> str:
+    return plain(axis["units"]) if isinstance(axis.get("units"), str) else ""
+
+
+def axis_label(axis: Axis, name: str, units: str = "") -> str:
+    name = plain(axis["name"]) if isinstance(axis.get("name"), str) and axis["name"] else name
+    units = units_of(axis) or units
+    return f"{name} ({units})" if units else name
+
+
+def quantity(found: Acquisition) -> str:
+    return plain(found.source.metadata.get_item("Signal.quantity", "Intensity"))
+
+
+def window_sum(found: Acquisition, window: Any) -> Array:
+    """The map of an energy window, or of all channels; NaN in the gaps."""
+    channels = (
+        np.arange(found.cube.shape[-1])
+        if window is None
+        else np.flatnonzero(window_weights(found, window)[0])
+    )
+    total = found.cube[..., channels[0] : channels[-1] + 1].sum(axis=-1, dtype=np.float64)
+    return np.where(found.mask, _cubes.computed(total), np.nan)
+
+
+def limits(*maps: Array) -> tuple[float, float]:
+    values = np.concatenate([values[np.isfinite(values)] for values in maps])
+    return (
+        (float(np.quantile(values, 0.001)), float(np.quantile(values, 0.999))) if len(values) else (0.0, 1.0)
+    )
+
+
+def draw_map(
+    ax: Any,
+    values: Array,
+    axes: list[Axis],
+    title: str,
+    *,
+    label: str | None = None,
+    cmap: str = "viridis",
+    scale: tuple[float, float] | None = None,
+) -> Any:
+    """An image with a scale bar, and a colour bar if it has a `label`. A line scan is drawn as a strip."""
+    places = [axis_values(axis) for axis in axes]
+    halves = [(line[1] - line[0]) / 2 if len(line) > 1 else 0.5 for line in places]
+    edges = [(line[0] - half, line[-1] + half) for line, half in zip(places, halves, strict=True)]
+    extent = (*edges[-1], *(edges[0][::-1] if len(axes) == 2 else (1, 0)))
+    width, height = abs(extent[1] - extent[0]), abs(extent[3] - extent[2])
+    square = len(axes) == 2 and units_of(axes[0]) == units_of(axes[1]) and 1 / 5 < width / height < 5
+    low, high = scale or limits(values)
+    image = ax.imshow(
+        values if len(axes) == 2 else values[None],
+        extent=extent,
+        aspect="equal" if square else "auto",
+        cmap=mpl.colormaps[cmap].with_extremes(bad=GAP_COLOUR),
+        vmin=low,
+        vmax=high,
+        interpolation="nearest" if values.shape[0] <= 256 else "antialiased",
+    )
+    ax.set_title(title, fontsize=10)
+    ax.set_xlabel(axis_label(axes[-1], "x", "px"), fontsize=8)
+    ax.tick_params(labelsize=8, length=2)
+    if len(axes) == 2:
+        ax.set_ylabel(axis_label(axes[0], "y", "px"), fontsize=8)
+    else:
+        ax.set_yticks([])
+    _scale_bar(ax, width, height, units_of(axes[-1]) or "px")
+    if label is not None:
+        colour_bar(ax, image, label)
+    return image
+
+
+def bar_axes(ax: Any, height: float = 1.0) -> Any:
+    """Axes of a fixed width beside an image, and as tall as it, whatever its aspect."""
+    inches = ax.get_figure().dpi_scale_trans + ScaledTranslation(1, 0, ax.transAxes)
+    return ax.inset_axes(
+        [0.07, (1 - height) / 2, 0.12, height], transform=blended_transform_factory(inches, ax.transAxes)
+    )
+
+
+def colour_bar(ax: Any, image: Any, label: str) -> None:
+    bar = ax.figure.colorbar(image, cax=bar_axes(ax))
+    bar.set_label(label, fontsize=8)
+    bar.ax.tick_params(labelsize=8, length=2)
+    bar.ax.yaxis.get_offset_text().set_fontsize(8)
+
+
+def _scale_bar(ax: Any, width: float, height: float, units: str) -> None:
+    decade = 10 ** np.floor(np.log10(width / 3.5))
+    length = max(step * decade for step in (1, 2, 5) if step * decade <= width / 3.49)
+    bar = AnchoredSizeBar(
+        ax.transData, length, f"{length:g} {units}", "lower left", pad=0.25, borderpad=0.3, sep=2, color="white",
+        size_vertical=height / 70, fontproperties={"size": 7},
+    )  # fmt: skip
+    bar.patch.set(facecolor="black", alpha=0.45, linewidth=0)
+    ax.add_artist(bar)
+
+
+def draw_spectra(ax: Any, found: Acquisition, curves: list[tuple[Array, str, str]], title: str) -> None:
+    """Curves as (values, label, colour)."""
+    assert found.energy is not None
+    for values, label, colour in curves:
+        ax.plot(
+            axis_values(found.energy),
+            values,
+            color=colour,
+            label=label,
+            linewidth=0.7 if colour == MEASURED else 1.2,
+            linestyle="--" if colour == TRUTH else "-",
+        )
+    # A zero-loss peak would flatten everything else.
+    if curves[-1][0].max() > 300 * np.median(np.abs(curves[-1][0])) > 0:
+        ax.set_yscale("log")
+    ax.margins(x=0)
+    tidy(ax, title, axis_label(found.energy, "Channel"), quantity(found))
+
+
+def tidy(ax: Any, title: str, xlabel: str, ylabel: str) -> None:
+    ax.set_title(title, fontsize=10)
+    ax.set_xlabel(xlabel, fontsize=9)
+    ax.set_ylabel(ylabel, fontsize=9)
+    ax.tick_params(which="both", labelsize=8)
+    ax.spines[["top", "right"]].set_visible(False)
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(frameon=False, fontsize=8)
+
+
+def draw_note(ax: Any, text: str) -> None:
+    ax.text(0.5, 0.5, text, ha="center", va="center", color="#52606d", fontsize=9, transform=ax.transAxes)
+    ax.set_axis_off()
+
+
+def spectrum_at(found: Acquisition, pixel: tuple[Any, ...]) -> Array:
+    return _cubes.computed(found.cube[pixel])
+
+
+def pixel_name(pixel: tuple[Any, ...]) -> str:
+    return "pixel " + ", ".join(f"{name}={index}" for name, index in zip("xy", pixel[::-1], strict=False))

@@ -1,0 +1,139 @@
+"""Maps side by side."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import LinearSegmentedColormap, Normalize
+from matplotlib.figure import Figure
+
+from ..signals import _cubes, _sampling
+from . import _draw
+
+
+def before_after(
+    measured: Any,
+    result: Any,
+    *,
+    window: tuple[float, float] | None = None,
+    truth: Any = None,
+    pixel: Sequence[int] | None = None,
+) -> Figure:
+    """The measured and reconstructed maps of an energy window on one colour scale, and their spectra at a pixel.
+
+    Parameters
+    ----------
+    window : (start, stop), optional
+        In the units of the energy axis. By default, all channels.
+    truth : signal, optional
+        Shown as a third map and spectrum.
+    pixel : (x, y), optional
+        By default, the measured pixel that is brightest in the window.
+    """
+    figure = _draw.new_figure(8.4 if truth is None else 11.2, 6.2)
+    draw_before_after(figure, measured, result, window, truth, pixel)
+    return figure
+
+
+def draw_before_after(
+    figure: Any, measured: Any, result: Any, window: Any, truth: Any, pixel: Sequence[int] | None
+) -> None:
+    views = [_draw.view(signal) for signal in (measured, result, truth) if signal is not None]
+    found = views[0]
+    for other in views[1:]:
+        _sampling.require_shape(other.cube.shape, found.cube.shape, "A signal to compare")
+    maps = [_draw.window_sum(view, window) for view in views]
+    method = views[1].source.metadata.get_item("Reconstruction.method")
+    titles = [
+        f"Measured, {found.mask.mean():.0%} of the pixels",
+        "Reconstructed" + f" by {_draw.plain(method)}" * bool(method),
+        "Truth",
+    ]
+    grid = figure.add_gridspec(2, 1, height_ratios=[1.35, 1]) if found.energy else figure.add_gridspec(1, 1)
+    panels = list(grid[0].subgridspec(1, len(views)).subplots())
+    for ax, values, title in zip(panels, maps, titles, strict=False):
+        image = _draw.draw_map(ax, values, found.axes, title, scale=_draw.limits(*maps[1:]))
+    span = (
+        ""
+        if window is None or found.energy is None
+        else f", {window[0]:g} to {window[1]:g} {_draw.units_of(found.energy)}"
+    )
+    _draw.colour_bar(panels[-1], image, _draw.quantity(found) + span)
+    if found.energy is None:
+        return
+
+    index = (
+        np.unravel_index(np.nanargmax(maps[0]), found.mask.shape)
+        if pixel is None
+        else tuple(np.atleast_1d(pixel)[::-1])
+    )
+    if len(index) != found.mask.ndim or not all(
+        0 <= i < size for i, size in zip(index, found.mask.shape, strict=True)
+    ):
+        raise ValueError(f"`pixel` is {pixel!r}, but the map has (x, y) sizes {found.mask.shape[::-1]}.")
+    styles = (("Measured", _draw.MEASURED), ("Reconstructed", _draw.RESULT), ("Truth", _draw.TRUTH))
+    curves = [
+        (_draw.spectrum_at(view, index), *style)
+        for view, style in zip(views, styles, strict=False)
+        if view.mask[index]
+    ]
+    ax = figure.add_subplot(grid[1])
+    _draw.draw_spectra(ax, found, curves, f"Spectra at {_draw.pixel_name(index)}")
+    if window is not None:
+        ax.axvspan(*window, color="#ffd54f", alpha=0.3, linewidth=0)
+
+
+def composite(
+    signals: Any, energies: Sequence[float], *, width: float = 0.0, titles: Sequence[str] | None = None
+) -> Figure:
+    """Three energies as red, green and blue, with each colour on one scale for all the signals.
+
+    Parameters
+    ----------
+    signals : spectrum-image, or a list of them
+        The first sets the scales. Gaps are black.
+    energies : (red, green, blue)
+    width : float
+        Average over this span about each energy. By default, take one channel, as the paper does.
+    """
+    views = [_draw.view(signal) for signal in (signals if isinstance(signals, list | tuple) else [signals])]
+    if len(energies) != 3 or not views or (titles is not None and len(titles) != len(views)):
+        raise ValueError(
+            "A composite takes three energies, at least one signal, and a title for each signal if any."
+        )
+    images = [np.stack([_band(view, energy, width) for energy in energies], axis=-1) for view in views]
+    scales = np.array([_draw.limits(images[0][..., colour]) for colour in range(3)])
+    columns = len(views) if len(views) <= 4 else -(-len(views) // 2)
+    rows = -(-len(views) // columns)
+    figure = _draw.new_figure(max(3.1 * columns, 5), 3.1 * rows + 0.7)
+    top, bottom = figure.subfigures(2, 1, height_ratios=[3.1 * rows, 0.7])
+    for number, (view, image) in enumerate(zip(views, images, strict=True)):
+        colours = np.nan_to_num((image - scales[:, 0]) / np.maximum(np.ptp(scales, axis=1), 1e-300)).clip(
+            0, 1
+        )
+        title = view.source.metadata.General.title if titles is None else titles[number]
+        _draw.draw_map(
+            top.add_subplot(rows, columns, number + 1), colours, view.axes, _draw.plain(title), scale=(0, 1)
+        )
+    units = _draw.units_of(views[0].energy or {})
+    for ax, colour, scale, energy in zip(
+        bottom.subplots(1, 3), ("red", "lime", "blue"), scales, energies, strict=True
+    ):
+        ramp = ScalarMappable(Normalize(*scale), LinearSegmentedColormap.from_list(colour, ["black", colour]))
+        figure.colorbar(ramp, cax=ax, orientation="horizontal").set_label(f"{energy:g} {units}", fontsize=9)
+        ax.tick_params(labelsize=8)
+    return figure
+
+
+def _band(view: Any, energy: float, width: float) -> Any:
+    axis = _draw.axis_values(view.energy) if view.energy else np.zeros(1)
+    if not axis.min() <= energy <= axis.max():
+        raise ValueError(
+            f"The energy {energy:g} is outside the spectra, which span {axis.min():g} to {axis.max():g}."
+        )
+    offset = np.abs(axis - energy)
+    channels = np.flatnonzero(offset <= max(width / 2, offset.min()))
+    return np.where(
+        view.mask, _cubes.computed(view.cube[..., channels[0] : channels[-1] + 1].mean(axis=-1)), np.nan
+    )

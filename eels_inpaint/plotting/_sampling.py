@@ -1,0 +1,72 @@
+"""Where a scan goes, and what its dose buys."""
+
+import textwrap
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from .._types import Array
+from ..signals._acquisition import Axis, index_axis
+from . import _draw
+
+_JUMPS = 40
+
+
+def sampling(signal: Any) -> Figure:
+    """The measured pixels of a partial signal, coloured by visiting order where that is known."""
+    found = _draw.view(signal)
+    figure = _draw.new_figure(5.0, 4.2)
+    draw_sampling(figure.add_subplot(), found.mask, found.order, found.axes)
+    return figure
+
+
+def draw_sampling(ax: Any, mask: Array, order: Array | None, axes: list[Axis]) -> None:
+    title = f"{mask.sum()} pixels, {mask.mean():.1%} of the map"
+    if order is None:
+        image = _draw.draw_map(ax, mask.astype(float), axes, title, cmap="Blues", scale=(0, 1))
+        bar = ax.figure.colorbar(image, cax=_draw.bar_axes(ax, 0.3), boundaries=[0, 0.5, 1], values=[0, 1])
+        bar.set_ticks([0.25, 0.75], labels=["Gap", "Measured"], fontsize=8)
+    else:
+        _draw.draw_map(ax, np.where(mask, order, np.nan), axes, title, label="Visiting order", cmap="plasma")
+
+
+def scan_figure(scan: Any) -> Figure:
+    axes = [index_axis(name, size) for name, size in zip("yx"[-len(scan.shape) :], scan.shape, strict=True)]
+    figure = _draw.new_figure(9.2, 4.2)
+    left, right = figure.subplots(1, 2)
+    draw_sampling(left, scan.mask, scan.order, axes)
+    shown = min(
+        len(scan),
+        max(
+            _JUMPS,
+            int(3 * scan.shape[-1] / max(np.median(np.abs(np.diff(scan.coordinates, axis=0)).sum(axis=1)), 1))
+            if len(scan) > 1
+            else 1,
+        ),
+    )
+    _draw.draw_map(
+        right,
+        np.where(scan.mask, 0.45, np.nan),
+        axes,
+        f"The first {shown} visits",
+        cmap="Greys",
+        scale=(0, 1),
+    )
+    x, y = scan.coordinates[:shown].T
+    right.plot(x, y + 0.5 * (len(axes) == 1), ".-", color=_draw.RESULT, linewidth=0.7, markersize=4)
+    return figure
+
+
+def dose_figure(plan: Any) -> Figure:
+    figure = _draw.new_figure(6.4, 4.6)
+    ax = figure.add_subplot()
+    percent = 100 * np.array(plan.ratios)
+    for name, errors in plan.errors.items():
+        ax.loglog(percent, errors, "o-", label=name.replace("_", " "))
+    ax.axhline(plan.full_scan_error, color="black", linestyle="--", linewidth=1, label="full scan, denoised")
+    ax.set_xticks(percent, [f"{value:g}" for value in percent])
+    ax.set_xticks([], minor=True)
+    _draw.tidy(ax, "Expected error at equal total dose", "Pixels measured (%)", "NMSE")
+    figure.supxlabel(textwrap.fill(plan.advice, 95), fontsize=8)
+    return figure

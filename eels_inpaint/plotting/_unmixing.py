@@ -1,0 +1,43 @@
+"""Each material's map and spectrum."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ..signals._acquisition import Acquisition, axis_dicts
+from . import _draw
+
+
+def unmixing_figure(unmixing: Any) -> Figure:
+    spectra, residual = unmixing.endmembers.data, unmixing.residual.data
+    axes = axis_dicts(unmixing.residual.axes_manager.signal_axes)
+    # A time series is shown by its mean over the frames.
+    maps = unmixing.abundances.data.reshape(len(spectra), -1, *residual.shape[-len(axes) :]).mean(axis=1)
+    residual = residual.reshape(-1, *maps.shape[1:]).mean(axis=0)
+    found = Acquisition.of(unmixing.endmembers, np.ones(len(spectra), bool))
+
+    columns = min(len(spectra), 4)
+    rows = -(-len(spectra) // columns)
+    figure = _draw.new_figure(max(2.9 * columns, 8.5), 2.7 * rows + 3.1)
+    top, bottom = figure.subfigures(2, 1, height_ratios=[2.7 * rows, 3.1])
+    for number, values in enumerate(maps):
+        ax = top.add_subplot(rows, columns, number + 1)
+        scale = (min(0.0, maps.min()), max(1.0, maps.max()))
+        last = number % columns == columns - 1 or number == len(maps) - 1
+        _draw.draw_map(
+            ax,
+            values,
+            axes,
+            f"Material {number}",
+            label="Abundance" if last else None,
+            cmap="magma",
+            scale=scale,
+        )
+        ax.title.set(color=f"C{number}", fontweight="bold")
+    left, right = bottom.subplots(1, 2, width_ratios=[2.3, 1])
+    _draw.draw_spectra(
+        left, found, [(values, f"Material {k}", f"C{k}") for k, values in enumerate(spectra)], "Endmembers"
+    )
+    _draw.draw_map(right, residual, axes, "Residual", label="Root mean square", cmap="cividis")
+    return figure

@@ -1,0 +1,212 @@
+"""Acquisitions as microscopes write them."""
+
+import hyperspy.api as hs
+import numpy as np
+import pytest
+import tifffile
+from helpers import random_mask, write_dm3
+
+import eels_inpaint as ei
+
+pytestmark = pytest.mark.filterwarnings("error::eels_inpaint.SamplingWarning")
+
+CUBE = ei.data.sample((30, 30), 40, snr=40).noisy.data
+SCAN = ei.scans.uniform((30, 30), 0.3)
+MASK = SCAN.mask
+FAINT = np.random.default_rng(0).poisson(0.03, CUBE.shape)
+
+
+def make(cube, **where):
+    return ei.PartialEELSSpectrum.from_signal(hs.signals.Signal1D(cube), **where)
+
+
+def gapped(mask=MASK, fill=0.0, cube=CUBE):
+    return np.where(mask[..., None], cube, fill).astype("f4")
+
+
+def assert_holds(signal, mask, cube=CUBE):
+    np.testing.assert_array_equal(signal.sampling_mask, mask)
+    np.testing.assert_allclose(signal.data, gapped(mask, np.nan, cube), rtol=1e-6)
+
+
+@pytest.mark.parametrize("fill", [0.0, np.nan])
+def test_gaps_are_inferred_and_the_user_is_told(fill):
+    cube = gapped(fill=fill)
+    with pytest.warns(ei.SamplingWarning, match="630 pixels that are all .* 30.0%"):
+        assert_holds(make(cube), MASK)
+    assert_holds(make(cube, mask=MASK), MASK)
+    np.testing.assert_array_equal(cube, gapped(fill=fill))
+
+
+def test_faint_data_need_their_mask_and_keep_their_empty_spectra():
+    with pytest.raises(ValueError, match="could be all zero"):
+        make(gapped(cube=FAINT))
+    assert_holds(make(gapped(cube=FAINT), mask=MASK), MASK, FAINT)
+    assert_holds(make(FAINT, mask=MASK), MASK, FAINT)
+    assert make(FAINT, ratio=0.3).sampling_mask.sum() == 270
+
+
+def test_a_ratio_keeps_the_first_part_of_a_path_or_a_seeded_choice():
+    full = ei.scans.uniform((30, 30), 1, random_state=3)
+    signal = make(CUBE, scan=full, ratio=0.2)
+    assert_holds(signal, full.order < 180)
+    assert_holds(ei.PartialEELSSpectrum.from_signal(signal, ratio=0.1), full.order < 90)
+    assert_holds(make(CUBE, ratio=0.3, random_state=3), full.order < 270)
+
+
+@pytest.mark.parametrize("fill", [0.0, np.nan])
+def test_an_aborted_scan(fill):
+    done = SCAN.truncated(0.2).mask
+    with pytest.warns(ei.SamplingWarning, match="90 of the mask's 270 .* aborted"):
+        assert_holds(make(gapped(done, fill), scan=SCAN), done)
+    rows = np.indices((30, 30))[0] < 17
+    for cube in (gapped(rows, fill), gapped(rows & MASK, fill)):
+        with pytest.warns(ei.SamplingWarning, match="aborted"):
+            assert_holds(make(cube, mask=MASK), rows & MASK)
+
+
+def test_lost_spectra_are_dropped_but_vacuum_is_kept():
+    lost = MASK & random_mask((30, 30), 0.03, 5)
+    with pytest.warns(ei.SamplingWarning, match="lost"):
+        assert_holds(make(gapped(MASK & ~lost), mask=MASK), MASK & ~lost)
+    solid = np.indices((30, 30))[0] > 9
+    with pytest.warns(ei.SamplingWarning, match="vacuum"):
+        assert_holds(make(gapped(MASK & solid), mask=MASK), MASK, gapped(solid))
+
+
+@pytest.mark.parametrize(
+    "cube", [gapped(), gapped(fill=np.nan), gapped(cube=FAINT)], ids=["zeros", "NaN", "faint"]
+)
+@pytest.mark.parametrize(
+    ("where", "message"),
+    [
+        ({"mask": ~MASK}, "inverted"),
+        ({"mask": MASK, "invert_mask": True}, "inverted"),
+        ({"mask": MASK.T}, "transposed"),
+        ({"mask": MASK[::-1]}, "flipped top to bottom"),
+        ({"mask": np.roll(MASK, (1, 1), (0, 1))}, "off by one"),
+        ({"scan": SCAN.coordinates[:, ::-1]}, "transposed"),
+        ({"scan": SCAN.coordinates + 1}, "origin=1"),
+        ({"scan": SCAN.path + 1}, "origin=1"),
+    ],
+)
+def test_a_mask_that_the_gaps_contradict(cube, where, message):
+    with pytest.raises(ValueError, match=message):
+        make(cube, **where)
+
+
+def test_the_named_fixes_work():
+    for where in (
+        {"mask": ~MASK, "invert_mask": True},
+        {"scan": SCAN.coordinates + 1, "origin": 1},
+        {"scan": SCAN.path + 1, "origin": 1},
+        {"scan": SCAN.coordinates + np.array([100, 40]), "origin": (100, 40)},
+    ):
+        assert_holds(make(gapped(), **where), MASK)
+
+
+@pytest.mark.parametrize(
+    ("cube", "where", "message"),
+    [
+        (CUBE, {}, "No mask was given"),
+        (CUBE * 0, {}, "Every spectrum is empty"),
+        (gapped(), {"mask": random_mask((30, 30), 0.3, 9)}, "does not match the data"),
+        (CUBE[:20], {"mask": MASK}, r"\(30, 30\), but the map has shape \(20, 30\)"),
+        (CUBE[:20], {"mask": MASK[:, :20]}, "fits if transposed"),
+        (CUBE, {"scan": SCAN.coordinates + 100}, r"origin=\(100, 100\)"),
+        (CUBE, {"scan": MASK}, "is a mask"),
+        (CUBE, {"scan": SCAN, "mask": MASK}, "Give one"),
+        (CUBE, {"scan": SCAN, "ratio": 0.5}, "only 0.3"),
+        (CUBE, {"ratio": 20}, "0.2 for 20 %"),
+        (CUBE, {"ratio": 0.2, "invert_mask": True}, "none was given"),
+        (CUBE[0, 0], {"ratio": 0.2}, "no spectrum-image"),
+        (CUBE[None], {"ratio": 0.2}, "no spectrum-image"),
+        (np.ones((2, 20_000)), {"ratio": 1}, "limit"),
+        (CUBE[0], {"scan": SCAN.truncated(0.02)}, "30 spectra, but .* only 18"),
+    ],
+)
+def test_bad_input_names_its_cause(cube, where, message):
+    with pytest.raises(ValueError, match=message):
+        make(cube, **where)
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_spectra_in_visiting_order_with_repeats(lazy):
+    listed = CUBE.reshape(900, -1)[SCAN.path]
+    signal = hs.signals.Signal1D(np.vstack([listed, 3 * listed[:50]]))
+    partial = ei.PartialEELSSpectrum.from_signal(
+        signal.as_lazy() if lazy else signal, scan=SCAN + ei.scans.Scan((30, 30), SCAN.path[:50])
+    )
+    assert partial._lazy == lazy
+    assert_holds(partial, MASK, CUBE * np.where(SCAN.order < 50, 2, 1)[..., None])
+    np.testing.assert_array_equal(partial.sampling_order, SCAN.order)
+
+
+def test_lists_that_are_cut_short_or_sit_in_a_larger_grid():
+    listed, first = CUBE.reshape(900, -1)[SCAN.path], SCAN.truncated(0.2).mask
+    assert_holds(make(listed, scan=SCAN.path, shape=(30, 30), ratio=0.2), first)
+    for spectra in (listed[:180], listed * (np.arange(270) < 180)[:, None]):
+        with pytest.warns(ei.SamplingWarning, match="aborted"):
+            assert_holds(make(spectra, scan=SCAN), first)
+    moved = SCAN.coordinates + np.array([100, 40])
+    with pytest.warns(ei.SamplingWarning, match="x=100, y=40"):
+        cut = make(listed, scan=moved)
+    assert_holds(cut, MASK)
+    assert (cut.axes_manager["x"].offset, cut.axes_manager["y"].offset) == (100, 40)
+    assert_holds(make(listed, scan=moved, shape=(80, 150)).inav[100:130, 40:70], MASK)
+
+
+def test_a_list_folded_into_the_grids_shape_is_noticed():
+    full = ei.scans.uniform((30, 30), 1)
+    folded = CUBE.reshape(900, -1)[full.path].reshape(CUBE.shape)
+    with pytest.raises(ValueError, match="in_scan_order=True"):
+        make(folded, scan=full, ratio=0.3)
+    assert_holds(make(folded, scan=full, ratio=0.3, in_scan_order=True), MASK)
+
+
+def test_a_line_scan_with_its_path():
+    scan = ei.scans.uniform((30,), 0.5)
+    for given in (scan, scan.path, scan.coordinates):
+        assert_holds(make(CUBE[0], scan=given), scan.mask, CUBE[0])
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_a_tiff_stack_loads_whichever_axis_is_energy(tmp_path, lazy):
+    cube, mask = (1000 * CUBE[:20].clip(0.01)).astype("u2"), MASK[:20]
+    for name, data in (("first.tif", np.moveaxis(cube, -1, 0)), ("last.tif", cube)):
+        tifffile.imwrite(tmp_path / name, data)
+        assert_holds(ei.load(tmp_path / name, mask=mask, lazy=lazy), mask, cube)
+    with pytest.warns(ei.SamplingWarning, match="40 energy channels"):
+        assert ei.load(tmp_path / "first.tif", ratio=0.5).data.shape == cube.shape
+    assert ei.load(tmp_path / "last.tif", ratio=0.5, energy_axis=-1).data.shape == cube.shape
+
+
+def test_a_file_of_several_signals(tmp_path):
+    stack = np.moveaxis(CUBE, -1, 0)
+    write_dm3(tmp_path / "one.dm3", CUBE[..., 0], stack)
+    assert_holds(ei.load(tmp_path / "one.dm3", mask=MASK), MASK)
+    write_dm3(tmp_path / "dual.dm3", CUBE[..., 0], stack, 2 * stack)
+    with pytest.raises(ValueError, match=r"several spectrum-images. Pick one with `select`.* 1: .*; 2: "):
+        ei.load(tmp_path / "dual.dm3", mask=MASK)
+    assert_holds(ei.load(tmp_path / "dual.dm3", mask=MASK, select=2), MASK, 2 * CUBE)
+
+
+def test_odd_names_and_missing_files(tmp_path):
+    hs.signals.Signal1D(CUBE).save(tmp_path / "map [1] é.hspy")
+    np.save(tmp_path / "map.npy", CUBE)
+    for name in ("map [1] é.hspy", "map.npy"):
+        assert_holds(ei.load(str(tmp_path / name), mask=MASK), MASK)
+    with pytest.raises(FileNotFoundError, match=r"absent\.dm4"):
+        ei.load(tmp_path / "absent.dm4")
+
+
+def test_a_failed_save_leaves_the_old_file(partial, tmp_path):
+    ei.save(partial, tmp_path / "map.hspy")
+    before = (tmp_path / "map.hspy").read_bytes()
+    with pytest.raises(FileExistsError):
+        ei.save(partial, tmp_path / "map.hspy")
+    failing = partial.as_lazy()
+    failing.data = failing.data.map_blocks(lambda block: 1 // 0, meta=failing.data._meta)
+    with pytest.raises(ZeroDivisionError):
+        ei.save(failing, tmp_path / "map.hspy", overwrite=True)
+    assert [file.read_bytes() for file in tmp_path.iterdir()] == [before]

@@ -1,0 +1,68 @@
+import hyperspy.api as hs
+import numpy as np
+import pytest
+from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
+
+import eels_inpaint as ei
+
+HOSTILE = r"$\not{math} <b> $"
+
+
+def images(figure):
+    figure.canvas.draw()
+    return [image for ax in figure.axes for image in ax.images]
+
+
+def test_before_and_after_are_calibrated_and_share_a_scale(sample, partial):
+    result = partial.reconstruct("3S")
+    measured, full, _ = drawn = images(
+        ei.plotting.before_after(partial, result, window=(400, 430), truth=sample.truth)
+    )
+    np.testing.assert_allclose(full.get_array(), result.isig[400.0:430.0].data.sum(axis=-1), rtol=1e-5)
+    np.testing.assert_array_equal(measured.get_array().mask, ~partial.sampling_mask)
+    assert len({image.get_clim() for image in drawn}) == 1
+    assert np.ptp(full.get_extent()[:2]) == pytest.approx(200)
+    assert full.axes.get_xlabel() == "x (nm)"
+    assert drawn[-1].colorbar is not None
+    assert [bar.txt_label.get_text() for bar in full.axes.findobj(AnchoredSizeBar)] == ["50 nm"]
+
+
+def test_a_composite_shares_its_scales(sample):
+    first, second = images(ei.plotting.composite([sample.truth, sample.truth * 0.1], (295, 352, 540)))
+    assert (first.get_array().max(), second.get_array().max()) == (1, 0)
+    with pytest.raises(ValueError, match="outside the spectra"):
+        ei.plotting.composite(sample.truth, (1, 2, 3))
+
+
+def test_diagnostics_show_the_record(partial):
+    result = partial.reconstruct("3S")
+    record = result.metadata.Reconstruction
+    np.testing.assert_array_equal(
+        ei.plotting.eigenvalues(result).axes[0].lines[0].get_ydata(), record.eigenvalues[:3]
+    )
+    np.testing.assert_array_equal(
+        ei.plotting.convergence(result).axes[0].lines[0].get_ydata(), record.history
+    )
+    np.testing.assert_array_equal(
+        images(ei.plotting.residuals(result))[0].get_array().filled(np.nan), record.residual
+    )
+    with pytest.raises(ValueError, match="no reconstruction"):
+        ei.plotting.eigenvalues(partial)
+
+
+@pytest.mark.parametrize(("shape", "method"), [((24, 30), "GP"), ((24, 30), "linear"), ((200,), "CLS")])
+def test_every_figure_draws_with_hostile_text_and_from_a_lazy_file(shape, method, tmp_path):
+    partial = ei.data.sample(shape, 60, snr=40).measure(0.5)
+    partial.metadata.General.title = partial.metadata.Signal.quantity = HOSTILE
+    partial.axes_manager[-1].name = partial.axes_manager[0].name = HOSTILE
+    ei.save(partial.reconstruct(method), tmp_path / "result.hspy")
+    result = hs.load(tmp_path / "result.hspy", lazy=True)
+    figures = [
+        ei.plotting.sampling(partial),
+        ei.plotting.report(partial, result),
+        ei.plotting.composite([result, partial], (295, 352, 540), width=10),
+        ei.unmix(result, 3).plot(),
+        ei.scans.blue_noise(shape, 0.2).plot(),
+    ]
+    assert [len(images(figure)) for figure in figures] == [1, 2 + (method != "linear"), 2, 4, 2]
+    assert len(images(ei.plotting.residuals(result, partial))) == (method != "linear")
