@@ -59,12 +59,12 @@ def lab(tmp_path):
 
 
 def test_from_reconstruction_to_saved_materials(lab, tmp_path):
-    expect.set_options(timeout=180_000)
+    expect.set_options(timeout=120_000)
     with sync_playwright() as playwright:
         page = playwright.chromium.launch(executable_path=BROWSER).new_page(
             viewport={"width": 1600, "height": 1200}
         )
-        page.set_default_timeout(180_000)
+        page.set_default_timeout(120_000)
         page.goto(lab)
         panel = page.locator(".ei-panel")
 

@@ -1,5 +1,6 @@
 """The panel's model and widgets, without a screen."""
 
+import gc
 import sys
 import time
 
@@ -17,6 +18,7 @@ def parts(partial, tmp_path, monkeypatch):
     partial.metadata.General.title = "<img src=x>"
     built = partial.gui(display=False)["ipywidgets"]
     assert "&lt;img src=x&gt;" in built["widget"].children[0].value
+    gc.collect()  # links must outlive this
     return built["wdict"]
 
 
@@ -85,6 +87,8 @@ def test_cancel_stops_the_work_and_keeps_the_last_result(parts):
     panel.observe(lambda event: event.new > 0.2 and parts["cancel"].click(), "progress")
     press(parts, "reconstruct")
     assert panel.status == "Cancelled."
+    panel.busy = True
+    assert (parts["reconstruct"].disabled, parts["cancel"].disabled) == (True, False)
     assert panel.result is earlier
 
 

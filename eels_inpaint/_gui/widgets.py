@@ -9,7 +9,7 @@ import ipywidgets as w
 import numpy as np
 from hyperspy_gui_ipywidgets.utils import add_display_arg
 from IPython.core.getipython import get_ipython
-from link_traits import dlink, link
+from link_traits import link
 
 from .._solvers.base import Option
 from .._solvers.table import METHODS, options_of
@@ -61,10 +61,17 @@ def _watch(panel: Panel, names: str, update: Callable[[], None]) -> None:
     update()
 
 
+def _mirror(
+    source: tuple[Panel, str], target: tuple[Any, str], convert: Callable[[Any], Any] = lambda value: value
+) -> None:
+    """A one-way link. That of link_traits is weakly held, and stops at the next garbage collection."""
+    _watch(*source, lambda: setattr(*target, convert(getattr(*source))))
+
+
 def _button(panel: Panel, label: str, action: Callable[[], None], **style: Any) -> w.Button:
     button = w.Button(description=label, layout={"width": "auto", "min_width": "110px"}, **style)
     button.on_click(lambda _: panel.start(action))
-    dlink((panel, "busy"), (button, "disabled"))
+    _mirror((panel, "busy"), (button, "disabled"))
     return button
 
 
@@ -141,9 +148,9 @@ def _controls(panel: Panel, parts: dict[str, Any]) -> w.VBox:
     parts["reconstruct"].layout.flex = "1"
     parts["cancel"] = w.Button(description="Cancel", layout={"width": "90px"})
     parts["cancel"].on_click(lambda _: panel.cancel())
-    dlink((panel, "busy"), (parts["cancel"], "disabled"), lambda busy: not busy)
+    _mirror((panel, "busy"), (parts["cancel"], "disabled"), lambda busy: not busy)
     parts["progress"] = w.FloatProgress(max=1, layout={"width": "auto", "height": "14px"})
-    dlink((panel, "progress"), (parts["progress"], "value"))
+    _mirror((panel, "progress"), (parts["progress"], "value"))
     return w.VBox(
         [
             _picture(pictures.sampling(panel)),
@@ -163,7 +170,7 @@ def _viewer(panel: Panel, parts: dict[str, Any]) -> w.VBox:
     step = float(np.diff(energies).min(initial=np.ptp(energies) or 1))
     parts["window"] = _field(
         w.FloatRangeSlider, f"Window ({units})" if units else "Window", "calc(100% - 4px)", value=panel.window,
-        min=energies[0], max=energies[-1], step=step, continuous_update=False, readout_format=".4~g",
+        min=energies[0], max=energies[-1], step=step, continuous_update=False, readout_format=".1f" if step >= 0.1 else ".3f",
     )  # fmt: skip
     link((panel, "window"), (parts["window"], "value"))
     for name, size in zip("yx", panel.found.grid_mask.shape, strict=True):
@@ -242,13 +249,13 @@ def _saving(panel: Panel, parts: dict[str, Any]) -> w.VBox:
     # Leave to overwrite is for the name that was asked about.
     panel.observe(lambda event: setattr(panel, "question", ""), "save_path")
     question = w.HTML()
-    dlink((panel, "question"), (question, "value"), html.escape)
+    _mirror((panel, "question"), (question, "value"), html.escape)
     asking = (
         w.HBox([question, parts["overwrite"], parts["keep"]], layout={"align_items": "center"})
         .add_class("ei-box")
         .add_class("ei-note")
     )
-    dlink((panel, "question"), (asking.layout, "display"), lambda text: None if text else "none")
+    _mirror((panel, "question"), (asking.layout, "display"), lambda text: None if text else "none")
 
     def hand_over() -> None:
         if (shell := get_ipython()) is None:
@@ -270,7 +277,7 @@ def _saving(panel: Panel, parts: dict[str, Any]) -> w.VBox:
 
 def _code(panel: Panel, parts: dict[str, Any]) -> w.VBox:
     parts["code"] = w.HTML()
-    dlink(
+    _mirror(
         (panel, "code"),
         (parts["code"], "value"),
         lambda code: f"<pre>{html.escape(code or '# Nothing has been run yet.')}</pre>",

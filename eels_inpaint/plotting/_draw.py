@@ -162,7 +162,7 @@ def _scale_bar(ax: Any, width: float, height: float, units: str) -> None:
         ax.transData, length, f"{length:g} {units}", "lower left", pad=0.25, borderpad=0.3, sep=2, color="white",
         size_vertical=height / 70, fontproperties={"size": 7},
     )  # fmt: skip
-    bar.patch.set(facecolor="black", alpha=0.45, linewidth=0)
+    bar.patch.set(facecolor="black", alpha=0.8, linewidth=0)
     ax.add_artist(bar)
 
 

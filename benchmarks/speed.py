@@ -1,0 +1,108 @@
+"""Time and memory in RAM, beside inpystem (pip install inpystem==0.1.1) and the least possible work."""
+
+import argparse
+import time
+import tracemalloc
+
+import numpy as np
+from common import Phantom, show
+from scipy import linalg, ndimage
+
+import eels_inpaint as ei
+
+TIMED = ("3S", "S2N", "CLS", "GP")
+
+
+def seconds(job, *arguments, repeats=3, **options):
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        job(*arguments, **options)
+        times.append(time.perf_counter() - start)
+    return float(np.median(times))
+
+
+def resized(phantom, side, channels, dtype):
+    maps = ndimage.zoom(phantom.abundances, (side / 100, side / 100, 1), order=1).astype(dtype)
+    cube = maps @ ndimage.zoom(phantom.endmembers, (1, channels / len(phantom.energy)), order=1).astype(dtype)
+    cube += np.sqrt(np.mean(phantom.truth**2) * 10**-2.5) * np.random.default_rng(0).standard_normal(
+        cube.shape, dtype
+    )
+    return ei.PartialEELSSpectrum.from_signal(phantom.signal(cube), ratio=0.2)
+
+
+def floor(cube, mask):
+    """One Gram matrix, its leading eigenvectors, and one expansion."""
+    spectra = cube[mask]
+    gram = spectra.T @ spectra if len(spectra) > spectra.shape[1] else spectra @ spectra.T
+    linalg.eigh(gram, subset_by_index=(len(gram) - 4, len(gram) - 1))
+    return np.ones((mask.size, 4), cube.dtype) @ spectra[:4]
+
+
+def inpystem_3s():
+    # inpystem calls a function that NumPy has since removed.
+    np.in1d = lambda a, b: np.isin(np.asarray(a), b)  # noqa: NPY201
+    try:
+        from inpystem.restore.LS_3D import SSS
+    except ImportError:
+        return None
+    return SSS
+
+
+def peak(job, *arguments):
+    tracemalloc.start()
+    job(*arguments)
+    found = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return found
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--phantom", help="the paper's phantom; by default the built-in sample")
+    phantom, peer = Phantom(parser.parse_args().phantom), inpystem_3s()
+    phantom.partial().reconstruct()  # compile once
+
+    times, memory = [], []
+    for side, channels, with_peer in (
+        (100, 1337, True),
+        (256, 1337, True),
+        (316, 1337, False),
+        (100, 4096, False),
+    ):
+        signal, name = resized(phantom, side, channels, np.float64), f"{side}² × {channels}"
+        mask = signal.sampling_mask
+        theirs = (
+            seconds(peer, np.nan_to_num(signal.data), 0, mask=mask, verbose=False)
+            if peer and with_peer
+            else np.nan
+        )
+        least = seconds(floor, signal.data, mask)
+        for method in TIMED:
+            ours = seconds(signal.reconstruct, method)
+            times.append([name, method, ours, ours / theirs, ours / least])
+        for dtype in (np.float64, np.float32):
+            signal = resized(phantom, side, channels, dtype)
+            size = signal.data.nbytes
+            memory.append(
+                [
+                    name,
+                    dtype.__name__,
+                    *((size + peak(signal.reconstruct, method)) / (2 * size) for method in TIMED),
+                ]
+            )
+    show("Time", ["cube", "method", "seconds", "over inpystem's 3S", "over the floor"], times, 2)
+    show("Peak memory over input plus output", ["cube", "type", *TIMED], memory)
+
+    full, partial = phantom.noisy(), phantom.partial()
+    others = {
+        "unmix, 4 materials": seconds(ei.unmix, full, 4),
+        "HyperSpy's decomposition()": seconds(full.decomposition, print_info=False),
+        "suggest_scan(150)": seconds(partial.suggest_scan, 150),
+        "blue_noise, 20 % of 1024²": seconds(ei.scans.blue_noise, (1024, 1024), 0.2, repeats=1),
+    }
+    show("Other calls", ["call", "seconds"], others.items(), 2)
+
+
+if __name__ == "__main__":
+    main()
