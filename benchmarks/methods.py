@@ -10,7 +10,7 @@ import eels_inpaint as ei
 
 
 def scores(signal, guide, mask):
-    """The error of each method and of guided GP, and the share of hidden values outside GP's 95 % interval."""
+    """Each method's error, guided GP's, and the share of hidden values outside GP's 95 % interval."""
     result, std = ei.reconstruct(signal, mask=mask, return_std=True)
     results = [result, *(ei.reconstruct(signal, method, mask=mask) for method in METHODS[1:])]
     errors = [hidden_error(signal.data, found.data, mask) for found in results]

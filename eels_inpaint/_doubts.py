@@ -5,6 +5,7 @@ from scipy import ndimage, spatial
 
 from ._engine import Model
 from ._solvers.base import Method, Problem
+from ._subspace.rank import MAX_RANK
 from ._types import Array
 from ._warnings import ConvergenceWarning, ReconstructionWarning, warn
 
@@ -38,8 +39,9 @@ def held_out_error(model: Model) -> float | None:
 
 def warn_too_sparse(method: str, share: float) -> None:
     warn(
-        f"The scan is too sparse for this sample: {method} hardly beats the mean spectrum, and leaves {min(share, 1):.0%} of "
-        "the variation between pixels unpredicted. Do not trust detail in the gaps. Measure more pixels, or give a guide image.",
+        f"The scan is too sparse for this sample: {method} hardly beats the mean spectrum, and leaves "
+        f"{min(share, 1):.0%} of the variation between pixels unpredicted. Do not trust detail in the gaps. "
+        "Measure more pixels, or give a guide image.",
         ReconstructionWarning,
     )
 
@@ -53,11 +55,20 @@ def voice_doubts(model: Model, method: Method, residual: Array) -> None:
         )
     for doubt in solution.doubts:
         warn(doubt, ReconstructionWarning)
+    if (
+        model.subspace.rank == MAX_RANK < len(model.subspace.eigenvalues)
+        and model.subspace.eigenvalues[MAX_RANK] > model.subspace.threshold
+    ):
+        warn(
+            f"The spectra have more than {MAX_RANK} components, and the rest were left out. Energy drift is "
+            "the usual cause: align the spectra, or set `n_components`.",
+            ReconstructionWarning,
+        )
     if model.subspace.rank == 0:
         if np.median(model.subspace.channel_noise) > 0.02:
             warn(
-                "The measured spectra do not differ beyond their noise, so every pixel gets the mean spectrum. "
-                "Raise the dose, or set `n_components`.",
+                "The measured spectra do not differ beyond their noise, so every pixel gets the mean "
+                "spectrum. Raise the dose, or set `n_components`.",
                 ReconstructionWarning,
             )
     elif not problem.mask.all():
@@ -67,8 +78,9 @@ def voice_doubts(model: Model, method: Method, residual: Array) -> None:
     if count := int(np.sum(residual > UNEXPLAINED)):
         y, x = np.unravel_index(np.nanargmax(residual), residual.shape)
         warn(
-            f"The model does not explain {count} of the measured spectra, least of all that at x={x}, y={y}. They may hold "
-            "a trace element that the result lacks. Look at them with `eels_inpaint.plotting.residuals(result, partial)`.",
+            f"The model does not explain {count} of the measured spectra, least of all that at x={x}, "
+            f"y={y}. They may hold a trace element that the result lacks. Look at them with "
+            "`eels_inpaint.plotting.residuals(result, partial)`.",
             ReconstructionWarning,
         )
 
@@ -81,7 +93,8 @@ def voice_large_gaps(mask: Array) -> None:
     spacing = float(np.median(spatial.cKDTree(np.argwhere(mask)).query(samples, [rank + 1])[0]))
     if (far := float(np.mean(gaps > max(2 * spacing, 4.0)))) > 0.02:
         warn(
-            f"{far:.0%} of the map lies far from any measured pixel, and is a guess there. Crop it with `inav`.",
+            f"{far:.0%} of the map lies far from any measured pixel, and is a guess there. Crop it with "
+            "`inav`.",
             ReconstructionWarning,
         )
 

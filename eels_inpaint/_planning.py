@@ -118,7 +118,8 @@ def plan_dose(
         raise ValueError(f"`patterns` takes names from {', '.join(PATTERNS)}; not {patterns!r}.")
     if not len(ratios) or not all(0 < ratio < 1 for ratio in ratios):
         raise ValueError(
-            f"`ratios` are shares between 0 and 1, such as 0.2; not {ratios!r}. The full scan is always added."
+            f"`ratios` are shares between 0 and 1, such as 0.2; not {ratios!r}. The full scan is always "
+            "added."
         )
     if not 0 < dose < np.inf or not 0 <= readout <= 1:
         raise ValueError(f"`dose` must be above 0, and `readout` from 0 to 1; not {dose!r} and {readout!r}.")

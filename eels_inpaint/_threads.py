@@ -1,6 +1,7 @@
 """Spread work that releases the GIL over the cores."""
 
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -25,25 +26,33 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-@cache
-def _blas_threads() -> int:
-    """The user's own setting, read before we first change it."""
-    return max(
-        (library["num_threads"] for library in _controller().select(user_api="blas").info()), default=1
-    )
+class _BlasLimit:
+    """The limit is one for the process, so the first thread in sets it and the last one out lifts it."""
+
+    lock = threading.Lock()
+    users = 0
+    limiter: Any = None
 
 
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
     """For small products, where idle BLAS threads would spin on the cores that we use."""
-    _blas_threads()
-    with _controller().limit(limits=1, user_api="blas"):
+    with _BlasLimit.lock:
+        if not _BlasLimit.users:
+            _BlasLimit.limiter = _controller().limit(limits=1, user_api="blas")
+        _BlasLimit.users += 1
+    try:
         yield
+    finally:
+        with _BlasLimit.lock:
+            _BlasLimit.users -= 1
+            if not _BlasLimit.users:
+                _BlasLimit.limiter.restore_original_limits()
 
 
 def all_blas_threads() -> Any:
     """A context for one large factorisation, inside `single_threaded_blas`."""
-    return _controller().limit(limits=_blas_threads(), user_api="blas")
+    return _controller().limit(limits=_BlasLimit.limiter.get_original_num_threads()["blas"], user_api="blas")
 
 
 def thread_map(function: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:

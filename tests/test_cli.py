@@ -20,6 +20,7 @@ from eels_inpaint._cli import main
 from eels_inpaint.signals import _files
 
 COMMAND = [sys.executable, "-m", "eels_inpaint"]
+MAIN = "from eels_inpaint._cli import main; main()"
 QUICK = "--ratio 0.3 -m 3s -o out"
 
 
@@ -158,7 +159,7 @@ def test_info_scan_unmix_and_demo(sample):
 
 @pytest.mark.skipif(os.name != "posix", reason="limits on file size are POSIX only")
 def test_a_full_disk_leaves_no_broken_output():
-    limited = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (200_000,) * 2); from eels_inpaint._cli import main; main()"
+    limited = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (200_000,) * 2); " + MAIN
     done = subprocess.run(
         [sys.executable, "-c", limited, *f"reconstruct in {QUICK}".split()], capture_output=True, text=True
     )
@@ -168,7 +169,7 @@ def test_a_full_disk_leaves_no_broken_output():
 
 @pytest.mark.skipif(os.name != "posix", reason="it sends SIGKILL")
 def test_a_kill_while_saving_leaves_no_output_and_a_rerun_mends_it(folder):
-    dying = "import os; os.fsync = lambda file: os.kill(os.getpid(), 9); from eels_inpaint._cli import main; main()"
+    dying = "import os; os.fsync = lambda file: os.kill(os.getpid(), 9); " + MAIN
     assert (
         subprocess.run([sys.executable, "-c", dying, *f"reconstruct in {QUICK}".split()]).returncode
         == -signal.SIGKILL

@@ -55,7 +55,8 @@ signal = hs.signals.Signal1D(np.ones((5, 5, 9)))
 signal.set_signal_type("PartialEELS")
 signal.metadata.set_item("Sampling.mask", np.ones((5, 5), bool))
 import eels_inpaint as ei
-print(type(signal).__name__, type(ei.data.sample((20, 20), 50).measure(0.5).reconstruct()).__name__, ei.__file__)
+result = ei.data.sample((20, 20), 50).measure(0.5).reconstruct()
+print(type(signal).__name__, type(result).__name__, ei.__file__)
 """
 
 

@@ -49,7 +49,8 @@ def test_the_result_goes_into_hyperspys_analyses(partial):
 
 def test_a_saved_result_opens_without_this_package(partial, tmp_path):
     partial.reconstruct().save(tmp_path / "result.hspy")
-    script = "import sys; sys.modules['eels_inpaint.signals'] = None; import hyperspy.api as hs; print(type(hs.load(sys.argv[1])).__name__)"
+    script = "import sys; sys.modules['eels_inpaint.signals'] = None; "
+    script += "import hyperspy.api as hs; print(type(hs.load(sys.argv[1])).__name__)"
     assert (
         subprocess.check_output([sys.executable, "-c", script, tmp_path / "result.hspy"], text=True).split()[
             -1

@@ -161,7 +161,8 @@ def demo(output: Path, method: str) -> None:
     result = partial.reconstruct(method, show_progressbar=sys.stderr.isatty())
     for name, signal in (("The noisy full scan", sample.noisy), (f"{method} from 20 % of it", result)):
         click.echo(
-            f"{name + ':':24} NMSE {metrics.nmse(sample.truth, signal):.2e}, SNR {metrics.snr(sample.truth, signal):.1f} dB"
+            f"{name + ':':24} NMSE {metrics.nmse(sample.truth, signal):.2e}, SNR "
+            f"{metrics.snr(sample.truth, signal):.1f} dB"
         )
     save(result, output / "demo_reconstructed.hspy", overwrite=True)
     with offscreen():

@@ -125,9 +125,8 @@ batch = stacked(
     ]
 )
 
-_KEYWORD = re.compile(
-    rf"`({'|'.join([*WHERE, *METHOD_OPTIONS, 'select', 'lazy', 'guide', 'n', 'tau', 'normalize', 'sparsity'])})(?:=([^`]*))?`"
-)
+_KEYWORDS = (*WHERE, *METHOD_OPTIONS, "select", "lazy", "guide", "n", "tau", "normalize", "sparsity")
+_KEYWORD = re.compile(rf"`({'|'.join(_KEYWORDS)})(?:=([^`]*))?`")
 
 
 def one_line(message: object) -> str:

@@ -42,14 +42,16 @@ def describe(path: Path, settings: dict[str, Any]) -> Iterator[tuple[str, str]]:
             low, high = np.quantile(deviation, [0.05, 0.95])
             yield (
                 "noise",
-                f"{low:.3g} to {high:.3g} a channel, SNR {ratio:.1f} dB, neighbours correlated by {subspace.correlation[1]:.2f}",
+                f"{low:.3g} to {high:.3g} a channel, SNR {ratio:.1f} dB, neighbours correlated by "
+                f"{subspace.correlation[1]:.2f}",
             )
         else:
             yield "noise", "none found"
         yield "rank", f"{subspace.rank} components above the noise"
         yield (
             "outliers",
-            f"{len(subspace.spikes)} X-ray spikes, {np.sum(subspace.residual > UNEXPLAINED)} unexplained spectra",
+            f"{len(subspace.spikes)} X-ray spikes, {np.sum(subspace.residual > UNEXPLAINED)} unexplained "
+            "spectra",
         )
     for note in notes:
         yield "note", one_line(note)

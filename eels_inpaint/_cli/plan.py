@@ -41,7 +41,7 @@ _DATA = {
 
 
 def find_inputs(patterns: Sequence[str], command: str, settings: dict[str, Any]) -> list[Path]:
-    """Named files as they are. Of folders and wildcards, the files that are neither scans nor our own products.
+    """Named files as they are. Of folders and wildcards, those that are neither scans nor our products.
 
     Wildcards are expanded here because Windows shells do not.
     """

@@ -1,4 +1,4 @@
-"""What the batch commands do to one file. A task holds only paths and settings, so it can travel to a worker."""
+"""What the batch commands do to one file. A task holds only paths and settings, so it can travel."""
 
 import json
 import logging

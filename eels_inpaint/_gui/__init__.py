@@ -10,7 +10,8 @@ def open_panel(signal: Any, *, display: bool, toolkit: str | None, guide: Any) -
     ]
     if missing:
         raise ImportError(
-            f"The panel needs the `gui` extra, and {missing[0]} is missing. Run `pip install hyperspy_gui_ipywidgets ipympl`, "
+            f"The panel needs the `gui` extra, and {missing[0]} is missing. Run `pip install "
+            "hyperspy_gui_ipywidgets ipympl`, "
             'or `pip install ".[gui]"` in the eels_inpaint folder, and restart the kernel.'
         )
     from .model import Panel

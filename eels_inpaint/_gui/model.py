@@ -236,7 +236,7 @@ class Panel(t.HasTraits):
         self.status = f"The notebook now has {', '.join(made)}."
 
     def maps(self) -> tuple[Array, Array | None, Array | None]:
-        """The window's measured map, its reconstruction, and the deviation of that. Nothing is solved again."""
+        """The window's measured map, reconstruction and deviation. Nothing is solved again."""
         measured = _draw.window_sum(self.found, self.window)
         if self.std is None or self._job is None or self._model is None:
             return (

@@ -35,8 +35,9 @@ def build_panel(obj: Panel, **kwargs: Any) -> dict[str, Any]:
     parts: dict[str, Any] = {"model": obj}
     shape = " × ".join(map(str, obj.found.mask.shape[::-1]))
     header = w.HTML(
-        f"{_STYLE}<b style='font-size: 1.25em'>{html.escape(obj.signal.metadata.General.title or 'Partial scan')}</b>"
-        f"<span class='ei-muted'> &nbsp; {shape} pixels, {len(obj.energies)} channels</span>"
+        f"{_STYLE}<b style='font-size: "
+        f"1.25em'>{html.escape(obj.signal.metadata.General.title or 'Partial scan')}</b><span "
+        f"class='ei-muted'> &nbsp; {shape} pixels, {len(obj.energies)} channels</span>"
     )
     tabs = w.Tab(
         [
@@ -169,9 +170,16 @@ def _viewer(panel: Panel, parts: dict[str, Any]) -> w.VBox:
     energies, units = panel.energies, _draw.units_of(panel.found.energy or {})
     step = float(np.diff(energies).min(initial=np.ptp(energies) or 1))
     parts["window"] = _field(
-        w.FloatRangeSlider, f"Window ({units})" if units else "Window", "calc(100% - 4px)", value=panel.window,
-        min=energies[0], max=energies[-1], step=step, continuous_update=False, readout_format=".1f" if step >= 0.1 else ".3f",
-    )  # fmt: skip
+        w.FloatRangeSlider,
+        f"Window ({units})" if units else "Window",
+        "calc(100% - 4px)",
+        value=panel.window,
+        min=energies[0],
+        max=energies[-1],
+        step=step,
+        continuous_update=False,
+        readout_format=".1f" if step >= 0.1 else ".3f",
+    )
     link((panel, "window"), (parts["window"], "value"))
     for name, size in zip("yx", panel.found.grid_mask.shape, strict=True):
         parts[name] = _field(
@@ -266,7 +274,8 @@ def _saving(panel: Panel, parts: dict[str, Any]) -> w.VBox:
     return w.VBox(
         [
             _hint(
-                "Saves the reconstruction, with its uncertainty and materials beside it, as files that HyperSpy opens."
+                "Saves the reconstruction, with its uncertainty and materials beside it, as files that "
+                "HyperSpy opens."
             ),
             w.HBox([parts["save_path"], parts["save"]]),
             asking,

@@ -64,7 +64,8 @@ def report(measured: Any, result: Any, *, window: tuple[float, float] | None = N
 def _record(result: Any) -> Any:
     if not hasattr(result, "metadata") or "Reconstruction" not in result.metadata:
         raise ValueError(
-            "This is no reconstruction: it has no `metadata.Reconstruction`. Pass what `reconstruct()` returned."
+            "This is no reconstruction: it has no `metadata.Reconstruction`. Pass what `reconstruct()` "
+            "returned."
         )
     return result.metadata.Reconstruction
 
@@ -76,7 +77,8 @@ def draw_residual(ax: Any, record: Any, found: Any) -> None:
     residual = np.asarray(record.residual)
     if residual.shape != found.mask.shape:
         raise ValueError(
-            "The result was cropped after its reconstruction, so its residual map no longer fits. Plot the whole result."
+            "The result was cropped after its reconstruction, so its residual map no longer fits. Plot the "
+            "whole result."
         )
     flagged = np.argwhere(residual > UNEXPLAINED)
     title = f"Residuals: {len(flagged)} unexplained"

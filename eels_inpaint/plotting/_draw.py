@@ -159,9 +159,17 @@ def _scale_bar(ax: Any, width: float, height: float, units: str) -> None:
     decade = 10 ** np.floor(np.log10(width / 3.5))
     length = max(step * decade for step in (1, 2, 5) if step * decade <= width / 3.49)
     bar = AnchoredSizeBar(
-        ax.transData, length, f"{length:g} {units}", "lower left", pad=0.25, borderpad=0.3, sep=2, color="white",
-        size_vertical=height / 70, fontproperties={"size": 7},
-    )  # fmt: skip
+        ax.transData,
+        length,
+        f"{length:g} {units}",
+        "lower left",
+        pad=0.25,
+        borderpad=0.3,
+        sep=2,
+        color="white",
+        size_vertical=height / 70,
+        fontproperties={"size": 7},
+    )
     bar.patch.set(facecolor="black", alpha=0.8, linewidth=0)
     ax.add_artist(bar)
 

@@ -20,7 +20,7 @@ def before_after(
     truth: Any = None,
     pixel: Sequence[int] | None = None,
 ) -> Figure:
-    """The measured and reconstructed maps of an energy window on one colour scale, and their spectra at a pixel.
+    """The measured and reconstructed maps of an energy window on one scale, and their spectra at a pixel.
 
     Parameters
     ----------

@@ -104,8 +104,8 @@ def reconcile(mask: Array, order: Array | None, survey: Survey) -> Array:
     if zeros.any() and not (weak or survey.missing.any()):
         if _clustered(zeros, mask):
             warn(
-                f"{zeros.sum()} neighbouring pixels of the mask are all zero, and were kept as measurements of "
-                "vacuum. If they were never recorded, take them out of the mask.",
+                f"{zeros.sum()} neighbouring pixels of the mask are all zero, and were kept as measurements "
+                "of vacuum. If they were never recorded, take them out of the mask.",
                 SamplingWarning,
             )
         else:

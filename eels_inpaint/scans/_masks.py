@@ -21,7 +21,8 @@ def load_mask(path: str | os.PathLike[str], *, invert: bool = False) -> Array:
     arrays = read_named_arrays(path)
     if "mask" not in arrays and len(arrays) != 1:
         raise ValueError(
-            f"{path.name} has no variable 'mask', only {', '.join(arrays)}. If it is a path, give it as `scan`."
+            f"{path.name} has no variable 'mask', only {', '.join(arrays)}. If it is a path, give it as "
+            "`scan`."
         )
     return as_mask(arrays.get("mask", next(iter(arrays.values()))), invert=invert, name=path.name)
 

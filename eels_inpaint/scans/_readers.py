@@ -67,8 +67,9 @@ class Positions:
         lowest, highest = values.min(axis=0), values.max(axis=0)
         if (lowest < 0).any() or (highest >= size).any():
             raise ValueError(
-                f"{name} has x from {lowest[0]} to {highest[0]} and y from {lowest[1]} to {highest[1]}, but the grid "
-                f"has x from 0 to {size[0] - 1} and y from 0 to {size[1] - 1}. {_misfit_hint(lowest, highest, size)}"
+                f"{name} has x from {lowest[0]} to {highest[0]} and y from {lowest[1]} to {highest[1]}, but "
+                f"the grid has x from 0 to {size[0] - 1} and y from 0 to {size[1] - 1}. "
+                f"{_misfit_hint(lowest, highest, size)}"
             )
         return Scan(grid, values[:, 1] * size[0] + values[:, 0])
 
@@ -79,7 +80,9 @@ def _misfit_hint(lowest: Array, highest: Array, size: Array) -> str:
     if (lowest >= 0).all() and (highest < size[::-1]).all():
         return "It fits if transposed: swap its columns, or head them 'y,x'."
     if (highest - lowest < size).all():
-        return f"If the data are a part of a larger grid, give their corner, such as `origin=({lowest[0]}, {lowest[1]})`."
+        return (
+            f"If the data are part of a larger grid, give their corner: `origin=({lowest[0]}, {lowest[1]})`."
+        )
     return "Check that the scan belongs to these data."
 
 
@@ -89,7 +92,7 @@ def load(
     shape: Sequence[int] | None = None,
     origin: int | Sequence[int] | None = None,
 ) -> Scan:
-    """Read a scan path from .csv or other text, .npy, .npz, .mat, .dm3 or .dm4; or a mask image, in raster order.
+    """Read a scan path from text, .npy, .npz, .mat, .dm3 or .dm4; or a mask image, in raster order.
 
     Parameters
     ----------
@@ -161,7 +164,8 @@ def _whole(array: Array, name: str, lines: Array | None = None) -> Array:
 def _positions(values: Array, shape: Sequence[int] | None, name: str) -> Positions:
     if values.ndim == 2 and np.abs(values).max() > MAX_SIDE:
         raise ValueError(
-            f"{name} has the coordinate {np.abs(values).max()}, past the limit of {MAX_SIDE:,}. Give positions in pixels."
+            f"{name} has the coordinate {np.abs(values).max()}, past the limit of {MAX_SIDE:,}. Give "
+            "positions in pixels."
         )
     return Positions(values, None if shape is None else grid_shape(shape), name)
 
@@ -178,7 +182,8 @@ def _from_variables(variables: dict[str, Array], name: str) -> Positions:
                 _whole(np.column_stack([lower[x].ravel(order), lower[y].ravel(order)]), name), None, name
             )
     raise ValueError(
-        f"{name} holds {', '.join(variables) or 'nothing'}. A scan needs m, n and path, or xScan and yScan of one length."
+        f"{name} holds {', '.join(variables) or 'nothing'}. A scan needs m, n and path, or xScan and yScan "
+        "of one length."
     )
 
 
@@ -191,20 +196,24 @@ def _from_text(path: Path) -> Positions:
     shape = (int(stated[2]), int(stated[1])) if stated else None
     for cells in reversed(table.above):
         axes = [_axis_named(cell) for cell in cells]
-        if len(cells) == width + 1 and "x" in axes and "y" in axes and not any(axes[:1]):
-            continue  # a title that mentions both
         if axes.count("x") == axes.count("y") == 1 and max(axes.index("x"), axes.index("y")) < width:
             chosen = [axes.index("x"), axes.index("y")]
             break
     else:
         last = table.above[-1] if table.above else []
+        if width == 1 and len(last) <= 2 and any(map(_axis_named, last)):
+            raise ValueError(
+                f"{path.name} has the header {', '.join(last)}, but only one column of numbers. Give both x "
+                "and y."
+            )
         if width > 2 and not table.words and len(np.unique(table.values)) <= 2:
             raise ValueError(f"{path.name} is a mask, not a list of positions. Give it as `mask`.")
         if width > 2 or (width == 2 and len(last) == 2 and all(last) and not stated):
             table.columns(range(width), path)
             found = f"the header {', '.join(last)}" if len(last) == width else f"{width} columns"
             raise ValueError(
-                f"{path.name} has {found}, and does not say which is x and which y. Head two columns 'x' and 'y'."
+                f"{path.name} has {found}, and does not say which is x and which y. Head two columns 'x' "
+                "and 'y'."
             )
         chosen = list(range(width))
     values = _whole(table.columns(chosen, path), path.name, table.lines)

@@ -104,7 +104,8 @@ class Scan:
         count, firsts = pixel_count(self._shape, ratio), self._first_visits()
         if count > len(firsts):
             raise ValueError(
-                f"`ratio` is {ratio}, but the scan visits only {self.ratio:.4g} of the grid. Lower it, or leave it out."
+                f"`ratio` is {ratio}, but the scan visits only {self.ratio:.4g} of the grid. Lower it, or "
+                "leave it out."
             )
         return Scan(self._shape, self._path[: firsts[count] if count < len(firsts) else None])
 

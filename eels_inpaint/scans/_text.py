@@ -21,6 +21,8 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 _WORDS = {"true": 1.0, "false": 0.0}
+# Spreadsheets write errors such as #N/A and #DIV/0!, which are cells and not comments.
+_COMMENT = re.compile(r"[#%](?!N/A|[A-Z/0]+[!?])[#% ]*")
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -42,22 +44,32 @@ class Table(NamedTuple):
 def read_table(path: Path) -> Table:
     if (size := path.stat().st_size) > MAX_TEXT_BYTES:
         raise ValueError(
-            f"{path.name} has {size / 2**20:.0f} MiB, past the limit of {MAX_TEXT_BYTES // 2**20} MiB for text. Save it as .npy."
+            f"{path.name} has {size / 2**20:.0f} MiB, past the limit of {MAX_TEXT_BYTES // 2**20} MiB for "
+            "text. Save it as .npy."
         )
     lines = [line.strip("\ufeff\x1a \xa0") for line in _decode(path).splitlines()]
-    separator = _separator([line for line in lines if not line.startswith("#")])
+    separator = _separator([line for line in lines if not _COMMENT.match(line)])
     above: list[list[str]] = []
     rows: list[list[str]] = []
     numbers: list[int] = []
+    previous: tuple[int, list[str]] = (0, [])
     for number, line in enumerate(lines, 1):
-        cells = _cells(line.lstrip("#% "), separator)
-        if not cells:
+        comment = _COMMENT.match(line)
+        if not (cells := _cells(line[comment.end() if comment else 0 :], separator)):
             continue
-        if line[0] in "#%" or (not rows and not _is_data(cells)):
-            above += [cells] * (not rows)
-        else:
+        if not comment and (rows or _is_data(cells)):
+            # A first row with a bad cell must not pass for a title.
+            if (
+                not rows
+                and len(previous[1]) == len(cells)
+                and any(_number(c) is not None for c in previous[1])
+            ):
+                numbers, rows = [previous[0]], [previous[1]]
             rows.append(cells)
             numbers.append(number)
+        elif not rows:
+            above.append(cells)
+            previous = previous if comment else (number, cells)
     if not rows:
         raise ValueError(f"{path.name} holds no rows of numbers.")
 
@@ -130,12 +142,8 @@ def _number(cell: str) -> float | None:
 
 
 def _is_data(cells: list[str]) -> bool:
-    """Whether a row near the top is mostly numbers. A mistyped first row must not pass for a title."""
     filled = [cell for cell in cells if cell]
-    numbers = sum(_number(cell) is not None for cell in filled)
-    return 2 * numbers > len(filled) or (
-        2 * numbers == len(filled) and all(cell[0].isdigit() for cell in filled)
-    )
+    return 2 * sum(_number(cell) is not None for cell in filled) > len(filled)
 
 
 def _parse_cells(
@@ -167,5 +175,6 @@ def _refuse_thousands(rows: list[list[str]], lines: list[int], path: Path) -> No
     ):
         line, cell = marked[0]
         raise ValueError(
-            f"{path.name}, line {line}: {cell!r} may hold a thousands separator. Save the numbers without one."
+            f"{path.name}, line {line}: {cell!r} may hold a thousands separator. Save the numbers without "
+            "one."
         )

@@ -19,7 +19,8 @@ def write_scan(scan: "Scan", path: str | os.PathLike[str], *, header: bool, over
     suffix = Path(path).suffix.lower()
     if suffix not in (".csv", ".npz", ".npy", *IMAGE_FORMATS):
         raise ValueError(
-            f"Cannot save a scan as {suffix or 'a file without a suffix'}. Use .csv, .npz, .npy, .png or .tif."
+            f"Cannot save a scan as {suffix or 'a file without a suffix'}. Use .csv, .npz, .npy, .png or "
+            ".tif."
         )
     height, width = np.atleast_2d(scan.mask).shape
     with atomic_path(path, overwrite=overwrite) as draft, open(draft, "w+b") as file:

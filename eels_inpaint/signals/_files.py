@@ -75,6 +75,8 @@ def open_signal(
     require_memory(2.0 * size, f"Loading {path.name}", "Pass `lazy=True`.")
     with reading(path):
         if signal._lazy:
+            if path.suffix.lower() == ".hspy":
+                signal.close_file()
             # HyperSpy's own eager reader also brings the metadata's arrays into memory.
             return _read(path, lazy=False)[next(i for i, other in enumerate(found) if other is signal)]
     return signal
@@ -113,7 +115,8 @@ def _choose(found: list[Any], name: str, select: int | str | None, image: bool) 
         chosen = [i for i in everything if select in (i, str(i), found[i].metadata.General.title)]
         if len(chosen) != 1:
             raise ValueError(
-                f"{name} has no single data set {select!r}. Give `select` one of these numbers. {listing(everything)}."
+                f"{name} has no single data set {select!r}. Give `select` one of these numbers. "
+                f"{listing(everything)}."
             )
         return found[chosen[0]]
     chosen = [i for i in everything if fits(found[i])]

@@ -104,8 +104,8 @@ def acquire(signal: Any, where: Where, *, image: bool = False, full_by_default: 
         mask = infer_mask(survey)
         if mask is None and where.ratio is None and not full_by_default:
             raise ValueError(
-                "No mask was given, and the data have no gaps (pixels that are all zero or NaN). Give `mask` or `scan`; "
-                "or `ratio`, such as 0.2 to subsample this full scan or 1 to denoise it."
+                "No mask was given, and the data have no gaps (pixels that are all zero or NaN). Give "
+                "`mask` or `scan`; or `ratio`, such as 0.2 to subsample this full scan or 1 to denoise it."
             )
         mask = np.ones(grid, bool) if mask is None else mask
     return _on_path(replace(found, mask=mask, order=order), survey, where.ratio, where.random_state)
@@ -128,14 +128,15 @@ def _is_fresh(signal: Any, grid: tuple[int, ...], survey: Survey) -> bool:
 def _on_path(
     found: Acquisition, survey: Survey, ratio: float | None, random_state: int | None = 0
 ) -> Acquisition:
-    """Check the mask against the gaps, and keep the first `ratio` of the grid: by order, or else at random."""
+    """Check the mask against the gaps, and keep `ratio` of the grid: by order, or else at random."""
     mask, order = found.mask, found.order
     if ratio is None:
         return replace(found, mask=reconcile(mask, order, survey))
     count = pixel_count(mask.shape, ratio)
     if count > mask.sum():
         raise ValueError(
-            f"`ratio` is {ratio}, but only {mask.mean():.4g} of the pixels are measured. Lower it, or leave it out."
+            f"`ratio` is {ratio}, but only {mask.mean():.4g} of the pixels are measured. Lower it, or leave "
+            "it out."
         )
     if order is None:
         mask = reconcile(mask, None, survey)
@@ -155,7 +156,8 @@ def as_map(signal: Any, grid: tuple[int, ...] | None, energy_axis: int | None, i
     """The signal as a spectrum-image, or as one image where that is allowed."""
     if not isinstance(signal, hs.signals.BaseSignal):
         raise TypeError(
-            f"A HyperSpy signal is needed, not {type(signal).__name__}. Wrap an array in `hs.signals.Signal1D`, or use `eels_inpaint.load` for a file."
+            f"A HyperSpy signal is needed, not {type(signal).__name__}. Wrap an array in "
+            "`hs.signals.Signal1D`, or use `eels_inpaint.load` for a file."
         )
     manager, data = signal.axes_manager, signal.data
     if data.dtype.kind not in "biuf":
@@ -170,8 +172,8 @@ def as_map(signal: Any, grid: tuple[int, ...] | None, energy_axis: int | None, i
         energy_axis = 2 if grid == data.shape[:2] != data.shape[1:] else 0
         if grid not in (data.shape[:2], data.shape[1:]) or data.shape[:2] == data.shape[1:]:
             warn(
-                f"The data, of shape {data.shape}, are a stack of images, and were read as {len(data)} energy channels. "
-                "If energy is their last axis, pass `energy_axis=-1`.",
+                f"The data, of shape {data.shape}, are a stack of images, and were read as {len(data)} "
+                "energy channels. If energy is their last axis, pass `energy_axis=-1`.",
                 SamplingWarning,
             )
     if energy_axis is not None:
@@ -182,12 +184,13 @@ def as_map(signal: Any, grid: tuple[int, ...] | None, energy_axis: int | None, i
     if dimensions not in ((1, 1), (2, 1), *[(0, 2)] * image):
         hint = " For one image, use `eels_inpaint.reconstruct`." if dimensions == (0, 2) else ""
         raise ValueError(
-            f"This is no spectrum-image: it has {dimensions[0]} navigation and {dimensions[1]} signal dimensions, "
-            f"where 1 or 2 and 1 are needed.{hint}"
+            f"This is no spectrum-image: it has {dimensions[0]} navigation and {dimensions[1]} signal "
+            f"dimensions, where 1 or 2 and 1 are needed.{hint}"
         )
     if dimensions[1] == 1 and manager.signal_size > MAX_CHANNELS:
         raise ValueError(
-            f"The spectra have {manager.signal_size} channels, past the limit of {MAX_CHANNELS}. Crop or rebin them."
+            f"The spectra have {manager.signal_size} channels, past the limit of {MAX_CHANNELS}. Crop or "
+            "rebin them."
         )
     return signal
 
@@ -196,7 +199,8 @@ def require_eels(signal: Any) -> None:
     kind = signal.metadata.get_item("Signal.signal_type", "")
     if kind not in ("", "EELS", "TEM EELS", PARTIAL):
         raise ValueError(
-            f"The signal's type is {kind!r}, not EELS. Use `eels_inpaint.reconstruct(signal, mask=...)`, which keeps its type."
+            f"The signal's type is {kind!r}, not EELS. Use `eels_inpaint.reconstruct(signal, mask=...)`, "
+            "which keeps its type."
         )
 
 
@@ -229,8 +233,8 @@ def _refuse_folded_list(scan: Scan, survey: Survey) -> None:
 
     if roughness(placed) < 0.6 * roughness(stored):
         raise ValueError(
-            "The spectra seem to be stored in visiting order: they make a smooth image only when placed along the scan. "
-            "Pass `in_scan_order=True`, or False if they are on the grid after all."
+            "The spectra seem to be stored in visiting order: they make a smooth image only when placed "
+            "along the scan. Pass `in_scan_order=True`, or False if they are on the grid after all."
         )
 
 
@@ -250,7 +254,8 @@ def _from_list(found: Acquisition, positions: Positions, where: Where) -> Acquis
         corner = positions.values.min(axis=0)
         positions = positions.shifted(tuple(corner))
         warn(
-            f"The scan starts at x={corner[0]}, y={corner[1]}, so the map was cut to the scanned area. Give `shape` to keep the whole grid.",
+            f"The scan starts at x={corner[0]}, y={corner[1]}, so the map was cut to the scanned area. Give "
+            "`shape` to keep the whole grid.",
             SamplingWarning,
         )
     scan = positions.on_grid(shape)
@@ -259,11 +264,13 @@ def _from_list(found: Acquisition, positions: Positions, where: Where) -> Acquis
     count = int(np.prod(stored))
     if not survey.blank.ravel()[visits:].all():
         raise ValueError(
-            f"There are {count} spectra, but {positions.name} has only {visits} positions. Check that they belong together."
+            f"There are {count} spectra, but {positions.name} has only {visits} positions. Check that they "
+            "belong together."
         )
     if count < visits and where.ratio is None:
         warn(
-            f"There are {count} spectra for {visits} positions: the scan seems to have been aborted, and its first part was used.",
+            f"There are {count} spectra for {visits} positions: the scan seems to have been aborted, and "
+            "its first part was used.",
             SamplingWarning,
         )
     used = min(count, visits)

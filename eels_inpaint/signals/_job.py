@@ -85,7 +85,8 @@ def guide_on_grid(guide: Any, shape: tuple[int, ...]) -> Array:
         or (len(shape) == 1 and image.size != max(image.shape))
     ):
         raise ValueError(
-            f"The guide must be one image of the field, of shape {shape} or finer; not {image.dtype} of shape {image.shape}."
+            f"The guide must be one image of the field, of shape {shape} or finer; not {image.dtype} of "
+            f"shape {image.shape}."
         )
     if not np.isfinite(image).all():
         raise ValueError("The guide holds NaN or infinite values. It must be a fully sampled image.")

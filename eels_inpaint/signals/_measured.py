@@ -38,7 +38,8 @@ class MeasuredOnly(MaskKeeping):
             return super().rebin(new_shape, scale, crop, dtype, out, **kwargs)
         if (steps != np.round(steps)).any():
             raise ValueError(
-                f"A partial scan is rebinned by whole numbers of pixels, not by {steps[::-1].tolist()}. Reconstruct it first."
+                f"A partial scan is rebinned by whole numbers of pixels, not by {steps[::-1].tolist()}. "
+                "Reconstruct it first."
             )
         found, steps = self._acquisition(), steps.astype(int)
         grid = tuple(
@@ -119,8 +120,9 @@ class MeasuredOnly(MaskKeeping):
             )
             if (own & ~sampled).any():
                 raise ValueError(
-                    "A signal in `also_align` has spectra where this one has no zero-loss peak to align them by. "
-                    "Give it the same mask, with `PartialEELSSpectrum.from_signal(other, mask=s.sampling_mask)`."
+                    "A signal in `also_align` has spectra where this one has no zero-loss peak to align "
+                    "them by. Give it the same mask, with `PartialEELSSpectrum.from_signal(other, "
+                    "mask=s.sampling_mask)`."
                 )
         lists = [gathered(Acquisition.of(signal, sampled)) for signal in signals]
         excluded = (

@@ -58,7 +58,7 @@ class MaskKeeping(EELSSpectrum):
         return Acquisition.of(self, *self._checked_sampling())
 
     def _follow(self, operation: Callable[[Any], Any]) -> Callable[[Any], Any]:
-        """Run `operation` on a stand-in that holds pixel numbers. Returns what gives results their sampling."""
+        """Run `operation` on a stand-in of pixel numbers. Returns what gives results their sampling."""
         if not _sampling.is_usable(self):
             return _forgetting
         mask, order = _sampling.read(self, _sampling.navigation_shape(self))

@@ -47,7 +47,7 @@ class PartialEELSSpectrum(MeasuredOnly):
         energy_axis: int | None = None,
         random_state: int | None = 0,
     ) -> "PartialEELSSpectrum":
-        """A partial copy of a spectrum-image. With no `mask`, `scan` or `ratio`, its empty pixels are the gaps.
+        """A partial copy of a spectrum-image. With no `mask` or `scan`, its empty pixels are the gaps.
 
         Parameters
         ----------
@@ -240,7 +240,8 @@ class PartialEELSSpectrum(MeasuredOnly):
         _engine.require_enough(found.mask)
         if not isinstance(n, int | np.integer) or not 0 < n <= np.sum(~found.mask):
             raise ValueError(
-                f"`n` is {n!r}, but must be a whole number from 1 to the {np.sum(~found.mask)} unvisited pixels."
+                f"`n` is {n!r}, but must be a whole number from 1 to the {np.sum(~found.mask)} unvisited "
+                "pixels."
             )
         mask, spacing = found.grid_mask, found.spacing()
         weight = interest(fit_subspace(found.spectra(), np.argwhere(mask)), mask, spacing)
@@ -251,7 +252,8 @@ class PartialEELSSpectrum(MeasuredOnly):
         """This scan followed by `other`, of the same field and dwell time. Pixels in both are averaged."""
         if not isinstance(other, PartialEELSSpectrum):
             raise TypeError(
-                f"Only a PartialEELSSpectrum can be merged, not {type(other).__name__}. Use `from_signal` first."
+                f"Only a PartialEELSSpectrum can be merged, not {type(other).__name__}. Use `from_signal` "
+                "first."
             )
         ours, theirs = self._verified(), other._verified()
         _sampling.require_shape(
@@ -263,7 +265,8 @@ class PartialEELSSpectrum(MeasuredOnly):
         first, second = (signal.axes_manager.signal_axes[0].axis for signal in (self, other))
         if np.abs(first - second).max() > 0.01 * np.ptp(first) / len(first):
             raise ValueError(
-                f"The energy axes differ: {first[0]:g} to {first[-1]:g}, and {second[0]:g} to {second[-1]:g}. Align them first."
+                f"The energy axes differ: {first[0]:g} to {first[-1]:g}, and {second[0]:g} to "
+                f"{second[-1]:g}. Align them first."
             )
         here, there = ours.mask[..., None], theirs.mask[..., None]
         visits = np.maximum(here.astype(np.float32) + there, 1)

@@ -99,7 +99,8 @@ def window_weights(found: Acquisition, windows: Any) -> Array:
         )
         if not axis.min() - 3 * half <= start < stop <= axis.max() + 3 * half or first == last:
             raise ValueError(
-                f"The window from {start:g} to {stop:g} must hold a channel and lie within {axis.min():g} to {axis.max():g}."
+                f"The window from {start:g} to {stop:g} must hold a channel and lie within {axis.min():g} "
+                f"to {axis.max():g}."
             )
         row[min(first, last) : max(first, last)] = 1
     return weights
@@ -119,12 +120,14 @@ def run_frames(job: Job, n_frames: int, lazy_output: bool | None, progress: Prog
     found = job.found
     if found.order is None:
         raise ValueError(
-            "The visiting order is unknown, so the scan cannot be split in time. Load it with `scan`, not `mask`."
+            "The visiting order is unknown, so the scan cannot be split in time. Load it with `scan`, not "
+            "`mask`."
         )
     visits = found.order[found.mask]
     if not isinstance(n_frames, int | np.integer) or not 2 <= n_frames <= len(visits) // _engine.MIN_MEASURED:
         raise ValueError(
-            f"`n_frames` is {n_frames!r}. It must be at least 2, and leave each frame {_engine.MIN_MEASURED} of the {len(visits)} measured pixels."
+            f"`n_frames` is {n_frames!r}. It must be at least 2, and leave each frame "
+            f"{_engine.MIN_MEASURED} of the {len(visits)} measured pixels."
         )
     lazy = output_is_lazy(found, lazy_output, n_frames)
     frame_of = np.argsort(np.argsort(visits)) * n_frames // len(visits)

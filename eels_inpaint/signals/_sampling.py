@@ -44,7 +44,8 @@ def read(signal: Any, shape: tuple[int, ...]) -> tuple[Array, Array | None]:
     """The stored mask and order, which must have `shape`."""
     if (version := signal.metadata.get_item("Sampling.format_version", FORMAT_VERSION)) != FORMAT_VERSION:
         raise ValueError(
-            f"`metadata.Sampling` has format version {version}, and this release reads {FORMAT_VERSION}. Upgrade eels_inpaint."
+            f"`metadata.Sampling` has format version {version}, and this release reads {FORMAT_VERSION}. "
+            "Upgrade eels_inpaint."
         )
     if not has_mask(signal):
         raise ValueError(
@@ -56,7 +57,8 @@ def read(signal: Any, shape: tuple[int, ...]) -> tuple[Array, Array | None]:
         stored.shape,
         shape,
         "The mask at `metadata.Sampling.mask`",
-        "If an operation left it stale, call `PartialEELSSpectrum.from_signal(signal)` to take it from the gaps.",
+        "If an operation left it stale, call `PartialEELSSpectrum.from_signal(signal)` to take it from the "
+        "gaps.",
     )
     mask = as_mask(stored.ravel()).reshape(shape)
     order = signal.metadata.get_item("Sampling.order")

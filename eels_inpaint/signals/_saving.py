@@ -12,8 +12,8 @@ import hyperspy.api as hs
 import rsciio.hspy
 
 from .._atomic import atomic_path
-from . import _cubes
 from ._acquisition import PARTIAL
+from ._streaming import on_cluster
 
 
 def require_zarr() -> None:
@@ -57,7 +57,7 @@ def _write_hdf5(path: Path, content: dict[str, Any]) -> None:
     # An open HDF5 file cannot be sent to workers.
     with (
         _PatientFile(path, "w+") as file,
-        dask.config.set(scheduler="threads") if _cubes.on_cluster() else nullcontext(),
+        dask.config.set(scheduler="threads") if on_cluster() else nullcontext(),
     ):
         try:
             rsciio.hspy.file_writer(file, content, show_progressbar=False, **packing)

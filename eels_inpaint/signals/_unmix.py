@@ -57,7 +57,7 @@ class Unmixing:
         return paths
 
     def __repr__(self) -> str:
-        return f"<Unmixing into {len(self.endmembers.data)} materials, on a map of shape {self.residual.data.shape}>"
+        return f"<Unmixing of a {self.residual.data.shape} map into {len(self.endmembers.data)} materials>"
 
 
 def part_paths(path: Path) -> list[Path]:
@@ -110,12 +110,17 @@ def unmix(
         raise ValueError(f"Unknown algorithm {algorithm!r}. The algorithms are SISAL and VCA.")
     n = None if n is None else check_count(n)
     if isinstance(signal, PartialEELSSpectrum):
-        measured = signal._verified()
         return unmix_acquisition(
-            measured,
-            lambda: signal.reconstruct(method, lazy_output=True, random_state=random_state, show_progressbar=show_progressbar),
-            n, endmembers, algorithm.upper(), settings, random_state,
-        )  # fmt: skip
+            signal._verified(),
+            lambda: signal.reconstruct(
+                method, lazy_output=True, random_state=random_state, show_progressbar=show_progressbar
+            ),
+            n,
+            endmembers,
+            algorithm.upper(),
+            settings,
+            random_state,
+        )
     if not (isinstance(signal, hs.signals.BaseSignal) and signal.axes_manager.navigation_dimension == 3):
         signal = as_map(signal, None, None, image=False)
     found = Acquisition.of(signal, np.ones(_sampling.navigation_shape(signal), bool))
@@ -191,7 +196,8 @@ def _known_spectra(known: Any, found: Acquisition, n: int | None) -> Array:
     ]
     if not arrays or any(array.ndim != 2 or array.shape[1] != len(axis) for array in arrays):
         raise ValueError(
-            f"The endmembers must have shape (k, {len(axis)}), not {[array.shape for array in arrays]}. Crop or interpolate them to the data's energy axis."
+            f"The endmembers must have shape (k, {len(axis)}), not {[array.shape for array in arrays]}. "
+            "Crop or interpolate them to the data's energy axis."
         )
     for part in parts:
         theirs = part.axes_manager.signal_axes[0].axis if hasattr(part, "axes_manager") else axis
@@ -199,7 +205,8 @@ def _known_spectra(known: Any, found: Acquisition, n: int | None) -> Array:
         calibrated = all((values != np.arange(len(axis))).any() for values in (axis, theirs))
         if calibrated and np.abs(theirs - axis).max() > 0.5 * np.ptp(axis) / len(axis):
             raise ValueError(
-                f"The endmembers span {theirs[0]:g} to {theirs[-1]:g}, but the data {axis[0]:g} to {axis[-1]:g}. Interpolate them onto the data's axis."
+                f"The endmembers span {theirs[0]:g} to {theirs[-1]:g}, but the data {axis[0]:g} to "
+                f"{axis[-1]:g}. Interpolate them onto the data's axis."
             )
     spectra = np.concatenate(arrays).astype(np.float64)
     if n not in (None, len(spectra)):

@@ -91,7 +91,8 @@ def cross_validate(
     folds = enough_folds(make_folds(mask, found.spacing(), n_folds, jobs[0].random_state), _SCORED)
     if min(np.sum(~held) for held in folds) < _engine.MIN_MEASURED:
         raise ValueError(
-            f"Too few measured pixels to hold some out: {mask.sum()}, and each fold must leave {_engine.MIN_MEASURED}."
+            f"Too few measured pixels to hold some out: {mask.sum()}, and each fold must leave "
+            f"{_engine.MIN_MEASURED}."
         )
     spectra = found.spectra()
     reference = fit_subspace(spectra, np.argwhere(mask))

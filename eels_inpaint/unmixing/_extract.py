@@ -35,7 +35,8 @@ def find_endmembers(
     """Spectra of shape (n, channels). With `normalize`, only the shapes of the spectra count."""
     if n is not None and n > min(spectra.shape):
         raise ValueError(
-            f"{n} endmembers cannot be found in {spectra.shape[0]} spectra of {spectra.shape[1]} channels. Ask for fewer."
+            f"{n} endmembers cannot be found in {spectra.shape[0]} spectra of {spectra.shape[1]} channels. "
+            "Ask for fewer."
         )
     subspace = fit_subspace(spectra, positions, extra=MAX_ENDMEMBERS)
     rng = np.random.default_rng(random_state)
@@ -87,7 +88,8 @@ def _dimension(n: int | None, significant: int, available: int) -> int:
     if n is None:
         if significant >= MAX_ENDMEMBERS:
             raise ValueError(
-                f"The spectra have {significant} components, too many to unmix. Crop or align them, or give `n`."
+                f"The spectra have {significant} components, too many to unmix. Crop or align them, or give "
+                "`n`."
             )
         warn(
             f"No `n` was given. The spectra have {significant} components above the noise, which suggests "
@@ -103,7 +105,8 @@ def _dimension(n: int | None, significant: int, available: int) -> int:
         )
     if n - 1 > significant:
         warn(
-            f"The spectra support only {significant + 1} endmembers above the noise, so some of the {n} may be noise.",
+            f"The spectra support only {significant + 1} endmembers above the noise, so some of the {n} may "
+            "be noise.",
             ReconstructionWarning,
         )
     return n - 1
@@ -123,7 +126,7 @@ def _normalized(points: Array, noise: Array, summing: Array) -> tuple[Array, Arr
 
 
 def _fit_simplex(cloud: _Cloud, vertices: Array, tau: float | None) -> Array:
-    """SISAL. Unless `tau` is given, each facet leaves outside it the points that noise alone would put there."""
+    """SISAL. Unless `tau` is given, each facet leaves outside it the points that noise would put there."""
     points, (count, dimension) = cloud.points, cloud.points.shape
     if tau is not None:
         vertices, converged = sisal(points, vertices, tau)

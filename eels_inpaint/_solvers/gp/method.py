@@ -56,8 +56,8 @@ def solve(problem: Problem) -> Solution:
     aliased = estimate.lattice_share * is_periodic(problem.mask)
     if aliased[np.argmax(problem.signal)] > 0.5:
         solution.doubts.append(
-            "The sample looks like a lattice and the scan is regular, so the result may show a false (aliased) "
-            "lattice that no check can reveal. Scan lattices at random positions."
+            "The sample looks like a lattice and the scan is regular, so the result may show a false "
+            "(aliased) lattice that no check can reveal. Scan lattices at random positions."
         )
     if problem.want_errors:
         kernels = estimate.blend.pilots["first"], estimate.blend.pilots["second"]

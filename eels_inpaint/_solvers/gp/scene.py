@@ -87,7 +87,7 @@ class Scene:
     def jobs(
         self, kernel: Kernel, pixels: Array | None = None, values: Array | None = None
     ) -> tuple[list[Callable[[], None]], Prediction]:
-        """Calls that fill in a prediction at `pixels`, or at the held ones. `values` stand in for the problem's."""
+        """Calls that fill in a prediction at `pixels` or the held ones, of `values` or the problem's."""
         usual = pixels is None
         pixels = self.held if pixels is None else pixels
         group_of = self.group_of if values is None else np.zeros(values.shape[1], int)
@@ -153,7 +153,7 @@ class Scene:
         return self.problem.values - share * miss, share
 
     def local_mean(self, values: Array, pixels: Array, include: Array | None = None) -> Array:
-        """The mean of per-measurement `values` over the neighbours of each pixel, the nearest counting most."""
+        """The mean of per-measurement `values` about each pixel, the nearest counting most."""
         count = min(16, self.neighbours.shape[1])
         weights = 1 / (4 + np.arange(count + 1))
         total = 0.0 if include is None else weights[0] * include
@@ -162,7 +162,7 @@ class Scene:
         return total / weights[int(include is None) :].sum()
 
     def _structure(self, kernel: Kernel, pixels: Array, usual: bool) -> tuple[Array, ...]:
-        """The pilot's tensor and gradient energy at `pixels`, and its blurred values there and where measured."""
+        """The pilot's tensor and energy at `pixels`, and its blurred values there and where measured."""
         pilot, spacing = self.pilots[kernel.pilot], self.problem.spacing
 
         def tensor(width: float) -> Array:
