@@ -14,7 +14,7 @@ from eels_inpaint._subspace.rank import stein_correction
 PAPER = {"noise": "gaussian"}
 
 
-def weights(phantom, folder, full_space):
+def weights(phantom, folder):
     partial = phantom.partial()
     smoothing, shrinkage = np.geomspace(0.003, 3, 7), np.geomspace(1e-3, 1e3, 7)
     grid = np.array(
@@ -31,8 +31,6 @@ def weights(phantom, folder, full_space):
     row, column = np.unravel_index(grid.argmin(), grid.shape)
     points = [["best on the grid", smoothing[column], shrinkage[row], grid.min()]]
     searches = {"tuned on held-out pixels": {}, "the paper's search": {"tuning": "paper"}}
-    if full_space:
-        searches["the paper's search, in all channels"] = {"tuning": "paper", "full_space": True, "tol": 1e-3}
     for name, options in searches.items():
         result = partial.reconstruct("S2N", **options, **PAPER)
         chosen = result.metadata.Reconstruction.weights
@@ -154,12 +152,9 @@ def main():
     parser.add_argument("phantom", nargs="?", help="the paper's phantom; by default the built-in sample")
     parser.add_argument("--pictures", "-o", default="out", help="a folder for the pictures")
     parser.add_argument("--draws", type=int, default=2, help="masks and noise draws for each point")
-    parser.add_argument(
-        "--full-space", action="store_true", help="also run the paper's search in all channels (slow)"
-    )
     arguments = parser.parse_args()
     phantom = Phantom(arguments.phantom)
-    weights(phantom, arguments.pictures, arguments.full_space)
+    weights(phantom, arguments.pictures)
     noise_and_ratio(phantom, arguments.pictures, arguments.draws)
     equal_dose(phantom, arguments.pictures)
 

@@ -75,6 +75,14 @@ def voice_doubts(model: Model, method: Method, residual: Array) -> None:
         share = _neighbour_error(problem) if method.is_local else held_out_error(model)
         if share is not None and share > TOO_SPARSE:
             warn_too_sparse(method.name, share)
+    if (lone := _lone_spectrum(problem)) is not None:
+        y, x = np.argwhere(problem.mask)[lone]
+        warn(
+            f"The spectrum at x={x}, y={y} is unlike all others, and has a component to itself. It was "
+            "kept, and spreads into the gaps about it. If it is a glitch and not a particle, take it out "
+            "of the mask.",
+            ReconstructionWarning,
+        )
     if count := int(np.sum(residual > UNEXPLAINED)):
         y, x = np.unravel_index(np.nanargmax(residual), residual.shape)
         warn(
@@ -97,6 +105,16 @@ def voice_large_gaps(mask: Array) -> None:
             "`inav`.",
             ReconstructionWarning,
         )
+
+
+def _lone_spectrum(problem: Problem) -> int | None:
+    """The row of a spectrum that alone carries nearly all the variance in some direction."""
+    count, components = problem.values.shape
+    if count < max(50, 8 * components):
+        return None
+    frame, spread, _ = np.linalg.svd(problem.values - problem.values.mean(axis=0), full_matrices=False)
+    leverage = np.sum(frame[:, spread > 1e-9 * spread.max(initial=0)] ** 2, axis=1)
+    return int(leverage.argmax()) if leverage.max() > 0.8 else None
 
 
 def _neighbour_error(problem: Problem) -> float:

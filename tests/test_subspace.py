@@ -179,3 +179,12 @@ def test_smoothing_removes_noise_and_keeps_a_split_line():
     smooth = smooth_spectra(truth + np.random.default_rng(0).standard_normal((20, 600)), np.ones(1))[0]
     assert np.mean((smooth - truth) ** 2) < 0.2
     np.testing.assert_allclose(smooth.mean(axis=0)[[300, 303, 306]], truth[[300, 303, 306]], atol=1.2)
+
+
+@pytest.mark.parametrize("factor", [0.01, 20])
+def test_a_glitch_that_gets_a_component_to_itself_is_told(factor):
+    cube, (y, x) = NOISY.copy(), np.argwhere(MASK)[300]
+    cube[y, x] *= factor
+    with pytest.warns(ei.ReconstructionWarning) as caught:
+        partial_of(cube, MASK).reconstruct("3S")
+    assert any(f"x={x}, y={y} is unlike all others" in str(warning.message) for warning in caught)
