@@ -1,0 +1,93 @@
+"""The notebooks and the manual's examples run, and the manual covers the public API."""
+
+import os
+import re
+import shlex
+from pathlib import Path
+
+import hyperspy.api as hs
+import nbformat
+import numpy as np
+import pytest
+from click.testing import CliRunner
+from helpers import write_dm3
+from nbclient import NotebookClient
+
+import eels_inpaint as ei
+from eels_inpaint._cli import main
+from eels_inpaint._solvers.table import METHODS, options_of
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def examples(page):
+    """Python blocks, and the `eels-inpaint` lines of shell blocks, in order."""
+    for language, text in re.findall(
+        r"```(python|sh)\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL
+    ):
+        if language == "python":
+            yield text
+        else:
+            yield from (
+                shlex.split(line, comments=True)[1:]
+                for line in text.splitlines()
+                if line.startswith("eels-inpaint ")
+            )
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_a_notebook_runs_without_warnings(path, tmp_path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND")
+    monkeypatch.setenv("TMPDIR", str(tmp_path))
+    notebook = NotebookClient(
+        nbformat.read(path, 4), timeout=900, resources={"metadata": {"path": tmp_path}}
+    ).execute()
+    printed = "".join(output.get("text", "") for cell in notebook.cells for output in cell.get("outputs", []))
+    assert not re.search("Reconstruction.*Warning|SamplingWarning|Traceback|error:", printed)
+    if folder := os.environ.get("SCREENSHOTS"):
+        nbformat.write(notebook, Path(folder, path.name))
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if any(examples(page))], ids=lambda page: page.stem)
+def test_a_pages_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    sample, scan = ei.data.sample((40, 40), 200, snr=30), ei.scans.uniform((40, 40), 0.3)
+    measured = sample.noisy * scan.mask[..., None]
+    for name in ("map", "maps/first", "maps/second"):
+        measured.save(f"{name}.hspy")
+        scan.save(f"{name}_path.csv")
+    scan.save("path.csv")
+    scan.save("mask.png")
+    write_dm3(tmp_path / "haadf.dm3", sample.haadf.data)
+    sample.noisy.save("full.hspy")
+    names = {"ei": ei, "hs": hs, "np": np, "s": sample.measure(scan=scan)}
+    for example in examples(page):
+        if isinstance(example, str):
+            exec(compile(example, page.name, "exec"), names)
+        else:
+            result = CliRunner().invoke(main, example)
+            assert result.exit_code == 0, result.output
+
+
+def test_the_reference_names_all_that_is_public():
+    text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    modules = (ei, ei.data, ei.metrics, ei.plotting, ei.scans, ei.unmixing)
+    classes = (
+        ei.PartialEELSSpectrum,
+        ei.scans.Scan,
+        ei.Unmixing,
+        ei.DosePlan,
+        ei.CrossValidation,
+        ei.data.Sample,
+    )
+    names = [name for module in modules for name in module.__all__]
+    names += [name for kind in classes for name in vars(kind) if not name.startswith("_")]
+    names += [option.name for method in METHODS.values() for option in options_of(method)]
+    assert [name for name in names if not re.search(rf"[`.]{name}\b", text)] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
