@@ -43,8 +43,8 @@ def weights(phantom, folder):
     figure.colorbar(
         left.pcolormesh(smoothing, shrinkage, grid, norm=LogNorm(), shading="gouraud"), label="NMSE"
     )
-    for (name, *point, _), marker in zip(points, "*osD", strict=False):
-        left.plot(*point, marker, markersize=11, markeredgecolor="white", label=name, clip_on=False)
+    for (name, *point, _), marker in zip(points, "Dos", strict=True):
+        left.plot(*point, marker, markersize=13, markeredgecolor="white", label=name, clip_on=False)
     left.set(xscale="log", yscale="log", xlabel="spatial weight λ", ylabel="spectral weight μ", title="S2N")
     left.legend(fontsize=8, loc="upper left")
 

@@ -3,6 +3,7 @@
 import os
 import re
 import shlex
+import sys
 from pathlib import Path
 
 import hyperspy.api as hs
@@ -40,11 +41,12 @@ def examples(page):
 def test_a_notebook_runs_without_warnings(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     monkeypatch.setenv("TMPDIR", str(tmp_path))
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
     notebook = NotebookClient(
         nbformat.read(path, 4), timeout=900, resources={"metadata": {"path": tmp_path}}
     ).execute()
     printed = "".join(output.get("text", "") for cell in notebook.cells for output in cell.get("outputs", []))
-    assert not re.search("Reconstruction.*Warning|SamplingWarning|Traceback|error:", printed)
+    assert not re.search("ReconstructionWarning|SamplingWarning|Traceback|error:|not found", printed)
     if folder := os.environ.get("SCREENSHOTS"):
         nbformat.write(notebook, Path(folder, path.name))
 

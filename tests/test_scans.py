@@ -52,7 +52,7 @@ def test_visiting_orders():
     assert jumps(scan.reordered("short")).mean() < 2.5
     assert jumps(scan.reordered("long")).min() > 12
     assert jumps(scans.uniform((16, 16), 1).reordered("short")).max() == 1
-    steps = np.abs(np.diff(scans.line_hop((60, 50), 0.2).coordinates, axis=0))
+    steps = np.abs(np.diff(scans.line_hop((60, 50), 0.2, max_hop=1).coordinates, axis=0))
     assert np.sum(steps.max(axis=1) > 1) < 12
 
 

@@ -28,20 +28,25 @@ def blue_noise(shape: Sequence[int], ratio: float, *, random_state: Seed = 0) ->
     return Scan(grid, spread_out(visited, pixel_count(grid, ratio), np.random.default_rng(random_state)))
 
 
-def line_hop(shape: Sequence[int], ratio: float, *, random_state: Seed = 0) -> Scan:
-    """Lines that wander by a pixel at a time, each in its own band of rows, for slow scan coils.
+def line_hop(shape: Sequence[int], ratio: float, *, max_hop: int = 3, random_state: Seed = 0) -> Scan:
+    """Lines that hop up or down by at most `max_hop` rows a pixel, each in its own band, for slow scan coils.
 
     Successive lines run in opposite directions, so there is no fly-back.
     """
     grid = grid_shape(shape)
     count, rng = pixel_count(grid, ratio), np.random.default_rng(random_state)
+    if not isinstance(max_hop, int | np.integer) or max_hop < 0:
+        raise ValueError(f"`max_hop` is a whole number of rows, not {max_hop!r}.")
     height, width = (1, *grid)[-2:]
     lines = max(1, -(-count // width))
     edges = np.arange(lines + 1) * height // lines
     rows = np.empty((lines, width), np.int64)
     rows[:, 0] = rng.integers(edges[:-1], edges[1:])
     for x in range(1, width):
-        rows[:, x] = np.clip(rows[:, x - 1] + rng.integers(-1, 2, lines), edges[:-1], edges[1:] - 1)
+        last = rows[:, x - 1]
+        rows[:, x] = rng.integers(
+            np.maximum(last - max_hop, edges[:-1]), np.minimum(last + max_hop + 1, edges[1:])
+        )
     path = rows * width + np.arange(width)
     path[1::2] = path[1::2, ::-1]
     # The surplus of the last line is taken evenly from all of them.
