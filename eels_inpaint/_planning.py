@@ -54,22 +54,21 @@ class DosePlan:
 
     @property
     def full_scan_is_better(self) -> bool:
-        """Whether the denoised full scan beats every partial one."""
-        return all(error >= self.full_scan_error for _, error, _ in self._choices())
+        """Whether no partial scan has a quarter less error. Near ties go to the scan that skips nothing."""
+        return all(error >= 0.75 * self.full_scan_error for _, error, _ in self._choices())
 
     @property
     def advice(self) -> str:
         """The outcome in words."""
         ratio, error, name = min(self._choices(), key=lambda choice: choice[1])
-        best = f"{name} at {ratio:.0%}, has {error / self.full_scan_error:.2g} times its error."
         verdict = "is the better choice" if self.full_scan_is_better else "is beaten"
-        sparsest = self.sparsest()
-        limit = (
-            f"For at most twice its error, go down to {sparsest[1]:.0%} with {sparsest[0]}."
-            if sparsest
-            else "None comes within twice its error."
-        )
-        return f"At this dose a full scan, denoised, {verdict}: the best partial scan, {best} {limit}"
+        limit = "None comes within twice its error."
+        if sparsest := self.sparsest():
+            limit = f"For at most twice its error, go down to {sparsest[1]:.0%} with {sparsest[0]}."
+        return (
+            f"At this dose a full scan, denoised, {verdict}: the best partial scan, {name} at {ratio:.0%}, "
+            f"has {error / self.full_scan_error:.2g} times its error. {limit}"
+        ).replace("_", " ")
 
     def plot(self) -> "Figure":
         """Show the error against the ratio, beside that of the full scan."""

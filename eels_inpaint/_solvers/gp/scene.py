@@ -148,7 +148,10 @@ class Scene:
         """
         miss = self.problem.values - predicted
         noise = np.outer(self.problem.level, self.problem.noise)
-        expected = np.maximum(self.local_mean(miss**2, self.pixels, include=miss**2), miss**2 / 7)
+        # By chance alone, a mean of so few squares is often 70 % high, and a single one 12 times.
+        expected = np.maximum(
+            self.local_mean(miss**2, self.pixels, include=miss**2) - 0.7 * noise, miss**2 / 12
+        )
         share = np.divide(noise, np.maximum(expected, noise), out=np.zeros_like(noise), where=noise > 0)
         return self.problem.values - share * miss, share
 

@@ -218,6 +218,8 @@ class Search:
 
 
 def _greedy(gram: Array, picks: int = 10) -> Array:
+    # A little error of each member's own makes near ties share the weight.
+    gram = gram + 0.1 * np.diag(np.diag(gram))
     counts = np.zeros(len(gram))
     for _ in range(picks):
         counts[np.argmin(2 * gram @ counts + np.diag(gram))] += 1
