@@ -55,12 +55,9 @@ def voice_doubts(model: Model, method: Method, residual: Array) -> None:
         )
     for doubt in solution.doubts:
         warn(doubt, ReconstructionWarning)
-    if (
-        model.subspace.rank == MAX_RANK < len(model.subspace.eigenvalues)
-        and model.subspace.eigenvalues[MAX_RANK] > model.subspace.threshold
-    ):
+    if model.subspace.rank == MAX_RANK:
         warn(
-            f"The spectra have more than {MAX_RANK} components, and the rest were left out. Energy drift is "
+            f"The spectra have {MAX_RANK} components or more, and the rest were left out. Energy drift is "
             "the usual cause: align the spectra, or set `n_components`.",
             ReconstructionWarning,
         )

@@ -11,9 +11,11 @@ import pytest
 from helpers import gap_error, lattice, mixture, partial_of, random_mask, with_noise
 from hypothesis import given
 from hypothesis import strategies as st
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import eels_inpaint as ei
 from eels_inpaint import _limits
+from eels_inpaint._threads import single_threaded_blas
 
 METHODS = ["GP", "3S", "S2N", "CLS", "linear", "nearest"]
 every_method = pytest.mark.parametrize("method", METHODS)
@@ -273,3 +275,21 @@ def test_a_job_that_cannot_fit_is_refused_with_the_way_out(partial, monkeypatch)
         partial.reconstruct()
     with pytest.raises(MemoryError, match="rebin"):
         partial.reconstruct(lazy_output=True)
+
+
+def test_more_components_than_are_kept_is_told():
+    rng = np.random.default_rng(0)
+    cube = rng.standard_normal((30, 30, 120)) * 0.95 ** np.arange(120) @ rng.standard_normal((120, 400))
+    cube += 0.02 * rng.standard_normal(cube.shape)
+    with pytest.warns(ei.ReconstructionWarning, match="components or more, and the rest were left out"):
+        partial_of(cube, np.ones((30, 30), bool)).reconstruct("3S")
+
+
+def test_the_users_blas_threads_come_back_after_overlapping_calls():
+    with threadpool_limits(2, "blas"):
+        first, second = single_threaded_blas(), single_threaded_blas()
+        first.__enter__()
+        second.__enter__()
+        first.__exit__(None, None, None)
+        second.__exit__(None, None, None)
+        assert {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"} == {2}

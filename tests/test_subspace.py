@@ -188,3 +188,16 @@ def test_a_glitch_that_gets_a_component_to_itself_is_told(factor):
     with pytest.warns(ei.ReconstructionWarning) as caught:
         partial_of(cube, MASK).reconstruct("3S")
     assert any(f"x={x}, y={y} is unlike all others" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize("rank", [9, 13, 20, 31, 40])
+@pytest.mark.parametrize("decay", [1.0, 0.9])
+@pytest.mark.parametrize("noise", [0.0, 0.02])
+def test_many_components_are_not_taken_for_the_noise_bulk(rank, decay, noise):
+    rng = np.random.default_rng(0)
+    truth = (rng.standard_normal((50, 50, rank)) * decay ** np.arange(rank)) @ rng.standard_normal(
+        (rank, 400)
+    )
+    found = fit(truth + noise * rng.standard_normal(truth.shape))
+    assert rank <= found.rank <= rank + 1
+    assert ei.metrics.nmse(truth[MASK], found.mean + found.coefficients @ found.basis * found.scale) < 1e-4

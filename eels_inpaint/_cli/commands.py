@@ -19,6 +19,8 @@ class _Group(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)
+        except BrokenPipeError:
+            raise  # click ends quietly, as after `| head`
         except (ValueError, TypeError, OSError, MemoryError, ImportError) as error:
             raise click.ClickException(flags.one_line(error)) from None
 

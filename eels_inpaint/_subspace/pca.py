@@ -155,6 +155,7 @@ def _components(scatter: Scatter, n_components: int | str | None, extra: int) ->
     size = min(scatter.count - 1, live)
     fixed = n_components if isinstance(n_components, int) else 0
     noise_known = min(scatter.count, live) >= MIN_SIZE
+    total = scatter.total
     # Most samples have few components, and few eigenvalues are cheaper to find.
     for most in (ranks.MAX_RANK // 4, ranks.MAX_RANK):
         wanted = size if n_components == "stein" else max(fixed, most) + max(ranks.BULK, extra)
@@ -165,6 +166,14 @@ def _components(scatter: Scatter, n_components: int | str | None, extra: int) ->
         rank, threshold = (
             ranks.bulk_edge_rank(eigenvalues, size, floor, most) if noise_known else (above, floor)
         )
+        if not noise_known:
+            break
+        # No component is lost that the noise cannot account for.
+        clipped, least = np.maximum(eigenvalues, floor), rank
+        while least < min(above, most) and ranks.may_exceed(clipped, least, size, total):
+            least += 1
+        if least > rank:
+            rank, threshold = least, float(np.sqrt(clipped[least - 1] * clipped[least]))
         if rank < most - 2:
             break
     noisy = noise_known and above > rank

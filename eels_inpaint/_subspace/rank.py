@@ -34,6 +34,18 @@ def bulk_edge_rank(
     return rank, threshold
 
 
+def may_exceed(eigenvalues: Array, rank: int, size: int, total: float) -> bool:
+    """Whether signal may still lie past `rank`, where a fit of the bulk would take it for noise.
+
+    A noise bulk has no cliff in it, and its top is not far above its mean. `total` sums all eigenvalues.
+    """
+    rest = eigenvalues[rank : size // 2 + 1]
+    if len(rest) < 2:
+        return False
+    mean = (total - eigenvalues[:rank].sum()) / (size - rank)
+    return bool((rest[:-1] > 2 * rest[1:]).any() or rest[0] > 30 * mean)
+
+
 def stein_correction(eigenvalues: Array) -> Array:
     """Stein's estimate of the true eigenvalues, made positive and decreasing by isotonic regression.
 

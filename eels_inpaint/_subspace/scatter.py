@@ -53,10 +53,14 @@ class Scatter:
         largest = vectors[np.abs(vectors).argmax(axis=0), np.arange(count)]
         return values, (vectors * np.sign(largest)).T
 
+    @property
+    def total(self) -> float:
+        """The sum of all eigenvalues."""
+        return float(np.vdot(self.matrix, self.matrix) if self._is_rows else np.trace(self.matrix))
+
     def noise_power(self, basis: Array) -> float:
         """The mean variance of a channel once `basis` is taken out."""
-        total = np.vdot(self.matrix, self.matrix) if self._is_rows else np.trace(self.matrix)
-        return max(float(total - np.trace(self.within(basis))) / self.varying.sum(), 1e-12)
+        return max(float(self.total - np.trace(self.within(basis))) / self.varying.sum(), 1e-12)
 
     def within(self, basis: Array) -> Array:
         """The covariance of the coefficients on the rows of `basis`."""
