@@ -1,6 +1,7 @@
 """Run tasks on a Dask cluster, one file a task."""
 
 import logging
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -9,6 +10,9 @@ import click
 
 from .flags import one_line
 from .tasks import Row, Task, perform
+
+# A task sets the scheduler for its whole process, so the threads of one worker take turns.
+_ONE_AT_A_TIME = threading.Lock()
 
 
 @contextmanager
@@ -44,11 +48,22 @@ def connect(workers: int | None, scheduler: str | None) -> Iterator[Any]:
         yield stack.enter_context(client)
 
 
+def _perform_on_worker(task: Task) -> Row:
+    from distributed import get_client
+
+    # Dask would make the worker's client at the first save, and so switch the scheduler in mid-task.
+    get_client()
+    with _ONE_AT_A_TIME:
+        return perform(task)
+
+
 def run_on(client: Any, tasks: list[Task]) -> Iterator[tuple[int, Row]]:
     """Each task's number and row as it ends. Dask gives a dead worker's tasks to another."""
     from distributed import KilledWorker, as_completed
 
-    futures = {client.submit(perform, task, pure=False): number for number, task in enumerate(tasks)}
+    futures = {
+        client.submit(_perform_on_worker, task, pure=False): number for number, task in enumerate(tasks)
+    }
     for future in as_completed(list(futures), loop=client.loop):
         try:
             row = future.result()
