@@ -62,7 +62,7 @@ def voice_doubts(model: Model, method: Method, residual: Array) -> None:
             ReconstructionWarning,
         )
     if model.subspace.rank == 0:
-        if np.median(model.subspace.channel_noise) > 0.02:
+        if model.subspace.is_noisy:
             warn(
                 "The measured spectra do not differ beyond their noise, so every pixel gets the mean "
                 "spectrum. Raise the dose, or set `n_components`.",

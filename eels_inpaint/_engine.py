@@ -57,7 +57,7 @@ class Model:
     def error_model(self, sums: Array | None = None) -> "ErrorModel":
         """The errors of every channel, or of the weighted sums of channels in the rows of `sums`."""
         subspace, problem = self.subspace, self.problem
-        deviation = subspace.scale * np.sqrt(subspace.channel_noise)
+        deviation = subspace.noise_std
         # The mean and each component spectrum are regressions on this many spectra's worth of signal.
         weight = 1 / subspace.level
         support = np.r_[weight.sum(), weight @ problem.values**2] + 1e-300

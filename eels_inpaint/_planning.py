@@ -147,7 +147,7 @@ def plan_dose(
     with progress_bar(show_progressbar, "Dose plan") as progress:
         step = 1 / (len(jobs) + 1)
         model = jobs[0].fit(part_of(progress, 0, step))
-        if np.median(model.subspace.channel_noise) < 0.02:
+        if not model.subspace.is_noisy:
             raise ValueError(
                 "The reference shows no noise, so it does not tell what a dose buys. Give a measured scan."
             )
@@ -174,7 +174,7 @@ def _noise_like(subspace: Subspace, rng: np.random.Generator) -> Array:
     )
     white = rng.standard_normal((len(subspace.level), channels), np.float32)
     noise = fft.irfft(fft.rfft(white) * np.sqrt(power.clip(0.01)).astype(np.float32), channels)
-    noise *= subspace.scale * np.sqrt(subspace.channel_noise)
+    noise *= subspace.noise_std
     noise *= np.sqrt(subspace.level)[:, None]
     return noise
 

@@ -36,8 +36,8 @@ def describe(path: Path, settings: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield "noise, rank", f"unknown: too few measured pixels (at least {MIN_MEASURED} are needed)"
     else:
         subspace = fit_subspace(found.spectra(), np.argwhere(mask))
-        deviation = subspace.scale * np.sqrt(subspace.channel_noise)
-        if np.median(subspace.channel_noise) > 0.02:
+        deviation = subspace.noise_std
+        if subspace.is_noisy:
             ratio = 10 * np.log10(np.sum(subspace.mean**2) / np.sum(deviation**2))
             low, high = np.quantile(deviation, [0.05, 0.95])
             yield (

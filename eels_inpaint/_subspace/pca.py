@@ -45,6 +45,16 @@ class Subspace:
     residual: Array  # (spectra,) what the model leaves, in deviations of the noise
     spikes: Array  # (spikes, 2) spectrum and channel
 
+    @property
+    def noise_std(self) -> Array:
+        """Each channel's noise deviation, in the data's units."""
+        return self.scale * np.sqrt(self.channel_noise)
+
+    @property
+    def is_noisy(self) -> bool:
+        """False where the components leave only rounding errors, as in a reconstruction."""
+        return bool(np.median(self.channel_noise) > 0.02)
+
 
 @single_threaded_blas()
 def fit_subspace(

@@ -223,7 +223,7 @@ def _subspace_record(job: Job, model: _engine.Model, residual: Array) -> dict[st
     return {
         "n_components": subspace.rank,
         "noise": job.options["noise"],
-        "noise_std": subspace.scale * np.sqrt(subspace.channel_noise),
+        "noise_std": subspace.noise_std,
         "eigenvalues": subspace.eigenvalues,
         "noise_edge": subspace.threshold,
         "n_spikes": len(rows),

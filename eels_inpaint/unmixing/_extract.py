@@ -54,7 +54,7 @@ class _Cloud:
 
     def __init__(self, subspace: Subspace, n: int | None, normalize: bool, rng: np.random.Generator) -> None:
         rows = np.sort(rng.permutation(len(subspace.coefficients))[:_MOST_POINTS])
-        noisy = np.median(subspace.channel_noise) > 0.02
+        noisy = subspace.is_noisy
         available = subspace.coefficients.shape[1] if noisy else subspace.rank
         kept = min(available, max(subspace.rank, 0 if n is None else n - 1 + normalize))
         # Without noise, as in a reconstruction, whitening has no meaning and intensity itself counts.
