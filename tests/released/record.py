@@ -1,0 +1,103 @@
+"""Write what a release saves, and its public names, for later releases to be tested against.
+
+    python tests/released/record.py tests/released/VERSION
+
+Run it with that release installed. Its output is never edited afterwards.
+"""
+
+import inspect
+import json
+import os
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import eels_inpaint as ei
+from eels_inpaint._cli import main
+
+MODULES = ("", "data", "metrics", "plotting", "scans", "signals", "unmixing")
+BATCHES = (
+    "reconstruct partial.hspy -o batch --std",
+    "unmix partial.hspy -n 3 -m 3S -o batch",
+)
+
+
+def parameters(function):
+    return [
+        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
+        for p in inspect.signature(function).parameters.values()
+    ]
+
+
+def members(kind):
+    """What a class of ours defines, or takes from another of ours."""
+    ours = [base for base in kind.__mro__ if base.__module__.startswith("eels_inpaint")]
+    names = {name for base in ours for name in (*vars(base), *getattr(base, "__dataclass_fields__", ()))}
+    return sorted(name for name in names if not name.startswith("_") or name == "__init__")
+
+
+def public_names():
+    """Each public name, with its parameters if it is a function."""
+    names = {}
+    for module in MODULES:
+        owner = getattr(ei, module) if module else ei
+        for name in owner.__all__:
+            value, path = getattr(owner, name), f"{module}.{name}".lstrip(".")
+            names[path] = parameters(value) if inspect.isfunction(value) else None
+            for member in members(value) if inspect.isclass(value) else ():
+                attribute = getattr(value, member, None)
+                names[f"{path}.{member}"] = parameters(attribute) if inspect.isroutine(attribute) else None
+    return names
+
+
+def flags():
+    """For each command, every spelling of a flag with the words that it takes."""
+    return {
+        name: {
+            spelling: sorted(getattr(option.type, "choices", ()))
+            for option in command.params
+            for spelling in (*option.opts, *option.secondary_opts)
+        }
+        for name, command in main.commands.items()
+    }
+
+
+def write_files():
+    scan = ei.scans.uniform((14, 18), 0.5)
+    for suffix in ("csv", "npz", "npy", "png", "tif"):
+        scan.save(f"scan.{suffix}")
+    partial = ei.data.sample((14, 18), 40, snr=35).measure(scan=scan)
+    result, std = partial.reconstruct(return_std=True, show_progressbar=False)
+    unmixing = ei.unmix(result, 3)
+    for name, signal in (("partial", partial), ("result", result), ("std", std)):
+        ei.save(signal, f"{name}.hspy")
+    unmixing.save("materials")
+    np.savez_compressed(
+        "values.npz",
+        path=scan.path,
+        partial=partial.data,
+        result=result.data,
+        std=std.data,
+        **{
+            f"materials_{part}": getattr(unmixing, part).data
+            for part in members(ei.Unmixing)
+            if part in vars(unmixing)
+        },
+    )
+    # A checkout does not keep dates, so the tests restore this one.
+    os.utime("partial.hspy", ns=(0, 10**18))
+    for line in BATCHES:
+        try:
+            main(line.split())
+        except SystemExit as stop:
+            assert not stop.code
+
+
+if __name__ == "__main__":
+    Path(sys.argv[1]).mkdir(parents=True, exist_ok=True)
+    os.chdir(sys.argv[1])
+    lines = [f"{json.dumps(name)}: {json.dumps(value)}" for name, value in public_names().items()]
+    Path("names.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    Path("flags.json").write_text(json.dumps(flags()) + "\n")
+    write_files()
