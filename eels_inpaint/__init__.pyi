@@ -1,12 +1,12 @@
 from . import data, metrics, plotting, scans, signals, unmixing
-from ._planning import DosePlan, plan_dose
-from ._warnings import ConvergenceWarning, ReconstructionWarning, SamplingWarning
-from .signals._files import load
+from ._analysis.cross_validation import CrossValidation
+from ._analysis.dose import DosePlan, plan_dose
+from ._analysis.fitting import reconstruct
+from ._analysis.materials import Unmixing, unmix
+from ._io.files import load
+from ._io.saving import save
+from ._support.warnings import ConvergenceWarning, ReconstructionWarning, SamplingWarning
 from .signals._partial import LazyPartialEELSSpectrum, PartialEELSSpectrum
-from .signals._reconstruct import reconstruct
-from .signals._saving import save
-from .signals._unmix import Unmixing, unmix
-from .signals._validation import CrossValidation
 
 __version__: str
 

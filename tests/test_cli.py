@@ -17,7 +17,7 @@ from PIL import Image
 
 import eels_inpaint as ei
 from eels_inpaint._cli import main
-from eels_inpaint.signals import _files
+from eels_inpaint._io import files
 
 COMMAND = [sys.executable, "-m", "eels_inpaint"]
 MAIN = "from eels_inpaint._cli import main; main()"
@@ -88,8 +88,8 @@ def test_a_bad_file_gets_one_line_and_the_rest_go_on(folder):
 def test_inputs_of_one_name_do_not_collide(sample, together):
     (sample.noisy * 5).save("other/a.hspy")
     for _ in range(2):
-        for files in ["in/a.hspy other/a.hspy"] if together else ["in/a.hspy", "other/a.hspy"]:
-            run(f"reconstruct {files} {QUICK}")
+        for inputs in ["in/a.hspy other/a.hspy"] if together else ["in/a.hspy", "other/a.hspy"]:
+            run(f"reconstruct {inputs} {QUICK}")
     first, second = (hs.load(f"out/{row['output']}").data for row in summary().values())
     np.testing.assert_allclose(second, 5 * first, rtol=1e-3)
     assert len(os.listdir("out")) == 3
@@ -133,8 +133,8 @@ def test_errors_name_flags(partial):
 
 
 def test_large_files_turn_lazy(partial, monkeypatch):
-    monkeypatch.setattr(_files, "LAZY_BYTES", 1000)
-    assert _files.open_signal("in/a.hspy", lazy=None)._lazy
+    monkeypatch.setattr(files, "LAZY_BYTES", 1000)
+    assert files.open_signal("in/a.hspy", lazy=None)._lazy
     run(f"reconstruct in/a.hspy {QUICK} --format zspy")
     np.testing.assert_allclose(
         hs.load("out/a_reconstructed.zspy").data, partial.reconstruct("3S").data, atol=2e-5

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import eels_inpaint as ei
-from eels_inpaint import _engine
+from eels_inpaint._engine import model as engine
 
 
 @pytest.fixture
@@ -62,7 +62,7 @@ def test_moving_the_window_redraws_without_reconstructing(parts, partial, monkey
     panel = press(parts, "reconstruct")
     expected = partial.reconstruct_map((400, 450))
     before = bytes(parts["overview"].value)
-    monkeypatch.delattr(_engine, "fit")
+    monkeypatch.delattr(engine, "fit")
     parts["window"].value = (400, 450)
     assert bytes(parts["overview"].value) != before
     np.testing.assert_array_equal(panel.maps()[1:], [signal.data for signal in expected])

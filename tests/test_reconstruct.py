@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import eels_inpaint as ei
-from eels_inpaint import _limits
-from eels_inpaint._threads import single_threaded_blas
+from eels_inpaint._support import limits
+from eels_inpaint._support.threads import single_threaded_blas
 
 METHODS = ["GP", "3S", "S2N", "CLS", "linear", "nearest"]
 every_method = pytest.mark.parametrize("method", METHODS)
@@ -270,7 +270,7 @@ def test_too_few_pixels(sample):
 
 
 def test_a_job_that_cannot_fit_is_refused_with_the_way_out(partial, monkeypatch):
-    monkeypatch.setattr(_limits, "available_memory", lambda: 1000)
+    monkeypatch.setattr(limits, "available_memory", lambda: 1000)
     with pytest.raises(MemoryError, match="lazy_output=True"):
         partial.reconstruct()
     with pytest.raises(MemoryError, match="rebin"):

@@ -10,12 +10,12 @@ from typing import Any
 import click
 from prettytable import PrettyTable
 
-from .._atomic import atomic_path, remove_drafts
-from ..signals._job import progress_bar
-from ..signals._saving import require_zarr
+from .._analysis.job import progress_bar
+from .._io.saving import require_zarr
+from .._support.atomic import atomic_path, remove_drafts
 from . import cluster
 from .flags import one_line
-from .plan import Planner, find_inputs
+from .outputs import Planner, find_inputs
 from .tasks import Row, Task, perform, quiet_libraries
 
 _COLUMNS = (

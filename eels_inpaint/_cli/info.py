@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .._doubts import UNEXPLAINED
-from .._engine import MIN_MEASURED
+from .._engine.model import MIN_MEASURED
+from .._engine.reliability import UNEXPLAINED
 from .._subspace.pca import fit_subspace
-from .._warnings import collecting
+from .._support.warnings import collecting
 from ..plotting._draw import axis_values, units_of
 from .flags import one_line
-from .plan import side_files
+from .outputs import side_files
 from .tasks import read
 
 

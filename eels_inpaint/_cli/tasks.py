@@ -13,17 +13,17 @@ from typing import Any
 import dask
 
 from .. import plotting
-from .._atomic import remove
-from .._types import Progress, no_progress
-from .._warnings import collecting
+from .._analysis.fitting import run
+from .._analysis.job import Job
+from .._analysis.materials import PARTS, unmix_acquisition
+from .._io.acquisition import Acquisition
+from .._io.files import open_image, open_signal
+from .._io.ingest import Where, acquire
+from .._io.saving import save
+from .._support.atomic import remove
+from .._support.types import Progress, no_progress
+from .._support.warnings import collecting
 from ..plotting._draw import offscreen, save_figure
-from ..signals._acquisition import Acquisition
-from ..signals._files import open_image, open_signal
-from ..signals._ingest import Where, acquire
-from ..signals._job import Job
-from ..signals._reconstruct import run
-from ..signals._saving import save
-from ..signals._unmix import PARTS, unmix_acquisition
 from .flags import WHERE, one_line
 
 Row = dict[str, Any]

@@ -14,7 +14,7 @@ def open_panel(signal: Any, *, display: bool, toolkit: str | None, guide: Any) -
             "hyperspy_gui_ipywidgets ipympl`, "
             'or `pip install ".[gui]"` in the eels_inpaint folder, and restart the kernel.'
         )
-    from .model import Panel
+    from .panel import Panel
 
     panel: Any = Panel(signal, guide)
     widgets = panel.gui(display=display, toolkit=toolkit or "ipywidgets")

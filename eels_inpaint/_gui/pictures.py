@@ -5,8 +5,8 @@ from typing import Any
 
 from ..plotting import _draw
 from ..plotting._diagnostics import draw_residual
-from ..plotting._sampling import draw_sampling
-from .model import Panel
+from ..plotting._scans import draw_sampling
+from .panel import Panel
 
 
 def _png(figure: Any) -> bytes:

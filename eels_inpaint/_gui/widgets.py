@@ -15,7 +15,7 @@ from .._solvers.base import Option
 from .._solvers.table import METHODS, options_of
 from ..plotting import _draw
 from . import pictures
-from .model import Panel
+from .panel import Panel
 
 _STYLE = """<style>
 .ei-panel { border: 1px solid var(--jp-border-color2, #ddd); border-radius: 8px; padding: 12px 16px; }

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._types import Array, Progress, no_progress
+from .._support.types import Array, Progress, no_progress
 
 if TYPE_CHECKING:
     from .gp.uncertainty import ErrorMaps

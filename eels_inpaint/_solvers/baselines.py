@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse, spatial
 
-from .._types import Array
+from .._support.types import Array
 from .base import Method
 from .grid import nearest_rows
 

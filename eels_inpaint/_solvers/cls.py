@@ -11,8 +11,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import fft, ndimage
 
-from .._threads import thread_count
-from .._types import Array, no_progress, part_of
+from .._support.threads import thread_count
+from .._support.types import Array, no_progress, part_of
 from .base import Method, Option, Problem, Solution
 from .fista import MAX_ITER, TOL, Iterate, fista
 from .holdout import enough_folds, make_folds

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._threads import single_threaded_blas
-from .._types import Array, Progress, no_progress
+from .._support.threads import single_threaded_blas
+from .._support.types import Array, Progress, no_progress
 from .base import Option
 
 MAX_ITER = Option("max_iter", int, 3000, "The most iterations of the solver.")

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from .._types import Array
+from .._support.types import Array
 
 
 def membrane_gradient(maps: Array, spacing: tuple[float, float], weight: float) -> Array:

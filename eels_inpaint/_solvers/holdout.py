@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft, ndimage, spatial
 
-from .._types import Array
+from .._support.types import Array
 
 
 def make_folds(mask: Array, spacing: tuple[float, float], n_folds: int, random_state: int) -> Array:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from .._types import Array, no_progress, part_of
+from .._support.types import Array, no_progress, part_of
 from .base import Method, Option, Problem, Solution
 from .fista import MAX_ITER, TOL, Iterate, fista
 from .grid import membrane_gradient, membrane_norm, rough_fill

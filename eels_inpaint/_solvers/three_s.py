@@ -6,7 +6,7 @@ such that  each measured pixel stays within its noise radius, √R σ, of its me
 
 import numpy as np
 
-from .._types import Array
+from .._support.types import Array
 from .base import Method, Option, Problem, Solution
 from .fista import MAX_ITER, TOL, fista
 from .grid import membrane_gradient, membrane_norm, rough_fill

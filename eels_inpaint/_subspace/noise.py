@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage, optimize
 
-from .._types import Array
+from .._support.types import Array
 
 #: With fewer spectra or channels than this, noise cannot be told from signal by its rank.
 MIN_SIZE = 8

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from .._threads import single_threaded_blas
-from .._types import Array, Progress, no_progress
+from .._support.threads import single_threaded_blas
+from .._support.types import Array, Progress, no_progress
 from . import rank as ranks
 from .noise import MIN_SIZE, Pilot, fit_pilot, lag_products, noise_variance
 from .scatter import Scatter, despiked_scatter, remainder

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import optimize
 
-from .._types import Array
+from .._support.types import Array
 
 #: The most components that the automatic rule keeps.
 MAX_RANK = 48

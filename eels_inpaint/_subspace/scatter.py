@@ -8,8 +8,8 @@ import numpy as np
 from scipy import linalg
 from scipy.sparse.linalg import eigsh
 
-from .._threads import all_blas_threads, slices
-from .._types import Array
+from .._support.threads import all_blas_threads, slices
+from .._support.types import Array
 from .noise import Pilot
 from .spectra import Spectra, Totals, require_finite
 from .spikes import Peaks, find_peaks, joined, no_peaks, recurring

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
-from .._types import Array
+from .._support.types import Array
 
 _WIDTHS = (16, 32, 64)
 _THRESHOLD = 3.3

@@ -5,8 +5,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .._threads import slices, thread_map
-from .._types import Array
+from .._support.threads import slices, thread_map
+from .._support.types import Array
 
 #: Things to be added up over the blocks (lists join), and arrays with a row for each spectrum.
 Totals = tuple[list[Any], list[Array]]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import spatial, special
 
-from .._types import Array
+from .._support.types import Array
 from .noise import Pilot
 
 _REACH = 2  # a spike covers at most this many channels on each side of its top

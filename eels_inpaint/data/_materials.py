@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from .._types import Array
+from .._support.types import Array
 
 NAMES = ("resin", "cell", "fibre", "calcification")
 ENERGY_RANGE = (200.0, 700.0)

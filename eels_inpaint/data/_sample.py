@@ -10,9 +10,9 @@ import numpy as np
 from dask.delayed import delayed
 from exspy.signals import EELSSpectrum, LazyEELSSpectrum
 
-from .._limits import MAX_CHANNELS, require_memory
-from .._threads import slices
-from .._types import Array
+from .._support.limits import MAX_CHANNELS, require_memory
+from .._support.threads import slices
+from .._support.types import Array
 from ..scans._scan import grid_shape
 from ..signals import PartialEELSSpectrum
 from . import _materials

@@ -2,6 +2,6 @@
 
 from ._diagnostics import convergence, eigenvalues, report, residuals
 from ._maps import before_after, composite
-from ._sampling import sampling
+from ._scans import sampling
 
 __all__ = ["before_after", "composite", "convergence", "eigenvalues", "report", "residuals", "sampling"]

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullFormatter, ScalarFormatter
 
-from .._doubts import UNEXPLAINED
+from .._engine.reliability import UNEXPLAINED
 from . import _draw
 from ._maps import draw_before_after
 

@@ -12,12 +12,13 @@ from matplotlib.figure import Figure
 from matplotlib.transforms import ScaledTranslation, blended_transform_factory
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
-from .._atomic import atomic_path
-from .._types import Array
-from ..signals import PartialEELSSpectrum, _cubes, _sampling
-from ..signals._acquisition import Acquisition, Axis
-from ..signals._ingest import as_map
-from ..signals._reconstruct import window_weights
+from .._analysis.fitting import window_weights
+from .._io import cubes, sampling
+from .._io.acquisition import Acquisition, Axis
+from .._io.ingest import as_map
+from .._support.atomic import atomic_path
+from .._support.types import Array
+from ..signals import PartialEELSSpectrum
 
 GAP_COLOUR = "#dfe3e8"
 MEASURED, RESULT, TRUTH = "#9aa5b1", "#1565c0", "#e65100"
@@ -59,7 +60,7 @@ def view(signal: Any) -> Acquisition:
     if isinstance(signal, PartialEELSSpectrum):
         return signal._verified()
     signal = as_map(signal, None, None, image=True)
-    return Acquisition.of(signal, np.ones(_sampling.navigation_shape(signal) or signal.data.shape, bool))
+    return Acquisition.of(signal, np.ones(sampling.navigation_shape(signal) or signal.data.shape, bool))
 
 
 def axis_values(axis: Axis) -> Array:
@@ -90,7 +91,7 @@ def window_sum(found: Acquisition, window: Any) -> Array:
         else np.flatnonzero(window_weights(found, window)[0])
     )
     total = found.cube[..., channels[0] : channels[-1] + 1].sum(axis=-1, dtype=np.float64)
-    return np.where(found.mask, _cubes.computed(total), np.nan)
+    return np.where(found.mask, cubes.computed(total), np.nan)
 
 
 def limits(*maps: Array) -> tuple[float, float]:
@@ -209,7 +210,7 @@ def draw_note(ax: Any, text: str) -> None:
 
 
 def spectrum_at(found: Acquisition, pixel: tuple[Any, ...]) -> Array:
-    return _cubes.computed(found.cube[pixel])
+    return cubes.computed(found.cube[pixel])
 
 
 def pixel_name(pixel: tuple[Any, ...]) -> str:

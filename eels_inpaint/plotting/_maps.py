@@ -8,7 +8,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
 
-from ..signals import _cubes, _sampling
+from .._io import cubes, sampling
 from . import _draw
 
 
@@ -42,7 +42,7 @@ def draw_before_after(
     views = [_draw.view(signal) for signal in (measured, result, truth) if signal is not None]
     found = views[0]
     for other in views[1:]:
-        _sampling.require_shape(other.cube.shape, found.cube.shape, "A signal to compare")
+        sampling.require_shape(other.cube.shape, found.cube.shape, "A signal to compare")
     maps = [_draw.window_sum(view, window) for view in views]
     method = views[1].source.metadata.get_item("Reconstruction.method")
     titles = [
@@ -135,5 +135,5 @@ def _band(view: Any, energy: float, width: float) -> Any:
     offset = np.abs(axis - energy)
     channels = np.flatnonzero(offset <= max(width / 2, offset.min()))
     return np.where(
-        view.mask, _cubes.computed(view.cube[..., channels[0] : channels[-1] + 1].mean(axis=-1)), np.nan
+        view.mask, cubes.computed(view.cube[..., channels[0] : channels[-1] + 1].mean(axis=-1)), np.nan
     )

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..signals._acquisition import Acquisition, axis_dicts
+from .._io.acquisition import Acquisition, axis_dicts
 from . import _draw
 
 

@@ -13,8 +13,8 @@ import numpy as np
 from PIL import Image
 from scipy import io
 
-from .._limits import require_entries
-from .._types import Array
+from .._support.limits import require_entries
+from .._support.types import Array
 from . import _text
 from ._writers import IMAGE_FORMATS
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._limits import require_entries
-from .._types import Array
+from .._support.limits import require_entries
+from .._support.types import Array
 from ._arrays import existing, read_array, read_named_arrays
 
 

@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy import ndimage, spatial
 
-from .._types import Array
+from .._support.types import Array
 from ._scan import Scan, grid_shape, pixel_count
 
 Seed: TypeAlias = int | np.random.Generator | None

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from .._limits import MAX_PIXELS, MAX_SIDE, require_entries
-from .._types import Array
+from .._support.limits import MAX_PIXELS, MAX_SIDE, require_entries
+from .._support.types import Array
 from . import _text
 from ._arrays import existing, read_array, read_named_arrays, reading
 from ._masks import load_mask

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._limits import require_entries, require_grid
-from .._types import Array
+from .._support.limits import require_entries, require_grid
+from .._support.types import Array
 from ._writers import write_scan
 
 if TYPE_CHECKING:
@@ -142,7 +142,7 @@ class Scan:
 
     def plot(self) -> "Figure":
         """Show the pixels, coloured by visiting order, and the first jumps."""
-        from ..plotting._sampling import scan_figure
+        from ..plotting._scans import scan_figure
 
         return scan_figure(self)
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._limits import MAX_TEXT_BYTES
-from .._types import Array
+from .._support.limits import MAX_TEXT_BYTES
+from .._support.types import Array
 
 SUFFIXES = (".csv", ".txt", ".tsv", ".dat")
 

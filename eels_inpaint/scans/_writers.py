@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from PIL import Image
 
-from .._atomic import atomic_path
+from .._support.atomic import atomic_path
 
 if TYPE_CHECKING:
     from ._scan import Scan

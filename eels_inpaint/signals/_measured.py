@@ -6,9 +6,9 @@ import hyperspy.api as hs
 import numpy as np
 from scipy import sparse
 
-from .._types import Array
-from . import _cubes, _sampling
-from ._acquisition import PARTIAL, Acquisition, axis_dicts, index_axis
+from .._io import cubes, sampling
+from .._io.acquisition import PARTIAL, Acquisition, axis_dicts, index_axis
+from .._support.types import Array
 from ._operations import MaskKeeping, delivered
 
 
@@ -50,7 +50,7 @@ class MeasuredOnly(MaskKeeping):
             raise ValueError(f"Bins of {steps[::-1].tolist()} pixels are larger than the map.")
         bins = np.argwhere(found.mask) // steps
         pixels = np.where((bins < grid).all(axis=1), np.ravel_multi_index(bins.T, grid, mode="clip"), -1)
-        matrix = _cubes.placing(pixels, int(np.prod(grid)), total=steps.prod())
+        matrix = cubes.placing(pixels, int(np.prod(grid)), total=steps.prod())
         axes = [
             {
                 **axis,
@@ -63,7 +63,7 @@ class MeasuredOnly(MaskKeeping):
             for axis, size, step in zip(found.axes, grid, steps, strict=True)
         ]
         result = found.signal(
-            _cubes.mix(found.cube, found.mask, matrix, grid, lazy=found.lazy),
+            cubes.mix(found.cube, found.mask, matrix, grid, lazy=found.lazy),
             axes,
             [found.energy or {}],
             PARTIAL,
@@ -72,7 +72,7 @@ class MeasuredOnly(MaskKeeping):
         if found.order is not None:
             order = np.full(grid, found.order.max())
             np.minimum.at(order.reshape(-1), pixels[pixels >= 0], found.order[found.mask][pixels >= 0])
-        _sampling.write(result, (np.diff(matrix.indptr) > 0).reshape(grid), order)
+        sampling.write(result, (np.diff(matrix.indptr) > 0).reshape(grid), order)
         detector = result.metadata.get_item("Acquisition_instrument.TEM.Detector.EELS", {})
         for time in ("dwell_time", "exposure"):
             if time in detector:
@@ -90,7 +90,7 @@ class MeasuredOnly(MaskKeeping):
         outcome = gathered(found).remove_background(signal_range, *args, **kwargs)
         listed, *model = outcome if isinstance(outcome, tuple) else (outcome,)
         result = found.cube_signal(_scattered(listed, found.mask), PARTIAL)
-        _sampling.write(result, found.mask, found.order)
+        sampling.write(result, found.mask, found.order)
         return (result, *model) if model else result
 
     def align_zero_loss_peak(
@@ -110,13 +110,13 @@ class MeasuredOnly(MaskKeeping):
         sampled = self._checked_sampling()[0]
         signals = [self, *(also_align or [])]
         for other in signals[1:]:
-            _sampling.require_shape(
-                _sampling.navigation_shape(other), sampled.shape, "A signal in `also_align`"
+            sampling.require_shape(
+                sampling.navigation_shape(other), sampled.shape, "A signal in `also_align`"
             )
             own = (
                 other._checked_sampling()[0]
                 if isinstance(other, MaskKeeping)
-                else ~_cubes.survey(_sampling.cube_of(other)).blank
+                else ~cubes.survey(sampling.cube_of(other)).blank
             )
             if (own & ~sampled).any():
                 raise ValueError(
@@ -148,16 +148,16 @@ class MeasuredOnly(MaskKeeping):
         if navigation_mask is not None:
             # HyperSpy reads an array in (x, y) order.
             excluded = (
-                _cubes.computed(navigation_mask.data)
+                cubes.computed(navigation_mask.data)
                 if hasattr(navigation_mask, "axes_manager")
                 else np.asarray(navigation_mask).T
             )
-            _sampling.require_shape(excluded.shape, used.shape, "`navigation_mask`")
+            sampling.require_shape(excluded.shape, used.shape, "`navigation_mask`")
             used = used & ~excluded.astype(bool)
         listed = gathered(Acquisition.of(self, used))
         info = listed.decomposition(*args, **kwargs)
         results = listed.learning_results
-        loadings = _cubes.computed(results.loadings)
+        loadings = cubes.computed(results.loadings)
         results.loadings = np.full((used.size, loadings.shape[1]), np.nan, loadings.dtype)
         results.loadings[used.ravel()] = loadings
         if np.shape(results.mean) == (len(loadings), 1):
@@ -169,12 +169,12 @@ class MeasuredOnly(MaskKeeping):
 
     def plot(self, *args: Any, **kwargs: Any) -> None:
         """As HyperSpy's, starting at a measured pixel. The navigator leaves the gaps blank."""
-        if self._has_map() and _sampling.is_usable(self):
+        if self._has_map() and sampling.is_usable(self):
             mask = self._checked_sampling()[0]
             if mask.any() and not mask[self.axes_manager.indices[::-1]]:
                 self.axes_manager.indices = tuple(int(index) for index in np.argwhere(mask)[0][::-1])
             if not args and "navigator" not in kwargs and mask.ndim == 2 and self.navigator is None:
-                totals = np.where(mask, _cubes.survey(_sampling.cube_of(self)).total, np.nan)
+                totals = np.where(mask, cubes.survey(sampling.cube_of(self)).total, np.nan)
                 kwargs["navigator"] = Acquisition.of(self, mask).map_signal(totals, "")
         super().plot(*args, **kwargs)
 
@@ -182,9 +182,7 @@ class MeasuredOnly(MaskKeeping):
 def gathered(found: Acquisition) -> Any:
     """The measured spectra as a plain list, in raster order."""
     count = int(found.mask.sum())
-    data = _cubes.mix(
-        found.cube, found.mask, sparse.eye_array(count, format="csr"), (count,), lazy=found.lazy
-    )
+    data = cubes.mix(found.cube, found.mask, sparse.eye_array(count, format="csr"), (count,), lazy=found.lazy)
     return found.signal(
         data,
         [index_axis("measured pixel", count)],
@@ -194,5 +192,5 @@ def gathered(found: Acquisition) -> Any:
 
 
 def _scattered(listed: Any, mask: Array) -> Any:
-    matrix = _cubes.placing(np.flatnonzero(mask), mask.size)
-    return _cubes.mix(listed.data, np.ones(len(listed.data), bool), matrix, mask.shape, lazy=listed._lazy)
+    matrix = cubes.placing(np.flatnonzero(mask), mask.size)
+    return cubes.mix(listed.data, np.ones(len(listed.data), bool), matrix, mask.shape, lazy=listed._lazy)

@@ -8,10 +8,10 @@ import hyperspy.api as hs
 import numpy as np
 from exspy.signals import EELSSpectrum
 
-from .._types import Array
-from ..scans._gaps import reconcile
-from . import _cubes, _sampling
-from ._acquisition import Acquisition
+from .._io import cubes, sampling
+from .._io.acquisition import Acquisition
+from .._support.types import Array
+from ..scans._survey import reconcile
 
 _IGNORING_GAPS = {
     "sum": np.nansum,
@@ -31,21 +31,21 @@ class MaskKeeping(EELSSpectrum):
 
     def _nan_pixels(self) -> Array:
         """Gaps are NaN in every channel, so three channels show them."""
-        cube = _sampling.cube_of(self)
+        cube = sampling.cube_of(self)
         if self._lazy and self._gaps_seen and self._gaps_seen[0] == self.data.name:
             return self._gaps_seen[1]
-        gaps = _cubes.computed(np.isnan(cube[..., :: max(1, (cube.shape[-1] - 1) // 2)]).all(axis=-1))
+        gaps = cubes.computed(np.isnan(cube[..., :: max(1, (cube.shape[-1] - 1) // 2)]).all(axis=-1))
         if self._lazy:
             self._gaps_seen = (self.data.name, gaps)
         return gaps
 
     def _checked_sampling(self) -> tuple[Array, Array | None]:
         """The stored mask and order, less the pixels that have since become NaN."""
-        mask, order = _sampling.read(self, _sampling.navigation_shape(self))
+        mask, order = sampling.read(self, sampling.navigation_shape(self))
         gaps = self._nan_pixels()
         if (mask & gaps).any() and (~mask & ~gaps).any():
             if mask.ndim <= 2:
-                reconcile(mask, order, _cubes.survey(_sampling.cube_of(self)))
+                reconcile(mask, order, cubes.survey(sampling.cube_of(self)))
             if "format_version" in self.metadata.Sampling:
                 raise ValueError(
                     "The mask is stale: it no longer matches the NaN gaps of the data. Call "
@@ -59,9 +59,9 @@ class MaskKeeping(EELSSpectrum):
 
     def _follow(self, operation: Callable[[Any], Any]) -> Callable[[Any], Any]:
         """Run `operation` on a stand-in of pixel numbers. Returns what gives results their sampling."""
-        if not _sampling.is_usable(self):
+        if not sampling.is_usable(self):
             return _forgetting
-        mask, order = _sampling.read(self, _sampling.navigation_shape(self))
+        mask, order = sampling.read(self, sampling.navigation_shape(self))
         versioned = "format_version" in self.metadata.Sampling
         numbers = np.arange(mask.size).reshape(mask.shape)
         energy = self.axes_manager.signal_axes[0].index_in_array
@@ -80,13 +80,13 @@ class MaskKeeping(EELSSpectrum):
                 if manager.signal_dimension != 1:
                     # The pixels are now signal axes. If they come back, the NaN gaps vouch for the mask.
                     if mask.all() or not versioned or trace.data.size != stand_in.data.size:
-                        _sampling.forget(result)
+                        sampling.forget(result)
                     continue
-                cube = _sampling.cube_of(trace)
+                cube = sampling.cube_of(trace)
                 if not manager.navigation_dimension or (cube[..., 0] != cube[..., -1]).any():
-                    _sampling.forget(result)
+                    sampling.forget(result)
                 else:
-                    _sampling.write(
+                    sampling.write(
                         result,
                         mask.flat[cube[..., 0]],
                         None if order is None else order.flat[cube[..., 0]],
@@ -144,24 +144,24 @@ class MaskKeeping(EELSSpectrum):
         self._reshaping(super().fold)
 
     def _reshaping(self, operation: Callable[[], None]) -> None:
-        usable = _sampling.is_usable(self)
-        stored = _sampling.read(self, _sampling.navigation_shape(self)) if usable else None
+        usable = sampling.is_usable(self)
+        stored = sampling.read(self, sampling.navigation_shape(self)) if usable else None
         operation()
-        shape = _sampling.navigation_shape(self)
+        shape = sampling.navigation_shape(self)
         if stored is None or not shape or np.prod(shape) != stored[0].size:
-            _sampling.forget(self)
+            sampling.forget(self)
         else:
             mask, order = (None if array is None else array.reshape(shape) for array in stored)
-            _sampling.write(self, mask, order, "format_version" in self.metadata.Sampling)
+            sampling.write(self, mask, order, "format_version" in self.metadata.Sampling)
 
     def _binary_operator_ruler(self, other: Any, op_name: str) -> Any:
         theirs = None
-        if isinstance(other, MaskKeeping) and _sampling.is_usable(other):
-            theirs = _sampling.read(other, _sampling.navigation_shape(other))[0]
+        if isinstance(other, MaskKeeping) and sampling.is_usable(other):
+            theirs = sampling.read(other, sampling.navigation_shape(other))[0]
         result = super()._binary_operator_ruler(other, op_name)
-        if theirs is not None and _sampling.is_usable(result):
-            mask, order = _sampling.read(result, _sampling.navigation_shape(result))
-            _sampling.write(result, mask & theirs, order, "format_version" in result.metadata.Sampling)
+        if theirs is not None and sampling.is_usable(result):
+            mask, order = sampling.read(result, sampling.navigation_shape(result))
+            sampling.write(result, mask & theirs, order, "format_version" in result.metadata.Sampling)
         return result
 
     def _apply_function_on_data_and_remove_axis(
@@ -176,11 +176,11 @@ class MaskKeeping(EELSSpectrum):
             result = reduce(function, axes, out=out, **kwargs)
             return _forgetting(result) if over and result is not None else result
 
-        mask = self._checked_sampling()[0] if _sampling.is_usable(self) else ~self._nan_pixels()
+        mask = self._checked_sampling()[0] if sampling.is_usable(self) else ~self._nan_pixels()
         source = self._deepcopy_with_new_data(self.data)
         if (~mask & ~self._nan_pixels()).any():
             energy = self.axes_manager.signal_axes[0].index_in_array
-            source.data = np.moveaxis(_cubes.with_nan_gaps(_sampling.cube_of(self), mask), -1, energy)
+            source.data = np.moveaxis(cubes.with_nan_gaps(sampling.cube_of(self), mask), -1, energy)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)  # about lines without a measured pixel
             numbers = [self._number(axis) for axis in chosen]
@@ -188,20 +188,20 @@ class MaskKeeping(EELSSpectrum):
                 _IGNORING_GAPS[name], numbers, **kwargs
             )
         left = mask.any(axis=over)
-        _sampling.forget(result)
+        sampling.forget(result)
         if not left.all():
             kept = [axis for axis in self.axes_manager._axes if axis not in chosen]
             shape = [axis.size if axis.navigate else 1 for axis in kept] or [1]
             result.data = np.where(left.reshape(shape), result.data, result.data.dtype.type(np.nan))
         if left.ndim and isinstance(result, MaskKeeping):
-            _sampling.write(result, left, None)
+            sampling.write(result, left, None)
         return delivered(result, out)
 
 
 def _forgetting(results: Any) -> Any:
     """A stale mask must not come back to life when a slice happens to restore its shape."""
     for result in results if isinstance(results, list) else [results]:
-        _sampling.forget(result)
+        sampling.forget(result)
     return results
 
 
@@ -212,8 +212,8 @@ def delivered(result: Any, out: Any) -> Any:
     out.data = result.data
     for ours, theirs in zip(result.axes_manager._axes, out.axes_manager._axes, strict=True):
         theirs.update_from(ours)
-    _sampling.forget(out)
-    if _sampling.is_usable(result):
-        _sampling.write(out, *_sampling.read(result, _sampling.navigation_shape(result)))
+    sampling.forget(out)
+    if sampling.is_usable(result):
+        sampling.write(out, *sampling.read(result, sampling.navigation_shape(result)))
     out.events.data_changed.trigger(obj=out)
     return None

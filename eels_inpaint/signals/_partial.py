@@ -7,19 +7,21 @@ from typing import Any
 import numpy as np
 from exspy.signals import LazyEELSSpectrum
 
-from .. import _doubts, _engine
-from .._adaptive import interest
+from .._analysis import fitting
+from .._analysis.cross_validation import CrossValidation, cross_validate
+from .._analysis.job import Job, progress_bar
+from .._engine import model as engine
+from .._engine import reliability
+from .._engine.interest import interest
+from .._io import cubes, sampling
+from .._io.acquisition import PARTIAL, Acquisition, index_axis
+from .._io.ingest import Where, acquire, require_eels
 from .._solvers.table import DEFAULT_METHOD, METHODS
 from .._subspace.pca import fit_subspace
-from .._types import Array
+from .._support.types import Array
 from ..scans import Scan
 from ..scans._patterns import spread_out
-from . import _cubes, _reconstruct, _sampling
-from ._acquisition import PARTIAL, Acquisition, index_axis
-from ._ingest import Where, acquire, require_eels
-from ._job import Job, progress_bar
 from ._measured import MeasuredOnly
-from ._validation import CrossValidation, cross_validate
 
 
 class PartialEELSSpectrum(MeasuredOnly):
@@ -145,7 +147,7 @@ class PartialEELSSpectrum(MeasuredOnly):
             self._verified(), method, options, guide=guide, errors=return_std, random_state=random_state
         )
         with progress_bar(show_progressbar, job.method.name) as progress:
-            return _reconstruct.run(job, lazy_output, progress)
+            return fitting.run(job, lazy_output, progress)
 
     def reconstruct_map(
         self,
@@ -169,16 +171,16 @@ class PartialEELSSpectrum(MeasuredOnly):
         job = Job.checked(
             self._verified(), DEFAULT_METHOD, options, guide=guide, errors=True, random_state=random_state
         )
-        weights = _reconstruct.window_weights(job.found, window)
+        weights = fitting.window_weights(job.found, window)
         with progress_bar(show_progressbar, job.method.name) as progress:
             model = job.fit(progress)
-        _doubts.voice_large_gaps(job.found.grid_mask)
-        _doubts.voice_doubts(model, job.method, model.residual_map())
+        reliability.voice_large_gaps(job.found.grid_mask)
+        reliability.voice_doubts(model, job.method, model.residual_map())
         leading = (index_axis("window", len(weights)),) * (np.ndim(window) > 1)
         total, deviation = (
             job.found.map_signal(maps if leading else maps[0], title, leading)
             for maps, title in zip(
-                _reconstruct.window_maps(job, model, weights), ("map", "map standard deviation"), strict=True
+                fitting.window_maps(job, model, weights), ("map", "map standard deviation"), strict=True
             )
         )
         return total, deviation
@@ -200,7 +202,7 @@ class PartialEELSSpectrum(MeasuredOnly):
         """
         job = Job.checked(self._verified(), method, options, random_state=random_state)
         with progress_bar(show_progressbar, job.method.name) as progress:
-            return _reconstruct.run_frames(job, n_frames, lazy_output, progress)
+            return fitting.run_frames(job, n_frames, lazy_output, progress)
 
     def cross_validate(
         self,
@@ -229,7 +231,7 @@ class PartialEELSSpectrum(MeasuredOnly):
         job = Job.checked(self._verified(), DEFAULT_METHOD, options)
         found = job.found
         residual = np.full(found.mask.shape, np.nan, np.float32)
-        residual[found.mask] = _engine.subspace_for(
+        residual[found.mask] = engine.subspace_for(
             found.spectra(), found.grid_mask, job.method, job.options
         ).residual
         return found.map_signal(residual, "residual", quantity="Noise deviations")
@@ -237,7 +239,7 @@ class PartialEELSSpectrum(MeasuredOnly):
     def suggest_scan(self, n: int, *, random_state: int | None = 0) -> Scan:
         """The `n` unvisited pixels most worth measuring, best first: far from others, and near changes."""
         found = self._verified()
-        _engine.require_enough(found.mask)
+        engine.require_enough(found.mask)
         if not isinstance(n, int | np.integer) or not 0 < n <= np.sum(~found.mask):
             raise ValueError(
                 f"`n` is {n!r}, but must be a whole number from 1 to the {np.sum(~found.mask)} unvisited "
@@ -256,7 +258,7 @@ class PartialEELSSpectrum(MeasuredOnly):
                 "first."
             )
         ours, theirs = self._verified(), other._verified()
-        _sampling.require_shape(
+        sampling.require_shape(
             theirs.cube.shape,
             ours.cube.shape,
             "The other signal",
@@ -270,8 +272,8 @@ class PartialEELSSpectrum(MeasuredOnly):
             )
         here, there = ours.mask[..., None], theirs.mask[..., None]
         visits = np.maximum(here.astype(np.float32) + there, 1)
-        cubes = (found.cube.astype(_cubes.float_type(found.cube), copy=False) for found in (ours, theirs))
-        cube = (np.where(here, next(cubes), 0) + np.where(there, next(cubes), 0)) / visits
+        pair = (found.cube.astype(cubes.float_type(found.cube), copy=False) for found in (ours, theirs))
+        cube = (np.where(here, next(pair), 0) + np.where(there, next(pair), 0)) / visits
         order = None
         if ours.order is not None and theirs.order is not None:
             order = np.where(ours.mask, ours.order, theirs.order + ours.order.max() + 1)

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from .._solvers.base import Option
 from .._subspace.spectra import ArraySpectra
-from .._types import Array
+from .._support.types import Array
 from ._extract import check_count, find_abundances, find_endmembers
 
 OPTIONS = (

@@ -7,8 +7,8 @@ from scipy import special
 
 from .._subspace.pca import Subspace, fit_subspace
 from .._subspace.spectra import Spectra, Totals, require_finite
-from .._types import Array
-from .._warnings import ConvergenceWarning, ReconstructionWarning, warn
+from .._support.types import Array
+from .._support.warnings import ConvergenceWarning, ReconstructionWarning, warn
 from ._simplex import sisal, vca
 from ._sunsal import require_independent, sunsal
 

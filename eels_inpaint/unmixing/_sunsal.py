@@ -5,9 +5,9 @@ minimise  1/2 ‖A M − Y‖² + λ ‖A‖₁,   optionally with A ≥ 0 and r
 
 import numpy as np
 
-from .._threads import slices
-from .._types import Array
-from .._warnings import ConvergenceWarning, warn
+from .._support.threads import slices
+from .._support.types import Array
+from .._support.warnings import ConvergenceWarning, warn
 
 _MAX_ITER = 5000
 _TOL = 1e-7

@@ -12,6 +12,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+from click.testing import CliRunner
 
 import eels_inpaint as ei
 from eels_inpaint._cli import main
@@ -88,10 +89,7 @@ def write_files():
     # A checkout does not keep dates, so the tests restore this one.
     os.utime("partial.hspy", ns=(0, 10**18))
     for line in BATCHES:
-        try:
-            main(line.split())
-        except SystemExit as stop:
-            assert not stop.code
+        assert CliRunner().invoke(main, line.split()).exit_code == 0
 
 
 if __name__ == "__main__":

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._types import Array
-from .scene import Kernel, Scene
+from ..._support.types import Array
+from .neighbourhoods import Kernel, Scene
 from .search import Search
 from .steering import blur
 

@@ -10,7 +10,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from ..._types import Array
+from ..._support.types import Array
 
 # Pixels solved side by side, so that the innermost loops vectorise.
 _LANES = 64

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft, ndimage
 
-from ..._types import Array
+from ..._support.types import Array
 from ..base import Problem
 
 _ROUNDS = 8

@@ -4,15 +4,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._threads import single_threaded_blas
-from ..._types import Array, Progress, part_of
+from ..._support.threads import single_threaded_blas
+from ..._support.types import Array, Progress, part_of
 from ..base import Problem, Solution
 from ..holdout import is_periodic
 from . import guide, lattice
-from .gaps import Untested
-from .scene import Kernel, Scene
+from .neighbourhoods import Kernel, Scene
 from .search import LATTICE, Blend, Search
 from .uncertainty import error_maps
+from .untested import Untested
 
 
 class _Estimate(NamedTuple):

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from ..._threads import thread_map
-from ..._types import Array, Progress
+from ..._support.threads import thread_map
+from ..._support.types import Array, Progress
 from ..base import Problem
 from ..holdout import enough_folds, is_periodic, make_folds
 from . import lattice
-from .scene import MOST_NEIGHBOURS, Kernel, Prediction, Scene, run_all, usual_reach
+from .neighbourhoods import MOST_NEIGHBOURS, Kernel, Prediction, Scene, run_all, usual_reach
 
 LATTICE = "lattice"
 Member = Kernel | str

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from ..._types import Array
+from ..._support.types import Array
 
 
 def blur(maps: Array, width: float, spacing: tuple[float, float]) -> Array:

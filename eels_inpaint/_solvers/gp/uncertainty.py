@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
-from ..._types import Array
-from .gaps import Untested, gap_size
-from .scene import Kernel, Scene
+from ..._support.types import Array
+from .neighbourhoods import Kernel, Scene
 from .search import Search
 from .steering import blur, slopes
+from .untested import Untested, gap_size
 
 
 class ErrorMaps(NamedTuple):

@@ -8,15 +8,17 @@ import numpy as np
 from dask.delayed import delayed
 from scipy import sparse
 
-from .. import __version__, _doubts, _engine
-from .._limits import require_memory
+from .. import __version__
+from .._engine import model as engine
+from .._engine import reliability
+from .._io import cubes, sampling
+from .._io.acquisition import Acquisition, Axis, index_axis
+from .._io.ingest import Where, acquire
 from .._solvers.table import DEFAULT_METHOD
 from .._subspace.spectra import Totals, require_finite
-from .._types import Array, Progress, part_of
-from . import _cubes, _sampling
-from ._acquisition import Acquisition, Axis, index_axis
-from ._ingest import Where, acquire
-from ._job import Job, progress_bar
+from .._support.limits import require_memory
+from .._support.types import Array, Progress, part_of
+from .job import Job, progress_bar
 
 
 def reconstruct(
@@ -49,7 +51,7 @@ def run(job: Job, lazy_output: bool | None, progress: Progress) -> Any:
     """The reconstruction; with `job.errors`, also its standard deviation."""
     found = job.found
     lazy = output_is_lazy(found, lazy_output, 1 + job.errors)
-    _doubts.voice_large_gaps(found.grid_mask)
+    reliability.voice_large_gaps(found.grid_mask)
     if job.method.interpolate:
         return _interpolated(
             job, job.method.interpolate(found.grid_mask, found.spacing()), found.mask, (), lazy
@@ -59,21 +61,21 @@ def run(job: Job, lazy_output: bool | None, progress: Progress) -> Any:
     return (result, deviation_signal(job, model, result, lazy)) if job.errors else result
 
 
-def as_signal(job: Job, model: _engine.Model, lazy: bool) -> Any:
+def as_signal(job: Job, model: engine.Model, lazy: bool) -> Any:
     found, residual = job.found, model.residual_map()
-    _doubts.voice_doubts(model, job.method, residual)
+    reliability.voice_doubts(model, job.method, residual)
     result = found.cube_signal(_expanded(*model.factors(), found, found.mask.shape, lazy), found.full_type)
     return _recorded(
         result, job, found.mask, _subspace_record(job, model, residual) | _solution_record(model)
     )
 
 
-def deviation_signal(job: Job, model: _engine.Model, result: Any, lazy: bool) -> Any:
+def deviation_signal(job: Job, model: engine.Model, result: Any, lazy: bool) -> Any:
     found, errors = job.found, model.error_model()
-    dtype, grid, channels = _cubes.float_type(found.cube), found.mask.shape, found.cube.shape[-1]
+    dtype, grid, channels = cubes.float_type(found.cube), found.mask.shape, found.cube.shape[-1]
     cube: Any
     if lazy:
-        cube = _cubes.assemble(
+        cube = cubes.assemble(
             lambda pixels: delayed(errors.part(pixels), traverse=False).deviations(dtype),
             grid,
             channels,
@@ -106,11 +108,11 @@ def window_weights(found: Acquisition, windows: Any) -> Array:
     return weights
 
 
-def window_maps(job: Job, model: _engine.Model, weights: Array) -> tuple[Array, Array]:
+def window_maps(job: Job, model: engine.Model, weights: Array) -> tuple[Array, Array]:
     """Weighted sums over the channels, and their standard deviations, each (sums, *grid)."""
     coefficients, spectra = model.factors()
     sums = coefficients @ (spectra @ weights.T), model.error_model(weights).deviations(np.float64)
-    dtype = _cubes.float_type(job.found.cube)
+    dtype = cubes.float_type(job.found.cube)
     total, deviation = (values.T.reshape(-1, *job.found.mask.shape).astype(dtype) for values in sums)
     return total, deviation
 
@@ -124,16 +126,16 @@ def run_frames(job: Job, n_frames: int, lazy_output: bool | None, progress: Prog
             "`mask`."
         )
     visits = found.order[found.mask]
-    if not isinstance(n_frames, int | np.integer) or not 2 <= n_frames <= len(visits) // _engine.MIN_MEASURED:
+    if not isinstance(n_frames, int | np.integer) or not 2 <= n_frames <= len(visits) // engine.MIN_MEASURED:
         raise ValueError(
             f"`n_frames` is {n_frames!r}. It must be at least 2, and leave each frame "
-            f"{_engine.MIN_MEASURED} of the {len(visits)} measured pixels."
+            f"{engine.MIN_MEASURED} of the {len(visits)} measured pixels."
         )
     lazy = output_is_lazy(found, lazy_output, n_frames)
     frame_of = np.argsort(np.argsort(visits)) * n_frames // len(visits)
     masks = np.zeros((n_frames, *found.grid_mask.shape), bool)
     masks[:, found.grid_mask] = frame_of == np.arange(n_frames)[:, None]
-    _doubts.voice_large_gaps(masks[0])
+    reliability.voice_large_gaps(masks[0])
     dwell = found.source.metadata.get_item("Acquisition_instrument.TEM.Detector.EELS.dwell_time")
     length = (np.ptp(visits) + 1) / n_frames * (dwell or 1)
     time = index_axis(
@@ -152,8 +154,8 @@ def run_frames(job: Job, n_frames: int, lazy_output: bool | None, progress: Prog
             for frame, mask in enumerate(masks)
         ]
         return _interpolated(job, sparse.vstack(parts, format="csr"), stacked, (time,), lazy)
-    subspace = _engine.subspace_for(found.spectra(), found.grid_mask, job.method, job.options)
-    whole, frame = _engine.pose(subspace, found.grid_mask, job.method, **job.settings())
+    subspace = engine.subspace_for(found.spectra(), found.grid_mask, job.method, job.options)
+    whole, frame = engine.pose(subspace, found.grid_mask, job.method, **job.settings())
     models, residual = [], np.full(found.grid_mask.shape, np.nan, np.float32)
     for number, mask in enumerate(masks):
         rows = frame_of == number
@@ -161,9 +163,9 @@ def run_frames(job: Job, n_frames: int, lazy_output: bool | None, progress: Prog
             whole.keeping(rows), progress=part_of(progress, number / n_frames, (number + 1) / n_frames)
         )
         own = replace(subspace, residual=subspace.residual[rows])
-        models.append(_engine.Model(own, frame, problem, _engine.solve(problem, job.method, job.options)))
+        models.append(engine.Model(own, frame, problem, engine.solve(problem, job.method, job.options)))
         residual[mask] = (own_residual := models[-1].residual_map())[mask]
-        _doubts.voice_doubts(models[-1], job.method, own_residual)
+        reliability.voice_doubts(models[-1], job.method, own_residual)
     coefficients = np.concatenate([model.factors()[0] for model in models])
     cube = _expanded(coefficients, models[0].factors()[1], found, stacked.shape, lazy)
     record = _subspace_record(job, models[0], residual) | {
@@ -174,10 +176,10 @@ def run_frames(job: Job, n_frames: int, lazy_output: bool | None, progress: Prog
     return _recorded(found.cube_signal(cube, found.full_type, (time,)), job, stacked, record)
 
 
-def output_is_lazy(found: Acquisition, lazy_output: bool | None, cubes: int) -> bool:
+def output_is_lazy(found: Acquisition, lazy_output: bool | None, count: int) -> bool:
     lazy = found.lazy if lazy_output is None else bool(lazy_output)
     if not lazy:
-        size = cubes * found.cube.size * _cubes.float_type(found.cube).itemsize
+        size = count * found.cube.size * cubes.float_type(found.cube).itemsize
         require_memory(size, "The result", "Pass `lazy_output=True`, and save it chunk by chunk.")
     return lazy
 
@@ -185,12 +187,12 @@ def output_is_lazy(found: Acquisition, lazy_output: bool | None, cubes: int) -> 
 def _expanded(
     coefficients: Array, spectra: Array, found: Acquisition, grid: tuple[int, ...], lazy: bool
 ) -> Any:
-    dtype, channels = _cubes.float_type(found.cube), spectra.shape[1]
+    dtype, channels = cubes.float_type(found.cube), spectra.shape[1]
     if not lazy:
-        return _engine.expand(coefficients, spectra, dtype).reshape(*grid, channels)
+        return engine.expand(coefficients, spectra, dtype).reshape(*grid, channels)
     shared = delayed(spectra)
-    return _cubes.assemble(
-        lambda pixels: delayed(_engine.expand)(coefficients[pixels], shared, dtype), grid, channels, dtype
+    return cubes.assemble(
+        lambda pixels: delayed(engine.expand)(coefficients[pixels], shared, dtype), grid, channels, dtype
     )
 
 
@@ -205,7 +207,7 @@ def _interpolated(
     found = job.found
     found.spectra().stream(_check_finite)
     result = found.cube_signal(
-        _cubes.mix(found.cube, found.mask, matrix, masks.shape, lazy=lazy), found.full_type, leading
+        cubes.mix(found.cube, found.mask, matrix, masks.shape, lazy=lazy), found.full_type, leading
     )
     record = {
         "n_components": found.cube.shape[-1],
@@ -217,7 +219,7 @@ def _interpolated(
     return _recorded(result, job, masks, record)
 
 
-def _subspace_record(job: Job, model: _engine.Model, residual: Array) -> dict[str, Any]:
+def _subspace_record(job: Job, model: engine.Model, residual: Array) -> dict[str, Any]:
     subspace, mask = model.subspace, job.found.mask
     rows, channels = subspace.spikes.T
     return {
@@ -229,25 +231,25 @@ def _subspace_record(job: Job, model: _engine.Model, residual: Array) -> dict[st
         "n_spikes": len(rows),
         "spikes": np.column_stack([np.argwhere(mask)[rows], channels]),
         "residual": residual.reshape(mask.shape),
-        "n_unexplained": int(np.sum(residual > _doubts.UNEXPLAINED)),
+        "n_unexplained": int(np.sum(residual > reliability.UNEXPLAINED)),
     }
 
 
-def _solution_record(model: _engine.Model) -> dict[str, Any]:
+def _solution_record(model: engine.Model) -> dict[str, Any]:
     solution = model.solution
     return {
         "weights": solution.weights,
         "n_iter": solution.n_iter,
         "converged": bool(solution.converged),
         "history": solution.history,
-        "held_out_error": _doubts.held_out_error(model),
+        "held_out_error": reliability.held_out_error(model),
     }
 
 
 def _recorded(result: Any, job: Job, mask: Array, record: dict[str, Any]) -> Any:
     options = {name: value for name, value in job.options.items() if value is not None}
     record = {
-        "format_version": _sampling.FORMAT_VERSION,
+        "format_version": sampling.FORMAT_VERSION,
         "method": job.method.name,
         "version": __version__,
         "options": options | {"random_state": job.random_state},
@@ -260,5 +262,5 @@ def _recorded(result: Any, job: Job, mask: Array, record: dict[str, Any]) -> Any
         },
     }
     result.metadata.add_dictionary({"Reconstruction": record})
-    _sampling.write(result, mask, job.found.order)
+    sampling.write(result, mask, job.found.order)
     return result

@@ -39,7 +39,7 @@ def warn(message: str, category: type[Warning]) -> None:
     if (messages := _collected.get()) is not None:
         messages += [message] * (message not in messages)
         return
-    package, frame, level = str(Path(__file__).parent), sys._getframe(), 1
+    package, frame, level = str(Path(__file__).parents[1]), sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

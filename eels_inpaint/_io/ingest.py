@@ -8,18 +8,18 @@ from typing import Any
 import hyperspy.api as hs
 import numpy as np
 
-from .._limits import MAX_CHANNELS, require_grid, require_memory
-from .._types import Array
-from .._warnings import SamplingWarning, warn
+from .._support.limits import MAX_CHANNELS, require_grid, require_memory
+from .._support.types import Array
+from .._support.warnings import SamplingWarning, warn
 from ..scans import Scan, load_mask
 from ..scans._arrays import existing
-from ..scans._gaps import Survey, infer_mask, reconcile
 from ..scans._masks import as_mask
 from ..scans._readers import Positions, from_array, read_positions
 from ..scans._scan import grid_shape, pixel_count
+from ..scans._survey import Survey, infer_mask, reconcile
 from ..scans._writers import IMAGE_FORMATS
-from . import _cubes, _sampling
-from ._acquisition import PARTIAL, Acquisition, index_axis
+from . import cubes, sampling
+from .acquisition import PARTIAL, Acquisition, index_axis
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ class Where:
 
 
 def _values(given: Any) -> Any:
-    return _cubes.computed(given.data) if isinstance(given, hs.signals.BaseSignal) else given
+    return cubes.computed(given.data) if isinstance(given, hs.signals.BaseSignal) else given
 
 
 def acquire(signal: Any, where: Where, *, image: bool = False, full_by_default: bool = False) -> Acquisition:
@@ -81,23 +81,23 @@ def acquire(signal: Any, where: Where, *, image: bool = False, full_by_default: 
     if positions is not None and _is_in_scan_order(grid, positions, where):
         return _from_list(found, positions, where)
     require_grid(grid, "The map")
-    survey, order = _cubes.survey(found.cube), None
+    survey, order = cubes.survey(found.cube), None
     if positions is not None:
         if where.shape is not None:
-            _sampling.require_shape(grid_shape(where.shape), grid, "`shape`")
+            sampling.require_shape(grid_shape(where.shape), grid, "`shape`")
         scan = positions.on_grid(grid)
         if where.in_scan_order is None:
             _refuse_folded_list(scan, survey)
         return _on_path(replace(found, mask=scan.mask, order=scan.order), survey, where.ratio)
     if mask is not None:
         mask = mask.ravel() if len(grid) == 1 and 1 in mask.shape else mask
-        _sampling.require_shape(mask.shape, grid, "The mask")
+        sampling.require_shape(mask.shape, grid, "The mask")
     elif (
-        _sampling.has_mask(signal)
+        sampling.has_mask(signal)
         and "Reconstruction" not in signal.metadata
         and _is_fresh(signal, grid, survey)
     ):
-        mask, order = _sampling.read(signal, grid)
+        mask, order = sampling.read(signal, grid)
     elif where.ratio is not None and not survey.missing.any() and survey.zeros_may_be_measured:
         mask = np.ones(grid, bool)
     else:
@@ -114,9 +114,9 @@ def acquire(signal: Any, where: Where, *, image: bool = False, full_by_default: 
 def _is_fresh(signal: Any, grid: tuple[int, ...], survey: Survey) -> bool:
     """Whether the stored mask still describes the data, or there are no NaN gaps to replace it with."""
     try:
-        mask = _sampling.read(signal, grid)[0]
+        mask = sampling.read(signal, grid)[0]
     except ValueError:
-        if signal.metadata.get_item("Sampling.format_version") != _sampling.FORMAT_VERSION:
+        if signal.metadata.get_item("Sampling.format_version") != sampling.FORMAT_VERSION:
             raise
         return not survey.missing.any()
     return (
@@ -165,7 +165,7 @@ def as_map(signal: Any, grid: tuple[int, ...] | None, energy_axis: int | None, i
     if signal.metadata.get_item("_HyperSpy.Folding.unfolded", False):
         raise ValueError("The signal is unfolded, which hides where its pixels are. Call `fold()` first.")
     if isinstance(data, np.ma.MaskedArray):
-        signal = signal._deepcopy_with_new_data(np.ma.filled(data.astype(_cubes.float_type(data)), np.nan))
+        signal = signal._deepcopy_with_new_data(np.ma.filled(data.astype(cubes.float_type(data)), np.nan))
     if energy_axis is not None and (energy_axis not in range(-data.ndim, data.ndim) or data.ndim < 2):
         raise ValueError(f"`energy_axis` is {energy_axis!r}, but the data have shape {data.shape}.")
     if energy_axis is None and data.ndim == 3 and manager.signal_dimension != 1:
@@ -260,7 +260,7 @@ def _from_list(found: Acquisition, positions: Positions, where: Where) -> Acquis
         )
     scan = positions.on_grid(shape)
 
-    survey = _cubes.survey(found.cube)
+    survey = cubes.survey(found.cube)
     count = int(np.prod(stored))
     if not survey.blank.ravel()[visits:].all():
         raise ValueError(
@@ -283,12 +283,12 @@ def _from_list(found: Acquisition, positions: Positions, where: Where) -> Acquis
     size, channels = kept.mask.size, found.cube.shape[-1]
     if not found.lazy:
         require_memory(
-            2.0 * size * channels * _cubes.float_type(found.cube).itemsize,
+            2.0 * size * channels * cubes.float_type(found.cube).itemsize,
             f"A map of shape {scan.shape}",
             "Load it with `lazy=True`, or check the scan's coordinates.",
         )
-    cube = _cubes.mix(
-        found.cube, listed.reshape(stored), _cubes.placing(pixels, size), scan.shape, lazy=found.lazy
+    cube = cubes.mix(
+        found.cube, listed.reshape(stored), cubes.placing(pixels, size), scan.shape, lazy=found.lazy
     )
     axes = found.axes
     if stored != scan.shape:

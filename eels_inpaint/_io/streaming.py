@@ -14,8 +14,8 @@ from dask.delayed import delayed
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 
 from .._subspace.spectra import Totals, Visitor, block_length, combine
-from .._threads import slices
-from .._types import Array
+from .._support.threads import slices
+from .._support.types import Array
 
 
 class DaskSpectra:

@@ -10,13 +10,13 @@ import hyperspy.api as hs
 import numpy as np
 from hyperspy.external.progressbar import progressbar
 
-from .. import _engine
+from .._engine import model as engine
+from .._io import cubes
+from .._io.acquisition import Acquisition
+from .._io.files import open_image
 from .._solvers.base import Method, Option
 from .._solvers.table import METHODS, check_options, find_method
-from .._types import Array, Progress, no_progress
-from . import _cubes
-from ._acquisition import Acquisition
-from ._files import open_image
+from .._support.types import Array, Progress, no_progress
 
 _SEED = Option("random_state", int, 0, "", positive=False)
 
@@ -50,7 +50,7 @@ class Job:
             if asked and not getattr(chosen, able):
                 others = " or ".join(repr(other.name) for other in METHODS.values() if getattr(other, able))
                 raise ValueError(f"Method {chosen.name!r} does not {what}. Use {others}.")
-        _engine.require_enough(found.mask)
+        engine.require_enough(found.mask)
         most = min(int(found.mask.sum()) - 1, found.cube.shape[-1])
         if isinstance(options.get("n_components"), int) and options["n_components"] > most:
             raise ValueError(
@@ -68,9 +68,9 @@ class Job:
             "random_state": self.random_state,
         }
 
-    def fit(self, progress: Progress, mask: Array | None = None) -> _engine.Model:
+    def fit(self, progress: Progress, mask: Array | None = None) -> engine.Model:
         mask = self.found.grid_mask if mask is None else mask
-        return _engine.fit(
+        return engine.fit(
             self.found.spectra(mask), mask, self.method, self.options, progress, **self.settings()
         )
 
@@ -78,7 +78,7 @@ class Job:
 def guide_on_grid(guide: Any, shape: tuple[int, ...]) -> Array:
     """The guide, averaged down to the scan's pixels if it is finer."""
     guide = open_image(guide) if isinstance(guide, str | os.PathLike) else guide
-    image = np.asarray(_cubes.computed(guide.data) if isinstance(guide, hs.signals.BaseSignal) else guide)
+    image = np.asarray(cubes.computed(guide.data) if isinstance(guide, hs.signals.BaseSignal) else guide)
     if (
         image.dtype.kind not in "biuf"
         or image.ndim not in (len(shape), 2)

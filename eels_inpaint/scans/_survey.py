@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import spatial
 
-from .._types import Array
-from .._warnings import SamplingWarning, warn
+from .._support.types import Array
+from .._support.warnings import SamplingWarning, warn
 
 # A spectrum with this few non-zero channels could, by chance, have had none.
 _FEW_COUNTS = 10

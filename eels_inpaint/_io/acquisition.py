@@ -9,9 +9,9 @@ import numpy as np
 from hyperspy.io import dict2signal
 
 from .._subspace.spectra import Spectra
-from .._types import Array
-from .._warnings import ReconstructionWarning, warn
-from . import _cubes, _sampling
+from .._support.types import Array
+from .._support.warnings import ReconstructionWarning, warn
+from . import cubes, sampling
 
 Axis = dict[str, Any]
 
@@ -36,7 +36,7 @@ class Acquisition:
             return cls(signal, signal.data[..., None], mask, order, axis_dicts(manager.signal_axes), None)
         return cls(
             signal,
-            _sampling.cube_of(signal),
+            sampling.cube_of(signal),
             mask,
             order,
             axis_dicts(manager.navigation_axes),
@@ -50,7 +50,7 @@ class Acquisition:
 
     @property
     def lazy(self) -> bool:
-        return _cubes.is_lazy(self.cube)
+        return cubes.is_lazy(self.cube)
 
     @property
     def full_type(self) -> str:
@@ -59,7 +59,7 @@ class Acquisition:
         return "EELS" if kind == PARTIAL else kind
 
     def spectra(self, mask: Array | None = None) -> Spectra:
-        return _cubes.spectra_of(self.cube, self.mask if mask is None else mask.reshape(self.mask.shape))
+        return cubes.spectra_of(self.cube, self.mask if mask is None else mask.reshape(self.mask.shape))
 
     def spacing(self) -> tuple[float, float]:
         """The pixel's sides in y and x, the smaller being 1."""
@@ -105,9 +105,9 @@ class Acquisition:
                 "metadata": copy.deepcopy(metadata),
                 "original_metadata": copy.deepcopy(self.source.original_metadata.as_dictionary()),
             },
-            lazy=_cubes.is_lazy(data),
+            lazy=cubes.is_lazy(data),
         )
-        _sampling.forget(result)
+        sampling.forget(result)
         if title:
             result.metadata.General.title = f"{result.metadata.General.title} {title}".strip()
         return result
@@ -129,8 +129,8 @@ class Acquisition:
         return result
 
     def as_partial(self) -> Any:
-        result = self.cube_signal(_cubes.with_nan_gaps(self.cube, self.mask), PARTIAL)
-        _sampling.write(result, self.mask, self.order)
+        result = self.cube_signal(cubes.with_nan_gaps(self.cube, self.mask), PARTIAL)
+        sampling.write(result, self.mask, self.order)
         # Only where it came from. With `filename`, a bare `save()` would overwrite the input.
         known = self.source.tmp_parameters.as_dictionary()
         result.tmp_parameters.add_dictionary(

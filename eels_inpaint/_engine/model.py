@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from ._limits import require_memory
-from ._solvers.base import Method, Problem, Solution
-from ._solvers.grid import nugget
-from ._solvers.table import SUBSPACE_OPTIONS
-from ._subspace.noise import noise_variance
-from ._subspace.pca import Subspace, fit_subspace, standardise
-from ._subspace.spectra import Spectra
-from ._threads import slices, thread_map
-from ._types import Array, Progress, no_progress, part_of
+from .._solvers.base import Method, Problem, Solution
+from .._solvers.grid import nugget
+from .._solvers.table import SUBSPACE_OPTIONS
+from .._subspace.noise import noise_variance
+from .._subspace.pca import Subspace, fit_subspace, standardise
+from .._subspace.spectra import Spectra
+from .._support.limits import require_memory
+from .._support.threads import slices, thread_map
+from .._support.types import Array, Progress, no_progress, part_of
 
 #: The fewest measured pixels that any method takes.
 MIN_MEASURED = 10

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import ndimage
 
-from ..._types import Array
-from .scene import Scene
+from ..._support.types import Array
+from .neighbourhoods import Scene
 from .search import Search
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Array
+from .._support.types import Array
 from ..scans._masks import as_mask
 
 FORMAT_VERSION = 1

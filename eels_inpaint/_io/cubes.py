@@ -9,12 +9,12 @@ import numpy as np
 from dask.delayed import delayed
 from scipy import sparse
 
-from .._limits import require_memory
 from .._subspace.spectra import ArraySpectra, Spectra
-from .._threads import slices, thread_map
-from .._types import Array
-from ..scans._gaps import Survey, as_survey, survey_block
-from ._streaming import DaskSpectra, portable
+from .._support.limits import require_memory
+from .._support.threads import slices, thread_map
+from .._support.types import Array
+from ..scans._survey import Survey, as_survey, survey_block
+from .streaming import DaskSpectra, portable
 
 _CHUNK_VALUES = 4_000_000
 

@@ -9,15 +9,15 @@ import hyperspy.api as hs
 import numpy as np
 
 from .. import __version__
+from .._io import cubes, sampling
+from .._io.acquisition import Acquisition, axis_dicts, index_axis
+from .._io.ingest import as_map
+from .._io.saving import save
 from .._solvers.table import DEFAULT_METHOD
-from .._types import Array
+from .._support.types import Array
+from ..signals._partial import PartialEELSSpectrum
 from ..unmixing._estimators import check_settings
 from ..unmixing._extract import check_count, find_abundances, find_endmembers
-from . import _cubes, _sampling
-from ._acquisition import Acquisition, axis_dicts, index_axis
-from ._ingest import as_map
-from ._partial import PartialEELSSpectrum
-from ._saving import save
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -123,7 +123,7 @@ def unmix(
         )
     if not (isinstance(signal, hs.signals.BaseSignal) and signal.axes_manager.navigation_dimension == 3):
         signal = as_map(signal, None, None, image=False)
-    found = Acquisition.of(signal, np.ones(_sampling.navigation_shape(signal), bool))
+    found = Acquisition.of(signal, np.ones(sampling.navigation_shape(signal), bool))
     return unmix_acquisition(found, lambda: signal, n, endmembers, algorithm.upper(), settings, random_state)
 
 
@@ -154,7 +154,7 @@ def unmix_acquisition(
     constraints = {name: settings[name] for name in ("positive", "sum_to_one", "sparsity")}
     shares, misfit = find_abundances(found.spectra(), spectra, **constraints)
 
-    dtype, grid = _cubes.float_type(found.cube), found.mask.shape
+    dtype, grid = cubes.float_type(found.cube), found.mask.shape
     material = index_axis("material", len(spectra))
     # In a time series, time stays a navigation axis.
     frames, plane = tuple(found.axes[:-2]), replace(found, axes=found.axes[-2:])
@@ -172,7 +172,7 @@ def unmix_acquisition(
         plane.map_signal(misfit.reshape(grid).astype(dtype), "residual", frames),
     )
     record = {
-        "format_version": _sampling.FORMAT_VERSION,
+        "format_version": sampling.FORMAT_VERSION,
         "version": __version__,
         "algorithm": algorithm,
         "n": len(spectra),
@@ -192,7 +192,7 @@ def _known_spectra(known: Any, found: Acquisition, n: int | None) -> Array:
     parts = known if isinstance(known, list | tuple) else [known]
     axis = found.source.axes_manager.signal_axes[0].axis
     arrays = [
-        np.atleast_2d(_cubes.computed(part.data if hasattr(part, "axes_manager") else part)) for part in parts
+        np.atleast_2d(cubes.computed(part.data if hasattr(part, "axes_manager") else part)) for part in parts
     ]
     if not arrays or any(array.ndim != 2 or array.shape[1] != len(axis) for array in arrays):
         raise ValueError(

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 from prettytable import PrettyTable
 
-from .. import _doubts, _engine
+from .._engine import model as engine
+from .._engine import reliability
+from .._io.acquisition import Acquisition
 from .._solvers.holdout import enough_folds, make_folds
 from .._solvers.table import check_options, find_method, options_of
 from .._subspace.pca import fit_subspace
-from .._types import Array, Progress, part_of
-from ._acquisition import Acquisition
-from ._job import Job
+from .._support.types import Array, Progress, part_of
+from .job import Job
 
 _SCORED = 1000
 _NOTE = "Squared error on {} held-out pixels: the mean spectrum scores 1, and noise alone {:.3g}."
@@ -89,10 +90,10 @@ def cross_validate(
     if not isinstance(n_folds, int) or n_folds < 2:
         raise ValueError(f"`n_folds` is a whole number of 2 or more, not {n_folds!r}.")
     folds = enough_folds(make_folds(mask, found.spacing(), n_folds, jobs[0].random_state), _SCORED)
-    if min(np.sum(~held) for held in folds) < _engine.MIN_MEASURED:
+    if min(np.sum(~held) for held in folds) < engine.MIN_MEASURED:
         raise ValueError(
             f"Too few measured pixels to hold some out: {mask.sum()}, and each fold must leave "
-            f"{_engine.MIN_MEASURED}."
+            f"{engine.MIN_MEASURED}."
         )
     spectra = found.spectra()
     reference = fit_subspace(spectra, np.argwhere(mask))
@@ -135,13 +136,13 @@ def cross_validate(
     best = next(iter(errors))
     noise = np.outer(reference.level[rows], reference.noise)
     share = (
-        _doubts.unpredicted(np.concatenate(inside[best]), reference.coefficients[rows], noise)
+        reliability.unpredicted(np.concatenate(inside[best]), reference.coefficients[rows], noise)
         if reference.rank
         else errors[best]
     )
-    if share > _doubts.TOO_SPARSE:
-        _doubts.warn_too_sparse(best, share)
-    return CrossValidation(errors, doubts, floor, share > _doubts.TOO_SPARSE, len(rows))
+    if share > reliability.TOO_SPARSE:
+        reliability.warn_too_sparse(best, share)
+    return CrossValidation(errors, doubts, floor, share > reliability.TOO_SPARSE, len(rows))
 
 
 def _jobs(

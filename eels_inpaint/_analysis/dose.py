@@ -8,16 +8,17 @@ import numpy as np
 from prettytable import PrettyTable
 from scipy import fft
 
-from . import _engine, data, metrics
-from ._limits import require_memory
-from ._solvers.table import DEFAULT_METHOD
-from ._subspace.pca import Subspace
-from ._types import Array, Progress, part_of
-from ._warnings import collecting
-from .scans._patterns import PATTERNS
-from .signals._ingest import Where, acquire
-from .signals._job import Job, progress_bar
-from .signals._reconstruct import run
+from .. import data, metrics
+from .._engine import model as engine
+from .._io.ingest import Where, acquire
+from .._solvers.table import DEFAULT_METHOD
+from .._subspace.pca import Subspace
+from .._support.limits import require_memory
+from .._support.types import Array, Progress, part_of
+from .._support.warnings import collecting
+from ..scans._patterns import PATTERNS
+from .fitting import run
+from .job import Job, progress_bar
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -72,7 +73,7 @@ class DosePlan:
 
     def plot(self) -> "Figure":
         """Show the error against the ratio, beside that of the full scan."""
-        from .plotting._sampling import dose_figure
+        from ..plotting._scans import dose_figure
 
         return dose_figure(self)
 
@@ -154,7 +155,7 @@ def plan_dose(
         truth = (
             np.asarray(reference.truth.data)
             if known
-            else _engine.expand(*model.factors(), np.float32).reshape(found.cube.shape)
+            else engine.expand(*model.factors(), np.float32).reshape(found.cube.shape)
         )
         noise = _noise_like(model.subspace, np.random.default_rng(random_state)).reshape(truth.shape)
         errors = [

@@ -3,11 +3,11 @@
 import numpy as np
 from scipy import ndimage, spatial
 
-from ._engine import Model
-from ._solvers.base import Method, Problem
-from ._subspace.rank import MAX_RANK
-from ._types import Array
-from ._warnings import ConvergenceWarning, ReconstructionWarning, warn
+from .._solvers.base import Method, Problem
+from .._subspace.rank import MAX_RANK
+from .._support.types import Array
+from .._support.warnings import ConvergenceWarning, ReconstructionWarning, warn
+from .model import Model
 
 #: Deviations at which a measured spectrum counts as unexplained.
 UNEXPLAINED = 8.0

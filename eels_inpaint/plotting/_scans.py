@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from .._types import Array
-from ..signals._acquisition import Axis, index_axis
+from .._io.acquisition import Axis, index_axis
+from .._support.types import Array
 from . import _draw
 
 _JUMPS = 40

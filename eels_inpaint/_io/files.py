@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 import hyperspy.api as hs
 import numpy as np
 
-from .._limits import available_memory, require_memory
+from .._support.limits import available_memory, require_memory
 from ..scans import _text
 from ..scans._arrays import existing, read_array, reading
-from ._saving import require_zarr
+from .saving import require_zarr
 
 if TYPE_CHECKING:
-    from ._partial import PartialEELSSpectrum
+    from ..signals._partial import PartialEELSSpectrum
 
 #: Past this size, the command streams a cube instead of loading it.
 LAZY_BYTES = 400e6
@@ -46,7 +46,7 @@ def load(
 
     The other parameters are those of `PartialEELSSpectrum.from_signal`.
     """
-    from ._partial import PartialEELSSpectrum
+    from ..signals._partial import PartialEELSSpectrum
 
     return PartialEELSSpectrum.from_signal(
         open_signal(path, lazy=lazy, select=select),

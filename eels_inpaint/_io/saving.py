@@ -11,9 +11,9 @@ import dask
 import hyperspy.api as hs
 import rsciio.hspy
 
-from .._atomic import atomic_path
-from ._acquisition import PARTIAL
-from ._streaming import on_cluster
+from .._support.atomic import atomic_path
+from .acquisition import PARTIAL
+from .streaming import on_cluster
 
 
 def require_zarr() -> None:

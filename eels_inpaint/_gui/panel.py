@@ -11,18 +11,18 @@ import numpy as np
 import traits.api as t
 from hyperspy.ui_registry import add_gui_method
 
-from .. import _doubts
-from .._engine import Model
+from .._analysis import fitting
+from .._analysis.cross_validation import cross_validate
+from .._analysis.job import Job
+from .._analysis.materials import part_paths, unmix_acquisition
+from .._engine import reliability
+from .._engine.model import Model
+from .._io.files import source_file
+from .._io.saving import save
 from .._solvers.table import DEFAULT_METHOD, METHODS, options_of
-from .._types import Array
-from .._warnings import collecting
+from .._support.types import Array
+from .._support.warnings import collecting
 from ..plotting import _draw
-from ..signals import _reconstruct
-from ..signals._files import source_file
-from ..signals._job import Job
-from ..signals._saving import save
-from ..signals._unmix import part_paths, unmix_acquisition
-from ..signals._validation import cross_validate
 from ..unmixing._estimators import check_settings
 
 
@@ -143,13 +143,13 @@ class Panel(t.HasTraits):
         job = Job.checked(self.found, method.name, options, guide=guide, errors=method.gives_errors)
         model = std = None
         if method.interpolate:
-            result = _reconstruct.run(job, None, self._advance)
+            result = fitting.run(job, None, self._advance)
         else:
-            lazy = _reconstruct.output_is_lazy(self.found, None, 1 + job.errors)
-            _doubts.voice_large_gaps(self.found.grid_mask)
+            lazy = fitting.output_is_lazy(self.found, None, 1 + job.errors)
+            reliability.voice_large_gaps(self.found.grid_mask)
             model = job.fit(self._advance)
-            result = _reconstruct.as_signal(job, model, lazy)
-            std = _reconstruct.deviation_signal(job, model, result, lazy) if job.errors else None
+            result = fitting.as_signal(job, model, lazy)
+            std = fitting.deviation_signal(job, model, result, lazy) if job.errors else None
         self._advance(1.0)
         self._job, self._model, self.result, self.std, self.unmixing = job, model, result, std, None
         arguments = [
@@ -244,8 +244,8 @@ class Panel(t.HasTraits):
                 None if self.result is None else _draw.window_sum(_draw.view(self.result), self.window),
                 None,
             )
-        total, deviation = _reconstruct.window_maps(
-            self._job, self._model, _reconstruct.window_weights(self.found, self.window)
+        total, deviation = fitting.window_maps(
+            self._job, self._model, fitting.window_weights(self.found, self.window)
         )
         return measured, total[0], deviation[0]
 

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import ndimage, spatial
 
-from ..._threads import slices, thread_count, thread_map
-from ..._types import Array
+from ..._support.threads import slices, thread_count, thread_map
+from ..._support.types import Array
 from ..base import Problem
 from .kriging import krige
 from .steering import blur, edge_metric, structure_tensor

@@ -1,0 +1,1 @@
+"""The fit and its views, and the analyses that are built on it."""

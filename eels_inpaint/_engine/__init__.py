@@ -1,0 +1,1 @@
+"""From measured spectra to factors and their errors, and the warnings about them."""

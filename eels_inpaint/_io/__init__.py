@@ -1,0 +1,1 @@
+"""Reading signals, placing their spectra on a grid, and saving; Dask chunks."""

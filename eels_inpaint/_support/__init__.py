@@ -1,0 +1,1 @@
+"""What every layer shares: types, warnings, limits, threads and atomic files."""
