@@ -52,9 +52,9 @@ def inpystem_3s():
 def peak(job, *arguments):
     tracemalloc.start()
     job(*arguments)
-    found = tracemalloc.get_traced_memory()[1]
+    most = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return found
+    return most
 
 
 def main():

@@ -77,7 +77,7 @@ class CrossValidation:
 
 
 def cross_validate(
-    found: Acquisition,
+    acquisition: Acquisition,
     methods: Sequence[str] | str,
     options: dict[str, Any],
     guide: Any,
@@ -85,17 +85,19 @@ def cross_validate(
     random_state: int | None,
     progress: Progress,
 ) -> CrossValidation:
-    jobs = _jobs(found, [methods] if isinstance(methods, str) else methods, options, guide, random_state)
-    mask = found.grid_mask
+    jobs = _jobs(
+        acquisition, [methods] if isinstance(methods, str) else methods, options, guide, random_state
+    )
+    mask = acquisition.grid_mask
     if not isinstance(n_folds, int) or n_folds < 2:
         raise ValueError(f"`n_folds` is a whole number of 2 or more, not {n_folds!r}.")
-    folds = enough_folds(make_folds(mask, found.spacing(), n_folds, jobs[0].random_state), _SCORED)
+    folds = enough_folds(make_folds(mask, acquisition.spacing(), n_folds, jobs[0].random_state), _SCORED)
     if min(np.sum(~held) for held in folds) < engine.MIN_MEASURED:
         raise ValueError(
             f"Too few measured pixels to hold some out: {mask.sum()}, and each fold must leave "
             f"{engine.MIN_MEASURED}."
         )
-    spectra = found.spectra()
+    spectra = acquisition.spectra()
     reference = fit_subspace(spectra, np.argwhere(mask))
     onto_subspace = (reference.basis / reference.scale).T
 
@@ -128,7 +130,7 @@ def cross_validate(
             key=lambda item: item[1],
         )
     )
-    doubts = {
+    standard_errors = {
         name: float(np.linalg.norm(np.concatenate(squares[name]) - errors[name] * spread)) / total
         for name in errors
     }
@@ -142,11 +144,15 @@ def cross_validate(
     )
     if share > reliability.TOO_SPARSE:
         reliability.warn_too_sparse(best, share)
-    return CrossValidation(errors, doubts, floor, share > reliability.TOO_SPARSE, len(rows))
+    return CrossValidation(errors, standard_errors, floor, share > reliability.TOO_SPARSE, len(rows))
 
 
 def _jobs(
-    found: Acquisition, methods: Sequence[str], options: dict[str, Any], guide: Any, random_state: int | None
+    acquisition: Acquisition,
+    methods: Sequence[str],
+    options: dict[str, Any],
+    guide: Any,
+    random_state: int | None,
 ) -> list[Job]:
     """Each method gets the options, and the guide, that it can take."""
     chosen = list({method.name: method for method in map(find_method, methods)}.values())
@@ -160,7 +166,7 @@ def _jobs(
     unguided = not any(method.takes_guide for method in chosen)
     return [
         Job.checked(
-            found,
+            acquisition,
             method.name,
             {name: value for name, value in options.items() if name in names},
             guide=guide if method.takes_guide or unguided else None,
@@ -172,8 +178,8 @@ def _jobs(
 
 def _predict(job: Job, training: Array, pixels: Array, progress: Progress) -> Array:
     if job.method.interpolate:
-        matrix = job.method.interpolate(training, job.found.spacing())[pixels]
+        matrix = job.method.interpolate(training, job.acquisition.spacing())[pixels]
         needed = np.unique(matrix.indices)
-        return matrix[:, needed] @ job.found.spectra(training).take(needed).astype(np.float64)
+        return matrix[:, needed] @ job.acquisition.spectra(training).take(needed).astype(np.float64)
     coefficients, spectra = job.fit(progress, training).factors()
     return coefficients[pixels] @ spectra

@@ -126,21 +126,27 @@ def plan_dose(
     reference = data.sample() if reference is None else reference
     known = isinstance(reference, data.Sample)
     with collecting():
-        found = acquire(reference.noisy if known else reference, Where(), full_by_default=True)
-    if not found.mask.all():
+        acquisition = acquire(reference.noisy if known else reference, Where(), full_by_default=True)
+    if not acquisition.mask.all():
         raise ValueError(
-            f"The reference must be a full scan, but only {found.mask.mean():.0%} of its pixels are measured."
+            f"The reference must be a full scan, but only {acquisition.mask.mean():.0%} of its pixels are "
+            "measured."
         )
-    require_memory(24.0 * found.cube.size, "Planning on this reference", "Crop it with `inav`, or rebin it.")
+    require_memory(
+        24.0 * acquisition.cube.size, "Planning on this reference", "Crop it with `inav`, or rebin it."
+    )
     ratios = tuple(sorted({float(ratio) for ratio in ratios}))
-    masks = [found.mask] + [
-        PATTERNS[name](found.mask.shape, ratio, random_state=random_state).mask
+    masks = [acquisition.mask] + [
+        PATTERNS[name](acquisition.mask.shape, ratio, random_state=random_state).mask
         for name in patterns
         for ratio in ratios
     ]
     jobs = [
         Job.checked(
-            replace(found, mask=mask), DEFAULT_METHOD if mask.all() else method, {}, random_state=random_state
+            replace(acquisition, mask=mask),
+            DEFAULT_METHOD if mask.all() else method,
+            {},
+            random_state=random_state,
         )
         for mask in masks
     ]
@@ -155,7 +161,7 @@ def plan_dose(
         truth = (
             np.asarray(reference.truth.data)
             if known
-            else engine.expand(*model.factors(), np.float32).reshape(found.cube.shape)
+            else engine.expand(*model.factors(), np.float32).reshape(acquisition.cube.shape)
         )
         noise = _noise_like(model.subspace, np.random.default_rng(random_state)).reshape(truth.shape)
         errors = [
@@ -183,8 +189,10 @@ def _noise_like(subspace: Subspace, rng: np.random.Generator) -> Array:
 def _simulated_error(
     job: Job, truth: Array, noise: Array, dose: float, readout: float, progress: Progress
 ) -> float:
-    dwell = dose / float(job.found.mask.mean())
+    dwell = dose / float(job.acquisition.mask.mean())
     cube = truth + noise * float(np.sqrt((1 - readout) / dwell + readout / dwell**2))
     # Scans that are too sparse are simulated on purpose.
     with collecting():
-        return metrics.nmse(truth, run(replace(job, found=replace(job.found, cube=cube)), False, progress))
+        return metrics.nmse(
+            truth, run(replace(job, acquisition=replace(job.acquisition, cube=cube)), False, progress)
+        )

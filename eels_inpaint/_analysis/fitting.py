@@ -41,20 +41,24 @@ def reconstruct(
     if isinstance(signal, np.ndarray):
         signal = (hs.signals.Signal2D if signal.ndim == 2 else hs.signals.Signal1D)(signal)
     where = {name: options.pop(name) for name in Where.__dataclass_fields__ if name in options}
-    found = acquire(signal, Where(**where, random_state=random_state), image=True)
-    job = Job.checked(found, method, options, guide=guide, errors=return_std, random_state=random_state)
+    acquisition = acquire(signal, Where(**where, random_state=random_state), image=True)
+    job = Job.checked(acquisition, method, options, guide=guide, errors=return_std, random_state=random_state)
     with progress_bar(show_progressbar, job.method.name) as progress:
         return run(job, lazy_output, progress)
 
 
 def run(job: Job, lazy_output: bool | None, progress: Progress) -> Any:
     """The reconstruction; with `job.errors`, also its standard deviation."""
-    found = job.found
-    lazy = output_is_lazy(found, lazy_output, 1 + job.errors)
-    reliability.voice_large_gaps(found.grid_mask)
+    acquisition = job.acquisition
+    lazy = output_is_lazy(acquisition, lazy_output, 1 + job.errors)
+    reliability.warn_of_large_gaps(acquisition.grid_mask)
     if job.method.interpolate:
         return _interpolated(
-            job, job.method.interpolate(found.grid_mask, found.spacing()), found.mask, (), lazy
+            job,
+            job.method.interpolate(acquisition.grid_mask, acquisition.spacing()),
+            acquisition.mask,
+            (),
+            lazy,
         )
     model = job.fit(progress)
     result = as_signal(job, model, lazy)
@@ -62,17 +66,23 @@ def run(job: Job, lazy_output: bool | None, progress: Progress) -> Any:
 
 
 def as_signal(job: Job, model: engine.Model, lazy: bool) -> Any:
-    found, residual = job.found, model.residual_map()
-    reliability.voice_doubts(model, job.method, residual)
-    result = found.cube_signal(_expanded(*model.factors(), found, found.mask.shape, lazy), found.full_type)
+    acquisition, residual = job.acquisition, model.residual_map()
+    reliability.warn_if_unreliable(model, job.method, residual)
+    result = acquisition.cube_signal(
+        _expanded(*model.factors(), acquisition, acquisition.mask.shape, lazy), acquisition.full_type
+    )
     return _recorded(
-        result, job, found.mask, _subspace_record(job, model, residual) | _solution_record(model)
+        result, job, acquisition.mask, _subspace_record(job, model, residual) | _solution_record(model)
     )
 
 
 def deviation_signal(job: Job, model: engine.Model, result: Any, lazy: bool) -> Any:
-    found, errors = job.found, model.error_model()
-    dtype, grid, channels = cubes.float_type(found.cube), found.mask.shape, found.cube.shape[-1]
+    acquisition, errors = job.acquisition, model.error_model()
+    dtype, grid, channels = (
+        cubes.float_type(acquisition.cube),
+        acquisition.mask.shape,
+        acquisition.cube.shape[-1],
+    )
     cube: Any
     if lazy:
         cube = cubes.assemble(
@@ -83,13 +93,13 @@ def deviation_signal(job: Job, model: engine.Model, result: Any, lazy: bool) -> 
         )
     else:
         cube = errors.deviations(dtype).reshape(*grid, channels)
-    deviation = found.cube_signal(cube, found.full_type, title="standard deviation")
-    return _recorded(deviation, job, found.mask, result.metadata.Reconstruction.as_dictionary())
+    deviation = acquisition.cube_signal(cube, acquisition.full_type, title="standard deviation")
+    return _recorded(deviation, job, acquisition.mask, result.metadata.Reconstruction.as_dictionary())
 
 
-def window_weights(found: Acquisition, windows: Any) -> Array:
+def window_weights(acquisition: Acquisition, windows: Any) -> Array:
     """For each (start, stop), ones at the channels that `isig[start:stop]` takes; the bounds are energies."""
-    axis = found.source.axes_manager.signal_axes[0].axis
+    axis = acquisition.source.axes_manager.signal_axes[0].axis
     try:
         bounds = np.array(windows, float).reshape(-1, 2)
     except (TypeError, ValueError):
@@ -112,31 +122,31 @@ def window_maps(job: Job, model: engine.Model, weights: Array) -> tuple[Array, A
     """Weighted sums over the channels, and their standard deviations, each (sums, *grid)."""
     coefficients, spectra = model.factors()
     sums = coefficients @ (spectra @ weights.T), model.error_model(weights).deviations(np.float64)
-    dtype = cubes.float_type(job.found.cube)
-    total, deviation = (values.T.reshape(-1, *job.found.mask.shape).astype(dtype) for values in sums)
+    dtype = cubes.float_type(job.acquisition.cube)
+    total, deviation = (values.T.reshape(-1, *job.acquisition.mask.shape).astype(dtype) for values in sums)
     return total, deviation
 
 
 def run_frames(job: Job, n_frames: int, lazy_output: bool | None, progress: Progress) -> Any:
     """Split the scan by visiting order, and reconstruct each part in the subspace of the whole."""
-    found = job.found
-    if found.order is None:
+    acquisition = job.acquisition
+    if acquisition.order is None:
         raise ValueError(
             "The visiting order is unknown, so the scan cannot be split in time. Load it with `scan`, not "
             "`mask`."
         )
-    visits = found.order[found.mask]
+    visits = acquisition.order[acquisition.mask]
     if not isinstance(n_frames, int | np.integer) or not 2 <= n_frames <= len(visits) // engine.MIN_MEASURED:
         raise ValueError(
             f"`n_frames` is {n_frames!r}. It must be at least 2, and leave each frame "
             f"{engine.MIN_MEASURED} of the {len(visits)} measured pixels."
         )
-    lazy = output_is_lazy(found, lazy_output, n_frames)
+    lazy = output_is_lazy(acquisition, lazy_output, n_frames)
     frame_of = np.argsort(np.argsort(visits)) * n_frames // len(visits)
-    masks = np.zeros((n_frames, *found.grid_mask.shape), bool)
-    masks[:, found.grid_mask] = frame_of == np.arange(n_frames)[:, None]
-    reliability.voice_large_gaps(masks[0])
-    dwell = found.source.metadata.get_item("Acquisition_instrument.TEM.Detector.EELS.dwell_time")
+    masks = np.zeros((n_frames, *acquisition.grid_mask.shape), bool)
+    masks[:, acquisition.grid_mask] = frame_of == np.arange(n_frames)[:, None]
+    reliability.warn_of_large_gaps(masks[0])
+    dwell = acquisition.source.metadata.get_item("Acquisition_instrument.TEM.Detector.EELS.dwell_time")
     length = (np.ptp(visits) + 1) / n_frames * (dwell or 1)
     time = index_axis(
         "time",
@@ -145,18 +155,18 @@ def run_frames(job: Job, n_frames: int, lazy_output: bool | None, progress: Prog
         offset=visits.min() * (dwell or 1) + length / 2,
         units="s" if dwell else "visits",
     )
-    stacked = masks.reshape(n_frames, *found.mask.shape)
+    stacked = masks.reshape(n_frames, *acquisition.mask.shape)
 
     if job.method.interpolate:
         picks = sparse.eye_array(len(visits), format="csr")
         parts = [
-            job.method.interpolate(mask, found.spacing()) @ picks[frame_of == frame]
+            job.method.interpolate(mask, acquisition.spacing()) @ picks[frame_of == frame]
             for frame, mask in enumerate(masks)
         ]
         return _interpolated(job, sparse.vstack(parts, format="csr"), stacked, (time,), lazy)
-    subspace = engine.subspace_for(found.spectra(), found.grid_mask, job.method, job.options)
-    whole, frame = engine.pose(subspace, found.grid_mask, job.method, **job.settings())
-    models, residual = [], np.full(found.grid_mask.shape, np.nan, np.float32)
+    subspace = engine.subspace_for(acquisition.spectra(), acquisition.grid_mask, job.method, job.options)
+    whole, frame = engine.build_problem(subspace, acquisition.grid_mask, job.method, **job.settings())
+    models, residual = [], np.full(acquisition.grid_mask.shape, np.nan, np.float32)
     for number, mask in enumerate(masks):
         rows = frame_of == number
         problem = replace(
@@ -165,29 +175,29 @@ def run_frames(job: Job, n_frames: int, lazy_output: bool | None, progress: Prog
         own = replace(subspace, residual=subspace.residual[rows])
         models.append(engine.Model(own, frame, problem, engine.solve(problem, job.method, job.options)))
         residual[mask] = (own_residual := models[-1].residual_map())[mask]
-        reliability.voice_doubts(models[-1], job.method, own_residual)
+        reliability.warn_if_unreliable(models[-1], job.method, own_residual)
     coefficients = np.concatenate([model.factors()[0] for model in models])
-    cube = _expanded(coefficients, models[0].factors()[1], found, stacked.shape, lazy)
+    cube = _expanded(coefficients, models[0].factors()[1], acquisition, stacked.shape, lazy)
     record = _subspace_record(job, models[0], residual) | {
         "weights": {f"frame_{number}": model.solution.weights for number, model in enumerate(models)},
         "n_iter": max(model.solution.n_iter for model in models),
         "converged": all(model.solution.converged for model in models),
     }
-    return _recorded(found.cube_signal(cube, found.full_type, (time,)), job, stacked, record)
+    return _recorded(acquisition.cube_signal(cube, acquisition.full_type, (time,)), job, stacked, record)
 
 
-def output_is_lazy(found: Acquisition, lazy_output: bool | None, count: int) -> bool:
-    lazy = found.lazy if lazy_output is None else bool(lazy_output)
+def output_is_lazy(acquisition: Acquisition, lazy_output: bool | None, count: int) -> bool:
+    lazy = acquisition.lazy if lazy_output is None else bool(lazy_output)
     if not lazy:
-        size = count * found.cube.size * cubes.float_type(found.cube).itemsize
+        size = count * acquisition.cube.size * cubes.float_type(acquisition.cube).itemsize
         require_memory(size, "The result", "Pass `lazy_output=True`, and save it chunk by chunk.")
     return lazy
 
 
 def _expanded(
-    coefficients: Array, spectra: Array, found: Acquisition, grid: tuple[int, ...], lazy: bool
+    coefficients: Array, spectra: Array, acquisition: Acquisition, grid: tuple[int, ...], lazy: bool
 ) -> Any:
-    dtype, channels = cubes.float_type(found.cube), spectra.shape[1]
+    dtype, channels = cubes.float_type(acquisition.cube), spectra.shape[1]
     if not lazy:
         return engine.expand(coefficients, spectra, dtype).reshape(*grid, channels)
     shared = delayed(spectra)
@@ -204,13 +214,15 @@ def _check_finite(block: Array, rows: Array) -> Totals:
 def _interpolated(
     job: Job, matrix: sparse.csr_array, masks: Array, leading: tuple[Axis, ...], lazy: bool
 ) -> Any:
-    found = job.found
-    found.spectra().stream(_check_finite)
-    result = found.cube_signal(
-        cubes.mix(found.cube, found.mask, matrix, masks.shape, lazy=lazy), found.full_type, leading
+    acquisition = job.acquisition
+    acquisition.spectra().stream(_check_finite)
+    result = acquisition.cube_signal(
+        cubes.mix(acquisition.cube, acquisition.mask, matrix, masks.shape, lazy=lazy),
+        acquisition.full_type,
+        leading,
     )
     record = {
-        "n_components": found.cube.shape[-1],
+        "n_components": acquisition.cube.shape[-1],
         "noise": "none",
         "weights": {},
         "n_iter": 0,
@@ -220,7 +232,7 @@ def _interpolated(
 
 
 def _subspace_record(job: Job, model: engine.Model, residual: Array) -> dict[str, Any]:
-    subspace, mask = model.subspace, job.found.mask
+    subspace, mask = model.subspace, job.acquisition.mask
     rows, channels = subspace.spikes.T
     return {
         "n_components": subspace.rank,
@@ -262,5 +274,5 @@ def _recorded(result: Any, job: Job, mask: Array, record: dict[str, Any]) -> Any
         },
     }
     result.metadata.add_dictionary({"Reconstruction": record})
-    sampling.write(result, mask, job.found.order)
+    sampling.write(result, mask, job.acquisition.order)
     return result

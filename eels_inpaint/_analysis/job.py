@@ -23,7 +23,7 @@ _SEED = Option("random_state", int, 0, "", positive=False)
 
 @dataclass(frozen=True)
 class Job:
-    found: Acquisition
+    acquisition: Acquisition
     method: Method
     options: dict[str, Any]
     guide: Array | None
@@ -33,7 +33,7 @@ class Job:
     @classmethod
     def checked(
         cls,
-        found: Acquisition,
+        acquisition: Acquisition,
         method: str,
         options: dict[str, Any],
         *,
@@ -50,28 +50,28 @@ class Job:
             if asked and not getattr(chosen, able):
                 others = " or ".join(repr(other.name) for other in METHODS.values() if getattr(other, able))
                 raise ValueError(f"Method {chosen.name!r} does not {what}. Use {others}.")
-        engine.require_enough(found.mask)
-        most = min(int(found.mask.sum()) - 1, found.cube.shape[-1])
+        engine.require_enough(acquisition.mask)
+        most = min(int(acquisition.mask.sum()) - 1, acquisition.cube.shape[-1])
         if isinstance(options.get("n_components"), int) and options["n_components"] > most:
             raise ValueError(
                 f"`n_components` is {options['n_components']}, but these data have at most {most}."
             )
-        image = None if guide is None else guide_on_grid(guide, found.mask.shape)
-        return cls(found, chosen, options, image, errors, _SEED.check(random_state))
+        image = None if guide is None else guide_on_grid(guide, acquisition.mask.shape)
+        return cls(acquisition, chosen, options, image, errors, _SEED.check(random_state))
 
     def settings(self) -> dict[str, Any]:
         """The fields of `Problem` that do not come from the subspace."""
         return {
-            "spacing": self.found.spacing(),
+            "spacing": self.acquisition.spacing(),
             "guide": self.guide,
             "want_errors": self.errors,
             "random_state": self.random_state,
         }
 
     def fit(self, progress: Progress, mask: Array | None = None) -> engine.Model:
-        mask = self.found.grid_mask if mask is None else mask
+        mask = self.acquisition.grid_mask if mask is None else mask
         return engine.fit(
-            self.found.spectra(mask), mask, self.method, self.options, progress, **self.settings()
+            self.acquisition.spectra(mask), mask, self.method, self.options, progress, **self.settings()
         )
 
 
@@ -90,7 +90,7 @@ def guide_on_grid(guide: Any, shape: tuple[int, ...]) -> Array:
         )
     if not np.isfinite(image).all():
         raise ValueError("The guide holds NaN or infinite values. It must be a fully sampled image.")
-    found, grid = image.shape, np.array((1, *shape)[-2:])
+    given, grid = image.shape, np.array((1, *shape)[-2:])
     image = (image.reshape(1, -1) if len(shape) == 1 else image).astype(np.float64)
 
     def covers(sizes: tuple[int, ...]) -> bool:
@@ -109,7 +109,7 @@ def guide_on_grid(guide: Any, shape: tuple[int, ...]) -> Array:
             if covers(image.shape[::-1])
             else "Crop it to the scanned field; it may be finer, but equally in x and y."
         )
-        raise ValueError(f"The guide has shape {found}, but the map has shape {shape}. {fix}")
+        raise ValueError(f"The guide has shape {given}, but the map has shape {shape}. {fix}")
     for axis, size in enumerate(grid):
         edges, cells = np.linspace(0, image.shape[axis], size + 1), np.arange(image.shape[axis])
         overlap = np.minimum(edges[1:, None], cells + 1) - np.maximum(edges[:-1, None], cells)

@@ -123,8 +123,10 @@ def unmix(
         )
     if not (isinstance(signal, hs.signals.BaseSignal) and signal.axes_manager.navigation_dimension == 3):
         signal = as_map(signal, None, None, image=False)
-    found = Acquisition.of(signal, np.ones(sampling.navigation_shape(signal), bool))
-    return unmix_acquisition(found, lambda: signal, n, endmembers, algorithm.upper(), settings, random_state)
+    acquisition = Acquisition.of(signal, np.ones(sampling.navigation_shape(signal), bool))
+    return unmix_acquisition(
+        acquisition, lambda: signal, n, endmembers, algorithm.upper(), settings, random_state
+    )
 
 
 def unmix_acquisition(
@@ -150,20 +152,20 @@ def unmix_acquisition(
     else:
         spectra, algorithm = _known_spectra(known, measured, n), "given"
     signal = full()
-    found = Acquisition.of(signal, np.ones(measured.mask.shape, bool))
+    acquisition = Acquisition.of(signal, np.ones(measured.mask.shape, bool))
     constraints = {name: settings[name] for name in ("positive", "sum_to_one", "sparsity")}
-    shares, misfit = find_abundances(found.spectra(), spectra, **constraints)
+    shares, misfit = find_abundances(acquisition.spectra(), spectra, **constraints)
 
-    dtype, grid = cubes.float_type(found.cube), found.mask.shape
+    dtype, grid = cubes.float_type(acquisition.cube), acquisition.mask.shape
     material = index_axis("material", len(spectra))
     # In a time series, time stays a navigation axis.
-    frames, plane = tuple(found.axes[:-2]), replace(found, axes=found.axes[-2:])
+    frames, plane = tuple(acquisition.axes[:-2]), replace(acquisition, axes=acquisition.axes[-2:])
     result = Unmixing(
-        found.signal(
+        acquisition.signal(
             spectra.astype(dtype),
             [material],
             axis_dicts(signal.axes_manager.signal_axes),
-            found.full_type,
+            acquisition.full_type,
             "endmembers",
         ),
         plane.map_signal(
@@ -188,9 +190,9 @@ def unmix_acquisition(
     return result
 
 
-def _known_spectra(known: Any, found: Acquisition, n: int | None) -> Array:
+def _known_spectra(known: Any, acquisition: Acquisition, n: int | None) -> Array:
     parts = known if isinstance(known, list | tuple) else [known]
-    axis = found.source.axes_manager.signal_axes[0].axis
+    axis = acquisition.source.axes_manager.signal_axes[0].axis
     arrays = [
         np.atleast_2d(cubes.computed(part.data if hasattr(part, "axes_manager") else part)) for part in parts
     ]

@@ -18,24 +18,22 @@ from .tasks import read
 
 def describe(path: Path, settings: dict[str, Any]) -> Iterator[tuple[str, str]]:
     with collecting() as notes:
-        found = read(path, settings | side_files(path, settings), full_by_default=True)
-    mask, metadata = found.mask, found.source.metadata
-    yield "file", f"{path.name}, {metadata.General.title!r}, {found.full_type or 'no signal type'}"
-    yield (
-        "shape",
-        f"{found.cube.shape} as ({'y, x' if mask.ndim == 2 else 'x'}, channels), {found.cube.dtype}",
-    )
-    if found.energy:
-        energy = axis_values(found.energy)
-        yield "energy", f"{energy[0]:g} to {energy[-1]:g} {units_of(found.energy)}"
-    order = "" if mask.all() else f", visiting order {'unknown' if found.order is None else 'known'}"
+        acquisition = read(path, settings | side_files(path, settings), full_by_default=True)
+    mask, metadata = acquisition.mask, acquisition.source.metadata
+    yield "file", f"{path.name}, {metadata.General.title!r}, {acquisition.full_type or 'no signal type'}"
+    cube = acquisition.cube
+    yield "shape", f"{cube.shape} as ({'y, x' if mask.ndim == 2 else 'x'}, channels), {cube.dtype}"
+    if acquisition.energy:
+        energy = axis_values(acquisition.energy)
+        yield "energy", f"{energy[0]:g} to {energy[-1]:g} {units_of(acquisition.energy)}"
+    order = "" if mask.all() else f", visiting order {'unknown' if acquisition.order is None else 'known'}"
     yield "sampling", f"{mask.sum()} of {mask.size} pixels ({mask.mean():.1%}){order}"
     if "Reconstruction" in metadata:
         yield "made by", f"{metadata.Reconstruction.method}, eels_inpaint {metadata.Reconstruction.version}"
     if mask.sum() < MIN_MEASURED:
         yield "noise, rank", f"unknown: too few measured pixels (at least {MIN_MEASURED} are needed)"
     else:
-        subspace = fit_subspace(found.spectra(), np.argwhere(mask))
+        subspace = fit_subspace(acquisition.spectra(), np.argwhere(mask))
         deviation = subspace.noise_std
         if subspace.is_noisy:
             ratio = 10 * np.log10(np.sum(subspace.mean**2) / np.sum(deviation**2))

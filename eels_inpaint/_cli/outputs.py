@@ -51,7 +51,7 @@ def find_inputs(patterns: Sequence[str], command: str, settings: dict[str, Any])
         for role in roles
         if (command, role) != ("unmix", "reconstructed")
     )
-    found: dict[Path, Path] = {}
+    inputs: dict[Path, Path] = {}
     for pattern in patterns:
         path = Path(pattern).expanduser()
         if path.is_dir() and path.suffix.lower() != ".zspy":
@@ -61,7 +61,7 @@ def find_inputs(patterns: Sequence[str], command: str, settings: dict[str, Any])
                 if file.suffix.lower() in _DATA and not file.name.startswith(".")
             ]
         elif path.exists():
-            found.setdefault(path.resolve(), path)
+            inputs.setdefault(path.resolve(), path)
             continue
         else:
             matches = [Path(name) for name in glob.glob(str(path), recursive=True)]
@@ -70,9 +70,9 @@ def find_inputs(patterns: Sequence[str], command: str, settings: dict[str, Any])
         files = [file for file in files if not file.stem.endswith(products) or path.stem.endswith(products)]
         # What matches nothing stays, and is reported with the other failures.
         for file in files or [path]:
-            found.setdefault(file.resolve(), file)
-    side = {path.resolve() for source in found.values() for path in side_files(source, settings).values()}
-    return [path for key, path in found.items() if key not in side] or list(found.values())
+            inputs.setdefault(file.resolve(), file)
+    side = {path.resolve() for source in inputs.values() for path in side_files(source, settings).values()}
+    return [path for key, path in inputs.items() if key not in side] or list(inputs.values())
 
 
 def side_files(source: Path, settings: dict[str, Any]) -> dict[str, Path]:

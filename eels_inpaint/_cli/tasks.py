@@ -95,15 +95,18 @@ def read(source: Path, settings: dict[str, Any], full_by_default: bool = False) 
     )
 
 
-def _describe(found: Acquisition) -> Row:
-    return {"shape": "x".join(map(str, found.cube.shape)), "ratio": round(float(found.mask.mean()), 4)}
+def _describe(acquisition: Acquisition) -> Row:
+    return {
+        "shape": "x".join(map(str, acquisition.cube.shape)),
+        "ratio": round(float(acquisition.mask.mean()), 4),
+    }
 
 
 def _reconstruct(task: Task, progress: Progress) -> tuple[Row, dict[str, Any], Callable[[], Any]]:
     settings = task.settings
-    found = read(task.source, settings)
+    acquisition = read(task.source, settings)
     job = Job.checked(
-        found,
+        acquisition,
         settings["method"],
         settings["options"],
         guide=settings["guide"],
@@ -113,29 +116,31 @@ def _reconstruct(task: Task, progress: Progress) -> tuple[Row, dict[str, Any], C
     made = run(job, None, progress)
     result, std = made if job.errors else (made, None)
     record = result.metadata.Reconstruction
-    row = _describe(found) | {
+    row = _describe(acquisition) | {
         "method": record.method,
         "components": record.n_components,
         "converged": record.converged,
     }
     row |= {"spikes": record.get_item("n_spikes", ""), "unexplained": record.get_item("n_unexplained", "")}
-    return row, {"reconstructed": result, "std": std}, lambda: plotting.report(found, result)
+    return row, {"reconstructed": result, "std": std}, lambda: plotting.report(acquisition, result)
 
 
 def _unmix(task: Task, progress: Progress) -> tuple[Row, dict[str, Any], Callable[[], Any]]:
     settings = task.settings
-    found = read(task.source, settings, full_by_default=True)
+    acquisition = read(task.source, settings, full_by_default=True)
 
     def full() -> Any:
-        if found.mask.all():
-            return found.cube_signal(found.cube, found.full_type)
+        if acquisition.mask.all():
+            return acquisition.cube_signal(acquisition.cube, acquisition.full_type)
         return run(
-            Job.checked(found, settings["method"], {}, random_state=settings["random_state"]), True, progress
+            Job.checked(acquisition, settings["method"], {}, random_state=settings["random_state"]),
+            True,
+            progress,
         )
 
     known = settings["endmembers"] and open_signal(settings["endmembers"], lazy=False)
     result = unmix_acquisition(
-        found,
+        acquisition,
         full,
         settings["n"],
         known,
@@ -143,7 +148,7 @@ def _unmix(task: Task, progress: Progress) -> tuple[Row, dict[str, Any], Callabl
         settings["options"],
         settings["random_state"],
     )
-    row = _describe(found) | {
+    row = _describe(acquisition) | {
         "method": result.residual.metadata.Unmixing.algorithm,
         "components": len(result.endmembers.data),
     }

@@ -28,6 +28,6 @@ def interest(subspace: Subspace, mask: Array, spacing: tuple[float, float]) -> A
     weight = subspace.signal[:rank] ** -0.25
     values = subspace.coefficients[:, :rank] * weight
     noise = np.random.default_rng(0).standard_normal(values.shape) * np.sqrt(subspace.noise[:rank]) * weight
-    found = energy(values)
-    structure = np.maximum(found - energy(noise).mean(), 0)
-    return np.sqrt(structure / (found.mean() or 1.0) + _EXPLORATION)
+    observed = energy(values)
+    structure = np.maximum(observed - energy(noise).mean(), 0)
+    return np.sqrt(structure / (observed.mean() or 1.0) + _EXPLORATION)

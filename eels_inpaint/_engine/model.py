@@ -20,7 +20,7 @@ MIN_MEASURED = 10
 
 
 @dataclass(frozen=True)
-class Frame:
+class Basis:
     """The spectra that a solver's coefficients stand for: `offset + coefficients @ spectra`."""
 
     offset: Array
@@ -32,14 +32,14 @@ class Model:
     """A reconstructed cube, held as a few maps and spectra."""
 
     subspace: Subspace
-    frame: Frame
+    basis: Basis
     problem: Problem
     solution: Solution
 
     def factors(self) -> tuple[Array, Array]:
         """The cube as a product of (pixels, k) and (k, channels)."""
         maps = self.solution.maps.reshape(len(self.solution.maps), self.problem.mask.size)
-        return np.vstack([np.ones(maps.shape[1]), maps]).T, np.vstack([self.frame.offset, self.frame.spectra])
+        return np.vstack([np.ones(maps.shape[1]), maps]).T, np.vstack([self.basis.offset, self.basis.spectra])
 
     def residual_map(self) -> Array:
         """How far each measured spectrum is from the model, in deviations; NaN in the gaps."""
@@ -62,9 +62,9 @@ class Model:
         weight = 1 / subspace.level
         support = np.r_[weight.sum(), weight @ problem.values**2] + 1e-300
         if sums is None:
-            spectra, basis_variance = self.frame.spectra, subspace.basis_doubt * deviation**2
+            spectra, basis_variance = self.basis.spectra, subspace.basis_noise_share * deviation**2
         else:
-            spectra = self.frame.spectra @ sums.T
+            spectra = self.basis.spectra @ sums.T
             basis_variance = noise_variance(sums * deviation, subspace.correlation)[None]
         return ErrorModel(self.factors()[0], self.solution.errors, spectra, basis_variance / support[:, None])
 
@@ -146,7 +146,7 @@ def subspace_for(
     )
 
 
-def pose(subspace: Subspace, mask: Array, method: Method, **settings: Any) -> tuple[Problem, Frame]:
+def build_problem(subspace: Subspace, mask: Array, method: Method, **settings: Any) -> tuple[Problem, Basis]:
     """The method's spatial problem. `settings` are further fields of `Problem`."""
     values, basis, offset = subspace.coefficients, subspace.basis, subspace.mean
     signal, noise = subspace.signal, subspace.noise
@@ -161,7 +161,7 @@ def pose(subspace: Subspace, mask: Array, method: Method, **settings: Any) -> tu
             # Measured spectra hardly vary along the rest of the mean, or it would be a component.
             values = np.column_stack([values, np.full(len(values), length)])
             basis, signal, noise = np.vstack([basis, outside / length]), np.r_[signal, 0], np.r_[noise, 0]
-    return Problem(mask, values, signal, noise, subspace.level, **settings), Frame(
+    return Problem(mask, values, signal, noise, subspace.level, **settings), Basis(
         offset, basis * subspace.scale
     )
 
@@ -184,5 +184,5 @@ def fit(
 ) -> Model:
     split = 0.15 if method.gives_errors else 0.4
     subspace = subspace_for(spectra, mask, method, options, part_of(progress, 0, split))
-    problem, frame = pose(subspace, mask, method, progress=part_of(progress, split, 1), **settings)
-    return Model(subspace, frame, problem, solve(problem, method, options))
+    problem, basis = build_problem(subspace, mask, method, progress=part_of(progress, split, 1), **settings)
+    return Model(subspace, basis, problem, solve(problem, method, options))

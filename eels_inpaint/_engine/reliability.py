@@ -46,15 +46,15 @@ def warn_too_sparse(method: str, share: float) -> None:
     )
 
 
-def voice_doubts(model: Model, method: Method, residual: Array) -> None:
+def warn_if_unreliable(model: Model, method: Method, residual: Array) -> None:
     problem, solution = model.problem, model.solution
     if not solution.converged:
         warn(
             f"{method.name} did not converge in {solution.n_iter} iterations. Raise `max_iter`.",
             ConvergenceWarning,
         )
-    for doubt in solution.doubts:
-        warn(doubt, ReconstructionWarning)
+    for message in solution.warnings:
+        warn(message, ReconstructionWarning)
     if model.subspace.rank == MAX_RANK:
         warn(
             f"The spectra have {MAX_RANK} components or more, and the rest were left out. Energy drift is "
@@ -90,7 +90,7 @@ def voice_doubts(model: Model, method: Method, residual: Array) -> None:
         )
 
 
-def voice_large_gaps(mask: Array) -> None:
+def warn_of_large_gaps(mask: Array) -> None:
     gaps = ndimage.distance_transform_edt(~mask)
     # Random gaps stay within a few times the spacing of the samples where there are some.
     samples = np.argwhere(mask)[:: max(1, int(mask.sum()) // 2000)]
@@ -109,8 +109,8 @@ def _lone_spectrum(problem: Problem) -> int | None:
     count, components = problem.values.shape
     if count < max(50, 8 * components):
         return None
-    frame, spread, _ = np.linalg.svd(problem.values - problem.values.mean(axis=0), full_matrices=False)
-    leverage = np.sum(frame[:, spread > 1e-9 * spread.max(initial=0)] ** 2, axis=1)
+    directions, spread, _ = np.linalg.svd(problem.values - problem.values.mean(axis=0), full_matrices=False)
+    leverage = np.sum(directions[:, spread > 1e-9 * spread.max(initial=0)] ** 2, axis=1)
     return int(leverage.argmax()) if leverage.max() > 0.8 else None
 
 

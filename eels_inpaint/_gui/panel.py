@@ -57,7 +57,7 @@ class Panel(t.HasTraits):
 
     def __init__(self, signal: Any, guide: Any = None) -> None:
         super().__init__()
-        self.signal, self.guide, self.found = signal, guide, signal._verified()
+        self.signal, self.guide, self.acquisition = signal, guide, signal._verified()
         self.result: Any = None
         self.std: Any = None
         self.unmixing: Any = None
@@ -69,7 +69,7 @@ class Panel(t.HasTraits):
         self._stop = threading.Event()
         self.energies = np.sort(signal.axes_manager.signal_axes[0].axis)
         self.window = tuple(self.energies[[len(self.energies) // 4, len(self.energies) // 2]])
-        pixels = np.argwhere(self.found.grid_mask)
+        pixels = np.argwhere(self.acquisition.grid_mask)
         if len(pixels):
             self.y, self.x = pixels[np.argmin(np.linalg.norm(pixels - pixels.mean(axis=0), axis=1))]
         self.save_path = f"{signal.tmp_parameters.get_item('original_filename', 'map')}_reconstructed.hspy"
@@ -79,7 +79,7 @@ class Panel(t.HasTraits):
 
     @property
     def pixel(self) -> tuple[int, ...]:
-        return (self.y, self.x)[-self.found.mask.ndim :]
+        return (self.y, self.x)[-self.acquisition.mask.ndim :]
 
     def set_option(self, name: str, text: Any) -> None:
         """Set an option of the present method from a field. Empty means automatic."""
@@ -140,13 +140,13 @@ class Panel(t.HasTraits):
         method, options = METHODS[self.method], self.options.get(self.method, {})
         guide, spelled = self._guide() if method.takes_guide else (None, [])
         self.status = f"Reconstructing by {method.name}…"
-        job = Job.checked(self.found, method.name, options, guide=guide, errors=method.gives_errors)
+        job = Job.checked(self.acquisition, method.name, options, guide=guide, errors=method.gives_errors)
         model = std = None
         if method.interpolate:
             result = fitting.run(job, None, self._advance)
         else:
-            lazy = fitting.output_is_lazy(self.found, None, 1 + job.errors)
-            reliability.voice_large_gaps(self.found.grid_mask)
+            lazy = fitting.output_is_lazy(self.acquisition, None, 1 + job.errors)
+            reliability.warn_of_large_gaps(self.acquisition.grid_mask)
             model = job.fit(self._advance)
             result = fitting.as_signal(job, model, lazy)
             std = fitting.deviation_signal(job, model, result, lazy) if job.errors else None
@@ -163,15 +163,15 @@ class Panel(t.HasTraits):
             "result", f"{'result, std' if job.errors else 'result'} = s.reconstruct({', '.join(arguments)})"
         )
         record = result.metadata.Reconstruction
-        found = (
+        detail = (
             f": {record.n_components} components, {record.n_spikes} X-ray spikes left out" if model else ""
         )
-        self.status = f"Reconstructed by {method.name}{found}."
+        self.status = f"Reconstructed by {method.name}{detail}."
 
     def compare(self) -> None:
         self.status = "Comparing the methods on held-out pixels…"
         guide, spelled = self._guide()
-        self.comparison = cross_validate(self.found, tuple(METHODS), {}, guide, 5, 0, self._advance)
+        self.comparison = cross_validate(self.acquisition, tuple(METHODS), {}, guide, 5, 0, self._advance)
         self._record("comparison", f"comparison = s.cross_validate({''.join(spelled)})")
         self.status = f"{self.comparison.best} predicts the held-out pixels best."
 
@@ -237,7 +237,7 @@ class Panel(t.HasTraits):
 
     def maps(self) -> tuple[Array, Array | None, Array | None]:
         """The window's measured map, reconstruction and deviation. Nothing is solved again."""
-        measured = _draw.window_sum(self.found, self.window)
+        measured = _draw.window_sum(self.acquisition, self.window)
         if self.std is None or self._job is None or self._model is None:
             return (
                 measured,
@@ -245,7 +245,7 @@ class Panel(t.HasTraits):
                 None,
             )
         total, deviation = fitting.window_maps(
-            self._job, self._model, fitting.window_weights(self.found, self.window)
+            self._job, self._model, fitting.window_weights(self.acquisition, self.window)
         )
         return measured, total[0], deviation[0]
 

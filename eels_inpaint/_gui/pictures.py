@@ -18,31 +18,35 @@ def _png(figure: Any) -> bytes:
 @_draw.offscreen()
 def sampling(panel: Panel) -> bytes:
     figure = _draw.new_figure(3.3, 2.6)
-    draw_sampling(figure.add_subplot(), panel.found.mask, panel.found.order, panel.found.axes)
+    draw_sampling(
+        figure.add_subplot(), panel.acquisition.mask, panel.acquisition.order, panel.acquisition.axes
+    )
     return _png(figure)
 
 
 @_draw.offscreen()
 def overview(panel: Panel) -> bytes:
-    found, pixel, result, std = panel.found, panel.pixel, panel.result, panel.std
+    acquisition, pixel, result, std = panel.acquisition, panel.pixel, panel.result, panel.std
     measured, full, deviation = panel.maps()
     figure = _draw.new_figure(9.0, 5.3)
     top, bottom = figure.subfigures(2, 1, height_ratios=[1.1, 1])
     left, middle, right = top.subplots(1, 3)
-    scale, label = _draw.limits(measured if full is None else full), _draw.quantity(found)
-    _draw.draw_map(left, measured, found.axes, "Measured", scale=scale, label=label if full is None else None)
+    scale, label = _draw.limits(measured if full is None else full), _draw.quantity(acquisition)
+    _draw.draw_map(
+        left, measured, acquisition.axes, "Measured", scale=scale, label=label if full is None else None
+    )
     if full is None:
         _draw.draw_note(middle, "The reconstruction\nwill appear here,")
         _draw.draw_note(right, "and its uncertainty here.")
     else:
-        _draw.draw_map(middle, full, found.axes, "Reconstructed", scale=scale, label=label)
+        _draw.draw_map(middle, full, acquisition.axes, "Reconstructed", scale=scale, label=label)
         if deviation is None:
-            draw_residual(right, result.metadata.Reconstruction, found)
+            draw_residual(right, result.metadata.Reconstruction, acquisition)
         else:
             _draw.draw_map(
-                right, deviation, found.axes, "Uncertainty", label="Standard deviation", cmap="magma"
+                right, deviation, acquisition.axes, "Uncertainty", label="Standard deviation", cmap="magma"
             )
-    place = [_draw.axis_values(axis)[index] for axis, index in zip(found.axes, pixel, strict=True)]
+    place = [_draw.axis_values(axis)[index] for axis, index in zip(acquisition.axes, pixel, strict=True)]
     for ax in (left, middle, right):
         if ax.images:
             ax.plot(
@@ -56,12 +60,16 @@ def overview(panel: Panel) -> bytes:
             ax.set_ylabel(ax.get_ylabel() if ax is left else "")
 
     ax = bottom.add_subplot()
-    curves = [(_draw.spectrum_at(found, pixel), "Measured", _draw.MEASURED)] if found.mask[pixel] else []
+    curves = (
+        [(_draw.spectrum_at(acquisition, pixel), "Measured", _draw.MEASURED)]
+        if acquisition.mask[pixel]
+        else []
+    )
     if result is not None:
         curves.append((_draw.spectrum_at(_draw.view(result), pixel), "Reconstructed", _draw.RESULT))
-    if result is not None and std is not None and found.energy:
+    if result is not None and std is not None and acquisition.energy:
         spread = 1.96 * _draw.spectrum_at(_draw.view(std), pixel)
-        energy, middle_line = _draw.axis_values(found.energy), curves[-1][0]
+        energy, middle_line = _draw.axis_values(acquisition.energy), curves[-1][0]
         ax.fill_between(
             energy,
             middle_line - spread,
@@ -73,7 +81,10 @@ def overview(panel: Panel) -> bytes:
         )
     if curves:
         _draw.draw_spectra(
-            ax, found, curves, f"Spectra at {_draw.pixel_name(pixel)}" + " (a gap)" * (not found.mask[pixel])
+            ax,
+            acquisition,
+            curves,
+            f"Spectra at {_draw.pixel_name(pixel)}" + " (a gap)" * (not acquisition.mask[pixel]),
         )
         ax.axvspan(*panel.window, color="#ffd54f", alpha=0.3, linewidth=0)
     else:

@@ -33,7 +33,7 @@ _STYLE = """<style>
 @add_display_arg
 def build_panel(obj: Panel, **kwargs: Any) -> dict[str, Any]:
     parts: dict[str, Any] = {"model": obj}
-    shape = " × ".join(map(str, obj.found.mask.shape[::-1]))
+    shape = " × ".join(map(str, obj.acquisition.mask.shape[::-1]))
     header = w.HTML(
         f"{_STYLE}<b style='font-size: "
         f"1.25em'>{html.escape(obj.signal.metadata.General.title or 'Partial scan')}</b><span "
@@ -167,7 +167,7 @@ def _controls(panel: Panel, parts: dict[str, Any]) -> w.VBox:
 
 
 def _viewer(panel: Panel, parts: dict[str, Any]) -> w.VBox:
-    energies, units = panel.energies, _draw.units_of(panel.found.energy or {})
+    energies, units = panel.energies, _draw.units_of(panel.acquisition.energy or {})
     step = float(np.diff(energies).min(initial=np.ptp(energies) or 1))
     parts["window"] = _field(
         w.FloatRangeSlider,
@@ -181,7 +181,7 @@ def _viewer(panel: Panel, parts: dict[str, Any]) -> w.VBox:
         readout_format=".1f" if step >= 0.1 else ".3f",
     )
     link((panel, "window"), (parts["window"], "value"))
-    for name, size in zip("yx", panel.found.grid_mask.shape, strict=True):
+    for name, size in zip("yx", panel.acquisition.grid_mask.shape, strict=True):
         parts[name] = _field(
             w.IntSlider, f"Pixel {name}", "50%", max=size - 1, continuous_update=False, disabled=size == 1
         )

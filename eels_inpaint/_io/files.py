@@ -67,8 +67,8 @@ def open_signal(
 ) -> Any:
     """The file's spectrum-image, or with `image` its image. With `lazy=None`, its size decides."""
     path = existing(path)
-    found = _read(path)
-    signal = _choose(found, path.name, select, image)
+    signals = _read(path)
+    signal = _choose(signals, path.name, select, image)
     size = signal.data.size * max(signal.data.dtype.itemsize, 4)
     if lazy or (lazy is None and size > min(LAZY_BYTES, available_memory() / 4)):
         return signal if signal._lazy else signal.as_lazy()
@@ -78,7 +78,7 @@ def open_signal(
             if path.suffix.lower() == ".hspy":
                 signal.close_file()
             # HyperSpy's own eager reader also brings the metadata's arrays into memory.
-            return _read(path, lazy=False)[next(i for i, other in enumerate(found) if other is signal)]
+            return _read(path, lazy=False)[next(i for i, other in enumerate(signals) if other is signal)]
     return signal
 
 
@@ -97,29 +97,31 @@ def _read(path: Path, lazy: bool = True) -> list[Any]:
             # Copy-on-write, so that nothing can reach the file.
             data = np.load(path, mmap_mode="c", allow_pickle=False)
             return [hs.signals.Signal1D(np.asarray(data))]
-        found = hs.load(path.resolve(), lazy=lazy)
-    return found if isinstance(found, list) else [found]
+        signals = hs.load(path.resolve(), lazy=lazy)
+    return signals if isinstance(signals, list) else [signals]
 
 
-def _choose(found: list[Any], name: str, select: int | str | None, image: bool) -> Any:
+def _choose(signals: list[Any], name: str, select: int | str | None, image: bool) -> Any:
     def listing(numbers: Sequence[int]) -> str:
-        return "; ".join(f"{i}: {found[i].metadata.General.title!r} {found[i].data.shape}" for i in numbers)
+        return "; ".join(
+            f"{i}: {signals[i].metadata.General.title!r} {signals[i].data.shape}" for i in numbers
+        )
 
     def fits(signal: Any) -> bool:
         manager = signal.axes_manager
         spectra = manager.signal_dimension == 1 and manager.navigation_dimension in (1, 2)
         return signal.data.ndim == 2 if image else spectra or signal.data.ndim == 3
 
-    everything = range(len(found))
+    everything = range(len(signals))
     if select is not None:
-        chosen = [i for i in everything if select in (i, str(i), found[i].metadata.General.title)]
+        chosen = [i for i in everything if select in (i, str(i), signals[i].metadata.General.title)]
         if len(chosen) != 1:
             raise ValueError(
                 f"{name} has no single data set {select!r}. Give `select` one of these numbers. "
                 f"{listing(everything)}."
             )
-        return found[chosen[0]]
-    chosen = [i for i in everything if fits(found[i])]
+        return signals[chosen[0]]
+    chosen = [i for i in everything if fits(signals[i])]
     kind = "image" if image else "spectrum-image"
     if not chosen:
         raise ValueError(f"{name} holds no {kind}, only {listing(everything)}.")
@@ -127,7 +129,7 @@ def _choose(found: list[Any], name: str, select: int | str | None, image: bool) 
         raise ValueError(
             f"{name} holds several {kind}s. Pick one with `select`, by number or title. {listing(chosen)}."
         )
-    return found[chosen[0]]
+    return signals[chosen[0]]
 
 
 def open_image(path: str | os.PathLike[str], select: int | str | None = None) -> Any:

@@ -75,20 +75,20 @@ def acquire(signal: Any, where: Where, *, image: bool = False, full_by_default: 
     mask, positions = where.read()
     known_grid = getattr(positions if mask is None else mask, "shape", None)
     signal = as_map(signal, known_grid, where.energy_axis, image)
-    found = Acquisition.of(signal, np.empty(0, bool))
-    grid = found.cube.shape[:-1]
+    acquisition = Acquisition.of(signal, np.empty(0, bool))
+    grid = acquisition.cube.shape[:-1]
 
     if positions is not None and _is_in_scan_order(grid, positions, where):
-        return _from_list(found, positions, where)
+        return _from_list(acquisition, positions, where)
     require_grid(grid, "The map")
-    survey, order = cubes.survey(found.cube), None
+    survey, order = cubes.survey(acquisition.cube), None
     if positions is not None:
         if where.shape is not None:
             sampling.require_shape(grid_shape(where.shape), grid, "`shape`")
         scan = positions.on_grid(grid)
         if where.in_scan_order is None:
             _refuse_folded_list(scan, survey)
-        return _on_path(replace(found, mask=scan.mask, order=scan.order), survey, where.ratio)
+        return _on_path(replace(acquisition, mask=scan.mask, order=scan.order), survey, where.ratio)
     if mask is not None:
         mask = mask.ravel() if len(grid) == 1 and 1 in mask.shape else mask
         sampling.require_shape(mask.shape, grid, "The mask")
@@ -108,7 +108,7 @@ def acquire(signal: Any, where: Where, *, image: bool = False, full_by_default: 
                 "`mask` or `scan`; or `ratio`, such as 0.2 to subsample this full scan or 1 to denoise it."
             )
         mask = np.ones(grid, bool) if mask is None else mask
-    return _on_path(replace(found, mask=mask, order=order), survey, where.ratio, where.random_state)
+    return _on_path(replace(acquisition, mask=mask, order=order), survey, where.ratio, where.random_state)
 
 
 def _is_fresh(signal: Any, grid: tuple[int, ...], survey: Survey) -> bool:
@@ -126,12 +126,12 @@ def _is_fresh(signal: Any, grid: tuple[int, ...], survey: Survey) -> bool:
 
 
 def _on_path(
-    found: Acquisition, survey: Survey, ratio: float | None, random_state: int | None = 0
+    acquisition: Acquisition, survey: Survey, ratio: float | None, random_state: int | None = 0
 ) -> Acquisition:
     """Check the mask against the gaps, and keep `ratio` of the grid: by order, or else at random."""
-    mask, order = found.mask, found.order
+    mask, order = acquisition.mask, acquisition.order
     if ratio is None:
-        return replace(found, mask=reconcile(mask, order, survey))
+        return replace(acquisition, mask=reconcile(mask, order, survey))
     count = pixel_count(mask.shape, ratio)
     if count > mask.sum():
         raise ValueError(
@@ -141,7 +141,7 @@ def _on_path(
     if order is None:
         mask = reconcile(mask, None, survey)
         if count >= mask.sum():
-            return replace(found, mask=mask)
+            return replace(acquisition, mask=mask)
         order = Scan(
             mask.shape, np.flatnonzero(mask)[np.random.default_rng(random_state).permutation(int(mask.sum()))]
         ).order
@@ -149,7 +149,7 @@ def _on_path(
     if (first & survey.blank).any():
         # The whole path shows best whether it belongs to these data.
         first &= reconcile(mask, order, survey)
-    return replace(found, mask=first, order=order)
+    return replace(acquisition, mask=first, order=order)
 
 
 def as_map(signal: Any, grid: tuple[int, ...] | None, energy_axis: int | None, image: bool) -> Any:
@@ -238,9 +238,9 @@ def _refuse_folded_list(scan: Scan, survey: Survey) -> None:
         )
 
 
-def _from_list(found: Acquisition, positions: Positions, where: Where) -> Acquisition:
+def _from_list(acquisition: Acquisition, positions: Positions, where: Where) -> Acquisition:
     """Place spectra that are stored in visiting order, averaging repeated visits."""
-    stored, visits = found.cube.shape[:-1], len(positions.values)
+    stored, visits = acquisition.cube.shape[:-1], len(positions.values)
     shape = (
         where.shape if where.shape is not None else positions.shape or (stored if len(stored) == 2 else None)
     )
@@ -260,7 +260,7 @@ def _from_list(found: Acquisition, positions: Positions, where: Where) -> Acquis
         )
     scan = positions.on_grid(shape)
 
-    survey = cubes.survey(found.cube)
+    survey = cubes.survey(acquisition.cube)
     count = int(np.prod(stored))
     if not survey.blank.ravel()[visits:].all():
         raise ValueError(
@@ -280,18 +280,22 @@ def _from_list(found: Acquisition, positions: Positions, where: Where) -> Acquis
     kept = scan if where.ratio is None else scan.truncated(where.ratio)
     pixels = np.pad(kept.path, (0, len(scan) - len(kept)), constant_values=-1)
 
-    size, channels = kept.mask.size, found.cube.shape[-1]
-    if not found.lazy:
+    size, channels = kept.mask.size, acquisition.cube.shape[-1]
+    if not acquisition.lazy:
         require_memory(
-            2.0 * size * channels * cubes.float_type(found.cube).itemsize,
+            2.0 * size * channels * cubes.float_type(acquisition.cube).itemsize,
             f"A map of shape {scan.shape}",
             "Load it with `lazy=True`, or check the scan's coordinates.",
         )
     cube = cubes.mix(
-        found.cube, listed.reshape(stored), cubes.placing(pixels, size), scan.shape, lazy=found.lazy
+        acquisition.cube,
+        listed.reshape(stored),
+        cubes.placing(pixels, size),
+        scan.shape,
+        lazy=acquisition.lazy,
     )
-    axes = found.axes
+    axes = acquisition.axes
     if stored != scan.shape:
         named = zip("yx"[-len(scan.shape) :], scan.shape, corner[::-1], strict=False)
         axes = [index_axis(name, length, offset=float(start)) for name, length, start in named]
-    return replace(found, cube=cube, mask=kept.mask, order=kept.order, axes=axes)
+    return replace(acquisition, cube=cube, mask=kept.mask, order=kept.order, axes=axes)

@@ -74,15 +74,15 @@ def is_usable(signal: Any) -> bool:
 
 
 def require_shape(
-    found: tuple[int, ...],
+    given: tuple[int, ...],
     wanted: tuple[int, ...],
     what: str,
     fix: str = "Check that it belongs to these data.",
 ) -> None:
-    if found != wanted:
-        if found == wanted[::-1]:
+    if given != wanted:
+        if given == wanted[::-1]:
             fix = "It fits if transposed: arrays are in (y, x) order, so pass its `.T`."
-        raise ValueError(f"{what} has shape {found}, but the map has shape {wanted}. {fix}")
+        raise ValueError(f"{what} has shape {given}, but the map has shape {wanted}. {fix}")
 
 
 def _array(value: Any) -> Array:

@@ -43,7 +43,7 @@ class Solution:
     n_iter: int = 0
     converged: bool = True
     history: Array = field(default_factory=lambda: np.empty(0))  # the stopping measure of each iteration
-    doubts: list[str] = field(default_factory=list)  # warnings for the user
+    warnings: list[str] = field(default_factory=list)
     errors: "ErrorMaps | None" = None
     held_out: tuple[Array, Array] | None = None  # rows and their predictions, if the solver held some out
 

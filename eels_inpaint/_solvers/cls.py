@@ -36,9 +36,9 @@ def solve(
     if reweight and not problem.mask.all():
         start = _minimise(quiet, weight, start, max_iter, 1e-3).x
         weight = sparsity_weight * _frequency_weights(start)
-    found = _minimise(problem, weight, start, max_iter, tol)
+    iterate = _minimise(problem, weight, start, max_iter, tol)
     return Solution(
-        found.x, {"sparsity_weight": sparsity_weight}, found.n_iter, found.converged, found.history
+        iterate.x, {"sparsity_weight": sparsity_weight}, iterate.n_iter, iterate.converged, iterate.history
     )
 
 

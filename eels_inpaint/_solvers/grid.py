@@ -48,7 +48,7 @@ def nugget(mask: Array, values: Array) -> Array:
     map that errs low, which leaves noise in rather than taking detail out.
     """
     rows = np.where(mask, np.cumsum(mask).reshape(mask.shape) - 1, -1)
-    estimate, doubt = np.zeros((2, values.shape[1]))
+    estimate, variance = np.zeros((2, values.shape[1]))
     for step, factor in ((1, 2), (2, -1)):
         pairs = np.hstack([[grid[step:].ravel(), grid[:-step].ravel()] for grid in (rows, rows.T)])
         first, second = pairs[:, (pairs >= 0).all(axis=0)]
@@ -56,5 +56,5 @@ def nugget(mask: Array, values: Array) -> Array:
             return np.zeros(values.shape[1])
         halves = (values[first] - values[second]) ** 2 / 2
         estimate += factor * halves.mean(axis=0)
-        doubt += factor**2 * halves.var(axis=0) / len(halves)
-    return np.maximum(estimate - 2 * np.sqrt(doubt), 0)
+        variance += factor**2 * halves.var(axis=0) / len(halves)
+    return np.maximum(estimate - 2 * np.sqrt(variance), 0)

@@ -40,9 +40,9 @@ def solve(
         tuner = replace(problem, progress=part_of(problem.progress, 0, 0.8))
         spatial_weight, spectral_weight = tune(tuner, spatial_weight, spectral_weight)
         problem = replace(problem, progress=part_of(problem.progress, 0.8, 1))
-    found = minimise(problem, spatial_weight, spectral_weight, None, max_iter, tol)
+    iterate = minimise(problem, spatial_weight, spectral_weight, None, max_iter, tol)
     chosen = {"spatial_weight": spatial_weight, "spectral_weight": spectral_weight}
-    return Solution(found.x, chosen, found.n_iter, found.converged, found.history)
+    return Solution(iterate.x, chosen, iterate.n_iter, iterate.converged, iterate.history)
 
 
 def minimise(

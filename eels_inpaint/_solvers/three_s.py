@@ -32,7 +32,7 @@ def solve(problem: Problem, *, spectral_weight: float, radius: float, max_iter: 
         return maps
 
     start = rough_fill(problem.mask, problem.values, problem.spacing)
-    found = fista(
+    iterate = fista(
         gradient,
         project,
         start,
@@ -43,7 +43,7 @@ def solve(problem: Problem, *, spectral_weight: float, radius: float, max_iter: 
         progress=problem.progress,
     )
     chosen = {"spectral_weight": spectral_weight, "radius": radius, "components": weights}
-    return Solution(found.x, chosen, found.n_iter, found.converged, found.history)
+    return Solution(iterate.x, chosen, iterate.n_iter, iterate.converged, iterate.history)
 
 
 METHOD = Method(

@@ -41,7 +41,7 @@ class Subspace:
     level: Array  # (spectra,) each spectrum's factor on the noise variance
     channel_noise: Array  # (channels,) noise variance of each channel
     correlation: Array  # of the noise, between channels 0, 1, 2, ... apart
-    basis_doubt: Array  # (1 + kept, channels) share of the noise of mean and basis that smoothing left
+    basis_noise_share: Array  # (1 + kept, channels) share of the noise of mean and basis that smoothing left
     residual: Array  # (spectra,) what the model leaves, in deviations of the noise
     spikes: Array  # (spikes, 2) spectrum and channel
 
@@ -82,24 +82,30 @@ def fit_subspace(
     search = remove_spikes and len(pilot.basis) > 0 and channels >= 32
     scatter, centre, spikes = despiked_scatter(spectra, pilot, positions, search)
     progress(0.6)
-    found = _components(scatter, n_components, extra)
+    components = _components(scatter, n_components, extra)
     live = scatter.varying
-    basis, explained = found.basis * live, found.explained * live
-    doubt = np.ones((1 + len(basis), channels))
-    if smooth and found.noisy:
-        centre, basis, doubt = _smoothed(pilot, centre, basis, scatter)
+    basis, explained = components.basis * live, components.explained * live
+    noise_share = np.ones((1 + len(basis), channels))
+    if smooth and components.noisy:
+        centre, basis, noise_share = _smoothed(pilot, centre, basis, scatter)
         explained = basis if len(basis) >= len(explained) else explained
     del scatter
     progress(0.8)
 
     visit = partial(
-        _project, pilot=pilot, spikes=spikes, centre=centre, basis=basis, explained=explained, rank=found.rank
+        _project,
+        pilot=pilot,
+        spikes=spikes,
+        centre=centre,
+        basis=basis,
+        explained=explained,
+        rank=components.rank,
     )
     (power, products), (coefficients, level, scores) = spectra.stream(visit)
 
     leverage = np.sum(explained**2, axis=0)
     channel_noise = power / (max(n - 1 - len(explained), 1) * np.maximum(1 - leverage, 0.5))
-    if not found.noise_known:
+    if not components.noise_known:
         channel_noise[:] = 0
     elif noise == "gaussian":
         channel_noise = channel_noise[live].mean() * live
@@ -109,25 +115,27 @@ def fit_subspace(
     correlation = products / products[0] if products[0] > 0 and noise == "auto" else np.ones(1)
     component_noise = noise_variance(basis * np.sqrt(channel_noise), correlation)
     variances = (1 / level) @ coefficients**2 / (n - 1)
-    signal = ranks.signal_variances(variances, component_noise, found.searched / n)
-    if found.stein is not None:
-        component_noise = np.full(len(basis), found.stein[-1])
-        signal = np.maximum(found.stein[: len(basis)] - found.stein[-1], 0.01 * found.stein[-1])
+    signal = ranks.signal_variances(variances, component_noise, components.searched / n)
+    if components.stein is not None:
+        component_noise = np.full(len(basis), components.stein[-1])
+        signal = np.maximum(
+            components.stein[: len(basis)] - components.stein[-1], 0.01 * components.stein[-1]
+        )
     progress(1.0)
     return Subspace(
         mean=pilot.mean + centre * pilot.scale,
         scale=pilot.scale,
         basis=basis,
         coefficients=coefficients,
-        rank=found.rank,
-        eigenvalues=found.eigenvalues,
-        threshold=found.threshold,
+        rank=components.rank,
+        eigenvalues=components.eigenvalues,
+        threshold=components.threshold,
         signal=signal,
         noise=component_noise,
         level=level,
         channel_noise=channel_noise,
         correlation=correlation,
-        basis_doubt=doubt,
+        basis_noise_share=noise_share,
         residual=standardise(scores),
         spikes=np.column_stack([spikes.rows, spikes.channels]),
     )

@@ -46,7 +46,7 @@ def find_peaks(white: Array, residual: Array, pilot: Pilot) -> Peaks:
     heavy = max(1.0, pilot.tail / 3.1)
     deviation = heavy * np.sqrt(np.maximum(pilot.level(white), 1e-12))
     rows = np.flatnonzero(residual.max(axis=1) > _HINT * deviation)
-    spectra, found = white[rows], [no_peaks()]
+    spectra, rounds = white[rows], [no_peaks()]
     leverage = np.sum(pilot.basis**2, axis=0)
     for _ in range(_MOST_PER_SPECTRUM):
         if not len(rows):
@@ -54,10 +54,10 @@ def find_peaks(white: Array, residual: Array, pilot: Pilot) -> Peaks:
         top = np.argmax(spectra - (spectra @ pilot.basis.T) @ pilot.basis, axis=1)
         channels, excess, is_spike, is_peak = _measure(spectra, top, pilot, heavy)
         is_spike &= leverage[channels].sum(axis=1) < 1  # the model cannot see past a zero-loss peak
-        found.append(Peaks(rows, top, excess * is_spike[:, None]).select(is_peak))
+        rounds.append(Peaks(rows, top, excess * is_spike[:, None]).select(is_peak))
         np.subtract.at(spectra, (np.arange(len(rows))[:, None], channels), excess)
         rows, spectra = rows[is_spike], spectra[is_spike]
-    return joined(found)
+    return joined(rounds)
 
 
 def _measure(spectra: Array, top: Array, pilot: Pilot, heavy: float) -> tuple[Array, Array, Array, Array]:

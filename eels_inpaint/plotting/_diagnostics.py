@@ -29,18 +29,18 @@ def convergence(result: Any) -> Figure:
 
 def residuals(result: Any, measured: Any = None) -> Figure:
     """Where the model does not explain the measured spectra; and, given those, the worst of them."""
-    record, found = _record(result), _draw.view(result)
-    with_spectrum = measured is not None and found.energy is not None and "residual" in record
+    record, acquisition = _record(result), _draw.view(result)
+    with_spectrum = measured is not None and acquisition.energy is not None and "residual" in record
     figure = _draw.new_figure(10.5 if with_spectrum else 5.0, 4.0)
     axes = figure.subplots(1, 2, width_ratios=[1, 1.3]) if with_spectrum else [figure.add_subplot()]
-    draw_residual(axes[0], record, found)
+    draw_residual(axes[0], record, acquisition)
     if with_spectrum:
-        worst = np.unravel_index(np.nanargmax(np.asarray(record.residual)), found.mask.shape)
+        worst = np.unravel_index(np.nanargmax(np.asarray(record.residual)), acquisition.mask.shape)
         curves = [
             (_draw.spectrum_at(_draw.view(measured), worst), "Measured", _draw.MEASURED),
-            (_draw.spectrum_at(found, worst), "Reconstructed", _draw.RESULT),
+            (_draw.spectrum_at(acquisition, worst), "Reconstructed", _draw.RESULT),
         ]
-        _draw.draw_spectra(axes[1], found, curves, f"The least explained: {_draw.pixel_name(worst)}")
+        _draw.draw_spectra(axes[1], acquisition, curves, f"The least explained: {_draw.pixel_name(worst)}")
     return figure
 
 
@@ -70,12 +70,12 @@ def _record(result: Any) -> Any:
     return result.metadata.Reconstruction
 
 
-def draw_residual(ax: Any, record: Any, found: Any) -> None:
+def draw_residual(ax: Any, record: Any, acquisition: Any) -> None:
     if "residual" not in record:
         _draw.draw_note(ax, f"{_draw.plain(record.method)} has no model,\nand so no residuals.")
         return
     residual = np.asarray(record.residual)
-    if residual.shape != found.mask.shape:
+    if residual.shape != acquisition.mask.shape:
         raise ValueError(
             "The result was cropped after its reconstruction, so its residual map no longer fits. Plot the "
             "whole result."
@@ -85,13 +85,13 @@ def draw_residual(ax: Any, record: Any, found: Any) -> None:
     _draw.draw_map(
         ax,
         residual,
-        found.axes,
+        acquisition.axes,
         title,
         label="Noise deviations",
         cmap="inferno",
         scale=(0, 1.5 * UNEXPLAINED),
     )
-    places = [_draw.axis_values(axis)[index] for axis, index in zip(found.axes, flagged.T, strict=True)]
+    places = [_draw.axis_values(axis)[index] for axis, index in zip(acquisition.axes, flagged.T, strict=True)]
     ax.scatter(
         places[-1],
         places[0] if len(places) == 2 else np.full(len(flagged), 0.5),

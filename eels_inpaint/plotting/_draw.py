@@ -79,19 +79,19 @@ def axis_label(axis: Axis, name: str, units: str = "") -> str:
     return f"{name} ({units})" if units else name
 
 
-def quantity(found: Acquisition) -> str:
-    return plain(found.source.metadata.get_item("Signal.quantity", "Intensity"))
+def quantity(acquisition: Acquisition) -> str:
+    return plain(acquisition.source.metadata.get_item("Signal.quantity", "Intensity"))
 
 
-def window_sum(found: Acquisition, window: Any) -> Array:
+def window_sum(acquisition: Acquisition, window: Any) -> Array:
     """The map of an energy window, or of all channels; NaN in the gaps."""
     channels = (
-        np.arange(found.cube.shape[-1])
+        np.arange(acquisition.cube.shape[-1])
         if window is None
-        else np.flatnonzero(window_weights(found, window)[0])
+        else np.flatnonzero(window_weights(acquisition, window)[0])
     )
-    total = found.cube[..., channels[0] : channels[-1] + 1].sum(axis=-1, dtype=np.float64)
-    return np.where(found.mask, cubes.computed(total), np.nan)
+    total = acquisition.cube[..., channels[0] : channels[-1] + 1].sum(axis=-1, dtype=np.float64)
+    return np.where(acquisition.mask, cubes.computed(total), np.nan)
 
 
 def limits(*maps: Array) -> tuple[float, float]:
@@ -175,12 +175,12 @@ def _scale_bar(ax: Any, width: float, height: float, units: str) -> None:
     ax.add_artist(bar)
 
 
-def draw_spectra(ax: Any, found: Acquisition, curves: list[tuple[Array, str, str]], title: str) -> None:
+def draw_spectra(ax: Any, acquisition: Acquisition, curves: list[tuple[Array, str, str]], title: str) -> None:
     """Curves as (values, label, colour)."""
-    assert found.energy is not None
+    assert acquisition.energy is not None
     for values, label, colour in curves:
         ax.plot(
-            axis_values(found.energy),
+            axis_values(acquisition.energy),
             values,
             color=colour,
             label=label,
@@ -191,7 +191,7 @@ def draw_spectra(ax: Any, found: Acquisition, curves: list[tuple[Array, str, str
     if curves[-1][0].max() > 300 * np.median(np.abs(curves[-1][0])) > 0:
         ax.set_yscale("log")
     ax.margins(x=0)
-    tidy(ax, title, axis_label(found.energy, "Channel"), quantity(found))
+    tidy(ax, title, axis_label(acquisition.energy, "Channel"), quantity(acquisition))
 
 
 def tidy(ax: Any, title: str, xlabel: str, ylabel: str) -> None:
@@ -209,8 +209,8 @@ def draw_note(ax: Any, text: str) -> None:
     ax.set_axis_off()
 
 
-def spectrum_at(found: Acquisition, pixel: tuple[Any, ...]) -> Array:
-    return cubes.computed(found.cube[pixel])
+def spectrum_at(acquisition: Acquisition, pixel: tuple[Any, ...]) -> Array:
+    return cubes.computed(acquisition.cube[pixel])
 
 
 def pixel_name(pixel: tuple[Any, ...]) -> str:

@@ -40,38 +40,44 @@ def draw_before_after(
     figure: Any, measured: Any, result: Any, window: Any, truth: Any, pixel: Sequence[int] | None
 ) -> None:
     views = [_draw.view(signal) for signal in (measured, result, truth) if signal is not None]
-    found = views[0]
+    acquisition = views[0]
     for other in views[1:]:
-        sampling.require_shape(other.cube.shape, found.cube.shape, "A signal to compare")
+        sampling.require_shape(other.cube.shape, acquisition.cube.shape, "A signal to compare")
     maps = [_draw.window_sum(view, window) for view in views]
     method = views[1].source.metadata.get_item("Reconstruction.method")
     titles = [
-        f"Measured, {found.mask.mean():.0%} of the pixels",
+        f"Measured, {acquisition.mask.mean():.0%} of the pixels",
         "Reconstructed" + f" by {_draw.plain(method)}" * bool(method),
         "Truth",
     ]
-    grid = figure.add_gridspec(2, 1, height_ratios=[1.35, 1]) if found.energy else figure.add_gridspec(1, 1)
+    grid = (
+        figure.add_gridspec(2, 1, height_ratios=[1.35, 1])
+        if acquisition.energy
+        else figure.add_gridspec(1, 1)
+    )
     panels = list(grid[0].subgridspec(1, len(views)).subplots())
     for ax, values, title in zip(panels, maps, titles, strict=False):
-        image = _draw.draw_map(ax, values, found.axes, title, scale=_draw.limits(*maps[1:]))
+        image = _draw.draw_map(ax, values, acquisition.axes, title, scale=_draw.limits(*maps[1:]))
     span = (
         ""
-        if window is None or found.energy is None
-        else f", {window[0]:g} to {window[1]:g} {_draw.units_of(found.energy)}"
+        if window is None or acquisition.energy is None
+        else f", {window[0]:g} to {window[1]:g} {_draw.units_of(acquisition.energy)}"
     )
-    _draw.colour_bar(panels[-1], image, _draw.quantity(found) + span)
-    if found.energy is None:
+    _draw.colour_bar(panels[-1], image, _draw.quantity(acquisition) + span)
+    if acquisition.energy is None:
         return
 
     index = (
-        np.unravel_index(np.nanargmax(maps[0]), found.mask.shape)
+        np.unravel_index(np.nanargmax(maps[0]), acquisition.mask.shape)
         if pixel is None
         else tuple(np.atleast_1d(pixel)[::-1])
     )
-    if len(index) != found.mask.ndim or not all(
-        0 <= i < size for i, size in zip(index, found.mask.shape, strict=True)
+    if len(index) != acquisition.mask.ndim or not all(
+        0 <= i < size for i, size in zip(index, acquisition.mask.shape, strict=True)
     ):
-        raise ValueError(f"`pixel` is {pixel!r}, but the map has (x, y) sizes {found.mask.shape[::-1]}.")
+        raise ValueError(
+            f"`pixel` is {pixel!r}, but the map has (x, y) sizes {acquisition.mask.shape[::-1]}."
+        )
     styles = (("Measured", _draw.MEASURED), ("Reconstructed", _draw.RESULT), ("Truth", _draw.TRUTH))
     curves = [
         (_draw.spectrum_at(view, index), *style)
@@ -79,7 +85,7 @@ def draw_before_after(
         if view.mask[index]
     ]
     ax = figure.add_subplot(grid[1])
-    _draw.draw_spectra(ax, found, curves, f"Spectra at {_draw.pixel_name(index)}")
+    _draw.draw_spectra(ax, acquisition, curves, f"Spectra at {_draw.pixel_name(index)}")
     if window is not None:
         ax.axvspan(*window, color="#ffd54f", alpha=0.3, linewidth=0)
 

@@ -15,9 +15,9 @@ _JUMPS = 40
 
 def sampling(signal: Any) -> Figure:
     """The measured pixels of a partial signal, coloured by visiting order where that is known."""
-    found = _draw.view(signal)
+    acquisition = _draw.view(signal)
     figure = _draw.new_figure(5.0, 4.2)
-    draw_sampling(figure.add_subplot(), found.mask, found.order, found.axes)
+    draw_sampling(figure.add_subplot(), acquisition.mask, acquisition.order, acquisition.axes)
     return figure
 
 

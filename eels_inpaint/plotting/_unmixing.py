@@ -15,7 +15,7 @@ def unmixing_figure(unmixing: Any) -> Figure:
     # A time series is shown by its mean over the frames.
     maps = unmixing.abundances.data.reshape(len(spectra), -1, *residual.shape[-len(axes) :]).mean(axis=1)
     residual = residual.reshape(-1, *maps.shape[1:]).mean(axis=0)
-    found = Acquisition.of(unmixing.endmembers, np.ones(len(spectra), bool))
+    acquisition = Acquisition.of(unmixing.endmembers, np.ones(len(spectra), bool))
 
     columns = min(len(spectra), 4)
     rows = -(-len(spectra) // columns)
@@ -37,7 +37,10 @@ def unmixing_figure(unmixing: Any) -> Figure:
         ax.title.set(color=f"C{number}", fontweight="bold")
     left, right = bottom.subplots(1, 2, width_ratios=[2.3, 1])
     _draw.draw_spectra(
-        left, found, [(values, f"Material {k}", f"C{k}") for k, values in enumerate(spectra)], "Endmembers"
+        left,
+        acquisition,
+        [(values, f"Material {k}", f"C{k}") for k, values in enumerate(spectra)],
+        "Endmembers",
     )
     _draw.draw_map(right, residual, axes, "Residual", label="Root mean square", cmap="cividis")
     return figure

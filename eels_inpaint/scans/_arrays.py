@@ -90,12 +90,12 @@ def _checked(array: Any, path: Path) -> Array:
 
 def _read_signal_file(path: Path) -> Array:
     reader = importlib.import_module(f"rsciio.{_PLUGINS[path.suffix.lower()]}").file_reader
-    found = reader(str(path), lazy=True)
-    if len(found) != 1:
+    datasets = reader(str(path), lazy=True)
+    if len(datasets) != 1:
         raise ValueError(
-            f"{path.name} holds {len(found)} data sets. Save the one you mean in a file of its own."
+            f"{path.name} holds {len(datasets)} data sets. Save the one you mean in a file of its own."
         )
-    data = found[0]["data"]
+    data = datasets[0]["data"]
     require_entries(math.prod(data.shape), path.name)
     return np.array(data.compute(scheduler="synchronous"))
 

@@ -210,9 +210,9 @@ def _from_text(path: Path) -> Positions:
             raise ValueError(f"{path.name} is a mask, not a list of positions. Give it as `mask`.")
         if width > 2 or (width == 2 and len(last) == 2 and all(last) and not stated):
             table.columns(range(width), path)
-            found = f"the header {', '.join(last)}" if len(last) == width else f"{width} columns"
+            layout = f"the header {', '.join(last)}" if len(last) == width else f"{width} columns"
             raise ValueError(
-                f"{path.name} has {found}, and does not say which is x and which y. Head two columns 'x' "
+                f"{path.name} has {layout}, and does not say which is x and which y. Head two columns 'x' "
                 "and 'y'."
             )
         chosen = list(range(width))

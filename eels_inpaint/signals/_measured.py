@@ -41,14 +41,16 @@ class MeasuredOnly(MaskKeeping):
                 f"A partial scan is rebinned by whole numbers of pixels, not by {steps[::-1].tolist()}. "
                 "Reconstruct it first."
             )
-        found, steps = self._acquisition(), steps.astype(int)
+        acquisition, steps = self._acquisition(), steps.astype(int)
         grid = tuple(
             int(size)
-            for size in (found.mask.shape // steps if crop else -(-np.array(found.mask.shape) // steps))
+            for size in (
+                acquisition.mask.shape // steps if crop else -(-np.array(acquisition.mask.shape) // steps)
+            )
         )
         if 0 in grid:
             raise ValueError(f"Bins of {steps[::-1].tolist()} pixels are larger than the map.")
-        bins = np.argwhere(found.mask) // steps
+        bins = np.argwhere(acquisition.mask) // steps
         pixels = np.where((bins < grid).all(axis=1), np.ravel_multi_index(bins.T, grid, mode="clip"), -1)
         matrix = cubes.placing(pixels, int(np.prod(grid)), total=steps.prod())
         axes = [
@@ -60,18 +62,20 @@ class MeasuredOnly(MaskKeeping):
             }
             if step > 1
             else axis
-            for axis, size, step in zip(found.axes, grid, steps, strict=True)
+            for axis, size, step in zip(acquisition.axes, grid, steps, strict=True)
         ]
-        result = found.signal(
-            cubes.mix(found.cube, found.mask, matrix, grid, lazy=found.lazy),
+        result = acquisition.signal(
+            cubes.mix(acquisition.cube, acquisition.mask, matrix, grid, lazy=acquisition.lazy),
             axes,
-            [found.energy or {}],
+            [acquisition.energy or {}],
             PARTIAL,
         )
         order = None
-        if found.order is not None:
-            order = np.full(grid, found.order.max())
-            np.minimum.at(order.reshape(-1), pixels[pixels >= 0], found.order[found.mask][pixels >= 0])
+        if acquisition.order is not None:
+            order = np.full(grid, acquisition.order.max())
+            np.minimum.at(
+                order.reshape(-1), pixels[pixels >= 0], acquisition.order[acquisition.mask][pixels >= 0]
+            )
         sampling.write(result, (np.diff(matrix.indptr) > 0).reshape(grid), order)
         detector = result.metadata.get_item("Acquisition_instrument.TEM.Detector.EELS", {})
         for time in ("dwell_time", "exposure"):
@@ -86,11 +90,11 @@ class MeasuredOnly(MaskKeeping):
         """As HyperSpy's, fitted to the measured spectra alone. A returned model is of those, as a list."""
         if not self._has_map() or (isinstance(signal_range, str) and signal_range == "interactive"):
             return super().remove_background(signal_range, *args, **kwargs)
-        found = self._acquisition()
-        outcome = gathered(found).remove_background(signal_range, *args, **kwargs)
+        acquisition = self._acquisition()
+        outcome = gathered(acquisition).remove_background(signal_range, *args, **kwargs)
         listed, *model = outcome if isinstance(outcome, tuple) else (outcome,)
-        result = found.cube_signal(_scattered(listed, found.mask), PARTIAL)
-        sampling.write(result, found.mask, found.order)
+        result = acquisition.cube_signal(_scattered(listed, acquisition.mask), PARTIAL)
+        sampling.write(result, acquisition.mask, acquisition.order)
         return (result, *model) if model else result
 
     def align_zero_loss_peak(
@@ -179,15 +183,21 @@ class MeasuredOnly(MaskKeeping):
         super().plot(*args, **kwargs)
 
 
-def gathered(found: Acquisition) -> Any:
+def gathered(acquisition: Acquisition) -> Any:
     """The measured spectra as a plain list, in raster order."""
-    count = int(found.mask.sum())
-    data = cubes.mix(found.cube, found.mask, sparse.eye_array(count, format="csr"), (count,), lazy=found.lazy)
-    return found.signal(
+    count = int(acquisition.mask.sum())
+    data = cubes.mix(
+        acquisition.cube,
+        acquisition.mask,
+        sparse.eye_array(count, format="csr"),
+        (count,),
+        lazy=acquisition.lazy,
+    )
+    return acquisition.signal(
         data,
         [index_axis("measured pixel", count)],
-        axis_dicts(found.source.axes_manager.signal_axes),
-        found.full_type,
+        axis_dicts(acquisition.source.axes_manager.signal_axes),
+        acquisition.full_type,
     )
 
 

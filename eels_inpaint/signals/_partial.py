@@ -76,9 +76,9 @@ class PartialEELSSpectrum(MeasuredOnly):
             Seeds the random choice of `ratio`.
         """
         where = Where(mask, scan, ratio, invert_mask, origin, shape, in_scan_order, energy_axis, random_state)
-        found = acquire(signal, where)
-        require_eels(found.source)
-        return found.as_partial()
+        acquisition = acquire(signal, where)
+        require_eels(acquisition.source)
+        return acquisition.as_partial()
 
     @property
     def sampling_mask(self) -> Array:
@@ -98,14 +98,14 @@ class PartialEELSSpectrum(MeasuredOnly):
     def _verified(self) -> Acquisition:
         """The acquisition. Where NaN gaps do not vouch for the mask, the whole cube is checked against it."""
         if self._has_map():
-            found = self._acquisition()
-            sound = found.mask.ndim <= 2 and not self.metadata._HyperSpy.Folding.unfolded
+            acquisition = self._acquisition()
+            sound = acquisition.mask.ndim <= 2 and not self.metadata._HyperSpy.Folding.unfolded
             if (
                 sound
                 and "format_version" in self.metadata.Sampling
-                and (found.mask | self._nan_pixels()).all()
+                and (acquisition.mask | self._nan_pixels()).all()
             ):
-                return found
+                return acquisition
         return acquire(self, Where())
 
     def reconstruct(
@@ -171,14 +171,14 @@ class PartialEELSSpectrum(MeasuredOnly):
         job = Job.checked(
             self._verified(), DEFAULT_METHOD, options, guide=guide, errors=True, random_state=random_state
         )
-        weights = fitting.window_weights(job.found, window)
+        weights = fitting.window_weights(job.acquisition, window)
         with progress_bar(show_progressbar, job.method.name) as progress:
             model = job.fit(progress)
-        reliability.voice_large_gaps(job.found.grid_mask)
-        reliability.voice_doubts(model, job.method, model.residual_map())
+        reliability.warn_of_large_gaps(job.acquisition.grid_mask)
+        reliability.warn_if_unreliable(model, job.method, model.residual_map())
         leading = (index_axis("window", len(weights)),) * (np.ndim(window) > 1)
         total, deviation = (
-            job.found.map_signal(maps if leading else maps[0], title, leading)
+            job.acquisition.map_signal(maps if leading else maps[0], title, leading)
             for maps, title in zip(
                 fitting.window_maps(job, model, weights), ("map", "map standard deviation"), strict=True
             )
@@ -229,26 +229,26 @@ class PartialEELSSpectrum(MeasuredOnly):
         `options` are `n_components`, `noise` and `remove_spikes`.
         """
         job = Job.checked(self._verified(), DEFAULT_METHOD, options)
-        found = job.found
-        residual = np.full(found.mask.shape, np.nan, np.float32)
-        residual[found.mask] = engine.subspace_for(
-            found.spectra(), found.grid_mask, job.method, job.options
+        acquisition = job.acquisition
+        residual = np.full(acquisition.mask.shape, np.nan, np.float32)
+        residual[acquisition.mask] = engine.subspace_for(
+            acquisition.spectra(), acquisition.grid_mask, job.method, job.options
         ).residual
-        return found.map_signal(residual, "residual", quantity="Noise deviations")
+        return acquisition.map_signal(residual, "residual", quantity="Noise deviations")
 
     def suggest_scan(self, n: int, *, random_state: int | None = 0) -> Scan:
         """The `n` unvisited pixels most worth measuring, best first: far from others, and near changes."""
-        found = self._verified()
-        engine.require_enough(found.mask)
-        if not isinstance(n, int | np.integer) or not 0 < n <= np.sum(~found.mask):
+        acquisition = self._verified()
+        engine.require_enough(acquisition.mask)
+        if not isinstance(n, int | np.integer) or not 0 < n <= np.sum(~acquisition.mask):
             raise ValueError(
-                f"`n` is {n!r}, but must be a whole number from 1 to the {np.sum(~found.mask)} unvisited "
-                "pixels."
+                f"`n` is {n!r}, but must be a whole number from 1 to the {np.sum(~acquisition.mask)} "
+                "unvisited pixels."
             )
-        mask, spacing = found.grid_mask, found.spacing()
-        weight = interest(fit_subspace(found.spectra(), np.argwhere(mask)), mask, spacing)
+        mask, spacing = acquisition.grid_mask, acquisition.spacing()
+        weight = interest(fit_subspace(acquisition.spectra(), np.argwhere(mask)), mask, spacing)
         path = spread_out(mask, int(n), np.random.default_rng(random_state), interest=weight, spacing=spacing)
-        return Scan(found.mask.shape, path)
+        return Scan(acquisition.mask.shape, path)
 
     def merge(self, other: "PartialEELSSpectrum") -> "PartialEELSSpectrum":
         """This scan followed by `other`, of the same field and dwell time. Pixels in both are averaged."""
@@ -272,7 +272,10 @@ class PartialEELSSpectrum(MeasuredOnly):
             )
         here, there = ours.mask[..., None], theirs.mask[..., None]
         visits = np.maximum(here.astype(np.float32) + there, 1)
-        pair = (found.cube.astype(cubes.float_type(found.cube), copy=False) for found in (ours, theirs))
+        pair = (
+            acquisition.cube.astype(cubes.float_type(acquisition.cube), copy=False)
+            for acquisition in (ours, theirs)
+        )
         cube = (np.where(here, next(pair), 0) + np.where(there, next(pair), 0)) / visits
         order = None
         if ours.order is not None and theirs.order is not None:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._support.types import Array
-from .neighbourhoods import Kernel, Scene
+from .neighbourhoods import Kernel, Neighbourhoods
 from .search import Search
 from .steering import blur
 
@@ -36,17 +36,19 @@ def assess(search: Search, plain: Kernel) -> Guidance | None:
     misses = search.truth - search.tried[plain].values
     slopes = np.zeros((features.shape[1], misses.shape[1]))
     for group, nugget in enumerate(plain.nuggets):
-        news = at_held - search.held_out(plain._replace(nuggets=(nugget,)), features).values
+        innovation = at_held - search.held_out(plain._replace(nuggets=(nugget,)), features).values
         for column in np.flatnonzero(search.group_of == group):
-            slopes[:, column] = _significant_slopes(news, misses[:, column])
+            slopes[:, column] = _significant_slopes(innovation, misses[:, column])
 
-    for scene in search.scenes:
+    for scene in search.folds:
         scene.pilots["guide"] = image[None]
     gain = search.losses(plain, plain) - search.losses(steered_by_guide(search, plain), plain)
     steers = bool(gain.mean() > max(0.1, _EVIDENCE * gain.std() / np.sqrt(len(gain))))
     # Whatever the guide is used for, it is used in a search of its own.
     search.tried = {
-        member: found for member, found in search.tried.items() if getattr(member, "pilot", "") != "guide"
+        member: prediction
+        for member, prediction in search.tried.items()
+        if getattr(member, "pilot", "") != "guide"
     }
     return Guidance(features @ slopes, image[None], steers) if steers or slopes.any() else None
 
@@ -61,12 +63,12 @@ def guided_search(search: Search, guidance: Guidance) -> Search:
     values = problem.values - guidance.trend[problem.mask.ravel()]
     signal = np.maximum(values.var(axis=0) - problem.noise, 0.01 * problem.signal)
     guided = Search(replace(problem, values=values, signal=signal))
-    for scene in guided.scenes:
+    for scene in guided.folds:
         scene.pilots["guide"] = guidance.pilot
     return guided
 
 
-def local_trust(scene: Scene, unguided: Array, guided: Array, overall: Array) -> Array:
+def local_trust(scene: Neighbourhoods, unguided: Array, guided: Array, overall: Array) -> Array:
     """How much of the guide's correction each pixel takes, for each component.
 
     It falls to zero where nearby measurements contradict the correction, or show nothing that needs one,
@@ -82,14 +84,14 @@ def local_trust(scene: Scene, unguided: Array, guided: Array, overall: Array) ->
     return np.minimum(trust, plausible / (np.abs(change) + 1e-300))
 
 
-def _significant_slopes(news: Array, miss: Array) -> Array:
-    """Least-squares slopes, each shrunk by its own doubt; all zero unless one is beyond doubt."""
+def _significant_slopes(innovation: Array, miss: Array) -> Array:
+    """Least-squares slopes, each shrunk by its standard error; all zero unless one is significant."""
     # Large misses would otherwise decide alone.
     weight = 1 / np.sqrt(1 + miss**2 / (9 * np.median(miss**2) + 1e-300))
-    frame, triangle = np.linalg.qr(news * weight[:, None])
+    frame, triangle = np.linalg.qr(innovation * weight[:, None])
     effect = frame.T @ (miss * weight)
-    doubt = np.sqrt((frame**2).T @ (miss * weight) ** 2) + 1e-300
-    if len(effect) < news.shape[1] or np.max(np.abs(effect) / doubt) < _EVIDENCE:
-        return np.zeros(news.shape[1])
-    effect *= np.maximum(1 - 2 * doubt**2 / (effect**2 + 1e-300), 0)
+    standard_error = np.sqrt((frame**2).T @ (miss * weight) ** 2) + 1e-300
+    if len(effect) < innovation.shape[1] or np.max(np.abs(effect) / standard_error) < _EVIDENCE:
+        return np.zeros(innovation.shape[1])
+    effect *= np.maximum(1 - 2 * standard_error**2 / (effect**2 + 1e-300), 0)
     return np.linalg.lstsq(triangle, effect, rcond=1e-6)[0]

@@ -29,7 +29,7 @@ def krige(
     targets: Array,  # (n, 2 + features): y, x, then coordinates that add to the distance
     neighbours: Array,  # (n, k) rows of `points`
     metric: Array,  # (n, 3): the yy, yx and xx terms of the squared distance
-    calm: Array,  # (n,) factor on the nuggets
+    nugget_scale: Array,  # (n,) factor on the nuggets
     points: Array,  # (measured, 2 + features)
     level: Array,  # (measured,) factor on the nuggets
     values: Array,  # (measured, columns)
@@ -59,7 +59,7 @@ def krige(
                     place[d, i, lane] = points[row, d] - targets[t, d]
                 place[0, i, lane] = a * place[0, i, lane] + b * place[1, i, lane]
                 place[1, i, lane] *= c
-                noise[i, lane] = calm[t] * level[row]
+                noise[i, lane] = nugget_scale[t] * level[row]
         _matern(place, smoothness, covariance)
 
         for g in range(len(nuggets)):

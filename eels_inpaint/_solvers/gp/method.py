@@ -9,7 +9,7 @@ from ..._support.types import Array, Progress, part_of
 from ..base import Problem, Solution
 from ..holdout import is_periodic
 from . import guide, lattice
-from .neighbourhoods import Kernel, Scene
+from .neighbourhoods import Kernel, Neighbourhoods
 from .search import LATTICE, Blend, Search
 from .uncertainty import error_maps
 from .untested import Untested
@@ -25,7 +25,7 @@ class _Estimate(NamedTuple):
     #: What the lattice model, which cannot leave a pixel out, contributes at the measured pixels.
     lattice_share: Array
     lattice_values: Array
-    scene: Scene
+    scene: Neighbourhoods
     blend: Blend
 
 
@@ -55,7 +55,7 @@ def solve(problem: Problem) -> Solution:
     solution = Solution(maps, chosen, held_out=(search.rows, estimate.held_values))
     aliased = estimate.lattice_share * is_periodic(problem.mask)
     if aliased[np.argmax(problem.signal)] > 0.5:
-        solution.doubts.append(
+        solution.warnings.append(
             "The sample looks like a lattice and the scan is regular, so the result may show a false "
             "(aliased) lattice that no check can reveal. Scan lattices at random positions."
         )
@@ -77,7 +77,7 @@ def _estimate(
     problem, group_of = search.problem, search.group_of
     start = guide.steered_by_guide(search, plain) if guidance else None
     blend = search.run(plain, start, part_of(progress, 0, 0.6))
-    scene = Scene(problem, group_of, search.reach)
+    scene = Neighbourhoods(problem, group_of, search.reach)
     if guidance:
         scene.pilots["guide"] = guidance.pilot
     for name, kernel in blend.pilots.items():
@@ -93,9 +93,9 @@ def _estimate(
     gain = np.zeros((problem.mask.size, len(plain.nuggets)))
     for done, (kernel, weight) in enumerate(weights.items()):
         progress(0.65 + 0.3 * done / len(weights))
-        found = scene.predict(kernel._replace(nuggets=tuple(np.where(weight > 0, kernel.nuggets, -1.0))))
-        values += found.values * (weight / total)[group_of]
-        gain += found.gain * (weight / total)
+        prediction = scene.predict(kernel._replace(nuggets=tuple(np.where(weight > 0, kernel.nuggets, -1.0))))
+        values += prediction.values * (weight / total)[group_of]
+        gain += prediction.gain * (weight / total)
 
     untested = Untested(search, scene)
     for component, mean in enumerate(problem.values.mean(axis=0)):

@@ -45,7 +45,7 @@ def usual_reach(mask: Array, spacing: tuple[float, float]) -> float:
     return max(0.6, float(np.mean(np.minimum(gaps, 3 * np.median(gaps)))) / 1.4) if len(gaps) else 0.6
 
 
-class Scene:
+class Neighbourhoods:
     """A problem, with `held` (flat pixels) as its usual targets. A pixel is never its own neighbour."""
 
     def __init__(self, problem: Problem, group_of: Array, reach: float, held: Array | None = None) -> None:
@@ -93,11 +93,11 @@ class Scene:
         group_of = self.group_of if values is None else np.zeros(values.shape[1], int)
         values = np.ascontiguousarray(self.problem.values if values is None else values)
         targets, points = self.places(pixels), self.places(self.pixels)
-        metric, calm = np.tile([1.0, 0.0, 1.0], (len(pixels), 1)), np.ones(len(pixels))
+        metric, nugget_scale = np.tile([1.0, 0.0, 1.0], (len(pixels), 1)), np.ones(len(pixels))
         if kernel.pilot:
             tensor, energy, at_targets, at_points = self._structure(kernel, pixels, usual)
             metric = edge_metric(tensor, kernel.stretch, kernel.quiet)
-            calm = (energy + 0.002) ** -kernel.adapt
+            nugget_scale = (energy + 0.002) ** -kernel.adapt
             if kernel.likeness:
                 targets = np.hstack([targets, kernel.likeness * at_targets])
                 points = np.hstack([points, kernel.likeness * at_points])
@@ -111,7 +111,7 @@ class Scene:
         def run(block: slice) -> None:
             near = np.ascontiguousarray(neighbours[pixels[block], : kernel.neighbours])
             krige(
-                targets[block], near, metric[block], calm[block], points, self.problem.level, values,
+                targets[block], near, metric[block], nugget_scale[block], points, self.problem.level, values,
                 group_of, nuggets, kernel.smoothness, out.values[block], out.gain[block],
             )  # fmt: skip
 

@@ -13,7 +13,7 @@ from ..._support.types import Array, Progress
 from ..base import Problem
 from ..holdout import enough_folds, is_periodic, make_folds
 from . import lattice
-from .neighbourhoods import MOST_NEIGHBOURS, Kernel, Prediction, Scene, run_all, usual_reach
+from .neighbourhoods import MOST_NEIGHBOURS, Kernel, Neighbourhoods, Prediction, run_all, usual_reach
 
 LATTICE = "lattice"
 Member = Kernel | str
@@ -59,8 +59,8 @@ class Search:
         pixels = np.flatnonzero(problem.mask)
         rng = np.random.default_rng(problem.random_state)
         rows = [np.sort(rng.permutation(np.flatnonzero(fold))[: 2 * _HELD_OUT]) for fold in held]
-        self.scenes = [
-            Scene(problem.keeping(~fold), self.group_of, self.reach, pixels[scored])
+        self.folds = [
+            Neighbourhoods(problem.keeping(~fold), self.group_of, self.reach, pixels[scored])
             for fold, scored in zip(held, rows, strict=True)
         ]
         self.rows = np.concatenate(rows)
@@ -69,14 +69,14 @@ class Search:
         self.pilots: dict[str, Kernel] = {}
         self._membership = self.group_of[:, None] == np.arange(len(self.base_nuggets))
         # Weak groups count too, since the chemistry is in them.
-        self._say = (problem.values.var(axis=0) @ self._membership) ** 0.25 + 1e-100
-        self._say /= self._say.sum()
+        self.group_weights = (problem.values.var(axis=0) @ self._membership) ** 0.25 + 1e-100
+        self.group_weights /= self.group_weights.sum()
 
     def held_out(self, kernel: Kernel, values: Array | None = None) -> Prediction:
         """Predictions at the held pixels; of `values`, given on the whole grid, if not of the problem's."""
         work = [
             scene.jobs(kernel, values=None if values is None else values[scene.pixels])
-            for scene in self.scenes
+            for scene in self.folds
         ]
         run_all([job for jobs, _ in work for job in jobs])
         return Prediction(*(np.concatenate(parts) for parts in zip(*(out for _, out in work), strict=True)))
@@ -89,10 +89,10 @@ class Search:
 
     def losses(self, kernel: Kernel, reference: Kernel) -> Array:
         """Each held pixel's error over all groups, in units of the mean error of `reference`."""
-        return self.misses(kernel) @ (self._say / (self.misses(reference).mean(axis=0) + 1e-300))
+        return self.misses(kernel) @ (self.group_weights / (self.misses(reference).mean(axis=0) + 1e-300))
 
     def _score(self, kernel: Kernel) -> float:
-        return float(self._say @ np.log(self.misses(kernel).mean(axis=0) + 1e-300))
+        return float(self.group_weights @ np.log(self.misses(kernel).mean(axis=0) + 1e-300))
 
     def _beats(self, trial: Kernel, kernel: Kernel) -> bool:
         """Whether it is better by a standard error: lesser gains are mostly luck."""
@@ -137,7 +137,7 @@ class Search:
 
     def add_pilot(self, name: str, kernel: Kernel) -> None:
         self.pilots[name] = kernel
-        for scene in self.scenes:
+        for scene in self.folds:
             scene.add_pilot(name, kernel)
 
     def steered(self, plain: Kernel, pilot: str) -> Kernel:
@@ -167,19 +167,19 @@ class Search:
         return Blend(dict(self.pilots), self._blend())
 
     def _try_lattice(self, rival: Kernel) -> None:
-        def predict(scene: Scene) -> Array:
+        def predict(scene: Neighbourhoods) -> Array:
             return lattice.fill(scene.problem).reshape(self.truth.shape[1], -1)[:, scene.held].T
 
         # Most samples are no lattice, which two folds are enough to show.
-        values = np.concatenate(list(thread_map(predict, self.scenes[:2])))
+        values = np.concatenate(list(thread_map(predict, self.folds[:2])))
         errors = np.sum((values - self.truth[: len(values)]) ** 2 @ self._membership, axis=0)
-        behind = self._say @ np.log(
+        behind = self.group_weights @ np.log(
             (errors + 1e-300) / (self.misses(rival)[: len(values)].sum(axis=0) + 1e-300)
         )
         # On a regular mask the held-out pixels flatter it, so there it must win clearly.
         if behind > (-0.5 if is_periodic(self.problem.mask) else 0.15):
             return
-        values = np.concatenate([values, *(thread_map(predict, self.scenes[2:]) if self.scenes[2:] else [])])
+        values = np.concatenate([values, *(thread_map(predict, self.folds[2:]) if self.folds[2:] else [])])
         self.tried[LATTICE] = Prediction(values, self.tried[rival].gain)
 
     def _blend(self) -> dict[Member, Array]:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import optimize
 
 from ..._support.types import Array
-from .neighbourhoods import Kernel, Scene
+from .neighbourhoods import Kernel, Neighbourhoods
 from .search import Search
 from .steering import blur, slopes
 from .untested import Untested, gap_size
@@ -36,10 +36,10 @@ class ErrorMaps(NamedTuple):
         return result
 
 
-class Signs:
+class ErrorFeatures:
     """The local signs of interpolation error in one scene."""
 
-    def __init__(self, scene: Scene, plain: Kernel, steered: Kernel) -> None:
+    def __init__(self, scene: Neighbourhoods, plain: Kernel, steered: Kernel) -> None:
         everywhere = np.arange(scene.problem.mask.size)
         self.scene = scene
         self._plain, self._steered = (scene.predict(kernel, everywhere).values for kernel in (plain, steered))
@@ -64,7 +64,7 @@ class Signs:
 
 def error_maps(
     search: Search,
-    scene: Scene,
+    scene: Neighbourhoods,
     kernels: tuple[Kernel, Kernel],
     held_miss: Array,
     held_gain: Array,
@@ -78,8 +78,8 @@ def error_maps(
     """
     problem = scene.problem
     count, everywhere = problem.values.shape[1], np.arange(problem.mask.size)
-    folds = [(Signs(fold, *kernels), gap_size(fold, fold.held)) for fold in search.scenes]
-    final, gap = Signs(scene, *kernels), gap_size(scene, everywhere)
+    folds = [(ErrorFeatures(fold, *kernels), gap_size(fold, fold.held)) for fold in search.folds]
+    final, gap = ErrorFeatures(scene, *kernels), gap_size(scene, everywhere)
     held_noise = problem.noise * (problem.level[search.rows, None] + held_gain)
     untested = Untested(search, scene)
     # Holding out whole lines tests only gaps larger than the real ones.
@@ -87,10 +87,10 @@ def error_maps(
 
     spatial, scaled = np.empty((len(everywhere), count), np.float32), np.empty_like(held_miss)
     for component in range(count):
-        signs = np.concatenate([fold.of(component, fold.scene.held, size) for fold, size in folds])
-        weights = _fit_variance(signs, held_miss[:, component] ** 2, held_noise[:, component])
+        features = np.concatenate([fold.of(component, fold.scene.held, size) for fold, size in folds])
+        weights = _fit_variance(features, held_miss[:, component] ** 2, held_noise[:, component])
         scaled[:, component] = held_miss[:, component] / np.sqrt(
-            signs @ weights + held_noise[:, component] + 1e-300
+            features @ weights + held_noise[:, component] + 1e-300
         )
         variance = final.of(component, everywhere, np.maximum(gap, least)) @ weights
         variance *= np.minimum(gap / least, 1)
@@ -107,14 +107,14 @@ def error_maps(
     )
 
 
-def _fit_variance(signs: Array, squares: Array, noise: Array) -> Array:
+def _fit_variance(features: Array, squares: Array, noise: Array) -> Array:
     """Non-negative weights that maximise the Gaussian likelihood, by reweighted least squares."""
     unit = squares.mean()
     if unit <= 0:
-        return np.zeros(signs.shape[1])
-    sizes = signs.mean(axis=0) + 1e-300
-    design, squares, noise = signs / sizes, squares / unit, noise / unit + 1e-6
-    weights = np.full(signs.shape[1], 1 / signs.shape[1])
+        return np.zeros(features.shape[1])
+    sizes = features.mean(axis=0) + 1e-300
+    design, squares, noise = features / sizes, squares / unit, noise / unit + 1e-6
+    weights = np.full(features.shape[1], 1 / features.shape[1])
     for _ in range(15):
         variance = design @ weights + noise
         fitted = optimize.nnls(design / variance[:, None], (squares - noise) / variance, maxiter=500)[0]

@@ -4,11 +4,11 @@ import numpy as np
 from scipy import ndimage
 
 from ..._support.types import Array
-from .neighbourhoods import Scene
+from .neighbourhoods import Neighbourhoods
 from .search import Search
 
 
-def gap_size(scene: Scene, pixels: Array) -> Array:
+def gap_size(scene: Neighbourhoods, pixels: Array) -> Array:
     """A distance to the other measurements, in which the nearest counts most."""
     near = scene.places(scene.pixels)[scene.neighbours[pixels, :4]] - scene.places(pixels)[:, None]
     return np.sum(np.sum(near**2, axis=-1) ** -2, axis=1) ** -0.25 / scene.reach
@@ -20,9 +20,9 @@ class Untested:
     There an estimate fades to the mean as fast as the map loses its correlation with distance.
     """
 
-    def __init__(self, search: Search, scene: Scene) -> None:
+    def __init__(self, search: Search, scene: Neighbourhoods) -> None:
         problem, points = scene.problem, scene.places(scene.pixels)
-        tested = max(gap_size(fold, fold.held).max() for fold in search.scenes) * scene.reach
+        tested = max(gap_size(fold, fold.held).max() for fold in search.folds) * scene.reach
         self.distance = ndimage.distance_transform_edt(~problem.mask, sampling=problem.spacing).ravel()
         self._excess = self.distance - max(tested, 4 * scene.reach)
         self._problem = problem
