@@ -7,11 +7,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import fft, interpolate, optimize, special
 
-from eels_inpaint._solvers import baselines, cls, s2n, three_s
+from eels_inpaint._solvers import baselines, cls, gp, s2n, three_s
 from eels_inpaint._solvers.base import Problem
+from eels_inpaint._solvers.errors import ErrorMaps
 from eels_inpaint._solvers.fista import fista
 from eels_inpaint._solvers.gp.kriging import krige
-from eels_inpaint._solvers.grid import membrane_gradient, membrane_norm, nugget
+from eels_inpaint._solvers.grid import membrane_gradient, membrane_norm, nugget, sampling_matrix
 from eels_inpaint._solvers.holdout import is_periodic, make_folds
 
 GRIDS = [((4, 5), (1.0, 1.0)), ((5, 3), (2.0, 1.0)), ((1, 14), (1.0, 1.0))]
@@ -225,3 +226,47 @@ def test_the_nugget_finds_the_noise_of_an_image_and_none_in_a_clean_one():
     assert nugget(mask, image + 0.5 * np.random.default_rng(0).standard_normal(image.shape)) == pytest.approx(
         0.23, abs=0.03
     )
+
+
+@given(st.integers(0, 1000))
+def test_reading_between_pixels_is_exact_for_a_quadratic(seed):
+    rng = np.random.default_rng(seed)
+    terms, positions = rng.standard_normal(4), rng.uniform(1, 6, (20, 2))
+
+    def surface(y, x):
+        return terms[0] * y**2 + terms[1] * x * y + terms[2] * x + terms[3]
+
+    read = sampling_matrix(positions, (9, 11)) @ surface(*np.indices((9, 11))).ravel()
+    np.testing.assert_allclose(read, surface(*positions.T), atol=1e-10)
+
+
+@pytest.mark.parametrize("frequency", [0.25, 1.0], ids=["smooth", "lattice"])
+def test_gp_predicts_from_where_the_measurements_were_made(frequency):
+    rng = np.random.default_rng(0)
+    mask = rng.random((40, 44)) < 0.25
+    offsets = rng.uniform(-0.5, 0.5, (mask.sum(), 2))
+
+    def surface(y, x):
+        return np.cos(frequency * (x + 0.3 * y)) + np.cos(frequency * (y - 0.2 * x))
+
+    values = surface(*(np.argwhere(mask) + offsets).T)[:, None] + 0.01 * rng.standard_normal((mask.sum(), 1))
+    snapped, placed = (
+        gp.METHOD.solve(
+            Problem(mask, values, np.ones(1), np.full(1, 1e-4), np.ones(mask.sum()), offsets=given),
+            smooth_basis=True,
+        ).maps[0]
+        - surface(*np.indices(mask.shape))
+        for given in (None, offsets)
+    )
+    assert np.mean(placed**2) < 0.3 * np.mean(snapped**2)
+
+
+@given(st.integers(0, 1000))
+def test_the_quick_variance_is_that_of_the_covariance(seed):
+    rng = np.random.default_rng(seed)
+    direction = rng.standard_normal((2, 7, 3))
+    direction *= (rng.random((7, 3)) < 0.8) / np.linalg.norm(direction, axis=0)
+    errors = ErrorMaps(rng.random((7, 3)), rng.random((7, 3)), np.corrcoef(rng.random((3, 9))), direction)
+    spectra = rng.standard_normal((3, 2))
+    expected = np.einsum("ro,prs,so->po", spectra, errors.covariance(slice(None)), spectra)
+    np.testing.assert_allclose(errors.variance(spectra), expected)

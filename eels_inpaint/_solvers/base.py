@@ -2,14 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from .._support.types import Array, Progress, no_progress
-
-if TYPE_CHECKING:
-    from .gp.uncertainty import ErrorMaps
+from .errors import ErrorMaps
 
 
 @dataclass(frozen=True)
@@ -26,13 +24,25 @@ class Problem:
     want_errors: bool = False
     random_state: int = 0
     progress: Progress = no_progress
+    #: (measured, 2) from each pixel's centre to where it was really measured, as y and x in pixels.
+    offsets: Array | None = None
+
+    @property
+    def positions(self) -> Array:
+        """The (y, x) of each measurement, in pixels."""
+        return np.argwhere(self.mask) + (0.0 if self.offsets is None else self.offsets)
 
     def keeping(self, rows: Array) -> "Problem":
         """The problem with only these measured pixels (a boolean for each)."""
         mask = np.zeros_like(self.mask)
         mask[self.mask] = rows
         return replace(
-            self, mask=mask, values=self.values[rows], level=self.level[rows], progress=no_progress
+            self,
+            mask=mask,
+            values=self.values[rows],
+            level=self.level[rows],
+            progress=no_progress,
+            offsets=None if self.offsets is None else self.offsets[rows],
         )
 
 
@@ -44,7 +54,7 @@ class Solution:
     converged: bool = True
     history: Array = field(default_factory=lambda: np.empty(0))  # the stopping measure of each iteration
     warnings: list[str] = field(default_factory=list)
-    errors: "ErrorMaps | None" = None
+    errors: ErrorMaps | None = None
     held_out: tuple[Array, Array] | None = None  # rows and their predictions, if the solver held some out
 
 

@@ -1,7 +1,7 @@
 """Operators on maps of shape (components, ny, nx)."""
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, sparse
 
 from .._support.types import Array
 
@@ -58,3 +58,20 @@ def nugget(mask: Array, values: Array) -> Array:
         estimate += factor * halves.mean(axis=0)
         variance += factor**2 * halves.var(axis=0) / len(halves)
     return np.maximum(estimate - 2 * np.sqrt(variance), 0)
+
+
+def sampling_matrix(positions: Array, shape: tuple[int, ...], *, wrap: bool = False) -> sparse.csr_array:
+    """The matrix that reads flat maps at (y, x) positions, by cubic convolution (Keys, 1981)."""
+    corner = np.floor(positions).astype(int)
+    t = (positions - corner)[..., None]
+    taps = np.array([[0, 2, 0, 0], [-1, 0, 1, 0], [2, -5, 4, -1], [-1, 3, -3, 1]]) / 2
+    weights = t ** np.arange(4) @ taps
+    cells = corner[..., None] + np.arange(-1, 3)
+    columns = np.ravel_multi_index(
+        (cells[:, 0, :, None], cells[:, 1, None, :]), shape, mode="wrap" if wrap else "clip"
+    )
+    shares = weights[:, 0, :, None] * weights[:, 1, None, :]
+    return sparse.csr_array(
+        (shares.ravel(), columns.ravel(), 16 * np.arange(len(positions) + 1)),
+        shape=(len(positions), shape[0] * shape[1]),
+    )

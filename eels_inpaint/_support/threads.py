@@ -55,13 +55,20 @@ def all_blas_threads() -> Any:
     return _controller().limit(limits=_BlasLimit.limiter.get_original_num_threads()["blas"], user_api="blas")
 
 
+_worker = threading.local()
+
+
+def _mark_worker() -> None:
+    _worker.busy = True
+
+
 def thread_map(function: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
-    """Results in order, with only a few of them alive at once."""
+    """Results in order, with only a few of them alive at once. Inside another such map, it is serial."""
     threads = thread_count()
-    if threads == 1 or len(items) == 1:
+    if threads == 1 or len(items) <= 1 or getattr(_worker, "busy", False):
         yield from map(function, items)
         return
-    with single_threaded_blas(), ThreadPoolExecutor(threads) as pool:
+    with single_threaded_blas(), ThreadPoolExecutor(threads, initializer=_mark_worker) as pool:
         pending = [pool.submit(function, item) for item in items[:threads]]
         for item in items[threads:]:
             pending.append(pool.submit(function, item))

@@ -1,17 +1,24 @@
 """Using a fully sampled image of the field, as far as held-out pixels show that it helps."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._support.types import Array
-from .neighbourhoods import Kernel, Neighbourhoods
+from .kernel import Kernel
+from .neighbourhoods import Neighbourhoods
+from .predictor import Prediction
 from .search import Search
 from .steering import blur
 
 # Standard errors by which the guide must help before it is used at all.
 _EVIDENCE = 3.5
+_LEAST_STEERING_GAIN = 0.1  # of the error; below it, steering by the first estimate does as well
+# The overall trust counts as this much of a usual correction and of a usual miss, against local evidence.
+_PRIOR_OF_CORRECTION, _PRIOR_OF_MISS = 0.25, 0.5
+_PLAUSIBLE_MISSES = 3  # a correction is capped at this many of the misses nearby
 
 
 class Guidance(NamedTuple):
@@ -29,21 +36,27 @@ def assess(search: Search, plain: Kernel) -> Guidance | None:
     image = (problem.guide - problem.guide.mean()) / problem.guide.std()
     soft = blur(image, 1.0, problem.spacing)
     features = np.column_stack([soft.ravel(), (image - soft).ravel(), (soft * image).ravel()])
-    at_held = features[np.flatnonzero(problem.mask)[search.rows]]
+    at_held = np.concatenate([fold.read(features, fold.held) for fold in search.folds])
+
+    def interpolated(fold: Neighbourhoods, nugget: float) -> Prediction:
+        one_group = np.zeros(features.shape[1], int)
+        return plain.interpolate(
+            fold, fold.held, fold.read(features, fold.own), one_group, np.array([nugget])
+        )
 
     # Regress what interpolation misses in each map on what it misses in the guide.
     search.misses(plain)
     misses = search.truth - search.tried[plain].values
     slopes = np.zeros((features.shape[1], misses.shape[1]))
     for group, nugget in enumerate(plain.nuggets):
-        innovation = at_held - search.held_out(plain._replace(nuggets=(nugget,)), features).values
+        innovation = at_held - search.held_out(partial(interpolated, nugget=nugget)).values
         for column in np.flatnonzero(search.group_of == group):
             slopes[:, column] = _significant_slopes(innovation, misses[:, column])
 
-    for scene in search.folds:
-        scene.pilots["guide"] = image[None]
+    for fold in search.folds:
+        fold.pilots["guide"] = image[None]
     gain = search.losses(plain, plain) - search.losses(steered_by_guide(search, plain), plain)
-    steers = bool(gain.mean() > max(0.1, _EVIDENCE * gain.std() / np.sqrt(len(gain))))
+    steers = bool(gain.mean() > max(_LEAST_STEERING_GAIN, _EVIDENCE * gain.std() / np.sqrt(len(gain))))
     # Whatever the guide is used for, it is used in a search of its own.
     search.tried = {
         member: prediction
@@ -57,30 +70,37 @@ def steered_by_guide(search: Search, plain: Kernel) -> Kernel:
     return search.fit_nuggets(search.steered(plain, "guide")._replace(likeness_blur=0.5, blur=1.5))
 
 
-def guided_search(search: Search, guidance: Guidance) -> Search:
-    """A search, on the same folds, for what the guide's trend leaves."""
+def guided_search(search: Search, trend: Array, pilot: Array) -> Search:
+    """A search, on the same folds, for what the guide's `trend` at the measurements leaves."""
     problem = search.problem
-    values = problem.values - guidance.trend[problem.mask.ravel()]
+    values = problem.values - trend
     signal = np.maximum(values.var(axis=0) - problem.noise, 0.01 * problem.signal)
     guided = Search(replace(problem, values=values, signal=signal))
-    for scene in guided.folds:
-        scene.pilots["guide"] = guidance.pilot
+    for fold in guided.folds:
+        fold.pilots["guide"] = pilot
     return guided
 
 
-def local_trust(scene: Neighbourhoods, unguided: Array, guided: Array, overall: Array) -> Array:
+def local_trust(neighbourhoods: Neighbourhoods, unguided: Array, guided: Array, overall: Array) -> Array:
     """How much of the guide's correction each pixel takes, for each component.
 
     It falls to zero where nearby measurements contradict the correction, or show nothing that needs one,
     as at a feature that only the guide has. Both estimates leave each measurement out of its own prediction.
     """
     change = guided - unguided
-    correction, miss = change[scene.pixels], scene.problem.values - unguided[scene.pixels]
-    prior = 0.25 * np.median(correction**2, axis=0) + 0.5 * np.median(miss**2, axis=0) + 1e-300
-    pixels = np.arange(len(guided))
-    agreement, size = (scene.local_mean(correction * other, pixels) for other in (miss, correction))
+    correction, miss = (
+        change[neighbourhoods.own],
+        neighbourhoods.problem.values - unguided[neighbourhoods.own],
+    )
+    prior = (
+        _PRIOR_OF_CORRECTION * np.median(correction**2, axis=0)
+        + _PRIOR_OF_MISS * np.median(miss**2, axis=0)
+        + 1e-300
+    )
+    sites = neighbourhoods.everywhere
+    agreement, size = (neighbourhoods.local_mean(correction * other, sites) for other in (miss, correction))
     trust = np.clip((agreement + prior * overall) / (size + prior), 0, 1)
-    plausible = 3 * np.sqrt(scene.local_mean(miss**2, pixels))
+    plausible = _PLAUSIBLE_MISSES * np.sqrt(neighbourhoods.local_mean(miss**2, sites))
     return np.minimum(trust, plausible / (np.abs(change) + 1e-300))
 
 

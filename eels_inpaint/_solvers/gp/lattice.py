@@ -1,15 +1,41 @@
 """A stationary covariance whose power spectrum is learned, which finds the peaks of a lattice."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 from scipy import fft, ndimage
 
 from ..._support.types import Array
 from ..base import Problem
+from ..grid import sampling_matrix
+from .neighbourhoods import Neighbourhoods
+from .predictor import Prediction
 
 _ROUNDS = 8
 _CG_STEPS = 15
 _SHARPEN = 0.7  # 1 would collapse the spectrum onto a few peaks, 0.5 would never sharpen it
 _NUGGET = 0.02  # of a map's variance: detail that no spectrum predicts
+_FIRST_BANDWIDTH = 0.2  # in cycles a pixel
+_PEAK_WIDTH = 0.7  # in frequency bins: a lattice's peaks seldom fall on one
+
+
+class LearnedSpectrum(NamedTuple):
+    """A `Predictor`."""
+
+    kind: str = "learned spectrum"
+
+    @property
+    def leaves_out(self) -> bool:
+        return False
+
+    def predict(
+        self, neighbourhoods: Neighbourhoods, sites: Array, groups: Array | None = None
+    ) -> Prediction:
+        maps = fill(neighbourhoods.problem)
+        return Prediction(neighbourhoods.read(maps.reshape(len(maps), -1).T, sites))
+
+    def describe(self, reach: float) -> dict[str, Any]:
+        return {"kind": self.kind}
 
 
 def fill(problem: Problem) -> Array:
@@ -26,24 +52,33 @@ def fill(problem: Problem) -> Array:
     nugget = (problem.noise[:, None] / spread**2 * problem.level + _NUGGET).astype(np.float32)
     clarity = 1 / (1 + 10 * nugget.mean(axis=1))
     grid = np.zeros((len(values), *padded), np.float32)
+    reading = None
+    if problem.offsets is not None:
+        reading = sampling_matrix(problem.positions, padded, wrap=True).astype(np.float32)
 
     def filtered(weights: Array, spectrum: Array) -> Array:
-        grid[:, y, x] = weights
+        if reading is None:
+            grid[:, y, x] = weights
+        else:
+            grid[:] = (weights @ reading).reshape(grid.shape)
         return fft.rfft2(grid) * spectrum
 
     def apply(weights: Array, spectrum: Array) -> Array:
-        return fft.irfft2(filtered(weights, spectrum), padded, overwrite_x=True)[:, y, x]
+        maps = fft.irfft2(filtered(weights, spectrum), padded, overwrite_x=True)
+        return maps[:, y, x] if reading is None else (reading @ maps.reshape(len(maps), -1).T).T
 
     def dot(a: Array, b: Array) -> Array:
         return np.sum(a * b, axis=1, keepdims=True) + np.float32(1e-30)
 
     # A regular mask repeats the spectrum exactly. Starting low lets the lowest copy win.
-    spectrum = 1 / (1 + (fft.fftfreq(padded[0])[:, None] ** 2 + fft.rfftfreq(padded[1]) ** 2) / 0.2**2)
+    spectrum = 1 / (
+        1 + (fft.fftfreq(padded[0])[:, None] ** 2 + fft.rfftfreq(padded[1]) ** 2) / _FIRST_BANDWIDTH**2
+    )
     spectrum = spectrum.astype(np.float32)
     weights = targets.copy()
     for _ in range(_ROUNDS):
         power = np.sum(clarity[:, None, None] * np.abs(filtered(weights, spectrum)) ** 2, axis=0)
-        power = ndimage.gaussian_filter(power, 0.7, mode=("wrap", "mirror")) ** _SHARPEN
+        power = ndimage.gaussian_filter(power, _PEAK_WIDTH, mode=("wrap", "mirror")) ** _SHARPEN
         spectrum = power / (power.mean() or 1.0)
         guess = 1 / (spectrum + nugget.mean(axis=1)[:, None, None])
 

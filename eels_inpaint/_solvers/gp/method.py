@@ -8,24 +8,24 @@ from ..._support.threads import single_threaded_blas
 from ..._support.types import Array, Progress, part_of
 from ..base import Problem, Solution
 from ..holdout import is_periodic
-from . import guide, lattice
-from .neighbourhoods import Kernel, Neighbourhoods
-from .search import LATTICE, Blend, Search
+from . import guide
+from .kernel import Kernel, add_pilot
+from .neighbourhoods import Neighbourhoods
+from .search import Blend, Search
 from .uncertainty import error_maps
 from .untested import Untested
 
 
 class _Estimate(NamedTuple):
-    """Arrays of shape (pixels, components) that leave each measurement out of its own prediction."""
+    """Arrays of shape (sites, components) that leave each measurement out of its own prediction."""
 
     values: Array
     gain: Array
     held_values: Array
     held_gain: Array
-    #: What the lattice model, which cannot leave a pixel out, contributes at the measured pixels.
-    lattice_share: Array
-    lattice_values: Array
-    scene: Neighbourhoods
+    #: Members that cannot leave a measurement out: their weight, and their weighted sum at measured pixels.
+    inclusive_weight: Array
+    inclusive_sum: Array
     blend: Blend
 
 
@@ -37,23 +37,23 @@ def solve(problem: Problem) -> Solution:
     guidance = guide.assess(search, plain) if problem.guide is not None else None
     end = 0.9 if problem.want_errors else 1.0
     middle = end / 2 if guidance else end
-    estimate = _estimate(search, plain, None, part_of(problem.progress, 0.1, middle))
-    scene, chosen = estimate.scene, _describe(estimate.blend, search)
+    neighbourhoods = Neighbourhoods(problem, search.group_of, search.reach)
+    estimate = _estimate(search, neighbourhoods, plain, None, part_of(problem.progress, 0.1, middle))
+    chosen = _describe(estimate.blend, search)
     if guidance:
-        other = guide.guided_search(search, guidance)
-        guided = _estimate(other, other.stationary(), guidance, part_of(problem.progress, middle, end))
-        estimate, chosen["guide"] = _merge(estimate, guided, search.truth)
-        chosen["guided"] = _describe(guided.blend, other)
+        guided, chosen["guided"] = _guided(
+            search, neighbourhoods, guidance, part_of(problem.progress, middle, end)
+        )
+        estimate, chosen["guide"] = _merge(estimate, guided, neighbourhoods, search.truth)
     elif problem.guide is not None:
         chosen["guide"] = np.zeros(problem.values.shape[1])
 
-    values = estimate.values
-    updated, share = scene.update(values[scene.pixels])
-    values[scene.pixels] = updated + estimate.lattice_share * (estimate.lattice_values - updated) * share
-    maps = np.ascontiguousarray(scene.as_maps(values))
-    held_miss = search.truth - estimate.held_values
+    values, pixels = estimate.values, neighbourhoods.pixels
+    share = neighbourhoods.take_in_measurements(values)
+    values[pixels] += share * (estimate.inclusive_sum - estimate.inclusive_weight * values[pixels])
+    maps = np.ascontiguousarray(neighbourhoods.as_maps(values))
     solution = Solution(maps, chosen, held_out=(search.rows, estimate.held_values))
-    aliased = estimate.lattice_share * is_periodic(problem.mask)
+    aliased = estimate.inclusive_weight * is_periodic(problem.mask)
     if aliased[np.argmax(problem.signal)] > 0.5:
         solution.warnings.append(
             "The sample looks like a lattice and the scan is regular, so the result may show a false "
@@ -61,74 +61,83 @@ def solve(problem: Problem) -> Solution:
         )
     if problem.want_errors:
         kernels = estimate.blend.pilots["first"], estimate.blend.pilots["second"]
+        held_miss = search.truth - estimate.held_values
         errors = error_maps(
-            search, scene, kernels, held_miss, estimate.held_gain, estimate.gain, maps, aliased
+            search, neighbourhoods, kernels, held_miss, estimate.held_gain, estimate.gain, maps, aliased
         )
         own_noise = np.outer(problem.level, problem.noise)
-        errors.noise[scene.pixels] = share**2 * errors.noise[scene.pixels] + (1 - share) ** 2 * own_noise
-        errors.spatial[scene.pixels] *= share
+        errors.noise[pixels] = share**2 * errors.noise[pixels] + (1 - share) ** 2 * own_noise
+        # What a measurement off the pixel's centre cannot tell of that centre stays, whatever its noise.
+        errors.spatial[pixels] *= np.maximum(share, np.sqrt(1 - neighbourhoods.closeness**2))
         solution.errors = errors
     return solution
 
 
 def _estimate(
-    search: Search, plain: Kernel, guidance: guide.Guidance | None, progress: Progress
+    search: Search, neighbourhoods: Neighbourhoods, plain: Kernel, start: Kernel | None, progress: Progress
 ) -> _Estimate:
-    problem, group_of = search.problem, search.group_of
-    start = guide.steered_by_guide(search, plain) if guidance else None
+    problem, group_of, sites = search.problem, search.group_of, neighbourhoods.everywhere
     blend = search.run(plain, start, part_of(progress, 0, 0.6))
-    scene = Neighbourhoods(problem, group_of, search.reach)
-    if guidance:
-        scene.pilots["guide"] = guidance.pilot
     for name, kernel in blend.pilots.items():
-        scene.add_pilot(name, kernel)
+        add_pilot(neighbourhoods, name, kernel)
 
-    # The lattice model's weight is first lent to the plain kernel, which can leave a pixel out.
-    weights = {member: weight for member, weight in blend.weights.items() if isinstance(member, Kernel)}
-    lattice_weight = blend.weights.get(LATTICE, np.zeros(len(plain.nuggets)))
-    if (lattice_weight == 1).any():
-        weights[plain] = weights.get(plain, 0) + (lattice_weight == 1)
-    total = sum(weights.values())
-    values = np.zeros((problem.mask.size, len(group_of)))
-    gain = np.zeros((problem.mask.size, len(plain.nuggets)))
-    for done, (kernel, weight) in enumerate(weights.items()):
-        progress(0.65 + 0.3 * done / len(weights))
-        prediction = scene.predict(kernel._replace(nuggets=tuple(np.where(weight > 0, kernel.nuggets, -1.0))))
+    # Every group needs a member that leaves measurements out, to weigh them against.
+    exclusive = {member: weight for member, weight in blend.weights.items() if member.leaves_out}
+    inclusive = {member: weight for member, weight in blend.weights.items() if not member.leaves_out}
+    inclusive_weight = sum(inclusive.values(), np.zeros(len(plain.nuggets)))
+    if (lacking := sum(exclusive.values(), np.zeros(len(plain.nuggets))) == 0).any():
+        exclusive[plain] = exclusive.get(plain, 0) + lacking
+    total = sum(exclusive.values())
+    values, gain = np.zeros((len(sites), len(group_of))), np.zeros((len(sites), len(plain.nuggets)))
+    for done, (member, weight) in enumerate(exclusive.items()):
+        progress(0.65 + 0.3 * done / len(exclusive))
+        prediction = member.predict(neighbourhoods, sites, weight > 0)
         values += prediction.values * (weight / total)[group_of]
-        gain += prediction.gain * (weight / total)
+        if prediction.gain is not None:
+            gain += prediction.gain * (weight / total)
 
-    untested = Untested(search, scene)
+    untested = Untested(search, neighbourhoods)
     for component, mean in enumerate(problem.values.mean(axis=0)):
         values[:, component] = mean + untested.correlation(component) * (values[:, component] - mean)
 
-    at_measured = problem.values
-    if lattice_weight.any():
-        filled = lattice.fill(problem).reshape(len(group_of), -1).T
-        gaps, at_measured = ~problem.mask.ravel(), filled[scene.pixels]
-        values[gaps] += (filled[gaps] - values[gaps]) * lattice_weight[group_of]
-    held = search.blended(blend)
-    if guidance:
-        values += guidance.trend
-        at_measured = at_measured + guidance.trend[scene.pixels]
-        held = held._replace(values=held.values + guidance.trend[scene.pixels[search.rows]])
+    gaps, inclusive_sum = np.flatnonzero(~problem.mask), np.zeros_like(problem.values)
+    if inclusive:
+        values[gaps] *= 1 - inclusive_weight[group_of]
+    for member, weight in inclusive.items():
+        part = (
+            member.predict(neighbourhoods, sites[: problem.mask.size], weight > 0).values * weight[group_of]
+        )
+        values[gaps] += part[gaps]
+        inclusive_sum += part[neighbourhoods.pixels]
     progress(1.0)
     return _Estimate(
-        values,
-        gain[:, group_of],
-        held.values,
-        held.gain[:, group_of],
-        lattice_weight[group_of],
-        at_measured,
-        scene,
-        blend,
+        values, gain[:, group_of], *search.blended(blend), inclusive_weight[group_of], inclusive_sum, blend
     )
 
 
-def _merge(unguided: _Estimate, guided: _Estimate, truth: Array) -> tuple[_Estimate, Array]:
+def _guided(
+    unguided: Search, known: Neighbourhoods, guidance: guide.Guidance, progress: Progress
+) -> tuple[_Estimate, dict[str, Any]]:
+    """The guide's trend, plus an estimate of what it leaves; and the choices made for that."""
+    trend = known.read(guidance.trend, known.everywhere)
+    search = guide.guided_search(unguided, trend[known.own], guidance.pilot)
+    neighbourhoods = Neighbourhoods(search.problem, search.group_of, search.reach)
+    neighbourhoods.pilots["guide"] = guidance.pilot
+    plain = search.stationary()
+    rest = _estimate(search, neighbourhoods, plain, guide.steered_by_guide(search, plain), progress)
+    whole = rest._replace(
+        values=rest.values + trend, held_values=rest.held_values + trend[known.own[search.rows]]
+    )
+    return whole, _describe(rest.blend, search)
+
+
+def _merge(
+    unguided: _Estimate, guided: _Estimate, neighbourhoods: Neighbourhoods, truth: Array
+) -> tuple[_Estimate, Array]:
     """Take as much of the guided estimate as the held-out pixels bear out. Also returns that weight."""
     correction, miss = guided.held_values - unguided.held_values, truth - unguided.held_values
     overall = np.clip(np.sum(correction * miss, axis=0) / (np.sum(correction**2, axis=0) + 1e-300), 0, 1)
-    trust = guide.local_trust(unguided.scene, unguided.values, guided.values, overall) * (overall > 0)
+    trust = guide.local_trust(neighbourhoods, unguided.values, guided.values, overall) * (overall > 0)
     merged = unguided._replace(
         values=unguided.values + trust * (guided.values - unguided.values),
         held_values=unguided.held_values + overall * correction,
@@ -137,21 +146,9 @@ def _merge(unguided: _Estimate, guided: _Estimate, truth: Array) -> tuple[_Estim
 
 
 def _describe(blend: Blend, search: Search) -> dict[str, Any]:
-    """The choices in plain types, for the result's metadata. Lengths are in pixels."""
-    chosen: dict[str, Any] = {"group_of_component": search.group_of}
-    for number, (member, weight) in enumerate(sorted(blend.weights.items(), key=lambda item: -item[1].sum())):
-        if not isinstance(member, Kernel):
-            chosen[f"kernel_{number}"] = {"kind": "learned spectrum", "weight": weight}
-            continue
-        entry = {
-            "kind": f"Matern {2 * member.smoothness + 1}/2",
-            "weight": weight,
-            "length": member.length * search.reach,
-            "aspect": member.aspect,
-            "nuggets": np.array(member.nuggets),
-            "neighbours": member.neighbours,
-        }
-        if member.pilot:
-            entry |= {"steered_by": member.pilot, "stretch": member.stretch, "likeness": member.likeness}
-        chosen[f"kernel_{number}"] = entry
-    return chosen
+    """The choices in plain types, for the result's metadata."""
+    members = sorted(blend.weights.items(), key=lambda item: -item[1].sum())
+    return {"group_of_component": search.group_of} | {
+        f"kernel_{number}": member.describe(search.reach) | {"weight": weight}
+        for number, (member, weight) in enumerate(members)
+    }

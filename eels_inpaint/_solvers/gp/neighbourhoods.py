@@ -1,80 +1,118 @@
-"""One set of measured pixels, and the predictions that kernels make from it."""
+"""One set of measurements, and which of them lie about each place where a prediction is wanted."""
 
-from collections.abc import Callable
-from functools import cached_property, partial
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import ndimage, spatial
 
-from ..._support.threads import slices, thread_count, thread_map
+from ..._support.threads import slices, thread_map
 from ..._support.types import Array
 from ..base import Problem
-from .kriging import krige
-from .steering import blur, edge_metric, structure_tensor
+from ..grid import sampling_matrix
 
 MOST_NEIGHBOURS = 40
-_STEERING_COMPONENTS = 4
-
-
-class Kernel(NamedTuple):
-    """A Matérn covariance. Lengths are in units of `Scene.reach`."""
-
-    smoothness: int  # 0, 1, 2 for 1/2, 3/2, 5/2
-    length: float
-    nuggets: tuple[float, ...]  # one for each group of components
-    neighbours: int = 24
-    aspect: float = 1.0  # its length along x over that along y: drift and scan lines are not isotropic
-    pilot: str = ""  # the estimate that steers it; none for a stationary kernel
-    blur: float = 2.5  # of the pilot's structure tensor
-    stretch: float = 0.0  # how far it is drawn out along edges
-    quiet: float = 0.01  # gradient energy under which a region counts as flat
-    adapt: float = 0.0  # how much harder flat regions are denoised
-    likeness: float = 0.0  # how much a difference in the pilot adds to the distance
-    likeness_blur: float = 2.0
-
-
-class Prediction(NamedTuple):
-    values: Array  # (pixels, components)
-    gain: Array  # (pixels, groups) the share of the noise variance that comes through
+_LOCAL_NEIGHBOURS = 16  # in a local mean
+_RANDOM_GAP = 1.4  # the mean distance from a gap to a sample in a random scan of 20 %, in pixels
+_LEAST_REACH = 0.6  # on dense scans, shorter kernels would not see the next pixel
+# By chance alone a local mean of squares is often 70 % high, and a single square 12 times.
+_CHANCE_EXCESS_OF_MEAN = 0.7
+_CHANCE_FACTOR_OF_ONE = 12
 
 
 def usual_reach(mask: Array, spacing: tuple[float, float]) -> float:
     """The scale of the gaps: about 1 for a random scan of a fifth of the pixels."""
     gaps = ndimage.distance_transform_edt(~mask, sampling=spacing)[~mask]
-    return max(0.6, float(np.mean(np.minimum(gaps, 3 * np.median(gaps)))) / 1.4) if len(gaps) else 0.6
+    if not len(gaps):
+        return _LEAST_REACH
+    return max(_LEAST_REACH, float(np.mean(np.minimum(gaps, 3 * np.median(gaps)))) / _RANDOM_GAP)
 
 
 class Neighbourhoods:
-    """A problem, with `held` (flat pixels) as its usual targets. A pixel is never its own neighbour."""
+    """The measurements of a problem, and the sites that are predicted from them.
 
-    def __init__(self, problem: Problem, group_of: Array, reach: float, held: Array | None = None) -> None:
+    The first sites are the pixels. Where measurements lie off the pixels' centres, their own positions
+    follow, and then those of the `held` ones. No site has its own pixel's measurement as a neighbour.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        group_of: Array,
+        reach: float,
+        held: Array | None = None,
+        held_offsets: Array | None = None,
+    ) -> None:
         self.problem, self.group_of, self.reach = problem, group_of, reach
-        self.pixels = np.flatnonzero(problem.mask)
-        self.held = np.arange(problem.mask.size) if held is None else held
+        size, self.pixels = problem.mask.size, np.flatnonzero(problem.mask)
+        self.own, self.held = self.pixels, np.empty(0, int) if held is None else held
+        self._pixel_of, self._offsets = np.arange(size), np.empty((0, 2))
+        if problem.offsets is not None:
+            self._pixel_of = np.concatenate([self._pixel_of, self.pixels, self.held])
+            self._offsets = np.vstack([problem.offsets, *([] if held_offsets is None else [held_offsets])])
+            self.own, self.held = np.split(np.arange(size, len(self._pixel_of)), [len(self.pixels)])
+        self.everywhere = np.arange(len(self._pixel_of))
+        #: First estimates of the leading maps, by name, for kernels to steer by.
         self.pilots: dict[str, Array] = {}
-        self._fields: dict[Any, Any] = {}
+        self._remembered: dict[Hashable, Any] = {}
 
-    def places(self, pixels: Array) -> Array:
-        return np.column_stack(np.divmod(pixels, self.problem.mask.shape[1])) * self.problem.spacing
+    def positions(self, sites: Array) -> Array:
+        """As (y, x), in pixels."""
+        result = np.column_stack(np.divmod(self._pixel_of[sites], self.problem.mask.shape[1])).astype(float)
+        if len(self._offsets):
+            off_grid = sites >= self.problem.mask.size
+            result[off_grid] += self._offsets[sites[off_grid] - self.problem.mask.size]
+        return result
+
+    def places(self, sites: Array) -> Array:
+        """As (y, x), in units of the pixel's smaller side."""
+        return self.positions(sites) * self.problem.spacing
+
+    @cached_property
+    def points(self) -> Array:
+        return self.places(self.own)
 
     def as_maps(self, values: Array) -> Array:
-        return values.T.reshape(-1, *self.problem.mask.shape)
+        """Values at every site, as maps of shape (columns, ny, nx)."""
+        return values[: self.problem.mask.size].T.reshape(-1, *self.problem.mask.shape)
+
+    def read(self, flat: Array, sites: Array) -> Array:
+        """Values given for each pixel, at these sites: interpolated where they are off the grid."""
+        result = flat[self._pixel_of[sites]]
+        if len(self._offsets) and (off_grid := sites >= len(flat)).any():
+            result[off_grid] = (
+                sampling_matrix(self.positions(sites[off_grid]), self.problem.mask.shape) @ flat
+            )
+        return result
+
+    def read_nearest(self, flat: Array, sites: Array) -> Array:
+        """The same for slow or positive fields, which need no interpolation and must not overshoot."""
+        return flat[self._pixel_of[sites]]
+
+    def remember(self, key: Hashable, sites: Array, make: Callable[[], Any]) -> Any:
+        """Only the few held sites are worth keeping between the predictors of a search."""
+        if sites is not self.held:
+            return make()
+        if key not in self._remembered:
+            self._remembered[key] = make()
+        return self._remembered[key]
 
     @cached_property
     def neighbours(self) -> Array:
-        """For every pixel, rows of the measured pixels about it, the most useful first."""
-        points = self.places(self.pixels)
+        """For every site, rows of the measurements about it, the most useful first."""
+        points = self.points
         tree, count = spatial.cKDTree(points), min(MOST_NEIGHBOURS, len(points) - 1)
         # Where samples lie along lines, the nearest ones would all be on one side of a gap.
         in_lines = min(self.problem.mask.shape) > 1 and tree.query(points, 3)[0][:, 2].mean() < self.reach
         pool = min(3 * count if in_lines else count, len(points) - 1)
-        result = np.empty((self.problem.mask.size, count), np.int32)
+        result = np.empty((len(self.everywhere), count), np.int32)
 
         def search(block: slice) -> None:
-            targets = self.places(np.arange(block.start, block.stop))
+            targets = self.places(self.everywhere[block])
             distance, rows = tree.query(targets, pool + 1)
-            pick = np.arange(pool) + (distance[:, :1] == 0)
+            is_own = self.pixels[rows[:, :pool]] == self._pixel_of[block, None]
+            pick = np.arange(pool) + np.cumsum(is_own, axis=1)
             distance, rows = np.take_along_axis(distance, pick, 1), np.take_along_axis(rows, pick, 1)
             if in_lines:
                 order = _all_round(points[rows] - targets[:, None], distance)
@@ -84,113 +122,48 @@ class Neighbourhoods:
         list(thread_map(search, slices(len(result), 2048)))
         return result
 
-    def jobs(
-        self, kernel: Kernel, pixels: Array | None = None, values: Array | None = None
-    ) -> tuple[list[Callable[[], None]], Prediction]:
-        """Calls that fill in a prediction at `pixels` or the held ones, of `values` or the problem's."""
-        usual = pixels is None
-        pixels = self.held if pixels is None else pixels
-        group_of = self.group_of if values is None else np.zeros(values.shape[1], int)
-        values = np.ascontiguousarray(self.problem.values if values is None else values)
-        targets, points = self.places(pixels), self.places(self.pixels)
-        metric, nugget_scale = np.tile([1.0, 0.0, 1.0], (len(pixels), 1)), np.ones(len(pixels))
-        if kernel.pilot:
-            tensor, energy, at_targets, at_points = self._structure(kernel, pixels, usual)
-            metric = edge_metric(tensor, kernel.stretch, kernel.quiet)
-            nugget_scale = (energy + 0.002) ** -kernel.adapt
-            if kernel.likeness:
-                targets = np.hstack([targets, kernel.likeness * at_targets])
-                points = np.hstack([points, kernel.likeness * at_points])
-        metric *= [kernel.aspect, 1.0, 1 / kernel.aspect]
-        metric /= (kernel.length * self.reach) ** 2
-        out = Prediction(
-            np.zeros((len(pixels), values.shape[1])), np.zeros((len(pixels), len(kernel.nuggets)))
-        )
-        neighbours, nuggets = self.neighbours, np.array(kernel.nuggets)
+    def gap_size(self, sites: Array) -> Array:
+        """A distance to the other measurements, in units of the reach, in which the nearest counts most."""
+        near = self.points[self.neighbours[sites, :4]] - self.places(sites)[:, None]
+        return np.sum(np.maximum(np.sum(near**2, axis=-1), 1e-6) ** -2, axis=1) ** -0.25 / self.reach
 
-        def run(block: slice) -> None:
-            near = np.ascontiguousarray(neighbours[pixels[block], : kernel.neighbours])
-            krige(
-                targets[block], near, metric[block], nugget_scale[block], points, self.problem.level, values,
-                group_of, nuggets, kernel.smoothness, out.values[block], out.gain[block],
-            )  # fmt: skip
+    def local_mean(self, values: Array, sites: Array, include: Array | None = None) -> Array:
+        """The mean of per-measurement `values` about each site, the nearest counting most."""
+        count = min(_LOCAL_NEIGHBOURS, self.neighbours.shape[1])
+        weights = 1 / (4 + np.arange(count + 1))
+        total = 0.0 if include is None else weights[0] * include
+        for rank in range(count):
+            total = total + weights[rank + 1] * values[self.neighbours[sites, rank]]
+        return total / weights[int(include is None) :].sum()
 
-        step = min(8192, max(256, -(-len(pixels) // thread_count())))
-        return [partial(run, block) for block in slices(len(pixels), step)], out
-
-    def predict(self, kernel: Kernel, pixels: Array | None = None, values: Array | None = None) -> Prediction:
-        jobs, out = self.jobs(kernel, pixels, values)
-        run_all(jobs)
-        return out
-
-    def add_pilot(self, name: str, kernel: Kernel) -> None:
-        """Estimate the leading maps with `kernel`, for later kernels to steer by."""
-        problem = self.problem
-        leading = np.argsort(-problem.signal)[:_STEERING_COMPONENTS]
-        nuggets = np.where(
-            np.isin(np.arange(len(kernel.nuggets)), self.group_of[leading]), kernel.nuggets, -1.0
-        )
-        values = self.predict(
-            kernel._replace(nuggets=tuple(nuggets), neighbours=min(kernel.neighbours, 24)),
-            np.arange(problem.mask.size),
-        ).values
-        values[self.pixels] = self.update(values[self.pixels])[0]
-        # Halfway to equal weight, so that weak components show their edges too.
-        self.pilots[name] = self.as_maps(
-            values[:, leading] / np.maximum(problem.signal[leading], 1e-300) ** 0.25
-        )
-
-    def update(self, predicted: Array) -> tuple[Array, Array]:
-        """Combine each measurement with what its neighbours predict. Also returns the prediction's share.
+    def prediction_share(self, predicted: Array) -> Array:
+        """How far each measurement should give way to what its neighbours predict for it.
 
         Where predictions miss by no more than the noise they replace the measurement; where they miss
         by far more, as at a particle of one pixel, the measurement stands.
         """
-        miss = self.problem.values - predicted
+        squares = (self.problem.values - predicted) ** 2
         noise = np.outer(self.problem.level, self.problem.noise)
-        # By chance alone, a mean of so few squares is often 70 % high, and a single one 12 times.
         expected = np.maximum(
-            self.local_mean(miss**2, self.pixels, include=miss**2) - 0.7 * noise, miss**2 / 12
+            self.local_mean(squares, self.own, include=squares) - _CHANCE_EXCESS_OF_MEAN * noise,
+            squares / _CHANCE_FACTOR_OF_ONE,
         )
-        share = np.divide(noise, np.maximum(expected, noise), out=np.zeros_like(noise), where=noise > 0)
-        return self.problem.values - share * miss, share
+        return np.divide(noise, np.maximum(expected, noise), out=np.zeros_like(noise), where=noise > 0)
 
-    def local_mean(self, values: Array, pixels: Array, include: Array | None = None) -> Array:
-        """The mean of per-measurement `values` about each pixel, the nearest counting most."""
-        count = min(16, self.neighbours.shape[1])
-        weights = 1 / (4 + np.arange(count + 1))
-        total = 0.0 if include is None else weights[0] * include
-        for rank in range(count):
-            total = total + weights[rank + 1] * values[self.neighbours[pixels, rank]]
-        return total / weights[int(include is None) :].sum()
+    @cached_property
+    def closeness(self) -> Array:
+        """(measured, 1) how much of a miss at a measurement's position also holds at its pixel's centre."""
+        if self.problem.offsets is None:
+            return np.ones((len(self.pixels), 1))
+        apart = np.linalg.norm(self.problem.offsets * self.problem.spacing, axis=1)
+        return np.exp(-((apart / (self.reach * self.gap_size(self.own))) ** 2))[:, None]
 
-    def _structure(self, kernel: Kernel, pixels: Array, usual: bool) -> tuple[Array, ...]:
-        """The pilot's tensor and energy at `pixels`, and its blurred values there and where measured."""
-        pilot, spacing = self.pilots[kernel.pilot], self.problem.spacing
-
-        def tensor(width: float) -> Array:
-            return structure_tensor(pilot, width * self.reach, spacing)[pixels]
-
-        def features(width: float) -> tuple[Array, Array]:
-            flat = blur(pilot, width * self.reach, spacing).reshape(len(pilot), -1).T
-            flat = flat / (np.sqrt(flat.var(axis=0).sum()) or 1.0)
-            return flat[pixels], flat[self.pixels]
-
-        def field(make: Callable[[float], Any], width: float) -> Any:
-            # Only the few held pixels are worth keeping between the kernels of a search.
-            if not usual or len(pixels) == self.problem.mask.size:
-                return make(width)
-            key = (kernel.pilot, make.__name__, width)
-            if key not in self._fields:
-                self._fields[key] = make(width)
-            return self._fields[key]
-
-        energy = field(tensor, 1.25)[:, [0, 2]].sum(axis=1)
-        return field(tensor, kernel.blur), energy, *field(features, kernel.likeness_blur)
-
-
-def run_all(jobs: list[Callable[[], None]]) -> None:
-    list(thread_map(lambda job: job(), jobs))
+    def take_in_measurements(self, values: Array) -> Array:
+        """Let each measurement correct its pixel in `values`. Returns the share left to the prediction."""
+        predicted = values[self.own]
+        taken = (1 - self.prediction_share(predicted)) * self.closeness
+        values[self.pixels] += taken * (self.problem.values - predicted)
+        return 1 - taken
 
 
 def _all_round(offsets: Array, distance: Array) -> Array:

@@ -3,6 +3,7 @@
 Each fold makes its own pilot estimates, so a steered kernel has never seen the pixel that scores it.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,15 +13,27 @@ from ..._support.threads import thread_map
 from ..._support.types import Array, Progress
 from ..base import Problem
 from ..holdout import enough_folds, is_periodic, make_folds
-from . import lattice
-from .neighbourhoods import MOST_NEIGHBOURS, Kernel, Neighbourhoods, Prediction, run_all, usual_reach
+from .blend import blend_weights
+from .kernel import USUAL_NEIGHBOURS, Kernel, add_pilot
+from .lattice import LearnedSpectrum
+from .neighbourhoods import MOST_NEIGHBOURS, Neighbourhoods, usual_reach
+from .predictor import Prediction, Predictor
 
-LATTICE = "lattice"
-Member = Kernel | str
+#: The predictors that are tried after the kernels. Each is made from the search so far, or declines.
+CANDIDATES: tuple[Callable[["Search"], Predictor | None], ...] = (lambda search: LearnedSpectrum(),)
 
 _FOLDS = 10
-_HELD_OUT = 2400
+_HELD_OUT = 2400  # pixels: enough to tell kernels that differ by a few per cent
 _MOST_GROUPS = 4
+_GROUP_WIDTH = 0.7  # decades of signal-to-noise ratio over which one nugget serves
+_LEAST_GAIN = 0.002  # of the error: smaller gains are not worth another step
+_FEW_NEIGHBOURS = 14
+_NUGGET_RANGE = (1e-9, 1e3)
+_TRIAL_FOLDS = 2  # enough to show that a candidate is of no use, as most are on most samples
+# The log of a candidate's error over the best kernel's, up to which it may still help a blend.
+_MAY_TRAIL_BY = 0.15
+# On a regular mask the held-out pixels flatter a periodic model, so there it must win clearly.
+_MUST_LEAD_BY = 0.5
 
 _STATIONARY_STEPS: dict[str, tuple[Any, ...]] = {
     "length": (0.75, 1.5, 3.0, 6.0, 12.0, 24.0),
@@ -44,7 +57,7 @@ class Blend:
     """The chosen model: the kernels of the pilots, in order, and each member's weight for each group."""
 
     pilots: dict[str, Kernel]
-    weights: dict[Member, Array]
+    weights: dict[Predictor, Array]
 
 
 class Search:
@@ -60,32 +73,34 @@ class Search:
         rng = np.random.default_rng(problem.random_state)
         rows = [np.sort(rng.permutation(np.flatnonzero(fold))[: 2 * _HELD_OUT]) for fold in held]
         self.folds = [
-            Neighbourhoods(problem.keeping(~fold), self.group_of, self.reach, pixels[scored])
+            Neighbourhoods(
+                problem.keeping(~fold),
+                self.group_of,
+                self.reach,
+                pixels[scored],
+                None if problem.offsets is None else problem.offsets[scored],
+            )
             for fold, scored in zip(held, rows, strict=True)
         ]
         self.rows = np.concatenate(rows)
         self.truth = problem.values[self.rows]
-        self.tried: dict[Member, Prediction] = {}
+        self.tried: dict[Predictor, Prediction] = {}
         self.pilots: dict[str, Kernel] = {}
         self._membership = self.group_of[:, None] == np.arange(len(self.base_nuggets))
         # Weak groups count too, since the chemistry is in them.
         self.group_weights = (problem.values.var(axis=0) @ self._membership) ** 0.25 + 1e-100
         self.group_weights /= self.group_weights.sum()
 
-    def held_out(self, kernel: Kernel, values: Array | None = None) -> Prediction:
-        """Predictions at the held pixels; of `values`, given on the whole grid, if not of the problem's."""
-        work = [
-            scene.jobs(kernel, values=None if values is None else values[scene.pixels])
-            for scene in self.folds
-        ]
-        run_all([job for jobs, _ in work for job in jobs])
-        return Prediction(*(np.concatenate(parts) for parts in zip(*(out for _, out in work), strict=True)))
+    def held_out(
+        self, predict: Callable[[Neighbourhoods], Prediction], folds: slice = slice(None)
+    ) -> Prediction:
+        return _joined(list(thread_map(predict, self.folds[folds])))
 
-    def misses(self, kernel: Kernel) -> Array:
+    def misses(self, predictor: Predictor) -> Array:
         """Squared errors, of shape (held pixels, groups)."""
-        if kernel not in self.tried:
-            self.tried[kernel] = self.held_out(kernel)
-        return (self.tried[kernel].values - self.truth) ** 2 @ self._membership
+        if predictor not in self.tried:
+            self.tried[predictor] = self.held_out(lambda fold: predictor.predict(fold, fold.held))
+        return (self.tried[predictor].values - self.truth) ** 2 @ self._membership
 
     def losses(self, kernel: Kernel, reference: Kernel) -> Array:
         """Each held pixel's error over all groups, in units of the mean error of `reference`."""
@@ -97,16 +112,16 @@ class Search:
     def _beats(self, trial: Kernel, kernel: Kernel) -> bool:
         """Whether it is better by a standard error: lesser gains are mostly luck."""
         gain = self.losses(kernel, kernel) - self.losses(trial, kernel)
-        return bool(gain.mean() > max(0.002, gain.std() / np.sqrt(len(gain))))
+        return bool(gain.mean() > max(_LEAST_GAIN, gain.std() / np.sqrt(len(gain))))
 
     def fit_nuggets(self, kernel: Kernel, factor: float = 4.0) -> Kernel:
         """Move each group's nugget up or down for as long as its error falls."""
         best, lowest = np.array(kernel.nuggets), self.misses(kernel).mean(axis=0)
         for step in (factor, 1 / factor):
             for _ in range(4):
-                trial = np.clip(best * step, 1e-9, 1e3)
+                trial = np.clip(best * step, *_NUGGET_RANGE)
                 error = self.misses(kernel._replace(nuggets=tuple(trial))).mean(axis=0)
-                better = error < 0.998 * lowest
+                better = error < (1 - _LEAST_GAIN) * lowest
                 best, lowest = np.where(better, trial, best), np.where(better, error, lowest)
                 if not better.any():
                     break
@@ -131,14 +146,16 @@ class Search:
 
     def stationary(self) -> Kernel:
         start = Kernel(
-            1, 6.0, tuple(self.base_nuggets), neighbours=24 if min(self.problem.mask.shape) > 1 else 14
+            1,
+            6.0,
+            tuple(self.base_nuggets),
+            neighbours=USUAL_NEIGHBOURS if min(self.problem.mask.shape) > 1 else _FEW_NEIGHBOURS,
         )
         return self.fit_nuggets(self.descend(self.fit_nuggets(start), _STATIONARY_STEPS), 2.5)
 
     def add_pilot(self, name: str, kernel: Kernel) -> None:
         self.pilots[name] = kernel
-        for scene in self.folds:
-            scene.add_pilot(name, kernel)
+        list(thread_map(lambda fold: add_pilot(fold, name, kernel), self.folds))
 
     def steered(self, plain: Kernel, pilot: str) -> Kernel:
         """The usual starting point for a kernel steered by `pilot`."""
@@ -158,72 +175,50 @@ class Search:
         self.add_pilot("second", first)
         second = self.fit_nuggets(self.descend(first._replace(pilot="second"), _STEERED_STEPS), 2.5)
         # Many neighbours are costly, so they are tried last.
-        second = self.descend(second, {"neighbours": (14, 24, MOST_NEIGHBOURS)})
+        second = self.descend(second, {"neighbours": (_FEW_NEIGHBOURS, USUAL_NEIGHBOURS, MOST_NEIGHBOURS)})
         for smoothness in range(3):
             self.misses(second._replace(smoothness=smoothness))
         progress(0.8)
-        self._try_lattice(min(plain, first, second, key=self._score))
+        rival = min(plain, first, second, key=self._score)
+        for propose in CANDIDATES:
+            if (candidate := propose(self)) is not None:
+                self._audition(candidate, rival)
         progress(1.0)
-        return Blend(dict(self.pilots), self._blend())
+        errors = {member: prediction.values - self.truth for member, prediction in self.tried.items()}
+        return Blend(dict(self.pilots), blend_weights(errors, self.group_of, self.problem))
 
-    def _try_lattice(self, rival: Kernel) -> None:
-        def predict(scene: Neighbourhoods) -> Array:
-            return lattice.fill(scene.problem).reshape(self.truth.shape[1], -1)[:, scene.held].T
+    def _audition(self, candidate: Predictor, rival: Kernel) -> None:
+        """Add the candidate to those tried, unless its first folds show it to be far behind the rival."""
 
-        # Most samples are no lattice, which two folds are enough to show.
-        values = np.concatenate(list(thread_map(predict, self.folds[:2])))
-        errors = np.sum((values - self.truth[: len(values)]) ** 2 @ self._membership, axis=0)
+        def predict(fold: Neighbourhoods) -> Prediction:
+            return candidate.predict(fold, fold.held)
+
+        parts = [self.held_out(predict, slice(_TRIAL_FOLDS))]
+        count = len(parts[0].values)
+        errors = np.sum((parts[0].values - self.truth[:count]) ** 2 @ self._membership, axis=0)
         behind = self.group_weights @ np.log(
-            (errors + 1e-300) / (self.misses(rival)[: len(values)].sum(axis=0) + 1e-300)
+            (errors + 1e-300) / (self.misses(rival)[:count].sum(axis=0) + 1e-300)
         )
-        # On a regular mask the held-out pixels flatter it, so there it must win clearly.
-        if behind > (-0.5 if is_periodic(self.problem.mask) else 0.15):
+        if behind > (-_MUST_LEAD_BY if is_periodic(self.problem.mask) else _MAY_TRAIL_BY):
             return
-        values = np.concatenate([values, *(thread_map(predict, self.folds[2:]) if self.folds[2:] else [])])
-        self.tried[LATTICE] = Prediction(values, self.tried[rival].gain)
+        if self.folds[_TRIAL_FOLDS:]:
+            parts.append(self.held_out(predict, slice(_TRIAL_FOLDS, None)))
+        prediction = _joined(parts)
+        self.tried[candidate] = (
+            prediction._replace(gain=self.tried[rival].gain) if prediction.gain is None else prediction
+        )
 
-    def _blend(self) -> dict[Member, Array]:
-        """Greedy ensemble selection (Caruana et al., 2004), averaged over resamples of the held pixels.
-
-        A few hundred held pixels cannot name one best covariance, but they can name several good ones.
-        """
-        members = list(self.tried)
-        most = 10 if self.problem.mask.size <= 20_000 else 4
-        rng = np.random.default_rng(self.problem.random_state)
-        weights = np.zeros((len(members), len(self.base_nuggets)))
-        for group in range(weights.shape[1]):
-            columns = np.flatnonzero(self.group_of == group)[:4]
-            errors = np.array([self.tried[m].values[:, columns] - self.truth[:, columns] for m in members])
-            grams = []
-            for _ in range(16):
-                drawn = (errors * np.sqrt(rng.exponential(size=len(self.truth)))[:, None]).reshape(
-                    len(members), -1
-                )
-                grams.append(drawn @ drawn.T)
-            allowed = np.arange(len(members))
-            for keep in (2 * most, most, most):
-                votes = sum(_greedy(gram[np.ix_(allowed, allowed)]) for gram in grams) / len(grams)
-                weights[:, group] = 0
-                weights[allowed, group] = votes
-                allowed = allowed[np.argsort(-weights[allowed, group], kind="stable")[:keep]]
-        weights[weights < 0.03] = 0
-        weights /= weights.sum(axis=0)
-        return {member: row for member, row in zip(members, weights, strict=True) if row.any()}
-
-    def blended(self, blend: Blend) -> Prediction:
-        """The blend's predictions at the held pixels."""
+    def blended(self, blend: Blend) -> tuple[Array, Array]:
+        """The blend's predictions at the held pixels, and its gain for each component."""
         values = sum(self.tried[m].values * w[self.group_of] for m, w in blend.weights.items())
         gain = sum(self.tried[m].gain * w for m, w in blend.weights.items())
-        return Prediction(np.asarray(values), np.asarray(gain))
+        return np.asarray(values), np.asarray(gain)[:, self.group_of]
 
 
-def _greedy(gram: Array, picks: int = 10) -> Array:
-    # A little error of each member's own makes near ties share the weight.
-    gram = gram + 0.1 * np.diag(np.diag(gram))
-    counts = np.zeros(len(gram))
-    for _ in range(picks):
-        counts[np.argmin(2 * gram @ counts + np.diag(gram))] += 1
-    return counts / picks
+def _joined(parts: list[Prediction]) -> Prediction:
+    columns: Any = zip(*parts, strict=True)
+    joined: list[Any] = [None if column[0] is None else np.concatenate(column) for column in columns]
+    return Prediction(*joined)
 
 
 def _with_setting(kernel: Kernel, name: str, value: Any) -> Kernel:
@@ -232,13 +227,13 @@ def _with_setting(kernel: Kernel, name: str, value: Any) -> Kernel:
         return changed
     # A longer kernel is flatter near zero, so the same smoothing takes a smaller nugget.
     factor = (kernel.length / value) ** min(2 * kernel.smoothness + 1, 2.5)
-    return changed._replace(nuggets=tuple(float(np.clip(n * factor, 1e-9, 1e3)) for n in kernel.nuggets))
+    return changed._replace(nuggets=tuple(float(np.clip(n * factor, *_NUGGET_RANGE)) for n in kernel.nuggets))
 
 
 def _group_by_clarity(problem: Problem) -> tuple[Array, Array]:
     """Components of like signal-to-noise ratio share their solves. Returns their groups and first nuggets."""
     ratio = np.where(problem.noise > 0, problem.noise / np.maximum(problem.signal, 1e-300), 1e-2)
     logs = np.log10(np.clip(ratio, 1e-5, 10))
-    width = max(0.7, np.ptp(logs) / _MOST_GROUPS + 1e-9)
+    width = max(_GROUP_WIDTH, np.ptp(logs) / _MOST_GROUPS + 1e-9)
     group_of = np.unique((logs - logs.min()) // width, return_inverse=True)[1]
     return group_of, 10 ** (np.bincount(group_of, logs) / np.bincount(group_of))
