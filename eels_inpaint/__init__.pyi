@@ -1,11 +1,13 @@
 from . import data, metrics, plotting, scans, signals, unmixing
 from ._analysis.cross_validation import CrossValidation
-from ._analysis.dose import DosePlan, plan_dose
-from ._analysis.fitting import reconstruct
+from ._analysis.dose import DosePlan
+from ._analysis.fit import Estimate, Fit, load_fit
+from ._analysis.fitting import fit, reconstruct
 from ._analysis.materials import Unmixing, unmix
-from ._io.files import load
 from ._io.saving import save
 from ._support.warnings import ConvergenceWarning, ReconstructionWarning, SamplingWarning
+from .data._dose_planning import plan_dose
+from .signals._loading import load
 from .signals._partial import LazyPartialEELSSpectrum, PartialEELSSpectrum
 
 __version__: str
@@ -14,13 +16,17 @@ __all__ = [
     "ConvergenceWarning",
     "CrossValidation",
     "DosePlan",
+    "Estimate",
+    "Fit",
     "LazyPartialEELSSpectrum",
     "PartialEELSSpectrum",
     "ReconstructionWarning",
     "SamplingWarning",
     "Unmixing",
     "data",
+    "fit",
     "load",
+    "load_fit",
     "metrics",
     "plan_dose",
     "plotting",

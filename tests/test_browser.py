@@ -114,7 +114,7 @@ def test_from_reconstruction_to_saved_materials(lab, tmp_path):
         press("Overwrite", "Saved map_reconstructed.hspy")
         press("Send to notebook", "The notebook now has result")
         open_tab("Python")
-        expect(panel.locator("pre")).to_contain_text("s.reconstruct(method='GP', return_std=True)")
+        expect(panel.locator("pre")).to_contain_text("fit = s.fit(method='GP')")
         look("python")
         run_cell(1)
         expect(page.get_by_text("handed over: True")).to_be_visible()

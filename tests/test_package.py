@@ -16,37 +16,53 @@ PACKAGE = ROOT / "eels_inpaint"
 
 #: A module may import from its own row and those above it.
 LAYERS = [
-    {"_types", "_warnings", "_threads", "_limits", "_atomic"},
-    {"_subspace", "_solvers", "scans"},
-    {"_engine", "_doubts", "_adaptive", "unmixing"},
+    {"_support"},
+    {"scans"},
+    {"_subspace"},
+    {"_solvers"},
+    {"_instrument"},
+    {"_engine"},
+    {"unmixing"},
+    {"_io"},
+    {"_analysis"},
     {"signals"},
-    {"data", "metrics", "plotting", "_planning"},
+    {"data", "metrics", "plotting"},
     {"_gui", "_cli", "__main__"},
 ]
-NUMERICS = set().union(*LAYERS[:3])
+ROW_OF = {name: row for row, names in enumerate(LAYERS) for name in names}
+MODULES = sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"})
 
 
 def imports(path):
-    """The parts of the package, and the libraries, that a module imports when it loads."""
-    for node in ast.parse(path.read_text()).body:
-        if isinstance(node, ast.Import):
-            yield from (alias.name.split(".")[0] for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            base = path.relative_to(PACKAGE).parts[: -node.level] if node.level else ()
-            yield from (
-                [*base, *filter(None, (node.module or "").split(".")), alias.name][0] for alias in node.names
-            )
+    """The dotted names that a module imports, each with the function that does so, if any."""
+
+    def within(parent, function):
+        for node in ast.iter_child_nodes(parent):
+            if isinstance(node, ast.Import):
+                yield from ((alias.name.split("."), function) for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                base = path.relative_to(PACKAGE).parts[: -node.level] if node.level else ()
+                module = [*base, *filter(None, (node.module or "").split("."))]
+                yield from (([*module, alias.name], function) for alias in node.names)
+            elif not (isinstance(node, ast.If) and getattr(node.test, "id", "") == "TYPE_CHECKING"):
+                yield from within(node, node.name if isinstance(node, ast.FunctionDef) else function)
+
+    return within(ast.parse(path.read_text(encoding="utf-8")), "")
 
 
 def test_imports_point_one_way():
-    row_of = {name: row for row, names in enumerate(LAYERS) for name in names}
-    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
-        part = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        for name in imports(path):
-            assert row_of.get(name, 0) <= row_of[part], f"{path} imports {name}"
-            assert part not in NUMERICS or name not in ("hyperspy", "exspy", "matplotlib", "dask", "click"), (
-                path
-            )
+    for path in MODULES:
+        row = ROW_OF[path.relative_to(PACKAGE).parts[0].removesuffix(".py")]
+        for name, function in imports(path):
+            assert ROW_OF.get(name[0], 0) <= row or function in ("plot", "gui"), f"{path} imports {name}"
+            if row < ROW_OF["_io"]:
+                assert name[0] not in ("hyperspy", "exspy", "matplotlib", "dask", "click"), path
+            if row > ROW_OF["signals"] and name[0] == "signals":
+                assert not any(part.startswith("_") for part in name), f"{path} imports {name}"
+
+
+def test_what_all_solvers_share_knows_nothing_of_gp():
+    assert [name for name, _ in imports(PACKAGE / "_solvers/base.py") if "gp" in name] == []
 
 
 CHECK = """

@@ -181,5 +181,4 @@ def _predict(job: Job, training: Array, pixels: Array, progress: Progress) -> Ar
         matrix = job.method.interpolate(training, job.acquisition.spacing())[pixels]
         needed = np.unique(matrix.indices)
         return matrix[:, needed] @ job.acquisition.spectra(training).take(needed).astype(np.float64)
-    coefficients, spectra = job.fit(progress, training).factors()
-    return coefficients[pixels] @ spectra
+    return job.model(progress, training).factors.part(pixels).values(np.float64)

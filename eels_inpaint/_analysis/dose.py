@@ -8,8 +8,6 @@ import numpy as np
 from prettytable import PrettyTable
 from scipy import fft
 
-from .. import data, metrics
-from .._engine import model as engine
 from .._io.ingest import Where, acquire
 from .._solvers.table import DEFAULT_METHOD
 from .._subspace.pca import Subspace
@@ -88,31 +86,19 @@ class DosePlan:
         return f"{table}\n{self.advice}"
 
 
-def plan_dose(
-    reference: Any = None,
+def simulate_doses(
+    reference: Any,
+    truth: Any,
     *,
-    ratios: Sequence[float] = (0.05, 0.1, 0.2, 0.4),
-    patterns: Sequence[str] = ("uniform", "blue_noise"),
-    dose: float = 0.2,
-    readout: float = 0.0,
-    method: str = DEFAULT_METHOD,
-    random_state: int | None = 0,
-    show_progressbar: bool | None = None,
+    ratios: Sequence[float],
+    patterns: Sequence[str],
+    dose: float,
+    readout: float,
+    method: str,
+    random_state: int | None,
+    show_progressbar: bool | None,
 ) -> DosePlan:
-    """Simulate partial scans and a full one, all with the same total dose, and compare their errors.
-
-    Parameters
-    ----------
-    reference : spectrum-image or `data.Sample`, optional
-        A full scan of a sample like yours. Denoised, it stands for the truth, and it gives the noise.
-        By default, the built-in sample.
-    patterns : names from "uniform", "blue_noise" and "line_hop"
-    dose : float
-        The total dose, as a share of the reference's. A scan of that ratio has the reference's dwell time.
-    readout : float
-        The share of the reference's noise variance that is added at each read-out, whatever the dwell
-        time. It counts against full scans.
-    """
+    """`plan_dose` describes the parameters. Without a `truth`, the denoised reference stands for it."""
     patterns = [patterns] if isinstance(patterns, str) else patterns
     if not patterns or not set(patterns) <= set(PATTERNS):
         raise ValueError(f"`patterns` takes names from {', '.join(PATTERNS)}; not {patterns!r}.")
@@ -123,10 +109,8 @@ def plan_dose(
         )
     if not 0 < dose < np.inf or not 0 <= readout <= 1:
         raise ValueError(f"`dose` must be above 0, and `readout` from 0 to 1; not {dose!r} and {readout!r}.")
-    reference = data.sample() if reference is None else reference
-    known = isinstance(reference, data.Sample)
     with collecting():
-        acquisition = acquire(reference.noisy if known else reference, Where(), full_by_default=True)
+        acquisition = acquire(reference, Where(), full_by_default=True)
     if not acquisition.mask.all():
         raise ValueError(
             f"The reference must be a full scan, but only {acquisition.mask.mean():.0%} of its pixels are "
@@ -153,15 +137,15 @@ def plan_dose(
 
     with progress_bar(show_progressbar, "Dose plan") as progress:
         step = 1 / (len(jobs) + 1)
-        model = jobs[0].fit(part_of(progress, 0, step))
+        model = jobs[0].model(part_of(progress, 0, step))
         if not model.subspace.is_noisy:
             raise ValueError(
                 "The reference shows no noise, so it does not tell what a dose buys. Give a measured scan."
             )
         truth = (
-            np.asarray(reference.truth.data)
-            if known
-            else engine.expand(*model.factors(), np.float32).reshape(acquisition.cube.shape)
+            model.factors.values(np.float32).reshape(acquisition.shape)
+            if truth is None
+            else np.asarray(truth.data)
         )
         noise = _noise_like(model.subspace, np.random.default_rng(random_state)).reshape(truth.shape)
         errors = [
@@ -193,6 +177,9 @@ def _simulated_error(
     cube = truth + noise * float(np.sqrt((1 - readout) / dwell + readout / dwell**2))
     # Scans that are too sparse are simulated on purpose.
     with collecting():
-        return metrics.nmse(
-            truth, run(replace(job, acquisition=replace(job.acquisition, cube=cube)), False, progress)
+        estimate = (
+            run(replace(job, acquisition=replace(job.acquisition, cube=cube)), progress)
+            .signal(lazy=False)
+            .data
         )
+    return float(np.sum((estimate - truth) ** 2, dtype=float) / np.sum(truth**2, dtype=float))

@@ -9,15 +9,20 @@ import hyperspy.api as hs
 import numpy as np
 
 from .. import __version__
+from .._engine.factors import Factors
 from .._io import cubes, sampling
-from .._io.acquisition import Acquisition, axis_dicts, index_axis
+from .._io.acquisition import Acquisition
 from .._io.ingest import as_map
 from .._io.saving import save
+from .._io.template import Template, index_axis
 from .._solvers.table import DEFAULT_METHOD
+from .._subspace.spectra import Spectra
 from .._support.types import Array
-from ..signals._partial import PartialEELSSpectrum
 from ..unmixing._estimators import check_settings
 from ..unmixing._extract import check_count, find_abundances, find_endmembers
+from .fit import Fit
+from .fitting import run
+from .job import Job, progress_bar
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -84,9 +89,9 @@ def unmix(
 
     Parameters
     ----------
-    signal : Signal1D
-        A reconstruction, any full spectrum-image, or a partial one. For the last, the endmembers come
-        from the measured spectra and the maps from their reconstruction by `method`.
+    signal : Fit or Signal1D
+        A fit, a reconstruction, any full spectrum-image, or a partial one. For the last, the endmembers
+        come from the measured spectra and the maps from their reconstruction by `method`.
     n : int, optional
         The number of materials. By default, one more than the components above the noise.
     endmembers : signal or array of shape (k, channels), optional
@@ -109,80 +114,47 @@ def unmix(
     if not isinstance(algorithm, str) or algorithm.upper() not in ("SISAL", "VCA"):
         raise ValueError(f"Unknown algorithm {algorithm!r}. The algorithms are SISAL and VCA.")
     n = None if n is None else check_count(n)
-    if isinstance(signal, PartialEELSSpectrum):
-        return unmix_acquisition(
-            signal._verified(),
-            lambda: signal.reconstruct(
-                method, lazy_output=True, random_state=random_state, show_progressbar=show_progressbar
-            ),
-            n,
-            endmembers,
-            algorithm.upper(),
-            settings,
-            random_state,
-        )
-    if not (isinstance(signal, hs.signals.BaseSignal) and signal.axes_manager.navigation_dimension == 3):
-        signal = as_map(signal, None, None, image=False)
-    acquisition = Acquisition.of(signal, np.ones(sampling.navigation_shape(signal), bool))
-    return unmix_acquisition(
-        acquisition, lambda: signal, n, endmembers, algorithm.upper(), settings, random_state
-    )
+    is_partial = isinstance(signal, Acquisition) or hasattr(signal, "_verified")
+    measured: Acquisition | None = None
+    if isinstance(signal, Fit):
+        template = signal._contents.template
+    elif is_partial:
+        template = measured = signal if isinstance(signal, Acquisition) else signal._verified()
+    else:
+        if not (isinstance(signal, hs.signals.BaseSignal) and signal.axes_manager.navigation_dimension == 3):
+            signal = as_map(signal, None, None, image=False)
+        template = measured = Acquisition.of(signal, np.ones(sampling.navigation_shape(signal), bool))
+    if template.energy is None:
+        raise ValueError("This is the fit of one image, which has no spectra to unmix.")
 
-
-def unmix_acquisition(
-    measured: Acquisition,
-    full: Any,
-    n: int | None,
-    known: Any,
-    algorithm: str,
-    settings: dict[str, Any],
-    random_state: int | None,
-) -> Unmixing:
-    """Endmembers from `measured`, and abundances from the signal that `full()` gives."""
-    if known is None:
+    algorithm = algorithm.upper()
+    if endmembers is None:
+        source = _spectra_of(signal) if measured is None else measured.spectra()
+        positions = np.argwhere(np.ones(template.grid, bool) if measured is None else measured.mask)
         search = {name: settings[name] for name in ("tau", "normalize")}
         spectra = find_endmembers(
-            measured.spectra(),
-            np.argwhere(measured.mask),
-            n,
-            algorithm=algorithm,
-            random_state=random_state,
-            **search,
+            source, positions, n, algorithm=algorithm, random_state=random_state, **search
         )
     else:
-        spectra, algorithm = _known_spectra(known, measured, n), "given"
-    signal = full()
-    acquisition = Acquisition.of(signal, np.ones(measured.mask.shape, bool))
+        spectra, algorithm = _known_spectra(endmembers, template, n), "given"
+    if measured is not None and is_partial:
+        job = Job.checked(measured, method, {}, random_state=random_state)
+        with progress_bar(show_progressbar, job.method.name) as progress:
+            signal = run(job, progress)
     constraints = {name: settings[name] for name in ("positive", "sum_to_one", "sparsity")}
-    shares, misfit = find_abundances(acquisition.spectra(), spectra, **constraints)
+    shares, misfit = find_abundances(_spectra_of(signal), spectra, **constraints)
 
-    dtype, grid = cubes.float_type(acquisition.cube), acquisition.mask.shape
-    material = index_axis("material", len(spectra))
-    # In a time series, time stays a navigation axis.
-    frames, plane = tuple(acquisition.axes[:-2]), replace(acquisition, axes=acquisition.axes[-2:])
-    result = Unmixing(
-        acquisition.signal(
-            spectra.astype(dtype),
-            [material],
-            axis_dicts(signal.axes_manager.signal_axes),
-            acquisition.full_type,
-            "endmembers",
-        ),
-        plane.map_signal(
-            shares.T.reshape(-1, *grid).astype(dtype), "abundances", (material, *frames), "Abundance"
-        ),
-        plane.map_signal(misfit.reshape(grid).astype(dtype), "residual", frames),
-    )
     record = {
         "format_version": sampling.FORMAT_VERSION,
         "version": __version__,
         "algorithm": algorithm,
         "n": len(spectra),
         "random_state": random_state,
+        "method": signal.metadata.get_item("Reconstruction.method"),
         **settings,
     }
-    if "Reconstruction" in signal.metadata:
-        record["method"] = signal.metadata.Reconstruction.method
+    dtype = signal._contents.dtype if isinstance(signal, Fit) else cubes.float_type(signal.data)
+    result = _as_signals(template, *(array.astype(dtype) for array in (spectra, shares, misfit)))
     for part in PARTS:
         getattr(result, part).metadata.add_dictionary(
             {"Unmixing": {key: value for key, value in record.items() if value is not None}}
@@ -190,9 +162,32 @@ def unmix_acquisition(
     return result
 
 
-def _known_spectra(known: Any, acquisition: Acquisition, n: int | None) -> Array:
+def _spectra_of(full: Any) -> Spectra | Factors:
+    """Those of a fit, which are not expanded unless it is a baseline's; or those of a full signal."""
+    if isinstance(full, Fit):
+        if isinstance(full._contents.cube, Factors):
+            return full._contents.cube
+        full = full.signal(lazy=True)
+    return cubes.spectra_of(sampling.cube_of(full), np.ones(sampling.navigation_shape(full), bool))
+
+
+def _as_signals(template: Template, spectra: Array, shares: Array, misfit: Array) -> Unmixing:
+    assert template.energy is not None
+    material = index_axis("material", len(spectra))
+    # In a time series, time stays a navigation axis.
+    frames, plane = tuple(template.axes[:-2]), replace(template, axes=template.axes[-2:])
+    return Unmixing(
+        template.signal(spectra, [material], [template.energy], template.full_type, "endmembers"),
+        plane.map_signal(
+            shares.T.reshape(-1, *template.grid), "abundances", (material, *frames), "Abundance"
+        ),
+        plane.map_signal(misfit.reshape(template.grid), "residual", frames),
+    )
+
+
+def _known_spectra(known: Any, template: Template, n: int | None) -> Array:
     parts = known if isinstance(known, list | tuple) else [known]
-    axis = acquisition.source.axes_manager.signal_axes[0].axis
+    axis = template.energies
     arrays = [
         np.atleast_2d(cubes.computed(part.data if hasattr(part, "axes_manager") else part)) for part in parts
     ]

@@ -51,6 +51,9 @@ def _typed(settings: dict[str, Any], names: Any) -> dict[str, Any]:
     "--guide", metavar="FILE", help="A full HAADF image. With {stem} in its name, one beside each input."
 )
 @click.option("--std", is_flag=True, help="Also write the standard deviation of every value.")
+@click.option(
+    "--fit", is_flag=True, help="Write the fit instead of the cube. It is small, and has error bars."
+)
 @click.option("--image", is_flag=True, help="The inputs are single images, not spectrum-images.")
 @flags.sampling
 @flags.method_options
@@ -83,7 +86,7 @@ def reconstruct(**settings: Any) -> None:
 @flags.method
 @flags.sampling
 def unmix(**settings: Any) -> None:
-    """Find the materials in FILES. Partial scans are reconstructed on the way."""
+    """Find the materials in FILES: fits, cubes, or partial scans, which are fitted on the way."""
     try:
         options = check_settings(**_typed(settings, [option.name for option in UNMIXING_OPTIONS]))
     except ValueError as error:

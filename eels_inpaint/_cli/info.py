@@ -8,9 +8,9 @@ import numpy as np
 
 from .._engine.model import MIN_MEASURED
 from .._engine.reliability import UNEXPLAINED
+from .._io.template import axis_units
 from .._subspace.pca import fit_subspace
 from .._support.warnings import collecting
-from ..plotting._draw import axis_values, units_of
 from .flags import one_line
 from .outputs import side_files
 from .tasks import read
@@ -24,8 +24,8 @@ def describe(path: Path, settings: dict[str, Any]) -> Iterator[tuple[str, str]]:
     cube = acquisition.cube
     yield "shape", f"{cube.shape} as ({'y, x' if mask.ndim == 2 else 'x'}, channels), {cube.dtype}"
     if acquisition.energy:
-        energy = axis_values(acquisition.energy)
-        yield "energy", f"{energy[0]:g} to {energy[-1]:g} {units_of(acquisition.energy)}"
+        energy = acquisition.energies
+        yield "energy", f"{energy[0]:g} to {energy[-1]:g} {axis_units(acquisition.energy)}"
     order = "" if mask.all() else f", visiting order {'unknown' if acquisition.order is None else 'known'}"
     yield "sampling", f"{mask.sum()} of {mask.size} pixels ({mask.mean():.1%}){order}"
     if "Reconstruction" in metadata:

@@ -19,7 +19,7 @@ from .tasks import Task
 SIDE_FILES = ("scan", "mask", "guide", "endmembers")
 #: For each command, every role that an output can have. The first is the main one.
 ROLES = {
-    "reconstruct": ("reconstructed", "std", "report"),
+    "reconstruct": ("reconstructed", "fit", "std", "report"),
     "unmix": ("abundances", "endmembers", "residual", "materials"),
 }
 
@@ -49,7 +49,7 @@ def find_inputs(patterns: Sequence[str], command: str, settings: dict[str, Any])
         f"_{role}"
         for roles in ROLES.values()
         for role in roles
-        if (command, role) != ("unmix", "reconstructed")
+        if command != "unmix" or role not in ("reconstructed", "fit")
     )
     inputs: dict[Path, Path] = {}
     for pattern in patterns:
@@ -130,6 +130,8 @@ class Planner:
 
         paths, earlier = self._names(source, key)
         wanted = {
+            "reconstructed": not self.settings.get("fit"),
+            "fit": self.settings.get("fit"),
             "std": self.settings.get("std"),
             "report": self.settings["report"],
             "materials": self.settings["report"],
@@ -165,7 +167,7 @@ class Planner:
                 for role in ROLES[self.command]
             }
             if not any(path.resolve() in self.protected for path in paths.values()):
-                main = next(iter(paths.values()))
+                main = paths["fit"] if self.settings.get("fit") else next(iter(paths.values()))
                 choices.append((stem, paths, main.exists(), _record_in(main)))
         for _, paths, _, earlier in choices:
             if earlier.get("source") == key:

@@ -13,15 +13,17 @@ from typing import Any
 import dask
 
 from .. import plotting
+from .._analysis.fit import load_fit
+from .._analysis.fit_file import as_signal, holds_fit
 from .._analysis.fitting import run
 from .._analysis.job import Job
-from .._analysis.materials import PARTS, unmix_acquisition
+from .._analysis.materials import PARTS, unmix
 from .._io.acquisition import Acquisition
 from .._io.files import open_image, open_signal
 from .._io.ingest import Where, acquire
 from .._io.saving import save
 from .._support.atomic import remove
-from .._support.types import Progress, no_progress
+from .._support.types import Array, Progress, no_progress
 from .._support.warnings import collecting
 from ..plotting._draw import offscreen, save_figure
 from .flags import WHERE, one_line
@@ -95,11 +97,8 @@ def read(source: Path, settings: dict[str, Any], full_by_default: bool = False) 
     )
 
 
-def _describe(acquisition: Acquisition) -> Row:
-    return {
-        "shape": "x".join(map(str, acquisition.cube.shape)),
-        "ratio": round(float(acquisition.mask.mean()), 4),
-    }
+def _describe(mask: Array, channels: int) -> Row:
+    return {"shape": "x".join(map(str, (*mask.shape, channels))), "ratio": round(float(mask.mean()), 4)}
 
 
 def _reconstruct(task: Task, progress: Progress) -> tuple[Row, dict[str, Any], Callable[[], Any]]:
@@ -110,45 +109,49 @@ def _reconstruct(task: Task, progress: Progress) -> tuple[Row, dict[str, Any], C
         settings["method"],
         settings["options"],
         guide=settings["guide"],
-        errors=settings["std"],
+        errors=None if settings["fit"] else settings["std"],
         random_state=settings["random_state"],
     )
-    made = run(job, None, progress)
-    result, std = made if job.errors else (made, None)
-    record = result.metadata.Reconstruction
-    row = _describe(acquisition) | {
+    fit = run(job, progress)
+    record = fit.metadata.Reconstruction
+    row = _describe(acquisition.mask, acquisition.shape[-1]) | {
         "method": record.method,
         "components": record.n_components,
         "converged": record.converged,
     }
     row |= {"spikes": record.get_item("n_spikes", ""), "unexplained": record.get_item("n_unexplained", "")}
-    return row, {"reconstructed": result, "std": std}, lambda: plotting.report(acquisition, result)
+    views = {
+        "reconstructed": lambda: fit.signal(lazy=True),
+        "std": lambda: fit.std(lazy=True),
+        "fit": lambda: as_signal(fit._contents),
+    }
+    signals = {role: view() for role, view in views.items() if role in task.outputs}
+    return row, signals, lambda: plotting.report(acquisition, fit)
 
 
 def _unmix(task: Task, progress: Progress) -> tuple[Row, dict[str, Any], Callable[[], Any]]:
     settings = task.settings
-    acquisition = read(task.source, settings, full_by_default=True)
-
-    def full() -> Any:
-        if acquisition.mask.all():
-            return acquisition.cube_signal(acquisition.cube, acquisition.full_type)
-        return run(
-            Job.checked(acquisition, settings["method"], {}, random_state=settings["random_state"]),
-            True,
-            progress,
+    source: Any
+    if holds_fit(task.source):
+        source = load_fit(task.source)
+        mask = source.metadata.Sampling.mask
+    else:
+        acquisition = read(task.source, settings, full_by_default=True)
+        mask = acquisition.mask
+        source = (
+            acquisition.cube_signal(acquisition.cube, acquisition.full_type) if mask.all() else acquisition
         )
-
-    known = settings["endmembers"] and open_signal(settings["endmembers"], lazy=False)
-    result = unmix_acquisition(
-        acquisition,
-        full,
+    result = unmix(
+        source,
         settings["n"],
-        known,
-        settings["algorithm"],
-        settings["options"],
-        settings["random_state"],
+        endmembers=settings["endmembers"] and open_signal(settings["endmembers"], lazy=False),
+        algorithm=settings["algorithm"],
+        method=settings["method"],
+        random_state=settings["random_state"],
+        show_progressbar=progress is not no_progress,
+        **settings["options"],
     )
-    row = _describe(acquisition) | {
+    row = _describe(mask, result.endmembers.data.shape[-1]) | {
         "method": result.residual.metadata.Unmixing.algorithm,
         "components": len(result.endmembers.data),
     }

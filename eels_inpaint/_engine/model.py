@@ -1,6 +1,7 @@
-"""From measured spectra to a model of the whole cube. Knows NumPy, and nothing of HyperSpy."""
+"""From measured spectra to a model of the whole cube."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,11 @@ import numpy as np
 from .._solvers.base import Method, Problem, Solution
 from .._solvers.grid import nugget
 from .._solvers.table import SUBSPACE_OPTIONS
-from .._subspace.noise import noise_variance
 from .._subspace.pca import Subspace, fit_subspace, standardise
 from .._subspace.spectra import Spectra
 from .._support.limits import require_memory
-from .._support.threads import slices, thread_map
 from .._support.types import Array, Progress, no_progress, part_of
+from .factors import ErrorModel, Factors
 
 #: The fewest measured pixels that any method takes.
 MIN_MEASURED = 10
@@ -36,11 +36,14 @@ class Model:
     problem: Problem
     solution: Solution
 
-    def factors(self) -> tuple[Array, Array]:
-        """The cube as a product of (pixels, k) and (k, channels)."""
+    @cached_property
+    def factors(self) -> Factors:
         maps = self.solution.maps.reshape(len(self.solution.maps), self.problem.mask.size)
-        return np.vstack([np.ones(maps.shape[1]), maps]).T, np.vstack([self.basis.offset, self.basis.spectra])
+        return Factors(
+            np.vstack([np.ones(maps.shape[1]), maps]).T, np.vstack([self.basis.offset, self.basis.spectra])
+        )
 
+    @cached_property
     def residual_map(self) -> Array:
         """How far each measured spectrum is from the model, in deviations; NaN in the gaps."""
         problem, residual = self.problem, self.subspace.residual
@@ -54,59 +57,17 @@ class Model:
         result[problem.mask] = residual
         return result
 
-    def error_model(self, sums: Array | None = None) -> "ErrorModel":
-        """The errors of every channel, or of the weighted sums of channels in the rows of `sums`."""
-        subspace, problem = self.subspace, self.problem
-        deviation = subspace.noise_std
-        # The mean and each component spectrum are regressions on this many spectra's worth of signal.
+    def error_model(self) -> ErrorModel:
+        subspace = self.subspace
         weight = 1 / subspace.level
-        support = np.r_[weight.sum(), weight @ problem.values**2] + 1e-300
-        if sums is None:
-            spectra, basis_variance = self.basis.spectra, subspace.basis_noise_share * deviation**2
-        else:
-            spectra = self.basis.spectra @ sums.T
-            basis_variance = noise_variance(sums * deviation, subspace.correlation)[None]
-        return ErrorModel(self.factors()[0], self.solution.errors, spectra, basis_variance / support[:, None])
-
-
-@dataclass(frozen=True)
-class ErrorModel:
-    coefficients: Array  # (pixels, 1 + components)
-    maps: Any  # ErrorMaps, or None where there are no components
-    spectra: Array  # (components, outputs)
-    basis_variance: Array  # (1 + components, outputs)
-
-    def part(self, pixels: slice) -> "ErrorModel":
-        maps = self.maps and self.maps._replace(
-            noise=self.maps.noise[pixels],
-            spatial=self.maps.spatial[pixels],
-            direction=self.maps.direction[:, pixels],
+        support = np.r_[weight.sum(), weight @ subspace.coefficients**2] + 1e-300
+        return ErrorModel(
+            self.solution.errors,
+            support,
+            subspace.basis_noise_share,
+            subspace.noise_std,
+            subspace.correlation,
         )
-        return ErrorModel(self.coefficients[pixels], maps, self.spectra, self.basis_variance)
-
-    def deviations(self, dtype: Any) -> Array:
-        """Standard deviations, of shape (pixels, outputs)."""
-        rows, columns = np.triu_indices(len(self.spectra))
-        pairs = self.spectra[rows] * self.spectra[columns] * (1 + (rows != columns))[:, None]
-        result = np.empty((len(self.coefficients), self.spectra.shape[1]), dtype)
-        for block in slices(len(result), max(1, 500_000 // max(result.shape[1], len(rows)))):
-            variance = self.coefficients[block] ** 2 @ self.basis_variance
-            if self.maps:
-                variance += self.maps.covariance(block)[:, rows, columns] @ pairs
-            result[block] = np.sqrt(np.maximum(variance, 0))
-        return result
-
-
-def expand(coefficients: Array, spectra: Array, dtype: Any) -> Array:
-    """Their product, summed in float64 a block at a time."""
-    result = np.empty((len(coefficients), spectra.shape[1]), dtype)
-
-    def fill(part: slice) -> None:
-        for block in slices(part.stop - part.start, max(1, 100_000 // spectra.shape[1])):
-            result[part][block] = coefficients[part][block] @ spectra
-
-    list(thread_map(fill, slices(len(result), max(1, 4_000_000 // spectra.shape[1]))))
-    return result
 
 
 def require_enough(mask: Array) -> None:
@@ -182,7 +143,7 @@ def fit(
     progress: Progress = no_progress,
     **settings: Any,
 ) -> Model:
-    split = 0.15 if method.gives_errors else 0.4
+    split = 0.15 if method.gives_errors else 0.4  # the share of the time that the subspace takes
     subspace = subspace_for(spectra, mask, method, options, part_of(progress, 0, split))
     problem, basis = build_problem(subspace, mask, method, progress=part_of(progress, split, 1), **settings)
     return Model(subspace, basis, problem, solve(problem, method, options))

@@ -14,6 +14,11 @@ UNEXPLAINED = 8.0
 #: The share of the signal's variance, left unpredicted, at which a scan is too sparse.
 TOO_SPARSE = 0.7
 
+_CAP = 100  # times its noise: the most that one component weighs in the capped share
+_FAR_SPACINGS, _FAR_PIXELS = 2, 4.0  # a gap is far from the data beyond both of these
+_FAR_SHARE = 0.02  # of the map; random scans stay below it
+_LONE_LEVERAGE = 0.8  # the share of a direction's variance that makes it one spectrum's own
+
 
 def unpredicted(miss: Array, values: Array, noise: Array) -> float:
     """The squared miss over the squared spread of centred `values`, each less the noise's part.
@@ -23,7 +28,7 @@ def unpredicted(miss: Array, values: Array, noise: Array) -> float:
     """
     floor, total = noise.sum(axis=0), np.sum(values**2, axis=0)
     left, signal = np.maximum(np.sum(miss**2, axis=0) - floor, 0), np.maximum(total - floor, 0.01 * total)
-    capped = np.clip(100 * floor / (signal + 1e-300), 1e-12, 1)
+    capped = np.clip(_CAP * floor / (signal + 1e-300), 1e-12, 1)
     return min(float(weight @ left / (weight @ signal + 1e-300)) for weight in (np.ones_like(capped), capped))
 
 
@@ -46,8 +51,8 @@ def warn_too_sparse(method: str, share: float) -> None:
     )
 
 
-def warn_if_unreliable(model: Model, method: Method, residual: Array) -> None:
-    problem, solution = model.problem, model.solution
+def warn_if_unreliable(model: Model, method: Method) -> None:
+    problem, solution, residual = model.problem, model.solution, model.residual_map
     if not solution.converged:
         warn(
             f"{method.name} did not converge in {solution.n_iter} iterations. Raise `max_iter`.",
@@ -96,7 +101,7 @@ def warn_of_large_gaps(mask: Array) -> None:
     samples = np.argwhere(mask)[:: max(1, int(mask.sum()) // 2000)]
     rank = min(8, int(mask.sum()) - 1)
     spacing = float(np.median(spatial.cKDTree(np.argwhere(mask)).query(samples, [rank + 1])[0]))
-    if (far := float(np.mean(gaps > max(2 * spacing, 4.0)))) > 0.02:
+    if (far := float(np.mean(gaps > max(_FAR_SPACINGS * spacing, _FAR_PIXELS)))) > _FAR_SHARE:
         warn(
             f"{far:.0%} of the map lies far from any measured pixel, and is a guess there. Crop it with "
             "`inav`.",
@@ -111,7 +116,7 @@ def _lone_spectrum(problem: Problem) -> int | None:
         return None
     directions, spread, _ = np.linalg.svd(problem.values - problem.values.mean(axis=0), full_matrices=False)
     leverage = np.sum(directions[:, spread > 1e-9 * spread.max(initial=0)] ** 2, axis=1)
-    return int(leverage.argmax()) if leverage.max() > 0.8 else None
+    return int(leverage.argmax()) if leverage.max() > _LONE_LEVERAGE else None
 
 
 def _neighbour_error(problem: Problem) -> float:

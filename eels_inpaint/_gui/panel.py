@@ -11,19 +11,17 @@ import numpy as np
 import traits.api as t
 from hyperspy.ui_registry import add_gui_method
 
-from .._analysis import fitting
 from .._analysis.cross_validation import cross_validate
+from .._analysis.fit import Fit
+from .._analysis.fitting import run
 from .._analysis.job import Job
-from .._analysis.materials import part_paths, unmix_acquisition
-from .._engine import reliability
-from .._engine.model import Model
+from .._analysis.materials import part_paths, unmix
 from .._io.files import source_file
 from .._io.saving import save
 from .._solvers.table import DEFAULT_METHOD, METHODS, options_of
 from .._support.types import Array
 from .._support.warnings import collecting
 from ..plotting import _draw
-from ..unmixing._estimators import check_settings
 
 
 class _Cancelled(Exception):
@@ -32,7 +30,7 @@ class _Cancelled(Exception):
 
 @add_gui_method(toolkey="eels_inpaint.Panel")
 class Panel(t.HasTraits):
-    """What the panel shows and does. `result`, `std`, `unmixing` and `comparison` hold what it made."""
+    """What the panel shows and does. `fit`, `result`, `std`, `unmixing` and `comparison` hold the outcome."""
 
     method = t.Enum(DEFAULT_METHOD, tuple(METHODS))
     options: Any = t.Dict()  # by method, the options that differ from their defaults
@@ -58,12 +56,10 @@ class Panel(t.HasTraits):
     def __init__(self, signal: Any, guide: Any = None) -> None:
         super().__init__()
         self.signal, self.guide, self.acquisition = signal, guide, signal._verified()
-        self.result: Any = None
-        self.std: Any = None
+        self.fit: Fit | None = None
+        self._cubes: dict[str, Any] = {}
         self.unmixing: Any = None
         self.comparison: Any = None
-        self._job: Job | None = None
-        self._model: Model | None = None
         self._calls: dict[str, str] = {}
         self._handed: list[Any] = []
         self._stop = threading.Event()
@@ -75,7 +71,21 @@ class Panel(t.HasTraits):
         self.save_path = f"{signal.tmp_parameters.get_item('original_filename', 'map')}_reconstructed.hspy"
 
     def __repr__(self) -> str:
-        return "<Panel: its .result, .std and .unmixing hold what it makes>"
+        return "<Panel: its .fit, .result, .std and .unmixing hold what it makes>"
+
+    @property
+    def result(self) -> Any:
+        """The cube, which is made when it is first asked for."""
+        return self._cube("signal")
+
+    @property
+    def std(self) -> Any:
+        return self._cube("std") if self.fit is not None and self.fit.has_errors else None
+
+    def _cube(self, view: str) -> Any:
+        if self.fit is not None and view not in self._cubes:
+            self._cubes[view] = getattr(self.fit, view)()
+        return self._cubes.get(view)
 
     @property
     def pixel(self) -> tuple[int, ...]:
@@ -140,32 +150,21 @@ class Panel(t.HasTraits):
         method, options = METHODS[self.method], self.options.get(self.method, {})
         guide, spelled = self._guide() if method.takes_guide else (None, [])
         self.status = f"Reconstructing by {method.name}…"
-        job = Job.checked(self.acquisition, method.name, options, guide=guide, errors=method.gives_errors)
-        model = std = None
-        if method.interpolate:
-            result = fitting.run(job, None, self._advance)
-        else:
-            lazy = fitting.output_is_lazy(self.acquisition, None, 1 + job.errors)
-            reliability.warn_of_large_gaps(self.acquisition.grid_mask)
-            model = job.fit(self._advance)
-            result = fitting.as_signal(job, model, lazy)
-            std = fitting.deviation_signal(job, model, result, lazy) if job.errors else None
+        fit = run(
+            Job.checked(self.acquisition, method.name, options, guide=guide, errors=None), self._advance
+        )
         self._advance(1.0)
-        self._job, self._model, self.result, self.std, self.unmixing = job, model, result, std, None
+        self.fit, self._cubes, self.unmixing = fit, {}, None
         arguments = [
             f"method={method.name!r}",
             *(f"{name}={value!r}" for name, value in options.items()),
             *spelled,
-            *["return_std=True"] * job.errors,
         ]
+        views = "result, std = fit.signal(), fit.std()" if fit.has_errors else "result = fit.signal()"
         self._calls = {}
-        self._record(
-            "result", f"{'result, std' if job.errors else 'result'} = s.reconstruct({', '.join(arguments)})"
-        )
-        record = result.metadata.Reconstruction
-        detail = (
-            f": {record.n_components} components, {record.n_spikes} X-ray spikes left out" if model else ""
-        )
+        self._record("result", f"fit = s.fit({', '.join(arguments)})\n{views}")
+        spikes = fit.metadata.Reconstruction.get_item("n_spikes")
+        detail = "" if spikes is None else f": {fit.n_components} components, {spikes} X-ray spikes left out"
         self.status = f"Reconstructed by {method.name}{detail}."
 
     def compare(self) -> None:
@@ -178,13 +177,9 @@ class Panel(t.HasTraits):
     def unmix(self) -> None:
         self._require_result()
         self.status = "Unmixing…"
-        count = self.n_materials or None
-        settings = check_settings(normalize=self.normalize)
-        self.unmixing = unmix_acquisition(
-            _draw.view(self.result), lambda: self.result, count, None, "SISAL", settings, 0
-        )
+        self.unmixing = unmix(self.fit, self.n_materials or None, normalize=self.normalize)
         count = len(self.unmixing.endmembers.data)
-        self._record("unmixing", f"unmixing = ei.unmix(result, {count}{', normalize=True' * self.normalize})")
+        self._record("unmixing", f"unmixing = ei.unmix(fit, {count}{', normalize=True' * self.normalize})")
         self.status = f"Unmixed into {count} materials."
 
     def save(self, overwrite: bool = False) -> None:
@@ -226,7 +221,12 @@ class Panel(t.HasTraits):
         name = self.variable.strip()
         if not name.isidentifier() or keyword.iskeyword(name):
             raise ValueError(f"{name!r} is not a valid Python name.")
-        made = {name: self.result, f"{name}_std": self.std, f"{name}_unmixing": self.unmixing}
+        made = {
+            name: self.result,
+            f"{name}_fit": self.fit,
+            f"{name}_std": self.std,
+            f"{name}_unmixing": self.unmixing,
+        }
         made = {key: value for key, value in made.items() if value is not None}
         for key in made:
             if key in namespace and not any(id(namespace[key]) == handed for handed in self._handed):
@@ -238,19 +238,13 @@ class Panel(t.HasTraits):
     def maps(self) -> tuple[Array, Array | None, Array | None]:
         """The window's measured map, reconstruction and deviation. Nothing is solved again."""
         measured = _draw.window_sum(self.acquisition, self.window)
-        if self.std is None or self._job is None or self._model is None:
-            return (
-                measured,
-                None if self.result is None else _draw.window_sum(_draw.view(self.result), self.window),
-                None,
-            )
-        total, deviation = fitting.window_maps(
-            self._job, self._model, fitting.window_weights(self.acquisition, self.window)
-        )
-        return measured, total[0], deviation[0]
+        if self.fit is None:
+            return measured, None, None
+        value, std = self.fit.map(self.window)
+        return measured, value.data, None if std is None else std.data
 
     def _require_result(self) -> None:
-        if self.result is None:
+        if self.fit is None:
             raise ValueError("There is no result yet. Press Reconstruct first.")
 
     def _record(self, made: str, call: str) -> None:

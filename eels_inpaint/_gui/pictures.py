@@ -26,7 +26,7 @@ def sampling(panel: Panel) -> bytes:
 
 @_draw.offscreen()
 def overview(panel: Panel) -> bytes:
-    acquisition, pixel, result, std = panel.acquisition, panel.pixel, panel.result, panel.std
+    acquisition, pixel, result = panel.acquisition, panel.pixel, panel.fit
     measured, full, deviation = panel.maps()
     figure = _draw.new_figure(9.0, 5.3)
     top, bottom = figure.subfigures(2, 1, height_ratios=[1.1, 1])
@@ -40,9 +40,9 @@ def overview(panel: Panel) -> bytes:
         _draw.draw_note(right, "and its uncertainty here.")
     else:
         _draw.draw_map(middle, full, acquisition.axes, "Reconstructed", scale=scale, label=label)
-        if deviation is None:
+        if deviation is None and result is not None:
             draw_residual(right, result.metadata.Reconstruction, acquisition)
-        else:
+        elif deviation is not None:
             _draw.draw_map(
                 right, deviation, acquisition.axes, "Uncertainty", label="Standard deviation", cmap="magma"
             )
@@ -60,15 +60,11 @@ def overview(panel: Panel) -> bytes:
             ax.set_ylabel(ax.get_ylabel() if ax is left else "")
 
     ax = bottom.add_subplot()
-    curves = (
-        [(_draw.spectrum_at(acquisition, pixel), "Measured", _draw.MEASURED)]
-        if acquisition.mask[pixel]
-        else []
-    )
+    curves = [(acquisition.spectrum_at(pixel), "Measured", _draw.MEASURED)] if acquisition.mask[pixel] else []
     if result is not None:
-        curves.append((_draw.spectrum_at(_draw.view(result), pixel), "Reconstructed", _draw.RESULT))
-    if result is not None and std is not None and acquisition.energy:
-        spread = 1.96 * _draw.spectrum_at(_draw.view(std), pixel)
+        curves.append((_draw.view(result).spectrum_at(pixel), "Reconstructed", _draw.RESULT))
+    if result is not None and result.has_errors and acquisition.energy:
+        spread = 1.96 * _draw.view(result.std(lazy=True)).spectrum_at(pixel)
         energy, middle_line = _draw.axis_values(acquisition.energy), curves[-1][0]
         ax.fill_between(
             energy,

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import hyperspy.api as hs
 import numpy as np
@@ -13,53 +13,8 @@ from ..scans import _text
 from ..scans._arrays import existing, read_array, reading
 from .saving import require_zarr
 
-if TYPE_CHECKING:
-    from ..signals._partial import PartialEELSSpectrum
-
 #: Past this size, the command streams a cube instead of loading it.
 LAZY_BYTES = 400e6
-
-
-def load(
-    path: str | os.PathLike[str],
-    *,
-    mask: Any = None,
-    scan: Any = None,
-    ratio: float | None = None,
-    lazy: bool = False,
-    select: int | str | None = None,
-    invert_mask: bool = False,
-    origin: int | Sequence[int] | None = None,
-    shape: Sequence[int] | None = None,
-    in_scan_order: bool | None = None,
-    energy_axis: int | None = None,
-    random_state: int | None = 0,
-) -> "PartialEELSSpectrum":
-    """Load a partially sampled spectrum-image from any file that HyperSpy reads, or from .npy.
-
-    Parameters
-    ----------
-    lazy : bool
-        Leave the cube on disk, for data larger than memory.
-    select : int or str, optional
-        Which data set of a file that holds several spectrum-images: its number or its title.
-
-    The other parameters are those of `PartialEELSSpectrum.from_signal`.
-    """
-    from ..signals._partial import PartialEELSSpectrum
-
-    return PartialEELSSpectrum.from_signal(
-        open_signal(path, lazy=lazy, select=select),
-        mask=mask,
-        scan=scan,
-        ratio=ratio,
-        invert_mask=invert_mask,
-        origin=origin,
-        shape=shape,
-        in_scan_order=in_scan_order,
-        energy_axis=energy_axis,
-        random_state=random_state,
-    )
 
 
 def open_signal(
@@ -67,7 +22,11 @@ def open_signal(
 ) -> Any:
     """The file's spectrum-image, or with `image` its image. With `lazy=None`, its size decides."""
     path = existing(path)
-    signals = _read(path)
+    signals = read_signals(path)
+    if "Fit" in signals[0].metadata:
+        raise ValueError(
+            f"{path.name} is a saved fit, not measured data. Open it with `eels_inpaint.load_fit`."
+        )
     signal = _choose(signals, path.name, select, image)
     size = signal.data.size * max(signal.data.dtype.itemsize, 4)
     if lazy or (lazy is None and size > min(LAZY_BYTES, available_memory() / 4)):
@@ -78,11 +37,13 @@ def open_signal(
             if path.suffix.lower() == ".hspy":
                 signal.close_file()
             # HyperSpy's own eager reader also brings the metadata's arrays into memory.
-            return _read(path, lazy=False)[next(i for i, other in enumerate(signals) if other is signal)]
+            return read_signals(path, lazy=False)[
+                next(i for i, other in enumerate(signals) if other is signal)
+            ]
     return signal
 
 
-def _read(path: Path, lazy: bool = True) -> list[Any]:
+def read_signals(path: Path, lazy: bool = True) -> list[Any]:
     suffix = path.suffix.lower()
     if suffix in _text.SUFFIXES:
         return [hs.signals.Signal2D(read_array(path))]

@@ -19,7 +19,8 @@ from ..scans._scan import grid_shape, pixel_count
 from ..scans._survey import Survey, infer_mask, reconcile
 from ..scans._writers import IMAGE_FORMATS
 from . import cubes, sampling
-from .acquisition import PARTIAL, Acquisition, index_axis
+from .acquisition import Acquisition
+from .template import PARTIAL, index_axis
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,8 @@ from .._support.types import Array
 from ..scans._masks import as_mask
 
 FORMAT_VERSION = 1
+#: What describes the data that it came with, and no others.
+KEYS = ("mask", "order")
 
 
 def navigation_shape(signal: Any) -> tuple[int, ...]:
@@ -31,7 +33,7 @@ def write(signal: Any, mask: Any, order: Array | None, versioned: bool = True) -
 
 
 def forget(signal: Any) -> None:
-    for name in ("mask", "order"):
+    for name in KEYS:
         if signal.metadata.has_item(f"Sampling.{name}"):
             delattr(signal.metadata.Sampling, name)
 

@@ -12,8 +12,8 @@ import hyperspy.api as hs
 import rsciio.hspy
 
 from .._support.atomic import atomic_path
-from .acquisition import PARTIAL
 from .streaming import on_cluster
+from .template import PARTIAL
 
 
 def require_zarr() -> None:

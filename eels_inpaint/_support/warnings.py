@@ -34,8 +34,24 @@ def collecting() -> Iterator[list[str]]:
         _collected.reset(token)
 
 
+_recorded: ContextVar[tuple[list[str], ...]] = ContextVar("recorded", default=())
+
+
+@contextmanager
+def recording() -> Iterator[list[str]]:
+    """Keep a copy of this thread's warnings, which are still given."""
+    messages: list[str] = []
+    token = _recorded.set((*_recorded.get(), messages))
+    try:
+        yield messages
+    finally:
+        _recorded.reset(token)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the user's line, however deep in the package the cause lies."""
+    for copy in _recorded.get():
+        copy += [message] * (message not in copy)
     if (messages := _collected.get()) is not None:
         messages += [message] * (message not in messages)
         return

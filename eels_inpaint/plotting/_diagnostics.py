@@ -37,8 +37,8 @@ def residuals(result: Any, measured: Any = None) -> Figure:
     if with_spectrum:
         worst = np.unravel_index(np.nanargmax(np.asarray(record.residual)), acquisition.mask.shape)
         curves = [
-            (_draw.spectrum_at(_draw.view(measured), worst), "Measured", _draw.MEASURED),
-            (_draw.spectrum_at(acquisition, worst), "Reconstructed", _draw.RESULT),
+            (_draw.view(measured).spectrum_at(worst), "Measured", _draw.MEASURED),
+            (acquisition.spectrum_at(worst), "Reconstructed", _draw.RESULT),
         ]
         _draw.draw_spectra(axes[1], acquisition, curves, f"The least explained: {_draw.pixel_name(worst)}")
     return figure
@@ -64,8 +64,8 @@ def report(measured: Any, result: Any, *, window: tuple[float, float] | None = N
 def _record(result: Any) -> Any:
     if not hasattr(result, "metadata") or "Reconstruction" not in result.metadata:
         raise ValueError(
-            "This is no reconstruction: it has no `metadata.Reconstruction`. Pass what `reconstruct()` "
-            "returned."
+            "This is no reconstruction: it has no `metadata.Reconstruction`. Pass what `fit()` or "
+            "`reconstruct()` returned."
         )
     return result.metadata.Reconstruction
 

@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
 from typing import Any
 
 import matplotlib as mpl
@@ -12,10 +13,13 @@ from matplotlib.figure import Figure
 from matplotlib.transforms import ScaledTranslation, blended_transform_factory
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
-from .._analysis.fitting import window_weights
-from .._io import cubes, sampling
-from .._io.acquisition import Acquisition, Axis
+from .._analysis.fit import Fit
+from .._analysis.windows import window_weights
+from .._io import sampling
+from .._io.acquisition import Acquisition
 from .._io.ingest import as_map
+from .._io.template import Axis, Template, axis_units
+from .._io.template import axis_values as axis_values
 from .._support.atomic import atomic_path
 from .._support.types import Array
 from ..signals import PartialEELSSpectrum
@@ -54,23 +58,42 @@ def plain(text: Any) -> str:
     return str(text).replace("$", r"\$")
 
 
-def view(signal: Any) -> Acquisition:
+@dataclass(frozen=True)
+class FitView(Template):
+    """A fit, as the plots read a cube. It is never expanded."""
+
+    cube: Any
+    mask: Array
+    order: Array | None = None
+
+    def channel_sum(self, channels: slice) -> Array:
+        weights = np.zeros((1, len(self.energies)))
+        weights[:, channels] = 1
+        return self.cube.sums(weights).reshape(self.grid)
+
+    def spectrum_at(self, pixel: tuple[Any, ...]) -> Array:
+        return self.cube.part(np.array([np.ravel_multi_index(pixel, self.grid)])).values(np.float64)[0]
+
+
+View = Acquisition | FitView
+
+
+def view(signal: Any) -> View:
     if isinstance(signal, Acquisition):
         return signal
+    if isinstance(signal, Fit):
+        template = signal._contents.template
+        return FitView(
+            signal, template.axes, template.energy, signal._contents.cube, np.ones(template.grid, bool)
+        )
     if isinstance(signal, PartialEELSSpectrum):
         return signal._verified()
     signal = as_map(signal, None, None, image=True)
     return Acquisition.of(signal, np.ones(sampling.navigation_shape(signal) or signal.data.shape, bool))
 
 
-def axis_values(axis: Axis) -> Array:
-    if "scale" in axis:
-        return axis["offset"] + axis["scale"] * np.arange(axis["size"])
-    return np.asarray(axis["axis"]) if "axis" in axis else np.arange(axis["size"])
-
-
 def units_of(axis: Axis) -> str:
-    return plain(axis["units"]) if isinstance(axis.get("units"), str) else ""
+    return plain(axis_units(axis))
 
 
 def axis_label(axis: Axis, name: str, units: str = "") -> str:
@@ -79,19 +102,16 @@ def axis_label(axis: Axis, name: str, units: str = "") -> str:
     return f"{name} ({units})" if units else name
 
 
-def quantity(acquisition: Acquisition) -> str:
+def quantity(acquisition: View) -> str:
     return plain(acquisition.source.metadata.get_item("Signal.quantity", "Intensity"))
 
 
-def window_sum(acquisition: Acquisition, window: Any) -> Array:
+def window_sum(acquisition: View, window: Any) -> Array:
     """The map of an energy window, or of all channels; NaN in the gaps."""
-    channels = (
-        np.arange(acquisition.cube.shape[-1])
-        if window is None
-        else np.flatnonzero(window_weights(acquisition, window)[0])
-    )
-    total = acquisition.cube[..., channels[0] : channels[-1] + 1].sum(axis=-1, dtype=np.float64)
-    return np.where(acquisition.mask, cubes.computed(total), np.nan)
+    if window is None:
+        return acquisition.channel_sum(slice(None))
+    channels = np.flatnonzero(window_weights(acquisition.energies, window)[0])
+    return acquisition.channel_sum(slice(channels[0], channels[-1] + 1))
 
 
 def limits(*maps: Array) -> tuple[float, float]:
@@ -175,7 +195,7 @@ def _scale_bar(ax: Any, width: float, height: float, units: str) -> None:
     ax.add_artist(bar)
 
 
-def draw_spectra(ax: Any, acquisition: Acquisition, curves: list[tuple[Array, str, str]], title: str) -> None:
+def draw_spectra(ax: Any, acquisition: View, curves: list[tuple[Array, str, str]], title: str) -> None:
     """Curves as (values, label, colour)."""
     assert acquisition.energy is not None
     for values, label, colour in curves:
@@ -207,10 +227,6 @@ def tidy(ax: Any, title: str, xlabel: str, ylabel: str) -> None:
 def draw_note(ax: Any, text: str) -> None:
     ax.text(0.5, 0.5, text, ha="center", va="center", color="#52606d", fontsize=9, transform=ax.transAxes)
     ax.set_axis_off()
-
-
-def spectrum_at(acquisition: Acquisition, pixel: tuple[Any, ...]) -> Array:
-    return cubes.computed(acquisition.cube[pixel])
 
 
 def pixel_name(pixel: tuple[Any, ...]) -> str:

@@ -8,7 +8,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
 
-from .._io import cubes, sampling
+from .._io import sampling
 from . import _draw
 
 
@@ -42,7 +42,7 @@ def draw_before_after(
     views = [_draw.view(signal) for signal in (measured, result, truth) if signal is not None]
     acquisition = views[0]
     for other in views[1:]:
-        sampling.require_shape(other.cube.shape, acquisition.cube.shape, "A signal to compare")
+        sampling.require_shape(other.shape, acquisition.shape, "A signal to compare")
     maps = [_draw.window_sum(view, window) for view in views]
     method = views[1].source.metadata.get_item("Reconstruction.method")
     titles = [
@@ -80,7 +80,7 @@ def draw_before_after(
         )
     styles = (("Measured", _draw.MEASURED), ("Reconstructed", _draw.RESULT), ("Truth", _draw.TRUTH))
     curves = [
-        (_draw.spectrum_at(view, index), *style)
+        (view.spectrum_at(index), *style)
         for view, style in zip(views, styles, strict=False)
         if view.mask[index]
     ]
@@ -133,13 +133,11 @@ def composite(
 
 
 def _band(view: Any, energy: float, width: float) -> Any:
-    axis = _draw.axis_values(view.energy) if view.energy else np.zeros(1)
+    axis = view.energies
     if not axis.min() <= energy <= axis.max():
         raise ValueError(
             f"The energy {energy:g} is outside the spectra, which span {axis.min():g} to {axis.max():g}."
         )
     offset = np.abs(axis - energy)
     channels = np.flatnonzero(offset <= max(width / 2, offset.min()))
-    return np.where(
-        view.mask, cubes.computed(view.cube[..., channels[0] : channels[-1] + 1].mean(axis=-1)), np.nan
-    )
+    return view.channel_sum(slice(channels[0], channels[-1] + 1)) / len(channels)

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from .._io.acquisition import Axis, index_axis
+from .._analysis.fit import Fit
+from .._io.sampling import read as sampling_of
+from .._io.template import Axis, index_axis
 from .._support.types import Array
 from . import _draw
 
@@ -14,10 +16,15 @@ _JUMPS = 40
 
 
 def sampling(signal: Any) -> Figure:
-    """The measured pixels of a partial signal, coloured by visiting order where that is known."""
+    """The measured pixels of a partial signal or a fit, coloured by visiting order where that is known."""
     acquisition = _draw.view(signal)
+    mask, order = (
+        sampling_of(signal, acquisition.grid)
+        if isinstance(signal, Fit)
+        else (acquisition.mask, acquisition.order)
+    )
     figure = _draw.new_figure(5.0, 4.2)
-    draw_sampling(figure.add_subplot(), acquisition.mask, acquisition.order, acquisition.axes)
+    draw_sampling(figure.add_subplot(), mask, order, acquisition.axes)
     return figure
 
 

@@ -4,10 +4,10 @@ from typing import Any
 
 import hyperspy.api as hs
 import numpy as np
-from scipy import sparse
 
 from .._io import cubes, sampling
-from .._io.acquisition import PARTIAL, Acquisition, axis_dicts, index_axis
+from .._io.acquisition import Acquisition
+from .._io.template import PARTIAL, axis_dicts, index_axis
 from .._support.types import Array
 from ._operations import MaskKeeping, delivered
 
@@ -185,17 +185,10 @@ class MeasuredOnly(MaskKeeping):
 
 def gathered(acquisition: Acquisition) -> Any:
     """The measured spectra as a plain list, in raster order."""
-    count = int(acquisition.mask.sum())
-    data = cubes.mix(
-        acquisition.cube,
-        acquisition.mask,
-        sparse.eye_array(count, format="csr"),
-        (count,),
-        lazy=acquisition.lazy,
-    )
+    data = acquisition.listed()
     return acquisition.signal(
         data,
-        [index_axis("measured pixel", count)],
+        [index_axis("measured pixel", len(data))],
         axis_dicts(acquisition.source.axes_manager.signal_axes),
         acquisition.full_type,
     )

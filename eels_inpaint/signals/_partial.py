@@ -9,13 +9,16 @@ from exspy.signals import LazyEELSSpectrum
 
 from .._analysis import fitting
 from .._analysis.cross_validation import CrossValidation, cross_validate
+from .._analysis.fit import Fit
+from .._analysis.frames import run_frames
 from .._analysis.job import Job, progress_bar
+from .._analysis.windows import window_weights
 from .._engine import model as engine
-from .._engine import reliability
 from .._engine.interest import interest
 from .._io import cubes, sampling
-from .._io.acquisition import PARTIAL, Acquisition, index_axis
+from .._io.acquisition import Acquisition
 from .._io.ingest import Where, acquire, require_eels
+from .._io.template import PARTIAL
 from .._solvers.table import DEFAULT_METHOD, METHODS
 from .._subspace.pca import fit_subspace
 from .._support.types import Array
@@ -108,6 +111,32 @@ class PartialEELSSpectrum(MeasuredOnly):
                 return acquisition
         return acquire(self, Where())
 
+    def fit(
+        self,
+        method: str = DEFAULT_METHOD,
+        *,
+        guide: Any = None,
+        random_state: int | None = 0,
+        show_progressbar: bool | None = None,
+        **options: Any,
+    ) -> Fit:
+        """Solve once, and get the object of which the cube, its errors and any map are views.
+
+        Parameters
+        ----------
+        method : {"GP", "3S", "S2N", "CLS", "linear", "nearest"}
+            In any letter case. None of them needs tuning.
+        guide : image, array or file, optional
+            A full image of the same field, such as HAADF, on the same grid or a finer one. GP only.
+        random_state : int
+            Seeds the choice of pixels that tuning holds out.
+        show_progressbar : bool, optional
+            By default, HyperSpy's preference.
+        **options
+            `n_components`, `noise`, `remove_spikes`, and the method's own, such as `max_iter` and `tol`.
+        """
+        return fitting.fit_from(self._verified, method, guide, random_state, show_progressbar, options)
+
     def reconstruct(
         self,
         method: str = DEFAULT_METHOD,
@@ -119,35 +148,23 @@ class PartialEELSSpectrum(MeasuredOnly):
         show_progressbar: bool | None = None,
         **options: Any,
     ) -> Any:
-        """The full spectrum-image, as a plain `EELSSpectrum`.
+        """The full spectrum-image, a plain `EELSSpectrum`: the `signal()` of `fit`, with its keywords.
 
         Parameters
         ----------
-        method : {"GP", "3S", "S2N", "CLS", "linear", "nearest"}
-            In any letter case. None of them needs tuning.
-        guide : image, array or file, optional
-            A full image of the same field, such as HAADF, on the same grid or a finer one. GP only.
         return_std : bool
             Also return the standard deviation of every value, as a second signal. GP only.
         lazy_output : bool, optional
             Return a lazy signal. By default it is as lazy as this one.
-        random_state : int
-            Seeds the choice of pixels that tuning holds out.
-        show_progressbar : bool, optional
-            By default, HyperSpy's preference.
-        **options
-            `n_components`, `noise`, `remove_spikes`, and the method's own, such as `max_iter` and `tol`.
 
         Returns
         -------
         EELSSpectrum, or (EELSSpectrum, EELSSpectrum) with `return_std`
             ``metadata.Reconstruction`` records how it was made.
         """
-        job = Job.checked(
-            self._verified(), method, options, guide=guide, errors=return_std, random_state=random_state
+        return fitting.reconstruct_from(
+            self._verified, method, guide, return_std, lazy_output, random_state, show_progressbar, options
         )
-        with progress_bar(show_progressbar, job.method.name) as progress:
-            return fitting.run(job, lazy_output, progress)
 
     def reconstruct_map(
         self,
@@ -158,32 +175,14 @@ class PartialEELSSpectrum(MeasuredOnly):
         show_progressbar: bool | None = None,
         **options: Any,
     ) -> tuple[Any, Any]:
-        """The GP reconstruction summed over an energy window, and the standard deviation of that sum.
+        """The `map(window)` of a GP `fit`: a window's sum and its standard deviation.
 
-        Errors in neighbouring channels go together, so this is far from the sum in quadrature of the
-        deviations that `reconstruct` returns.
-
-        Parameters
-        ----------
-        window : (start, stop), or a list of them
-            In the units of the energy axis. A list gives stacks of maps, for the price of one.
+        For more than one call, keep the fit.
         """
-        job = Job.checked(
-            self._verified(), DEFAULT_METHOD, options, guide=guide, errors=True, random_state=random_state
-        )
-        weights = fitting.window_weights(job.acquisition, window)
-        with progress_bar(show_progressbar, job.method.name) as progress:
-            model = job.fit(progress)
-        reliability.warn_of_large_gaps(job.acquisition.grid_mask)
-        reliability.warn_if_unreliable(model, job.method, model.residual_map())
-        leading = (index_axis("window", len(weights)),) * (np.ndim(window) > 1)
-        total, deviation = (
-            job.acquisition.map_signal(maps if leading else maps[0], title, leading)
-            for maps, title in zip(
-                fitting.window_maps(job, model, weights), ("map", "map standard deviation"), strict=True
-            )
-        )
-        return total, deviation
+        window_weights(self.axes_manager.signal_axes[0].axis, window)  # refuse a bad one before the work
+        return self.fit(
+            guide=guide, random_state=random_state, show_progressbar=show_progressbar, **options
+        ).map(window)
 
     def reconstruct_frames(
         self,
@@ -202,7 +201,7 @@ class PartialEELSSpectrum(MeasuredOnly):
         """
         job = Job.checked(self._verified(), method, options, random_state=random_state)
         with progress_bar(show_progressbar, job.method.name) as progress:
-            return fitting.run_frames(job, n_frames, lazy_output, progress)
+            return run_frames(job, n_frames, lazy_output, progress)
 
     def cross_validate(
         self,

@@ -1,10 +1,12 @@
 """Endmember spectra from a set of spectra, and their abundances."""
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
+from .._engine.factors import Factors
 from .._subspace.pca import Subspace, fit_subspace
 from .._subspace.spectra import Spectra, Totals, require_finite
 from .._support.types import Array
@@ -23,7 +25,7 @@ def check_count(n: object) -> int:
 
 
 def find_endmembers(
-    spectra: Spectra,
+    spectra: Spectra | Factors,
     positions: Array,
     n: int | None,
     *,
@@ -38,9 +40,13 @@ def find_endmembers(
             f"{n} endmembers cannot be found in {spectra.shape[0]} spectra of {spectra.shape[1]} channels. "
             "Ask for fewer."
         )
-    subspace = fit_subspace(spectra, positions, extra=MAX_ENDMEMBERS)
     rng = np.random.default_rng(random_state)
-    cloud = _Cloud(subspace, n, normalize, rng)
+    reduced = (
+        _without_noise(spectra)
+        if isinstance(spectra, Factors)
+        else _reduced(fit_subspace(spectra, positions, extra=MAX_ENDMEMBERS))
+    )
+    cloud = _Cloud(reduced, n, normalize, rng)
     vertices = vca(cloud.points, rng)
     if algorithm == "SISAL":
         vertices = _fit_simplex(cloud, vertices, tau)
@@ -49,37 +55,65 @@ def find_endmembers(
     return endmembers[np.argsort(-shares, kind="stable")]
 
 
+class _Reduced(NamedTuple):
+    """Spectra as `mean + coefficients @ spectra`, of which the first `rank` are signal."""
+
+    mean: Array
+    spectra: Array
+    coefficients: Array
+    rank: int
+    noise: Array  # each coefficient's variance
+    #: Each channel's noise. Without any, as in a reconstruction, intensity itself counts.
+    unit: Array | None
+
+
+def _reduced(subspace: Subspace) -> _Reduced:
+    unit = subspace.scale if subspace.is_noisy else None
+    return _Reduced(
+        subspace.mean,
+        subspace.basis * subspace.scale,
+        subspace.coefficients,
+        subspace.rank,
+        subspace.noise,
+        unit,
+    )
+
+
+def _without_noise(factors: Factors) -> _Reduced:
+    rank = len(factors.spectra) - 1
+    return _Reduced(
+        factors.spectra[0], factors.spectra[1:], factors.coefficients[:, 1:], rank, np.zeros(rank), None
+    )
+
+
 class _Cloud:
     """The spectra as `centre + points @ axes`, in n − 1 dimensions of unit variance."""
 
-    def __init__(self, subspace: Subspace, n: int | None, normalize: bool, rng: np.random.Generator) -> None:
-        rows = np.sort(rng.permutation(len(subspace.coefficients))[:_MOST_POINTS])
-        noisy = subspace.is_noisy
-        available = subspace.coefficients.shape[1] if noisy else subspace.rank
-        kept = min(available, max(subspace.rank, 0 if n is None else n - 1 + normalize))
-        # Without noise, as in a reconstruction, whitening has no meaning and intensity itself counts.
-        unit = subspace.scale if noisy else np.ones(len(subspace.scale))
-        frame, triangle = np.linalg.qr(
-            (np.vstack([subspace.basis[:kept] * subspace.scale, subspace.mean]) / unit).T
-        )
-        points = subspace.coefficients[rows, :kept] @ triangle[:, :-1].T + triangle[:, -1]
-        noise = triangle[:, :-1] * subspace.noise[:kept] @ triangle[:, :-1].T * noisy
+    def __init__(self, reduced: _Reduced, n: int | None, normalize: bool, rng: np.random.Generator) -> None:
+        rows = np.sort(rng.permutation(len(reduced.coefficients))[:_MOST_POINTS])
+        noisy = reduced.unit is not None
+        available = reduced.coefficients.shape[1] if noisy else reduced.rank
+        kept = min(available, max(reduced.rank, 0 if n is None else n - 1 + normalize))
+        unit = np.ones(len(reduced.mean)) if reduced.unit is None else reduced.unit
+        directions, triangle = np.linalg.qr((np.vstack([reduced.spectra[:kept], reduced.mean]) / unit).T)
+        points = reduced.coefficients[rows, :kept] @ triangle[:, :-1].T + triangle[:, -1]
+        noise = triangle[:, :-1] * reduced.noise[:kept] @ triangle[:, :-1].T * noisy
         if normalize:
-            points, noise = _normalized(points, noise, frame.T @ unit)
+            points, noise = _normalized(points, noise, directions.T @ unit)
         centre = points.mean(axis=0)
         _, singular, turn = np.linalg.svd(points - centre, full_matrices=False)
         spread, noise = singular / np.sqrt(len(points)), turn @ noise @ turn.T
         available = int(np.sum(spread > 1e-7 * np.linalg.norm(centre) + 1e-9 * spread.max()))
-        significant = min(subspace.rank, available)
+        significant = min(reduced.rank, available)
         if normalize:
             # Scaling turns the error of the mean spectrum into a spread of its own.
-            floor = noisy * (1 + 4 * len(unit) / len(subspace.level))
+            floor = noisy * (1 + 4 * len(unit) / len(reduced.coefficients))
             significant = min(significant, int(np.sum(spread**2 > 2 * np.diag(noise) + floor)))
         keep = slice(_dimension(n, significant, available))
         self.points = (points - centre) @ turn[keep].T / spread[keep]
         self.noise = noise[keep, keep] / np.outer(spread[keep], spread[keep])
-        self.centre = frame @ centre * unit
-        self.axes = spread[keep, None] * (turn[keep] @ frame.T) * unit
+        self.centre = directions @ centre * unit
+        self.axes = spread[keep, None] * (turn[keep] @ directions.T) * unit
 
 
 def _dimension(n: int | None, significant: int, available: int) -> int:
@@ -148,12 +182,17 @@ def _fit_simplex(cloud: _Cloud, vertices: Array, tau: float | None) -> Array:
 
 
 def find_abundances(
-    spectra: Spectra, endmembers: Array, *, positive: bool, sum_to_one: bool, sparsity: float
+    spectra: Spectra | Factors, endmembers: Array, *, positive: bool, sum_to_one: bool, sparsity: float
 ) -> tuple[Array, Array]:
     """Abundances (spectra, k) in one pass, and the root mean square of what they leave of each spectrum."""
     require_independent(endmembers, sum_to_one)
-    frame, triangle = np.linalg.qr(endmembers.T)
-    inside, outside = spectra.stream(partial(_split, frame=frame))[1]
+    directions, triangle = np.linalg.qr(endmembers.T)
+    if isinstance(spectra, Factors):
+        within = spectra.spectra @ directions
+        rest = spectra.coefficients @ np.linalg.qr((spectra.spectra - within @ directions.T).T)[1].T
+        inside, outside = spectra.coefficients @ within, np.sum(rest**2, axis=1)
+    else:
+        inside, outside = spectra.stream(partial(_split, directions=directions))[1]
     abundances = sunsal(
         triangle.T @ triangle, inside @ triangle, positive=positive, sum_to_one=sum_to_one, sparsity=sparsity
     )
@@ -161,8 +200,8 @@ def find_abundances(
     return abundances, np.sqrt(misfit / spectra.shape[1])
 
 
-def _split(block: Array, rows: Array, *, frame: Array) -> Totals:
+def _split(block: Array, rows: Array, *, directions: Array) -> Totals:
     require_finite(block)
-    inside = block @ frame
-    rest = block - inside @ frame.T
+    inside = block @ directions
+    rest = block - inside @ directions.T
     return [], [inside, np.einsum("ij,ij->i", rest, rest)]

@@ -1,0 +1,156 @@
+"""What a fit holds, and its file: an .hspy signal of its spectra, with the rest in `metadata.Fit`."""
+
+import copy
+import hashlib
+import os
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from scipy import sparse
+
+from .._engine.factors import ErrorModel, Factors
+from .._io import cubes, sampling
+from .._io.files import read_signals
+from .._io.saving import save
+from .._io.template import Template, axis_dicts, index_axis
+from .._solvers.errors import ErrorMaps
+from .._support.limits import require_memory
+from .._support.types import Array
+from ..scans._arrays import existing
+from .expansion import Interpolation
+from .record import Record, attach
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Contents:
+    template: Template
+    cube: Factors | Interpolation
+    mask: Array
+    order: Array | None
+    record: Record
+    dtype: np.dtype[Any]
+    lazy: bool
+
+
+def write_fit(contents: Contents, path: str | os.PathLike[str], *, overwrite: bool) -> None:
+    if Path(path).suffix.lower() != ".hspy":
+        raise ValueError(f"Cannot save a fit as {Path(path).name}: the name must end in .hspy.")
+    save(as_signal(contents), path, overwrite=overwrite)
+
+
+def as_signal(contents: Contents) -> Any:
+    template, cube = contents.template, contents.cube
+    require_memory(2.0 * cube.spectra.nbytes, "The spectra of this fit", "Save its `signal()` instead.")
+    spectra, arrays = cubes.computed(cube.spectra), _arrays(cube)
+    energy = template.energy or index_axis("value", 1)
+    signal = template.signal(spectra, [index_axis("component", len(spectra))], [energy], "")
+    signal.metadata.add_dictionary(
+        {
+            "Fit": {
+                "format_version": FORMAT_VERSION,
+                "signal_type": template.full_type,
+                "is_image": template.energy is None,
+                "dtype": contents.dtype.name,
+                "lazy": contents.lazy,
+                "checksum": _checksum(spectra, arrays),
+                "Arrays": arrays,
+            }
+        }
+    )
+    # This signal carries the calibration of the grid.
+    signal.metadata.Fit.field = template.map_signal(contents.mask.astype(np.uint8), "")
+    signal.metadata.Fit.field.original_metadata.__init__()
+    return attach(signal, contents.record, contents.mask, contents.order)
+
+
+def _arrays(cube: Factors | Interpolation) -> dict[str, Array]:
+    if isinstance(cube, Interpolation):
+        return {f"matrix_{name}": getattr(cube.matrix, name) for name in ("data", "indices", "indptr")}
+    arrays = {"maps": cube.coefficients.T}
+    if cube.errors is not None:
+        arrays |= {field.name: getattr(cube.errors, field.name) for field in fields(ErrorModel)[1:]}
+        if cube.errors.maps is not None:
+            arrays |= {f"error_{name}": array for name, array in cube.errors.maps._asdict().items()}
+    return arrays
+
+
+def _cube(spectra: Array, arrays: dict[str, Array], pixels: int) -> Factors | Interpolation:
+    if "maps" not in arrays:
+        parts = tuple(arrays[f"matrix_{name}"] for name in ("data", "indices", "indptr"))
+        matrix = sparse.csr_array(parts, shape=(pixels, len(spectra)))
+        matrix.check_format()
+        return Interpolation(matrix, spectra)
+    if arrays["maps"].shape != (len(spectra), pixels):
+        raise ValueError("its maps do not fit its grid")
+    errors = None
+    if "support" in arrays:
+        maps = (
+            ErrorMaps(*(arrays[f"error_{name}"] for name in ErrorMaps._fields))
+            if "error_noise" in arrays
+            else None
+        )
+        errors = ErrorModel(maps, *(arrays[field.name] for field in fields(ErrorModel)[1:]))
+    return Factors(arrays["maps"].T, spectra, errors)
+
+
+def _checksum(spectra: Array, arrays: dict[str, Array]) -> str:
+    """HDF5 does not notice a changed byte in an array."""
+    digest = hashlib.sha256()
+    for name, array in sorted(({"": spectra} | arrays).items()):
+        digest.update(f"{name}{array.shape}".encode())
+        digest.update(np.ascontiguousarray(array, array.dtype.newbyteorder("<")).data)
+    return digest.hexdigest()
+
+
+def read_fit(path: str | os.PathLike[str]) -> Contents:
+    path = existing(path)
+    signals = read_signals(path, lazy=False) if holds_fit(path) else []
+    if not signals:
+        read_signals(path, lazy=True)  # says so if it cannot be read at all
+        raise ValueError(
+            f"{path.name} is not a saved fit. `Fit.save` writes those; open measured data with "
+            "`eels_inpaint.load`, and a reconstructed cube with `hs.load`."
+        )
+    version = signals[0].metadata.Fit.get_item("format_version")
+    if isinstance(version, int | np.integer) and version > FORMAT_VERSION:
+        raise ValueError(
+            f"{path.name} is a fit of format version {version}, and this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade eels_inpaint."
+        )
+    try:
+        return _contents(signals[0])
+    except (AttributeError, KeyError, TypeError, ValueError, IndexError) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
+        raise ValueError(
+            f"{path.name} is a damaged fit: {cause}. Restore it from a copy, or fit the data again."
+        ) from error
+
+
+def holds_fit(path: Path) -> bool:
+    """Whether it is a fit's file, by a look that reads no data."""
+    try:
+        with h5py.File(path, "r") as file:
+            return any("metadata/Fit" in group for group in file["Experiments"].values())
+    except Exception:  # of another format, or unreadable
+        return False
+
+
+def _contents(signal: Any) -> Contents:
+    stored = signal.metadata.Fit
+    arrays = stored.Arrays.as_dictionary()
+    if stored.format_version != FORMAT_VERSION or _checksum(signal.data, arrays) != stored.checksum:
+        raise ValueError("its numbers are not those that were saved")
+    energy = None if stored.is_image else axis_dicts(signal.axes_manager.signal_axes)[0]
+    template = Template(signal, axis_dicts(stored.field.axes_manager.signal_axes), energy).detached()
+    template.source.metadata.Signal.signal_type = stored.signal_type
+    mask, order = sampling.read(signal, template.grid)
+    record = copy.deepcopy(signal.metadata.Reconstruction.as_dictionary())
+    if lacking := {"method", "n_components", "weights", "guided"} - set(record):
+        raise KeyError(min(lacking))
+    cube = _cube(signal.data, arrays, mask.size)
+    return Contents(template, cube, mask, order, record, np.dtype(stored.dtype), bool(stored.lazy))

@@ -1,0 +1,87 @@
+"""A cube as a few maps and spectra, and the errors of any sum of its channels."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._solvers.errors import ErrorMaps
+from .._subspace.noise import noise_variance
+from .._support.threads import slices, thread_map
+from .._support.types import Array
+
+
+@dataclass(frozen=True)
+class ErrorModel:
+    maps: ErrorMaps | None  # None where there are no components
+    #: (1 + components,) the mean and each component spectrum are regressions on this much signal.
+    support: Array
+    noise_share: Array  # (1 + components, channels) of their noise, that smoothing left
+    noise_std: Array  # (channels,)
+    correlation: Array  # of the noise, between channels 0, 1, 2, ... apart
+
+    def spectra_variance(self, sums: Array | None = None) -> Array:
+        """That of the mean and the component spectra: in each channel, or in the weighted `sums` (rows)."""
+        if sums is None:
+            return self.noise_share * self.noise_std**2 / self.support[:, None]
+        # Smoothing takes little from the noise of a sum.
+        return noise_variance(sums * self.noise_std, self.correlation) / self.support[:, None]
+
+
+@dataclass(frozen=True)
+class Factors:
+    """The cube is `coefficients @ spectra`. The first spectrum is an offset, and its coefficient is 1."""
+
+    coefficients: Array  # (pixels, 1 + components)
+    spectra: Array  # (1 + components, channels)
+    errors: ErrorModel | None = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.coefficients), self.spectra.shape[1]
+
+    def part(self, pixels: slice | Array) -> "Factors":
+        errors = self.errors
+        if errors is not None and errors.maps is not None:
+            errors = replace(errors, maps=errors.maps.part(pixels))
+        return Factors(self.coefficients[pixels], self.spectra, errors)
+
+    def values(self, dtype: Any) -> Array:
+        """Of shape (pixels, channels), summed in float64 a block at a time."""
+        channels = self.spectra.shape[1]
+        result = np.empty((len(self.coefficients), channels), dtype)
+
+        def fill(part: slice) -> None:
+            for block in slices(part.stop - part.start, max(1, 100_000 // channels)):
+                result[part][block] = self.coefficients[part][block] @ self.spectra
+
+        list(thread_map(fill, slices(len(result), max(1, 4_000_000 // channels))))
+        return result
+
+    def deviations(self, dtype: Any) -> Array:
+        """The standard deviation of each of `values`."""
+        assert self.errors is not None
+        maps, spectra, own = self.errors.maps, self.spectra[1:], self.errors.spectra_variance()
+        rows, columns = np.triu_indices(len(spectra))
+        pairs = spectra[rows] * spectra[columns] * (1 + (rows != columns))[:, None]
+        result = np.empty((len(self.coefficients), spectra.shape[1]), dtype)
+
+        def fill(block: slice) -> None:
+            variance = self.coefficients[block] ** 2 @ own
+            if maps is not None:
+                variance += maps.covariance(block)[:, rows, columns] @ pairs
+            result[block] = np.sqrt(np.maximum(variance, 0))
+
+        list(thread_map(fill, slices(len(result), max(1, 500_000 // max(result.shape[1], len(rows))))))
+        return result
+
+    def sums(self, weights: Array) -> Array:
+        """Weighted sums of the channels, one for each row of `weights`, of shape (pixels, sums)."""
+        return self.coefficients @ (self.spectra @ weights.T)
+
+    def sum_deviations(self, weights: Array) -> Array:
+        assert self.errors is not None
+        variance = self.coefficients**2 @ self.errors.spectra_variance(weights)
+        if self.errors.maps is not None:
+            variance += self.errors.maps.variance(self.spectra[1:] @ weights.T)
+        return np.sqrt(np.maximum(variance, 0))

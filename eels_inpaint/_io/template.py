@@ -1,0 +1,146 @@
+"""The calibration and metadata of a field, and the signals that are built on them."""
+
+import copy
+from dataclasses import dataclass
+from typing import Any
+
+import hyperspy.api as hs
+import numpy as np
+from hyperspy.axes import create_axis
+from hyperspy.io import dict2signal
+
+from .._support.types import Array
+from .._support.warnings import ReconstructionWarning, warn
+from . import cubes, sampling
+
+Axis = dict[str, Any]
+
+PARTIAL = "PartialEELS"
+
+_MOST_ASPECT = 1e3  # past it, one of the axes is not a length
+_SQUARE_WITHIN = 1e-3  # rounding in a calibration
+
+
+@dataclass(frozen=True)
+class Template:
+    source: Any  # the signal whose metadata results keep
+    axes: list[Axis]  # of the grid, in array order
+    energy: Axis | None  # None for one image, which is a cube of one channel
+
+    @property
+    def grid(self) -> tuple[int, ...]:
+        return tuple(len(axis_values(axis)) for axis in self.axes)
+
+    @property
+    def energies(self) -> Array:
+        return np.zeros(1) if self.energy is None else axis_values(self.energy)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (*self.grid, len(self.energies))
+
+    @property
+    def full_type(self) -> str:
+        """The signal type of these data without gaps."""
+        kind = self.source.metadata.get_item("Signal.signal_type", "")
+        return "EELS" if kind == PARTIAL else kind
+
+    def detached(self) -> "Template":
+        """A copy that holds no data, and that later changes to the source do not reach."""
+        source = hs.signals.BaseSignal(np.zeros(1))
+        source.metadata.add_dictionary(copy.deepcopy(self._kept_metadata()))
+        source.original_metadata.add_dictionary(copy.deepcopy(self.source.original_metadata.as_dictionary()))
+        return Template(source, copy.deepcopy(self.axes), copy.deepcopy(self.energy))
+
+    def _kept_metadata(self) -> dict[str, Any]:
+        """The source's, less what described its old data."""
+        metadata = self.source.metadata.as_dictionary()
+        for record in ("_HyperSpy", "Reconstruction", "Unmixing", "Batch", "Fit"):
+            metadata.pop(record, None)
+        for name in ("_sig_variance", "variance"):
+            metadata["Signal"].get("Noise_properties", {}).pop(name, None)
+        for name in sampling.KEYS:
+            metadata.get("Sampling", {}).pop(name, None)
+        return metadata
+
+    def spacing(self) -> tuple[float, float]:
+        """The pixel's sides in y and x, the smaller being 1."""
+        if any("scale" not in axis for axis in self.axes):
+            warn(
+                "The scan positions are not evenly spaced, but are treated as if they were.",
+                ReconstructionWarning,
+            )
+            return 1.0, 1.0
+        if len(self.axes) == 1 or min(self.grid) == 1:
+            return 1.0, 1.0
+        y, x = self.axes
+        aspect = abs(y["scale"] / x["scale"]) if x["scale"] else 1.0
+        if y["units"] != x["units"]:
+            try:
+                aspect *= hs._ureg(y["units"]).to(x["units"]).magnitude
+            except Exception:  # units of different kinds, or none
+                aspect = 1.0
+        if not 1 / _MOST_ASPECT < aspect < _MOST_ASPECT or abs(aspect - 1) < _SQUARE_WITHIN:
+            return 1.0, 1.0
+        return max(aspect, 1.0), max(1 / aspect, 1.0)
+
+    def signal(
+        self, data: Any, navigation: list[Axis], signal_axes: list[Axis], signal_type: str, title: str = ""
+    ) -> Any:
+        """A new signal with the source's metadata. `title` is a suffix."""
+        metadata = self._kept_metadata()
+        metadata["Signal"]["signal_type"] = signal_type
+        if len(navigation) != len(self.axes) or len(signal_axes) != 1:
+            metadata.pop("Markers", None)
+        axes = [{**axis, "navigate": True} for axis in navigation] + [
+            {**axis, "navigate": False} for axis in signal_axes
+        ]
+        result = dict2signal(
+            {
+                "data": data,
+                "axes": copy.deepcopy(axes),
+                "metadata": copy.deepcopy(metadata),
+                "original_metadata": copy.deepcopy(self.source.original_metadata.as_dictionary()),
+            },
+            lazy=cubes.is_lazy(data),
+        )
+        if title:
+            result.metadata.General.title = f"{result.metadata.General.title} {title}".strip()
+        return result
+
+    def cube_signal(
+        self, cube: Any, signal_type: str, leading: tuple[Axis, ...] = (), title: str = ""
+    ) -> Any:
+        if self.energy is None:
+            return self.signal(cube[..., 0], list(leading), self.axes, signal_type, title)
+        return self.signal(cube, [*leading, *self.axes], [self.energy], signal_type, title)
+
+    def map_signal(
+        self, maps: Array, title: str, leading: tuple[Axis, ...] = (), quantity: str | None = None
+    ) -> Any:
+        """An image of the field, or a stack of them."""
+        result = self.signal(maps, list(leading), self.axes, "", title)
+        if quantity is not None:
+            result.metadata.Signal.quantity = quantity
+        return result
+
+
+def axis_dicts(axes: Any) -> list[Axis]:
+    """HyperSpy's axes, which it lists from x to y, as dictionaries in array order."""
+    return [axis.get_axis_dictionary() for axis in axes[::-1]]
+
+
+def index_axis(name: str, size: int, **calibration: Any) -> Axis:
+    return {"name": name, "size": size, "scale": 1.0, "offset": 0.0, "units": None, **calibration}
+
+
+def axis_values(axis: Axis) -> Array:
+    if "scale" in axis:
+        return axis["offset"] + axis["scale"] * np.arange(axis["size"])
+    if "axis" in axis:
+        return np.asarray(axis["axis"])
+    return np.asarray(create_axis(**axis).axis)
+
+
+def axis_units(axis: Axis) -> str:
+    return axis["units"] if isinstance(axis.get("units"), str) else ""

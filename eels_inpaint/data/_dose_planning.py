@@ -1,0 +1,48 @@
+"""Plan a dose on a reference scan, or on the built-in sample."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from .._analysis.dose import DosePlan, simulate_doses
+from .._solvers.table import DEFAULT_METHOD
+from ._sample import Sample, sample
+
+
+def plan_dose(
+    reference: Any = None,
+    *,
+    ratios: Sequence[float] = (0.05, 0.1, 0.2, 0.4),
+    patterns: Sequence[str] = ("uniform", "blue_noise"),
+    dose: float = 0.2,
+    readout: float = 0.0,
+    method: str = DEFAULT_METHOD,
+    random_state: int | None = 0,
+    show_progressbar: bool | None = None,
+) -> DosePlan:
+    """Simulate partial scans and a full one, all with the same total dose, and compare their errors.
+
+    Parameters
+    ----------
+    reference : spectrum-image or `data.Sample`, optional
+        A full scan of a sample like yours. Denoised, it stands for the truth, and it gives the noise.
+        By default, the built-in sample.
+    patterns : names from "uniform", "blue_noise" and "line_hop"
+    dose : float
+        The total dose, as a share of the reference's. A scan of that ratio has the reference's dwell time.
+    readout : float
+        The share of the reference's noise variance that is added at each read-out, whatever the dwell
+        time. It counts against full scans.
+    """
+    reference = sample() if reference is None else reference
+    signal, truth = (reference.noisy, reference.truth) if isinstance(reference, Sample) else (reference, None)
+    return simulate_doses(
+        signal,
+        truth,
+        ratios=ratios,
+        patterns=patterns,
+        dose=dose,
+        readout=readout,
+        method=method,
+        random_state=random_state,
+        show_progressbar=show_progressbar,
+    )

@@ -1,0 +1,48 @@
+"""A partial signal from a file."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+from .._io.files import open_signal
+from ._partial import PartialEELSSpectrum
+
+
+def load(
+    path: str | os.PathLike[str],
+    *,
+    mask: Any = None,
+    scan: Any = None,
+    ratio: float | None = None,
+    lazy: bool = False,
+    select: int | str | None = None,
+    invert_mask: bool = False,
+    origin: int | Sequence[int] | None = None,
+    shape: Sequence[int] | None = None,
+    in_scan_order: bool | None = None,
+    energy_axis: int | None = None,
+    random_state: int | None = 0,
+) -> PartialEELSSpectrum:
+    """Load a partially sampled spectrum-image from any file that HyperSpy reads, or from .npy.
+
+    Parameters
+    ----------
+    lazy : bool
+        Leave the cube on disk, for data larger than memory.
+    select : int or str, optional
+        Which data set of a file that holds several spectrum-images: its number or its title.
+
+    The other parameters are those of `PartialEELSSpectrum.from_signal`.
+    """
+    return PartialEELSSpectrum.from_signal(
+        open_signal(path, lazy=lazy, select=select),
+        mask=mask,
+        scan=scan,
+        ratio=ratio,
+        invert_mask=invert_mask,
+        origin=origin,
+        shape=shape,
+        in_scan_order=in_scan_order,
+        energy_axis=energy_axis,
+        random_state=random_state,
+    )
