@@ -21,6 +21,8 @@ from .job import Job, progress_bar
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_CLEAR_GAIN = 0.25  # of the error; single masks differ by a tenth or more
+
 
 @dataclass(frozen=True, repr=False)
 class DosePlan:
@@ -54,7 +56,7 @@ class DosePlan:
     @property
     def full_scan_is_better(self) -> bool:
         """Whether no partial scan has a quarter less error. Near ties go to the scan that skips nothing."""
-        return all(error >= 0.75 * self.full_scan_error for _, error, _ in self._choices())
+        return all(error >= (1 - _CLEAR_GAIN) * self.full_scan_error for _, error, _ in self._choices())
 
     @property
     def advice(self) -> str:

@@ -10,6 +10,7 @@ from .._solvers.base import Method, Problem, Solution
 from .._solvers.grid import nugget
 from .._solvers.table import SUBSPACE_OPTIONS
 from .._subspace.pca import Subspace, fit_subspace, standardise
+from .._subspace.rank import LEAST_SIGNAL
 from .._subspace.spectra import Spectra
 from .._support.limits import require_memory
 from .._support.types import Array, Progress, no_progress, part_of
@@ -113,7 +114,7 @@ def build_problem(subspace: Subspace, mask: Array, method: Method, **settings: A
     signal, noise = subspace.signal, subspace.noise
     if not noise.any():
         noise = nugget(mask, values)
-        signal = np.maximum(signal - noise, 0.01 * signal)
+        signal = np.maximum(signal - noise, LEAST_SIGNAL * signal)
     if method.uncentred_extra:
         mean = offset / subspace.scale
         values, outside = values + basis @ mean, mean - (basis @ mean) @ basis

@@ -22,6 +22,8 @@ from . import cubes, sampling
 from .acquisition import Acquisition
 from .template import PARTIAL, index_axis
 
+_CLEARLY_SMOOTHER = 0.6  # two scrambled images never differ this much in roughness
+
 
 @dataclass(frozen=True)
 class Where:
@@ -232,7 +234,7 @@ def _refuse_folded_list(scan: Scan, survey: Survey) -> None:
         steps = np.abs(np.concatenate([np.diff(image, axis=axis).ravel() for axis in (0, 1)]))
         return float(np.nanmean(steps)) if np.isfinite(steps).sum() > 20 else np.nan
 
-    if roughness(placed) < 0.6 * roughness(stored):
+    if roughness(placed) < _CLEARLY_SMOOTHER * roughness(stored):
         raise ValueError(
             "The spectra seem to be stored in visiting order: they make a smooth image only when placed "
             "along the scan. Pass `in_scan_order=True`, or False if they are on the grid after all."

@@ -18,6 +18,10 @@ from .fista import MAX_ITER, TOL, Iterate, fista
 from .holdout import enough_folds, make_folds
 
 _PATH = 0.5 ** np.arange(1, 13)  # of the weight above which the solution is zero
+_PEAK_WIDTH = 2.0  # in frequency bins: the cosine transform spreads a lattice's peak over several
+_POWER_FLOOR = 0.01  # of the mean power, so that no frequency is shut out
+_SCORED_PIXELS = 600  # enough to choose between weights a factor of two apart
+_LEAST_GAIN = 0.005  # of the error, at which the walk along the path stops
 
 
 def solve(
@@ -52,8 +56,8 @@ def _frequency_weights(maps: Array) -> Array:
     norms = np.linalg.norm(_transform(maps), axis=0)
     if not norms.any():
         return np.ones_like(norms)
-    power = ndimage.gaussian_filter(norms**2, 2.0)
-    weights = (power + 0.01 * power.mean()) ** -0.25
+    power = ndimage.gaussian_filter(norms**2, _PEAK_WIDTH)
+    weights = (power + _POWER_FLOOR * power.mean()) ** -0.25
     return weights * norms.sum() / np.sum(weights * norms)
 
 
@@ -89,7 +93,7 @@ def _minimise(problem: Problem, weight: float | Array, start: Array, max_iter: i
 def _tune(problem: Problem, largest: float) -> float:
     if problem.mask.all() and problem.noise.all():
         return _least_risk(problem, largest)
-    folds = enough_folds(make_folds(problem.mask, problem.spacing, 5, problem.random_state), 600)
+    folds = enough_folds(make_folds(problem.mask, problem.spacing, 5, problem.random_state), _SCORED_PIXELS)
     trainings = [problem.keeping(~held) for held in folds]
     estimates = [np.zeros((problem.values.shape[1], *problem.mask.shape))] * len(folds)
     errors: list[float] = []
@@ -99,7 +103,7 @@ def _tune(problem: Problem, largest: float) -> float:
             estimates[k] = _minimise(training, share * largest, estimates[k], 200, 1e-3).x
             errors[-1] += np.sum((estimates[k][:, problem.mask].T[held] - problem.values[held]) ** 2)
         problem.progress(len(errors) / len(_PATH))
-        if len(errors) > 3 and errors[-1] > 0.995 * errors[-2]:
+        if len(errors) > 3 and errors[-1] > (1 - _LEAST_GAIN) * errors[-2]:
             break
     return float(largest * _PATH[np.argmin(errors)])
 

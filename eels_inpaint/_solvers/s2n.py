@@ -20,7 +20,9 @@ from .holdout import make_folds
 
 _EXTRA_COMPONENTS = 3
 _SEARCH_TOL = 1e-3
-_STEP = 10**0.5
+_STEP = 10**0.5  # of the grid of weights, on which the error is flat near its least
+_FIRST_WEIGHT = 0.1  # the middle of that grid
+_LEAST_GAIN = 0.002  # of the error: less is within the tolerance of the search's solves
 
 
 def solve(
@@ -96,9 +98,9 @@ def _tune_by_holdout(problem: Problem, spatial: float | None, spectral: float | 
     unit = float(np.sqrt(np.median(problem.noise) * problem.mask.size))
 
     def weights(point: tuple[int, int]) -> tuple[float, float]:
-        smoothing = 0.1 * _STEP ** point[0] if spatial is None else spatial
+        smoothing = _FIRST_WEIGHT * _STEP ** point[0] if spatial is None else spatial
         return smoothing, (
-            0.1 * unit * (smoothing or 1) * _STEP ** point[1] if spectral is None else spectral
+            _FIRST_WEIGHT * unit * (smoothing or 1) * _STEP ** point[1] if spectral is None else spectral
         )
 
     scores: dict[tuple[int, int], float] = {}
@@ -111,7 +113,7 @@ def _tune_by_holdout(problem: Problem, spatial: float | None, spectral: float | 
     ]:
         maps = minimise(training, *weights(untried[0]), start, 500, _SEARCH_TOL / 3).x
         scores[untried[0]] = float(np.sum((maps[:, hidden].T - problem.values[held]) ** 2))
-        if start is None or scores[untried[0]] < 0.998 * scores[best]:
+        if start is None or scores[untried[0]] < (1 - _LEAST_GAIN) * scores[best]:
             best, start = untried[0], maps
         problem.progress(1 - 0.85 ** len(scores))
     return weights(best)

@@ -15,6 +15,14 @@ MIN_SIZE = 8
 
 _PILOT_COMPONENTS = 16
 _LAGS = 8  # the noise's correlation between channels is followed this far
+#: The least factor on a spectrum's noise variance. It keeps vacuum pixels from outweighing the sample.
+LEAST_LEVEL = 0.2
+_ROUNDING = 1e-6  # noise-free data get a noise just above the rounding of float32
+_LEAST_NOISE_IN_COUNTS = 0.15  # an almost empty channel must not turn one count into a huge outlier
+_LEAST_KEPT = 0.05  # bounds the correction for noise that components or correlation take from a sum
+_SPARSE_ZEROS = 0.02  # the share of zeros from which data are taken as single counts
+_PEAK_SPREADS, _PEAK_COUNTS = 8, 6  # a peak that high above its channel's spread is clipped for the pilot
+_DEVIATIONS_5_TO_95 = 3.3  # of a normal distribution
 
 
 @dataclass(frozen=True)
@@ -35,8 +43,7 @@ class Pilot:
         return white
 
     def level(self, white: Array) -> Array:
-        # The floor keeps vacuum pixels from outweighing the sample.
-        return np.maximum(1 + white @ self.level_slope, 0.2)
+        return np.maximum(1 + white @ self.level_slope, LEAST_LEVEL)
 
 
 def fit_pilot(sample: Array, *, gaussian: bool) -> Pilot:
@@ -45,8 +52,7 @@ def fit_pilot(sample: Array, *, gaussian: bool) -> Pilot:
     count = _single_count(sample)
     magnitude = np.sqrt(np.einsum("ij,ij->j", sample, sample) / n)
     overall = float(np.sqrt(np.mean(magnitude**2))) or 1.0
-    # Noise-free data get a noise just above the rounding of float32.
-    floor = np.maximum(1e-6 * magnitude + 1e-9 * overall, 0.15 * count)
+    floor = np.maximum(_ROUNDING * magnitude + 1e-9 * overall, _LEAST_NOISE_IN_COUNTS * count)
     if gaussian:
         floor = np.full(channels, floor.max())
     if min(n, channels) < MIN_SIZE:
@@ -69,7 +75,7 @@ def fit_pilot(sample: Array, *, gaussian: bool) -> Pilot:
     residual += sample
 
     # The components absorb part of the noise, most of all in channels that they lean on.
-    kept = np.maximum(1 - np.sum(basis**2, axis=0), 0.05) * (n - 1 - k)
+    kept = np.maximum(1 - np.sum(basis**2, axis=0), _LEAST_KEPT) * (n - 1 - k)
     variance = np.einsum("ij,ij->j", residual, residual) / kept * scale**2
     variance = np.full(channels, variance.mean()) if gaussian else _smooth_variance(variance, mean, live)
     rescale = scale / np.maximum(np.sqrt(variance), floor)
@@ -86,7 +92,7 @@ def fit_pilot(sample: Array, *, gaussian: bool) -> Pilot:
         trust = max(0.0, 1 - shot / intensity.var()) ** 2 if intensity.var() > 0 else 0.0
         slope = trust * _level_slope(intensity, power) / scale
     spectra = slice(None, None, max(1, residual.size // 300_000))
-    level = np.maximum(1 + sample[spectra] @ (rescale * slope), 0.2)
+    level = np.maximum(1 + sample[spectra] @ (rescale * slope), LEAST_LEVEL)
     tail = float(np.quantile(residual[spectra] / np.sqrt(level)[:, None], 0.999))
     products = lag_products(residual[spectra])
     correlation = products / products[0] if products[0] > 0 and not gaussian else np.ones(1)
@@ -105,7 +111,7 @@ def noise_variance(weights: Array, correlation: Array) -> Array:
     total = white.copy()
     for lag in range(1, min(len(correlation), weights.shape[-1])):
         total += 2 * correlation[lag] * np.sum(weights[..., lag:] * weights[..., :-lag], axis=-1)
-    return np.maximum(total, 0.05 * white)
+    return np.maximum(total, _LEAST_KEPT * white)
 
 
 def leading_directions(matrix: Array, k: int) -> Array:
@@ -121,7 +127,7 @@ def _single_count(sample: Array) -> float:
     """The smallest positive value, if zeros are common in channels that also hold counts."""
     few = sample[:: max(1, len(sample) // 256)]
     few = few[few.any(axis=1)][:, few.any(axis=0)]
-    if not few.size or few.min() < 0 or np.mean(few == 0) < 0.02:
+    if not few.size or few.min() < 0 or np.mean(few == 0) < _SPARSE_ZEROS:
         return 0.0
     return float(few[few > 0].min())
 
@@ -142,8 +148,8 @@ def _clip_rare_peaks(sample: Array, count: float) -> tuple[Array, Array]:
 
     few = np.sort(np.ascontiguousarray(bump[:: max(1, len(bump) // 256)].T))
     low, middle, high = few[:, (np.array([0.05, 0.5, 0.95]) * few.shape[1]).astype(int)].T
-    spread = np.maximum(high - low, 0.5 * count) / 3.3
-    rows, channels = np.nonzero(bump > middle + 8 * spread + 6 * count)
+    spread = np.maximum(high - low, 0.5 * count) / _DEVIATIONS_5_TO_95
+    rows, channels = np.nonzero(bump > middle + _PEAK_SPREADS * spread + _PEAK_COUNTS * count)
     # Spikes also dent the bumps beside them, so only a peak above both neighbours is one.
     left = sample[rows, np.abs(channels - reach)]
     right = sample[rows, sample.shape[1] - 1 - np.abs(sample.shape[1] - 1 - channels - reach)]
@@ -188,5 +194,5 @@ def _level_slope(intensity: Array, power: Array) -> float:
     for _ in range(4):
         weight = 1 / np.maximum(expected, power / 2)
         base, slope = np.linalg.lstsq(design * weight[:, None], power * weight, rcond=None)[0]
-        expected = np.maximum(base + slope * design[:, 1], 0.2 * max(base, typical))
+        expected = np.maximum(base + slope * design[:, 1], LEAST_LEVEL * max(base, typical))
     return float(max(slope, 0) / spread / max(base, 0.5 * typical))

@@ -20,6 +20,10 @@ from .spikes import Peaks
 _PILOT_SPECTRA = 1000
 _SMOOTH_WIDTHS = (8, 40)  # channels a dimension, in the searches for weak, smooth components
 _BANDS = (8, 32)  # widths, in channels, of the features sought in the residuals
+_LEAST_NOISE = 0.02  # in whitened units; below it, components leave only rounding errors
+_LEAST_EIGENVALUE = 0.1  # whitened noise has eigenvalues above 1; those far below are rounding errors
+_OWN_COMPONENT = 0.5  # the leverage from which a channel has a component to itself
+_SMOOTH_MARGIN = 3.0  # twice the usual one, since few eigenvalues fix the edge of a small search
 
 
 @dataclass(frozen=True)
@@ -53,7 +57,7 @@ class Subspace:
     @property
     def is_noisy(self) -> bool:
         """False where the components leave only rounding errors, as in a reconstruction."""
-        return bool(np.median(self.channel_noise) > 0.02)
+        return bool(np.median(self.channel_noise) > _LEAST_NOISE)
 
 
 @single_threaded_blas()
@@ -104,14 +108,16 @@ def fit_subspace(
     (power, products), (coefficients, level, scores) = spectra.stream(visit)
 
     leverage = np.sum(explained**2, axis=0)
-    channel_noise = power / (max(n - 1 - len(explained), 1) * np.maximum(1 - leverage, 0.5))
+    channel_noise = power / (max(n - 1 - len(explained), 1) * np.maximum(1 - leverage, _OWN_COMPONENT))
     if not components.noise_known:
         channel_noise[:] = 0
     elif noise == "gaussian":
         channel_noise = channel_noise[live].mean() * live
     else:
         # The residual says nothing of a channel that has a component to itself.
-        channel_noise = np.maximum(channel_noise, np.median(channel_noise[live]) * (leverage > 0.5))
+        channel_noise = np.maximum(
+            channel_noise, np.median(channel_noise[live]) * (leverage > _OWN_COMPONENT)
+        )
     correlation = products / products[0] if products[0] > 0 and noise == "auto" else np.ones(1)
     component_noise = noise_variance(basis * np.sqrt(channel_noise), correlation)
     variances = (1 / level) @ coefficients**2 / (n - 1)
@@ -119,7 +125,7 @@ def fit_subspace(
     if components.stein is not None:
         component_noise = np.full(len(basis), components.stein[-1])
         signal = np.maximum(
-            components.stein[: len(basis)] - components.stein[-1], 0.01 * components.stein[-1]
+            components.stein[: len(basis)] - components.stein[-1], ranks.LEAST_SIGNAL * components.stein[-1]
         )
     progress(1.0)
     return Subspace(
@@ -178,8 +184,7 @@ def _components(scatter: Scatter, n_components: int | str | None, extra: int) ->
     for most in (ranks.MAX_RANK // 4, ranks.MAX_RANK):
         wanted = size if n_components == "stein" else max(fixed, most) + max(ranks.BULK, extra)
         eigenvalues, vectors = scatter.leading(min(size, wanted))
-        # Whitened noise has eigenvalues above 1; those far below are rounding errors.
-        floor = max(1e-12 * eigenvalues.max(initial=0), 0.1 if noise_known else 1e-20)
+        floor = max(1e-12 * eigenvalues.max(initial=0), _LEAST_EIGENVALUE if noise_known else 1e-20)
         above = int(np.sum(eigenvalues > floor))
         rank, threshold = (
             ranks.bulk_edge_rank(eigenvalues, size, floor, most) if noise_known else (above, floor)
@@ -232,11 +237,13 @@ def _smooth_components(scatter: Scatter, known: Array) -> Iterator[tuple[Array, 
     slow = np.linalg.qr(np.vstack([known, cosines]).T)[0].T[len(known) :]
     covariance, taken = scatter.within(slow), np.empty((0, len(slow)))
     for dimension in dimensions:
-        frame = np.linalg.qr(np.vstack([taken, np.eye(dimension, len(slow))]).T)[0].T[len(taken) :]
-        eigenvalues, vectors = np.linalg.eigh(frame @ covariance @ frame.T)
-        size = min(len(frame), scatter.count - 1 - len(known) - len(taken))
-        rank = ranks.bulk_edge_rank(eigenvalues[::-1][:size], size, 1e-3, ranks.MAX_RANK, margin=3.0)[0]
-        weak = vectors.T[::-1][: max(0, min(rank, room - len(taken)))] @ frame
+        directions = np.linalg.qr(np.vstack([taken, np.eye(dimension, len(slow))]).T)[0].T[len(taken) :]
+        eigenvalues, vectors = np.linalg.eigh(directions @ covariance @ directions.T)
+        size = min(len(directions), scatter.count - 1 - len(known) - len(taken))
+        rank = ranks.bulk_edge_rank(
+            eigenvalues[::-1][:size], size, 1e-3, ranks.MAX_RANK, margin=_SMOOTH_MARGIN
+        )[0]
+        weak = vectors.T[::-1][: max(0, min(rank, room - len(taken)))] @ directions
         taken = np.vstack([taken, weak])
         yield weak @ slow, dimension
 

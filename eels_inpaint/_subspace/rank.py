@@ -9,6 +9,11 @@ from .._support.types import Array
 MAX_RANK = 48
 #: How many eigenvalues past the rank describe the top of the noise bulk.
 BULK = 32
+#: A component's signal variance is never taken as less than this share of its noise.
+LEAST_SIGNAL = 0.01
+
+_CLIFF = 2  # neighbouring eigenvalues of noise never differ by this factor
+_TOP_OVER_MEAN = 30  # nor does the top of a bulk, however correlated, stand this far above its mean
 
 
 def bulk_edge_rank(
@@ -43,7 +48,7 @@ def may_exceed(eigenvalues: Array, rank: int, size: int, total: float) -> bool:
     if len(rest) < 2:
         return False
     mean = (total - eigenvalues[:rank].sum()) / (size - rank)
-    return bool((rest[:-1] > 2 * rest[1:]).any() or rest[0] > 30 * mean)
+    return bool((rest[:-1] > _CLIFF * rest[1:]).any() or rest[0] > _TOP_OVER_MEAN * mean)
 
 
 def stein_correction(eigenvalues: Array) -> Array:
@@ -75,4 +80,4 @@ def signal_variances(eigenvalues: Array, noise: Array, aspect: Array) -> Array:
     """Invert the upward bias of an eigenvalue near the noise; `aspect` is channels over spectra."""
     excess = eigenvalues - noise * (1 + aspect)
     root = np.sqrt(np.maximum(excess**2 - 4 * aspect * noise**2, 0))
-    return np.maximum((excess + root) / 2, 0.01 * noise)
+    return np.maximum((excess + root) / 2, LEAST_SIGNAL * noise)

@@ -91,8 +91,8 @@ def despiked_scatter(
     else:
         inner, cross, outer = products
         half = np.vstack([cross + 0.5 * inner @ pilot.basis, -0.5 * total])
-        frame = np.vstack([pilot.basis, centre])
-        matrix = np.vstack([frame, half]).T @ np.vstack([half, frame])
+        directions = np.vstack([pilot.basis, centre])
+        matrix = np.vstack([directions, half]).T @ np.vstack([half, directions])
         matrix += outer
         matrix /= n - 1
     return Scatter(matrix, n, np.max(extremes, axis=0) > np.min(extremes, axis=0)), centre, spikes

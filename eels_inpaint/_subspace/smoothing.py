@@ -6,8 +6,9 @@ from scipy import fft
 
 from .._support.types import Array
 
-_WIDTHS = (16, 32, 64)
-_THRESHOLD = 3.3
+_WIDTHS = (16, 32, 64)  # of the windows, in channels: from a white line to a slow background
+_THRESHOLD = 3.3  # deviations, which one coefficient of noise in a thousand passes
+_DROPPED_SIGNAL = 0.1  # of its noise variance: the signal that a dropped coefficient may have held
 
 
 def smooth_spectra(spectra: Array, correlation: Array) -> tuple[Array, Array]:
@@ -49,5 +50,5 @@ def _at_width(spectra: Array, correlation: Array, width: int) -> Array:
     gains[..., 0] = 1
     smooth = average((coefficients * gains) @ cosines.T, gains)
     # What passes keeps its noise; what was dropped may have held a little signal.
-    left = ((gains + 0.1 * (1 - gains)) * noise) @ (cosines**2).T
+    left = ((gains + _DROPPED_SIGNAL * (1 - gains)) * noise) @ (cosines**2).T
     return np.array([smooth, average(left, gains)])

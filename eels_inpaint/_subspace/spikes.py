@@ -13,6 +13,13 @@ _WINDOW = np.arange(-_REACH, _REACH + 1)
 _FLANKS = np.r_[-_REACH - 3 : -_REACH, _REACH + 1 : _REACH + 4]
 _MOST_PER_SPECTRUM = 4
 _HINT = 4.5  # noise deviations at which a peak can vouch for the same peak next door
+_SPIKE_DEVIATIONS, _SPIKE_COUNTS = 7, 6  # a height that neither Gaussian nor counting noise reaches
+_NORMAL_TAIL = 3.1  # the 99.9th percentile of a normal distribution
+# A spike falls to its rims, has no dip, and stands on flat flanks. Each is a share of its height,
+# plus deviations of the noise.
+_RIM, _DIP, _FLANK = (0.3, 1), (0.1, 4), (0.04, 2.5)
+_FALSE_LINES = 0.01  # the chance that spikes alone meet in one channel often enough to pass for a line
+_DOUBLET_REACH = 25  # channels, which covers the usual L2,3 and M4,5 splittings
 
 
 class Peaks(NamedTuple):
@@ -43,7 +50,7 @@ def joined(parts: list[Peaks]) -> Peaks:
 
 def find_peaks(white: Array, residual: Array, pilot: Pilot) -> Peaks:
     """The peaks of a whitened block, judged one spectrum at a time."""
-    heavy = max(1.0, pilot.tail / 3.1)
+    heavy = max(1.0, pilot.tail / _NORMAL_TAIL)
     deviation = heavy * np.sqrt(np.maximum(pilot.level(white), 1e-12))
     rows = np.flatnonzero(residual.max(axis=1) > _HINT * deviation)
     spectra, rounds = white[rows], [no_peaks()]
@@ -81,13 +88,17 @@ def _measure(spectra: Array, top: Array, pilot: Pilot, heavy: float) -> tuple[Ar
     height = excess[:, _REACH]
     flanks = residual[each, np.clip(top[:, None] + _FLANKS, 0, last)]
     rims = np.minimum(excess[:, 0], excess[:, -1])
+
+    def allowed(share: float, deviations: float) -> Array:
+        return share * height + deviations * deviation
+
     is_peak = height > _HINT * deviation
     is_spike = (
-        (height > 7 * deviation + 6 * pilot.count / pilot.scale[top])
-        & (rims < 0.3 * height + deviation)
-        & (excess.min(axis=1) > -0.1 * height - 4 * deviation)
-        & (np.abs(flanks[:, :3].mean(axis=1)) < 0.04 * height + 2.5 * deviation)
-        & (np.abs(flanks[:, 3:].mean(axis=1)) < 0.04 * height + 2.5 * deviation)
+        (height > _SPIKE_DEVIATIONS * deviation + _SPIKE_COUNTS * pilot.count / pilot.scale[top])
+        & (rims < allowed(*_RIM))
+        & (excess.min(axis=1) > -allowed(*_DIP))
+        & (np.abs(flanks[:, :3].mean(axis=1)) < allowed(*_FLANK))
+        & (np.abs(flanks[:, 3:].mean(axis=1)) < allowed(*_FLANK))
     )
     # Channels that the spike did not touch keep their own noise.
     return channels, np.where(excess > 2 * deviation[:, None], excess, 0), is_spike, is_peak
@@ -108,9 +119,9 @@ def recurring(peaks: Peaks, positions: Array, n_channels: int) -> Array:
     others = np.convolve(tally, np.ones(3), mode="same")[peaks.channels] - 1
     by_chance = 3 * np.maximum(candidate.sum() - others - 1, 1) / n_channels
     too_often = (others > 0) & (
-        special.gammainc(np.maximum(others, 1), by_chance) < 0.01 / max(candidate.sum(), 1)
+        special.gammainc(np.maximum(others, 1), by_chance) < _FALSE_LINES / max(candidate.sum(), 1)
     )
 
-    partners = np.r_[-24:-_REACH, _REACH + 1 : 25]
+    partners = np.r_[1 - _DOUBLET_REACH : -_REACH, _REACH + 1 : _DOUBLET_REACH]
     doublet = np.isin(keys[:, None] + partners, keys).any(axis=1)
     return next_door | too_often | doublet

@@ -12,6 +12,11 @@ from ._scan import Scan, grid_shape, pixel_count
 
 Seed: TypeAlias = int | np.random.Generator | None
 
+_JITTER = 0.15  # it breaks ties, which would otherwise grow a regular grid
+_BORDER_WORTH = 0.6  # a pixel on the border informs little more than half a neighbourhood
+_NEARLY_LARGEST = 0.6  # holes of this share of the largest one's score are filled in the same round
+_SAME_HOLE = 0.85  # two picks closer than this share of their distance to the data crowd each other
+
 
 def uniform(shape: Sequence[int], ratio: float, *, random_state: Seed = 0) -> Scan:
     """Pixels drawn uniformly at random, as in the paper. The safe choice for lattices."""
@@ -70,25 +75,27 @@ def spread_out(
     transforms for each doubling of the pixels.
     """
     visited, chosen = visited.copy(), [np.empty(0, np.int64)]
-    # A pixel on the border informs only half a neighbourhood.
     margins = [
         (np.minimum(np.arange(n), np.arange(n)[::-1]) + 0.5) * step if n > 1 else np.full(1, np.inf)
         for n, step in zip(visited.shape, spacing, strict=True)
     ]
     margin = np.minimum.outer(*margins)
-    # Jitter breaks ties, which would otherwise grow a regular grid.
-    weight = rng.uniform(0.85, 1, visited.shape) * (1 if interest is None else interest)
+    weight = rng.uniform(1 - _JITTER, 1, visited.shape) * (1 if interest is None else interest)
     if count and not visited.any():
         chosen.append(rng.integers(visited.size, size=1))
         visited.flat[chosen[-1]], count = True, count - 1
     while count:
         distance = ndimage.distance_transform_edt(~visited, sampling=spacing)
-        score = np.minimum(distance, 0.6 * distance + margin) ** 2 * weight
-        peaks = np.flatnonzero((score >= 0.6 * score.max()) & (score == ndimage.maximum_filter(score, 3)))
+        score = np.minimum(distance, _BORDER_WORTH * distance + margin) ** 2 * weight
+        peaks = np.flatnonzero(
+            (score >= _NEARLY_LARGEST * score.max()) & (score == ndimage.maximum_filter(score, 3))
+        )
         peaks = peaks[np.argsort(-score.flat[peaks], kind="stable")]
         places = np.column_stack(np.divmod(peaks, visited.shape[1])) * spacing
         apart, rivals = spatial.cKDTree(places).query(places, np.arange(1, 13), workers=-1)
-        crowded = (rivals < np.arange(len(peaks))[:, None]) & (apart < 0.85 * distance.flat[peaks][:, None])
+        crowded = (rivals < np.arange(len(peaks))[:, None]) & (
+            apart < _SAME_HOLE * distance.flat[peaks][:, None]
+        )
         chosen.append(peaks[~crowded.any(axis=1)][:count])
         visited.flat[chosen[-1]], count = True, count - len(chosen[-1])
     return np.concatenate(chosen)

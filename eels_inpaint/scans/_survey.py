@@ -11,6 +11,12 @@ from .._support.warnings import SamplingWarning, warn
 
 # A spectrum with this few non-zero channels could, by chance, have had none.
 _FEW_COUNTS = 10
+_FEW_IN_A_PIXEL = 5  # the same for the counts of an image
+_FAINTEST = 0.02  # the quantile of the pixels that is held to these
+_MAY_BE_LOST = 0.02  # the share of a mask that may be empty without making it the wrong mask
+_IMPLAUSIBLE = 1e-6  # a run of empty spectra less likely than this is an aborted scan
+_LEAST_GAPS = 0.2  # the blank share from which data look like a partial scan
+_CLUSTERED = 0.6  # how far from chance towards certainty a pixel's neighbours must share its state
 
 
 class Survey(NamedTuple):
@@ -36,8 +42,10 @@ class Survey(NamedTuple):
             return True
         if self.channels == 1:
             totals = np.abs(self.total[self.filled > 0])
-            return bool((totals == np.round(totals)).all() and np.quantile(totals, 0.02) <= 5)
-        return bool(np.quantile(present, 0.02) <= min(_FEW_COUNTS, self.channels / 2))
+            return bool(
+                (totals == np.round(totals)).all() and np.quantile(totals, _FAINTEST) <= _FEW_IN_A_PIXEL
+            )
+        return bool(np.quantile(present, _FAINTEST) <= min(_FEW_COUNTS, self.channels / 2))
 
 
 def survey_block(block: Array) -> Array:
@@ -85,7 +93,7 @@ def reconcile(mask: Array, order: Array | None, survey: Survey) -> Array:
     weak = survey.zeros_may_be_measured and not survey.missing.any()
     if stray.any():
         _refuse_altered(mask, present, weak)
-        if not weak and _looks_like_gaps(survey.blank) and empty.sum() > 0.02 * mask.sum():
+        if not weak and _looks_like_gaps(survey.blank) and empty.sum() > _MAY_BE_LOST * mask.sum():
             raise ValueError(
                 f"The mask does not match the data: {empty.sum()} of its {mask.sum()} pixels are empty, and "
                 f"{stray.sum()} pixels outside it hold data. Check that it belongs to this file, or leave it "
@@ -98,7 +106,7 @@ def reconcile(mask: Array, order: Array | None, survey: Survey) -> Array:
     chance = (
         max(1 - present[mask & ~after_the_last].mean(), 1e-12) if weak and (mask & present).any() else 0.0
     )
-    aborted = after_the_last if chance ** after_the_last.sum() < 1e-6 else np.zeros_like(mask)
+    aborted = after_the_last if chance ** after_the_last.sum() < _IMPLAUSIBLE else np.zeros_like(mask)
     zeros = empty & survey.zero & ~aborted
     lost = (empty & survey.missing) | aborted
     if zeros.any() and not (weak or survey.missing.any()):
@@ -170,7 +178,7 @@ def _refuse_altered(mask: Array, present: Array, weak: bool) -> None:
 
 def _looks_like_gaps(blank: Array) -> bool:
     """Whether blank pixels are strewn about, unlike the vacuum or the missing end of a full scan."""
-    return bool(blank.mean() > 0.2) and not _clustered(blank, np.ones_like(blank))
+    return bool(blank.mean() > _LEAST_GAPS) and not _clustered(blank, np.ones_like(blank))
 
 
 def _clustered(chosen: Array, among: Array) -> bool:
@@ -178,4 +186,7 @@ def _clustered(chosen: Array, among: Array) -> bool:
     if chosen.sum() < 4:
         return False
     nearest = spatial.cKDTree(places).query(np.argwhere(chosen), 5)[1][:, 1:]
-    return bool(chosen[among][np.minimum(nearest, len(places) - 1)].mean() > 0.6 + 0.4 * chosen[among].mean())
+    return bool(
+        chosen[among][np.minimum(nearest, len(places) - 1)].mean()
+        > _CLUSTERED + (1 - _CLUSTERED) * chosen[among].mean()
+    )

@@ -16,6 +16,9 @@ from ._sunsal import require_independent, sunsal
 
 MAX_ENDMEMBERS = 20
 _MOST_POINTS = 20_000
+_VACUUM = 0.2  # of the mean intensity
+# The shares of the points that a facet leaves outside: at first (for each dimension), at least and at most.
+_FIRST_OUTSIDE, _LEAST_OUTSIDE, _MOST_OUTSIDE = 0.01, 0.002, 0.1
 
 
 def check_count(n: object) -> int:
@@ -154,7 +157,7 @@ def _normalized(points: Array, noise: Array, summing: Array) -> tuple[Array, Arr
             "The spectra sum to zero or less, so they cannot be normalised. Leave `normalize` off."
         )
     # Vacuum has no shape of its own, and scaling it up would only magnify noise.
-    solid = intensity > 0.2 * intensity.mean()
+    solid = intensity > _VACUUM * intensity.mean()
     factor = intensity.mean() / intensity[solid]
     return points[solid] * factor[:, None], noise * np.mean(factor**2)
 
@@ -166,14 +169,14 @@ def _fit_simplex(cloud: _Cloud, vertices: Array, tau: float | None) -> Array:
         vertices, converged = sisal(points, vertices, tau)
     else:
         # At the optimum, dimension / weight points lie outside each facet.
-        outside = np.full(dimension + 1, max(1.0, 0.01 * dimension * count))
+        outside = np.full(dimension + 1, max(1.0, _FIRST_OUTSIDE * dimension * count))
         for _ in range(3):
             vertices, converged = sisal(points, vertices, dimension / outside)
             inverse = np.linalg.inv(np.column_stack([vertices, np.ones(dimension + 1)]))
             deviation = np.sqrt(np.sum(inverse[:-1] * (cloud.noise @ inverse[:-1]), axis=0)) + 1e-12
             depth = (points @ inverse[:-1] + inverse[-1]) / deviation
             expected = special.ndtr(-np.maximum(depth, 0) / np.sqrt(2)).sum(axis=0) / np.sqrt(2)
-            outside = np.clip(expected, max(1.0, 0.002 * count), 0.1 * count)
+            outside = np.clip(expected, max(1.0, _LEAST_OUTSIDE * count), _MOST_OUTSIDE * count)
     if not np.isfinite(vertices).all() or abs(np.linalg.det(vertices[1:] - vertices[0])) < 1e-6:
         raise ValueError("SISAL's simplex collapsed. Raise `tau`, or leave it out.")
     if not converged:

@@ -108,9 +108,9 @@ def _significant_slopes(innovation: Array, miss: Array) -> Array:
     """Least-squares slopes, each shrunk by its standard error; all zero unless one is significant."""
     # Large misses would otherwise decide alone.
     weight = 1 / np.sqrt(1 + miss**2 / (9 * np.median(miss**2) + 1e-300))
-    frame, triangle = np.linalg.qr(innovation * weight[:, None])
-    effect = frame.T @ (miss * weight)
-    standard_error = np.sqrt((frame**2).T @ (miss * weight) ** 2) + 1e-300
+    directions, triangle = np.linalg.qr(innovation * weight[:, None])
+    effect = directions.T @ (miss * weight)
+    standard_error = np.sqrt((directions**2).T @ (miss * weight) ** 2) + 1e-300
     if len(effect) < innovation.shape[1] or np.max(np.abs(effect) / standard_error) < _EVIDENCE:
         return np.zeros(innovation.shape[1])
     effect *= np.maximum(1 - 2 * standard_error**2 / (effect**2 + 1e-300), 0)
