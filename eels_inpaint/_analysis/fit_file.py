@@ -13,7 +13,7 @@ from scipy import sparse
 
 from .._engine.factors import ErrorModel, Factors
 from .._io import cubes, sampling
-from .._io.files import read_signals
+from .._io.files import close, read_signals
 from .._io.saving import save
 from .._io.template import Template, axis_dicts, index_axis
 from .._solvers.errors import ErrorMaps
@@ -111,7 +111,7 @@ def read_fit(path: str | os.PathLike[str]) -> Contents:
     path = existing(path)
     signals = read_signals(path, lazy=False) if holds_fit(path) else []
     if not signals:
-        read_signals(path, lazy=True)  # says so if it cannot be read at all
+        close(read_signals(path, lazy=True))  # says so if it cannot be read at all
         raise ValueError(
             f"{path.name} is not a saved fit. `Fit.save` writes those; open measured data with "
             "`eels_inpaint.load`, and a reconstructed cube with `hs.load`."

@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -83,6 +83,17 @@ def on_cluster() -> bool:
         "dask.distributed",
         "distributed",
     )
+
+
+def stored_arrays(data: Any) -> Iterator[Any]:
+    """The HDF5 datasets and Zarr arrays that lazy data read from."""
+    graph = data.__dask_graph__() if isinstance(data, da.Array) else None
+    for layer in graph.layers.values() if isinstance(graph, HighLevelGraph) else ():
+        if isinstance(layer, MaterializedLayer):
+            for value in layer.values():
+                value = getattr(value, "value", value)  # Dask wraps data in a node when it optimises a graph
+                if isinstance(value, h5py.Dataset) or type(value).__module__.startswith("zarr"):
+                    yield value
 
 
 def portable(array: da.Array) -> da.Array:

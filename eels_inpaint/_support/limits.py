@@ -1,6 +1,9 @@
 """Stated limits, checked before anything large is allocated."""
 
 import math
+import re
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
@@ -27,15 +30,50 @@ def require_entries(count: int, what: str) -> None:
         )
 
 
+def require_channels(count: int) -> None:
+    if count > MAX_CHANNELS:
+        raise ValueError(
+            f"The spectra have {count} channels, past the limit of {MAX_CHANNELS}. Crop or rebin them."
+        )
+
+
 def available_memory() -> int:
-    """Bytes, within the limit of a container or cluster job if there is one."""
-    available = psutil.virtual_memory().available
-    for file in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        try:
-            available = min(available, int(Path(file).read_text()) - psutil.Process().memory_info().rss)
-        except (OSError, ValueError):
+    """Bytes, within the limits of a container, a cluster job or `ulimit`."""
+    process = psutil.Process()
+    used = process.memory_info()
+    room = [psutil.virtual_memory().available, *cgroup_room(Path("/"), used.rss)]
+    for name, taken in (("RLIMIT_AS", used.vms), ("RLIMIT_DATA", getattr(used, "data", 0))):
+        if (
+            hasattr(psutil, name)
+            and (limit := process.rlimit(getattr(psutil, name))[0]) != psutil.RLIM_INFINITY
+        ):
+            room.append(limit - taken)
+    return max(int(min(room)), 0)
+
+
+def cgroup_room(root: Path, own: int) -> Iterator[int]:
+    """What each of our control groups and their ancestors has left. SLURM limits a job some levels up."""
+    try:
+        groups = [line.split(":", 2)[1:] for line in (root / "proc/self/cgroup").read_text().splitlines()]
+    except OSError:
+        groups = [["", "/"], ["memory", "/"]]
+    for controllers, name in groups:
+        if controllers and "memory" not in controllers.split(","):
             continue
-    return int(available)
+        mount, file = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+        group = Path(name.lstrip("/"))
+        for folder in (root / "sys/fs/cgroup" / mount / level for level in (group, *group.parents)):
+            with suppress(OSError, ValueError):  # absent, or "max"
+                yield int((folder / file).read_text()) - max(own, _held_by(folder))
+
+
+def _held_by(group: Path) -> int:
+    """All its processes count, but not the file cache, which gives way."""
+    try:
+        entry = re.search(r"^(?:anon|total_rss) (\d+)", (group / "memory.stat").read_text(), re.MULTILINE)
+    except OSError:
+        return 0
+    return int(entry[1]) if entry else 0
 
 
 def require_memory(needed: float, what: str, way_out: str) -> None:

@@ -3,7 +3,11 @@
 import importlib
 import math
 import os
+import re
+import struct
+import sys
 import zipfile
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -20,6 +24,11 @@ from ._writers import IMAGE_FORMATS
 
 _PLUGINS = {".dm3": "digitalmicrograph", ".dm4": "digitalmicrograph", ".hspy": "hspy"}
 ARRAY_SUFFIXES = (".npy", *IMAGE_FORMATS, ".bmp", *_PLUGINS, *_text.SUFFIXES)
+_DAMAGE = re.compile(
+    r"truncated|corrupt|checksum|bad (object header|heap|symbol|CRC)|wrong B-tree|"
+    r"length is greater than file|filter returned failure",
+    re.IGNORECASE,
+)
 
 
 def existing(path: str | os.PathLike[str]) -> Path:
@@ -36,6 +45,10 @@ def reading(path: Path) -> Iterator[None]:
         yield
     except (MemoryError, PermissionError):
         raise
+    except ImportError as error:
+        package = (error.name or "").partition(".")[0]
+        fix = f"pip install {package}" if package else str(error)
+        raise ImportError(f"{path.name} needs a package that is not installed: {fix}") from error
     except Exception as error:
         if isinstance(error, ValueError) and str(error).startswith(path.name):
             raise
@@ -44,9 +57,26 @@ def reading(path: Path) -> Iterator[None]:
             raise ValueError(
                 f"{path.name} is not a plain NumPy array. Save numbers only, with numpy.save."
             ) from None
-        raise ValueError(
-            f"{path.name} cannot be read, and may be damaged or of another format: {cause}"
-        ) from error
+        if _is_damage(error, path):
+            raise ValueError(
+                f"{path.name} is damaged or cut short ({cause}). Copy it again from its source."
+            ) from error
+        raise ValueError(f"{path.name} cannot be read as a {path.suffix} file: {cause}") from error
+
+
+def _is_damage(error: Exception, path: Path) -> bool:
+    """Readers also fail on whole files of a kind that they do not know."""
+    empty = path.is_file() and not path.stat().st_size
+    return (
+        empty or isinstance(error, EOFError | struct.error | zlib.error) or bool(_DAMAGE.search(str(error)))
+    )
+
+
+def untrack_hdf5(path: Path) -> None:
+    """RosettaSciIO holds every lazily opened .hspy file open for good. Let this one go with its last user."""
+    handles = getattr(sys.modules.get("rsciio.hspy._api"), "_lazy_file_handles", {})
+    if opened := handles.get(os.fspath(path.absolute())):
+        opened.pop()
 
 
 def read_array(path: Path) -> Array:
@@ -56,7 +86,7 @@ def read_array(path: Path) -> Array:
     with reading(path):
         if suffix in _text.SUFFIXES:
             table = _text.read_table(path)
-            return table.columns(range(table.values.shape[1]), path)
+            return _text.without_pandas_labels(table, widths_from=3).columns(None, path)
         if suffix == ".npy":
             return _checked(np.load(path, mmap_mode="r", allow_pickle=False), path)
         if suffix in _PLUGINS:
@@ -91,13 +121,14 @@ def _checked(array: Any, path: Path) -> Array:
 def _read_signal_file(path: Path) -> Array:
     reader = importlib.import_module(f"rsciio.{_PLUGINS[path.suffix.lower()]}").file_reader
     datasets = reader(str(path), lazy=True)
+    untrack_hdf5(path)
     if len(datasets) != 1:
         raise ValueError(
             f"{path.name} holds {len(datasets)} data sets. Save the one you mean in a file of its own."
         )
     data = datasets[0]["data"]
     require_entries(math.prod(data.shape), path.name)
-    return np.array(data.compute(scheduler="synchronous"))
+    return np.array(reader(str(path))[0]["data"])
 
 
 def _read_image(path: Path) -> Array:

@@ -31,8 +31,10 @@ class Table(NamedTuple):
     lines: Array  # each row's line number
     above: list[list[str]]  # the cells of the titles, comments and header before the numbers
     words: dict[int, tuple[int, str]]  # for each column, the first line and cell that is no number
+    labelled: bool = False  # whether a header of numbers was taken off
 
-    def columns(self, chosen: list[int] | range, path: Path) -> Array:
+    def columns(self, chosen: list[int] | range | None, path: Path) -> Array:
+        chosen = range(self.values.shape[1]) if chosen is None else chosen
         for column in chosen:
             if column in self.words:
                 line, cell = self.words[column]
@@ -93,6 +95,22 @@ def read_table(path: Path) -> Table:
         above,
         {c - first: word for c, word in words.items() if c >= first},
     )
+
+
+def without_pandas_labels(table: Table, widths_from: int) -> Table:
+    """The table less the numbers with which pandas heads its columns and rows.
+
+    A bare header of fewer than `widths_from` columns could as well be data, and stays.
+    """
+    values = table.values
+    count, width = values.shape
+    indexed = int(np.isnan(values[0, 0]) and np.array_equal(values[1:, 0], np.arange(count - 1)))
+    if count < 2 or table.above or not np.array_equal(values[0, indexed:], np.arange(width - indexed)):
+        return table
+    if not indexed and (width < widths_from or np.array_equal(np.diff(values[1]), np.ones(width - 1))):
+        return table
+    words = {column - indexed: word for column, word in table.words.items() if column >= indexed}
+    return Table(values[1:, indexed:], table.lines[1:], [], words, labelled=True)
 
 
 def _decode(path: Path) -> str:

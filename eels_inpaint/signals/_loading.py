@@ -22,6 +22,8 @@ def load(
     in_scan_order: bool | None = None,
     energy_axis: int | None = None,
     random_state: int | None = 0,
+    reader: str | None = None,
+    **reader_options: Any,
 ) -> PartialEELSSpectrum:
     """Load a partially sampled spectrum-image from any file that HyperSpy reads, or from .npy.
 
@@ -31,11 +33,15 @@ def load(
         Leave the cube on disk, for data larger than memory.
     select : int or str, optional
         Which data set of a file that holds several spectrum-images: its number or its title.
+    reader : str, optional
+        The name of RosettaSciIO's reader, such as "Delmic", where neither suffix nor content shows it.
+    **reader_options
+        That reader's own, such as `rebin_energy` or `sum_frames`.
 
     The other parameters are those of `PartialEELSSpectrum.from_signal`.
     """
     return PartialEELSSpectrum.from_signal(
-        open_signal(path, lazy=lazy, select=select),
+        open_signal(path, lazy=lazy, select=select, reader=reader, reader_options=reader_options),
         mask=mask,
         scan=scan,
         ratio=ratio,
