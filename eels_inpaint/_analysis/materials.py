@@ -13,7 +13,7 @@ from .._engine.factors import Factors
 from .._io import cubes, sampling
 from .._io.acquisition import Acquisition
 from .._io.ingest import as_map
-from .._io.saving import save
+from .._io.saving import save_together
 from .._io.template import Template, index_axis
 from .._solvers.table import DEFAULT_METHOD
 from .._subspace.spectra import Spectra
@@ -55,10 +55,9 @@ class Unmixing:
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> list[Path]:
         """Write NAME_endmembers.hspy, NAME_abundances.hspy and NAME_residual.hspy, and return their paths."""
         paths = part_paths(Path(path))
-        if not overwrite and (taken := [path for path in paths if path.exists()]):
-            raise FileExistsError(f"{taken[0]} exists. Choose another name, or pass overwrite=True.")
-        for part, target in zip(PARTS, paths, strict=True):
-            save(getattr(self, part), target, overwrite=overwrite)
+        save_together(
+            dict(zip(paths, (getattr(self, part) for part in PARTS), strict=True)), overwrite=overwrite
+        )
         return paths
 
     def __repr__(self) -> str:

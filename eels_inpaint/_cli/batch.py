@@ -1,8 +1,7 @@
 """Run a command over many files, and report on each."""
 
-import csv
 import sys
-import tempfile
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,27 +11,14 @@ from prettytable import PrettyTable
 
 from .._analysis.job import progress_bar
 from .._io.saving import require_zarr
-from .._support.atomic import atomic_path, remove_drafts
+from .._support.atomic import remove_abandoned_drafts, require_writable
 from . import cluster
 from .flags import one_line
-from .outputs import Planner, find_inputs
-from .tasks import Row, Task, perform, quiet_libraries
+from .inputs import SIDE_FILES, find_inputs, side_files
+from .outputs import Outputs, mark_for
+from .summary import write_summary
+from .tasks import PASSED_OVER, Row, Task, perform, quiet_libraries, roles_for
 
-_COLUMNS = (
-    "input",
-    "status",
-    "output",
-    "shape",
-    "ratio",
-    "method",
-    "components",
-    "converged",
-    "spikes",
-    "unexplained",
-    "seconds",
-    "warnings",
-    "message",
-)
 _SHOWN = ("input", "status", "output", "ratio", "method", "components", "seconds")
 _SUMMARIES = {"reconstruct": "summary", "unmix": "summary_unmix"}
 
@@ -53,58 +39,113 @@ def run_batch(
         raise click.UsageError(
             "Give --workers for a local cluster or --scheduler for an existing one, not both."
         )
+    if suffix == "zspy" and settings.get("fit"):
+        raise click.UsageError("A fit is always an .hspy file. Leave --format out.")
     if suffix == "zspy":
         require_zarr()
     folder = Path(output).expanduser().resolve()
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
+        require_writable(folder)
     except OSError as error:
         raise click.ClickException(
             f"Cannot write to {output}: {error.strerror}. Choose another folder."
         ) from None
-    sources = find_inputs(files, command, settings)
-    planner = Planner(command, sources, settings, folder, suffix, overwrite)
+    with quiet_libraries():
+        sources, unnamed, passed_over = find_inputs(files, command, settings)
+    _name_passed_over(passed_over)
+    protected = {
+        path.resolve() for source in sources for path in (source, *side_files(source, settings).values())
+    }
+    in_folder = frozenset(path for path in protected if path.parent == folder)
+    stems = Counter(source.stem.lower() for source in sources)
     rows: dict[Path, Row] = {}
     pending: dict[Path, Task] = {}
 
-    def finish(source: Path, row: Row, task: Task | None) -> None:
-        main = next(iter(task.outputs.values())).name if task and row["status"] != "failed" else ""
-        rows[source] = {"input": str(source), "output": main, **row}
+    def plan(source: Path) -> Task:
+        sides = _existing_sides(source, settings)
+        decisive = {
+            name: value for name, value in settings.items() if name not in (*SIDE_FILES, "lazy", "report")
+        }
+        outputs = Outputs(
+            command,
+            folder,
+            source.stem,
+            suffix,
+            roles_for(command, settings),
+            mark_for(source, folder, decisive, sides),
+            stems[source.stem.lower()] > 1,
+            in_folder,
+        )
+        resolved = {name: path.resolve() for name, path in sides.items()}
+        return Task(source.resolve(), settings | resolved, outputs, source in unnamed)
+
+    def finish(source: Path, row: Row) -> None:
+        rows[source] = {"input": str(source), "output": "", **row}
         name = one_line(source)
-        click.echo(f"[{len(rows)}/{len(sources)}] {name}: {row['status']}")
+        why = f": {row['message']}" if row["status"] == PASSED_OVER else ""
+        click.echo(f"[{len(rows)}/{len(sources)}] {name}: {row['status']}{why}")
         if row["status"] == "failed":
             click.echo(f"error: {name}: {row['message']}", err=True)
         for note in filter(None, row.get("warnings", "").split(" | ")):
             click.echo(f"  warning: {note}")
 
+    saved = False
+    remove_abandoned_drafts(folder)
     try:
         with quiet_libraries():
             for source in sources:
                 try:
-                    task, earlier = planner.plan(source)
+                    task = plan(source)
+                    task.outputs.remove_drafts_without_owner()
+                    earlier = None if overwrite else task.outputs.summary_if_done()
                 except (OSError, ValueError) as error:
-                    finish(source, {"status": "failed", "message": one_line(error)}, None)
+                    finish(source, {"status": "failed", "message": one_line(error)})
                     continue
                 if earlier is None:
                     pending[source] = task
                 else:
-                    finish(source, earlier | {"status": "skipped"}, task)
+                    finish(source, earlier | {"status": "skipped"})
             order = list(pending)
             for number, row in _results(list(pending.values()), workers, scheduler):
-                finish(order[number], row, pending[order[number]])
+                finish(order[number], row)
     finally:
-        for task in pending.values():
-            for path in task.outputs.values():
-                remove_drafts(path)
+        remove_abandoned_drafts(folder)  # of workers that died
         ordered = [rows[source] for source in sources if source in rows]
-        saved = _write_summary(folder / f"{_SUMMARIES[command]}.csv", ordered, planner.protected)
+        summary = folder / f"{_SUMMARIES[command]}.csv"
+        try:
+            write_summary(summary, ordered, protected)
+            saved = True
+        except OSError as error:
+            click.echo(
+                f"error: {summary.name}: the summary could not be written: {one_line(error)}", err=True
+            )
     table = PrettyTable(_SHOWN, align="l")
     table.add_rows(
         [[one_line(row[column]) if row.get(column, "") != "" else "" for column in _SHOWN] for row in ordered]
     )
     click.echo(table)
-    return int(not saved or any(row["status"] == "failed" for row in ordered))
+    statuses = {row["status"] for row in ordered}
+    return int(not saved or "failed" in statuses or statuses == {PASSED_OVER})
+
+
+def _name_passed_over(files: dict[Path, str]) -> None:
+    by_reason = defaultdict(list)
+    for file, reason in files.items():
+        by_reason[reason].append(one_line(file))
+    for reason, names in by_reason.items():
+        click.echo(f"{PASSED_OVER}, as {reason}: {', '.join(names)}")
+
+
+def _existing_sides(source: Path, settings: dict[str, Any]) -> dict[str, Path]:
+    if source.is_dir() and source.suffix.lower() != ".zspy":
+        raise FileNotFoundError("This folder holds no data files.")
+    if not source.exists():
+        raise FileNotFoundError("No such file, and nothing matches it as a wildcard.")
+    sides = side_files(source, settings)
+    for name, path in sides.items():
+        if not path.exists():
+            raise FileNotFoundError(f"Its `{name}` file {path} does not exist.")
+    return sides
 
 
 def _results(tasks: list[Task], workers: int | None, scheduler: str | None) -> Iterator[tuple[int, Row]]:
@@ -116,44 +157,3 @@ def _results(tasks: list[Task], workers: int | None, scheduler: str | None) -> I
         with progress_bar(sys.stderr.isatty(), task.source.name) as progress:
             row = perform(task, progress)
         yield number, row
-
-
-def _write_summary(path: Path, rows: list[Row], protected: set[Path]) -> bool:
-    """Add the rows to our own earlier table. A file of that name that is not ours is left alone."""
-    stem, attempt = path.stem, 1
-    try:
-        while (earlier := _our_rows(path)) is None or path.resolve() in protected:
-            attempt += 1
-            path = path.with_stem(f"{stem}_{attempt}")
-        merged = {row["input"]: row for row in earlier} | {
-            _as_text(row["input"]): {key: _as_text(value) for key, value in row.items()} for row in rows
-        }
-        # The mark tells spreadsheets the encoding.
-        with (
-            atomic_path(path, overwrite=True) as draft,
-            open(draft, "w", newline="", encoding="utf-8-sig", errors="backslashreplace") as file,
-        ):
-            writer = csv.DictWriter(file, _COLUMNS, extrasaction="ignore")
-            writer.writeheader()
-            writer.writerows(merged.values())
-    except OSError as error:
-        click.echo(f"error: {path.name}: the summary could not be written: {one_line(error)}", err=True)
-        return False
-    return True
-
-
-def _our_rows(path: Path) -> list[Row] | None:
-    if not path.exists():
-        return []
-    with open(path, newline="", encoding="utf-8-sig", errors="replace") as file:
-        ours = file.readline(1000).strip() == ",".join(_COLUMNS)
-        return list(csv.DictReader(file, _COLUMNS)) if ours else None
-
-
-def _as_text(value: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula."""
-    return (
-        f"'{value}"
-        if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
-        else value
-    )

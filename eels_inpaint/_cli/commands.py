@@ -1,5 +1,6 @@
 """The commands. Each imports its work only when run, so that --help is quick."""
 
+import io
 import sys
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,14 @@ from . import flags
 
 
 class _Group(click.Group):
+    def main(self, *args: Any, **settings: Any) -> Any:
+        # Redirected output on Windows is in a code page that lacks most letters.
+        for stream in (sys.stdout, sys.stderr):
+            if isinstance(stream, io.TextIOWrapper) and stream.errors in ("strict", "surrogateescape"):
+                stream.reconfigure(errors="backslashreplace")
+        # We expand wildcards ourselves, and pass over our own results.
+        return super().main(*args, **{"windows_expand_args": False, **settings})
+
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)

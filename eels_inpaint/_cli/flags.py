@@ -1,5 +1,6 @@
 """Flags that several commands share, and error messages in the command's own terms."""
 
+import json
 import re
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -59,6 +60,21 @@ def from_option(option: Option, note: str = "") -> Decorator:
     return click.option(f"--{flag}", type=option.kind, help=help_text)
 
 
+def _keywords(context: Any, parameter: Any, pairs: tuple[str, ...]) -> dict[str, Any]:
+    """Values are numbers, true, false, none, lists in brackets, or else text."""
+    keywords = {}
+    for pair in pairs:
+        key, equals, text = pair.partition("=")
+        if not equals:
+            raise click.BadParameter(f"{pair!r} is not KEY=VALUE.")
+        word = {"true": "true", "false": "false", "none": "null"}.get(text.lower(), text)
+        try:
+            keywords[key] = json.loads(word)
+        except ValueError:
+            keywords[key] = text
+    return keywords
+
+
 def _methods_with(name: str) -> str:
     return f" [{', '.join(m.name for m in METHODS.values() if any(o.name == name for o in options_of(m)))}]"
 
@@ -95,6 +111,15 @@ sampling = stacked(
             "--energy-axis", type=int, help="The array axis that holds energy, in a stack of images."
         ),
         click.option("--select", metavar="N|TITLE", help="Which data set of a file that holds several."),
+        click.option("--reader", metavar="NAME", help="RosettaSciIO's reader, if the file does not show it."),
+        click.option(
+            "--reader-option",
+            "reader_options",
+            metavar="KEY=VALUE",
+            multiple=True,
+            callback=_keywords,
+            help="An option of that reader, such as rebin_energy=4. It may be repeated.",
+        ),
         click.option("--lazy/--no-lazy", default=None, help="Stream the cube. [by its size]"),
         seed,
     ]
@@ -125,7 +150,18 @@ batch = stacked(
     ]
 )
 
-_KEYWORDS = (*WHERE, *METHOD_OPTIONS, "select", "lazy", "guide", "n", "tau", "normalize", "sparsity")
+_KEYWORDS = (
+    *WHERE,
+    *METHOD_OPTIONS,
+    "select",
+    "reader",
+    "lazy",
+    "guide",
+    "n",
+    "tau",
+    "normalize",
+    "sparsity",
+)
 _KEYWORD = re.compile(rf"`({'|'.join(_KEYWORDS)})(?:=([^`]*))?`")
 
 

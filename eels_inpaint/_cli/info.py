@@ -12,7 +12,7 @@ from .._io.template import axis_units
 from .._subspace.pca import fit_subspace
 from .._support.warnings import collecting
 from .flags import one_line
-from .outputs import side_files
+from .inputs import side_files
 from .tasks import read
 
 

@@ -1,194 +1,194 @@
-"""Which files a batch reads, and which it writes."""
+"""Which files a batch writes. It touches only those that carry its own mark."""
 
-import glob
 import hashlib
 import json
 import os
+import re
 import zlib
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import hyperspy.api as hs
+import numpy as np
+from filelock import SoftFileLock, Timeout
+from PIL import Image
 
 from .. import __version__
-from .tasks import Task
+from .._io.files import close, read_signals
+from .._support.atomic import put_in_place, remove
 
-#: Settings that name a file.
-SIDE_FILES = ("scan", "mask", "guide", "endmembers")
-#: For each command, every role that an output can have. The first is the main one.
+#: For each command, every role that an output can have.
 ROLES = {
     "reconstruct": ("reconstructed", "fit", "std", "report"),
     "unmix": ("abundances", "endmembers", "residual", "materials"),
 }
+PICTURES = ("report", "materials")
+#: The key of the mark in a picture's text. In a signal it is `metadata.Batch`.
+PICTURE_MARK = "eels_inpaint"
 
-_DATA = {
-    ".hspy",
-    ".zspy",
-    ".dm3",
-    ".dm4",
-    ".emd",
-    ".tif",
-    ".tiff",
-    ".hdf5",
-    ".h5",
-    ".nxs",
-    ".ser",
-    ".rpl",
-    ".bcf",
-}
+_TAKES = {"unmix": ("reconstructed", "fit")}  # the results that are inputs to a command
+_PATIENCE = 120  # seconds; the lock is held for a few renames
+
+Mark = dict[str, Any]
 
 
-def find_inputs(patterns: Sequence[str], command: str, settings: dict[str, Any]) -> list[Path]:
-    """Named files as they are. Of folders and wildcards, those that are neither scans nor our products.
-
-    Wildcards are expanded here because Windows shells do not.
-    """
-    products = tuple(
-        f"_{role}"
-        for roles in ROLES.values()
-        for role in roles
-        if command != "unmix" or role not in ("reconstructed", "fit")
-    )
-    inputs: dict[Path, Path] = {}
-    for pattern in patterns:
-        path = Path(pattern).expanduser()
-        if path.is_dir() and path.suffix.lower() != ".zspy":
-            matches = [
-                file
-                for file in path.iterdir()
-                if file.suffix.lower() in _DATA and not file.name.startswith(".")
-            ]
-        elif path.exists():
-            inputs.setdefault(path.resolve(), path)
-            continue
-        else:
-            matches = [Path(name) for name in glob.glob(str(path), recursive=True)]
-        files = [file for file in sorted(matches) if file.is_file() or file.suffix.lower() == ".zspy"]
-        # A pattern that asks for our products by name gets them.
-        files = [file for file in files if not file.stem.endswith(products) or path.stem.endswith(products)]
-        # What matches nothing stays, and is reported with the other failures.
-        for file in files or [path]:
-            inputs.setdefault(file.resolve(), file)
-    side = {path.resolve() for source in inputs.values() for path in side_files(source, settings).values()}
-    return [path for key, path in inputs.items() if key not in side] or list(inputs.values())
-
-
-def side_files(source: Path, settings: dict[str, Any]) -> dict[str, Path]:
-    given = {name: settings[name] for name in SIDE_FILES if settings.get(name)}
-    return {
-        name: source.parent / text.replace("{stem}", source.stem)
-        if "{stem}" in text
-        else Path(text).expanduser()
-        for name, text in given.items()
-    }
-
-
-class Planner:
-    """Gives each input output names that belong to it alone."""
-
-    def __init__(
-        self,
-        command: str,
-        sources: list[Path],
-        settings: dict[str, Any],
-        folder: Path,
-        suffix: str,
-        overwrite: bool,
-    ) -> None:
-        self.command, self.settings, self.folder, self.suffix, self.overwrite = (
-            command,
-            settings,
-            folder,
-            suffix,
-            overwrite,
-        )
-        self.protected = {
-            path.resolve() for source in sources for path in (source, *side_files(source, settings).values())
-        }
-        self._stems = Counter(source.stem.lower() for source in sources)
-
-    def plan(self, source: Path) -> tuple[Task, dict[str, Any] | None]:
-        """The task, and its earlier summary if it is already done."""
-        if source.is_dir() and source.suffix.lower() != ".zspy":
-            raise FileNotFoundError("This folder holds no data files.")
-        if not source.exists():
-            raise FileNotFoundError("No such file, and nothing matches it as a wildcard.")
-        sides = side_files(source, self.settings)
-        for name, path in sides.items():
-            if not path.exists():
-                raise FileNotFoundError(f"Its `{name}` file {path} does not exist.")
-        key = self._key(source)
-        same_result = {
-            name: value
-            for name, value in self.settings.items()
-            if name not in (*SIDE_FILES, "lazy", "report")
-        }
-        stamps = {name: _stamp(path) for name, path in (sides | {"source": source}).items()}
-        record = {"source": key, "fingerprint": _digest([same_result, stamps, __version__], 32)}
-
-        paths, earlier = self._names(source, key)
-        wanted = {
-            "reconstructed": not self.settings.get("fit"),
-            "fit": self.settings.get("fit"),
-            "std": self.settings.get("std"),
-            "report": self.settings["report"],
-            "materials": self.settings["report"],
-        }
-        outputs = {
-            role.replace("materials", "report"): path
-            for role, path in paths.items()
-            if wanted.get(role, True)
-        }
-        unchanged = earlier.get("fingerprint") == record["fingerprint"]
-        outdated = tuple(
-            path for path in paths.values() if earlier and not unchanged and path not in outputs.values()
-        )
-        settings = self.settings | {name: path.resolve() for name, path in sides.items()}
-        task = Task(self.command, source.resolve(), settings, outputs, outdated, record)
-        done = unchanged and not self.overwrite and all(path.exists() for path in outputs.values())
-        return task, json.loads(earlier["summary"]) if done else None
-
-    def _key(self, source: Path) -> str:
-        """Relative to the results, so that both folders can move together."""
-        try:
-            return Path(os.path.relpath(source.resolve(), self.folder)).as_posix()
-        except ValueError:  # another Windows drive
-            return source.resolve().as_posix()
-
-    def _names(self, source: Path, key: str) -> tuple[dict[str, Path], dict[str, Any]]:
-        marked = f"{source.stem}-{_digest(key, 6)}"
-        choices = []
-        for stem in (source.stem, marked):
-            paths = {
-                role: self.folder
-                / f"{stem}_{role}.{'png' if role in ('report', 'materials') else self.suffix}"
-                for role in ROLES[self.command]
-            }
-            if not any(path.resolve() in self.protected for path in paths.values()):
-                main = paths["fit"] if self.settings.get("fit") else next(iter(paths.values()))
-                choices.append((stem, paths, main.exists(), _record_in(main)))
-        for _, paths, _, earlier in choices:
-            if earlier.get("source") == key:
-                return paths, earlier
-        for stem, paths, taken, earlier in choices:
-            # A file that is not ours is replaced only on request, and another input's result never is.
-            free = not taken or (self.overwrite and not earlier)
-            if stem == marked or (free and self._stems[stem.lower()] == 1):
-                return paths, {}
-        raise FileExistsError("Its result would overwrite an input. Choose another output folder.")
-
-
-def _record_in(path: Path) -> dict[str, Any]:
+@contextmanager
+def folder_lock(folder: Path) -> Iterator[None]:
+    """Batches that share a folder, perhaps from several machines, take turns at its names."""
+    lock = SoftFileLock(folder / ".eels-inpaint.lock", timeout=_PATIENCE)
     try:
-        signal = hs.load(path, lazy=True)
-        record = signal.metadata.Batch.as_dictionary() if "Batch" in signal.metadata else {}
-        if path.is_file():
-            signal.close_file()
-    except Exception:  # absent or unreadable, so not done
+        lock.acquire()
+    except Timeout:
+        raise TimeoutError(f"{lock.lock_file} is held. If no other batch is running, remove it.") from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """The results of one input. They are named when they are put in place, since another batch may run."""
+
+    command: str
+    folder: Path
+    stem: str
+    suffix: str
+    roles: tuple[str, ...]  # those to write; the first is the main one
+    mark: Mark
+    shares_stem: bool  # with another input of this batch
+    protected: frozenset[Path]  # the inputs that lie in the folder
+
+    def path(self, role: str, stem: str | None = None) -> Path:
+        return self.folder / f"{stem or self.stem}_{role}.{'png' if role in PICTURES else self.suffix}"
+
+    def summary_if_done(self) -> dict[str, Any] | None:
+        paths, ours = self._choose()
+        if any(ours.get(path, {}).get("fingerprint") != self.mark["fingerprint"] for path in paths.values()):
+            return None
+        main = paths[self.roles[0]]
+        return json.loads(ours[main]["summary"]) | {"output": main.name}
+
+    def deliver(self, drafts: dict[str, Path]) -> Path:
+        """Put all drafts in place, and remove earlier results that no longer match. Returns the main one."""
+        with folder_lock(self.folder):
+            paths, ours = self._choose()
+            outdated = [
+                path
+                for path, mark in ours.items()
+                if path not in paths.values() and mark["fingerprint"] != self.mark["fingerprint"]
+            ]
+            put_in_place({paths[role]: draft for role, draft in drafts.items()}, outdated)
+        return paths[self.roles[0]]
+
+    def remove_drafts_without_owner(self) -> None:
+        """Those of release 0.1.0, which do not name their process."""
+        names = "|".join(
+            re.escape(self.path(role, stem).name) for stem in self._stems() for role in ROLES[self.command]
+        )
+        for draft in self.folder.glob(".*.part"):
+            if re.fullmatch(rf"\.({names})\.[0-9a-f]{{8}}\.part", draft.name):
+                remove(draft)
+
+    def _stems(self) -> list[str]:
+        return [self.stem, *(f"{self.stem}-{digest(self.mark['source'], length)}" for length in (6, 12))]
+
+    def _choose(self) -> tuple[dict[str, Path], dict[Path, Mark]]:
+        """The names to write to, and the marks of the files that earlier runs made from this input."""
+        ours: dict[Path, Mark] = {}
+        free: list[tuple[bool, dict[str, Path]]] = []
+        for stem in self._stems():
+            paths = {role: self.path(role, stem) for role in ROLES[self.command]}
+            marks = {
+                path: mark for path, mark in _marks(paths).items() if path.resolve() not in self.protected
+            }
+            own = {path: mark for path, mark in marks.items() if mark["source"] == self.mark["source"]}
+            ours |= own
+            wanted = {role: paths[role] for role in self.roles}
+            taken = len(own) < len(marks) or any(
+                os.path.lexists(path) and path not in own for path in wanted.values()
+            )
+            if not taken and (own or stem != self.stem or not self.shares_stem):
+                free.append((not own, wanted))
+        if not free:
+            raise FileExistsError(
+                "Every name for its results is taken by other files. Choose another output folder."
+            )
+        return min(free, key=lambda choice: choice[0])[1], ours
+
+
+def mark_for(source: Path, folder: Path, settings: dict[str, Any], files: dict[str, Path]) -> Mark:
+    """What tells this input from others, and this result from those of other settings or releases."""
+    try:
+        # Relative to the results, so that both folders can move together.
+        key = Path(os.path.relpath(source.resolve(), folder)).as_posix()
+    except ValueError:  # another Windows drive
+        key = source.resolve().as_posix()
+    stamps = {name: _stamp(path) for name, path in (files | {"source": source}).items()}
+    return {"source": key, "fingerprint": digest([settings, stamps, __version__], 32)}
+
+
+def is_product(path: Path, command: str, asked_for: str) -> bool:
+    """Whether it is a result of ours, by name and content, that neither command nor wildcard asks for."""
+    role = path.stem.rpartition("_")[2]
+    if not any(role in roles for roles in ROLES.values()) or role in _TAKES.get(command, ()):
+        return False
+    return not asked_for.endswith(f"_{role}") and bool(_records(path))
+
+
+def is_summary(path: Path) -> bool:
+    return bool(re.fullmatch(r"summary(_[a-z]+)?(_\d+)?\.csv", path.name))
+
+
+def _marks(paths: dict[str, Path]) -> dict[Path, Mark]:
+    """The marks of those files that the command wrote, in these roles."""
+    records = {role: _records(path) for role, path in paths.items() if path.exists()}
+    records = {role: record for role, record in records.items() if not record.get("resaved")}
+    main = records.get(next(iter(paths)), {})
+    marks = {}
+    for role, record in records.items():
+        mark = record.get("Batch", {})
+        # Release 0.1.0 marked only the main result. Its companions have the very same record.
+        if not mark and "role" not in main.get("Batch", {"role": ""}):
+            kinds = [kind for kind in ("Reconstruction", "Unmixing") if kind in record and kind in main]
+            mark = main["Batch"] if any(_same(record[kind], main[kind]) for kind in kinds) else {}
+        if {"source", "fingerprint", "summary"} <= set(mark) and mark.get("role", role) == role:
+            marks[paths[role]] = mark
+    return marks
+
+
+def _records(path: Path) -> dict[str, Any]:
+    """What this package noted in a file; nothing if it is another's, or unreadable."""
+    try:
+        if path.suffix.lower() == ".png":
+            with Image.open(path) as image:
+                return {"Batch": dict(json.loads(image.info[PICTURE_MARK]))}
+        (signal,) = signals = (
+            read_signals(path, lazy=True) if path.suffix.lower() in (".hspy", ".zspy") else []
+        )
+        metadata = signal.metadata.as_dictionary()
+        close(signals)
+    except Exception:
         return {}
-    return record
+    records = {kind: metadata[kind] for kind in ("Batch", "Reconstruction", "Unmixing") if kind in metadata}
+    # HyperSpy logs its own saves, so a result that a user has edited shows as theirs.
+    if saves_logged(signal) > records.get("Batch", {}).get("saves", np.inf):
+        records["resaved"] = True
+    return records
+
+
+def saves_logged(signal: Any) -> int:
+    log = signal.metadata.get_item("General.FileIO")
+    return 0 if log is None else sum(step.get("operation") == "save" for step in log.as_dictionary().values())
+
+
+def _same(first: Any, second: Any) -> bool:
+    """Arrays, which are not read, count by their shape."""
+    if isinstance(first, dict) and isinstance(second, dict):
+        return first.keys() == second.keys() and all(_same(first[key], second[key]) for key in first)
+    return np.shape(first) == np.shape(second) and (np.ndim(first) > 0 or bool(first == second))
 
 
 def _stamp(path: Path) -> list[int]:
@@ -200,5 +200,5 @@ def _stamp(path: Path) -> list[int]:
     ]
 
 
-def _digest(value: Any, length: int) -> str:
+def digest(value: Any, length: int) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:length]

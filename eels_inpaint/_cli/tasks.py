@@ -1,5 +1,6 @@
 """What the batch commands do to one file. A task holds only paths and settings, so it can travel."""
 
+import gc
 import json
 import logging
 import time
@@ -19,28 +20,39 @@ from .._analysis.fitting import run
 from .._analysis.job import Job
 from .._analysis.materials import PARTS, unmix
 from .._io.acquisition import Acquisition
-from .._io.files import open_image, open_signal
+from .._io.files import NoSuchDataError, open_image, open_signal
+from .._io.formats import UnknownFormatError
 from .._io.ingest import Where, acquire
-from .._io.saving import save
-from .._support.atomic import remove
+from .._io.saving import write_draft
+from .._support.atomic import drafts_of, flush
 from .._support.types import Array, Progress, no_progress
 from .._support.warnings import collecting
-from ..plotting._draw import offscreen, save_figure
+from ..plotting._draw import DPI, offscreen
 from .flags import WHERE, one_line
+from .outputs import PICTURE_MARK, PICTURES, ROLES, Outputs, saves_logged
 
 Row = dict[str, Any]
 
 
+PASSED_OVER = "passed over"
+
+
 @dataclass(frozen=True)
 class Task:
-    command: str
     source: Path
     settings: dict[str, Any]
-    #: By role. The first is written last, and carries the record that marks the task as done.
-    outputs: dict[str, Path]
-    #: Files that an earlier run made for this input, and that would not match the new result.
-    outdated: tuple[Path, ...]
-    record: dict[str, str]
+    outputs: Outputs
+    optional: bool  # nobody named it, so it may turn out to hold no data
+
+
+def roles_for(command: str, settings: dict[str, Any]) -> tuple[str, ...]:
+    wanted = {
+        "reconstructed": not settings.get("fit"),
+        "fit": settings.get("fit"),
+        "std": settings.get("std"),
+        **dict.fromkeys(PICTURES, settings["report"]),
+    }
+    return tuple(role for role in ROLES[command] if wanted.get(role, True))
 
 
 @contextmanager
@@ -62,21 +74,31 @@ def perform(task: Task, progress: Progress = no_progress) -> Row:
     # A worker's own chunks must not go back to the cluster, where they would wait for this very worker.
     with collecting() as notes, quiet_libraries(), dask.config.set(scheduler="threads"), offscreen():
         try:
-            row, signals, draw = WORK[task.command](task, progress)
-            row |= {"warnings": " | ".join(map(one_line, notes))}
-            picture = draw() if "report" in task.outputs else None
-            main = next(iter(task.outputs))
-            signals[main].metadata.add_dictionary({"Batch": task.record | {"summary": json.dumps(row)}})
-            for role, path in reversed(task.outputs.items()):
-                if picture is not None and role == "report":
-                    save_figure(picture, path)
-                else:
-                    save(signals[role], path, overwrite=True)
-            for path in task.outdated:
-                remove(path)
+            row = _write_results(task, progress, notes)
         except Exception as error:
-            return {"status": "failed", "message": one_line(error)}
-    return row | {"status": "done", "seconds": round(time.perf_counter() - start, 1)}
+            no_data = task.optional and isinstance(error, NoSuchDataError | UnknownFormatError)
+            row = {"status": PASSED_OVER if no_data else "failed", "message": one_line(error)}
+    gc.collect()  # lazy signals hold their files open, in cycles
+    return {"status": "done", "seconds": round(time.perf_counter() - start, 1)} | row
+
+
+def _write_results(task: Task, progress: Progress, notes: list[str]) -> Row:
+    outputs = task.outputs
+    row, signals, draw = WORK[outputs.command](task, progress)
+    row |= {"warnings": " | ".join(map(one_line, notes))}
+    paths = [outputs.path(role) for role in outputs.roles]
+    with drafts_of(paths) as drafts:
+        for role, draft, path in zip(outputs.roles, drafts, paths, strict=True):
+            mark = outputs.mark | {"role": role, "summary": json.dumps(row)}
+            if role in PICTURES:
+                draw().savefig(draft, format="png", dpi=DPI, metadata={PICTURE_MARK: json.dumps(mark)})
+            else:
+                signals[role].metadata.add_dictionary(
+                    {"Batch": mark | {"saves": saves_logged(signals[role])}}
+                )
+                write_draft(signals[role], draft, path)
+        flush(drafts)
+        return row | {"output": outputs.deliver(dict(zip(outputs.roles, drafts, strict=True))).name}
 
 
 def read(source: Path, settings: dict[str, Any], full_by_default: bool = False) -> Acquisition:
@@ -84,11 +106,8 @@ def read(source: Path, settings: dict[str, Any], full_by_default: bool = False) 
     where = {name: settings[name] for name in WHERE}
     if where["origin"] is not None and len(where["origin"]) == 1:
         where["origin"] = where["origin"][0]
-    signal = (
-        open_image(source, settings["select"])
-        if image
-        else open_signal(source, lazy=settings["lazy"], select=settings["select"])
-    )
+    opening = {name: settings[name] for name in ("select", "reader", "reader_options")}
+    signal = open_image(source, **opening) if image else open_signal(source, lazy=settings["lazy"], **opening)
     return acquire(
         signal,
         Where(**where, random_state=settings["random_state"]),
@@ -125,7 +144,7 @@ def _reconstruct(task: Task, progress: Progress) -> tuple[Row, dict[str, Any], C
         "std": lambda: fit.std(lazy=True),
         "fit": lambda: as_signal(fit._contents),
     }
-    signals = {role: view() for role, view in views.items() if role in task.outputs}
+    signals = {role: view() for role, view in views.items() if role in task.outputs.roles}
     return row, signals, lambda: plotting.report(acquisition, fit)
 
 

@@ -17,7 +17,7 @@ from .._analysis.fitting import run
 from .._analysis.job import Job
 from .._analysis.materials import part_paths, unmix
 from .._io.files import source_file
-from .._io.saving import save
+from .._io.saving import save_together
 from .._solvers.table import DEFAULT_METHOD, METHODS, options_of
 from .._support.types import Array
 from .._support.warnings import collecting
@@ -211,8 +211,7 @@ class Panel(t.HasTraits):
         if taken and not overwrite:
             self.question = f"{taken[0].name} exists. Overwrite it?"
             return
-        for target, signal in signals.items():
-            save(signal, target, overwrite=overwrite)
+        save_together(signals, overwrite=overwrite)
         self.status = f"Saved {', '.join(target.name for target in signals)}."
 
     def hand_over(self, namespace: dict[str, Any]) -> None:

@@ -1,26 +1,39 @@
-"""Save a signal whole or not at all."""
+"""Save signals whole or not at all."""
 
+import errno
 import importlib
-import io
 import os
+import re
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 import dask
+import h5py
 import hyperspy.api as hs
-import rsciio.hspy
 
-from .._support.atomic import atomic_path
-from .streaming import on_cluster
+from .._support.atomic import atomic_paths
+from .._support.threads import thread_count
+from .hdf5_writing import write_hdf5
+from .streaming import on_cluster, stored_arrays
 from .template import PARTIAL
 
+# The title names a group, and in .zspy a folder, so it must be a name on every system.
+_SAFE_TITLE = re.compile(r"(?![. ])[^\\:*?\"<>|\x00-\x1f]{0,60}(?<![. ])")
 
-def require_zarr() -> None:
+
+def require_zarr() -> Any:
     try:
-        importlib.import_module("zarr")
+        zarr = importlib.import_module("zarr")
     except ImportError:
         raise ImportError('.zspy files need the `zspy` extra: pip install "zarr<3"') from None
+    if not zarr.__version__.startswith("2."):
+        raise ImportError(
+            f'.zspy files need zarr 2, and {zarr.__version__} is installed: pip install "zarr<3"'
+        )
+    return zarr
 
 
 def save(signal: Any, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -29,64 +42,77 @@ def save(signal: Any, path: str | os.PathLike[str], *, overwrite: bool = False) 
     Unlike ``signal.save``, it survives an interruption or a full disk, and can write a lazy
     signal to .hspy while a `dask.distributed` client is active.
     """
-    path = Path(path).expanduser()
-    suffix = path.suffix.lower()
-    if suffix not in (".hspy", ".zspy"):
-        raise ValueError(f"Cannot save {path.name}: the name must end in .hspy or .zspy.")
+    if not isinstance(signal, hs.signals.BaseSignal) and hasattr(signal, "save"):
+        signal.save(path, overwrite=overwrite)
+    else:
+        save_together({Path(path): signal}, overwrite=overwrite)
+
+
+def save_together(signals: Mapping[Path, Any], *, overwrite: bool) -> None:
+    """No file is replaced until all are written."""
+    paths = [path.expanduser() for path in signals]
+    for path in paths:
+        if path.suffix.lower() not in (".hspy", ".zspy"):
+            raise ValueError(f"Cannot save {path.name}: the name must end in .hspy or .zspy.")
+        if path.suffix.lower() == ".zspy":
+            require_zarr()
+        if overwrite and any(_reads_from(other, path) for other in signals.values()):
+            raise ValueError(
+                f"This lazy signal reads from {path.name}, so replacing that would change it. Choose another "
+                "name, or call `compute()` first."
+            )
+    with atomic_paths(paths, overwrite=overwrite) as drafts:
+        for draft, path, signal in zip(drafts, paths, signals.values(), strict=True):
+            write_draft(signal, draft, path)
+
+
+def write_draft(signal: Any, draft: Path, path: Path) -> None:
+    """Write to `draft` in the format of `path`."""
     content = signal._to_dictionary(add_models=True)
     content["package_info"] = {"name": "hyperspy", "version": hs.__version__}
-    with atomic_path(path, overwrite=overwrite) as draft:
-        try:
-            if suffix == ".zspy":
-                require_zarr()
-                importlib.import_module("rsciio.zspy").file_writer(
-                    str(draft), content, show_progressbar=False
-                )
-            else:
-                _write_hdf5(draft, content)
-        except OSError as error:
-            raise OSError(
-                f"{path.name} could not be written: {error.strerror or error}. Is the disk full?"
-            ) from error
+    title = content["metadata"]["General"]["title"]
+    renamed = not _SAFE_TITLE.fullmatch(title)
+    if renamed:
+        content["metadata"]["General"]["title"] = "signal"
+    try:
+        (_write_zspy if path.suffix.lower() == ".zspy" else _write_hspy)(
+            draft, content, title if renamed else None
+        )
+    except OSError as error:
+        hint = " Is the disk full?" * (error.errno not in (errno.EACCES, errno.EPERM, errno.EROFS))
+        raise OSError(f"{path.name} could not be written: {error.strerror or error}.{hint}") from error
 
 
-def _write_hdf5(path: Path, content: dict[str, Any]) -> None:
+def _write_hspy(draft: Path, content: dict[str, Any], title: str | None) -> None:
     # Gaps compress well. Dense floating-point data do not, and would only be slow to write.
     is_partial = content["metadata"]["Signal"]["signal_type"] == PARTIAL
-    packing = {} if is_partial else {"compression": None, "shuffle": False}
-    # An open HDF5 file cannot be sent to workers.
+    write_hdf5(draft, content, **({} if is_partial else {"compression": None, "shuffle": False}))
+    if title is not None:
+        with h5py.File(draft, "r+") as file:
+            file["Experiments/signal/metadata/General"].attrs["title"] = title
+
+
+def _write_zspy(draft: Path, content: dict[str, Any], title: str | None) -> None:
+    zspy = importlib.import_module("rsciio.zspy")
+    # Dask's own threads would go on writing after an interrupt, into a draft that is already removed.
     with (
-        _PatientFile(path, "w+") as file,
-        dask.config.set(scheduler="threads") if on_cluster() else nullcontext(),
+        ThreadPoolExecutor(thread_count()) as pool,
+        nullcontext() if on_cluster() else dask.config.set(scheduler=pool),
     ):
-        try:
-            rsciio.hspy.file_writer(file, content, show_progressbar=False, **packing)
-        finally:
-            if file.failure:
-                raise file.failure
+        zspy.file_writer(str(draft), content, show_progressbar=False)
+    if title is not None:
+        require_zarr().open_group(str(draft), mode="r+")["Experiments/signal/metadata/General"].attrs[
+            "title"
+        ] = title
+    try:
+        zspy.file_reader(str(draft), lazy=True)
+    except Exception as error:
+        raise ValueError(f"As .zspy this signal would not open again ({error}). Save it as .hspy.") from error
 
 
-class _PatientFile(io.FileIO):
-    """Keeps a failed write to itself until HDF5 has closed. Told at once, HDF5 crashes the process."""
-
-    failure: OSError | None = None
-
-    def write(self, data: Any) -> int:
-        view = memoryview(data).cast("B")
-        rest = view
-        try:
-            while len(rest) and not self.failure:
-                rest = rest[super().write(rest) :]
-        except OSError as error:
-            self.failure = error
-        return len(view)
-
-    def truncate(self, size: int | None = None) -> int:
-        try:
-            return super().truncate(size)
-        except OSError as error:
-            self.failure = self.failure or error
-            return size or 0
-
-    def __fspath__(self) -> str:
-        return str(self.name)
+def _reads_from(signal: Any, path: Path) -> bool:
+    """Whether it is lazy and finds its chunks by this name. An open .hspy file outlives its name."""
+    stores = (getattr(getattr(array, "store", None), "path", None) for array in stored_arrays(signal.data))
+    return path.is_dir() and any(
+        store and Path(store).resolve().is_relative_to(path.resolve()) for store in stores
+    )

@@ -24,6 +24,7 @@ from .._support.atomic import atomic_path
 from .._support.types import Array
 from ..signals import PartialEELSSpectrum
 
+DPI = 110
 GAP_COLOUR = "#dfe3e8"
 MEASURED, RESULT, TRUTH = "#9aa5b1", "#1565c0", "#e65100"
 
@@ -48,7 +49,7 @@ def new_figure(width: float, height: float) -> Any:
     return plt.figure(figsize=(width, height), layout="constrained")
 
 
-def save_figure(figure: Figure, path: str | os.PathLike[str], dpi: int = 110) -> None:
+def save_figure(figure: Figure, path: str | os.PathLike[str], dpi: int = DPI) -> None:
     with atomic_path(path, overwrite=True) as draft:
         figure.savefig(draft, format="png", dpi=dpi)
 

@@ -1,0 +1,121 @@
+"""A save that fails or is interrupted loses nothing."""
+
+import os
+import subprocess
+import sys
+
+import hyperspy.api as hs
+import numpy as np
+import pytest
+
+import eels_inpaint as ei
+from eels_inpaint._io import saving
+from eels_inpaint._support import atomic
+
+INTERRUPTED = """
+import os, signal, sys, threading, time
+import hyperspy.api as hs, numpy as np, eels_inpaint as ei
+signal.signal(signal.SIGINT, signal.default_int_handler)
+name, rng, stopped = sys.argv[1], np.random.default_rng(0), 0
+
+def cube(value):
+    made = hs.signals.Signal1D(np.full((40, 40, 1000), value, "f4"))
+    return made.as_lazy(chunks=(8, 8, -1)) if value % 2 else made
+
+for value in (1, 2):
+    start = time.perf_counter()
+    ei.save(cube(value), name, overwrite=True)
+    usual, held = time.perf_counter() - start, value
+for value in range(3, 33):
+    new, saved = cube(value), False
+    timer = threading.Timer(rng.uniform(0, 1.5 * usual), os.kill, (os.getpid(), signal.SIGINT))
+    try:
+        timer.start()
+        ei.save(new, name, overwrite=True)
+        saved = True
+        timer.join()
+        time.sleep(0.2)
+    except KeyboardInterrupt:
+        stopped += not saved
+    else:
+        # Python itself drops an interrupt that lands in a finaliser, and the save must then be whole.
+        assert saved
+    (now,) = np.unique(hs.load(name).data)
+    assert now == value or (now == held and not saved), (now, value, held, saved)
+    assert os.listdir() == [name], os.listdir()
+    held = now
+print(stopped)
+"""
+
+
+def flat(value, title=""):
+    return hs.signals.Signal1D(np.full((4, 5, 6), float(value)), metadata={"General": {"title": title}})
+
+
+@pytest.mark.skipif(os.name != "posix", reason="it sends SIGINT")
+@pytest.mark.parametrize("name", ["a.hspy", "a.zspy"])
+def test_ctrl_c_at_random_moments_leaves_a_whole_file(name, tmp_path):
+    done = subprocess.run(
+        [sys.executable, "-c", INTERRUPTED, name], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    assert int(done.stdout) > 0
+
+
+@pytest.mark.parametrize("step", ["write", "rename"])
+def test_files_that_belong_together_change_together(step, tmp_path, monkeypatch):
+    ei.Unmixing(flat(1), flat(1), flat(1)).save(tmp_path / "u")
+    module, name = (saving, "write_draft") if step == "write" else (os, "replace")
+    real, calls = getattr(module, name), iter(range(1, 99))
+
+    def failing(*arguments):
+        if next(calls) == (3 if step == "write" else 5):
+            raise OSError("no room")
+        return real(*arguments)
+
+    monkeypatch.setattr(module, name, failing)
+    with pytest.raises(OSError, match="no room"):
+        ei.Unmixing(flat(2), flat(2), flat(2)).save(tmp_path / "u", overwrite=True)
+    assert [hs.load(path).data.mean() for path in tmp_path.iterdir()] == [1, 1, 1]
+
+
+def test_a_file_that_appears_during_the_save_is_kept(tmp_path):
+    def race():
+        with atomic.atomic_path(tmp_path / "a", overwrite=False) as draft:
+            draft.write_text("ours")
+            (tmp_path / "a").write_text("theirs")
+
+    with pytest.raises(FileExistsError):
+        race()
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["theirs"]
+
+
+def test_the_store_that_a_lazy_signal_reads_is_not_replaced(sample, tmp_path):
+    ei.save(sample.noisy, path := tmp_path / "a.zspy")
+    loaded = ei.load(path, ratio=0.3, lazy=True)
+    for signal in (hs.load(path, lazy=True) * 2, loaded, loaded.reconstruct("linear")):
+        with pytest.raises(ValueError, match="would change it"):
+            ei.save(signal, path, overwrite=True)
+    np.testing.assert_array_equal(hs.load(path).data, sample.noisy.data)
+
+
+def test_a_folder_that_is_no_store_is_not_replaced(tmp_path):
+    (tmp_path / "a.zspy").mkdir()
+    (tmp_path / "a.zspy/notes.txt").write_text("mine")
+    with pytest.raises(IsADirectoryError):
+        ei.save(flat(1), tmp_path / "a.zspy", overwrite=True)
+
+
+@pytest.mark.parametrize("suffix", ["hspy", "zspy"])
+@pytest.mark.parametrize(
+    "title", [r"day1\map", r"$\mu$m", "a/b", ".", "..", "C: x?", "α" * 300, ".zattrs", ""]
+)
+def test_any_title_comes_back(title, suffix, tmp_path):
+    signal = flat(3, title)
+    ei.save(signal, tmp_path / f"a.{suffix}")
+    again = hs.load(tmp_path / f"a.{suffix}")
+    assert (again.metadata.General.title, again.data.mean(), signal.metadata.General.title) == (
+        title,
+        3,
+        title,
+    )
