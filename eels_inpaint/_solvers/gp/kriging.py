@@ -4,27 +4,16 @@ This is compiled because every pixel has a small system to build and solve, whic
 batched routines do several times more slowly.
 """
 
-from functools import partial
-from typing import Any
-
-import numba
 import numpy as np
 
+from ..._support.compiling import compiled
 from ..._support.types import Array
 
 # Pixels solved side by side, so that the innermost loops vectorise.
 _LANES = 64
 
 
-def _compiled(function: Any) -> Any:
-    compile_with = partial(numba.njit, function, nogil=True, fastmath=True, error_model="numpy")
-    try:
-        return compile_with(cache=True)
-    except RuntimeError:  # nowhere to write the cache
-        return compile_with()
-
-
-@_compiled
+@compiled
 def krige(
     targets: Array,  # (n, 2 + features): y, x, then coordinates that add to the distance
     neighbours: Array,  # (n, k) rows of `points`
@@ -79,7 +68,7 @@ def krige(
                         estimate[t, column] = total
 
 
-@_compiled
+@compiled
 def _matern(place: Array, smoothness: int, covariance: Array) -> None:
     _, k, lanes = covariance.shape
     linear, quadratic = 1.0 * (smoothness > 0), (smoothness > 1) / 3
@@ -101,7 +90,7 @@ def _matern(place: Array, smoothness: int, covariance: Array) -> None:
                 covariance[i, j, lane] = (1 + distance * (linear + quadratic * distance)) * decay
 
 
-@_compiled
+@compiled
 def _factorise(covariance: Array, noise: Array, nugget: float, factor: Array) -> None:
     """Cholesky, with the reciprocal on the diagonal."""
     _, k, lanes = covariance.shape
@@ -131,7 +120,7 @@ def _factorise(covariance: Array, noise: Array, nugget: float, factor: Array) ->
                 factor[i, j, lane] = total[lane]
 
 
-@_compiled
+@compiled
 def _weights(factor: Array, weights: Array) -> None:
     """Shift the simple-kriging weights so that they sum to one, and substitute back."""
     k, lanes = weights.shape
