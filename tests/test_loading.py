@@ -1,5 +1,7 @@
 """Acquisitions as microscopes write them."""
 
+from contextlib import nullcontext
+
 import hyperspy.api as hs
 import numpy as np
 import pytest
@@ -210,3 +212,50 @@ def test_a_failed_save_leaves_the_old_file(partial, tmp_path):
     with pytest.raises(ZeroDivisionError):
         ei.save(failing, tmp_path / "map.hspy", overwrite=True)
     assert [file.read_bytes() for file in tmp_path.iterdir()] == [before]
+
+
+@pytest.mark.parametrize("layout", ["pairs", "pairs with an index", "flat", "from 1"])
+def test_the_header_that_pandas_writes_is_no_position(layout, tmp_path):
+    scan = ei.scans.uniform(MASK.shape, 0.3)
+    rows = {
+        "pairs": ["0,1", *(f"{x},{y}" for x, y in scan.coordinates)],
+        "pairs with an index": [",0,1", *(f"{n},{x},{y}" for n, (x, y) in enumerate(scan.coordinates))],
+        "flat": ["0", *map(str, scan.path)],
+        "from 1": ["0,1", *(f"{x},{y}" for x, y in scan.coordinates + 1)],
+    }[layout]
+    (path := tmp_path / "path.csv").write_text("\n".join(rows))
+    listed = hs.signals.Signal1D(CUBE.reshape(MASK.size, -1)[scan.path])
+    where = {"scan": path, "shape": MASK.shape, "origin": 1 if layout == "from 1" else None}
+    for signal in (listed, hs.signals.Signal1D(CUBE * scan.mask[..., None])):
+        with nullcontext() if "index" in layout else pytest.warns(ei.SamplingWarning, match="pandas"):
+            assert_holds(ei.PartialEELSSpectrum.from_signal(signal, **where), scan.mask)
+    if "index" not in layout:
+        with pytest.raises(ValueError, match="may be a position or the header"):
+            ei.PartialEELSSpectrum.from_signal(listed.inav[:-9], **where)
+
+
+def test_a_first_position_that_looks_like_that_header_is_kept(tmp_path):
+    scan = ei.scans.Scan(MASK.shape, np.r_[MASK.shape[1], 50:90])
+    scan.save(tmp_path / "path.csv", header=False)
+    listed = hs.signals.Signal1D(CUBE.reshape(MASK.size, -1)[scan.path])
+    assert_holds(
+        ei.PartialEELSSpectrum.from_signal(listed, scan=tmp_path / "path.csv", shape=MASK.shape), scan.mask
+    )
+
+
+@pytest.mark.parametrize("ratio", [1, 0.5])
+@pytest.mark.parametrize(
+    "hole", [np.s_[8:14, 8:14], np.s_[18:], np.s_[3, 4]], ids=["hole", "last rows", "pixel"]
+)
+def test_vacuum_in_a_full_scan_stays_empty(hole, ratio):
+    truth = np.full((24, 24, 64), 20.0)
+    truth[hole] = 0
+    with pytest.warns(ei.SamplingWarning, match="kept as measurements of vacuum"):
+        result = ei.reconstruct(np.random.default_rng(0).poisson(truth), "3S", ratio=ratio)
+    assert result.data.mean(axis=-1)[result.metadata.Sampling.mask & ~truth.any(axis=-1)].max(initial=0) < 4
+    assert result.metadata.Sampling.mask.mean() == ratio
+
+
+def test_a_partial_scan_is_not_taken_for_a_full_one_with_vacuum():
+    with pytest.warns(ei.SamplingWarning), pytest.raises(ValueError, match=r"only 0\.3 of the pixels"):
+        ei.reconstruct(CUBE * MASK[..., None], ratio=1)

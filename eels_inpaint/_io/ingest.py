@@ -8,7 +8,7 @@ from typing import Any
 import hyperspy.api as hs
 import numpy as np
 
-from .._support.limits import MAX_CHANNELS, require_grid, require_memory
+from .._support.limits import require_channels, require_grid, require_memory
 from .._support.types import Array
 from .._support.warnings import SamplingWarning, warn
 from ..scans import Scan, load_mask
@@ -16,7 +16,7 @@ from ..scans._arrays import existing
 from ..scans._masks import as_mask
 from ..scans._readers import Positions, from_array, read_positions
 from ..scans._scan import grid_shape, pixel_count
-from ..scans._survey import Survey, infer_mask, reconcile
+from ..scans._survey import Survey, as_measured, infer_mask, is_full_with_vacuum, reconcile
 from ..scans._writers import IMAGE_FORMATS
 from . import cubes, sampling
 from .acquisition import Acquisition
@@ -88,6 +88,8 @@ def acquire(signal: Any, where: Where, *, image: bool = False, full_by_default: 
     if positions is not None:
         if where.shape is not None:
             sampling.require_shape(grid_shape(where.shape), grid, "`shape`")
+        if positions.may_be_header and _starts_in_a_gap(positions, survey):
+            positions = positions.without_header()
         scan = positions.on_grid(grid)
         if where.in_scan_order is None:
             _refuse_folded_list(scan, survey)
@@ -103,6 +105,8 @@ def acquire(signal: Any, where: Where, *, image: bool = False, full_by_default: 
         mask, order = sampling.read(signal, grid)
     elif where.ratio is not None and not survey.missing.any() and survey.zeros_may_be_measured:
         mask = np.ones(grid, bool)
+    elif (where.ratio is not None or full_by_default) and is_full_with_vacuum(survey):
+        mask, survey = np.ones(grid, bool), as_measured(survey)
     else:
         mask = infer_mask(survey)
         if mask is None and where.ratio is None and not full_by_default:
@@ -112,6 +116,16 @@ def acquire(signal: Any, where: Where, *, image: bool = False, full_by_default: 
             )
         mask = np.ones(grid, bool) if mask is None else mask
     return _on_path(replace(acquisition, mask=mask, order=order), survey, where.ratio, where.random_state)
+
+
+def _starts_in_a_gap(positions: Positions, survey: Survey) -> bool:
+    first = positions.values[0]
+    pixel = first if first.ndim == 0 else first[1] * survey.blank.shape[-1] + first[0]
+    return bool(
+        np.min(first) < 0
+        or pixel >= survey.blank.size
+        or (survey.blank.flat[pixel] and not survey.zeros_may_be_measured)
+    )
 
 
 def _is_fresh(signal: Any, grid: tuple[int, ...], survey: Survey) -> bool:
@@ -139,7 +153,7 @@ def _on_path(
     if count > mask.sum():
         raise ValueError(
             f"`ratio` is {ratio}, but only {mask.mean():.4g} of the pixels are measured. Lower it, or leave "
-            "it out."
+            "it out. If the empty pixels are vacuum, give a `mask` of ones."
         )
     if order is None:
         mask = reconcile(mask, None, survey)
@@ -190,11 +204,8 @@ def as_map(signal: Any, grid: tuple[int, ...] | None, energy_axis: int | None, i
             f"This is no spectrum-image: it has {dimensions[0]} navigation and {dimensions[1]} signal "
             f"dimensions, where 1 or 2 and 1 are needed.{hint}"
         )
-    if dimensions[1] == 1 and manager.signal_size > MAX_CHANNELS:
-        raise ValueError(
-            f"The spectra have {manager.signal_size} channels, past the limit of {MAX_CHANNELS}. Crop or "
-            "rebin them."
-        )
+    if dimensions[1] == 1:
+        require_channels(manager.signal_size)
     return signal
 
 
@@ -243,7 +254,13 @@ def _refuse_folded_list(scan: Scan, survey: Survey) -> None:
 
 def _from_list(acquisition: Acquisition, positions: Positions, where: Where) -> Acquisition:
     """Place spectra that are stored in visiting order, averaging repeated visits."""
-    stored, visits = acquisition.cube.shape[:-1], len(positions.values)
+    stored, survey = acquisition.cube.shape[:-1], cubes.survey(acquisition.cube)
+    # A list that is folded into a grid ends in empty places.
+    recorded = np.flatnonzero(~survey.blank).max(initial=-1) + 1
+    positions = positions.for_spectra(
+        stored[0] if len(stored) == 1 and stored[0] <= len(positions.values) else recorded
+    )
+    visits = len(positions.values)
     shape = (
         where.shape if where.shape is not None else positions.shape or (stored if len(stored) == 2 else None)
     )
@@ -263,7 +280,6 @@ def _from_list(acquisition: Acquisition, positions: Positions, where: Where) -> 
         )
     scan = positions.on_grid(shape)
 
-    survey = cubes.survey(acquisition.cube)
     count = int(np.prod(stored))
     if not survey.blank.ravel()[visits:].all():
         raise ValueError(

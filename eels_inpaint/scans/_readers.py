@@ -12,6 +12,7 @@ import numpy as np
 
 from .._support.limits import MAX_PIXELS, MAX_SIDE, require_entries
 from .._support.types import Array
+from .._support.warnings import SamplingWarning, warn
 from . import _text
 from ._arrays import existing, read_array, read_named_arrays, reading
 from ._masks import load_mask
@@ -28,6 +29,8 @@ class Positions:
     values: Array  # (visits, 2) of x and y, or (visits,) of flat indices
     shape: tuple[int, ...] | None
     name: str
+    headed: bool = True  # False for bare rows of text, whose first may be a header of numbers
+    origin: Any = 0
 
     def shifted(self, origin: int | Sequence[int] | None) -> "Positions":
         """The positions counted from 0, given the (x, y) or the index that the file gives the first pixel."""
@@ -40,7 +43,42 @@ class Positions:
             )
         # A file's own grid is that of its own coordinates.
         keeps_grid = self.values.ndim == 1 or offset.max() <= 1
-        return replace(self, values=self.values - offset, shape=self.shape if keeps_grid else None)
+        return replace(
+            self, values=self.values - offset, shape=self.shape if keeps_grid else None, origin=offset
+        )
+
+    @property
+    def may_be_header(self) -> bool:
+        """Whether the first position is what pandas writes above unnamed columns: 0,1 or 0."""
+        if self.headed or len(self.values) < 2:
+            return False
+        first = self.values[0] + self.origin
+        # A raster starts at 0 by right.
+        return bool(
+            np.array_equal(first, (0, 1))
+            if self.values.ndim == 2
+            else first == 0 and (np.diff(self.values) <= 0).any()
+        )
+
+    def for_spectra(self, count: int) -> "Positions":
+        """Those of `count` spectra in visiting order, which tell whether the first row is a header."""
+        if not self.may_be_header or count >= len(self.values):
+            return self
+        if count < len(self.values) - 1:
+            raise ValueError(
+                f"{self.name} has {len(self.values)} positions for {count} spectra, and its first row may be "
+                "a position or the header that pandas writes. Head its columns 'x' and 'y', or 'index' if it "
+                "has one."
+            )
+        return self.without_header()
+
+    def without_header(self) -> "Positions":
+        warn(
+            f"The first row of {self.name} is no position but a header, as pandas writes it, and was "
+            "skipped.",
+            SamplingWarning,
+        )
+        return replace(self, values=self.values[1:], headed=True)
 
     def on_grid(self, shape: Sequence[int] | None = None) -> Scan:
         """The scan on `shape`, or else on the file's grid, or else on the smallest that holds it."""
@@ -106,7 +144,14 @@ def load(
     if path.suffix.lower() in IMAGE_FORMATS:
         mask = load_mask(path)
         return Positions(np.flatnonzero(mask), mask.shape, path.name).on_grid(shape)
-    return read_positions(path, origin).on_grid(shape)
+    positions = read_positions(path, origin)
+    if positions.may_be_header:
+        warn(
+            f"The first row of {path.name} was read as a position, but may be the header that pandas writes. "
+            "If it is, head the columns 'x' and 'y' instead.",
+            SamplingWarning,
+        )
+    return positions.on_grid(shape)
 
 
 def read_positions(path: Path, origin: int | Sequence[int] | None) -> Positions:
@@ -188,7 +233,7 @@ def _from_variables(variables: dict[str, Array], name: str) -> Positions:
 
 
 def _from_text(path: Path) -> Positions:
-    table = _text.read_table(path)
+    table = _text.without_pandas_labels(_text.read_table(path), widths_from=3)
     width = table.values.shape[1]
     stated = re.search(
         r"scan grid width=(\d+) height=(\d+)", " ".join(" ".join(cells) for cells in table.above)
@@ -217,7 +262,8 @@ def _from_text(path: Path) -> Positions:
             )
         chosen = list(range(width))
     values = _whole(table.columns(chosen, path), path.name, table.lines)
-    return _positions(values if len(chosen) == 2 else values.ravel(), shape, path.name)
+    positions = _positions(values if len(chosen) == 2 else values.ravel(), shape, path.name)
+    return replace(positions, headed=bool(table.above) or table.labelled)
 
 
 def _axis_named(cell: str) -> str | None:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import spatial
+from scipy import ndimage, spatial
 
 from .._support.types import Array
 from .._support.warnings import SamplingWarning, warn
@@ -16,6 +16,7 @@ _FAINTEST = 0.02  # the quantile of the pixels that is held to these
 _MAY_BE_LOST = 0.02  # the share of a mask that may be empty without making it the wrong mask
 _IMPLAUSIBLE = 1e-6  # a run of empty spectra less likely than this is an aborted scan
 _LEAST_GAPS = 0.2  # the blank share from which data look like a partial scan
+_SOLID = 0.8  # random gaps or samples leave far less
 _CLUSTERED = 0.6  # how far from chance towards certainty a pixel's neighbours must share its state
 
 
@@ -61,6 +62,31 @@ def as_survey(columns: Array, channels: int) -> Survey:
     return Survey(columns[..., 0] == channels, columns[..., 1], columns[..., 2], channels)
 
 
+def is_full_with_vacuum(survey: Survey) -> bool:
+    """Whether the all-zero pixels are a few, or solid areas beside solid ones, unlike the gaps of a scan."""
+    zero = survey.zero
+    if survey.missing.any() or not zero.any() or zero.all():
+        return False
+    return bool(zero.mean() <= _MAY_BE_LOST) or (_is_solid(zero) and _is_solid(~zero))
+
+
+def _is_solid(area: Array) -> bool:
+    """Whether most of it is left when what is thinner than three pixels is taken away."""
+    return bool(
+        ndimage.binary_opening(area, np.ones(np.minimum(area.shape, 3), bool)).sum() > _SOLID * area.sum()
+    )
+
+
+def as_measured(survey: Survey) -> Survey:
+    """The survey of a full scan, in which all-zero pixels are measurements too."""
+    warn(
+        f"{survey.zero.sum()} pixels of this full scan are all zero, and were kept as measurements of "
+        "vacuum. If they were never recorded, give a `mask`.",
+        SamplingWarning,
+    )
+    return survey._replace(filled=np.where(survey.zero, survey.channels, survey.filled))
+
+
 def infer_mask(survey: Survey) -> Array | None:
     """The measured pixels according to the gaps, or None if there are no gaps."""
     if not survey.blank.any():
@@ -78,7 +104,9 @@ def infer_mask(survey: Survey) -> Array | None:
         mask, kind = ~survey.zero, "zero"
     warn(
         f"No mask was given, so the {np.sum(~mask)} pixels that are all {kind} were taken as the gaps: "
-        f"{mask.mean():.1%} of the pixels are measured.",
+        f"{mask.mean():.1%} of the pixels are measured."
+        + " If they are vacuum in a full scan, pass `ratio=1`."
+        * is_full_with_vacuum(survey),
         SamplingWarning,
     )
     return mask
@@ -108,6 +136,9 @@ def reconcile(mask: Array, order: Array | None, survey: Survey) -> Array:
     )
     aborted = after_the_last if chance ** after_the_last.sum() < _IMPLAUSIBLE else np.zeros_like(mask)
     zeros = empty & survey.zero & ~aborted
+    if not weak and _clustered(zeros, mask):
+        # Vacuum that reaches the last pixel is no aborted scan.
+        zeros, aborted = empty & survey.zero, aborted & survey.missing
     lost = (empty & survey.missing) | aborted
     if zeros.any() and not (weak or survey.missing.any()):
         if _clustered(zeros, mask):
