@@ -10,6 +10,7 @@ from ..scans._masks import as_mask
 FORMAT_VERSION = 1
 #: What describes the data that it came with, and no others.
 KEYS = ("mask", "order")
+BACKGROUND_REMOVED = "Sampling.background_removed"
 
 
 def navigation_shape(signal: Any) -> tuple[int, ...]:

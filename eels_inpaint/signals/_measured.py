@@ -1,5 +1,6 @@
 """HyperSpy's analyses, run on the measured spectra alone."""
 
+from functools import wraps
 from typing import Any
 
 import hyperspy.api as hs
@@ -7,16 +8,22 @@ import numpy as np
 
 from .._io import cubes, sampling
 from .._io.acquisition import Acquisition
-from .._io.template import PARTIAL, axis_dicts, index_axis
+from .._io.template import PARTIAL
 from .._support.types import Array
+from ._gathering import gathered, on_measured
+from ._inherited import guarding, refusal
 from ._operations import MaskKeeping, delivered
 
 
+@guarding
 class MeasuredOnly(MaskKeeping):
     """The overrides that gather the measured spectra, work on them, and put them back."""
 
     def _has_map(self) -> bool:
         return self.axes_manager.navigation_dimension > 0
+
+    def _has_gaps(self) -> bool:
+        return self._has_map() and not self._measured_pixels().all()
 
     def rebin(
         self,
@@ -88,14 +95,14 @@ class MeasuredOnly(MaskKeeping):
 
     def remove_background(self, signal_range: Any = "interactive", *args: Any, **kwargs: Any) -> Any:
         """As HyperSpy's, fitted to the measured spectra alone. A returned model is of those, as a list."""
-        if not self._has_map() or (isinstance(signal_range, str) and signal_range == "interactive"):
+        if isinstance(signal_range, str) and self._has_gaps():
+            raise refusal("remove_background", "Give `signal_range`, or use it on the reconstruction.")
+        if not self._has_map() or isinstance(signal_range, str):
             return super().remove_background(signal_range, *args, **kwargs)
-        acquisition = self._acquisition()
-        outcome = gathered(acquisition).remove_background(signal_range, *args, **kwargs)
-        listed, *model = outcome if isinstance(outcome, tuple) else (outcome,)
-        result = acquisition.cube_signal(_scattered(listed, acquisition.mask), PARTIAL)
-        sampling.write(result, acquisition.mask, acquisition.order)
-        return (result, *model) if model else result
+        outcome = on_measured(self, "remove_background", (signal_range, *args), kwargs)
+        result = outcome[0] if isinstance(outcome, tuple) else outcome
+        result.metadata.set_item(sampling.BACKGROUND_REMOVED, True)
+        return outcome
 
     def align_zero_loss_peak(
         self,
@@ -108,55 +115,51 @@ class MeasuredOnly(MaskKeeping):
         **kwargs: Any,
     ) -> None:
         """As exspy's, on the measured spectra alone. Signals in `also_align` must share these pixels."""
-        if not self._has_map():
+        if self._has_map():
+            if mask is not None and not isinstance(mask, hs.signals.BaseSignal):
+                mask = hs.signals.BaseSignal(np.asarray(mask, bool)).T
+            on_measured(
+                self,
+                "align_zero_loss_peak",
+                (calibrate, also_align or [], print_stats, subpixel, mask, *args),
+                kwargs,
+            )
+        else:
             super().align_zero_loss_peak(calibrate, also_align, print_stats, subpixel, mask, *args, **kwargs)
-            return
-        sampled = self._checked_sampling()[0]
-        signals = [self, *(also_align or [])]
-        for other in signals[1:]:
-            sampling.require_shape(
-                sampling.navigation_shape(other), sampled.shape, "A signal in `also_align`"
-            )
-            own = (
-                other._checked_sampling()[0]
-                if isinstance(other, MaskKeeping)
-                else ~cubes.survey(sampling.cube_of(other)).blank
-            )
-            if (own & ~sampled).any():
-                raise ValueError(
-                    "A signal in `also_align` has spectra where this one has no zero-loss peak to align "
-                    "them by. Give it the same mask, with `PartialEELSSpectrum.from_signal(other, "
-                    "mask=s.sampling_mask)`."
-                )
-        lists = [gathered(Acquisition.of(signal, sampled)) for signal in signals]
-        excluded = (
-            None
-            if mask is None
-            else hs.signals.BaseSignal(
-                np.asarray(getattr(mask, "data", mask) if hasattr(mask, "axes_manager") else mask, bool)[
-                    sampled
-                ]
-            ).T
-        )
-        lists[0].align_zero_loss_peak(calibrate, lists[1:], print_stats, subpixel, excluded, *args, **kwargs)
-        for signal, listed in zip(signals, lists, strict=True):
-            axis = signal.axes_manager.signal_axes[0]
-            signal.data = np.moveaxis(_scattered(listed, sampled), -1, axis.index_in_array)
-            axis.update_from(listed.axes_manager.signal_axes[0])
-            signal.get_dimensions_from_data()
-            signal.events.data_changed.trigger(obj=signal)
+
+    def create_model(self, *args: Any, **kwargs: Any) -> Any:
+        """As exspy's, starting at a measured pixel. Its `multifit` passes over the gaps."""
+        if not self._has_gaps():
+            return super().create_model(*args, **kwargs)
+        gaps = ~self._measured_pixels()
+        self._go_to_measured(~gaps)
+        model = super().create_model(*args, **kwargs)
+        multifit = model.multifit
+
+        @wraps(multifit)
+        def multifit_measured(mask: Any = None, *args: Any, **kwargs: Any) -> Any:
+            return multifit(gaps if mask is None else gaps | np.asarray(mask, bool), *args, **kwargs)
+
+        model.multifit = multifit_measured
+        return model
+
+    def _go_to_measured(self, mask: Array) -> None:
+        if mask.any() and not mask[self.axes_manager.indices[::-1]]:
+            self.axes_manager.indices = tuple(int(index) for index in np.argwhere(mask)[0][::-1])
 
     def decomposition(self, *args: Any, navigation_mask: Any = None, **kwargs: Any) -> Any:
         """As HyperSpy's, on the measured spectra alone. The loadings are NaN in the gaps."""
         used = self._checked_sampling()[0]
         if navigation_mask is not None:
             # HyperSpy reads an array in (x, y) order.
-            excluded = (
-                cubes.computed(navigation_mask.data)
-                if hasattr(navigation_mask, "axes_manager")
-                else np.asarray(navigation_mask).T
-            )
-            sampling.require_shape(excluded.shape, used.shape, "`navigation_mask`")
+            is_signal = hasattr(navigation_mask, "axes_manager")
+            excluded = cubes.computed(navigation_mask.data) if is_signal else np.asarray(navigation_mask).T
+            if excluded.shape != used.shape:
+                raise ValueError(
+                    f"`navigation_mask` covers (x, y) sizes {excluded.shape[::-1]}, but the map has "
+                    f"{used.shape[::-1]}. HyperSpy takes an array in (x, y) order, so pass the `.T` of one "
+                    "in (y, x) order."
+                )
             used = used & ~excluded.astype(bool)
         listed = gathered(Acquisition.of(self, used))
         info = listed.decomposition(*args, **kwargs)
@@ -175,25 +178,8 @@ class MeasuredOnly(MaskKeeping):
         """As HyperSpy's, starting at a measured pixel. The navigator leaves the gaps blank."""
         if self._has_map() and sampling.is_usable(self):
             mask = self._checked_sampling()[0]
-            if mask.any() and not mask[self.axes_manager.indices[::-1]]:
-                self.axes_manager.indices = tuple(int(index) for index in np.argwhere(mask)[0][::-1])
+            self._go_to_measured(mask)
             if not args and "navigator" not in kwargs and mask.ndim == 2 and self.navigator is None:
                 totals = np.where(mask, cubes.survey(sampling.cube_of(self)).total, np.nan)
                 kwargs["navigator"] = Acquisition.of(self, mask).map_signal(totals, "")
         super().plot(*args, **kwargs)
-
-
-def gathered(acquisition: Acquisition) -> Any:
-    """The measured spectra as a plain list, in raster order."""
-    data = acquisition.listed()
-    return acquisition.signal(
-        data,
-        [index_axis("measured pixel", len(data))],
-        axis_dicts(acquisition.source.axes_manager.signal_axes),
-        acquisition.full_type,
-    )
-
-
-def _scattered(listed: Any, mask: Array) -> Any:
-    matrix = cubes.placing(np.flatnonzero(mask), mask.size)
-    return cubes.mix(listed.data, np.ones(len(listed.data), bool), matrix, mask.shape, lazy=listed._lazy)

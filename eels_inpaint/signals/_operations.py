@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import dask.array as da
 import hyperspy.api as hs
 import numpy as np
 from exspy.signals import EELSSpectrum
@@ -53,6 +54,18 @@ class MaskKeeping(EELSSpectrum):
                 )
         mask = mask & ~gaps
         return mask, None if order is None else np.where(mask, order, -1)
+
+    def _measured_pixels(self) -> Array:
+        """By the mask, or by the NaN gaps where an operation has lost it."""
+        return self._checked_sampling()[0] if sampling.is_usable(self) else ~self._nan_pixels()
+
+    def __array_wrap__(self, array: Any, *args: Any, **kwargs: Any) -> Any:
+        # HyperSpy would leave the NumPy result of a ufunc inside a lazy signal.
+        if self._lazy and not cubes.is_lazy(array):
+            array = da.from_array(
+                array, self.data.chunks if array.shape == self.data.shape else "auto", name=False
+            )
+        return super().__array_wrap__(array, *args, **kwargs)
 
     def _acquisition(self) -> Acquisition:
         return Acquisition.of(self, *self._checked_sampling())
@@ -172,11 +185,18 @@ class MaskKeeping(EELSSpectrum):
         chosen = chosen if np.iterable(chosen) else (chosen,)
         over = tuple(self.axes_manager.navigation_axes[::-1].index(axis) for axis in chosen if axis.navigate)
         name = function.__name__.removeprefix("nan").removeprefix("a")
+        if not over and sampling.is_usable(self):
+            # Otherwise `nansum` or `indexmax` would give the gaps a plausible 0.
+            result = reduce(function, axes, **kwargs)
+            measured = sampling.read(self, sampling.navigation_shape(self))[0]
+            if not measured.all():
+                result.data = np.where(measured, result.data, np.nan)
+            return delivered(result, out)
         if not over or name not in _IGNORING_GAPS:
             result = reduce(function, axes, out=out, **kwargs)
             return _forgetting(result) if over and result is not None else result
 
-        mask = self._checked_sampling()[0] if sampling.is_usable(self) else ~self._nan_pixels()
+        mask = self._measured_pixels()
         source = self._deepcopy_with_new_data(self.data)
         if (~mask & ~self._nan_pixels()).any():
             energy = self.axes_manager.signal_axes[0].index_in_array
