@@ -191,3 +191,28 @@ def test_as_a_hyperspy_decomposition(sample, partial, estimator, kind, tmp_path,
 def test_bad_requests(cube, options, message):
     with pytest.raises(ValueError, match=message):
         ei.unmix(hs.signals.Signal1D(cube), **options)
+
+
+@pytest.mark.parametrize("kind", [ei.unmixing.SISAL, ei.unmixing.VCA])
+def test_parameters_can_be_read_and_set(kind, sample):
+    estimator = kind(3).set_params(n_components=4, normalize=True)
+    assert estimator == kind(4, normalize=True) == kind(**estimator.get_params())
+    assert len(estimator.fit(sample.noisy.data.reshape(-1, 160)).components_) == 4
+    for wrong in ({"n_component": 2}, {"n_components": 1}):
+        with pytest.raises(ValueError, match=r"Unknown parameter|whole number"):
+            estimator.set_params(**wrong)
+    assert estimator.get_params()["n_components"] == 4
+
+
+def test_a_negative_material_is_told():
+    rng = np.random.default_rng(0)
+    shares = rng.beta(2, 2, (2000, 1))
+    # A wedge with a blunt thin end: the smallest triangle about it has its tip beyond the vacuum.
+    first, second = np.exp(-np.arange(40) / 20), np.exp(-((np.arange(40) - 25) ** 2) / 50)
+    thickness = rng.uniform(0, 1, (2000, 1))
+    spectra = 100 * (
+        thickness * first + (0.4 + 0.6 * thickness) * (shares - 0.5) * 0.3 * second + 0.15 * second
+    )
+    with pytest.warns(ei.ReconstructionWarning, match="largely negative.*normalize"):
+        endmembers = ei.unmix(hs.signals.Signal1D(spectra), 3).endmembers.data
+    assert endmembers.mean(axis=1).min() < 0 <= spectra.min()

@@ -40,14 +40,29 @@ class _Estimator(dict[str, Any]):
     components_: Array
 
     def __init__(self, n_components: int, random_state: int | None, **settings: Any) -> None:
-        given = {
+        self._parameters = {"n_components": n_components, "random_state": random_state, **settings}
+        self.set_params()
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The keywords that it was made with, as scikit-learn asks for them."""
+        return dict(self._parameters)
+
+    def set_params(self, **parameters: Any) -> Self:
+        """Change some of those keywords."""
+        if unknown := set(parameters) - set(self._parameters):
+            raise ValueError(
+                f"Unknown parameter {min(unknown)!r}. The parameters are {', '.join(self._parameters)}."
+            )
+        given = self._parameters | parameters
+        checked = check_settings(**given) | {
             "algorithm": type(self).__name__,
-            "n_components": check_count(n_components),
-            "random_state": random_state,
+            "n_components": check_count(given["n_components"]),
+            "random_state": given["random_state"],
         }
-        super().__init__(
-            {key: value for key, value in (given | check_settings(**settings)).items() if value is not None}
-        )
+        self._parameters = given
+        self.clear()
+        self.update({key: value for key, value in checked.items() if value is not None})
+        return self
 
     def fit(self, X: ArrayLike, y: None = None) -> Self:
         """Find the endmembers of spectra of shape (pixels, channels), as `components_`."""

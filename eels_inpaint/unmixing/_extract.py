@@ -16,6 +16,7 @@ from ._sunsal import require_independent, sunsal
 
 MAX_ENDMEMBERS = 20
 _MOST_POINTS = 20_000
+_NEGATIVE_BY_NOISE, _MOSTLY_NEGATIVE = 0.05, 0.25  # shares of a spectrum's area
 _VACUUM = 0.2  # of the mean intensity
 # The shares of the points that a facet leaves outside: at first (for each dimension), at least and at most.
 _FIRST_OUTSIDE, _LEAST_OUTSIDE, _MOST_OUTSIDE = 0.01, 0.002, 0.1
@@ -54,8 +55,26 @@ def find_endmembers(
     if algorithm == "SISAL":
         vertices = _fit_simplex(cloud, vertices, tau)
     endmembers = cloud.centre + vertices @ cloud.axes
+    _warn_if_negative(endmembers, reduced.mean, normalize)
     shares = np.linalg.solve(np.column_stack([vertices, np.ones(len(vertices))]).T, np.eye(len(vertices))[-1])
     return endmembers[np.argsort(-shares, kind="stable")]
+
+
+def _warn_if_negative(endmembers: Array, mean: Array, normalize: bool) -> None:
+    """A simplex that must hold thick and thin spectra of one material has a corner beyond the vacuum."""
+    spectra = np.vstack([mean, endmembers])
+    negative = np.maximum(-spectra, 0).sum(axis=1) / (np.abs(spectra).sum(axis=1) + 1e-300)
+    if negative[0] < _NEGATIVE_BY_NOISE and (count := int(np.sum(negative[1:] > _MOSTLY_NEGATIVE))):
+        warn(
+            f"{count} of the endmembers are largely negative, though the data are not, so they are no real "
+            "materials. "
+            + (
+                "Ask for fewer, or try algorithm='VCA'."
+                if normalize
+                else "Uneven thickness or vacuum is the usual cause: pass `normalize=True`."
+            ),
+            ReconstructionWarning,
+        )
 
 
 class _Reduced(NamedTuple):
