@@ -293,3 +293,33 @@ def test_the_users_blas_threads_come_back_after_overlapping_calls():
         first.__exit__(None, None, None)
         second.__exit__(None, None, None)
         assert {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"} == {2}
+
+
+def test_channels_that_are_not_finite_are_named_one_by_one(partial):
+    partial.data[..., [0, 1, 2, 159]] = np.nan
+    with pytest.raises(ValueError, match=r"channels 0 to 2, 159\."):
+        partial.reconstruct()
+
+
+@pytest.mark.parametrize(("share", "channels"), [(0.05, [30]), (0.5, [0, 90])])
+def test_a_flickering_channel_does_not_spoil_the_others(sample, share, channels):
+    mask, hot = random_mask((36, 44), 0.3), sample.noisy.data.copy()
+    hot[..., channels] += 5 * (np.random.default_rng(5).random((36, 44, len(channels))) < share)
+    with pytest.warns(ei.ReconstructionWarning, match=f"channel {', '.join(map(str, channels))} flickers"):
+        spoilt = partial_of(hot, mask).reconstruct()
+    errors = [
+        np.delete((r.data - sample.truth.data) ** 2, channels, -1).mean()
+        for r in (spoilt, sample.measure(mask=mask).reconstruct())
+    ]
+    assert errors[0] < 1.3 * errors[1]
+
+
+@pytest.mark.parametrize("whose", ["ours", "HyperSpy's"])
+def test_a_background_that_was_removed_first_is_told(whose):
+    full = ei.data.sample((36, 44), 300).noisy.isig[330.0:]
+    if whose == "ours":
+        signal = ei.PartialEELSSpectrum.from_signal(full, ratio=0.4).remove_background((360.0, 395.0))
+    else:
+        signal = ei.PartialEELSSpectrum.from_signal(full.remove_background((360.0, 395.0)), ratio=0.4)
+    with pytest.warns(ei.ReconstructionWarning, match="background .* removed before the fit"):
+        signal.fit("3S")

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import ndimage, spatial
 
 from .._solvers.base import Method, Problem
+from .._solvers.grid import nugget
 from .._subspace.rank import MAX_RANK
 from .._support.types import Array
 from .._support.warnings import ConvergenceWarning, ReconstructionWarning, warn
@@ -16,6 +17,8 @@ TOO_SPARSE = 0.7
 
 _CAP = 100  # times its noise: the most that one component weighs in the capped share
 _FAR_SPACINGS, _FAR_PIXELS = 2, 4.0  # a gap is far from the data beyond both of these
+_FIT_RANGE = 12  # channels: the least to which a background is fitted
+_SCATTER_OVER_NOISE = 10
 _FAR_SHARE = 0.02  # of the map; random scans stay below it
 _LONE_LEVERAGE = 0.8  # the share of a direction's variance that makes it one spectrum's own
 
@@ -60,6 +63,13 @@ def warn_if_unreliable(model: Model, method: Method) -> None:
         )
     for message in solution.warnings:
         warn(message, ReconstructionWarning)
+    if len(hot := model.subspace.flickering):
+        warn(
+            f"Detector channel {', '.join(map(str, hot))} flickers by itself, at random over the map. That "
+            "was taken as noise, so do not trust the result in that channel. If it is a real line, pass "
+            "`remove_spikes=False`.",
+            ReconstructionWarning,
+        )
     if model.subspace.rank == MAX_RANK:
         warn(
             f"The spectra have {MAX_RANK} components or more, and the rest were left out. Energy drift is "
@@ -93,6 +103,33 @@ def warn_if_unreliable(model: Model, method: Method) -> None:
             "`eels_inpaint.plotting.residuals(result, partial)`.",
             ReconstructionWarning,
         )
+
+
+def warn_if_background_removed(model: Model, known: bool) -> None:
+    """A background fitted to each noisy spectrum leaves an error of its own, which passes for signal."""
+    subspace, problem = model.subspace, model.problem
+    if not known:
+        # Such spectra average to zero where the fit was made, and have a component that is all scatter.
+        level = ndimage.uniform_filter1d(
+            np.abs(subspace.mean) < 0.2 * subspace.noise_std, _FIT_RANGE, output=float
+        )
+        flat = int(np.argmax(level))
+        if (
+            level[flat] < 0.99
+            or subspace.mean[flat:].max() < 3 * np.median(subspace.noise_std)
+            or not subspace.rank
+        ):
+            return
+        if subspace.noise_std[flat] < 0.5 * np.median(subspace.noise_std) or not problem.noise.all():
+            return
+        if (nugget(problem.mask, problem.values) < _SCATTER_OVER_NOISE * problem.noise).all():
+            return
+    warn(
+        f"The background {'was' if known else 'seems to have been'} removed before the fit. The error of "
+        "that subtraction passes for signal, so the result is noisier than it need be, and its error bars "
+        "are too narrow. Fit the raw spectra, and subtract the background afterwards.",
+        ReconstructionWarning,
+    )
 
 
 def warn_of_large_gaps(mask: Array) -> None:

@@ -3,7 +3,7 @@
 The variance of spectrum i in channel b is modelled as `level(i) * scale[b]**2`.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage, optimize
@@ -41,6 +41,15 @@ class Pilot:
         white = np.subtract(block, self.mean, dtype=np.float64)
         white *= 1 / self.scale
         return white
+
+    def ignoring(self, channels: Array, deviations: Array) -> "Pilot":
+        """The model in which these channels' variation, of so many deviations, is well within their noise."""
+        factor = np.ones(len(self.scale))
+        factor[channels] = 3 * deviations
+        basis = np.linalg.qr((self.basis / factor).T)[0].T
+        return replace(
+            self, scale=self.scale * factor, basis=basis, level_slope=self.level_slope * (factor == 1)
+        )
 
     def level(self, white: Array) -> Array:
         return np.maximum(1 + white @ self.level_slope, LEAST_LEVEL)

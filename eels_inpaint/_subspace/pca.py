@@ -1,7 +1,7 @@
 """Weighted PCA of the measured spectra, in two passes after a pilot sample."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ from scipy import ndimage
 from .._support.threads import single_threaded_blas
 from .._support.types import Array, Progress, no_progress
 from . import rank as ranks
+from .flicker import flickering_channels
 from .noise import MIN_SIZE, Pilot, fit_pilot, lag_products, noise_variance
 from .scatter import Scatter, despiked_scatter, remainder
 from .smoothing import smooth_spectra
@@ -48,6 +49,8 @@ class Subspace:
     basis_noise_share: Array  # (1 + kept, channels) share of the noise of mean and basis that smoothing left
     residual: Array  # (spectra,) what the model leaves, in deviations of the noise
     spikes: Array  # (spikes, 2) spectrum and channel
+    #: Channels whose own variation was taken as noise.
+    flickering: Array = field(default_factory=lambda: np.empty(0, int))
 
     @property
     def noise_std(self) -> Array:
@@ -84,6 +87,30 @@ def fit_subspace(
     progress(0.2)
 
     search = remove_spikes and len(pilot.basis) > 0 and channels >= 32
+    fit = partial(_fit_whitened, spectra, positions, n_components, noise, search, extra, smooth)
+    subspace = fit(pilot, progress)
+    if search:
+        kept = slice(subspace.rank)
+        hot, deviations = flickering_channels(
+            subspace.basis[kept], subspace.coefficients[:, kept], pilot.scale, positions
+        )
+        if len(hot):
+            subspace = replace(fit(pilot.ignoring(hot, deviations), no_progress), flickering=hot)
+    return subspace
+
+
+def _fit_whitened(
+    spectra: Spectra,
+    positions: Array,
+    n_components: int | str | None,
+    noise: str,
+    search: bool,
+    extra: int,
+    smooth: bool,
+    pilot: Pilot,
+    progress: Progress,
+) -> Subspace:
+    n, channels = spectra.shape
     scatter, centre, spikes = despiked_scatter(spectra, pilot, positions, search)
     progress(0.6)
     components = _components(scatter, n_components, extra)

@@ -62,7 +62,9 @@ def require_finite(block: Array) -> None:
     if block.dtype.kind != "f" or np.isfinite(block).all():
         return
     channels = np.flatnonzero(~np.isfinite(block).all(axis=0))
-    where = f"channel {channels[0]}" if len(channels) == 1 else f"channels {channels[0]} to {channels[-1]}"
+    runs = np.split(channels, np.flatnonzero(np.diff(channels) > 1) + 1)
+    named = [f"{run[0]}" if len(run) == 1 else f"{run[0]} to {run[-1]}" for run in runs]
+    where = f"channel{'s' * (len(channels) > 1)} {', '.join(named[:6])}{' and more' * (len(named) > 6)}"
     kind = "infinite values" if np.isinf(block).any() else "NaN"
     raise ValueError(
         f"Measured spectra hold {kind}, in {where}. Crop those channels with `isig`, "
