@@ -66,3 +66,24 @@ def test_every_figure_draws_with_hostile_text_and_from_a_lazy_file(shape, method
     ]
     assert [len(images(figure)) for figure in figures] == [1, 2 + (method != "linear"), 2, 4, 2]
     assert len(images(ei.plotting.residuals(result, partial))) == (method != "linear")
+
+
+@pytest.mark.parametrize(
+    "turn",
+    [
+        lambda s: s.inav[::-1],
+        lambda s: s.inav[:, ::-1].isig[300.0:],
+        lambda s: s.swap_axes(0, 1),
+        lambda s: s._deepcopy_with_new_data(np.rot90(s.data, 2)),
+    ],
+    ids=["flipped", "flipped and cropped", "transposed", "in NumPy"],
+)
+def test_stored_maps_are_not_shown_on_a_result_that_was_turned(turn):
+    partial = ei.data.sample((24, 24), 60, snr=35).measure(0.5)
+    result = partial.reconstruct("3S")
+    with pytest.raises(ValueError, match="flipped or transposed"):
+        ei.plotting.residuals(turn(result))
+    with pytest.raises(ValueError, match="flipped or transposed"):
+        ei.plotting.before_after(partial.inav[::-1], result)
+    assert images(ei.plotting.residuals((result * 2).isig[300.0:]))
+    assert images(ei.plotting.before_after(partial.inav[::-1], result.inav[::-1]))

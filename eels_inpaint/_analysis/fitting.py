@@ -11,7 +11,7 @@ from scipy import sparse
 
 from .._engine import reliability
 from .._engine.factors import Factors
-from .._io import cubes
+from .._io import cubes, sampling
 from .._io.acquisition import Acquisition
 from .._io.ingest import Where, acquire
 from .._solvers.table import DEFAULT_METHOD
@@ -23,6 +23,7 @@ from .expansion import Interpolation, require_room
 from .fit import Fit
 from .fit_file import Contents
 from .job import Job, progress_bar
+from .orientation import probe_of
 
 
 def fit(
@@ -123,8 +124,14 @@ def run(job: Job, progress: Progress, earlier_warnings: list[str] | None = None)
         else:
             model = job.model(progress)
             reliability.warn_if_unreliable(model, job.method)
+            if acquisition.full_type == "EELS" and acquisition.energies.min() >= 0 and acquisition.energy:
+                reliability.warn_if_background_removed(
+                    model, sampling.BACKGROUND_REMOVED in acquisition.source.metadata
+                )
             cube = replace(model.factors, errors=model.error_model() if job.errors else None)
             details = record.subspace_record(job, model, model.residual_map) | record.solution_record(model)
+    if "residual" in details:
+        details["probe"] = probe_of(cube, acquisition)
     made = record.job_record(job, details, [*(earlier_warnings or []), *notes])
     order = None if acquisition.order is None else acquisition.order.copy()
     dtype = cubes.float_type(acquisition.cube)

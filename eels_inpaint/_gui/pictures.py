@@ -41,7 +41,7 @@ def overview(panel: Panel) -> bytes:
     else:
         _draw.draw_map(middle, full, acquisition.axes, "Reconstructed", scale=scale, label=label)
         if deviation is None and result is not None:
-            draw_residual(right, result.metadata.Reconstruction, acquisition)
+            draw_residual(right, result.metadata.Reconstruction, _draw.view(result))
         elif deviation is not None:
             _draw.draw_map(
                 right, deviation, acquisition.axes, "Uncertainty", label="Standard deviation", cmap="magma"

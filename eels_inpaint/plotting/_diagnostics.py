@@ -6,7 +6,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullFormatter, ScalarFormatter
 
+from .._analysis.orientation import was_turned
 from .._engine.reliability import UNEXPLAINED
+from .._io.acquisition import Acquisition
 from . import _draw
 from ._maps import draw_before_after
 
@@ -35,6 +37,7 @@ def residuals(result: Any, measured: Any = None) -> Figure:
     axes = figure.subplots(1, 2, width_ratios=[1, 1.3]) if with_spectrum else [figure.add_subplot()]
     draw_residual(axes[0], record, acquisition)
     if with_spectrum:
+        _draw.require_same_scan(_draw.view(measured), acquisition)
         worst = np.unravel_index(np.nanargmax(np.asarray(record.residual)), acquisition.mask.shape)
         curves = [
             (_draw.view(measured).spectrum_at(worst), "Measured", _draw.MEASURED),
@@ -79,6 +82,11 @@ def draw_residual(ax: Any, record: Any, acquisition: Any) -> None:
         raise ValueError(
             "The result was cropped after its reconstruction, so its residual map no longer fits. Plot the "
             "whole result."
+        )
+    if isinstance(acquisition, Acquisition) and was_turned(acquisition, record.get_item("probe")):
+        raise ValueError(
+            "The result was flipped or transposed after its reconstruction, so its residual map no longer "
+            "fits. Plot it as it was made, or turn the measured signal and reconstruct that."
         )
     flagged = np.argwhere(residual > UNEXPLAINED)
     title = f"Residuals: {len(flagged)} unexplained"

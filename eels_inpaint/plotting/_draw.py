@@ -14,6 +14,7 @@ from matplotlib.transforms import ScaledTranslation, blended_transform_factory
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from .._analysis.fit import Fit
+from .._analysis.orientation import other_ways, was_turned
 from .._analysis.windows import window_weights
 from .._io import sampling
 from .._io.acquisition import Acquisition
@@ -91,6 +92,22 @@ def view(signal: Any) -> View:
         return signal._verified()
     signal = as_map(signal, None, None, image=True)
     return Acquisition.of(signal, np.ones(sampling.navigation_shape(signal) or signal.data.shape, bool))
+
+
+def require_same_scan(measured: View, result: View) -> None:
+    """A partial signal's mask follows a flip or a transposition, so it shows one that its result lacks."""
+    sampling.require_shape(result.shape, measured.shape, "A signal to compare")
+    stored = result.source.metadata.get_item("Sampling.mask")
+    if np.shape(stored) != measured.mask.shape or measured.mask.all():
+        return
+    probe = result.source.metadata.get_item("Reconstruction.probe")
+    turned = isinstance(result, Acquisition) and probe is not None and was_turned(result, probe)
+    measured_turned = any(np.array_equal(way, stored) for way in other_ways(measured.mask))
+    if turned != measured_turned and not (measured_turned and np.array_equal(stored, measured.mask)):
+        raise ValueError(
+            "The result does not lie as the measured signal does: one was flipped or transposed. "
+            "Plot a result beside the signal that it was made from."
+        )
 
 
 def units_of(axis: Axis) -> str:

@@ -43,6 +43,7 @@ def draw_before_after(
     acquisition = views[0]
     for other in views[1:]:
         sampling.require_shape(other.shape, acquisition.shape, "A signal to compare")
+    _draw.require_same_scan(acquisition, views[1])
     maps = [_draw.window_sum(view, window) for view in views]
     method = views[1].source.metadata.get_item("Reconstruction.method")
     titles = [
