@@ -3,11 +3,12 @@ from ._analysis.cross_validation import CrossValidation
 from ._analysis.dose import DosePlan
 from ._analysis.fit import Estimate, Fit, load_fit
 from ._analysis.fitting import fit, reconstruct
+from ._analysis.instrument import Instrument
 from ._analysis.materials import Unmixing, unmix
+from ._io.loading import load
 from ._io.saving import save
 from ._support.warnings import ConvergenceWarning, ReconstructionWarning, SamplingWarning
 from .data._dose_planning import plan_dose
-from .signals._loading import load
 from .signals._partial import LazyPartialEELSSpectrum, PartialEELSSpectrum
 
 __version__: str
@@ -18,6 +19,7 @@ __all__ = [
     "DosePlan",
     "Estimate",
     "Fit",
+    "Instrument",
     "LazyPartialEELSSpectrum",
     "PartialEELSSpectrum",
     "ReconstructionWarning",

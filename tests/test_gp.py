@@ -75,18 +75,22 @@ def test_a_guide_helps_on_its_own_grid_a_finer_one_or_from_a_file(unguided, tmp_
 
 
 @pytest.mark.parametrize(
-    "guide",
+    ("guide", "advice"),
     [
-        np.ones((64, 64)),
-        lattice((64, 64)),
-        SAMPLE.haadf.data[::-1],
-        np.roll(SAMPLE.haadf.data, (9, 7), (0, 1)),
+        (np.ones((64, 64)), "Check that it shows the same field"),
+        (lattice((64, 64)), "Check that it shows the same field"),
+        (SAMPLE.haadf.data[::-1], "matches if flipped top to bottom"),
+        (SAMPLE.haadf.data.T, "matches if transposed, as"),
+        (np.rot90(SAMPLE.haadf.data), r"np\.rot90\(guide, -1\)"),
+        (np.roll(SAMPLE.haadf.data, (25, 20), (0, 1)), "Check that it shows the same field"),
     ],
-    ids=["flat", "lattice", "flipped", "shifted"],
+    ids=["flat", "lattice", "flipped", "transposed", "turned", "far off"],
 )
-def test_an_unrelated_guide_changes_nothing(unguided, guide):
-    result = SAMPLE.measure(mask=MASK).reconstruct(guide=guide)
+def test_an_unrelated_guide_changes_nothing_and_is_told(unguided, guide, advice):
+    with pytest.warns(ei.ReconstructionWarning, match=f"guide was not used.*{advice}"):
+        result = SAMPLE.measure(mask=MASK).reconstruct(guide=guide)
     assert not result.metadata.Reconstruction.weights.guide.any()
+    assert not result.metadata.Reconstruction.guided
     np.testing.assert_array_equal(result.data, unguided.data)
 
 

@@ -178,7 +178,7 @@ def _jobs(
 
 def _predict(job: Job, training: Array, pixels: Array, progress: Progress) -> Array:
     if job.method.interpolate:
-        matrix = job.method.interpolate(training, job.acquisition.spacing())[pixels]
+        matrix = job.method.interpolate(training, job.acquisition.spacing(), None)[pixels]
         needed = np.unique(matrix.indices)
         return matrix[:, needed] @ job.acquisition.spectra(training).take(needed).astype(np.float64)
-    return job.model(progress, training).factors.part(pixels).values(np.float64)
+    return job.keeping(training).model(progress).factors.part(pixels).values(np.float64)

@@ -8,12 +8,18 @@ import numpy as np
 from prettytable import PrettyTable
 from scipy import fft
 
-from .._io.ingest import Where, acquire
+from .._instrument.corrections import FLAWS
+from .._instrument.simulation import Flaws, detected, draw_corrections, reading_matrix
+from .._instrument.visits import Visits
+from .._io.ingest import acquire
+from .._io.visit_lists import VisitList
+from .._io.where import Where
 from .._solvers.table import DEFAULT_METHOD
 from .._subspace.pca import Subspace
 from .._support.limits import require_memory
-from .._support.types import Array, Progress, part_of
+from .._support.types import Array, part_of
 from .._support.warnings import collecting
+from ..scans import Scan
 from ..scans._patterns import PATTERNS
 from .fitting import run
 from .job import Job, progress_bar
@@ -96,6 +102,7 @@ def simulate_doses(
     patterns: Sequence[str],
     dose: float,
     readout: float,
+    flaws: Flaws | None,
     method: str,
     random_state: int | None,
     show_progressbar: bool | None,
@@ -111,6 +118,8 @@ def simulate_doses(
         )
     if not 0 < dose < np.inf or not 0 <= readout <= 1:
         raise ValueError(f"`dose` must be above 0, and `readout` from 0 to 1; not {dose!r} and {readout!r}.")
+    if flaws is not None and not isinstance(flaws, Flaws):
+        raise TypeError(f"`flaws` is an `eels_inpaint.data.Flaws`, such as `Flaws.typical()`; not {flaws!r}.")
     with collecting():
         acquisition = acquire(reference, Where(), full_by_default=True)
     if not acquisition.mask.all():
@@ -122,19 +131,19 @@ def simulate_doses(
         24.0 * acquisition.cube.size, "Planning on this reference", "Crop it with `inav`, or rebin it."
     )
     ratios = tuple(sorted({float(ratio) for ratio in ratios}))
-    masks = [acquisition.mask] + [
-        PATTERNS[name](acquisition.mask.shape, ratio, random_state=random_state).mask
+    scans = [Scan(acquisition.grid, np.arange(acquisition.mask.size))] + [
+        PATTERNS[name](acquisition.grid, ratio, random_state=random_state)
         for name in patterns
         for ratio in ratios
     ]
     jobs = [
         Job.checked(
-            replace(acquisition, mask=mask),
-            DEFAULT_METHOD if mask.all() else method,
+            replace(acquisition, mask=scan.mask, visit_list=None),
+            method if number else DEFAULT_METHOD,
             {},
             random_state=random_state,
         )
-        for mask in masks
+        for number, scan in enumerate(scans)
     ]
 
     with progress_bar(show_progressbar, "Dose plan") as progress:
@@ -150,10 +159,18 @@ def simulate_doses(
             else np.asarray(truth.data)
         )
         noise = _noise_like(model.subspace, np.random.default_rng(random_state)).reshape(truth.shape)
-        errors = [
-            _simulated_error(job, truth, noise, dose, readout, part_of(progress, k * step, (k + 1) * step))
-            for k, job in enumerate(jobs, 1)
-        ]
+        errors = []
+        for number, (job, scan) in enumerate(zip(jobs, scans, strict=True), 1):
+            dwell = dose / scan.ratio
+            job = _simulated(
+                job, scan, truth, noise * float(np.sqrt((1 - readout) / dwell + readout / dwell**2)), flaws
+            )
+            # Scans that are too sparse are simulated on purpose.
+            with collecting():
+                estimate = (
+                    run(job, part_of(progress, number * step, (number + 1) * step)).signal(lazy=False).data
+                )
+            errors.append(float(np.sum((estimate - truth) ** 2, dtype=float) / np.sum(truth**2, dtype=float)))
     rows = np.reshape(errors[1:], (len(patterns), -1)).tolist()
     return DosePlan(ratios, {name: tuple(row) for name, row in zip(patterns, rows, strict=True)}, errors[0])
 
@@ -172,16 +189,19 @@ def _noise_like(subspace: Subspace, rng: np.random.Generator) -> Array:
     return noise
 
 
-def _simulated_error(
-    job: Job, truth: Array, noise: Array, dose: float, readout: float, progress: Progress
-) -> float:
-    dwell = dose / float(job.acquisition.mask.mean())
-    cube = truth + noise * float(np.sqrt((1 - readout) / dwell + readout / dwell**2))
-    # Scans that are too sparse are simulated on purpose.
-    with collecting():
-        estimate = (
-            run(replace(job, acquisition=replace(job.acquisition, cube=cube)), progress)
-            .signal(lazy=False)
-            .data
-        )
-    return float(np.sum((estimate - truth) ** 2, dtype=float) / np.sum(truth**2, dtype=float))
+def _simulated(job: Job, scan: Scan, truth: Array, noise: Array, flaws: Flaws | None) -> Job:
+    """The job on what this scan would record."""
+    if flaws is None:
+        return replace(job, acquisition=replace(job.acquisition, cube=truth + noise))
+    visits = Visits(
+        job.acquisition.grid_mask.shape, scan.coordinates[:, ::-1].astype(float), np.arange(len(scan))
+    )
+    course = draw_corrections(flaws._lasting(scan.ratio), len(scan), np.random.default_rng(job.random_state))
+    flat = (scan.mask.size, -1)
+    spectra = (
+        detected(reading_matrix(course, visits) @ truth.reshape(flat), course, visits)
+        + noise.reshape(flat)[scan.path]
+    )
+    return replace(
+        job, acquisition=job.acquisition.holding(VisitList(spectra.astype(np.float32), visits)), correct=FLAWS
+    )

@@ -11,6 +11,7 @@ from .._io.template import index_axis
 from . import record
 from .expansion import by_bands, expand, require_room
 from .fit_file import Contents, read_fit, write_fit
+from .instrument import Instrument
 from .windows import window_weights
 
 
@@ -55,6 +56,16 @@ class Fit:
     def has_errors(self) -> bool:
         """Whether its views have error bars."""
         return self._contents.cube.errors is not None
+
+    @property
+    def instrument(self) -> Instrument:
+        """The drift, lag, beam current, energy shift and afterglow that were found and undone."""
+        contents = self._contents
+        return Instrument(
+            contents.traces,
+            tuple(contents.record.get("instrument_notes", "").splitlines()),
+            contents.template,
+        )
 
     @property
     def metadata(self) -> DictionaryTreeBrowser:
@@ -132,7 +143,9 @@ class Fit:
         return cube
 
     def _recorded(self, signal: Any) -> Any:
-        return record.attach(signal, self._contents.record, self._contents.mask, self._contents.order)
+        return record.attach(
+            signal, self._contents.record, self._contents.mask, self._contents.order, self._contents.timed
+        )
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         template = self._contents.template
@@ -140,7 +153,7 @@ class Fit:
         size = " × ".join(map(str, template.grid[::-1])) + " pixels"
         size += f", {len(template.energies)} channels" * (template.energy is not None)
         heading = f"Fit{f' of {title!r}' * bool(title)} by {self.method}: {size}"
-        return heading, record.summary(self._contents.record, self._contents.mask)
+        return heading, record.summary(self._contents.record, self._contents.mask, self.instrument._line())
 
     def __repr__(self) -> str:
         return record.as_text(*self._summary())

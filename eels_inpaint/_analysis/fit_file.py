@@ -32,7 +32,9 @@ class Contents:
     cube: Factors | Interpolation
     mask: Array
     order: Array | None
+    timed: bool
     record: Record
+    traces: dict[str, Array]  # of the instrument
     dtype: np.dtype[Any]
     lazy: bool
 
@@ -47,6 +49,7 @@ def as_signal(contents: Contents) -> Any:
     template, cube = contents.template, contents.cube
     require_memory(2.0 * cube.spectra.nbytes, "The spectra of this fit", "Save its `signal()` instead.")
     spectra, arrays = cubes.computed(cube.spectra), _arrays(cube)
+    arrays |= {f"trace_{name}": trace for name, trace in contents.traces.items()}
     energy = template.energy or index_axis("value", 1)
     signal = template.signal(spectra, [index_axis("component", len(spectra))], [energy], "")
     signal.metadata.add_dictionary(
@@ -65,7 +68,7 @@ def as_signal(contents: Contents) -> Any:
     # This signal carries the calibration of the grid.
     signal.metadata.Fit.field = template.map_signal(contents.mask.astype(np.uint8), "")
     signal.metadata.Fit.field.original_metadata.__init__()
-    return attach(signal, contents.record, contents.mask, contents.order)
+    return attach(signal, contents.record, contents.mask, contents.order, contents.timed)
 
 
 def _arrays(cube: Factors | Interpolation) -> dict[str, Array]:
@@ -153,4 +156,17 @@ def _contents(signal: Any) -> Contents:
     if lacking := {"method", "n_components", "weights", "guided"} - set(record):
         raise KeyError(min(lacking))
     cube = _cube(signal.data, arrays, mask.size)
-    return Contents(template, cube, mask, order, record, np.dtype(stored.dtype), bool(stored.lazy))
+    traces = {
+        name.removeprefix("trace_"): array for name, array in arrays.items() if name.startswith("trace_")
+    }
+    return Contents(
+        template,
+        cube,
+        mask,
+        order,
+        sampling.is_timed(signal),
+        record,
+        traces,
+        np.dtype(stored.dtype),
+        bool(stored.lazy),
+    )

@@ -1,20 +1,25 @@
 """Run a job, and keep its outcome as a `Fit`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import hyperspy.api as hs
 import numpy as np
-from scipy import sparse
 
+from .._engine import model as engine
 from .._engine import reliability
 from .._engine.factors import Factors
+from .._instrument.calibration import Calibration, undoing
+from .._instrument.corrections import Corrections
+from .._instrument.visits import Visits
 from .._io import cubes, sampling
 from .._io.acquisition import Acquisition
-from .._io.ingest import Where, acquire
+from .._io.ingest import acquire
+from .._io.where import Where
 from .._solvers.table import DEFAULT_METHOD
+from .._subspace.pca import fit_subspace
 from .._subspace.spectra import Totals, require_finite
 from .._support.types import Array, Progress
 from .._support.warnings import recording
@@ -22,6 +27,7 @@ from . import record
 from .expansion import Interpolation, require_room
 from .fit import Fit
 from .fit_file import Contents
+from .instrument import traces_of
 from .job import Job, progress_bar
 from .orientation import probe_of
 
@@ -31,23 +37,18 @@ def fit(
     method: str = DEFAULT_METHOD,
     *,
     guide: Any = None,
+    correct: bool | str | Sequence[str] | None = None,
     random_state: int | None = 0,
     show_progressbar: bool | None = None,
     **options: Any,
 ) -> Fit:
-    """Fit any partially sampled map of spectra (EDS, CL, EELS), or one image.
+    """Fit any partially sampled map of spectra (EDS, CL, EELS), one image, or a stack of passes of either.
 
     It takes the keywords of `PartialEELSSpectrum.from_signal` (`mask`, `scan`, `ratio` and so on) and
     those of `PartialEELSSpectrum.fit`. A 2-D array is taken as an image, and a 3-D one as (y, x, channels).
     """
-    return fit_from(
-        partial(_acquired, signal, options, random_state),
-        method,
-        guide,
-        random_state,
-        show_progressbar,
-        options,
-    )
+    request = Request(method, guide, correct, random_state, show_progressbar, options)
+    return request.fit(partial(_acquired, signal, options, random_state))
 
 
 def reconstruct(
@@ -55,6 +56,7 @@ def reconstruct(
     method: str = DEFAULT_METHOD,
     *,
     guide: Any = None,
+    correct: bool | str | Sequence[str] | None = None,
     return_std: bool = False,
     lazy_output: bool | None = None,
     random_state: int | None = 0,
@@ -62,45 +64,41 @@ def reconstruct(
     **options: Any,
 ) -> Any:
     """The `signal()` of `fit`, in the input's class; with `return_std`, its `std()` too."""
-    source = partial(_acquired, signal, options, random_state)
-    return reconstruct_from(
-        source, method, guide, return_std, lazy_output, random_state, show_progressbar, options
-    )
+    request = Request(method, guide, correct, random_state, show_progressbar, options)
+    return request.reconstruct(partial(_acquired, signal, options, random_state), return_std, lazy_output)
 
 
-def fit_from(
-    source: Callable[[], Acquisition],
-    method: str,
-    guide: Any,
-    random_state: int | None,
-    show_progressbar: bool | None,
-    options: dict[str, Any],
-) -> Fit:
-    with recording() as notes:
-        acquisition = source()
-    job = Job.checked(acquisition, method, options, guide=guide, errors=None, random_state=random_state)
-    with progress_bar(show_progressbar, job.method.name) as progress:
-        return run(job, progress, notes)
+class Request(NamedTuple):
+    """The keywords of a call. Its data come as a function, so that the fit can keep their warnings."""
 
+    method: str
+    guide: Any
+    correct: Any
+    random_state: int | None
+    show_progressbar: bool | None
+    options: dict[str, Any]
 
-def reconstruct_from(
-    source: Callable[[], Acquisition],
-    method: str,
-    guide: Any,
-    return_std: bool,
-    lazy_output: bool | None,
-    random_state: int | None,
-    show_progressbar: bool | None,
-    options: dict[str, Any],
-) -> Any:
-    """It spares the work of the error bars unless they are asked for."""
-    with recording() as notes:
-        acquisition = source()
-    job = Job.checked(acquisition, method, options, guide=guide, errors=return_std, random_state=random_state)
-    lazy = output_is_lazy(acquisition, lazy_output, 1 + job.errors)
-    with progress_bar(show_progressbar, job.method.name) as progress:
-        fitted = run(job, progress, notes)
-    return (fitted.signal(lazy=lazy), fitted.std(lazy=lazy)) if return_std else fitted.signal(lazy=lazy)
+    def fit(self, source: Callable[[], Acquisition]) -> Fit:
+        return self._run(*self._job(source, errors=None))
+
+    def reconstruct(
+        self, source: Callable[[], Acquisition], return_std: bool, lazy_output: bool | None
+    ) -> Any:
+        """It spares the work of the error bars unless they are asked for."""
+        job, notes = self._job(source, errors=bool(return_std))
+        lazy = output_is_lazy(job.acquisition, lazy_output, 1 + job.errors)
+        fitted = self._run(job, notes)
+        return (fitted.signal(lazy=lazy), fitted.std(lazy=lazy)) if return_std else fitted.signal(lazy=lazy)
+
+    def _job(self, source: Callable[[], Acquisition], errors: bool | None) -> tuple[Job, list[str]]:
+        with recording() as notes:
+            acquisition = source()
+        settings = {"guide": self.guide, "correct": self.correct, "random_state": self.random_state}
+        return Job.checked(acquisition, self.method, self.options, errors=errors, **settings), notes
+
+    def _run(self, job: Job, notes: list[str]) -> Fit:
+        with progress_bar(self.show_progressbar, job.method.name) as progress:
+            return run(job, progress, notes)
 
 
 def _acquired(signal: Any, options: dict[str, Any], random_state: int | None) -> Acquisition:
@@ -113,36 +111,71 @@ def _acquired(signal: Any, options: dict[str, Any], random_state: int | None) ->
 
 def run(job: Job, progress: Progress, earlier_warnings: list[str] | None = None) -> Fit:
     acquisition = job.acquisition
-    cube: Factors | Interpolation
     with recording() as notes:
         reliability.warn_of_large_gaps(acquisition.grid_mask)
-        if job.method.interpolate:
-            cube = interpolation(
-                acquisition, job.method.interpolate(acquisition.grid_mask, acquisition.spacing())
-            )
-            details = record.baseline_record(acquisition.cube.shape[-1])
-        else:
-            model = job.model(progress)
-            reliability.warn_if_unreliable(model, job.method)
-            if acquisition.full_type == "EELS" and acquisition.energies.min() >= 0 and acquisition.energy:
-                reliability.warn_if_background_removed(
-                    model, sampling.BACKGROUND_REMOVED in acquisition.source.metadata
-                )
-            cube = replace(model.factors, errors=model.error_model() if job.errors else None)
-            details = record.subspace_record(job, model, model.residual_map) | record.solution_record(model)
-    if "residual" in details:
-        details["probe"] = probe_of(cube, acquisition)
-    made = record.job_record(job, details, [*(earlier_warnings or []), *notes])
+        cube, details, visits, calibration = (_interpolated if job.method.interpolate else _solved)(
+            job, progress
+        )
+    made = record.job_record(
+        job, details | record.instrument_record(calibration), [*(earlier_warnings or []), *notes]
+    )
     order = None if acquisition.order is None else acquisition.order.copy()
-    dtype = cubes.float_type(acquisition.cube)
     return Fit(
-        Contents(acquisition.detached(), cube, acquisition.mask.copy(), order, made, dtype, acquisition.lazy)
+        Contents(
+            acquisition.detached(),
+            cube,
+            acquisition.mask.copy(),
+            order,
+            acquisition.timed,
+            made,
+            traces_of(calibration, visits),
+            cubes.float_type(acquisition.cube),
+            acquisition.lazy,
+        )
     )
 
 
-def interpolation(acquisition: Acquisition, matrix: sparse.csr_array) -> Interpolation:
-    acquisition.spectra().stream(_check_finite)
-    return Interpolation(matrix, acquisition.listed())
+Outcome = tuple[Factors | Interpolation, record.Record, Visits, Calibration | None]
+
+
+def _solved(job: Job, progress: Progress) -> Outcome:
+    acquisition, model = job.acquisition, job.model(progress)
+    reliability.warn_if_unreliable(model, job.method)
+    if acquisition.full_type == "EELS" and acquisition.energy and acquisition.energies.min() >= 0:
+        reliability.warn_if_background_removed(
+            model, sampling.BACKGROUND_REMOVED in acquisition.source.metadata
+        )
+    cube = replace(model.factors, errors=model.error_model() if job.errors else None)
+    details = record.subspace_record(job, model, model.residual_map) | record.solution_record(model)
+    return cube, details | {"probe": probe_of(cube, acquisition)}, model.visits, model.calibration
+
+
+def _interpolated(job: Job, progress: Progress) -> Outcome:
+    acquisition, visits = job.acquisition, job.acquisition.visits()
+    spectra, calibration, corrections = measured_list(acquisition), None, Corrections.none(len(visits))
+    if job.correct:
+        measurements = acquisition.measurements()
+        raw = fit_subspace(measurements, visits.positions, remove_spikes=False)
+        calibration = engine.calibrated(
+            measurements, raw, visits, job.correct, acquisition.energy_losses, progress
+        )[1]
+        if (corrections := calibration.corrections).changes_spectra:
+            spectra = cubes.map_rows(undoing(corrections, raw), spectra)
+    matrix = engine.interpolation_matrix(
+        job.method, corrections.positions(visits), visits
+    ) @ corrections.afterglow_removal(visits)
+    return (
+        Interpolation(matrix.tocsr(), spectra),
+        record.baseline_record(spectra.shape[1]),
+        visits,
+        calibration,
+    )
+
+
+def measured_list(acquisition: Acquisition) -> Any:
+    """A checked copy of every visit's spectrum."""
+    acquisition.measurements().stream(_check_finite)
+    return acquisition.listed() if acquisition.visit_list is None else acquisition.visit_list.spectra.copy()
 
 
 def _check_finite(block: Array, rows: Array) -> Totals:

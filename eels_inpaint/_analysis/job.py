@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import hyperspy.api as hs
 from hyperspy.external.progressbar import progressbar
 
 from .._engine import model as engine
+from .._instrument.corrections import check_flaws
 from .._io.acquisition import Acquisition
 from .._io.guide_image import guide_on_grid
 from .._solvers.base import Method, Option
@@ -26,6 +27,7 @@ class Job:
     guide: Array | None
     errors: bool
     random_state: int
+    correct: tuple[str, ...]
 
     @classmethod
     def checked(
@@ -37,8 +39,9 @@ class Job:
         guide: Any = None,
         errors: bool | None = False,
         random_state: int | None = 0,
+        correct: Any = False,
     ) -> "Job":
-        """With `errors=None`, there are error bars if the method gives them."""
+        """None, for `errors` or `correct`, leaves it to the method."""
         chosen = find_method(method)
         errors = chosen.gives_errors if errors is None else errors
         options = check_options(chosen, options)
@@ -56,21 +59,38 @@ class Job:
                 f"`n_components` is {options['n_components']}, but these data have at most {most}."
             )
         image = None if guide is None else guide_on_grid(guide, acquisition.mask.shape)
-        return cls(acquisition, chosen, options, image, errors, _SEED.check(random_state))
+        return cls(
+            acquisition,
+            chosen,
+            options,
+            image,
+            errors,
+            _SEED.check(random_state),
+            check_flaws(correct, chosen.takes_offsets),
+        )
 
     def settings(self) -> dict[str, Any]:
-        """The fields of `Problem` that do not come from the subspace."""
-        return {
-            "spacing": self.acquisition.spacing(),
-            "guide": self.guide,
-            "want_errors": self.errors,
-            "random_state": self.random_state,
-        }
+        """The fields of `Problem` that come from neither the subspace nor the visits."""
+        return {"guide": self.guide, "want_errors": self.errors, "random_state": self.random_state}
 
-    def model(self, progress: Progress, mask: Array | None = None) -> engine.Model:
-        mask = self.acquisition.grid_mask if mask is None else mask
+    def keeping(self, mask: Array) -> "Job":
+        """The job on the mean spectra of only these pixels."""
+        return replace(
+            self,
+            acquisition=replace(self.acquisition, mask=mask.reshape(self.acquisition.grid), visit_list=None),
+        )
+
+    def model(self, progress: Progress) -> engine.Model:
+        acquisition = self.acquisition
         return engine.fit(
-            self.acquisition.spectra(mask), mask, self.method, self.options, progress, **self.settings()
+            acquisition.measurements(),
+            acquisition.visits(),
+            self.method,
+            self.options,
+            progress,
+            correct=self.correct,
+            energies=acquisition.energy_losses,
+            **self.settings(),
         )
 
 

@@ -137,7 +137,7 @@ def unmix(
     else:
         spectra, algorithm = _known_spectra(endmembers, template, n), "given"
     if measured is not None and is_partial:
-        job = Job.checked(measured, method, {}, random_state=random_state)
+        job = Job.checked(measured, method, {}, random_state=random_state, correct=None)
         with progress_bar(show_progressbar, job.method.name) as progress:
             signal = run(job, progress)
     constraints = {name: settings[name] for name in ("positive", "sum_to_one", "sparsity")}

@@ -10,6 +10,7 @@ from hyperspy.misc.utils import DictionaryTreeBrowser
 from .. import __version__
 from .._engine import reliability
 from .._engine.model import Model
+from .._instrument.calibration import Calibration
 from .._io import sampling
 from .._support.types import Array
 from .job import Job
@@ -24,7 +25,7 @@ def job_record(job: Job, details: Record, warnings: list[str]) -> Record:
         "method": job.method.name,
         "version": __version__,
         "options": options | {"random_state": job.random_state},
-        "guided": job.guide is not None,
+        "guided": False,
         "warnings": "\n".join(warnings) or None,
     }
     # HDF5 cannot store an empty array in chunks.
@@ -49,7 +50,7 @@ def subspace_record(job: Job, model: Model, residual: Array) -> Record:
         "eigenvalues": subspace.eigenvalues,
         "noise_edge": subspace.threshold,
         "n_spikes": len(rows),
-        "spikes": np.column_stack([np.argwhere(mask)[rows], channels]),
+        "spikes": np.column_stack([*np.unravel_index(model.visits.pixels[rows], mask.shape), channels]),
         "residual": residual.reshape(mask.shape),
         "n_unexplained": int(np.sum(residual > reliability.UNEXPLAINED)),
     }
@@ -63,6 +64,17 @@ def solution_record(model: Model) -> Record:
         "converged": bool(solution.converged),
         "history": solution.history,
         "held_out_error": reliability.held_out_error(model),
+        "guided": reliability.guide_was_used(model),
+        "guide_shift": model.guide_shift,
+    }
+
+
+def instrument_record(calibration: Calibration | None) -> Record:
+    if calibration is None:
+        return {"instrument_notes": "No flaw was sought. Pass `correct=True` to have them corrected."}
+    return {
+        "corrected": ", ".join(calibration.corrections.applied) or None,
+        "instrument_notes": "\n".join(calibration.notes) or None,
     }
 
 
@@ -75,16 +87,16 @@ class _Folded(DictionaryTreeBrowser):
         return f"{padding}└── ({len(self)} items; print this branch to see them)\n"
 
 
-def attach(signal: Any, record: Record, mask: Array, order: Array | None) -> Any:
+def attach(signal: Any, record: Record, mask: Array, order: Array | None, timed: bool) -> Any:
     signal.metadata.add_dictionary({"Reconstruction": copy.deepcopy(record)})
     weights = signal.metadata.Reconstruction.weights
     if any(isinstance(value, dict) for value in record["weights"].values()):
         object.__setattr__(weights, "__class__", _Folded)
-    sampling.write(signal, mask, order)
+    sampling.write(signal, mask, order, timed=timed)
     return signal
 
 
-def summary(record: Record, mask: Array) -> list[tuple[str, str]]:
+def summary(record: Record, mask: Array, instrument: str) -> list[tuple[str, str]]:
     """What was done and whether to trust it, as pairs of a label and its text."""
     rows = [("measured", f"{mask.sum():,} pixels, {mask.mean():.1%} of the map")]
     if "noise_std" in record:
@@ -98,6 +110,7 @@ def summary(record: Record, mask: Array) -> list[tuple[str, str]]:
         )
     else:
         rows.append(("held-out error", "not measured; see `cross_validate`"))
+    rows.append(("instrument", instrument))
     rows.append(("guide", _guide_use(record)))
     return (
         rows
@@ -111,12 +124,13 @@ def warnings_in(record: Record) -> tuple[str, ...]:
 
 
 def _guide_use(record: Record) -> str:
-    weights = record["weights"].get("guide")
-    if weights is None and not record["guided"]:
+    weights, shift = record["weights"].get("guide"), record.get("guide_shift", ())
+    if weights is None:
         return "none given"
-    if weights is None or not np.any(weights):
-        return "not used: it did not help to predict held-out pixels"
-    return f"used for {np.count_nonzero(weights)} of {len(weights)} components"
+    if not record["guided"]:
+        return "not used"
+    moved = f", once moved by {-shift[1]:.1f} pixels in x and {-shift[0]:.1f} in y" if np.any(shift) else ""
+    return f"used for {np.count_nonzero(weights)} of {len(weights)} components{moved}"
 
 
 def as_text(heading: str, rows: list[tuple[str, str]]) -> str:

@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 from .. import __version__
+from .._instrument.corrections import FLAWS
 from .._solvers.table import check_options, find_method
 from ..scans._patterns import PATTERNS
 from ..unmixing._estimators import OPTIONS as UNMIXING_OPTIONS
@@ -63,6 +64,17 @@ def _typed(settings: dict[str, Any], names: Any) -> dict[str, Any]:
 @click.option(
     "--fit", is_flag=True, help="Write the fit instead of the cube. It is small, and has error bars."
 )
+@click.option(
+    "--correct/--no-correct",
+    default=None,
+    help="Find and undo the instrument's flaws. [on for GP, off for the others]",
+)
+@click.option(
+    "--correct-only",
+    type=click.Choice([name.replace("_", "-") for name in FLAWS]),
+    multiple=True,
+    help="Correct only this flaw. It may be repeated.",
+)
 @click.option("--image", is_flag=True, help="The inputs are single images, not spectrum-images.")
 @flags.sampling
 @flags.method_options
@@ -75,6 +87,10 @@ def reconstruct(**settings: Any) -> None:
         raise click.UsageError(flags.one_line(error)) from None
     if (settings["guide"] and not method.takes_guide) or (settings["std"] and not method.gives_errors):
         raise click.UsageError(f"--guide and --std do not work with {method.name}. Leave --method out.")
+    if only := settings.pop("correct_only"):
+        if settings["correct"] is False:
+            raise click.UsageError("Give --no-correct or --correct-only, not both.")
+        settings["correct"] = sorted(only)
     _run("reconstruct", settings | {"options": options})
 
 

@@ -156,6 +156,7 @@ _KEYWORDS = (
     "select",
     "reader",
     "lazy",
+    "correct",
     "guide",
     "n",
     "tau",

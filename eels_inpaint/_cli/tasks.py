@@ -22,8 +22,9 @@ from .._analysis.materials import PARTS, unmix
 from .._io.acquisition import Acquisition
 from .._io.files import NoSuchDataError, open_image, open_signal
 from .._io.formats import UnknownFormatError
-from .._io.ingest import Where, acquire
+from .._io.ingest import acquire
 from .._io.saving import write_draft
+from .._io.where import Where
 from .._support.atomic import drafts_of, flush
 from .._support.types import Array, Progress, no_progress
 from .._support.warnings import collecting
@@ -128,6 +129,7 @@ def _reconstruct(task: Task, progress: Progress) -> tuple[Row, dict[str, Any], C
         settings["method"],
         settings["options"],
         guide=settings["guide"],
+        correct=settings["correct"],
         errors=None if settings["fit"] else settings["std"],
         random_state=settings["random_state"],
     )

@@ -1,11 +1,17 @@
 """From measured spectra to a model of the whole cube."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
+from .._instrument.calibration import Calibration, calibrate, sure_spikes, undoing, warn_of_scatter
+from .._instrument.corrections import CorrectedSpectra, Corrections
+from .._instrument.guide_alignment import GuideMatcher, moved
+from .._instrument.visits import Visits
 from .._solvers.base import Method, Problem, Solution
 from .._solvers.grid import nugget
 from .._solvers.table import SUBSPACE_OPTIONS
@@ -15,6 +21,7 @@ from .._subspace.spectra import Spectra
 from .._support.limits import require_memory
 from .._support.types import Array, Progress, no_progress, part_of
 from .factors import ErrorModel, Factors
+from .placement import Placement, noise_of_repeats, pixel_values, place
 
 #: The fewest measured pixels that any method takes.
 MIN_MEASURED = 10
@@ -36,6 +43,10 @@ class Model:
     basis: Basis
     problem: Problem
     solution: Solution
+    visits: Visits
+    row_of: Array  # each visit's row in the problem; -1 if it fell outside the map
+    calibration: Calibration | None = None  # None if none was asked for
+    guide_shift: Array | None = None
 
     @cached_property
     def factors(self) -> Factors:
@@ -48,14 +59,15 @@ class Model:
     def residual_map(self) -> Array:
         """How far each measured spectrum is from the model, in deviations; NaN in the gaps."""
         problem, residual = self.problem, self.subspace.residual
-        if problem.noise.size and problem.noise.all():
+        # Off the grid, a misfit is mostly that of reading the maps between their pixels.
+        if problem.noise.size and problem.noise.all() and problem.offsets is None:
             misfit = (self.solution.maps[:, problem.mask].T - problem.values) ** 2 / problem.noise
             # A misfit within the noise is what denoising means, however small it usually is.
             score = np.sqrt(misfit.sum(axis=1) / problem.level)
-            excess = score - np.sqrt(len(problem.noise))
-            residual = np.maximum(residual, np.minimum(standardise(score[:, None]), excess))
+            excess = np.minimum(standardise(score[:, None]), score - np.sqrt(len(problem.noise)))
+            residual = np.maximum(residual, np.append(excess, -np.inf)[self.row_of])
         result = np.full(problem.mask.shape, np.nan, np.float32)
-        result[problem.mask] = residual
+        np.fmax.at(result.reshape(-1), self.visits.pixels, residual)
         return result
 
     def error_model(self) -> ErrorModel:
@@ -88,7 +100,11 @@ def require_solver_memory(pixels: int, components: int, method: Method) -> None:
 
 
 def subspace_for(
-    spectra: Spectra, mask: Array, method: Method, options: dict[str, Any], progress: Progress = no_progress
+    spectra: Spectra,
+    visits: Visits,
+    method: Method,
+    options: dict[str, Any],
+    progress: Progress = no_progress,
 ) -> Subspace:
     count, channels = spectra.shape
     require_memory(
@@ -97,10 +113,10 @@ def subspace_for(
         "Crop or rebin the energy axis.",
     )
     extra = method.uncentred_extra(options) if method.uncentred_extra else 0
-    require_solver_memory(mask.size, min(1 + extra, count, channels), method)
+    require_solver_memory(math.prod(visits.shape), min(1 + extra, count, channels), method)
     return fit_subspace(
         spectra,
-        np.argwhere(mask),
+        visits.positions,
         **{option.name: options[option.name] for option in SUBSPACE_OPTIONS},
         extra=extra,
         smooth=options.get("smooth_basis", False),
@@ -108,12 +124,16 @@ def subspace_for(
     )
 
 
-def build_problem(subspace: Subspace, mask: Array, method: Method, **settings: Any) -> tuple[Problem, Basis]:
+def build_problem(
+    subspace: Subspace, placement: Placement, method: Method, **settings: Any
+) -> tuple[Problem, Basis]:
     """The method's spatial problem. `settings` are further fields of `Problem`."""
-    values, basis, offset = subspace.coefficients, subspace.basis, subspace.mean
-    signal, noise = subspace.signal, subspace.noise
+    mask, offsets = placement.mask, placement.offsets if method.takes_offsets else None
+    values = pixel_values(placement, subspace.coefficients, settings["spacing"], not method.takes_offsets)
+    basis, offset, signal, noise = subspace.basis, subspace.mean, subspace.signal, subspace.noise
     if not noise.any():
-        noise = nugget(mask, values)
+        repeats = noise_of_repeats(placement, subspace.coefficients)
+        noise = nugget(mask, values) / placement.level.mean() if repeats is None else repeats
         signal = np.maximum(signal - noise, LEAST_SIGNAL * signal)
     if method.uncentred_extra:
         mean = offset / subspace.scale
@@ -123,28 +143,96 @@ def build_problem(subspace: Subspace, mask: Array, method: Method, **settings: A
             # Measured spectra hardly vary along the rest of the mean, or it would be a component.
             values = np.column_stack([values, np.full(len(values), length)])
             basis, signal, noise = np.vstack([basis, outside / length]), np.r_[signal, 0], np.r_[noise, 0]
-    return Problem(mask, values, signal, noise, subspace.level, **settings), Basis(
+    return Problem(mask, values, signal, noise, placement.level, offsets=offsets, **settings), Basis(
         offset, basis * subspace.scale
     )
 
 
 def solve(problem: Problem, method: Method, options: dict[str, Any]) -> Solution:
     if not problem.values.size or not np.ptp(problem.values, axis=0).any():
-        return Solution(problem.values[0][:, None, None] * np.ones(problem.mask.shape))
+        unused = {} if problem.guide is None else {"guide": np.zeros(1)}
+        return Solution(problem.values[0][:, None, None] * np.ones(problem.mask.shape), unused)
     assert method.solve is not None
     require_solver_memory(problem.mask.size, problem.values.shape[1], method)
     return method.solve(problem, **{option.name: options[option.name] for option in method.options})
 
 
+def interpolation_matrix(method: Method, positions: Array, visits: Visits) -> sparse.csr_array:
+    """A baseline's matrix, of pixels by visits."""
+    assert method.interpolate is not None
+    placement = place(positions, np.ones(len(positions)), visits.shape)
+    return method.interpolate(placement.mask, visits.spacing, placement.offsets) @ placement.mean
+
+
+def calibrated(
+    spectra: Spectra,
+    raw: Subspace,
+    visits: Visits,
+    correct: tuple[str, ...],
+    energies: Array | None,
+    progress: Progress,
+) -> tuple[Spectra, Calibration]:
+    """The spectra at the mean current and energy, and what was found of the instrument."""
+    if visits.sequence is None:
+        if not visits.made_up_order:
+            warn_of_scatter(raw, visits)
+        note = "The visiting order is unknown, so no flaw could be sought. Load the data with `scan`."
+        return spectra, Calibration(Corrections.none(len(visits)), (note,))
+    calibration = calibrate(spectra, raw, visits, correct, energies, progress)
+    if calibration.corrections.changes_spectra:
+        spectra = CorrectedSpectra(spectra, undoing(calibration.corrections, raw))
+    return spectra, calibration
+
+
 def fit(
     spectra: Spectra,
-    mask: Array,
+    visits: Visits,
     method: Method,
     options: dict[str, Any],
     progress: Progress = no_progress,
+    *,
+    correct: tuple[str, ...] = (),
+    energies: Array | None = None,
     **settings: Any,
 ) -> Model:
-    split = 0.15 if method.gives_errors else 0.4  # the share of the time that the subspace takes
-    subspace = subspace_for(spectra, mask, method, options, part_of(progress, 0, split))
-    problem, basis = build_problem(subspace, mask, method, progress=part_of(progress, split, 1), **settings)
-    return Model(subspace, basis, problem, solve(problem, method, options))
+    # The shares of the time by which the subspace, and then the instrument, are done.
+    first = 0.15 if method.gives_errors else 0.4
+    second = first + 0.3 * bool(correct and visits.sequence is not None)
+    subspace = subspace_for(spectra, visits, method, options, part_of(progress, 0, first))
+    calibration, positions = None, visits.positions
+    if correct:
+        spectra, calibration = calibrated(
+            spectra, subspace, visits, correct, energies, part_of(progress, first, second)
+        )
+        corrections = calibration.corrections
+        if corrections.changes_spectra:
+            raw, subspace = subspace, subspace_for(spectra, visits, method, options)
+            sure = sure_spikes(raw)
+            spikes = np.unique(
+                np.vstack([np.column_stack([sure.rows, sure.channels]), subspace.spikes]), axis=0
+            )
+            # What only the corrected spectra leave unexplained is the error of shifting a sharp line.
+            subspace = replace(subspace, spikes=spikes, residual=np.minimum(subspace.residual, raw.residual))
+        removal = corrections.afterglow_removal(visits)
+        subspace = replace(
+            subspace, coefficients=removal @ subspace.coefficients, level=removal**2 @ subspace.level
+        )
+        positions = corrections.positions(visits)
+    placement = place(positions, subspace.level, visits.shape)
+    problem, basis = build_problem(
+        subspace, placement, method, progress=part_of(progress, second, 1), spacing=visits.spacing, **settings
+    )
+    shift = None
+    if problem.guide is not None and "drift" in correct and problem.values.size:
+        shift = GuideMatcher(problem).shift_of(problem.guide)
+        problem = replace(problem, guide=moved(problem.guide, shift))
+    return Model(
+        subspace,
+        basis,
+        problem,
+        solve(problem, method, options),
+        visits,
+        placement.row_of,
+        calibration,
+        shift,
+    )

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import ndimage, spatial
 
+from .._instrument.guide_alignment import GuideMatcher
 from .._solvers.base import Method, Problem
 from .._solvers.grid import nugget
 from .._subspace.rank import MAX_RANK
@@ -45,6 +46,10 @@ def held_out_error(model: Model) -> float | None:
     )
 
 
+def guide_was_used(model: Model) -> bool:
+    return bool(np.any(model.solution.weights.get("guide", 0)))
+
+
 def warn_too_sparse(method: str, share: float) -> None:
     warn(
         f"The scan is too sparse for this sample: {method} hardly beats the mean spectrum, and leaves "
@@ -63,6 +68,13 @@ def warn_if_unreliable(model: Model, method: Method) -> None:
         )
     for message in solution.warnings:
         warn(message, ReconstructionWarning)
+    if problem.guide is not None and not guide_was_used(model):
+        way = GuideMatcher(problem).better_way(problem.guide) if problem.values.size else None
+        advice = f"It matches if {way}." if way else "Check that it shows the same field, the same way round."
+        warn(
+            f"The guide was not used, since it did not help to predict held-out pixels. {advice}",
+            ReconstructionWarning,
+        )
     if len(hot := model.subspace.flickering):
         warn(
             f"Detector channel {', '.join(map(str, hot))} flickers by itself, at random over the map. That "
@@ -88,7 +100,7 @@ def warn_if_unreliable(model: Model, method: Method) -> None:
         if share is not None and share > TOO_SPARSE:
             warn_too_sparse(method.name, share)
     if (lone := _lone_spectrum(problem)) is not None:
-        y, x = np.argwhere(problem.mask)[lone]
+        y, x = np.divmod(model.visits.pixels[np.argmax(model.row_of == lone)], problem.mask.shape[1])
         warn(
             f"The spectrum at x={x}, y={y} is unlike all others, and has a component to itself. It was "
             "kept, and spreads into the gaps about it. If it is a glitch and not a particle, take it out "

@@ -35,6 +35,7 @@ class Panel(t.HasTraits):
     method = t.Enum(DEFAULT_METHOD, tuple(METHODS))
     options: Any = t.Dict()  # by method, the options that differ from their defaults
     guide_path = t.Str()
+    correct = t.Bool(True)  # it goes back to the default of each method that is chosen
     window = t.Tuple(t.CFloat, t.CFloat)
     x = t.CInt()
     y = t.CInt()
@@ -90,6 +91,9 @@ class Panel(t.HasTraits):
     @property
     def pixel(self) -> tuple[int, ...]:
         return (self.y, self.x)[-self.acquisition.mask.ndim :]
+
+    def _method_changed(self) -> None:
+        self.correct = METHODS[self.method].takes_offsets
 
     def set_option(self, name: str, text: Any) -> None:
         """Set an option of the present method from a field. Empty means automatic."""
@@ -149,9 +153,13 @@ class Panel(t.HasTraits):
     def reconstruct(self) -> None:
         method, options = METHODS[self.method], self.options.get(self.method, {})
         guide, spelled = self._guide() if method.takes_guide else (None, [])
+        spelled += [f"correct={self.correct}"] * (self.correct != method.takes_offsets)
         self.status = f"Reconstructing by {method.name}…"
         fit = run(
-            Job.checked(self.acquisition, method.name, options, guide=guide, errors=None), self._advance
+            Job.checked(
+                self.acquisition, method.name, options, guide=guide, errors=None, correct=self.correct
+            ),
+            self._advance,
         )
         self._advance(1.0)
         self.fit, self._cubes, self.unmixing = fit, {}, None
@@ -165,7 +173,15 @@ class Panel(t.HasTraits):
         self._record("result", f"fit = s.fit({', '.join(arguments)})\n{views}")
         spikes = fit.metadata.Reconstruction.get_item("n_spikes")
         detail = "" if spikes is None else f": {fit.n_components} components, {spikes} X-ray spikes left out"
-        self.status = f"Reconstructed by {method.name}{detail}."
+        used = (
+            ""
+            if guide is None
+            else f" The guide was {'used' if fit.metadata.Reconstruction.guided else 'not used'}."
+        )
+        corrected = ", ".join(fit.instrument.corrected).replace("_", " ")
+        self.status = f"Reconstructed by {method.name}{detail}.{used}" + f" Corrected: {corrected}." * bool(
+            corrected
+        )
 
     def compare(self) -> None:
         self.status = "Comparing the methods on held-out pixels…"

@@ -91,3 +91,8 @@ def overview(panel: Panel) -> bytes:
 @_draw.offscreen()
 def materials(panel: Panel) -> bytes:
     return b"" if panel.unmixing is None else _png(panel.unmixing.plot())
+
+
+@_draw.offscreen()
+def instrument(panel: Panel) -> bytes:
+    return b"" if panel.fit is None else _png(panel.fit.instrument.plot())

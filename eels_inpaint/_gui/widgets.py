@@ -42,12 +42,13 @@ def build_panel(obj: Panel, **kwargs: Any) -> dict[str, Any]:
     tabs = w.Tab(
         [
             _viewer(obj, parts),
+            _instrument(obj, parts),
             _comparison(obj, parts),
             _materials(obj, parts),
             _saving(obj, parts),
             _code(obj, parts),
         ],
-        titles=["Maps and spectra", "Compare methods", "Materials", "Save", "Python"],
+        titles=["Maps and spectra", "Instrument", "Compare methods", "Materials", "Save", "Python"],
         layout={"flex": "1 1 520px", "min_width": "0"},
     )
     body = w.HBox(
@@ -133,6 +134,11 @@ def _controls(panel: Panel, parts: dict[str, Any]) -> w.VBox:
     placeholder = "given in the call" if panel.guide is not None else "HAADF file (optional)"
     parts["guide"] = _field(w.Text, "Guide", "calc(100% - 4px)", placeholder=placeholder)
     link((panel, "guide_path"), (parts["guide"], "value"))
+    parts["correct"] = w.Checkbox(
+        description="Correct the instrument", indent=False, layout={"width": "auto"}
+    )
+    parts["correct"].tooltip = "Find drift, lag, current, energy shift and afterglow from the visiting order."
+    link((panel, "correct"), (parts["correct"], "value"))
     summary, fields = w.HTML(), w.VBox()
     options = w.Accordion([fields], titles=["Options"], layout={"margin": "4px 2px"})
 
@@ -158,6 +164,7 @@ def _controls(panel: Panel, parts: dict[str, Any]) -> w.VBox:
             parts["method"],
             summary,
             parts["guide"],
+            parts["correct"],
             options,
             w.HBox([parts["reconstruct"], parts["cancel"]]),
             parts["progress"],
@@ -199,6 +206,23 @@ def _viewer(panel: Panel, parts: dict[str, Any]) -> w.VBox:
     _watch(panel, "window, x, y", redraw)
     panel.observe(lambda event: redraw() if event.new == "result" else None, "changed")
     return w.VBox([parts["overview"], parts["window"], w.HBox([parts["x"], parts["y"]])])
+
+
+def _instrument(panel: Panel, parts: dict[str, Any]) -> w.VBox:
+    parts["instrument"] = _picture()
+
+    def redraw() -> None:
+        parts["instrument"].value = pictures.instrument(panel)
+        parts["instrument"].layout.display = None if panel.fit else "none"
+
+    redraw()
+    panel.observe(lambda event: redraw() if event.new == "result" else None, "changed")
+    return w.VBox(
+        [
+            _hint("What the microscope did during the scan, as the last reconstruction found it."),
+            parts["instrument"],
+        ]
+    )
 
 
 def _comparison(panel: Panel, parts: dict[str, Any]) -> w.VBox:

@@ -1,15 +1,18 @@
 """A cube with its mask."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from .._instrument.visits import Visits
 from .._subspace.spectra import Spectra
 from .._support.types import Array
-from . import cubes, sampling
+from ..scans import Scan
+from . import cubes, sampling, visit_lists
 from .template import PARTIAL, Template, axis_dicts
+from .visit_lists import VisitList
 
 
 @dataclass(frozen=True)
@@ -19,6 +22,9 @@ class Acquisition(Template):
     cube: Any  # (ny, nx, channels) or (n, channels)
     mask: Array
     order: Array | None
+    timed: bool = True  # whether `order` is that in which the spectra were measured
+    #: The single visits, where the cube holds their means or lacks their positions.
+    visit_list: VisitList | None = None
 
     @classmethod
     def of(cls, signal: Any, mask: Array, order: Array | None = None) -> "Acquisition":
@@ -26,7 +32,7 @@ class Acquisition(Template):
         if manager.signal_dimension == 2:
             return cls(signal, axis_dicts(manager.signal_axes), None, signal.data[..., None], mask, order)
         axes, energy = axis_dicts(manager.navigation_axes), axis_dicts(manager.signal_axes)[0]
-        return cls(signal, axes, energy, sampling.cube_of(signal), mask, order)
+        return cls(signal, axes, energy, sampling.cube_of(signal), mask, order, sampling.is_timed(signal))
 
     @property
     def grid_mask(self) -> Array:
@@ -39,6 +45,46 @@ class Acquisition(Template):
 
     def spectra(self, mask: Array | None = None) -> Spectra:
         return cubes.spectra_of(self.cube, self.mask if mask is None else mask.reshape(self.mask.shape))
+
+    def with_stored_visits(self) -> "Acquisition":
+        listed = visit_lists.verified_list(self.source, self, self.cube, self.mask)
+        lost = listed is None and "Sampling.Visits" in self.source.metadata
+        return replace(self, visit_list=listed, timed=self.timed and not lost)
+
+    def visits(self) -> Visits:
+        """Where and when each of `measurements()` was made."""
+        if self.visit_list is not None:
+            return replace(self.visit_list.visits, spacing=self.spacing())
+        time = self.order[self.mask] if self.order is not None and self.timed else None
+        positions = np.argwhere(self.grid_mask).astype(float)
+        return Visits(self.grid_mask.shape, positions, time, None, self.spacing(), not self.timed)
+
+    def measurements(self) -> Spectra:
+        """The spectrum of every visit."""
+        if self.visit_list is None:
+            return self.spectra()
+        return cubes.spectra_of(self.visit_list.spectra, np.ones(len(self.visit_list.visits), bool))
+
+    def as_list(self) -> VisitList:
+        return self.visit_list or VisitList(self.listed(), self.visits())
+
+    def holding(self, listed: VisitList) -> "Acquisition":
+        """The acquisition of these visits to the same grid."""
+        visits, counts = listed.visits, listed.counts()
+        order = (
+            None
+            if visits.time is None
+            else Scan(self.grid, visits.pixels[np.argsort(visits.time, kind="stable")]).order
+        )
+        plain = counts.max() <= 1 and visits.passes is None and not (visits.positions % 1).any()
+        return replace(
+            self,
+            cube=listed.means(self.grid),
+            mask=(counts > 0).reshape(self.grid),
+            order=order,
+            timed=True,
+            visit_list=None if plain else listed,
+        )
 
     def listed(self) -> Any:
         """A copy of the measured spectra as a plain list, in raster order."""
@@ -58,7 +104,9 @@ class Acquisition(Template):
 
     def as_partial(self) -> Any:
         result = self.cube_signal(cubes.with_nan_gaps(self.cube, self.mask), PARTIAL)
-        sampling.write(result, self.mask, self.order)
+        sampling.write(result, self.mask, self.order, timed=self.timed)
+        if self.visit_list is not None:
+            visit_lists.store(result, self.visit_list, self)
         # Only where it came from. With `filename`, a bare `save()` would overwrite the input.
         known = self.source.tmp_parameters.as_dictionary()
         result.tmp_parameters.add_dictionary(

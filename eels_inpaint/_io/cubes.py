@@ -98,6 +98,19 @@ def mix(
     return result.reshape(*grid, channels)
 
 
+def map_rows(change: Callable[[Array, Array], Array], spectra: Any) -> Any:
+    """A list of spectra, with each block changed by a function of it and its rows."""
+    dtype, rows = float_type(spectra), np.arange(len(spectra))
+    if not is_lazy(spectra):
+        blocks = slices(len(rows), max(1, _CHUNK_VALUES // 8 // spectra.shape[1]))
+        return np.concatenate([change(spectra[block], rows[block]).astype(dtype) for block in blocks])
+    spectra = spectra.rechunk({1: -1})
+    numbers = da.from_array(rows[:, None], (spectra.chunks[0], 1))
+    return da.map_blocks(
+        lambda block, part: change(block, part[:, 0]).astype(dtype), spectra, numbers, dtype=dtype
+    )
+
+
 def placing(pixels: Array, size: int, total: float = 1.0) -> sparse.csr_array:
     """The matrix that gives each pixel `total` times the mean of the spectra sent to it; -1 drops one."""
     kept = np.flatnonzero(pixels >= 0)

@@ -189,8 +189,12 @@ def _choose(signals: list[Any], name: str, select: int | str | None, image: bool
 
     def fits(signal: Any) -> bool:
         manager = signal.axes_manager
-        spectra = manager.signal_dimension == 1 and manager.navigation_dimension in (1, 2)
-        return signal.data.ndim == 2 if image else spectra or signal.data.ndim == 3
+        spectra = manager.signal_dimension == 1 and manager.navigation_dimension in (1, 2, 3)
+        return (
+            signal.data.ndim == 2 or (len(signals) == 1 and manager.signal_dimension == 2)
+            if image
+            else spectra or signal.data.ndim == 3
+        )
 
     everything = range(len(signals))
     if select is not None:

@@ -1,84 +1,36 @@
 """From a signal, and whatever says where it was measured, to an `Acquisition`."""
 
-import os
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import hyperspy.api as hs
 import numpy as np
 
+from .._instrument.visits import Visits
 from .._support.limits import require_channels, require_grid, require_memory
 from .._support.types import Array
 from .._support.warnings import SamplingWarning, warn
-from ..scans import Scan, load_mask
-from ..scans._arrays import existing
-from ..scans._masks import as_mask
-from ..scans._readers import Positions, from_array, read_positions
+from ..scans import Scan
+from ..scans._readers import Positions
 from ..scans._scan import grid_shape, pixel_count
 from ..scans._survey import Survey, as_measured, infer_mask, is_full_with_vacuum, reconcile
-from ..scans._writers import IMAGE_FORMATS
 from . import cubes, sampling
 from .acquisition import Acquisition
 from .template import PARTIAL, index_axis
+from .visit_lists import VisitList, joined
+from .where import Where
 
 _CLEARLY_SMOOTHER = 0.6  # two scrambled images never differ this much in roughness
 
 
-@dataclass(frozen=True)
-class Where:
-    """The keywords that say where a signal was measured. `PartialEELSSpectrum.from_signal` describes them."""
-
-    mask: Any = None
-    scan: Any = None
-    ratio: float | None = None
-    invert_mask: bool = False
-    origin: int | Sequence[int] | None = None
-    shape: Sequence[int] | None = None
-    in_scan_order: bool | None = None
-    energy_axis: int | None = None
-    random_state: int | None = 0
-
-    def read(self) -> tuple[Array | None, Positions | None]:
-        """The mask or the positions, from their files if need be."""
-        mask, scan = self.mask, self.scan
-        if mask is not None and scan is not None:
-            raise ValueError("Both `mask` and `scan` were given. Give one of them.")
-        if self.ratio is not None:
-            pixel_count((1,), self.ratio)
-        if isinstance(mask, Scan):
-            mask, scan = None, mask
-        if isinstance(scan, str | os.PathLike) and existing(scan).suffix.lower() in IMAGE_FORMATS:
-            mask, scan = scan, None
-        for name, owner, given in (
-            ("origin", "scan", scan),
-            ("shape", "scan", scan),
-            ("in_scan_order", "scan", scan),
-            ("invert_mask", "mask", mask),
-        ):
-            if given is None and getattr(self, name) is not None and getattr(self, name) is not False:
-                raise ValueError(f"`{name}` describes a `{owner}`, and none was given.")
-        if isinstance(mask, str | os.PathLike):
-            return load_mask(mask, invert=self.invert_mask), None
-        if mask is not None:
-            return as_mask(_values(mask), invert=self.invert_mask), None
-        if isinstance(scan, str | os.PathLike):
-            return None, read_positions(existing(scan), self.origin)
-        if isinstance(scan, Scan):
-            return None, Positions(scan.path, scan.shape, "The scan").shifted(self.origin)
-        return None, None if scan is None else from_array(_values(scan)).shifted(self.origin)
-
-
-def _values(given: Any) -> Any:
-    return cubes.computed(given.data) if isinstance(given, hs.signals.BaseSignal) else given
-
-
 def acquire(signal: Any, where: Where, *, image: bool = False, full_by_default: bool = False) -> Acquisition:
     """With `image`, one 2-D image is accepted too. With `full_by_default`, data without gaps need no mask."""
+    if isinstance(signal, hs.signals.BaseSignal) and (passes := where.for_passes(signal)):
+        return _from_passes(signal, passes, image, full_by_default)
     mask, positions = where.read()
     known_grid = getattr(positions if mask is None else mask, "shape", None)
     signal = as_map(signal, known_grid, where.energy_axis, image)
-    acquisition = Acquisition.of(signal, np.empty(0, bool))
+    acquisition = replace(Acquisition.of(signal, np.empty(0, bool)), timed=True)
     grid = acquisition.cube.shape[:-1]
 
     if positions is not None and _is_in_scan_order(grid, positions, where):
@@ -93,7 +45,8 @@ def acquire(signal: Any, where: Where, *, image: bool = False, full_by_default: 
         scan = positions.on_grid(grid)
         if where.in_scan_order is None:
             _refuse_folded_list(scan, survey)
-        return _on_path(replace(acquisition, mask=scan.mask, order=scan.order), survey, where.ratio)
+        placed = _on_path(replace(acquisition, mask=scan.mask, order=scan.order), survey, where.ratio)
+        return _with_own_positions(placed, scan)
     if mask is not None:
         mask = mask.ravel() if len(grid) == 1 and 1 in mask.shape else mask
         sampling.require_shape(mask.shape, grid, "The mask")
@@ -103,6 +56,11 @@ def acquire(signal: Any, where: Where, *, image: bool = False, full_by_default: 
         and _is_fresh(signal, grid, survey)
     ):
         mask, order = sampling.read(signal, grid)
+        acquisition = replace(acquisition, timed=sampling.is_timed(signal))
+        placed = _on_path(
+            replace(acquisition, mask=mask, order=order), survey, where.ratio, where.random_state
+        )
+        return _until_ratio(placed.with_stored_visits(), where.ratio)
     elif where.ratio is not None and not survey.missing.any() and survey.zeros_may_be_measured:
         mask = np.ones(grid, bool)
     elif (where.ratio is not None or full_by_default) and is_full_with_vacuum(survey):
@@ -118,8 +76,45 @@ def acquire(signal: Any, where: Where, *, image: bool = False, full_by_default: 
     return _on_path(replace(acquisition, mask=mask, order=order), survey, where.ratio, where.random_state)
 
 
+def _from_passes(signal: Any, passes: list[Where], image: bool, full_by_default: bool) -> Acquisition:
+    manager = signal.axes_manager
+    if signal.data.ndim == 3 and manager.signal_dimension == 1 and passes[0].mask is not None:
+        signal = signal.transpose(signal_axes=[2 + 3j, 1 + 3j])  # an array of images
+    leading = (slice(None),) * (signal.axes_manager.navigation_dimension - 1)
+    parts = []
+    for number, where in enumerate(passes):
+        sampling.forget(frame := signal.inav[(*leading, number)])
+        parts.append(acquire(frame, where, image=image, full_by_default=full_by_default))
+        if parts[-1].grid != parts[0].grid:
+            raise ValueError(
+                f"Pass {number} is on a grid of shape {parts[-1].grid}, but the first on {parts[0].grid}. "
+                "Give `shape`."
+            )
+    return replace(parts[0].holding(joined([part.as_list() for part in parts])), source=signal)
+
+
+def _with_own_positions(acquisition: Acquisition, scan: Scan) -> Acquisition:
+    """A cube on the grid has one spectrum a pixel, which is taken as that of its first visit."""
+    if scan.coordinates.dtype.kind == "i":
+        return acquisition
+    pixels, firsts = np.unique(scan.path, return_index=True)
+    firsts = firsts[acquisition.mask.flat[pixels]]
+    visits = Visits(acquisition.grid_mask.shape, scan.coordinates[firsts, ::-1], firsts)
+    return replace(acquisition, visit_list=VisitList(acquisition.listed(), visits))
+
+
+def _until_ratio(acquisition: Acquisition, ratio: float | None) -> Acquisition:
+    """Later visits to the pixels that `ratio` keeps are past the end of the scan too."""
+    if ratio is None or (listed := acquisition.visit_list) is None or (time := listed.visits.time) is None:
+        return acquisition
+    order = np.argsort(time, kind="stable")
+    last = np.unique(listed.visits.pixels[order], return_index=True)[1].max()
+    whole = acquisition.mask.sum() == np.sum(acquisition.source.metadata.Sampling.mask)
+    return acquisition if whole else acquisition.holding(listed.select(np.sort(order[: last + 1])))
+
+
 def _starts_in_a_gap(positions: Positions, survey: Survey) -> bool:
-    first = positions.values[0]
+    first = positions.pixels[0]
     pixel = first if first.ndim == 0 else first[1] * survey.blank.shape[-1] + first[0]
     return bool(
         np.min(first) < 0
@@ -162,6 +157,7 @@ def _on_path(
         order = Scan(
             mask.shape, np.flatnonzero(mask)[np.random.default_rng(random_state).permutation(int(mask.sum()))]
         ).order
+        acquisition = replace(acquisition, timed=False)
     first = mask & (order <= np.sort(order[mask])[count - 1]) & (count > 0)
     if (first & survey.blank).any():
         # The whole path shows best whether it belongs to these data.
@@ -224,7 +220,7 @@ def _is_in_scan_order(grid: tuple[int, ...], positions: Positions, where: Where)
     stated = positions.shape if where.shape is None else grid_shape(where.shape)
     if stated is not None:
         return (1, *stated)[-2:] != (1, *grid)
-    values = positions.values
+    values = positions.pixels
     return (
         bool(values[:, 1].any() or values.max() >= grid[0])
         if values.ndim == 2
@@ -253,7 +249,7 @@ def _refuse_folded_list(scan: Scan, survey: Survey) -> None:
 
 
 def _from_list(acquisition: Acquisition, positions: Positions, where: Where) -> Acquisition:
-    """Place spectra that are stored in visiting order, averaging repeated visits."""
+    """Place spectra that are stored in visiting order, and keep repeated visits beside their means."""
     stored, survey = acquisition.cube.shape[:-1], cubes.survey(acquisition.cube)
     # A list that is folded into a grid ends in empty places.
     recorded = np.flatnonzero(~survey.blank).max(initial=-1) + 1
@@ -269,9 +265,9 @@ def _from_list(acquisition: Acquisition, positions: Positions, where: Where) -> 
         shape is None
         and where.origin is None
         and positions.values.ndim == 2
-        and positions.values.min(axis=0).any()
+        and positions.pixels.min(axis=0).any()
     ):
-        corner = positions.values.min(axis=0)
+        corner = positions.pixels.min(axis=0)
         positions = positions.shifted(tuple(corner))
         warn(
             f"The scan starts at x={corner[0]}, y={corner[1]}, so the map was cut to the scanned area. Give "
@@ -295,9 +291,10 @@ def _from_list(acquisition: Acquisition, positions: Positions, where: Where) -> 
     used = min(count, visits)
     listed = (np.arange(count) < used).reshape(stored)
     listed = reconcile(listed, None, survey).ravel()
-    scan = Scan(scan.shape, scan.path[:used][listed[:used]])
+    time = np.flatnonzero(listed[:used])
+    scan = scan._select(time)
     kept = scan if where.ratio is None else scan.truncated(where.ratio)
-    pixels = np.pad(kept.path, (0, len(scan) - len(kept)), constant_values=-1)
+    listed[time[len(kept) :]] = False
 
     size, channels = kept.mask.size, acquisition.cube.shape[-1]
     if not acquisition.lazy:
@@ -306,15 +303,12 @@ def _from_list(acquisition: Acquisition, positions: Positions, where: Where) -> 
             f"A map of shape {scan.shape}",
             "Load it with `lazy=True`, or check the scan's coordinates.",
         )
-    cube = cubes.mix(
-        acquisition.cube,
-        listed.reshape(stored),
-        cubes.placing(pixels, size),
-        scan.shape,
-        lazy=acquisition.lazy,
-    )
+    spectra = replace(acquisition, mask=listed.reshape(stored)).listed()
     axes = acquisition.axes
     if stored != scan.shape:
         named = zip("yx"[-len(scan.shape) :], scan.shape, corner[::-1], strict=False)
         axes = [index_axis(name, length, offset=float(start)) for name, length, start in named]
-    return replace(acquisition, cube=cube, mask=kept.mask, order=kept.order, axes=axes)
+    placed = Visits(
+        np.atleast_2d(kept.mask).shape, kept.coordinates[:, ::-1].astype(float), time[: len(kept)]
+    )
+    return replace(acquisition, axes=axes).holding(VisitList(spectra, placed))

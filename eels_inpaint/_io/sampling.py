@@ -9,7 +9,7 @@ from ..scans._masks import as_mask
 
 FORMAT_VERSION = 1
 #: What describes the data that it came with, and no others.
-KEYS = ("mask", "order")
+KEYS = ("mask", "order", "order_is_time", "Visits")
 BACKGROUND_REMOVED = "Sampling.background_removed"
 
 
@@ -23,9 +23,11 @@ def cube_of(signal: Any) -> Any:
     return np.moveaxis(signal.data, signal.axes_manager.signal_axes[0].index_in_array, -1)
 
 
-def write(signal: Any, mask: Any, order: Array | None, versioned: bool = True) -> None:
+def write(signal: Any, mask: Any, order: Array | None, versioned: bool = True, *, timed: bool = True) -> None:
     """A mask that was set by hand carries no version, and its gaps need not be NaN."""
-    forget(signal)
+    forget(signal, ("mask", "order"))
+    if order is not None and not timed:
+        signal.metadata.set_item("Sampling.order_is_time", False)
     if versioned:
         signal.metadata.set_item("Sampling.format_version", FORMAT_VERSION)
     signal.metadata.set_item("Sampling.mask", np.array(mask, bool))
@@ -33,10 +35,15 @@ def write(signal: Any, mask: Any, order: Array | None, versioned: bool = True) -
         signal.metadata.Sampling.order = np.where(mask, order, -1).astype(np.int32)
 
 
-def forget(signal: Any) -> None:
-    for name in KEYS:
+def forget(signal: Any, names: tuple[str, ...] = KEYS) -> None:
+    for name in names:
         if signal.metadata.has_item(f"Sampling.{name}"):
             delattr(signal.metadata.Sampling, name)
+
+
+def is_timed(signal: Any) -> bool:
+    """False where the order is not that of the measurements, as when `ratio` drew it at random."""
+    return bool(signal.metadata.get_item("Sampling.order_is_time", True))
 
 
 def has_mask(signal: Any) -> bool:

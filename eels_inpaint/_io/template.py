@@ -36,6 +36,13 @@ class Template:
         return np.zeros(1) if self.energy is None else axis_values(self.energy)
 
     @property
+    def energy_losses(self) -> Array | None:
+        """The energies in eV, if these may be EELS spectra. Otherwise 0 is no zero-loss peak."""
+        if self.energy is None or self.full_type not in ("", "EELS", "TEM EELS"):
+            return None
+        return self.energies * {"meV": 1e-3, "keV": 1e3}.get(axis_units(self.energy), 1.0)
+
+    @property
     def shape(self) -> tuple[int, ...]:
         return (*self.grid, len(self.energies))
 

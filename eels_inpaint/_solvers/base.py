@@ -97,12 +97,14 @@ class Method:
     summary: str
     options: tuple[Option, ...] = ()
     solve: Callable[..., Solution] | None = None
-    interpolate: Callable[[Array, tuple[float, float]], Any] | None = None
+    interpolate: Callable[[Array, tuple[float, float], Array | None], Any] | None = None
     #: Given the options, how many components past the rank it wants; None for a centred subspace.
     uncentred_extra: Callable[[dict[str, Any]], int] | None = None
     #: Whether it can only join neighbouring samples, and so cannot follow a lattice finer than the gaps.
     is_local: bool = False
     takes_guide: bool = False
+    #: Whether it works from positions between the pixels, and so corrects the instrument by default.
+    takes_offsets: bool = False
     gives_errors: bool = False
     #: Copies of the coefficient maps that it holds at once, to refuse a job that cannot fit.
     map_copies: int = 10

@@ -8,17 +8,18 @@ from .base import Method
 from .grid import nearest_rows
 
 
-def nearest(mask: Array, spacing: tuple[float, float]) -> sparse.csr_array:
+def nearest(mask: Array, spacing: tuple[float, float], offsets: Array | None = None) -> sparse.csr_array:
     """The matrix, pixels by measured pixels, that copies the nearest spectrum."""
-    return _matrix(nearest_rows(mask, spacing).reshape(-1, 1), np.ones((mask.size, 1)), mask)
+    return _matrix(_nearest(mask, spacing, offsets), np.ones((mask.size, 1)), mask)
 
 
-def linear(mask: Array, spacing: tuple[float, float]) -> sparse.csr_array:
+def linear(mask: Array, spacing: tuple[float, float], offsets: Array | None = None) -> sparse.csr_array:
     """Linear in each Delaunay triangle, and the nearest spectrum outside them."""
-    corners = np.repeat(nearest_rows(mask, spacing).reshape(-1, 1), 3, axis=1)
+    corners = np.repeat(_nearest(mask, spacing, offsets), 3, axis=1)
     shares = np.tile([1.0, 0.0, 0.0], (mask.size, 1))
-    gaps = np.flatnonzero(~mask)
-    points, targets = np.argwhere(mask) * spacing, np.argwhere(~mask) * spacing
+    unknown = ~mask if offsets is None else np.ones_like(mask)
+    gaps, targets = np.flatnonzero(unknown), np.argwhere(unknown) * spacing
+    points = (np.argwhere(mask) + (0 if offsets is None else offsets)) * spacing
     if len(gaps) and np.linalg.matrix_rank(points - points[0]) < 2:
         direction = points[-1] - points[0]
         place = np.interp(targets @ direction, points @ direction, np.arange(len(points)))
@@ -33,6 +34,14 @@ def linear(mask: Array, spacing: tuple[float, float]) -> sparse.csr_array:
         corners[gaps[inside]] = mesh.simplices[triangles[inside]]
         shares[gaps[inside]] = np.column_stack([first, 1 - first.sum(axis=1)])
     return _matrix(corners, shares, mask)
+
+
+def _nearest(mask: Array, spacing: tuple[float, float], offsets: Array | None) -> Array:
+    if offsets is None:
+        return nearest_rows(mask, spacing).reshape(-1, 1)
+    return spatial.cKDTree((np.argwhere(mask) + offsets) * spacing).query(
+        np.argwhere(np.ones_like(mask)) * spacing, [1]
+    )[1]
 
 
 def _matrix(columns: Array, shares: Array, mask: Array) -> sparse.csr_array:

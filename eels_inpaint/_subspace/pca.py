@@ -49,6 +49,8 @@ class Subspace:
     basis_noise_share: Array  # (1 + kept, channels) share of the noise of mean and basis that smoothing left
     residual: Array  # (spectra,) what the model leaves, in deviations of the noise
     spikes: Array  # (spikes, 2) spectrum and channel
+    spike_peaks: Peaks  # the same, with their heights in the data's units
+    is_sparse: bool  # whether the data are single counts, with many zeros
     #: Channels whose own variation was taken as noise.
     flickering: Array = field(default_factory=lambda: np.empty(0, int))
 
@@ -171,6 +173,8 @@ def _fit_whitened(
         basis_noise_share=noise_share,
         residual=standardise(scores),
         spikes=np.column_stack([spikes.rows, spikes.channels]),
+        spike_peaks=spikes.scaled(pilot.scale),
+        is_sparse=pilot.count > 0,
     )
 
 

@@ -32,6 +32,9 @@ class Peaks(NamedTuple):
     def select(self, keep: Array) -> "Peaks":
         return Peaks(self.rows[keep], self.channels[keep], self.excess[keep])
 
+    def scaled(self, scale: Array) -> "Peaks":
+        return self._replace(excess=self.excess * scale.take(self.channels[:, None] + _WINDOW, mode="clip"))
+
     def subtract_from(self, white: Array, rows: Array) -> None:
         """Take these peaks out of a whitened block that holds the spectra `rows`."""
         inside = self.select(np.isin(self.rows, rows))

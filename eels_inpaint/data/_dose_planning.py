@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._analysis.dose import DosePlan, simulate_doses
+from .._instrument.simulation import Flaws
 from .._solvers.table import DEFAULT_METHOD
 from ._sample import Sample, sample
 
@@ -15,6 +16,7 @@ def plan_dose(
     patterns: Sequence[str] = ("uniform", "blue_noise"),
     dose: float = 0.2,
     readout: float = 0.0,
+    flaws: Flaws | None = None,
     method: str = DEFAULT_METHOD,
     random_state: int | None = 0,
     show_progressbar: bool | None = None,
@@ -32,6 +34,9 @@ def plan_dose(
     readout : float
         The share of the reference's noise variance that is added at each read-out, whatever the dwell
         time. It counts against full scans.
+    flaws : `data.Flaws`, optional
+        What the instrument does during a full scan, which is a raster. A partial scan takes its ratio of
+        that time, and so of the slow changes, and is corrected as far as its order allows.
     """
     reference = sample() if reference is None else reference
     signal, truth = (reference.noisy, reference.truth) if isinstance(reference, Sample) else (reference, None)
@@ -42,6 +47,7 @@ def plan_dose(
         patterns=patterns,
         dose=dose,
         readout=readout,
+        flaws=flaws,
         method=method,
         random_state=random_state,
         show_progressbar=show_progressbar,

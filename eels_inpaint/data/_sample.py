@@ -10,9 +10,15 @@ import numpy as np
 from dask.delayed import delayed
 from exspy.signals import EELSSpectrum, LazyEELSSpectrum
 
+from .._instrument.simulation import Flaws, detected, draw_corrections, reading_matrix
+from .._instrument.visits import Visits
+from .._io.acquisition import Acquisition
+from .._io.visit_lists import VisitList
+from .._io.where import Where
 from .._support.limits import MAX_CHANNELS, require_memory
 from .._support.threads import slices
 from .._support.types import Array
+from ..scans import Scan, uniform
 from ..scans._scan import grid_shape
 from ..signals import PartialEELSSpectrum
 from . import _materials
@@ -40,14 +46,47 @@ class Sample:
     abundances: Any
     haadf: Any
     names: tuple[str, ...]
+    _noise: tuple[str, float] = ("gaussian", 0.0)  # its kind and variance
 
     def measure(
-        self, ratio: float | None = None, *, scan: Any = None, mask: Any = None, random_state: int | None = 0
+        self,
+        ratio: float | None = None,
+        *,
+        scan: Any = None,
+        mask: Any = None,
+        flaws: Flaws | None = None,
+        random_state: int | None = 0,
     ) -> PartialEELSSpectrum:
-        """A partial scan of `noisy`: a random share `ratio` of its pixels, or those of `scan` or `mask`."""
-        return PartialEELSSpectrum.from_signal(
-            self.noisy, ratio=ratio, scan=scan, mask=mask, random_state=random_state
-        )
+        """A partial scan of `noisy`: a random share `ratio` of its pixels, or those of `scan` or `mask`.
+
+        With `flaws`, or a scan between the pixels, the scan is simulated afresh, visit by visit. A mask is
+        then visited row by row, and a `ratio` in random order.
+        """
+        if flaws is None and not (isinstance(scan, Scan) and scan.coordinates.dtype.kind == "f"):
+            return PartialEELSSpectrum.from_signal(
+                self.noisy, ratio=ratio, scan=scan, mask=mask, random_state=random_state
+            )
+        if not isinstance(flaws := flaws or Flaws(), Flaws):
+            raise TypeError(
+                f"`flaws` is an `eels_inpaint.data.Flaws`, such as `Flaws.typical()`; not {flaws!r}."
+            )
+        grid = self.truth.data.shape[:-1]
+        given, positions = Where(mask, scan).read()
+        if given is None and positions is None:
+            path = uniform(grid, ratio, random_state=random_state)  # type: ignore[arg-type]
+        else:
+            path = (
+                positions.on_grid(grid)
+                if positions
+                else Scan(grid, np.flatnonzero(self.measure(mask=given).sampling_mask))
+            )
+            path = path if ratio is None else path.truncated(ratio)
+        visits = Visits((1, *grid)[-2:], path.coordinates[:, ::-1].astype(float), np.arange(len(path)))
+        rng = np.random.default_rng(random_state)
+        course = draw_corrections(flaws, len(path), rng)
+        shares = reading_matrix(course, visits) @ self.abundances.data.reshape(len(self.names), -1).T
+        spectra = _with_noise(detected(shares @ self.endmembers.data, course, visits), *self._noise, rng)
+        return Acquisition.of(self.noisy, path.mask).holding(VisitList(spectra, visits)).as_partial()
 
     def __repr__(self) -> str:
         return f"<Sample of shape {self.truth.data.shape}: {', '.join(self.names)}>"
@@ -132,13 +171,17 @@ def sample(
         _signal(image, maps, [material], field, "True abundances"),
         _signal(image, haadf, [], field, "Simulated HAADF"),
         _materials.NAMES,
+        (noise, variance),
     )
 
 
 def _band(maps: Array, spectra: Array, noise: str, variance: float, seed: np.random.SeedSequence) -> Array:
-    clean, rng = np.tensordot(maps, spectra, (0, 0)), np.random.default_rng(seed)
+    return _with_noise(np.tensordot(maps, spectra, (0, 0)), noise, variance, np.random.default_rng(seed))
+
+
+def _with_noise(clean: Array, noise: str, variance: float, rng: np.random.Generator) -> Array:
     if variance and noise == "poisson":
-        clean = rng.poisson(clean)
+        clean = rng.poisson(clean.clip(0))
     elif variance:
         clean += np.sqrt(variance) * rng.standard_normal(clean.shape, np.float32)
     return clean.astype(np.float32)

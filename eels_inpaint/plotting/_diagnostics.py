@@ -6,10 +6,12 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullFormatter, ScalarFormatter
 
+from .._analysis.fit import Fit
 from .._analysis.orientation import was_turned
 from .._engine.reliability import UNEXPLAINED
 from .._io.acquisition import Acquisition
 from . import _draw
+from ._instrument import draw_instrument
 from ._maps import draw_before_after
 
 
@@ -48,10 +50,14 @@ def residuals(result: Any, measured: Any = None) -> Figure:
 
 
 def report(measured: Any, result: Any, *, window: tuple[float, float] | None = None) -> Figure:
-    """One page: before and after, residuals, eigenvalues and convergence."""
+    """One page: before and after, residuals, eigenvalues and convergence; for a fit, its instrument too."""
     record = _record(result)
-    figure = _draw.new_figure(12.5, 7.2)
-    left, right = figure.subfigures(1, 2, width_ratios=[2, 1])
+    with_traces = isinstance(result, Fit) and bool(result.instrument.corrected)
+    figure = page = _draw.new_figure(12.5, 7.2 + 3.0 * with_traces)
+    if with_traces:
+        page, below = figure.subfigures(2, 1, height_ratios=[7.2, 3.0])
+        draw_instrument(below, result.instrument)
+    left, right = page.subfigures(1, 2, width_ratios=[2, 1])
     draw_before_after(left, measured, result, window, None, None)
     axes = right.subplots(
         2 + ("history" in record), 1, height_ratios=[1.6, 1, 1][: 2 + ("history" in record)]

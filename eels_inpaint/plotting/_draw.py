@@ -16,7 +16,7 @@ from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 from .._analysis.fit import Fit
 from .._analysis.orientation import other_ways, was_turned
 from .._analysis.windows import window_weights
-from .._io import sampling
+from .._io import cubes, sampling
 from .._io.acquisition import Acquisition
 from .._io.ingest import as_map
 from .._io.template import Axis, Template, axis_units
@@ -97,7 +97,7 @@ def view(signal: Any) -> View:
 def require_same_scan(measured: View, result: View) -> None:
     """A partial signal's mask follows a flip or a transposition, so it shows one that its result lacks."""
     sampling.require_shape(result.shape, measured.shape, "A signal to compare")
-    stored = result.source.metadata.get_item("Sampling.mask")
+    stored = cubes.computed(result.source.metadata.get_item("Sampling.mask", 0))
     if np.shape(stored) != measured.mask.shape or measured.mask.all():
         return
     probe = result.source.metadata.get_item("Reconstruction.probe")

@@ -14,8 +14,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy
 from PIL import Image
-from scipy import io
 
 from .._support.limits import require_entries
 from .._support.types import Array
@@ -98,8 +98,10 @@ def read_named_arrays(path: Path) -> dict[str, Array]:
     """The variables of a .npz or .mat file."""
     with reading(path):
         if path.suffix.lower() == ".mat":
-            require_entries(sum(math.prod(shape) for _, shape, _ in io.whosmat(path)), path.name)
-            return {name: value for name, value in io.loadmat(path).items() if not name.startswith("__")}
+            require_entries(sum(math.prod(shape) for _, shape, _ in scipy.io.whosmat(path)), path.name)
+            return {
+                name: value for name, value in scipy.io.loadmat(path).items() if not name.startswith("__")
+            }
         with zipfile.ZipFile(path) as archive:
             for name in archive.namelist():
                 with archive.open(name) as member:

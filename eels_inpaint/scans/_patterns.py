@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import TypeAlias
 
 import numpy as np
-from scipy import ndimage, spatial
+import scipy
 
 from .._support.types import Array
 from ._scan import Scan, grid_shape, pixel_count
@@ -85,14 +85,14 @@ def spread_out(
         chosen.append(rng.integers(visited.size, size=1))
         visited.flat[chosen[-1]], count = True, count - 1
     while count:
-        distance = ndimage.distance_transform_edt(~visited, sampling=spacing)
+        distance = scipy.ndimage.distance_transform_edt(~visited, sampling=spacing)
         score = np.minimum(distance, _BORDER_WORTH * distance + margin) ** 2 * weight
         peaks = np.flatnonzero(
-            (score >= _NEARLY_LARGEST * score.max()) & (score == ndimage.maximum_filter(score, 3))
+            (score >= _NEARLY_LARGEST * score.max()) & (score == scipy.ndimage.maximum_filter(score, 3))
         )
         peaks = peaks[np.argsort(-score.flat[peaks], kind="stable")]
         places = np.column_stack(np.divmod(peaks, visited.shape[1])) * spacing
-        apart, rivals = spatial.cKDTree(places).query(places, np.arange(1, 13), workers=-1)
+        apart, rivals = scipy.spatial.cKDTree(places).query(places, np.arange(1, 13), workers=-1)
         crowded = (rivals < np.arange(len(peaks))[:, None]) & (
             apart < _SAME_HOLE * distance.flat[peaks][:, None]
         )

@@ -20,6 +20,8 @@ from ._scan import Scan, grid_shape
 from ._writers import IMAGE_FORMATS
 
 _COLUMN_NAMES = {"x": "x", "col": "x", "column": "x", "y": "y", "row": "y"}
+_SLIPS = 2
+_UNIT_RANGE = 2  # coordinates from −1 to 1, or from 0 to 1, are shares of the field
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,11 @@ class Positions:
         return replace(
             self, values=self.values - offset, shape=self.shape if keeps_grid else None, origin=offset
         )
+
+    @property
+    def pixels(self) -> Array:
+        """The values, with coordinates rounded to the nearest pixel."""
+        return self.values if self.values.dtype.kind == "i" else np.floor(self.values + 0.5).astype(np.int64)
 
     @property
     def may_be_header(self) -> bool:
@@ -82,7 +89,7 @@ class Positions:
 
     def on_grid(self, shape: Sequence[int] | None = None) -> Scan:
         """The scan on `shape`, or else on the file's grid, or else on the smallest that holds it."""
-        values, name = self.values, self.name
+        values, name = self.pixels, self.name
         if shape is None and self.shape is None and values.ndim == 1:
             raise ValueError(f"{name} holds flat indices, which do not tell the grid. Give `shape=(ny, nx)`.")
         grid = grid_shape(
@@ -109,7 +116,7 @@ class Positions:
                 f"the grid has x from 0 to {size[0] - 1} and y from 0 to {size[1] - 1}. "
                 f"{_misfit_hint(lowest, highest, size)}"
             )
-        return Scan(grid, values[:, 1] * size[0] + values[:, 0])
+        return Scan(grid, values[:, 1] * size[0] + values[:, 0], offsets=self.values - values)
 
 
 def _misfit_hint(lowest: Array, highest: Array, size: Array) -> str:
@@ -173,7 +180,10 @@ def from_array(array: Any, name: str = "The scan") -> Positions:
         array = np.column_stack([array["x"].ravel(), array["y"].ravel()])
     if array.dtype == bool or (array.ndim == 2 and min(array.shape) > 2 and len(np.unique(array)) <= 2):
         raise ValueError(f"{name} is a mask, not a list of positions. Give it as `mask`.")
-    values = _whole(array, name)
+    is_pairs = (array.ndim == 3 and len(array) == 2) or (
+        array.ndim == 2 and 2 in array.shape and array.size > 2
+    )
+    values = _whole(array, name, pairs=is_pairs)
     if values.ndim == 3 and len(values) == 2:
         return _positions(values.reshape(2, -1).T, values.shape[1:], name)
     if values.ndim == 1 or (values.ndim == 2 and 1 in values.shape and values.shape != (1, 2)):
@@ -188,11 +198,14 @@ def from_array(array: Any, name: str = "The scan") -> Positions:
     )
 
 
-def _whole(array: Array, name: str, lines: Array | None = None) -> Array:
+def _whole(array: Array, name: str, lines: Array | None = None, *, pairs: bool = False) -> Array:
+    """Checked positions. `pairs` of coordinates may be fractional, if many are: one alone is a slip."""
     if array.dtype.kind not in "iuf" or not array.size:
         raise ValueError(f"{name} holds no positions.")
+    fractional = array != np.round(array)
+    free = pairs and np.sum(fractional) > max(_SLIPS, array.size / 5)
     for bad, cause in (
-        (array != np.round(array), "is not a whole number. Give positions in pixels"),
+        (~np.isfinite(array) if free else fractional, "is not a whole number. Give positions in pixels"),
         (
             np.abs(array.astype(float)) > MAX_PIXELS,
             f"is past the limit of {MAX_SIDE:,} a side and {MAX_PIXELS:,} pixels",
@@ -203,7 +216,11 @@ def _whole(array: Array, name: str, lines: Array | None = None) -> Array:
             raise ValueError(
                 f"{name}{'' if lines is None else f', line {lines[first[0]]}'}: {array[first]:g} {cause}."
             )
-    return array.astype(np.int64)
+    if free and np.ptp(array) <= _UNIT_RANGE:
+        raise ValueError(
+            f"{name} runs only from {array.min():g} to {array.max():g}. Give positions in pixels."
+        )
+    return array.astype(np.float64 if free else np.int64)
 
 
 def _positions(values: Array, shape: Sequence[int] | None, name: str) -> Positions:
@@ -219,12 +236,18 @@ def _from_variables(variables: dict[str, Array], name: str) -> Positions:
     lower = {key.lower(): value for key, value in variables.items()}
     if {"m", "n", "path"} <= set(lower):
         shape = [_whole(lower[key], name).ravel()[0] for key in "mn"]
+        if {"x", "y"} <= set(lower) and lower["x"].dtype.kind == "f" and name.lower().endswith(".npz"):
+            return _positions(
+                _whole(np.column_stack([lower["x"], lower["y"]]), name, pairs=True), shape, name
+            )
         return _positions(_whole(lower["path"], name).ravel(), shape, name)
     for x, y in (("xscan", "yscan"), ("x", "y")):
         if x in lower and y in lower and lower[x].size == lower[y].size:
             order: Any = "F" if name.lower().endswith(".mat") else "C"
             return _positions(
-                _whole(np.column_stack([lower[x].ravel(order), lower[y].ravel(order)]), name), None, name
+                _whole(np.column_stack([lower[x].ravel(order), lower[y].ravel(order)]), name, pairs=True),
+                None,
+                name,
             )
     raise ValueError(
         f"{name} holds {', '.join(variables) or 'nothing'}. A scan needs m, n and path, or xScan and yScan "
@@ -261,7 +284,7 @@ def _from_text(path: Path) -> Positions:
                 "and 'y'."
             )
         chosen = list(range(width))
-    values = _whole(table.columns(chosen, path), path.name, table.lines)
+    values = _whole(table.columns(chosen, path), path.name, table.lines, pairs=len(chosen) == 2)
     positions = _positions(values if len(chosen) == 2 else values.ravel(), shape, path.name)
     return replace(positions, headed=bool(table.above) or table.labelled)
 

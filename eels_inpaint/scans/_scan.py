@@ -43,11 +43,13 @@ class Scan:
     shape : (ny, nx), or (n,) for a line scan
     path : array of int
         Flat indices, ``y * nx + x``. A pixel may be visited more than once.
+    offsets : array of shape (visits, 2), optional
+        From each pixel's centre to where the probe was, as (x, y). `from_coordinates` works them out.
 
     ``first + second`` is the scan that makes one after the other.
     """
 
-    def __init__(self, shape: Sequence[int], path: ArrayLike) -> None:
+    def __init__(self, shape: Sequence[int], path: ArrayLike, *, offsets: ArrayLike | None = None) -> None:
         self._shape = grid_shape(shape)
         indices = np.asarray(path)
         require_entries(2 * indices.size, "The path")
@@ -60,6 +62,25 @@ class Scan:
             )
         self._path = indices.astype(np.int64)
         self._path.flags.writeable = False
+        self._offsets = None if offsets is None or not np.any(offsets) else np.array(offsets, float)
+        if self._offsets is not None and (
+            self._offsets.shape != (len(indices), 2) or not np.abs(self._offsets).max() <= 0.5
+        ):
+            raise ValueError("`offsets` holds an (x, y) for each visit, of at most half a pixel each.")
+
+    @classmethod
+    def from_coordinates(cls, shape: Sequence[int], coordinates: ArrayLike) -> "Scan":
+        """The scan through these (x, y), in pixels, which may lie between the pixels' centres."""
+        places, size = np.asarray(coordinates, float), np.array((1, *grid_shape(shape))[:-3:-1])
+        if places.ndim != 2 or places.shape[1] != 2 or not np.all((places >= -0.5) & (places < size - 0.5)):
+            raise ValueError(f"`coordinates` are (x, y) rows within a grid of shape {tuple(shape)}.")
+        pixels = np.floor(places + 0.5).astype(np.int64)
+        return cls(shape, pixels @ [1, size[0]], offsets=places - pixels)
+
+    def _select(self, visits: Any) -> "Scan":
+        return Scan(
+            self._shape, self._path[visits], offsets=None if self._offsets is None else self._offsets[visits]
+        )
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -73,7 +94,10 @@ class Scan:
 
     @property
     def coordinates(self) -> Array:
-        """The (x, y) of each visit, counted from 0."""
+        """The (x, y) of each visit, counted from 0. They are whole numbers unless the scan has offsets."""
+        return self._pixel_coordinates() + (0 if self._offsets is None else self._offsets)
+
+    def _pixel_coordinates(self) -> Array:
         return np.column_stack(np.divmod(self._path, self._shape[-1])[::-1])
 
     @property
@@ -107,7 +131,7 @@ class Scan:
                 f"`ratio` is {ratio}, but the scan visits only {self.ratio:.4g} of the grid. Lower it, or "
                 "leave it out."
             )
-        return Scan(self._shape, self._path[: firsts[count] if count < len(firsts) else None])
+        return self._select(slice(firsts[count] if count < len(firsts) else None))
 
     def reordered(self, jumps: str) -> "Scan":
         """The same visits, with ``"short"`` jumps (for slow coils) or ``"long"`` ones (against local damage).
@@ -116,14 +140,14 @@ class Scan:
         """
         if jumps not in ("short", "long"):
             raise ValueError(f"`jumps` is 'short' or 'long', not {jumps!r}.")
-        path = self._path[np.argsort(_hilbert_index(self.coordinates, max(self._shape)), kind="stable")]
+        path = np.argsort(_hilbert_index(self._pixel_coordinates(), max(self._shape)), kind="stable")
         if jumps == "long" and len(path) > 2:
             # Golden-ratio strides along the curve keep each visit far from the last few.
             stride = next(
                 s for s in range(round(0.382 * len(path)), len(path)) if math.gcd(s, len(path)) == 1
             )
             path = path[np.arange(len(path)) * stride % len(path)]
-        return Scan(self._shape, path)
+        return self._select(path)
 
     def merge(self, other: "Scan") -> "Scan":
         """This scan, then `other`."""
@@ -131,7 +155,7 @@ class Scan:
             raise TypeError(f"A Scan merges with another Scan, not with {type(other).__name__}.")
         if other.shape != self._shape:
             raise ValueError(f"The scans are on different grids: {self._shape} and {other.shape}.")
-        return Scan(self._shape, np.concatenate([self._path, other.path]))
+        return Scan.from_coordinates(self._shape, np.vstack([self.coordinates, other.coordinates]))
 
     def save(self, path: str | os.PathLike[str], *, header: bool = True, overwrite: bool = False) -> None:
         """Write a .csv, .npz or .npy file, or the mask as .png or .tif.
@@ -154,7 +178,9 @@ class Scan:
 
     def __eq__(self, other: Any) -> bool:
         return (
-            isinstance(other, Scan) and other.shape == self._shape and np.array_equal(other.path, self._path)
+            isinstance(other, Scan)
+            and other.shape == self._shape
+            and np.array_equal(other.coordinates, self.coordinates)
         )
 
     def __repr__(self) -> str:

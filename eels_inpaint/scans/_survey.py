@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, spatial
+import scipy
 
 from .._support.types import Array
 from .._support.warnings import SamplingWarning, warn
@@ -73,7 +73,8 @@ def is_full_with_vacuum(survey: Survey) -> bool:
 def _is_solid(area: Array) -> bool:
     """Whether most of it is left when what is thinner than three pixels is taken away."""
     return bool(
-        ndimage.binary_opening(area, np.ones(np.minimum(area.shape, 3), bool)).sum() > _SOLID * area.sum()
+        scipy.ndimage.binary_opening(area, np.ones(np.minimum(area.shape, 3), bool)).sum()
+        > _SOLID * area.sum()
     )
 
 
@@ -216,7 +217,7 @@ def _clustered(chosen: Array, among: Array) -> bool:
     places = np.argwhere(among)
     if chosen.sum() < 4:
         return False
-    nearest = spatial.cKDTree(places).query(np.argwhere(chosen), 5)[1][:, 1:]
+    nearest = scipy.spatial.cKDTree(places).query(np.argwhere(chosen), 5)[1][:, 1:]
     return bool(
         chosen[among][np.minimum(nearest, len(places) - 1)].mean()
         > _CLUSTERED + (1 - _CLUSTERED) * chosen[among].mean()

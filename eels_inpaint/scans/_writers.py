@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from PIL import Image
@@ -23,12 +23,21 @@ def write_scan(scan: "Scan", path: str | os.PathLike[str], *, header: bool, over
             ".tif."
         )
     height, width = np.atleast_2d(scan.mask).shape
+    whole = scan.coordinates.dtype.kind == "i"
     with atomic_path(path, overwrite=overwrite) as draft, open(draft, "w+b") as file:
         if suffix == ".csv":
             title = f"# scan grid width={width} height={height}\nx,y" if header else ""
-            np.savetxt(file, scan.coordinates, fmt="%d", delimiter=",", header=title, comments="")
+            np.savetxt(
+                file,
+                scan.coordinates,
+                fmt="%d" if whole else "%.6f",
+                delimiter=",",
+                header=title,
+                comments="",
+            )
         elif suffix == ".npz":
-            np.savez_compressed(file, m=height, n=width, path=scan.path)
+            free: dict[str, Any] = {} if whole else dict(zip("xy", scan.coordinates.T, strict=True))
+            np.savez_compressed(file, m=height, n=width, path=scan.path, **free)
         elif suffix == ".npy":
             np.save(file, scan.coordinates)
         else:

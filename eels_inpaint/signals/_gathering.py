@@ -142,7 +142,9 @@ def _placed(outcome: Any, acquisition: Acquisition) -> Any:
         copy.deepcopy({**content, "data": None}) | {"data": content["data"]}, lazy=outcome._lazy
     )
     if is_spectra:
-        sampling.write(result, acquisition.mask, acquisition.order)
+        sampling.write(result, acquisition.mask, acquisition.order, timed=acquisition.timed)
+        if (visits := acquisition.source.metadata.get_item("Sampling.Visits")) is not None:
+            result.metadata.Sampling.Visits = visits.as_dictionary()  # so that a fit says that they are lost
     return result
 
 

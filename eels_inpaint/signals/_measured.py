@@ -83,7 +83,7 @@ class MeasuredOnly(MaskKeeping):
             np.minimum.at(
                 order.reshape(-1), pixels[pixels >= 0], acquisition.order[acquisition.mask][pixels >= 0]
             )
-        sampling.write(result, (np.diff(matrix.indptr) > 0).reshape(grid), order)
+        sampling.write(result, (np.diff(matrix.indptr) > 0).reshape(grid), order, timed=False)
         detector = result.metadata.get_item("Acquisition_instrument.TEM.Detector.EELS", {})
         for time in ("dwell_time", "exposure"):
             if time in detector:

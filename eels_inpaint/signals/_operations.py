@@ -234,6 +234,8 @@ def delivered(result: Any, out: Any) -> Any:
         theirs.update_from(ours)
     sampling.forget(out)
     if sampling.is_usable(result):
-        sampling.write(out, *sampling.read(result, sampling.navigation_shape(result)))
+        sampling.write(
+            out, *sampling.read(result, sampling.navigation_shape(result)), timed=sampling.is_timed(result)
+        )
     out.events.data_changed.trigger(obj=out)
     return None

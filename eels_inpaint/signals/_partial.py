@@ -15,10 +15,12 @@ from .._analysis.job import Job, progress_bar
 from .._analysis.windows import window_weights
 from .._engine import model as engine
 from .._engine.interest import interest
-from .._io import cubes, sampling
+from .._io import sampling
 from .._io.acquisition import Acquisition
-from .._io.ingest import Where, acquire, require_eels
+from .._io.ingest import acquire, require_eels
+from .._io.merging import merged
 from .._io.template import PARTIAL
+from .._io.where import Where
 from .._solvers.table import DEFAULT_METHOD, METHODS
 from .._subspace.pca import fit_subspace
 from .._support.types import Array
@@ -57,11 +59,12 @@ class PartialEELSSpectrum(MeasuredOnly):
         Parameters
         ----------
         signal : Signal1D
-            A map or line scan, a list of spectra in visiting order, or a stack of energy-filtered images.
+            A map or line scan, a list of spectra in visiting order, a stack of energy-filtered images, or
+            a stack of passes (n, y, x, channels), with a list or stack of their masks or scans.
         mask : array (ny, nx), signal or file, optional
             Non-zero where measured.
         scan : Scan, array or file, optional
-            The path, in visiting order: flat indices, or (x, y) pairs.
+            The path, in visiting order: flat indices, or (x, y) pairs, which may be fractional.
         ratio : float, optional
             The share of the grid to keep: the first part of `scan`, or else a random choice.
         invert_mask : bool
@@ -108,7 +111,7 @@ class PartialEELSSpectrum(MeasuredOnly):
                 and "format_version" in self.metadata.Sampling
                 and (acquisition.mask | self._nan_pixels()).all()
             ):
-                return acquisition
+                return acquisition.with_stored_visits()
         return acquire(self, Where())
 
     def fit(
@@ -116,6 +119,7 @@ class PartialEELSSpectrum(MeasuredOnly):
         method: str = DEFAULT_METHOD,
         *,
         guide: Any = None,
+        correct: bool | str | Sequence[str] | None = None,
         random_state: int | None = 0,
         show_progressbar: bool | None = None,
         **options: Any,
@@ -128,6 +132,8 @@ class PartialEELSSpectrum(MeasuredOnly):
             In any letter case. None of them needs tuning.
         guide : image, array or file, optional
             A full image of the same field, such as HAADF, on the same grid or a finer one. GP only.
+        correct : bool, or some of "drift", "lag", "current", "energy_shift" and "afterglow"
+            Find the instrument's flaws from the visiting order, and undo them. By default, GP does.
         random_state : int
             Seeds the choice of pixels that tuning holds out.
         show_progressbar : bool, optional
@@ -135,13 +141,16 @@ class PartialEELSSpectrum(MeasuredOnly):
         **options
             `n_components`, `noise`, `remove_spikes`, and the method's own, such as `max_iter` and `tol`.
         """
-        return fitting.fit_from(self._verified, method, guide, random_state, show_progressbar, options)
+        return fitting.Request(method, guide, correct, random_state, show_progressbar, options).fit(
+            self._verified
+        )
 
     def reconstruct(
         self,
         method: str = DEFAULT_METHOD,
         *,
         guide: Any = None,
+        correct: bool | str | Sequence[str] | None = None,
         return_std: bool = False,
         lazy_output: bool | None = None,
         random_state: int | None = 0,
@@ -162,9 +171,8 @@ class PartialEELSSpectrum(MeasuredOnly):
         EELSSpectrum, or (EELSSpectrum, EELSSpectrum) with `return_std`
             ``metadata.Reconstruction`` records how it was made.
         """
-        return fitting.reconstruct_from(
-            self._verified, method, guide, return_std, lazy_output, random_state, show_progressbar, options
-        )
+        request = fitting.Request(method, guide, correct, random_state, show_progressbar, options)
+        return request.reconstruct(self._verified, return_std, lazy_output)
 
     def reconstruct_map(
         self,
@@ -231,7 +239,7 @@ class PartialEELSSpectrum(MeasuredOnly):
         acquisition = job.acquisition
         residual = np.full(acquisition.mask.shape, np.nan, np.float32)
         residual[acquisition.mask] = engine.subspace_for(
-            acquisition.spectra(), acquisition.grid_mask, job.method, job.options
+            acquisition.spectra(), replace(acquisition, visit_list=None).visits(), job.method, job.options
         ).residual
         return acquisition.map_signal(residual, "residual", quantity="Noise deviations")
 
@@ -250,7 +258,10 @@ class PartialEELSSpectrum(MeasuredOnly):
         return Scan(acquisition.mask.shape, path)
 
     def merge(self, other: "PartialEELSSpectrum") -> "PartialEELSSpectrum":
-        """This scan followed by `other`, of the same field and dwell time. Pixels in both are averaged."""
+        """This scan followed by `other`, of the same field and dwell time.
+
+        Pixels in both hold the mean of all their visits. A fit then registers the scans, as passes.
+        """
         if not isinstance(other, PartialEELSSpectrum):
             raise TypeError(
                 f"Only a PartialEELSSpectrum can be merged, not {type(other).__name__}. Use `from_signal` "
@@ -269,17 +280,7 @@ class PartialEELSSpectrum(MeasuredOnly):
                 f"The energy axes differ: {first[0]:g} to {first[-1]:g}, and {second[0]:g} to "
                 f"{second[-1]:g}. Align them first."
             )
-        here, there = ours.mask[..., None], theirs.mask[..., None]
-        visits = np.maximum(here.astype(np.float32) + there, 1)
-        pair = (
-            acquisition.cube.astype(cubes.float_type(acquisition.cube), copy=False)
-            for acquisition in (ours, theirs)
-        )
-        cube = (np.where(here, next(pair), 0) + np.where(there, next(pair), 0)) / visits
-        order = None
-        if ours.order is not None and theirs.order is not None:
-            order = np.where(ours.mask, ours.order, theirs.order + ours.order.max() + 1)
-        return replace(ours, cube=cube, mask=ours.mask | theirs.mask, order=order).as_partial()
+        return merged(ours, theirs).as_partial()
 
     def gui(self, *, display: bool = True, toolkit: str | None = None, guide: Any = None) -> Any:
         """Open the reconstruction panel in Jupyter.

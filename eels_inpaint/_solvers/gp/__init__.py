@@ -17,6 +17,7 @@ METHOD = Method(
     (Option("smooth_basis", bool, True, "Denoise the component spectra along energy."),),
     solve=solve,
     takes_guide=True,
+    takes_offsets=True,
     gives_errors=True,
     map_copies=14,
 )

@@ -2,10 +2,14 @@
 
 import os
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from .._io.files import open_signal
-from ._partial import PartialEELSSpectrum
+from .files import open_signal
+from .ingest import acquire, require_eels
+from .where import Where
+
+if TYPE_CHECKING:
+    from ..signals import PartialEELSSpectrum
 
 
 def load(
@@ -24,7 +28,7 @@ def load(
     random_state: int | None = 0,
     reader: str | None = None,
     **reader_options: Any,
-) -> PartialEELSSpectrum:
+) -> "PartialEELSSpectrum":
     """Load a partially sampled spectrum-image from any file that HyperSpy reads, or from .npy.
 
     Parameters
@@ -40,15 +44,9 @@ def load(
 
     The other parameters are those of `PartialEELSSpectrum.from_signal`.
     """
-    return PartialEELSSpectrum.from_signal(
-        open_signal(path, lazy=lazy, select=select, reader=reader, reader_options=reader_options),
-        mask=mask,
-        scan=scan,
-        ratio=ratio,
-        invert_mask=invert_mask,
-        origin=origin,
-        shape=shape,
-        in_scan_order=in_scan_order,
-        energy_axis=energy_axis,
-        random_state=random_state,
+    signal = open_signal(path, lazy=lazy, select=select, reader=reader, reader_options=reader_options)
+    acquisition = acquire(
+        signal, Where(mask, scan, ratio, invert_mask, origin, shape, in_scan_order, energy_axis, random_state)
     )
+    require_eels(acquisition.source)
+    return acquisition.as_partial()

@@ -1,0 +1,1 @@
+"""Drift, lag, beam current, energy shift and afterglow: found from the scan itself, and undone."""

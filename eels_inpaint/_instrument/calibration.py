@@ -1,0 +1,175 @@
+"""Let the scan calibrate itself: find what the instrument did, from the spectra and their order alone."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._subspace.noise import MIN_SIZE
+from .._subspace.pca import Subspace, fit_subspace
+from .._subspace.spectra import ArraySpectra, Spectra
+from .._subspace.spikes import Peaks
+from .._support.threads import single_threaded_blas
+from .._support.types import Array, Progress, part_of
+from .._support.warnings import ReconstructionWarning, warn
+from . import reduced as reduce
+from .corrections import CorrectedSpectra, Corrections, Undoing
+from .jitter import find_jitter
+from .leave_one_out import Smoother
+from .slow import SlowSearch
+from .visits import Visits
+from .zero_loss import zero_loss_shifts, zero_loss_width
+
+_LEAST_VISITS = 60  # fewer cannot bear out a correction
+_LEAST_CHANNELS = 2 * MIN_SIZE  # for a shift along them
+_MOST_READINGS = 8
+_LINEAR_SHIFT = 0.15  # channels: a change this small is described by the spectrum's derivative
+_SURE_SPIKE = 20  # deviations
+_SAMPLE = 1500  # spectra, for the components between two readings
+_SCATTER_TARGETS = 2000
+_WANDERING = 0.15  # without the order, slow changes of the current are scatter too
+_NOTABLE_SHARE = 0.3  # of the misses; the order would gain little with less
+
+
+@dataclass(frozen=True)
+class Calibration:
+    corrections: Corrections
+    #: What could not be looked for, and why.
+    notes: tuple[str, ...] = ()
+    by_zero_loss: bool = False
+
+
+def sure_spikes(raw: Subspace) -> Peaks:
+    """A smaller one may be a line that the drift has moved. It is judged again once that is undone."""
+    peaks = raw.spike_peaks
+    return peaks.select(peaks.excess.max(axis=1, initial=0) > _SURE_SPIKE * raw.scale[peaks.channels])
+
+
+def undoing(corrections: Corrections, raw: Subspace) -> Undoing:
+    # Single counts stay whole, and so keep their statistics.
+    shifts = np.round(corrections.energy_shift) if raw.is_sparse else corrections.energy_shift
+    return Undoing(corrections.current, shifts, sure_spikes(raw))
+
+
+@single_threaded_blas()
+def calibrate(
+    spectra: Spectra,
+    raw: Subspace,
+    visits: Visits,
+    wanted: tuple[str, ...],
+    energies: Array | None,
+    progress: Progress,
+) -> Calibration:
+    """`raw` is the subspace of the spectra as they are. `energies` are in eV, if they are energy losses."""
+    nothing = Corrections.none(len(visits))
+    if len(visits) < _LEAST_VISITS:
+        return Calibration(nothing, (f"Fewer than {_LEAST_VISITS} spectra cannot show a flaw.",))
+    if not raw.rank:
+        return Calibration(nothing)
+    if spectra.shape[1] < _LEAST_CHANNELS:
+        wanted = tuple(name for name in wanted if name != "energy_shift")
+    fixed = nothing.energy_shift
+    if "energy_shift" in wanted and energies is not None and (width := zero_loss_width(raw, energies)):
+        fixed, wanted = (
+            zero_loss_shifts(spectra, raw, width),
+            tuple(name for name in wanted if name != "energy_shift"),
+        )
+
+    search, sample, corrections = SlowSearch(visits, wanted), None, nothing
+    reduced, jitter = reduce.from_coefficients(raw), np.zeros((len(visits), 2))
+    search.start_coarsely(reduced)
+    for reading in range(_MOST_READINGS):
+        # The slow traces that the spectra were read with. Their jitter is taken as gone.
+        read_with = search.estimate if reading else nothing
+        if reading or fixed.any():
+            rows = np.sort(np.random.default_rng(0).permutation(len(visits))[:_SAMPLE])
+            sample = spectra.take(rows) if sample is None else sample
+            undo = undoing(replace(corrections, energy_shift=corrections.energy_shift + fixed), raw)
+            some = ArraySpectra(undo(sample, rows), np.ones(len(rows), bool))
+            subspace = fit_subspace(some, visits.positions[rows], remove_spikes=False)
+            reduced = reduce.by_projection(CorrectedSpectra(spectra, undo), subspace)
+            read_with = replace(read_with, energy_shift=undo.energy_shift - fixed - jitter[:, 1])
+        search.run(reduced, read_with, part_of(progress, 1 - 0.5**reading, 1 - 0.5 ** (reading + 1)))
+        jitter = _jitter(search, reduced, read_with, jitter)
+        current, shift = (
+            search.estimate.current * np.exp(jitter[:, 0]),
+            search.estimate.energy_shift + jitter[:, 1],
+        )
+        settled = sample is not None and np.std(shift - corrections.energy_shift) < _LINEAR_SHIFT
+        corrections = replace(search.estimate, current=current / current.mean(), energy_shift=shift)
+        if settled or not corrections.changes_spectra:
+            break
+    if search.changes_otherwise:
+        warn(
+            "The spectra change with time in a way that was not corrected, as they do under beam damage. The "
+            "result mixes the sample's early and late states. Look at `reconstruct_frames`, and keep only "
+            "the first part of the scan with `ratio`.",
+            ReconstructionWarning,
+        )
+    return Calibration(
+        replace(corrections, energy_shift=corrections.energy_shift + fixed), _notes(search), bool(fixed.any())
+    )
+
+
+def _jitter(search: SlowSearch, reduced: reduce.Reduced, read_with: Corrections, undone: Array) -> Array:
+    """Each spectrum's own gain and shift, given those that were `undone` when it was read."""
+    slow, visits = search.estimate, search.visits
+    places, pixels = slow.positions(visits) * visits.spacing, int(np.prod(visits.shape))
+    wanted = np.array([name in search.wanted for name in ("current", "energy_shift")])
+    values = search.corrected(reduced, read_with, slow)
+    # Most scans have none, which some of their spectra are enough to show.
+    for targets in (search.targets, np.arange(len(visits)))[len(search.targets) == len(visits) :]:
+        jitter = find_jitter(
+            values, reduced, places, targets, pixels, search.smoother, wanted, undone[targets]
+        )
+        if not jitter.deviations.any():
+            return np.zeros_like(undone)
+    return jitter.amounts - jitter.amounts.mean(axis=0)
+
+
+def _notes(search: SlowSearch) -> tuple[str, ...]:
+    visits, notes = search.visits, []
+    slow = {"drift", "current", "energy_shift"} & set(search.wanted)
+    if visits.time is None:
+        return ("The order within the passes is unknown, so only changes between them were sought.",)
+    if slow and not search.separable:
+        notes.append(
+            "In this order time and place go together, as in a raster or a spiral, so drift and slow changes "
+            f"of the current and the energy{' within a pass' * (visits.passes is not None)} cannot be told "
+            "from the sample. Scan in random order to have them corrected."
+        )
+    if {"lag", "afterglow"} & set(search.wanted) and not search.long_jumps:
+        notes.append("The jumps are too short to tell lag and afterglow from the sample.")
+    return tuple(notes)
+
+
+@single_threaded_blas()
+def warn_of_scatter(raw: Subspace, visits: Visits) -> None:
+    """For a scan whose order is unknown: say what knowing it would gain."""
+    if not raw.rank or len(visits) < _LEAST_VISITS:
+        return
+    reduced, targets = (
+        reduce.from_coefficients(raw),
+        np.random.default_rng(0).permutation(len(visits))[:_SCATTER_TARGETS],
+    )
+    wanted = np.array([True, len(raw.mean) >= _LEAST_CHANNELS])
+    jitter = find_jitter(
+        reduced.values,
+        reduced,
+        visits.positions * visits.spacing,
+        targets,
+        int(np.prod(visits.shape)),
+        Smoother(),
+        wanted,
+        np.zeros((len(targets), 2)),
+        _WANDERING,
+    )
+    if jitter.share > _NOTABLE_SHARE:
+        gain, shift = jitter.deviations
+        sizes = [f"{gain:.1%} in intensity"] * bool(gain) + [f"{shift:.2g} channels in energy"] * bool(shift)
+        warn(
+            f"Neighbouring spectra scatter by {' and '.join(sizes)}, as they do when the instrument wanders "
+            f"during a random scan. That is {min(jitter.share, 0.99):.0%} of what the neighbours fail to "
+            "predict. With the visiting order it could be corrected, and any drift too: load the data with "
+            "`scan` instead of `mask`.",
+            ReconstructionWarning,
+        )

@@ -1,0 +1,148 @@
+"""What the instrument did to each measurement, and how that is undone."""
+
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import sparse
+
+from .._subspace.spectra import Spectra, Totals, Visitor
+from .._subspace.spikes import Peaks
+from .._support.types import Array
+from .visits import Visits
+
+FLAWS = ("drift", "lag", "current", "energy_shift", "afterglow")
+
+_LOBES = 6  # of the windowed sinc. Shorter ones smooth the noise by an amount that varies with the shift
+_END_CHANNELS = 12  # from which the line is fitted that continues a spectrum past its end
+_AFTERGLOW_TERMS = 4
+
+
+def check_flaws(correct: Any, default: bool) -> tuple[str, ...]:
+    """The names that `correct` asks for."""
+    if correct is None or isinstance(correct, bool | np.bool_):
+        return FLAWS if (default if correct is None else correct) else ()
+    given = [correct] if isinstance(correct, str) or not np.iterable(correct) else list(correct)
+    names = [
+        "energy_shift"
+        if str(name).lower() in ("energy", "energy shift", "energy-shift")
+        else str(name).lower()
+        for name in given
+    ]
+    if not set(names) <= set(FLAWS):
+        raise ValueError(f"`correct` is True, False, or some of {', '.join(FLAWS)}; not {correct!r}.")
+    return tuple(name for name in FLAWS if name in names)
+
+
+@dataclass(frozen=True)
+class Corrections:
+    """Traces have a row for each visit, and average to no change."""
+
+    drift: Array  # (n, 2) how far the sample had moved, as y and x in pixels
+    current: Array  # (n,) over its mean
+    energy_shift: Array  # (n,) in channels; positive where features appeared at higher channels
+    lag: Array = field(
+        default_factory=lambda: np.zeros(2)
+    )  # the share of a jump that was missing, in y and x
+    afterglow: float = 0.0  # the share of a spectrum that was left from the one before
+
+    @classmethod
+    def none(cls, count: int) -> "Corrections":
+        return cls(np.zeros((count, 2)), np.ones(count), np.zeros(count))
+
+    @property
+    def applied(self) -> tuple[str, ...]:
+        return tuple(name for name in FLAWS if np.any(getattr(self, name) != (name == "current")))
+
+    @property
+    def changes_spectra(self) -> bool:
+        return bool({"current", "energy_shift"} & set(self.applied))
+
+    def positions(self, visits: Visits) -> Array:
+        """Where on the sample each spectrum was measured."""
+        return visits.positions - self.lag * visits.jumps - self.drift
+
+    def afterglow_removal(self, visits: Visits) -> sparse.csr_array:
+        """The matrix that inverts `seen = (1 − a) true + a true before`. Its rows sum to one."""
+        count = len(visits)
+        if not self.afterglow:
+            return sparse.eye_array(count, format="csr")
+        shares = (-self.afterglow / (1 - self.afterglow)) ** np.arange(_AFTERGLOW_TERMS)
+        rows = [np.arange(count)]
+        for _ in shares[1:]:
+            rows.append(visits.previous[rows[-1]])
+        return sparse.csr_array(
+            (np.repeat(shares / shares.sum(), count), (np.tile(rows[0], len(shares)), np.concatenate(rows))),
+            shape=(count, count),
+        )
+
+
+def shifted(spectra: Array, shifts: Array) -> Array:
+    """Each spectrum read `shifts` channels further up, by Lanczos interpolation."""
+    channels, whole = spectra.shape[1], np.floor(shifts).astype(int)
+    margin = int(np.abs(whole).max(initial=0)) + _LOBES
+    taps = np.arange(1 - _LOBES, _LOBES + 1) - (shifts - whole)[:, None]
+    weights = np.sinc(taps) * np.sinc(taps / _LOBES) ** 2
+    weights /= weights.sum(axis=1, keepdims=True)
+    # The window alone would move a slope by a little less or more than was asked.
+    tilt = (taps - taps.mean(axis=1, keepdims=True)) * (np.abs(taps - taps.mean(axis=1, keepdims=True)) < 1)
+    weights -= tilt * (np.sum(weights * taps, axis=1) / np.sum(tilt * taps, axis=1))[:, None]
+    counts = bool((shifts == whole).all())  # whole shifts keep single counts whole, at the ends too
+    padded = np.hstack(
+        [_continued(spectra, margin, counts)[:, ::-1], spectra, _continued(spectra[:, ::-1], margin, counts)]
+    )
+    windows = sliding_window_view(padded, channels + 2 * _LOBES - 1, axis=1)
+    aligned = windows[np.arange(len(spectra)), margin + whole + 1 - _LOBES]
+    return np.einsum("ntc,nt->nc", sliding_window_view(aligned, channels, axis=1), weights)
+
+
+def _continued(spectra: Array, count: int, mirrored: bool) -> Array:
+    """The channels before the first, nearest first: the line through the first few, or their mirror image."""
+    if mirrored:
+        return spectra[:, np.minimum(np.arange(1, count + 1), spectra.shape[1] - 1)]
+    length = min(_END_CHANNELS, spectra.shape[1])
+    line = spectra[:, :length] @ np.linalg.pinv(np.vander(np.arange(length), 2)).T
+    return np.maximum(
+        line @ np.vander(-np.arange(1, count + 1), 2).T, np.minimum(spectra.min(axis=1, keepdims=True), 0)
+    )
+
+
+def slope_along_energy(spectra: Array) -> Array:
+    step = np.full(len(spectra), 0.1)
+    return (shifted(spectra, step) - shifted(spectra, -step)) / (2 * step[:, None])
+
+
+@dataclass(frozen=True)
+class Undoing:
+    """What brings blocks of spectra to the mean current and energy."""
+
+    current: Array
+    energy_shift: Array
+    spikes: Peaks  # in the data's units. They go first, since a shift would smear them
+
+    def __call__(self, block: Array, rows: Array) -> Array:
+        result = np.array(block, np.float64)
+        self.spikes.subtract_from(result, rows)
+        if self.energy_shift.any():
+            result = shifted(result, self.energy_shift[rows])
+        result /= self.current[rows, None]
+        return result
+
+
+class CorrectedSpectra:
+    """`Spectra` that are corrected as they are read."""
+
+    def __init__(self, spectra: Spectra, undoing: Undoing) -> None:
+        self._spectra, self._undoing, self.shape = spectra, undoing, spectra.shape
+
+    def take(self, rows: Array) -> Array:
+        return self._undoing(self._spectra.take(rows), rows)
+
+    def stream(self, visit: Visitor) -> Totals:
+        return self._spectra.stream(partial(_visit_corrected, visit, self._undoing))
+
+
+def _visit_corrected(visit: Visitor, undoing: Undoing, block: Array, rows: Array) -> Totals:
+    return visit(undoing(block, rows), rows)

@@ -1,0 +1,188 @@
+"""Fit the misses of the leave-one-out predictions with traces, as far as held-out misses bear them out.
+
+    minimise  Σᵢ ‖missᵢ − Σₐ effectᵢₐ uᵢₐ‖² + the traces' roughness,   uᵢₐ = (I − W) basisₐ θₐ
+
+An effect is how one flaw changes a spectrum, in units of that miss's own deviation. W takes the mean of
+the neighbours: a flaw that a spectrum shares with them leaves no miss, and cannot be seen.
+"""
+
+from dataclasses import dataclass
+from itertools import combinations_with_replacement, pairwise
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+
+from .._support.types import Array
+
+#: The median square of a standard normal value.
+MEDIAN_SQUARE = 0.4549
+_FOLDS = 5
+#: Standard errors by which a flaw must lower the held-out misses.
+EVIDENCE = 3.0
+_RIDGE = 1e-9  # of the information; it only fixes the constant that no miss shows
+_LEAST_GAIN = 0.5  # in χ²: a more supple trace must gain this much
+# χ² of a step. The best of some thousand moments reaches about 14 by chance.
+_STEP_EVIDENCE = 30.0
+_MOST_STEPS = 16
+
+
+@dataclass(frozen=True)
+class Term:
+    """A part of one trace: `basis @ θ`, with a row for each visit."""
+
+    flaw: str
+    effect: int  # the column of the effects that it multiplies
+    basis: Any  # (n, p), dense or sparse
+    penalties: tuple[Array, ...]  # to choose from, the stiffest first; each for unit information
+    contrasted: bool = True  # False for a constant whose effect already allows for the neighbours
+
+
+class Regression:
+    """The normal equations of each fold. A `choice` numbers each term's penalty; None leaves it out."""
+
+    def __init__(
+        self, terms: list[Term], contrast: sparse.csr_array, information: Array, score: Array
+    ) -> None:
+        """`information` is (targets, effects, effects), `score` (targets, effects), `contrast` I − W."""
+        self.terms, self._information, self._score = terms, information, score
+        self._designs = [
+            _dense(contrast @ term.basis if term.contrasted else term.basis[: len(score)]) for term in terms
+        ]
+        edges = np.cumsum([0, *(design.shape[1] for design in self._designs)])
+        self._spans = [np.arange(start, stop) for start, stop in pairwise(edges)]
+        self._matrices, self._sides = np.zeros((_FOLDS, edges[-1], edges[-1])), np.zeros((_FOLDS, edges[-1]))
+        for fold in range(_FOLDS):
+            rows = slice(fold, None, _FOLDS)
+            for a, b in combinations_with_replacement(range(len(terms)), 2):
+                weight = information[rows, terms[a].effect, terms[b].effect]
+                block = self._designs[a][rows].T * weight @ self._designs[b][rows]
+                self._matrices[fold, edges[a] : edges[a + 1], edges[b] : edges[b + 1]] = block
+                self._matrices[fold, edges[b] : edges[b + 1], edges[a] : edges[a + 1]] = block.T
+            self._sides[fold] = np.concatenate(
+                [
+                    score[rows, term.effect] @ design[rows]
+                    for term, design in zip(terms, self._designs, strict=True)
+                ]
+            )
+        self._matrix, self._side = self._matrices.sum(axis=0), self._sides.sum(axis=0)
+
+    def solve(self, choice: list[int | None]) -> list[Array]:
+        """Each term's θ."""
+        used, penalty = self._system(choice)
+        solution = np.zeros(len(self._side))
+        solution[used] = np.linalg.solve(self._matrix[np.ix_(used, used)] + penalty, self._side[used])
+        return [solution[span] for span in self._spans]
+
+    def choose(self, start: list[int | None]) -> list[int | None]:
+        """One sweep over the terms, each given the penalty that the held-out misses favour."""
+        choice = list(start)
+        for number, term in enumerate(self.terms):
+            best, least = None, self._held_out_loss([*choice[:number], None, *choice[number + 1 :]])
+            for level in range(len(term.penalties)):
+                choice[number] = level
+                if (loss := self._held_out_loss(choice)) < least - _LEAST_GAIN:
+                    best, least = level, loss
+            choice[number] = best
+        return choice
+
+    def without(self, choice: list[int | None], flaw: str) -> list[int | None]:
+        return [None if term.flaw == flaw else level for term, level in zip(self.terms, choice, strict=True)]
+
+    def gains(self, choice: list[int | None]) -> dict[str, tuple[float, float]]:
+        """For each flaw in use, by how much it lowers the held-out χ², and the standard error of that."""
+        whole, result = self._held_out_losses(choice), {}
+        for flaw in dict.fromkeys(
+            t.flaw for t, level in zip(self.terms, choice, strict=True) if level is not None
+        ):
+            gain = self._held_out_losses(self.without(choice, flaw)) - whole
+            result[flaw] = float(gain.sum()), float(np.sqrt(len(gain)) * gain.std()) + 1e-300
+        return result
+
+    def significant(self, choice: list[int | None]) -> list[int | None]:
+        """Drop flaws that lack evidence, the weakest first, since one may stand in for another."""
+        while evidence := {flaw: gain / error for flaw, (gain, error) in self.gains(choice).items()}:
+            weakest = min(evidence, key=evidence.__getitem__)
+            if evidence[weakest] > EVIDENCE:
+                break
+            choice = self.without(choice, weakest)
+        return choice
+
+    def clear_steps(self, choice: list[int | None]) -> list[Array]:
+        """For each term, which of its coefficients are as clear as a step must be."""
+        used, penalty = self._system(choice)
+        covariance, evidence = (
+            np.linalg.inv(self._matrix[np.ix_(used, used)] + penalty),
+            np.zeros(len(self._side)),
+        )
+        evidence[used] = (covariance @ self._side[used]) ** 2 / np.diag(covariance)
+        return [evidence[span] > _STEP_EVIDENCE / 2 for span in self._spans]
+
+    def find_steps(self, choice: list[int | None], effect: int, time: Array) -> list[float]:
+        """The moments at which one effect's trace jumps, found one by one. `time` is that of the targets."""
+        used, penalty = self._system(choice)
+        order = np.argsort(time, kind="stable")
+        effects = np.concatenate(
+            [np.full(len(span), term.effect) for term, span in zip(self.terms, self._spans, strict=True)]
+        )[used]
+        design, information = np.hstack(self._designs)[order][:, used], self._information[order, effect]
+        root = linalg.cholesky(self._matrix[np.ix_(used, used)] + penalty, lower=True)
+        # Columns that are orthonormal under the fit: a step counts only for what they cannot explain.
+        coupling = linalg.solve_triangular(root, (design * information[:, effects]).T, lower=True).T
+        residual = self._score[order, effect] - coupling @ linalg.solve_triangular(
+            root, self._side[used], lower=True
+        )
+        own = information[:, effect]
+        before = np.cumsum(own) / (own.sum() + 1e-300)
+
+        def with_steps(values: Array) -> Array:
+            """Its product with a centred step after each target."""
+            running = np.cumsum(values, axis=0)
+            return np.multiply.outer(before, running[-1]) - running
+
+        free = own.sum() * before * (1 - before) - np.sum(with_steps(coupling) ** 2, axis=1)
+        moments: list[float] = []
+        while len(moments) < _MOST_STEPS:
+            dispersion = max(float(np.sum(residual**2) / (own.sum() + 1e-300)), 1e-12)
+            pull = with_steps(residual)
+            evidence = pull**2 / np.maximum(free, 3 * own.mean() + 1e-300) / dispersion
+            if evidence[at := int(evidence.argmax())] < _STEP_EVIDENCE:
+                break
+            step = (np.arange(len(own)) > at) - (1 - before[at])
+            size = np.sqrt(max(free[at], 3 * own.mean()))
+            column = (own * step - coupling @ (step @ coupling)) / size
+            coupling, residual = np.column_stack([coupling, column]), residual - column * pull[at] / size
+            free = free - with_steps(column) ** 2
+            moments.append(float(time[order[at : at + 2]].mean()))
+        return sorted(moments)
+
+    def _system(self, choice: list[int | None]) -> tuple[Array, Array]:
+        spans, blocks = [np.empty(0, int)], []
+        for term, span, level in zip(self.terms, self._spans, choice, strict=True):
+            if level is not None:
+                unit = self._matrix[span, span].mean() + 1e-300
+                spans.append(span)
+                blocks.append(unit * (term.penalties[level] + _RIDGE * np.eye(len(span))))
+        return np.concatenate(spans), linalg.block_diag(*blocks) if blocks else np.empty((0, 0))
+
+    def _fold_solutions(self, choice: list[int | None]) -> Array:
+        used, penalty = self._system(choice)
+        training = (self._matrix - self._matrices)[:, used[:, None], used] + penalty
+        solutions = np.zeros_like(self._sides)
+        solutions[:, used] = np.linalg.solve(training, (self._side - self._sides)[:, used, None])[..., 0]
+        return solutions
+
+    def _held_out_loss(self, choice: list[int | None]) -> float:
+        solutions = self._fold_solutions(choice)
+        return float(np.sum(solutions * ((self._matrices @ solutions[..., None])[..., 0] - 2 * self._sides)))
+
+    def _held_out_losses(self, choice: list[int | None]) -> Array:
+        solutions, traces = self._fold_solutions(choice), np.zeros_like(self._score)
+        for fold, solution in enumerate(solutions):
+            for term, design, span in zip(self.terms, self._designs, self._spans, strict=True):
+                traces[fold::_FOLDS, term.effect] += design[fold::_FOLDS] @ solution[span]
+        return np.sum(traces * (np.einsum("nab,nb->na", self._information, traces) - 2 * self._score), axis=1)
+
+
+def _dense(matrix: Any) -> Array:
+    return matrix.toarray() if sparse.issparse(matrix) else np.asarray(matrix)

@@ -1,0 +1,128 @@
+"""Visits that a cube cannot hold: several to one pixel, or between the pixels.
+
+The cube then has their means, and `metadata.Sampling.Visits` the spectra one by one. HyperSpy's operations
+change only the cube, so the list is checked against it whenever it is used.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._instrument.visits import Visits, nearest_pixels
+from .._support.types import Array
+from .._support.warnings import SamplingWarning, warn
+from . import cubes
+from .template import Template, axis_values
+
+_KEY = "Sampling.Visits"
+_CHECKED_PIXELS = 64
+
+
+@dataclass(frozen=True)
+class VisitList:
+    spectra: Any  # (n, channels), which may be lazy
+    visits: Visits
+
+    def select(self, rows: Array) -> "VisitList":
+        return VisitList(self.spectra[rows], self.visits.select(rows))
+
+    def counts(self) -> Array:
+        return np.bincount(self.visits.pixels, minlength=int(np.prod(self.visits.shape)))
+
+    def means(self, grid: tuple[int, ...]) -> Any:
+        """The cube, which is NaN in the gaps."""
+        placing = cubes.placing(self.visits.pixels, int(np.prod(grid)))
+        return cubes.mix(
+            self.spectra, np.ones(len(self.visits), bool), placing, grid, lazy=cubes.is_lazy(self.spectra)
+        )
+
+
+def joined(parts: list[VisitList]) -> VisitList:
+    """One after the other, as passes."""
+    times, passes, clock, number = [], [], 0, 0
+    for part in parts:
+        own = part.visits
+        passes.append(number + (np.zeros(len(own), int) if own.passes is None else own.passes))
+        number = int(passes[-1].max(initial=number - 1)) + 1
+        if own.time is not None and len(own):
+            times.append(clock + own.time - own.time.min())
+            clock = int(times[-1].max()) + 1
+    visits = Visits(
+        parts[0].visits.shape,
+        np.vstack([part.visits.positions for part in parts]),
+        np.concatenate(times) if sum(map(len, times)) == sum(map(len, passes)) > 0 else None,
+        np.concatenate(passes) if number > 1 else None,
+    )
+    return VisitList(np.concatenate([part.spectra for part in parts]), visits)
+
+
+def store(signal: Any, listed: VisitList, template: Template) -> None:
+    visits = listed.visits
+    stored = {
+        "spectra": listed.spectra,
+        "positions": visits.positions,
+        "time": visits.time,
+        "passes": visits.passes,
+        "grid": np.array(visits.shape),
+        "corner": _corner(template),
+        "first_energy": float(template.energies[0]),
+    }
+    signal.metadata.set_item(_KEY, {name: value for name, value in stored.items() if value is not None})
+
+
+def stored_list(signal: Any, template: Template, cube: Any, mask: Array) -> VisitList | None:
+    """The signal's list, cropped as the signal has been. Its spectra may no longer be those of the cube."""
+    if (stored := signal.metadata.get_item(_KEY)) is None or mask.ndim > 2:
+        return None
+    shape, (positions, time, passes) = (
+        np.atleast_2d(mask).shape,
+        (
+            None if (value := stored.get_item(name)) is None else cubes.computed(value)
+            for name in ("positions", "time", "passes")
+        ),
+    )
+    assert positions is not None
+    if tuple(cubes.computed(stored.grid)) != shape:
+        positions = positions - np.round(_corner(template) - cubes.computed(stored.corner))
+    inside = np.all((positions >= -0.5) & (positions < np.array(shape) - 0.5), axis=1)
+    rows = np.flatnonzero(inside & mask.flat[nearest_pixels(positions, shape)])
+    spectra, energies = stored.spectra, template.energies
+    if len(energies) != spectra.shape[1] and len(energies) > 1:
+        first = max(round((energies[0] - stored.first_energy) / (energies[1] - energies[0])), 0)
+        spectra = spectra[:, first : first + len(energies)]
+    spectra = spectra if cubes.is_lazy(cube) else cubes.computed(spectra)
+    listed = VisitList(spectra, Visits(shape, positions, time, passes))
+    listed = listed if len(rows) == len(positions) else listed.select(rows)
+    return listed if np.array_equal(listed.counts() > 0, mask.ravel()) else None
+
+
+def verified_list(signal: Any, template: Template, cube: Any, mask: Array) -> VisitList | None:
+    """The same, if the cube is still their mean. Otherwise it warns."""
+    if _KEY not in signal.metadata:
+        return None
+    listed = stored_list(signal, template, cube, mask)
+    if listed is not None and listed.spectra.shape[1] == cube.shape[-1]:
+        pixels = listed.visits.pixels
+        checked = np.unique(pixels[:: -(-len(pixels) // _CHECKED_PIXELS)])
+        rows, chosen = np.flatnonzero(np.isin(pixels, checked)), np.zeros_like(mask)
+        chosen.flat[checked] = True
+        means = cubes.placing(np.searchsorted(checked, pixels[rows]), len(checked)) @ cubes.computed(
+            listed.spectra[rows]
+        )
+        held = cubes.spectra_of(cube, chosen).take(np.arange(len(checked)))
+        if np.allclose(held, means, rtol=1e-5, atol=1e-6 * np.nanmax(np.abs(means)), equal_nan=True):
+            return listed
+    warn(
+        "This signal was changed after its visits were placed on the grid, so only each pixel's mean "
+        "spectrum is used, and the visits are not registered. Process the spectra first, or only crop them "
+        "afterwards.",
+        SamplingWarning,
+    )
+    return None
+
+
+def _corner(template: Template) -> Array:
+    """The first pixel's (y, x), in pixels from the origin of the axes."""
+    corner = [axis_values(axis)[0] / (axis.get("scale") or 1.0) for axis in template.axes]
+    return np.array([0.0, *corner][-2:])

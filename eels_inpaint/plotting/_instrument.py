@@ -1,0 +1,40 @@
+"""What the instrument did during the scan."""
+
+import textwrap
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from . import _draw
+
+_DENSE = 0.03  # of a trace's spread: where it moves this much from one visit to the next, it is drawn as dots
+
+
+def instrument_figure(instrument: Any) -> Figure:
+    figure = _draw.new_figure(10.5, 3.4)
+    draw_instrument(figure, instrument)
+    return figure
+
+
+def draw_instrument(figure: Any, instrument: Any) -> None:
+    for ax, name in zip(figure.subplots(1, 3), ("drift", "current", "energy_shift"), strict=True):
+        trace = getattr(instrument, name)
+        axis, title = trace.axes_manager.signal_axes[0], trace.metadata.General.title
+        if name not in instrument.corrected:
+            _draw.draw_note(ax, f"{title}:\nnot corrected")
+            continue
+        rows = trace.data.reshape(-1, axis.size)
+        for values, label, colour in zip(
+            rows, "yx" if name == "drift" else [None], (_draw.RESULT, _draw.TRUTH), strict=False
+        ):
+            scattered = abs(values[1:] - values[:-1]).mean() > _DENSE * values.std()
+            style = (
+                {"linestyle": "", "marker": ".", "markersize": 2, "markeredgewidth": 0}
+                if scattered
+                else {"linewidth": 1.4}
+            )
+            ax.plot(axis.axis, values, color=colour, label=label, **style)
+        ax.margins(x=0)
+        label = "Current over its mean" if name == "current" else _draw.plain(trace.metadata.Signal.quantity)
+        _draw.tidy(ax, title, _draw.axis_label(axis.get_axis_dictionary(), ""), label)
+    figure.supxlabel(_draw.plain(textwrap.fill(instrument._line().replace("`", ""), 150)), fontsize=9)
