@@ -31,11 +31,17 @@ class LearnedSpectrum(NamedTuple):
     def predict(
         self, neighbourhoods: Neighbourhoods, sites: Array, groups: Array | None = None
     ) -> Prediction:
-        maps = fill(neighbourhoods.problem)
+        maps = lattice_maps(neighbourhoods)
         return Prediction(neighbourhoods.read(maps.reshape(len(maps), -1).T, sites))
 
     def describe(self, reach: float) -> dict[str, Any]:
         return {"kind": self.kind}
+
+
+def lattice_maps(neighbourhoods: Neighbourhoods) -> Array:
+    if "lattice" not in neighbourhoods.kept:
+        neighbourhoods.kept["lattice"] = fill(neighbourhoods.problem)
+    return neighbourhoods.kept["lattice"]
 
 
 def fill(problem: Problem) -> Array:

@@ -12,8 +12,11 @@ from . import guide
 from .kernel import Kernel, add_pilot
 from .neighbourhoods import Neighbourhoods
 from .search import Blend, Search
+from .sites import untouched_share
 from .uncertainty import error_maps
 from .untested import Untested
+
+_MANY_SITES = 0.15
 
 
 class _Estimate(NamedTuple):
@@ -26,6 +29,8 @@ class _Estimate(NamedTuple):
     #: Members that cannot leave a measurement out: their weight, and their weighted sum at measured pixels.
     inclusive_weight: Array
     inclusive_sum: Array
+    #: What members say of their own errors: at the held sites, and at the pixels.
+    error_signs: list[tuple[Array, Array]]
     blend: Blend
 
 
@@ -50,22 +55,41 @@ def solve(problem: Problem) -> Solution:
 
     values, pixels = estimate.values, neighbourhoods.pixels
     share = neighbourhoods.take_in_measurements(values)
-    values[pixels] += share * (estimate.inclusive_sum - estimate.inclusive_weight * values[pixels])
+    held_miss = search.truth - estimate.held_values
+    # On a lattice the kernels miss by far, but the blend does not, and so can denoise the measurements.
+    own_noise = np.outer(problem.level, problem.noise)
+    trust = np.maximum(share, own_noise / np.maximum(np.mean(held_miss**2, axis=0), own_noise + 1e-300))
+    values[pixels] += trust * (estimate.inclusive_sum - estimate.inclusive_weight * values[pixels])
     maps = np.ascontiguousarray(neighbourhoods.as_maps(values))
     solution = Solution(maps, chosen, held_out=(search.rows, estimate.held_values))
     aliased = estimate.inclusive_weight * is_periodic(problem.mask)
-    if aliased[np.argmax(problem.signal)] > 0.5:
+    leading = np.argmax(problem.signal)
+    if aliased[leading] > 0.5:
         solution.warnings.append(
             "The sample looks like a lattice and the scan is regular, so the result may show a false "
             "(aliased) lattice that no check can reveal. Scan lattices at random positions."
         )
+    elif (
+        estimate.inclusive_weight[leading] > 0.5
+        and (untouched := untouched_share(maps[leading], problem)) > _MANY_SITES
+    ):
+        solution.warnings.append(
+            f"No measurement touched {untouched:.0%} of the lattice's sites. They are inferred from the "
+            "others, so a vacancy or a dopant there does not show. To count defects, measure more pixels."
+        )
     if problem.want_errors:
         kernels = estimate.blend.pilots["first"], estimate.blend.pilots["second"]
-        held_miss = search.truth - estimate.held_values
         errors = error_maps(
-            search, neighbourhoods, kernels, held_miss, estimate.held_gain, estimate.gain, maps, aliased
+            search,
+            neighbourhoods,
+            kernels,
+            held_miss,
+            estimate.held_gain,
+            estimate.gain,
+            maps,
+            aliased,
+            estimate.error_signs,
         )
-        own_noise = np.outer(problem.level, problem.noise)
         errors.noise[pixels] = share**2 * errors.noise[pixels] + (1 - share) ** 2 * own_noise
         # What a measurement off the pixel's centre cannot tell of that centre stays, whatever its noise.
         errors.spatial[pixels] *= np.maximum(share, np.sqrt(1 - neighbourhoods.closeness**2))
@@ -103,15 +127,24 @@ def _estimate(
     gaps, inclusive_sum = np.flatnonzero(~problem.mask), np.zeros_like(problem.values)
     if inclusive:
         values[gaps] *= 1 - inclusive_weight[group_of]
+    signs = []
     for member, weight in inclusive.items():
-        part = (
-            member.predict(neighbourhoods, sites[: problem.mask.size], weight > 0).values * weight[group_of]
-        )
+        prediction = member.predict(neighbourhoods, sites[: problem.mask.size], weight > 0)
+        part, held = prediction.values * weight[group_of], search.tried[member].error_signs
+        if held is not None and prediction.error_signs is not None:
+            signs.append((held, prediction.error_signs))
         values[gaps] += part[gaps]
         inclusive_sum += part[neighbourhoods.pixels]
+    neighbourhoods.kept.clear()
     progress(1.0)
     return _Estimate(
-        values, gain[:, group_of], *search.blended(blend), inclusive_weight[group_of], inclusive_sum, blend
+        values,
+        gain[:, group_of],
+        *search.blended(blend),
+        inclusive_weight[group_of],
+        inclusive_sum,
+        signs,
+        blend,
     )
 
 

@@ -55,6 +55,8 @@ class Neighbourhoods:
         self.everywhere = np.arange(len(self._pixel_of))
         #: First estimates of the leading maps, by name, for kernels to steer by.
         self.pilots: dict[str, Array] = {}
+        #: Whole maps that one predictor leaves for another, or for its own next call.
+        self.kept: dict[str, Any] = {}
         self._remembered: dict[Hashable, Any] = {}
 
     def positions(self, sites: Array) -> Array:

@@ -13,6 +13,8 @@ class Prediction(NamedTuple):
     values: Array  # (sites, components)
     #: (sites, groups) the share of the noise variance that comes through; None if it is not known.
     gain: Array | None = None
+    #: (sites, components, k) measures that rise with its squared error, for the error bars to be fitted to.
+    error_signs: Array | None = None
 
 
 class Predictor(Protocol):

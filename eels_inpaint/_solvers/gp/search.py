@@ -3,7 +3,7 @@
 Each fold makes its own pilot estimates, so a steered kernel has never seen the pixel that scores it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,14 +13,18 @@ from ..._support.threads import thread_map
 from ..._support.types import Array, Progress
 from ..base import Problem
 from ..holdout import enough_folds, is_periodic, make_folds
+from . import patches
 from .blend import blend_weights
 from .kernel import USUAL_NEIGHBOURS, Kernel, add_pilot
 from .lattice import LearnedSpectrum
 from .neighbourhoods import MOST_NEIGHBOURS, Neighbourhoods, usual_reach
 from .predictor import Prediction, Predictor
 
-#: The predictors that are tried after the kernels. Each is made from the search so far, or declines.
-CANDIDATES: tuple[Callable[["Search"], Predictor | None], ...] = (lambda search: LearnedSpectrum(),)
+#: What proposes the predictors that are tried after the kernels, given the search so far.
+CANDIDATES: tuple[Callable[["Search"], Sequence[Predictor]], ...] = (
+    lambda search: [LearnedSpectrum()],
+    patches.propose,
+)
 
 _FOLDS = 10
 _HELD_OUT = 2400  # pixels: enough to tell kernels that differ by a few per cent
@@ -85,6 +89,9 @@ class Search:
         self.rows = np.concatenate(rows)
         self.truth = problem.values[self.rows]
         self.tried: dict[Predictor, Prediction] = {}
+        #: For each candidate, the log of its error on the first folds over that of the best kernel.
+        self.trailing: dict[Predictor, float] = {}
+        self._trials: dict[Predictor, Prediction] = {}
         self.pilots: dict[str, Kernel] = {}
         self._membership = self.group_of[:, None] == np.arange(len(self.base_nuggets))
         # Weak groups count too, since the chemistry is in them.
@@ -181,28 +188,36 @@ class Search:
         progress(0.8)
         rival = min(plain, first, second, key=self._score)
         for propose in CANDIDATES:
-            if (candidate := propose(self)) is not None:
+            for candidate in propose(self):
                 self._audition(candidate, rival)
+        for fold in self.folds:
+            fold.kept.clear()
         progress(1.0)
         errors = {member: prediction.values - self.truth for member, prediction in self.tried.items()}
         return Blend(dict(self.pilots), blend_weights(errors, self.group_of, self.problem))
 
+    def trial_score(self, predictor: Predictor) -> float:
+        """The log of its error on the first folds."""
+        if predictor not in self._trials:
+            self._trials[predictor] = self.held_out(
+                lambda fold: predictor.predict(fold, fold.held), slice(_TRIAL_FOLDS)
+            )
+        values = self._trials[predictor].values
+        return float(
+            self.group_weights
+            @ np.log(np.sum((values - self.truth[: len(values)]) ** 2 @ self._membership, axis=0) + 1e-300)
+        )
+
     def _audition(self, candidate: Predictor, rival: Kernel) -> None:
         """Add the candidate to those tried, unless its first folds show it to be far behind the rival."""
-
-        def predict(fold: Neighbourhoods) -> Prediction:
-            return candidate.predict(fold, fold.held)
-
-        parts = [self.held_out(predict, slice(_TRIAL_FOLDS))]
-        count = len(parts[0].values)
-        errors = np.sum((parts[0].values - self.truth[:count]) ** 2 @ self._membership, axis=0)
-        behind = self.group_weights @ np.log(
-            (errors + 1e-300) / (self.misses(rival)[:count].sum(axis=0) + 1e-300)
-        )
-        if behind > (-_MUST_LEAD_BY if is_periodic(self.problem.mask) else _MAY_TRAIL_BY):
+        self.trailing[candidate] = self.trial_score(candidate) - self.trial_score(rival)
+        if self.trailing[candidate] > (-_MUST_LEAD_BY if is_periodic(self.problem.mask) else _MAY_TRAIL_BY):
             return
+        parts = [self._trials[candidate]]
         if self.folds[_TRIAL_FOLDS:]:
-            parts.append(self.held_out(predict, slice(_TRIAL_FOLDS, None)))
+            parts.append(
+                self.held_out(lambda fold: candidate.predict(fold, fold.held), slice(_TRIAL_FOLDS, None))
+            )
         prediction = _joined(parts)
         self.tried[candidate] = (
             prediction._replace(gain=self.tried[rival].gain) if prediction.gain is None else prediction

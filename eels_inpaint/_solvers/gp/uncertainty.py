@@ -65,10 +65,12 @@ def error_maps(
     gain: Array,
     maps: Array,
     aliased: Array,
+    signs: list[tuple[Array, Array]],
 ) -> ErrorMaps:
     """The errors of `maps`, were each pixel predicted from the others. Gains are for each component.
 
-    `aliased` is the weight, in each component, of a lattice that the mask may have aliased.
+    `aliased` is the weight, in each component, of a lattice that the mask may have aliased. `signs` are
+    further features that members of the blend give, at the held sites and at the pixels.
     """
     problem = neighbourhoods.problem
     count, pixels = problem.values.shape[1], np.arange(problem.mask.size)
@@ -84,11 +86,16 @@ def error_maps(
         features = np.concatenate(
             [fold.of(component, fold.neighbourhoods.held, size) for fold, size in folds]
         )
+        features = np.hstack([features, *(held[:, component] for held, _ in signs)])
         weights = _fit_variance(features, held_miss[:, component] ** 2, held_noise[:, component])
         scaled[:, component] = held_miss[:, component] / np.sqrt(
             features @ weights + held_noise[:, component] + 1e-300
         )
-        variance = final.of(component, pixels, np.maximum(gap, least)) @ weights
+        at_pixels = [
+            final.of(component, pixels, np.maximum(gap, least)),
+            *(own[:, component] for _, own in signs),
+        ]
+        variance = np.hstack(at_pixels) @ weights
         variance *= np.minimum(gap / least, 1)
         kept = untested.correlation(component)[pixels]
         lost = 1 - kept**2 + aliased[component] * np.minimum(untested.distance[pixels] / 2, 1) ** 2

@@ -1,0 +1,217 @@
+"""A predictor that learns from similar patches elsewhere in the map, for lattices with defects.
+
+One power spectrum makes every unit cell alike, and so paints atoms into vacancies. Here the patches of a
+first estimate are sorted into kinds, and each kind's mean and covariance are the prior of its patches.
+Each patch then follows its own measured pixels, in the ways in which its kind varies.
+"""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from ..._support.threads import slices, thread_map
+from ..._support.types import Array
+from ..base import Problem
+from ..grid import sampling_matrix
+from .lattice import LearnedSpectrum, lattice_maps
+from .neighbourhoods import Neighbourhoods
+from .patch_posterior import add_posteriors
+from .predictor import Prediction
+from .sites import lattice_period
+from .steering import blur
+
+if TYPE_CHECKING:
+    from .search import Search
+
+_SIDES = (6, 8, 12, 16, 24)
+_PERIODS_IN_A_PATCH = 1.7
+_EXTRA_NOISE = (0.001, 0.03, 0.1)  # of a map's variance: scan noise, and all that an image does not tell of
+_DEFECTS = (0.0, 0.06)
+_ROUNDS = (1, 3, 5)  # later ones sharpen defects, and overfit noise
+_MAY_TRAIL_BY = 0.8  # in the log of the error: where the lattice model is farther behind, this will not help
+_MOST_KINDS, _EXAMPLES_PER_KIND, _MOST_EXAMPLES = 96, 70, 16_000
+_NEARLY_AS_GOOD = 0.05
+_SORTING_STEPS = 4
+_SORTED_BY = 3  # components
+_MOST_COMPONENTS = 8
+_LEAST_CLARITY = 0.1  # signal over noise, of a component that can show a defect
+_SMOOTH_SHARE = 0.005  # of a map's variance, for what no example showed
+_SMOOTH_LENGTH, _ATOM_LENGTH = 0.25, 0.2  # in patch sides
+
+
+class Patches(NamedTuple):
+    """A `Predictor`."""
+
+    side: int
+    extra_noise: float = _EXTRA_NOISE[0]
+    #: The variance of an atom's height, beyond what the examples show. It lets one pixel empty a site.
+    defects: float = _DEFECTS[1]
+    rounds: int = 1
+
+    @property
+    def leaves_out(self) -> bool:
+        return False
+
+    def predict(
+        self, neighbourhoods: Neighbourhoods, sites: Array, groups: Array | None = None
+    ) -> Prediction:
+        problem, start = neighbourhoods.problem, lattice_maps(neighbourhoods)
+        # The search asks for more and more rounds of one setting, so it goes on from the last.
+        key, done, maps, variance = neighbourhoods.kept.get("patches", (None, 0, start, None))
+        if key != self._replace(rounds=0) or done > self.rounds:
+            done, maps = 0, start
+        for number in range(done + 1, self.rounds + 1):
+            maps, variance = self._refine(problem, maps, problem.want_errors and number in _ROUNDS)
+        neighbourhoods.kept["patches"] = self._replace(rounds=0), self.rounds, maps, variance
+        values = neighbourhoods.read(maps.reshape(len(maps), -1).T, sites)
+        if not problem.want_errors:
+            return Prediction(values)
+        # Where it departs from the perfect lattice there is a defect, of a depth that is less sure.
+        departure = blur((maps - start) ** 2, self.side / 12, problem.spacing)
+        signs = np.stack([variance, departure], axis=-1).reshape(len(maps), -1, 2).transpose(1, 0, 2)
+        return Prediction(values, None, neighbourhoods.read_nearest(signs.astype(np.float32), sites))
+
+    def describe(self, reach: float) -> dict[str, Any]:
+        return {"kind": "similar patches", **self._asdict()}
+
+    def _refine(self, problem: Problem, maps: Array, with_variance: bool) -> tuple[Array, Array]:
+        """One round: better maps, and their posterior variances."""
+        order = np.argsort(-problem.signal)[:_MOST_COMPONENTS]
+        columns = [order[0], *(c for c in order[1:] if problem.signal[c] > _LEAST_CLARITY * problem.noise[c])]
+        tiling = _Tiling(problem, self.side)
+        kind_of_example, kind_of = tiling.sort(maps[columns[:_SORTED_BY]])
+        values = problem.values
+        if problem.offsets is not None:
+            flat = maps.reshape(len(maps), -1).T
+            values = (
+                values
+                + flat[problem.mask.ravel()]
+                - sampling_matrix(problem.positions, problem.mask.shape) @ flat
+            )
+        cells = np.indices(tiling.patch).reshape(2, -1).T * problem.spacing
+        distance = np.linalg.norm(cells[:, None] - cells, axis=-1) / self.side
+        smooth = _SMOOTH_SHARE * (1 + distance / _SMOOTH_LENGTH) * np.exp(-distance / _SMOOTH_LENGTH)
+        one_atom = self.defects * np.exp(-0.5 * (distance / _ATOM_LENGTH) ** 2)
+
+        def posterior(column: int) -> tuple[Array, Array]:
+            centre, unit = maps[column].mean(), maps[column].std() or 1.0
+            image, noise = np.zeros(problem.mask.shape), np.full(problem.mask.shape, -1.0)
+            image[problem.mask] = (values[:, column] - centre) / unit
+            noise[problem.mask] = problem.noise[column] * problem.level / unit**2 + self.extra_noise
+            examples = tiling.cut(((maps[column] - centre) / unit).astype(np.float32), tiling.examples)
+            # Atoms are the rarer extreme, and stand on the other.
+            low, middle, high = np.quantile(examples[:, 0], [0.05, 0.5, 0.95])
+            ground = low if high - middle > middle - low else high
+            total, spread = np.zeros_like(image), np.zeros(image.shape if with_variance else (0, 0))
+            for kind in np.unique(kind_of):
+                members = examples[kind_of_example == kind] if kind in kind_of_example else examples
+                mean = members.mean(axis=0)
+                members = members - mean
+                covariance = (
+                    members.T @ members / len(members)
+                    + smooth
+                    + np.outer(mean - ground, mean - ground) * one_atom
+                )
+                add_posteriors(
+                    image,
+                    noise,
+                    tiling.corners[kind_of == kind],
+                    tiling.window,
+                    mean.astype(float),
+                    covariance,
+                    total,
+                    spread,
+                )
+            return centre + unit * total / tiling.coverage, unit**2 * (
+                spread if with_variance else 0
+            ) / tiling.coverage
+
+        refined, variance = maps.copy(), np.zeros(maps.shape, np.float32)
+        for column, outcome in zip(columns, thread_map(posterior, columns), strict=True):
+            refined[column], variance[column] = outcome
+        return refined, variance
+
+
+class _Tiling:
+    """The overlapping patches that cover a map, and a bounded number of examples to learn from."""
+
+    def __init__(self, problem: Problem, side: int) -> None:
+        shape = problem.mask.shape
+        self.patch = tuple(
+            min(max(round(side / step), 2), size) for size, step in zip(shape, problem.spacing, strict=True)
+        )
+        starts = [
+            np.unique(np.r_[0 : size - length : max(length // 4, 1), size - length])
+            for size, length in zip(shape, self.patch, strict=True)
+        ]
+        self.corners = np.stack(np.meshgrid(*starts, indexing="ij"), axis=-1).reshape(-1, 2)
+        tapers = [np.hanning(length + 2)[1:-1] for length in self.patch]
+        self.window = np.outer(*tapers)
+        self.coverage = np.outer(
+            *(np.convolve(np.bincount(at), taper) for at, taper in zip(starts, tapers, strict=True))
+        )
+        room = np.array(shape) - self.patch + 1
+        drawn = np.random.default_rng(problem.random_state).choice(
+            room.prod(), min(room.prod(), _MOST_EXAMPLES), replace=False
+        )
+        self.examples = np.column_stack(np.divmod(drawn, room[1]))
+
+    def cut(self, image: Array, corners: Array, step: int = 1) -> Array:
+        patches = sliding_window_view(image, self.patch)[..., ::step, ::step]
+        return patches[corners[:, 0], corners[:, 1]].reshape(len(corners), -1)
+
+    def sort(self, maps: Array) -> tuple[Array, Array]:
+        """The kind of each example and of each patch, by k-means on every other pixel."""
+        images = (maps - maps.mean(axis=(1, 2), keepdims=True)).astype(np.float32)
+        step = max(min(self.patch) // 6, 1)
+        weight = np.sqrt(self.window[::step, ::step].ravel(), dtype=np.float32)
+
+        def looks(corners: Array) -> Array:
+            return np.hstack([self.cut(image, corners, step) * weight for image in images])
+
+        def nearest(features: Array) -> Array:
+            return np.argmax(features @ centres.T - np.sum(centres**2, axis=1) / 2, axis=1)
+
+        examples = looks(self.examples)
+        centres = examples[: np.clip(len(examples) // _EXAMPLES_PER_KIND, 1, _MOST_KINDS)].copy()
+        for _ in range(_SORTING_STEPS):
+            members = (nearest(examples) == np.arange(len(centres))[:, None]).astype(np.float32)
+            filled = members.any(axis=1)
+            centres[filled] = members[filled] @ examples / members[filled].sum(axis=1, keepdims=True)
+        return nearest(examples), np.concatenate(
+            [nearest(looks(self.corners[block])) for block in slices(len(self.corners), 8192)]
+        )
+
+
+def propose(search: "Search") -> list[Patches]:
+    """The settings that do best on the first folds; none unless the map repeats."""
+    problem = search.problem
+    if search.trailing[LearnedSpectrum()] > _MAY_TRAIL_BY or min(problem.mask.shape) < 2 * _SIDES[0]:
+        return []
+    period = lattice_period(lattice_maps(search.folds[0])[np.argmax(problem.signal)], problem.spacing)
+    if period is None:
+        return []
+    best = Patches(min(_SIDES, key=lambda side: abs(np.log(side / period / _PERIODS_IN_A_PATCH))))
+    steps: dict[str, tuple[Any, ...]] = {
+        "extra_noise": _EXTRA_NOISE,
+        "defects": _DEFECTS,
+        "side": _SIDES,
+        "rounds": _ROUNDS,
+    }
+    for name, values in steps.items():
+        start = values.index(getattr(best, name))
+        for ladder in (values[start + 1 :], values[:start][::-1]):
+            before = best
+            for value in ladder:
+                if search.trial_score(trial := best._replace(**{name: value})) >= search.trial_score(best):
+                    break
+                best = trial
+            if best != before:
+                break
+    # A second size sees other neighbourhoods, so its errors partly cancel those of the first.
+    others = [
+        best._replace(side=side) for side in _SIDES if abs(_SIDES.index(side) - _SIDES.index(best.side)) == 1
+    ]
+    second = min(others, key=search.trial_score)
+    return [best, second][: 1 + (search.trial_score(second) < search.trial_score(best) + _NEARLY_AS_GOOD)]
