@@ -33,9 +33,7 @@ def test_it_beats_3s_with_honest_error_bars_on_any_mask(mask):
     assert ei.metrics.nmse(SAMPLE.truth, result) < 0.7 * ei.metrics.nmse(
         SAMPLE.truth, partial.reconstruct("3S")
     )
-    # Whole lines are held out, so their error bars err wide.
-    least = 0 if mask is MASKS["lines"] else 0.005
-    assert least < np.mean(np.abs(result.data - SAMPLE.truth.data) > 1.96 * std.data) < 0.1
+    assert 0.003 < np.mean(np.abs(result.data - SAMPLE.truth.data) > 1.96 * std.data) < 0.1
 
 
 @pytest.mark.filterwarnings("ignore:No measurement touched")

@@ -153,7 +153,7 @@ def test_kriging_solves_the_ordinary_kriging_system(seed, smoothness, k):
     neighbours = np.array([rng.permutation(30)[:k] for _ in targets], np.int32)
     level, nugget_scale, nuggets = rng.uniform(0.5, 2, 30), rng.uniform(0.5, 2, 70), np.array([0.01, 0.3])
     metric = np.array([[0.5, 0.2, 0], [0.2, 0.3, 0], [0, 0, 1]])
-    estimate, gain = np.zeros((70, 2)), np.zeros((70, 2))
+    estimate, gain, variance = np.zeros((3, 70, 2))
     krige(
         targets,
         neighbours,
@@ -167,6 +167,7 @@ def test_kriging_solves_the_ordinary_kriging_system(seed, smoothness, k):
         smoothness,
         estimate,
         gain,
+        variance,
     )
 
     def matern(offsets):
@@ -184,6 +185,9 @@ def test_kriging_solves_the_ordinary_kriging_system(seed, smoothness, k):
             weights = np.linalg.solve(system, np.r_[matern(points[near] - targets[t]), 1])[:k]
             assert estimate[t, group] == pytest.approx(weights @ values[near, group], abs=1e-6)
             assert gain[t, group] == pytest.approx(weights**2 @ level[near], abs=1e-6)
+            offsets = np.vstack([points[near], targets[t]])
+            left = np.r_[weights, -1] @ matern(offsets[:, None] - offsets) @ np.r_[weights, -1]
+            assert variance[t, group] == pytest.approx(left, abs=1e-6)
 
 
 @given(st.integers(0, 1000))

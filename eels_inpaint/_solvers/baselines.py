@@ -32,7 +32,7 @@ def linear(mask: Array, spacing: tuple[float, float], offsets: Array | None = No
         affine = mesh.transform[triangles[inside]]
         first = np.einsum("nij,nj->ni", affine[:, :2], targets[inside] - affine[:, 2])
         corners[gaps[inside]] = mesh.simplices[triangles[inside]]
-        shares[gaps[inside]] = np.column_stack([first, 1 - first.sum(axis=1)])
+        shares[gaps[inside]] = np.column_stack([first, 1 - first.sum(axis=1)]).clip(0)
     return _matrix(corners, shares, mask)
 
 

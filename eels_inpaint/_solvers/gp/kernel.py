@@ -63,18 +63,19 @@ class Kernel(NamedTuple):
         metric *= [self.aspect, 1.0, 1 / self.aspect]
         metric /= (self.length * neighbourhoods.reach) ** 2
         estimate, gain = np.zeros((len(sites), values.shape[1])), np.zeros((len(sites), len(nuggets)))
+        variance = np.zeros_like(gain)
         neighbours, level = neighbourhoods.neighbours, neighbourhoods.problem.level
 
         def run(block: slice) -> None:
             near = np.ascontiguousarray(neighbours[sites[block], : self.neighbours])
             krige(
                 targets[block], near, metric[block], nugget_scale[block], points, level, values,
-                group_of, nuggets, self.smoothness, estimate[block], gain[block],
+                group_of, nuggets, self.smoothness, estimate[block], gain[block], variance[block],
             )  # fmt: skip
 
         step = min(8192, max(256, -(-len(sites) // thread_count())))
         list(thread_map(run, slices(len(sites), step)))
-        return Prediction(estimate, gain)
+        return Prediction(estimate, gain, variance=variance)
 
     def describe(self, reach: float) -> dict[str, Any]:
         steering = {"steered_by": self.pilot, "stretch": self.stretch, "likeness": self.likeness}

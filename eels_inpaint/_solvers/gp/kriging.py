@@ -27,6 +27,7 @@ def krige(
     smoothness: int,  # Matérn 1/2, 3/2 or 5/2 as 0, 1 or 2
     estimate: Array,  # out: (n, columns)
     gain: Array,  # out: (n, groups) the share of a measurement's noise variance that comes through
+    variance: Array,  # out: (n, groups) the kriging variance less that noise, over the prior variance
 ) -> None:
     k, dimensions = neighbours.shape[1], points.shape[1]
     place = np.zeros((dimensions, k + 1, _LANES))
@@ -55,11 +56,12 @@ def krige(
             if nuggets[g] < 0:
                 continue
             _factorise(covariance, noise, nuggets[g], factor)
-            _weights(factor, weights)
+            left = _weights(factor, weights)
             for lane in range(lanes):
                 t = first + lane
                 for i in range(k):
                     gain[t, g] += weights[i, lane] ** 2 * level[neighbours[t, i]]
+                variance[t, g] = max(left[lane] - nuggets[g] * nugget_scale[t] * gain[t, g], 0.0)
                 for column in range(values.shape[1]):
                     if group_of[column] == g:
                         total = 0.0
@@ -121,13 +123,14 @@ def _factorise(covariance: Array, noise: Array, nugget: float, factor: Array) ->
 
 
 @compiled
-def _weights(factor: Array, weights: Array) -> None:
-    """Shift the simple-kriging weights so that they sum to one, and substitute back."""
+def _weights(factor: Array, weights: Array) -> Array:
+    """Shift the simple-kriging weights so that they sum to one, and substitute back. Returns the variance."""
     k, lanes = weights.shape
-    missing, norm, total = np.ones(lanes), np.zeros(lanes), np.empty(lanes)
+    missing, norm, total, left = np.ones(lanes), np.zeros(lanes), np.empty(lanes), np.ones(lanes)
     for i in range(k):
         for lane in range(lanes):
             missing[lane] -= factor[k, i, lane] * factor[k + 1, i, lane]
+            left[lane] -= factor[k, i, lane] ** 2
             norm[lane] += factor[k + 1, i, lane] ** 2
     for i in range(k - 1, -1, -1):
         for lane in range(lanes):
@@ -137,3 +140,6 @@ def _weights(factor: Array, weights: Array) -> None:
                 total[lane] -= factor[m, i, lane] * weights[m, lane]
         for lane in range(lanes):
             weights[i, lane] = total[lane] * factor[i, i, lane]
+    for lane in range(lanes):
+        left[lane] += missing[lane] ** 2 / norm[lane]
+    return left

@@ -15,6 +15,8 @@ class Prediction(NamedTuple):
     gain: Array | None = None
     #: (sites, components, k) measures that rise with its squared error, for the error bars to be fitted to.
     error_signs: Array | None = None
+    #: (sites, groups) the interpolation error that a kernel expects, from the geometry alone.
+    variance: Array | None = None
 
 
 class Predictor(Protocol):

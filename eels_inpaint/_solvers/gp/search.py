@@ -12,7 +12,7 @@ import numpy as np
 from ..._support.threads import thread_map
 from ..._support.types import Array, Progress
 from ..base import Problem
-from ..holdout import enough_folds, is_periodic, make_folds
+from ..holdout import enough_folds, is_periodic, two_scale_folds
 from . import patches
 from .blend import blend_weights
 from .kernel import USUAL_NEIGHBOURS, Kernel, add_pilot
@@ -71,8 +71,8 @@ class Search:
         self.problem = problem
         self.reach = usual_reach(problem.mask, problem.spacing)
         self.group_of, self.base_nuggets = _group_by_clarity(problem)
-        folds = make_folds(problem.mask, problem.spacing, _FOLDS, problem.random_state)
-        held = enough_folds(folds, _HELD_OUT)
+        folds, self.along_lines = two_scale_folds(problem.mask, problem.spacing, _FOLDS, problem.random_state)
+        held = enough_folds(folds, _HELD_OUT, 1 + self.along_lines)
         pixels = np.flatnonzero(problem.mask)
         rng = np.random.default_rng(problem.random_state)
         rows = [np.sort(rng.permutation(np.flatnonzero(fold))[: 2 * _HELD_OUT]) for fold in held]

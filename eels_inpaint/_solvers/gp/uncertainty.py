@@ -24,10 +24,17 @@ _REWEIGHTINGS = 15
 class ErrorFeatures:
     """The local signs of interpolation error among one set of measurements."""
 
-    def __init__(self, neighbourhoods: Neighbourhoods, plain: Kernel, steered: Kernel) -> None:
+    def __init__(
+        self, neighbourhoods: Neighbourhoods, plain: Kernel, steered: Kernel, along_lines: bool
+    ) -> None:
         self.neighbourhoods = neighbourhoods
-        self._plain, self._steered = (
-            kernel.predict(neighbourhoods, neighbourhoods.everywhere).values for kernel in (plain, steered)
+        first, second = (
+            kernel.predict(neighbourhoods, neighbourhoods.everywhere) for kernel in (plain, steered)
+        )
+        self._plain, self._steered, self._expected = (
+            first.values,
+            second.values,
+            first.variance if along_lines else None,
         )
 
     def of(self, component: int, sites: Array, gap: Array) -> Array:
@@ -51,8 +58,15 @@ class ErrorFeatures:
         )
         rough = neighbourhoods.read_nearest(blur(steep, neighbourhoods.reach, spacing).ravel(), sites)
         overall = np.full(len(sites), miss.mean())
+        if self._expected is None:
+            return np.column_stack(
+                [rough * gap, rough, nearby * gap, nearby, disagreement, overall * gap, overall]
+            )
+        # A gap in a line is easier than one as wide between lines, since the slope along the line is known.
+        expected = self._expected[sites, neighbourhoods.group_of[component]]
         return np.column_stack(
-            [rough * gap, rough, nearby * gap, nearby, disagreement, overall * gap, overall]
+            [sign * expected**power for sign in (rough, nearby, overall) for power in (0.5, 1)]
+            + [disagreement]
         )
 
 
@@ -74,11 +88,13 @@ def error_maps(
     """
     problem = neighbourhoods.problem
     count, pixels = problem.values.shape[1], np.arange(problem.mask.size)
-    folds = [(ErrorFeatures(fold, *kernels), fold.gap_size(fold.held)) for fold in search.folds]
-    final, gap = ErrorFeatures(neighbourhoods, *kernels), neighbourhoods.gap_size(pixels)
+    folds = [
+        (ErrorFeatures(fold, *kernels, search.along_lines), fold.gap_size(fold.held)) for fold in search.folds
+    ]
+    final, gap = ErrorFeatures(neighbourhoods, *kernels, search.along_lines), neighbourhoods.gap_size(pixels)
     held_noise = problem.noise * (problem.level[search.rows, None] + held_gain)
     untested = Untested(search, neighbourhoods)
-    # Holding out whole lines tests only gaps larger than the real ones.
+    # On a regular grid, holding out tests only gaps larger than the real ones.
     least = np.quantile(np.concatenate([size for _, size in folds]), 0.05)
 
     spatial, scaled = np.empty((len(pixels), count), np.float32), np.empty_like(held_miss)
@@ -96,7 +112,7 @@ def error_maps(
             *(own[:, component] for _, own in signs),
         ]
         variance = np.hstack(at_pixels) @ weights
-        variance *= np.minimum(gap / least, 1)
+        variance *= 1 if search.along_lines else np.minimum(gap / least, 1)
         kept = untested.correlation(component)[pixels]
         lost = 1 - kept**2 + aliased[component] * np.minimum(untested.distance[pixels] / 2, 1) ** 2
         spatial[:, component] = np.sqrt(kept**2 * variance + np.minimum(lost, 1) * problem.signal[component])
