@@ -3,7 +3,7 @@
 import copy
 import hashlib
 import os
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ from .._io.files import close, read_signals
 from .._io.saving import save
 from .._io.template import Template, axis_dicts, index_axis
 from .._solvers.errors import ErrorMaps
+from .._subspace.weak import Unresolved
 from .._support.limits import require_memory
 from .._support.types import Array
 from ..scans._arrays import existing
@@ -24,6 +25,7 @@ from .expansion import Interpolation
 from .record import Record, attach
 
 FORMAT_VERSION = 1
+_ERROR_ARRAYS = ("support", "noise_share", "noise_std", "correlation", "scale")
 
 
 @dataclass(frozen=True)
@@ -76,9 +78,10 @@ def _arrays(cube: Factors | Interpolation) -> dict[str, Array]:
         return {f"matrix_{name}": getattr(cube.matrix, name) for name in ("data", "indices", "indptr")}
     arrays = {"maps": cube.coefficients.T}
     if cube.errors is not None:
-        arrays |= {field.name: getattr(cube.errors, field.name) for field in fields(ErrorModel)[1:]}
-        if cube.errors.maps is not None:
-            arrays |= {f"error_{name}": array for name, array in cube.errors.maps._asdict().items()}
+        arrays |= {name: getattr(cube.errors, name) for name in _ERROR_ARRAYS}
+        for prefix, part in (("error", cube.errors.maps), ("unresolved", cube.errors.unresolved)):
+            if part is not None:
+                arrays |= {f"{prefix}_{name}": np.atleast_1d(array) for name, array in part._asdict().items()}
     return arrays
 
 
@@ -97,7 +100,12 @@ def _cube(spectra: Array, arrays: dict[str, Array], pixels: int) -> Factors | In
             if "error_noise" in arrays
             else None
         )
-        errors = ErrorModel(maps, *(arrays[field.name] for field in fields(ErrorModel)[1:]))
+        unresolved = None
+        if "unresolved_covariance" in arrays:
+            unresolved = Unresolved(
+                arrays["unresolved_covariance"], float(arrays["unresolved_standard_error"][0])
+            )
+        errors = ErrorModel(maps, unresolved=unresolved, **{name: arrays[name] for name in _ERROR_ARRAYS})
     return Factors(arrays["maps"].T, spectra, errors)
 
 

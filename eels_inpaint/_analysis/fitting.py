@@ -161,9 +161,12 @@ def _interpolated(job: Job, progress: Progress) -> Outcome:
         )[1]
         if (corrections := calibration.corrections).changes_spectra:
             spectra = cubes.map_rows(undoing(corrections, raw), spectra)
-    matrix = engine.interpolation_matrix(
-        job.method, corrections.positions(visits), visits
-    ) @ corrections.afterglow_removal(visits)
+        if corrections.afterglow:
+            removal, everything = corrections.afterglow_removal(visits), np.ones(len(visits), bool)
+            spectra = cubes.mix(spectra, everything, removal, everything.shape, lazy=cubes.is_lazy(spectra))
+        if corrections.applied and raw.non_negative:
+            spectra = np.maximum(spectra, 0)
+    matrix = engine.interpolation_matrix(job.method, corrections.positions(visits), visits)
     return (
         Interpolation(matrix.tocsr(), spectra),
         record.baseline_record(spectra.shape[1]),

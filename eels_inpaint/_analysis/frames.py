@@ -117,10 +117,11 @@ def _solved(
         models.append(engine.Model(own, basis, problem, solution, visits.select(rows), placement.row_of))
         residual = np.fmax(residual, models[-1].residual_map)
         reliability.warn_if_unreliable(models[-1], job.method)
-    coefficients = np.concatenate([model.factors.coefficients for model in models])
-    return Factors(coefficients, models[0].factors.spectra), record.subspace_record(
-        job, replace(models[0], visits=visits), residual
-    ) | {
+    measured = np.concatenate([model.problem.mask.ravel() for model in models])
+    coefficients = np.concatenate([model.raw_factors.coefficients for model in models])
+    return models[0].made_physical(
+        Factors(coefficients, models[0].raw_factors.spectra), measured
+    ), record.subspace_record(job, replace(models[0], visits=visits), residual) | {
         "weights": {f"frame_{number}": model.solution.weights for number, model in enumerate(models)},
         "n_iter": max(model.solution.n_iter for model in models),
         "converged": all(model.solution.converged for model in models),

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._solvers.errors import ErrorMaps
 from .._subspace.noise import noise_variance
+from .._subspace.weak import Unresolved
 from .._support.threads import slices, thread_map
 from .._support.types import Array
 
@@ -19,6 +20,22 @@ class ErrorModel:
     noise_share: Array  # (1 + components, channels) of their noise, that smoothing left
     noise_std: Array  # (channels,)
     correlation: Array  # of the noise, between channels 0, 1, 2, ... apart
+    unresolved: Unresolved | None
+    scale: Array  # (channels,) the whitening that `unresolved` is under
+
+    def unresolved_variance(self, sums: Array | None = None) -> Array | float:
+        """What components too weak to be found add, alike at every pixel."""
+        if self.unresolved is None:
+            return 0.0
+        if sums is not None:
+            return self.unresolved.variance(sums * self.scale)
+        blocks = slices(len(self.scale), 512)
+        return np.concatenate(
+            [
+                self.unresolved.variance(np.eye(b.stop - b.start, len(self.scale), b.start) * self.scale)
+                for b in blocks
+            ]
+        )
 
     def spectra_variance(self, sums: Array | None = None) -> Array:
         """That of the mean and the component spectra: in each channel, or in the weighted `sums` (rows)."""
@@ -62,6 +79,7 @@ class Factors:
         """The standard deviation of each of `values`."""
         assert self.errors is not None
         maps, spectra, own = self.errors.maps, self.spectra[1:], self.errors.spectra_variance()
+        own[0] += self.errors.unresolved_variance()
         rows, columns = np.triu_indices(len(spectra))
         pairs = spectra[rows] * spectra[columns] * (1 + (rows != columns))[:, None]
         result = np.empty((len(self.coefficients), spectra.shape[1]), dtype)
@@ -81,7 +99,9 @@ class Factors:
 
     def sum_deviations(self, weights: Array) -> Array:
         assert self.errors is not None
-        variance = self.coefficients**2 @ self.errors.spectra_variance(weights)
+        variance = self.coefficients**2 @ self.errors.spectra_variance(
+            weights
+        ) + self.errors.unresolved_variance(weights)
         if self.errors.maps is not None:
             variance += self.errors.maps.variance(self.spectra[1:] @ weights.T)
         return np.sqrt(np.maximum(variance, 0))

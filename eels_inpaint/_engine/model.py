@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, spatial
 
 from .._instrument.calibration import Calibration, calibrate, sure_spikes, undoing, warn_of_scatter
 from .._instrument.corrections import CorrectedSpectra, Corrections
@@ -21,6 +21,7 @@ from .._subspace.spectra import Spectra
 from .._support.limits import require_memory
 from .._support.types import Array, Progress, no_progress, part_of
 from .factors import ErrorModel, Factors
+from .physical import with_counts_kept, without_negatives
 from .placement import Placement, noise_of_repeats, pixel_values, place
 
 #: The fewest measured pixels that any method takes.
@@ -50,10 +51,36 @@ class Model:
 
     @cached_property
     def factors(self) -> Factors:
+        return self.made_physical(self.raw_factors, self.problem.mask.ravel())
+
+    @property
+    def raw_factors(self) -> Factors:
+        """Before negative values are cured."""
         maps = self.solution.maps.reshape(len(self.solution.maps), self.problem.mask.size)
-        return Factors(
+        factors = Factors(
             np.vstack([np.ones(maps.shape[1]), maps]).T, np.vstack([self.basis.offset, self.basis.spectra])
         )
+        problem = self.problem
+        if self.subspace.few_counts or self.subspace.non_negative:
+            factors = with_counts_kept(factors, problem.values, maps[:, problem.mask.ravel()].T)
+        return factors
+
+    def made_physical(self, factors: Factors, measured: Array) -> Factors:
+        if not self.subspace.non_negative:
+            return factors
+        return without_negatives(
+            factors, self._miss_covariance(), self.error_model().spectra_variance(), measured
+        )
+
+    def _miss_covariance(self) -> Array:
+        """How the coefficients' errors go together: as the misses of held-out pixels, or of neighbours."""
+        values = self.problem.values
+        if self.solution.held_out is None:
+            places = self.problem.positions
+            miss = values - values[spatial.cKDTree(places).query(places, 2)[1][:, 1]]
+        else:
+            miss = values[self.solution.held_out[0]] - self.solution.held_out[1]
+        return miss.T @ miss / len(miss) + np.diag(self.problem.noise + 1e-9 * values.var(axis=0))
 
     @cached_property
     def residual_map(self) -> Array:
@@ -71,15 +98,20 @@ class Model:
         return result
 
     def error_model(self) -> ErrorModel:
-        subspace = self.subspace
-        weight = 1 / subspace.level
-        support = np.r_[weight.sum(), weight @ subspace.coefficients**2] + 1e-300
+        subspace, weight = self.subspace, 1 / self.problem.level
+        support = np.r_[weight.sum(), weight @ (self.problem.values - self.problem.values.mean(axis=0)) ** 2]
+        share = np.ones((len(support), len(subspace.scale)))
+        share[: len(subspace.basis_noise_share)] = subspace.basis_noise_share
+        # A direction that S2N adds for the mean does not vary, and has no noise of its own.
+        support[len(subspace.basis_noise_share) :] = np.inf
         return ErrorModel(
             self.solution.errors,
-            support,
-            subspace.basis_noise_share,
+            support + 1e-300,
+            share,
             subspace.noise_std,
             subspace.correlation,
+            subspace.unresolved,
+            subspace.scale,
         )
 
 
@@ -212,7 +244,12 @@ def fit(
                 np.vstack([np.column_stack([sure.rows, sure.channels]), subspace.spikes]), axis=0
             )
             # What only the corrected spectra leave unexplained is the error of shifting a sharp line.
-            subspace = replace(subspace, spikes=spikes, residual=np.minimum(subspace.residual, raw.residual))
+            subspace = replace(
+                subspace,
+                spikes=spikes,
+                residual=np.minimum(subspace.residual, raw.residual),
+                non_negative=raw.non_negative,
+            )
         removal = corrections.afterglow_removal(visits)
         subspace = replace(
             subspace, coefficients=removal @ subspace.coefficients, level=removal**2 @ subspace.level

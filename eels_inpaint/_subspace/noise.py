@@ -20,6 +20,7 @@ LEAST_LEVEL = 0.2
 _ROUNDING = 1e-6  # noise-free data get a noise just above the rounding of float32
 _LEAST_NOISE_IN_COUNTS = 0.15  # an almost empty channel must not turn one count into a huge outlier
 _LEAST_KEPT = 0.05  # bounds the correction for noise that components or correlation take from a sum
+_FEW_COUNTS = 1000  # in a spectrum. Weights from its own intensity lose about one of them
 _SPARSE_ZEROS = 0.02  # the share of zeros from which data are taken as single counts
 _PEAK_SPREADS, _PEAK_COUNTS = 8, 6  # a peak that high above its channel's spread is clipped for the pilot
 _DEVIATIONS_5_TO_95 = 3.3  # of a normal distribution
@@ -36,6 +37,8 @@ class Pilot:
     count: float  # one detected electron, where the data are sparse counts; otherwise 0
     correlation: Array  # of the noise, between channels 0, 1, 2, ... apart
     tail: float  # the 99.9th percentile of the whitened residuals
+    #: Whether shot noise shows in a spectrum's intensity, so that weights from that would lose counts.
+    few_counts: bool = False
 
     def whiten(self, block: Array) -> Array:
         white = np.subtract(block, self.mean, dtype=np.float64)
@@ -53,6 +56,10 @@ class Pilot:
 
     def level(self, white: Array) -> Array:
         return np.maximum(1 + white @ self.level_slope, LEAST_LEVEL)
+
+    def weighing_level(self, white: Array) -> Array:
+        """The level by which a spectrum is weighed in sums over them."""
+        return np.ones(len(white)) if self.few_counts else self.level(white)
 
 
 def fit_pilot(sample: Array, *, gaussian: bool) -> Pilot:
@@ -92,20 +99,21 @@ def fit_pilot(sample: Array, *, gaussian: bool) -> Pilot:
     basis = np.linalg.qr((basis * rescale).T)[0].T
     residual *= rescale
 
-    slope = np.zeros(channels)
+    slope, few_counts = np.zeros(channels), False
     if not gaussian:
         power = np.einsum("ij,ij->i", residual, residual)
         intensity = sample @ (rescale / scale)
         # A weight taken from a spectrum's own shot noise would bias the weighted mean.
         shot = np.sum(np.einsum("ij,ij->j", residual, residual) / scale**2) / n
         trust = max(0.0, 1 - shot / intensity.var()) ** 2 if intensity.var() > 0 else 0.0
+        few_counts = bool(shot * _FEW_COUNTS > (mean @ scale**-2) ** 2)
         slope = trust * _level_slope(intensity, power) / scale
     spectra = slice(None, None, max(1, residual.size // 300_000))
     level = np.maximum(1 + sample[spectra] @ (rescale * slope), LEAST_LEVEL)
     tail = float(np.quantile(residual[spectra] / np.sqrt(level)[:, None], 0.999))
     products = lag_products(residual[spectra])
     correlation = products / products[0] if products[0] > 0 and not gaussian else np.ones(1)
-    return Pilot(mean, scale, basis, slope, count, correlation, tail)
+    return Pilot(mean, scale, basis, slope, count, correlation, tail, few_counts)
 
 
 def lag_products(residual: Array) -> Array:

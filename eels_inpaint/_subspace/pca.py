@@ -6,11 +6,12 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, spatial
 
 from .._support.threads import single_threaded_blas
 from .._support.types import Array, Progress, no_progress
 from . import rank as ranks
+from . import weak
 from .flicker import flickering_channels
 from .noise import MIN_SIZE, Pilot, fit_pilot, lag_products, noise_variance
 from .scatter import Scatter, despiked_scatter, remainder
@@ -21,6 +22,9 @@ from .spikes import Peaks
 _PILOT_SPECTRA = 1000
 _SMOOTH_WIDTHS = (8, 40)  # channels a dimension, in the searches for weak, smooth components
 _BANDS = (8, 32)  # widths, in channels, of the features sought in the residuals
+_LEVEL_NEIGHBOURS = 8
+_BEYOND_CHANCE = 50  # counts that a component adds to one spectrum
+_KEPT_OVER, _KEPT_WITHIN = 3.0, 0.01  # channels, as a Gaussian deviation; and the share
 _LEAST_NOISE = 0.02  # in whitened units; below it, components leave only rounding errors
 _LEAST_EIGENVALUE = 0.1  # whitened noise has eigenvalues above 1; those far below are rounding errors
 _OWN_COMPONENT = 0.5  # the leverage from which a channel has a component to itself
@@ -51,6 +55,9 @@ class Subspace:
     spikes: Array  # (spikes, 2) spectrum and channel
     spike_peaks: Peaks  # the same, with their heights in the data's units
     is_sparse: bool  # whether the data are single counts, with many zeros
+    few_counts: bool  # whether the shot noise of a whole spectrum matters
+    non_negative: bool  # whether no measured value is below 0
+    unresolved: weak.Unresolved | None  # None where it was not sought
     #: Channels whose own variation was taken as noise.
     flickering: Array = field(default_factory=lambda: np.empty(0, int))
 
@@ -79,7 +86,8 @@ def fit_subspace(
 ) -> Subspace:
     """Find the subspace of `spectra`, measured at `positions`, and keep `extra` components past it.
 
-    With `smooth`, the mean and the basis are denoised along energy.
+    With `smooth`, the mean and the basis are denoised along energy, and weak components are sought by
+    where they lie.
     """
     n, channels = spectra.shape
     sample = spectra.take(np.sort(np.random.default_rng(0).permutation(n)[:_PILOT_SPECTRA]))
@@ -122,9 +130,16 @@ def _fit_whitened(
     if smooth and components.noisy:
         centre, basis, noise_share = _smoothed(pilot, centre, basis, scatter)
         explained = basis if len(basis) >= len(explained) else explained
+    non_negative = scatter.lowest >= 0
     del scatter
     progress(0.8)
 
+    by_place = (
+        (smooth or pilot.count > 0) and n_components is None and components.noisy and n >= weak.LEAST_SPECTRA
+    )
+    if by_place:
+        basis = basis[: components.rank]  # those that S2N asks for past the rank would only hide weak ones
+    slow = weak.slow_directions(basis, live) if by_place else np.empty((0, channels))
     visit = partial(
         _project,
         pilot=pilot,
@@ -133,8 +148,42 @@ def _fit_whitened(
         basis=basis,
         explained=explained,
         rank=components.rank,
+        slow=slow,
     )
-    (power, products), (coefficients, level, scores) = spectra.stream(visit)
+    (power, products), (coefficients, level, scores, on_slow) = spectra.stream(visit)
+    if pilot.few_counts:
+        level = _from_neighbours(level, positions)
+    rank, searched, coherent, unresolved = components.rank, components.searched, np.zeros(len(basis)), None
+    if by_place:
+        kept = np.ones(rank, bool)
+        if pilot.count:
+            # Single counts that happen to meet in a few spectra rise above the edge of Gaussian noise.
+            kept = weak.are_coherent(coefficients, positions) | (
+                np.abs(coefficients).max(axis=0) * (np.abs(basis) @ pilot.scale)
+                > _BEYOND_CHANCE * pilot.count
+            )
+        slow, on_slow = (
+            np.vstack([basis[~kept], slow]),
+            np.hstack([coefficients[:, ~kept].astype(np.float32), on_slow]),
+        )
+        turn, strength, unresolved = weak.coherent_directions(
+            on_slow, slow, level, positions, ranks.MAX_RANK - rank
+        )
+        basis, coefficients = (
+            np.vstack([basis[kept], turn @ slow]),
+            np.hstack([coefficients[:, kept], on_slow @ turn.T]),
+        )
+        noise_share = np.vstack(
+            [
+                noise_share[np.flatnonzero(np.r_[True, kept])],
+                np.full((len(turn), channels), len(slow) / channels),
+            ]
+        )
+        searched, coherent = (
+            np.r_[searched[:rank][kept], [len(slow)] * len(turn)],
+            np.r_[np.zeros(kept.sum()), strength],
+        )
+        rank = len(basis)
 
     leverage = np.sum(explained**2, axis=0)
     channel_noise = power / (max(n - 1 - len(explained), 1) * np.maximum(1 - leverage, _OWN_COMPONENT))
@@ -147,10 +196,16 @@ def _fit_whitened(
         channel_noise = np.maximum(
             channel_noise, np.median(channel_noise[live]) * (leverage > _OWN_COMPONENT)
         )
+    if pilot.count:
+        # A rare channel's own few counts say little of its noise.
+        channel_noise = (
+            np.maximum(channel_noise, ndimage.median_filter(channel_noise, 15, mode="mirror")) * live
+        )
     correlation = products / products[0] if products[0] > 0 and noise == "auto" else np.ones(1)
     component_noise = noise_variance(basis * np.sqrt(channel_noise), correlation)
     variances = (1 / level) @ coefficients**2 / (n - 1)
-    signal = ranks.signal_variances(variances, component_noise, components.searched / n)
+    signal = ranks.signal_variances(variances, component_noise, searched / n)
+    signal = np.maximum(signal, coherent)
     if components.stein is not None:
         component_noise = np.full(len(basis), components.stein[-1])
         signal = np.maximum(
@@ -162,7 +217,7 @@ def _fit_whitened(
         scale=pilot.scale,
         basis=basis,
         coefficients=coefficients,
-        rank=components.rank,
+        rank=rank,
         eigenvalues=components.eigenvalues,
         threshold=components.threshold,
         signal=signal,
@@ -175,7 +230,31 @@ def _fit_whitened(
         spikes=np.column_stack([spikes.rows, spikes.channels]),
         spike_peaks=spikes.scaled(pilot.scale),
         is_sparse=pilot.count > 0,
+        few_counts=pilot.few_counts,
+        non_negative=non_negative,
+        unresolved=unresolved,
     )
+
+
+def _from_neighbours(level: Array, positions: Array) -> Array:
+    """Each level as that of the spectra about it, which its own shot noise has no part in."""
+    near = spatial.cKDTree(positions).query(
+        positions, np.arange(2, min(_LEVEL_NEIGHBOURS + 1, len(level)) + 1)
+    )[1]
+    return level[near].mean(axis=1)
+
+
+def _count_keeping(smooth: Array, measured: Array) -> Array:
+    """The factors that give a denoised mean nearly the measured counts about each channel."""
+    factors = np.ones(len(smooth))
+    for _ in range(3):
+        wanted, held = (
+            ndimage.gaussian_filter1d(spectrum.clip(0), _KEPT_OVER)
+            for spectrum in (measured, smooth * factors)
+        )
+        ratio = np.divide(wanted, held, out=np.ones_like(held), where=held > 0).clip(0.2, 5)
+        factors *= ratio / ratio.clip(1 - _KEPT_WITHIN, 1 + _KEPT_WITHIN)
+    return factors
 
 
 def _smoothed(pilot: Pilot, centre: Array, basis: Array, scatter: Scatter) -> tuple[Array, Array, Array]:
@@ -190,6 +269,8 @@ def _smoothed(pilot: Pilot, centre: Array, basis: Array, scatter: Scatter) -> tu
     smooth, left[:, live] = smooth_spectra(spectra[:, live] * factor, pilot.correlation)
     spectra[:, live] = smooth / factor
     vectors, triangle = np.linalg.qr(spectra[1:].T)
+    if pilot.count:
+        spectra[0] *= _count_keeping(spectra[0] * pilot.scale, centre * pilot.scale + pilot.mean)
     return spectra[0] - pilot.mean / pilot.scale, (vectors * np.sign(np.diag(triangle))).T, left
 
 
@@ -243,8 +324,8 @@ def _components(scatter: Scatter, n_components: int | str | None, extra: int) ->
 
     explained, searched = vectors[:rank], [live] * rank
     if n_components is None and noisy:
-        for weak, dimension in _smooth_components(scatter, explained):
-            explained, searched = np.vstack([explained, weak]), searched + [dimension] * len(weak)
+        for faint, dimension in _smooth_components(scatter, explained):
+            explained, searched = np.vstack([explained, faint]), searched + [dimension] * len(faint)
     if len(explained) > rank:
         vectors = np.linalg.qr(np.vstack([explained, vectors[len(explained) :]]).T)[0].T
     rank = min(fixed, len(vectors)) if fixed else len(explained)
@@ -274,9 +355,9 @@ def _smooth_components(scatter: Scatter, known: Array) -> Iterator[tuple[Array, 
         rank = ranks.bulk_edge_rank(
             eigenvalues[::-1][:size], size, 1e-3, ranks.MAX_RANK, margin=_SMOOTH_MARGIN
         )[0]
-        weak = vectors.T[::-1][: max(0, min(rank, room - len(taken)))] @ directions
-        taken = np.vstack([taken, weak])
-        yield weak @ slow, dimension
+        faint = vectors.T[::-1][: max(0, min(rank, room - len(taken)))] @ directions
+        taken = np.vstack([taken, faint])
+        yield faint @ slow, dimension
 
 
 def _project(
@@ -289,6 +370,7 @@ def _project(
     basis: Array,
     explained: Array,
     rank: int,
+    slow: Array,
 ) -> Totals:
     """A block's coefficients, the statistics of its noise, and how well each spectrum is explained."""
     white = pilot.whiten(block)
@@ -308,7 +390,12 @@ def _project(
         starts = np.arange(0, residual.shape[1], width // 2)
         halves = np.add.reduceat(residual, starts, axis=1)
         scores.append(np.abs(halves[:, 1:] + halves[:, :-1]).max(axis=1, initial=0))
-    return [power, lag_products(noise)], [coefficients, level, np.column_stack(scores)]
+    return [power, lag_products(noise)], [
+        coefficients,
+        level,
+        np.column_stack(scores),
+        residual @ slow.T.astype(np.float32) / root,
+    ]
 
 
 def standardise(scores: Array) -> Array:

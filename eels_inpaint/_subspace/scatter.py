@@ -24,6 +24,7 @@ class Scatter:
     matrix: Array
     count: int  # of spectra
     varying: Array  # (channels,) False for dead channels
+    lowest: float  # of all values
 
     @property
     def _is_rows(self) -> bool:
@@ -95,7 +96,12 @@ def despiked_scatter(
         matrix = np.vstack([directions, half]).T @ np.vstack([half, directions])
         matrix += outer
         matrix /= n - 1
-    return Scatter(matrix, n, np.max(extremes, axis=0) > np.min(extremes, axis=0)), centre, spikes
+    lowest = np.min(extremes, axis=0)
+    varying = np.max(extremes, axis=0) > lowest
+    if pilot.count and varying.any():
+        # A channel that happened to get no count is not dead.
+        varying[varying.argmax() : channels - varying[::-1].argmax()] = True
+    return Scatter(matrix, n, varying, float(lowest.min())), centre, spikes
 
 
 def remainder(white: Array, coefficients: Array, basis: Array) -> Array:
@@ -124,7 +130,7 @@ def _moments(block: Array, rows: Array, *, pilot: Pilot, spikes: Peaks | None, i
         peaks.subtract_from(white, rows)
         inside[touched] = white[touched] @ pilot.basis.T
         outside[touched] = remainder(white[touched], inside[touched], pilot.basis)
-    level = pilot.level(white)
+    level = pilot.weighing_level(white)
     sums = [[peaks], [lowest, highest], np.sum(1 / level), (1 / level) @ white]
     if is_rows:
         return sums, [white, level]

@@ -1,0 +1,116 @@
+"""What counts must obey, and a solver does not know: their total is kept, and none is negative.
+
+Both are met in the factors themselves, so every view of a fit agrees with its cube.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._support.threads import slices, thread_map
+from .._support.types import Array
+from .factors import Factors
+
+_BASIS_DEVIATIONS = (
+    2.0  # a value no further below zero is the fault of the component spectra, not of its pixel
+)
+_MOST_PROJECTIONS = 40
+_ROUNDS_OF_EXTREMES = 3  # a channel is held to the pixels that were least in any channel, found this often
+_ROUNDING = 1e-7  # of the terms of a sum: a mean below this is zero
+_MARGIN = 1e-7  # of a channel's mean: it keeps rounding above zero too
+
+
+def with_counts_kept(factors: Factors, measured: Array, fitted: Array) -> Factors:
+    """Give the `fitted` coefficients of the measured pixels the mean of the `measured` ones.
+
+    Shrinking skewed noise moves its mean. The counts go back in proportion to each pixel's intensity.
+    """
+    totals = factors.spectra.sum(axis=1)
+    usual = np.maximum(totals[0] + fitted @ totals[1:], 0).mean()
+    if not usual > 0:
+        return factors
+    coefficients = factors.coefficients.copy()
+    share = np.maximum(coefficients @ totals, 0) / usual
+    coefficients[:, 1:] += np.outer(share, measured.mean(axis=0) - fitted.mean(axis=0))
+    return replace(factors, coefficients=coefficients)
+
+
+def without_negatives(
+    factors: Factors, miss_covariance: Array, spectra_variance: Array, measured: Array
+) -> Factors:
+    """The nearest factors with no value below zero, and the same counts at the `measured` pixels.
+
+    First pixels move, the way in which their errors are likely. So an overshoot beside a strong contrast goes
+    back as a whole, in the channels where it was too high as well. What noise in the component spectra still
+    leaves below zero goes by the least change to those channels' maps.
+    """
+    maps, offset, spectra = factors.coefficients[:, 1:], factors.spectra[0], factors.spectra[1:]
+    if not len(spectra):
+        return replace(factors, spectra=np.maximum(factors.spectra, 0))
+    lowest = np.minimum(maps.min(axis=0)[:, None] * spectra, maps.max(axis=0)[:, None] * spectra)
+    if not len(doubtful := np.flatnonzero(offset + lowest.sum(axis=0) < 0)):
+        return factors
+    centre = maps[measured].mean(axis=0)
+    counts = offset + centre @ spectra
+    counts[counts < _ROUNDING * np.abs(maps).max(axis=0) @ np.abs(spectra)] = 0
+    slack = _BASIS_DEVIATIONS * np.sqrt(
+        np.mean(factors.coefficients**2, axis=0) @ spectra_variance[:, doubtful]
+    )
+    blocks = slices(len(maps), max(1, 300_000 // len(doubtful)))
+    own, limits = spectra[:, doubtful], counts[doubtful] + slack
+    maps = np.vstack(
+        list(thread_map(lambda block: _projected(maps[block] - centre, own, limits, miss_covariance), blocks))
+    )
+
+    # Raising the values that were too low has added counts, which scaling each channel takes out again.
+    raised = maps[measured].mean(axis=0)
+    means = np.maximum(offset + (centre + raised) @ spectra, 0)
+    maps -= raised
+    covariance = maps.T @ maps / len(maps)
+    metric = np.linalg.pinv(covariance + 1e-12 * np.diag(np.diag(covariance)), hermitian=True)
+    extremes, floors = np.empty(0, int), (1 - _MARGIN) * means[doubtful]
+    for _ in range(_ROUNDS_OF_EXTREMES):
+        extremes = np.union1d(extremes, _least(maps, own, blocks)[1])
+        own = _projected(own.T, maps[extremes].T, floors[:, None], metric).T
+    spectra = spectra.copy()
+    spectra[:, doubtful] = own * np.minimum(floors / np.maximum(-_least(maps, own, blocks)[0], 1e-300), 1)
+    spectra *= np.divide(counts, means, out=np.zeros_like(means), where=means > 0)
+    # The maps keep their origin, to which the errors of the spectra refer.
+    coefficients = np.column_stack([factors.coefficients[:, 0], maps + centre + raised])
+    return replace(
+        factors, coefficients=coefficients, spectra=np.vstack([counts - (centre + raised) @ spectra, spectra])
+    )
+
+
+def _least(maps: Array, spectra: Array, blocks: list[slice]) -> tuple[Array, Array]:
+    """Each channel's least value, and its pixel."""
+
+    def within(block: slice) -> tuple[Array, Array]:
+        values = spectra.T @ maps[block].T
+        return values.min(axis=1), block.start + values.argmin(axis=1)
+
+    values, pixels = (np.array(part) for part in zip(*thread_map(within, blocks), strict=True))
+    return values.min(axis=0), np.take_along_axis(pixels, values.argmin(axis=0)[None], 0)[0]
+
+
+def _projected(points: Array, normals: Array, limits: Array, metric: Array) -> Array:
+    """Rows moved until `points @ normals >= -limits`, most readily along the large axes of `metric`.
+
+    Each step projects onto the most violated limit, and so leads away from no point that meets them all.
+    """
+    points, rows = points.copy(), np.arange(len(points))
+    limits, pull = np.broadcast_to(limits, (len(points), normals.shape[1])), metric @ normals
+    deviation = np.sqrt(np.maximum(np.sum(normals * pull, axis=0), 1e-200))
+    for _ in range(_MOST_PROJECTIONS):
+        depth = (points[rows] @ normals + limits[rows]) / deviation
+        worst = depth.argmin(axis=1)
+        depth = depth[np.arange(len(rows)), worst]
+        if not (below := depth < -1e-9).any():
+            return points
+        rows, worst = rows[below], worst[below]
+        points[rows] -= (depth[below] / deviation[worst])[:, None] * pull.T[worst]
+    # The origin meets every limit, so some way towards it does.
+    points[rows] *= np.min(limits[rows] / np.maximum(-points[rows] @ normals, 1e-300), axis=1, initial=1)[
+        :, None
+    ]
+    return points

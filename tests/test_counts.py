@@ -1,0 +1,119 @@
+"""Few counts: they are kept, none is negative, and weak components are found."""
+
+import numpy as np
+import pytest
+from helpers import random_mask
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import optimize
+
+import eels_inpaint as ei
+from eels_inpaint._engine.factors import Factors
+from eels_inpaint._engine.physical import _projected, without_negatives
+
+SHAPE = (48, 48)
+MAPS = np.moveaxis(ei.data.sample(SHAPE, 8).abundances.data, 0, -1)
+CHANNELS = np.arange(240)
+LINES = ((1, {30: 3}), (1.5, {30: 3, 70: 2}), (2, {30: 6, 110: 1}), (4, {150: 5, 190: 6}))
+XRAYS = MAPS @ [
+    0.05 * level * np.exp(-CHANNELS / 150)
+    + sum(height * np.exp(-((CHANNELS - at) ** 2) / 14) for at, height in lines.items())
+    for level, lines in LINES
+]
+XRAYS /= XRAYS.sum(axis=-1).mean()
+WINDOWS = [(20, 40), (60, 80), (100, 120), (180, 200), (205, 240)]
+MASK = random_mask(SHAPE, 0.5)
+
+
+def sums(cube):
+    return np.array([cube[..., start:stop].sum(axis=-1) for start, stop in WINDOWS])
+
+
+@pytest.mark.parametrize("dose", [5, 30, 2000])
+@pytest.mark.parametrize("method", ["GP", "3S", "S2N", "CLS"])
+def test_counts_are_kept_and_none_is_negative(method, dose):
+    measured = np.random.default_rng(0).poisson(dose * XRAYS)
+    fit = ei.fit(measured, method, mask=MASK)
+    result = fit.signal().data
+    np.testing.assert_allclose(sums(result[MASK]).sum(axis=1), sums(measured[MASK]).sum(axis=1), rtol=0.03)
+    assert result.min() >= 0
+    value, std = fit.map(WINDOWS)
+    np.testing.assert_allclose(value.data, sums(result), rtol=1e-4, atol=1e-6)
+    if method == "GP":
+        assert np.mean(np.abs(value.data - sums(dose * XRAYS)) > 1.96 * std.data) < 0.1
+        assert np.mean(np.abs(result - dose * XRAYS) > 1.96 * fit.std().data) < 0.1
+
+
+def test_an_overshoot_goes_back_in_every_channel():
+    y, x = np.indices(SHAPE)
+    solid = (np.hypot(y - 24, x - 24) < 11)[..., None]
+    truth = np.where(
+        solid,
+        4e4 * np.exp(-((CHANNELS - 20) ** 2) / 8) + 3e3 * (CHANNELS > 60),
+        1e5 * np.exp(-((CHANNELS - 20) ** 2) / 8) + 1,
+    )
+    result = ei.reconstruct(np.random.default_rng(0).poisson(truth), mask=random_mask(SHAPE, 0.2)).data
+    assert result.min() >= 0
+    assert result[..., 20].max() < 1.015e5
+
+
+def test_data_that_are_negative_by_right_stay_so():
+    measured = np.random.default_rng(0).poisson(2000 * XRAYS) - 20 * (CHANNELS > 200)
+    assert ei.reconstruct(measured, "3S", mask=MASK).data[..., 220].mean() < -15
+
+
+@given(st.integers(0, 1000))
+def test_any_factors_become_non_negative_with_their_counts(seed):
+    rng = np.random.default_rng(seed)
+    coefficients = np.column_stack([np.ones(60), rng.standard_normal((60, 3))])
+    spectra, measured = rng.standard_normal((4, 9)) + np.array([2, 0, 0, 0])[:, None], rng.random(60) < 0.7
+    cured = without_negatives(
+        Factors(coefficients, spectra), np.eye(3), np.full((4, 9), 0.01 * (seed % 3)), measured
+    )
+    assert cured.values(float).min() >= 0
+    np.testing.assert_allclose(
+        cured.values(float)[measured].mean(axis=0),
+        (coefficients @ spectra)[measured].mean(axis=0).clip(0),
+        atol=1e-9,
+    )
+
+
+@given(st.integers(0, 1000))
+def test_a_projection_is_valid_and_never_leads_away_from_the_nearest_valid_point(seed):
+    rng = np.random.default_rng(seed)
+    start, normals, limits = (
+        3 * rng.standard_normal((1, 3)),
+        rng.standard_normal((3, 5)),
+        rng.uniform(0.5, 1, 5),
+    )
+    valid = optimize.LinearConstraint(normals.T, -limits)
+    nearest = optimize.minimize(lambda point: np.sum((point - start) ** 2), np.zeros(3), constraints=valid).x
+    moved = _projected(start, normals, limits, np.eye(3))
+    assert (moved @ normals + limits).min() > -1e-7
+    assert np.linalg.norm(moved - nearest) <= np.linalg.norm(start - nearest) + 1e-5
+
+
+def test_a_weak_component_that_covers_a_region_is_found():
+    y, x = np.indices(SHAPE)
+    weak = (
+        0.55 * np.sign(np.hypot(y - 20, x - 28) - 15)[..., None] * np.cos(CHANNELS * 1.3) * np.sqrt(2 / 240)
+    )
+    cube = 5 + weak + np.random.default_rng(0).standard_normal(weak.shape)
+    fit = ei.fit(cube, mask=MASK)
+    assert fit.n_components == 1
+    assert np.sum((fit.signal().data - fit.signal().data.mean(axis=(0, 1))) * weak) > 0.1 * np.sum(weak**2)
+    with pytest.warns(ei.ReconstructionWarning, match="do not differ beyond their noise"):
+        assert ei.fit(cube, "3S", mask=MASK).n_components == 0
+
+
+@pytest.mark.filterwarnings("ignore:The measured spectra do not differ")
+@pytest.mark.parametrize("kind", ["gaussian", "counts", "few counts", "blurred"])
+def test_pure_noise_gives_no_component(kind):
+    for seed in range(4):
+        rng, shape = np.random.default_rng(seed), (*SHAPE, 240)
+        noise = {
+            "counts": rng.poisson(30 * XRAYS[0, 0], shape),
+            "few counts": rng.poisson(3 * XRAYS[0, 0], shape),
+        }.get(kind, rng.normal(5, 1, shape))
+        noise = noise + np.roll(noise, 1, -1) if kind == "blurred" else noise
+        assert ei.fit(noise, mask=random_mask(SHAPE, 0.4, seed)).n_components == 0
