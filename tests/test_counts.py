@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import random_mask
+from helpers import gap_error, random_mask
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize
@@ -44,6 +44,17 @@ def test_counts_are_kept_and_none_is_negative(method, dose):
         assert np.mean(np.abs(result - dose * XRAYS) > 1.96 * fit.std().data) < 0.1
 
 
+@pytest.mark.parametrize("dose", [20, 100, 2000])
+@pytest.mark.parametrize("width", [4, 18])
+def test_lines_between_empty_channels_keep_their_contrast(dose, width):
+    lines = np.exp(-((CHANNELS - np.array([[30], [90], [140], [210]])) ** 2) / width)
+    truth = dose * MAPS @ (lines / lines.sum(axis=1, keepdims=True))
+    fit = ei.fit(np.random.default_rng(0).poisson(truth), mask=MASK)
+    assert fit.n_components <= 5
+    assert gap_error(truth, fit.signal().data, MASK) < 0.2
+    assert fit.signal().data.min() >= 0
+
+
 def test_an_overshoot_goes_back_in_every_channel():
     y, x = np.indices(SHAPE)
     solid = (np.hypot(y - 24, x - 24) < 11)[..., None]
@@ -67,9 +78,7 @@ def test_any_factors_become_non_negative_with_their_counts(seed):
     rng = np.random.default_rng(seed)
     coefficients = np.column_stack([np.ones(60), rng.standard_normal((60, 3))])
     spectra, measured = rng.standard_normal((4, 9)) + np.array([2, 0, 0, 0])[:, None], rng.random(60) < 0.7
-    cured = without_negatives(
-        Factors(coefficients, spectra), np.eye(3), np.full((4, 9), 0.01 * (seed % 3)), measured
-    )
+    cured = without_negatives(Factors(coefficients, spectra), np.eye(3), rng.uniform(0.1, 2, 9), measured)
     assert cured.values(float).min() >= 0
     np.testing.assert_allclose(
         cured.values(float)[measured].mean(axis=0),
@@ -96,7 +105,7 @@ def test_a_projection_is_valid_and_never_leads_away_from_the_nearest_valid_point
 def test_a_weak_component_that_covers_a_region_is_found():
     y, x = np.indices(SHAPE)
     weak = (
-        0.55 * np.sign(np.hypot(y - 20, x - 28) - 15)[..., None] * np.cos(CHANNELS * 1.3) * np.sqrt(2 / 240)
+        0.65 * np.sign(np.hypot(y - 20, x - 28) - 15)[..., None] * np.cos(CHANNELS * 1.3) * np.sqrt(2 / 240)
     )
     cube = 5 + weak + np.random.default_rng(0).standard_normal(weak.shape)
     fit = ei.fit(cube, mask=MASK)

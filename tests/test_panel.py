@@ -62,7 +62,7 @@ def test_moving_the_window_redraws_without_reconstructing(parts, partial, monkey
     panel = press(parts, "reconstruct")
     expected = partial.reconstruct_map((400, 450))
     before = bytes(parts["overview"].value)
-    monkeypatch.delattr(engine, "fit")
+    monkeypatch.delattr(engine, "solve")
     parts["window"].value = (400, 450)
     assert bytes(parts["overview"].value) != before
     np.testing.assert_array_equal(panel.maps()[1:], [signal.data for signal in expected])

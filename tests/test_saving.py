@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import eels_inpaint as ei
-from eels_inpaint._io import saving
+from eels_inpaint._analysis import export
 from eels_inpaint._support import atomic
 
 INTERRUPTED = """
@@ -65,7 +65,7 @@ def test_ctrl_c_at_random_moments_leaves_a_whole_file(name, tmp_path):
 @pytest.mark.parametrize("step", ["write", "rename"])
 def test_files_that_belong_together_change_together(step, tmp_path, monkeypatch):
     ei.Unmixing(flat(1), flat(1), flat(1)).save(tmp_path / "u")
-    module, name = (saving, "write_draft") if step == "write" else (os, "replace")
+    module, name = (export, "write_draft") if step == "write" else (os, "replace")
     real, calls = getattr(module, name), iter(range(1, 99))
 
     def failing(*arguments):

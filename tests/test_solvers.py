@@ -270,7 +270,14 @@ def test_the_quick_variance_is_that_of_the_covariance(seed):
     rng = np.random.default_rng(seed)
     direction = rng.standard_normal((2, 7, 3))
     direction *= (rng.random((7, 3)) < 0.8) / np.linalg.norm(direction, axis=0)
-    errors = ErrorMaps(rng.random((7, 3)), rng.random((7, 3)), np.corrcoef(rng.random((3, 9))), direction)
+    errors = ErrorMaps(
+        rng.random((7, 3)),
+        rng.random((7, 3)),
+        np.corrcoef(rng.random((3, 9))),
+        direction,
+        np.ones(3),
+        np.ones(2),
+    )
     spectra = rng.standard_normal((3, 2))
     expected = np.einsum("ro,prs,so->po", spectra, errors.covariance(slice(None)), spectra)
     np.testing.assert_allclose(errors.variance(spectra), expected)

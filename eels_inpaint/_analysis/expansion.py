@@ -34,6 +34,9 @@ class Interpolation:
     def sums(self, weights: Array) -> Array:
         return self.matrix @ cubes.computed(self.spectra @ weights.T)
 
+    def means(self, shares: Array) -> Array:
+        return cubes.computed((shares @ self.matrix) @ self.spectra)
+
 
 def require_room(shape: tuple[int, ...], dtype: Any, count: int = 1, keyword: str = "lazy") -> None:
     """Refuse `count` cubes that do not fit in memory."""

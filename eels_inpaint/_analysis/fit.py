@@ -1,25 +1,26 @@
 """The fitted object, of which every result is a view."""
 
 import os
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from hyperspy.misc.utils import DictionaryTreeBrowser
 
+from .._engine.draws import drawn, mean_deviations
 from .._engine.factors import Factors
+from .._io.sampling import require_shape
 from .._io.template import index_axis
 from . import record
+from .cross_sections import find_table
+from .elements import ElementMaps, element_maps
+from .estimate import Estimate
 from .expansion import by_bands, expand, require_room
 from .fit_file import Contents, read_fit, write_fit
 from .instrument import Instrument
-from .windows import window_weights
-
-
-class Estimate(NamedTuple):
-    """A value and its standard deviation, as signals. `std` is None for methods without error bars."""
-
-    value: Any
-    std: Any
+from .low_loss import scattering as scattering_of
+from .maps import as_estimate, window_map
+from .windows import region_weights
 
 
 class Fit:
@@ -89,32 +90,116 @@ class Fit:
         )
         return self._recorded(template.cube_signal(cube, template.full_type, title="standard deviation"))
 
-    def map(self, window: Any) -> Estimate:
-        """The sum over an energy window, and the standard deviation of that sum.
+    def map(self, window: Any, *, background: Any = None) -> Estimate:
+        """The counts in an energy window, and their standard deviation. ``metadata.Map`` records how.
 
         Errors in neighbouring channels go together, so this is far from `std()` added in quadrature.
 
         Parameters
         ----------
-        window : (start, stop), or a list of them
+        window : (start, stop) or SpanROI, or a list of them
             In the units of the energy axis. A list gives stacks of maps.
+        background : one such window, or a list of two, optional
+            Count only what lies above a power law fitted in one window before the edge, or above a line
+            through two, as for EDS and CL. The error includes that of the extrapolation.
+        """
+        return window_map(self._contents, window, background)
+
+    def elements(
+        self,
+        elements: str | Sequence[str] | None = None,
+        *,
+        beam_energy: float | None = None,
+        convergence_angle: float | None = None,
+        collection_angle: float | None = None,
+        low_loss: "Fit | bool | None" = None,
+        signal_range: Any = None,
+        fine_structure_width: float = 30.0,
+        GOS: str | None = None,
+        gos_file_path: str | os.PathLike[str] | None = None,
+    ) -> ElementMaps:
+        """Each element's map and atomic per cent, from a fit of its EELS edges.
+
+        Cross-sections add a systematic error, which the error bars leave out.
+
+        Parameters
+        ----------
+        elements : list of symbols, optional
+            By default, those of ``metadata.Sample.elements``. List all that have an edge in the range.
+        beam_energy, convergence_angle, collection_angle : float, optional
+            In keV and mrad. By default, those of the metadata.
+        low_loss : Fit or False, optional
+            To allow for plural scattering. By default, the low-loss signal that was fitted with this one.
+        signal_range : (start, stop) or SpanROI, optional
+            The energies to fit. By default, from well before the first edge to well after the last.
+        fine_structure_width : float
+            The eV after each onset in which the spectrum may have any shape.
+        GOS : {"hydrogenic", "dft", "dirac", "Hartree-Slater"}, optional
+            exspy's cross-sections. By default, tabulated ones that are on this machine, or else hydrogenic.
+        gos_file_path : path, optional
+            A .gosh file of them.
+        """
+        scattering = {} if low_loss is False else self._contents.scattering
+        if isinstance(low_loss, Fit):
+            require_shape(low_loss._contents.template.grid, self._contents.template.grid, "The low-loss fit")
+            scattering = scattering_of(low_loss._contents)
+        elif low_loss is not None and low_loss is not False:
+            raise TypeError(
+                f"`low_loss` is the `Fit` of the low-loss signal, or False; not {type(low_loss).__name__}."
+            )
+        given = {
+            "beam_energy": beam_energy,
+            "convergence_angle": convergence_angle,
+            "collection_angle": collection_angle,
+        }
+        return element_maps(
+            self._contents,
+            elements,
+            given,
+            find_table(GOS, gos_file_path),
+            scattering,
+            signal_range,
+            fine_structure_width,
+        )
+
+    def thickness(self) -> Estimate:
+        """t/λ by the log-ratio method: from this fit's zero-loss peak, or that of a signal fitted with it."""
+        scattering = self._contents.scattering or scattering_of(self._contents)
+        return as_estimate(
+            self._contents, (scattering["thickness"], scattering.get("thickness_std")), "thickness", {}, "t/λ"
+        )
+
+    def spectrum(self, region: Any = None) -> Estimate:
+        """A region's mean spectrum, with an error that allows for the correlation between its pixels.
+
+        Parameters
+        ----------
+        region : ROI or boolean map, optional
+            A map is in (y, x) order, and True inside. By default, the whole field.
         """
         contents, template = self._contents, self._contents.template
         if template.energy is None:
-            raise ValueError("This is the fit of one image, which has no energy axis. Use `signal()`.")
-        weights = window_weights(template.energies, window)
-        leading = (index_axis("window", len(weights)),) * (np.ndim(window) > 1)
+            raise ValueError("This is the fit of one image, which has no spectra. Use `signal()`.")
+        shares, energy = region_weights(template, region), template.energy
 
-        def as_map(values: Any, title: str) -> Any:
-            maps = values.T.reshape(-1, *template.grid).astype(contents.dtype)
-            return template.map_signal(maps if leading else maps[0], title, leading)
+        def as_spectrum(values: Any, title: str) -> Any:
+            return template.signal(values.astype(contents.dtype), [], [energy], template.full_type, title)
 
-        std = (
-            as_map(self._with_errors().sum_deviations(weights), "map standard deviation")
-            if self.has_errors
-            else None
-        )
-        return Estimate(as_map(contents.cube.sums(weights), "map"), std)
+        std = None
+        if self.has_errors:
+            deviations = mean_deviations(self._with_errors(), (1, *template.grid)[-2:], shares)
+            std = as_spectrum(deviations, "mean spectrum standard deviation")
+        return Estimate(as_spectrum(contents.cube.means(shares[None])[0], "mean spectrum"), std)
+
+    def draw(self, *, random_state: int | np.random.Generator | None = 0, lazy: bool | None = None) -> Any:
+        """One plausible cube: `signal()` plus errors that go together in space and energy as real ones do.
+
+        The spread of any analysis over some 20 draws, each with its own `random_state`, is its error bar.
+        """
+        contents, template = self._contents, self._contents.template
+        factors = drawn(self._with_errors(), (1, *template.grid)[-2:], np.random.default_rng(random_state))
+        cube = expand(factors, template.grid, contents.dtype, self._is_lazy(lazy))
+        return template.cube_signal(cube, template.full_type, title="draw")
 
     def residual_map(self) -> Any:
         """How far each measured spectrum is from the fit, in deviations of the noise; NaN in the gaps.

@@ -3,7 +3,7 @@
 import copy
 import hashlib
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,6 @@ from scipy import sparse
 from .._engine.factors import ErrorModel, Factors
 from .._io import cubes, sampling
 from .._io.files import close, read_signals
-from .._io.saving import save
 from .._io.template import Template, axis_dicts, index_axis
 from .._solvers.errors import ErrorMaps
 from .._subspace.weak import Unresolved
@@ -22,6 +21,7 @@ from .._support.limits import require_memory
 from .._support.types import Array
 from ..scans._arrays import existing
 from .expansion import Interpolation
+from .export import save
 from .record import Record, attach
 
 FORMAT_VERSION = 1
@@ -39,6 +39,8 @@ class Contents:
     traces: dict[str, Array]  # of the instrument
     dtype: np.dtype[Any]
     lazy: bool
+    #: Of a low-loss signal that was fitted with this one; see `low_loss.scattering`.
+    scattering: dict[str, Array] = field(default_factory=dict)
 
 
 def write_fit(contents: Contents, path: str | os.PathLike[str], *, overwrite: bool) -> None:
@@ -52,6 +54,7 @@ def as_signal(contents: Contents) -> Any:
     require_memory(2.0 * cube.spectra.nbytes, "The spectra of this fit", "Save its `signal()` instead.")
     spectra, arrays = cubes.computed(cube.spectra), _arrays(cube)
     arrays |= {f"trace_{name}": trace for name, trace in contents.traces.items()}
+    arrays |= {f"scattering_{name}": array for name, array in contents.scattering.items()}
     energy = template.energy or index_axis("value", 1)
     signal = template.signal(spectra, [index_axis("component", len(spectra))], [energy], "")
     signal.metadata.add_dictionary(
@@ -164,9 +167,10 @@ def _contents(signal: Any) -> Contents:
     if lacking := {"method", "n_components", "weights", "guided"} - set(record):
         raise KeyError(min(lacking))
     cube = _cube(signal.data, arrays, mask.size)
-    traces = {
-        name.removeprefix("trace_"): array for name, array in arrays.items() if name.startswith("trace_")
-    }
+
+    def named(prefix: str) -> dict[str, Array]:
+        return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
+
     return Contents(
         template,
         cube,
@@ -174,7 +178,8 @@ def _contents(signal: Any) -> Contents:
         order,
         sampling.is_timed(signal),
         record,
-        traces,
+        named("trace_"),
         np.dtype(stored.dtype),
         bool(stored.lazy),
+        named("scattering_"),
     )

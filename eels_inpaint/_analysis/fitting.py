@@ -1,24 +1,19 @@
 """Run a job, and keep its outcome as a `Fit`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
-import hyperspy.api as hs
 import numpy as np
 
 from .._engine import model as engine
-from .._engine import reliability
+from .._engine import pipeline, reliability
 from .._engine.factors import Factors
 from .._instrument.calibration import Calibration, undoing
 from .._instrument.corrections import Corrections
 from .._instrument.visits import Visits
 from .._io import cubes, sampling
 from .._io.acquisition import Acquisition
-from .._io.ingest import acquire
-from .._io.where import Where
-from .._solvers.table import DEFAULT_METHOD
 from .._subspace.pca import fit_subspace
 from .._subspace.spectra import Totals, require_finite
 from .._support.types import Array, Progress
@@ -30,42 +25,6 @@ from .fit_file import Contents
 from .instrument import traces_of
 from .job import Job, progress_bar
 from .orientation import probe_of
-
-
-def fit(
-    signal: Any,
-    method: str = DEFAULT_METHOD,
-    *,
-    guide: Any = None,
-    correct: bool | str | Sequence[str] | None = None,
-    random_state: int | None = 0,
-    show_progressbar: bool | None = None,
-    **options: Any,
-) -> Fit:
-    """Fit any partially sampled map of spectra (EDS, CL, EELS), one image, or a stack of passes of either.
-
-    It takes the keywords of `PartialEELSSpectrum.from_signal` (`mask`, `scan`, `ratio` and so on) and
-    those of `PartialEELSSpectrum.fit`. A 2-D array is taken as an image, and a 3-D one as (y, x, channels).
-    """
-    request = Request(method, guide, correct, random_state, show_progressbar, options)
-    return request.fit(partial(_acquired, signal, options, random_state))
-
-
-def reconstruct(
-    signal: Any,
-    method: str = DEFAULT_METHOD,
-    *,
-    guide: Any = None,
-    correct: bool | str | Sequence[str] | None = None,
-    return_std: bool = False,
-    lazy_output: bool | None = None,
-    random_state: int | None = 0,
-    show_progressbar: bool | None = None,
-    **options: Any,
-) -> Any:
-    """The `signal()` of `fit`, in the input's class; with `return_std`, its `std()` too."""
-    request = Request(method, guide, correct, random_state, show_progressbar, options)
-    return request.reconstruct(partial(_acquired, signal, options, random_state), return_std, lazy_output)
 
 
 class Request(NamedTuple):
@@ -93,28 +52,30 @@ class Request(NamedTuple):
     def _job(self, source: Callable[[], Acquisition], errors: bool | None) -> tuple[Job, list[str]]:
         with recording() as notes:
             acquisition = source()
+        return self.job_for(acquisition, errors), notes
+
+    def job_for(self, acquisition: Acquisition, errors: bool | None) -> Job:
         settings = {"guide": self.guide, "correct": self.correct, "random_state": self.random_state}
-        return Job.checked(acquisition, self.method, self.options, errors=errors, **settings), notes
+        return Job.checked(acquisition, self.method, self.options, errors=errors, **settings)
 
     def _run(self, job: Job, notes: list[str]) -> Fit:
         with progress_bar(self.show_progressbar, job.method.name) as progress:
             return run(job, progress, notes)
 
 
-def _acquired(signal: Any, options: dict[str, Any], random_state: int | None) -> Acquisition:
-    """Takes the keywords that say where it was measured out of `options`."""
-    if isinstance(signal, np.ndarray):
-        signal = (hs.signals.Signal2D if signal.ndim == 2 else hs.signals.Signal1D)(signal)
-    where = {name: options.pop(name) for name in Where.__dataclass_fields__ if name in options}
-    return acquire(signal, Where(**where, random_state=random_state), image=True)
-
-
 def run(job: Job, progress: Progress, earlier_warnings: list[str] | None = None) -> Fit:
+    return run_keeping_model(job, progress, earlier_warnings)[0]
+
+
+def run_keeping_model(
+    job: Job, progress: Progress, earlier_warnings: list[str] | None
+) -> tuple[Fit, engine.Model | None]:
     acquisition = job.acquisition
     with recording() as notes:
         reliability.warn_of_large_gaps(acquisition.grid_mask)
-        cube, details, visits, calibration = (_interpolated if job.method.interpolate else _solved)(
-            job, progress
+        model = None if job.method.interpolate else job.model(progress)
+        cube, details, visits, calibration = (
+            _interpolated(job, progress) if model is None else _solved(job, model)
         )
     made = record.job_record(
         job, details | record.instrument_record(calibration), [*(earlier_warnings or []), *notes]
@@ -132,14 +93,14 @@ def run(job: Job, progress: Progress, earlier_warnings: list[str] | None = None)
             cubes.float_type(acquisition.cube),
             acquisition.lazy,
         )
-    )
+    ), model
 
 
 Outcome = tuple[Factors | Interpolation, record.Record, Visits, Calibration | None]
 
 
-def _solved(job: Job, progress: Progress) -> Outcome:
-    acquisition, model = job.acquisition, job.model(progress)
+def _solved(job: Job, model: engine.Model) -> Outcome:
+    acquisition = job.acquisition
     reliability.warn_if_unreliable(model, job.method)
     if acquisition.full_type == "EELS" and acquisition.energy and acquisition.energies.min() >= 0:
         reliability.warn_if_background_removed(
@@ -156,9 +117,10 @@ def _interpolated(job: Job, progress: Progress) -> Outcome:
     if job.correct:
         measurements = acquisition.measurements()
         raw = fit_subspace(measurements, visits.positions, remove_spikes=False)
-        calibration = engine.calibrated(
+        calibration = job.shared.calibration if job.shared else None
+        calibration = calibration or pipeline.calibrated(
             measurements, raw, visits, job.correct, acquisition.energy_losses, progress
-        )[1]
+        )
         if (corrections := calibration.corrections).changes_spectra:
             spectra = cubes.map_rows(undoing(corrections, raw), spectra)
         if corrections.afterglow:

@@ -9,6 +9,7 @@ import hyperspy.api as hs
 from hyperspy.external.progressbar import progressbar
 
 from .._engine import model as engine
+from .._engine import pipeline
 from .._instrument.corrections import check_flaws
 from .._io.acquisition import Acquisition
 from .._io.guide_image import guide_on_grid
@@ -28,6 +29,7 @@ class Job:
     errors: bool
     random_state: int
     correct: tuple[str, ...]
+    shared: pipeline.Shared | None = None
 
     @classmethod
     def checked(
@@ -82,13 +84,14 @@ class Job:
 
     def model(self, progress: Progress) -> engine.Model:
         acquisition = self.acquisition
-        return engine.fit(
+        return pipeline.fit(
             acquisition.measurements(),
             acquisition.visits(),
             self.method,
             self.options,
             progress,
             correct=self.correct,
+            shared=self.shared,
             energies=acquisition.energy_losses,
             **self.settings(),
         )

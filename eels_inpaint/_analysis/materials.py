@@ -1,7 +1,9 @@
 """Unmix a signal into the spectra and maps of its materials."""
 
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,17 +11,18 @@ import hyperspy.api as hs
 import numpy as np
 
 from .. import __version__
+from .._engine.draws import drawn
 from .._engine.factors import Factors
 from .._io import cubes, sampling
 from .._io.acquisition import Acquisition
 from .._io.ingest import as_map
-from .._io.saving import save_together
 from .._io.template import Template, index_axis
 from .._solvers.table import DEFAULT_METHOD
 from .._subspace.spectra import Spectra
 from .._support.types import Array
 from ..unmixing._estimators import check_settings
 from ..unmixing._extract import check_count, find_abundances, find_endmembers
+from .export import named_paths, save_named, save_together
 from .fit import Fit
 from .fitting import run
 from .job import Job, progress_bar
@@ -28,6 +31,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PARTS = ("endmembers", "abundances", "residual")
+_DRAWS = 20
 
 
 @dataclass(frozen=True, repr=False)
@@ -45,6 +49,16 @@ class Unmixing:
     endmembers: Any
     abundances: Any
     residual: Any
+    _errors: Callable[[], Any] | None = None
+
+    @cached_property
+    def abundances_std(self) -> Any:
+        """The abundances' standard deviation, for these endmembers: their spread over draws of the fit."""
+        if self._errors is None:
+            raise ValueError(
+                "These abundances have no error bars. Unmix a GP `fit`, or the partial signal itself."
+            )
+        return self._errors()
 
     def plot(self) -> "Figure":
         """Show each material's map and spectrum, and the residual."""
@@ -53,20 +67,29 @@ class Unmixing:
         return unmixing_figure(self)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> list[Path]:
-        """Write NAME_endmembers.hspy, NAME_abundances.hspy and NAME_residual.hspy, and return their paths."""
-        paths = part_paths(Path(path))
-        save_together(
-            dict(zip(paths, (getattr(self, part) for part in PARTS), strict=True)), overwrite=overwrite
-        )
-        return paths
+        """Write NAME_endmembers, NAME_abundances and NAME_residual, and return their paths.
+
+        The suffix of `path` gives the format: .hspy (the default) or .zspy. With .tif, .csv or .msa, the maps
+        are TIFF, and the spectra .csv or one .msa each. With .png it is one picture.
+        """
+        parts, suffix = {part: getattr(self, part) for part in PARTS}, Path(path).suffix.lower()
+        if suffix not in (".tif", ".tiff", ".csv", ".msa"):
+            return save_named(self, parts, path, overwrite)
+        spectra, *maps = named_paths(path, PARTS)
+        files = {
+            name.with_suffix(suffix if "tif" in suffix else ".tif"): parts[part]
+            for name, part in zip(maps, PARTS[1:], strict=True)
+        }
+        if suffix != ".msa":
+            return save_together({spectra.with_suffix(".csv"): self.endmembers} | files, overwrite=overwrite)
+        singles = {
+            spectra.with_stem(f"{spectra.stem}_{k}"): self.endmembers.inav[k]
+            for k in range(len(self.endmembers.data))
+        }
+        return save_together(singles | files, overwrite=overwrite)
 
     def __repr__(self) -> str:
         return f"<Unmixing of a {self.residual.data.shape} map into {len(self.endmembers.data)} materials>"
-
-
-def part_paths(path: Path) -> list[Path]:
-    stem, suffix = (path.stem, path.suffix) if path.suffix in (".hspy", ".zspy") else (path.name, ".hspy")
-    return [path.with_name(f"{stem}_{part}{suffix}") for part in PARTS]
 
 
 def unmix(
@@ -137,7 +160,7 @@ def unmix(
     else:
         spectra, algorithm = _known_spectra(endmembers, template, n), "given"
     if measured is not None and is_partial:
-        job = Job.checked(measured, method, {}, random_state=random_state, correct=None)
+        job = Job.checked(measured, method, {}, random_state=random_state, correct=None, errors=None)
         with progress_bar(show_progressbar, job.method.name) as progress:
             signal = run(job, progress)
     constraints = {name: settings[name] for name in ("positive", "sum_to_one", "sparsity")}
@@ -158,7 +181,30 @@ def unmix(
         getattr(result, part).metadata.add_dictionary(
             {"Unmixing": {key: value for key, value in record.items() if value is not None}}
         )
+    if isinstance(signal, Fit) and signal.has_errors:
+        return replace(
+            result,
+            _errors=partial(
+                _abundance_errors, signal._with_errors(), result.abundances, spectra, constraints
+            ),
+        )
     return result
+
+
+def _abundance_errors(
+    factors: Factors, abundances: Any, endmembers: Array, constraints: dict[str, Any]
+) -> Any:
+    shape, rng = (1, *abundances.data.shape[1:])[-2:], np.random.default_rng(0)
+    own = find_abundances(factors, endmembers, **constraints)[0]
+    squares = sum(
+        (find_abundances(drawn(factors, shape, rng), endmembers, **constraints)[0] - own) ** 2
+        for _ in range(_DRAWS)
+    )
+    std = abundances._deepcopy_with_new_data(
+        np.sqrt(squares / _DRAWS).T.reshape(abundances.data.shape).astype(abundances.data.dtype)
+    )
+    std.metadata.General.title += " standard deviation"
+    return std
 
 
 def _spectra_of(full: Any) -> Spectra | Factors:

@@ -111,6 +111,7 @@ def summary(record: Record, mask: Array, instrument: str) -> list[tuple[str, str
     else:
         rows.append(("held-out error", "not measured; see `cross_validate`"))
     rows.append(("instrument", instrument))
+    rows += [("sharpened by", record["sharpened_by"])] if "sharpened_by" in record else []
     rows.append(("guide", _guide_use(record)))
     return (
         rows

@@ -184,7 +184,8 @@ def scan(
 def demo(output: Path, method: str) -> None:
     """Reconstruct the built-in sample from 20 % of its pixels."""
     from .. import data, metrics, plotting, save
-    from ..plotting._draw import offscreen, save_figure
+    from .._support.figures import offscreen
+    from ..plotting._draw import save_figure
 
     sample = data.sample()
     partial = sample.measure(0.2)

@@ -2,8 +2,8 @@
 
 import csv
 from pathlib import Path
-from typing import Any
 
+from .._io.exchange import as_text
 from .._support.atomic import atomic_path
 from .outputs import folder_lock
 from .tasks import Row
@@ -33,7 +33,7 @@ def write_summary(path: Path, rows: list[Row], protected: set[Path]) -> None:
             attempt += 1
             path = path.with_stem(f"{stem}_{attempt}")
         for row in rows:
-            row = {key: _as_text(value) for key, value in row.items()}
+            row = {key: as_text(value) for key, value in row.items()}
             replaced = [number for number, other in enumerate(table) if _replaces(row, other, path.parent)]
             table = [other for number, other in enumerate(table) if number not in replaced]
             table.insert(min(replaced, default=len(table)), row)
@@ -68,12 +68,3 @@ def _our_rows(path: Path) -> list[Row] | None:
     except (UnicodeError, csv.Error):
         return None
     return None if any(None in row for row in rows) else rows
-
-
-def _as_text(value: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula."""
-    return (
-        f"'{value}"
-        if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
-        else value
-    )

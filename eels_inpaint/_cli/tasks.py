@@ -26,9 +26,10 @@ from .._io.ingest import acquire
 from .._io.saving import write_draft
 from .._io.where import Where
 from .._support.atomic import drafts_of, flush
+from .._support.figures import offscreen
 from .._support.types import Array, Progress, no_progress
 from .._support.warnings import collecting
-from ..plotting._draw import DPI, offscreen
+from ..plotting._draw import DPI
 from .flags import WHERE, one_line
 from .outputs import PICTURE_MARK, PICTURES, ROLES, Outputs, saves_logged
 

@@ -1,12 +1,13 @@
 """A cube as a few maps and spectra, and the errors of any sum of its channels."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from .._solvers.errors import ErrorMaps
-from .._subspace.noise import noise_variance
+from .._subspace.noise import noise_covariance
 from .._subspace.weak import Unresolved
 from .._support.threads import slices, thread_map
 from .._support.types import Array
@@ -23,26 +24,13 @@ class ErrorModel:
     unresolved: Unresolved | None
     scale: Array  # (channels,) the whitening that `unresolved` is under
 
-    def unresolved_variance(self, sums: Array | None = None) -> Array | float:
-        """What components too weak to be found add, alike at every pixel."""
-        if self.unresolved is None:
-            return 0.0
-        if sums is not None:
-            return self.unresolved.variance(sums * self.scale)
-        blocks = slices(len(self.scale), 512)
-        return np.concatenate(
-            [
-                self.unresolved.variance(np.eye(b.stop - b.start, len(self.scale), b.start) * self.scale)
-                for b in blocks
-            ]
-        )
+    def unresolved_variance(self) -> Array | float:
+        """What components too weak to be found add in each channel, alike at every pixel."""
+        return 0.0 if self.unresolved is None else self.unresolved.variance(len(self.scale)) * self.scale**2
 
-    def spectra_variance(self, sums: Array | None = None) -> Array:
-        """That of the mean and the component spectra: in each channel, or in the weighted `sums` (rows)."""
-        if sums is None:
-            return self.noise_share * self.noise_std**2 / self.support[:, None]
-        # Smoothing takes little from the noise of a sum.
-        return noise_variance(sums * self.noise_std, self.correlation) / self.support[:, None]
+    def spectra_variance(self) -> Array:
+        """That of the mean and the component spectra, in each channel."""
+        return self.noise_share * self.noise_std**2 / self.support[:, None]
 
 
 @dataclass(frozen=True)
@@ -97,11 +85,32 @@ class Factors:
         """Weighted sums of the channels, one for each row of `weights`, of shape (pixels, sums)."""
         return self.coefficients @ (self.spectra @ weights.T)
 
-    def sum_deviations(self, weights: Array) -> Array:
+    def means(self, shares: Array) -> Array:
+        """Weighted sums of the pixels, one spectrum for each row of `shares`."""
+        return shares @ self.coefficients @ self.spectra
+
+    def mixed_deviations(self, weights: Array, mixing: Callable[[slice], Array]) -> Array:
+        """Those of a mixture of the `sums` that differs from pixel to pixel, as in a linearised ratio.
+
+        `mixing` gives the (pixels, sums) shares for a block of pixels.
+        """
         assert self.errors is not None
-        variance = self.coefficients**2 @ self.errors.spectra_variance(
-            weights
-        ) + self.errors.unresolved_variance(weights)
-        if self.errors.maps is not None:
-            variance += self.errors.maps.variance(self.spectra[1:] @ weights.T)
-        return np.sqrt(np.maximum(variance, 0))
+        errors, loadings = self.errors, weights @ self.spectra[1:].T
+        noise = noise_covariance(weights * errors.noise_std, errors.correlation)
+        hidden = (
+            np.zeros_like(noise)
+            if errors.unresolved is None
+            else errors.unresolved.between(weights * errors.scale)
+        )
+
+        def of(block: slice) -> Array:
+            shares = mixing(block)
+            variance = np.sum(shares @ noise * shares, axis=1) * (
+                self.coefficients[block] ** 2 @ (1 / errors.support)
+            )
+            variance += np.maximum(np.sum(shares @ hidden * shares, axis=1), 0)
+            if errors.maps is not None:
+                variance += errors.maps.part(block).variance_along(shares @ loadings)
+            return np.sqrt(np.maximum(variance, 0))
+
+        return np.concatenate(list(thread_map(of, slices(len(self.coefficients), 50_000))))

@@ -1,16 +1,14 @@
 """From measured spectra to a model of the whole cube."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse, spatial
 
-from .._instrument.calibration import Calibration, calibrate, sure_spikes, undoing, warn_of_scatter
-from .._instrument.corrections import CorrectedSpectra, Corrections
-from .._instrument.guide_alignment import GuideMatcher, moved
+from .._instrument.calibration import Calibration
 from .._instrument.visits import Visits
 from .._solvers.base import Method, Problem, Solution
 from .._solvers.grid import nugget
@@ -19,7 +17,7 @@ from .._subspace.pca import Subspace, fit_subspace, standardise
 from .._subspace.rank import LEAST_SIGNAL
 from .._subspace.spectra import Spectra
 from .._support.limits import require_memory
-from .._support.types import Array, Progress, no_progress, part_of
+from .._support.types import Array, Progress, no_progress
 from .factors import ErrorModel, Factors
 from .physical import with_counts_kept, without_negatives
 from .placement import Placement, noise_of_repeats, pixel_values, place
@@ -68,9 +66,7 @@ class Model:
     def made_physical(self, factors: Factors, measured: Array) -> Factors:
         if not self.subspace.non_negative:
             return factors
-        return without_negatives(
-            factors, self._miss_covariance(), self.error_model().spectra_variance(), measured
-        )
+        return without_negatives(factors, self._miss_covariance(), self.subspace.scale, measured)
 
     def _miss_covariance(self) -> Array:
         """How the coefficients' errors go together: as the misses of held-out pixels, or of neighbours."""
@@ -137,6 +133,7 @@ def subspace_for(
     method: Method,
     options: dict[str, Any],
     progress: Progress = no_progress,
+    companion: Array | None = None,
 ) -> Subspace:
     count, channels = spectra.shape
     require_memory(
@@ -152,6 +149,7 @@ def subspace_for(
         **{option.name: options[option.name] for option in SUBSPACE_OPTIONS},
         extra=extra,
         smooth=options.get("smooth_basis", False),
+        companion=companion,
         progress=progress,
     )
 
@@ -194,82 +192,3 @@ def interpolation_matrix(method: Method, positions: Array, visits: Visits) -> sp
     assert method.interpolate is not None
     placement = place(positions, np.ones(len(positions)), visits.shape)
     return method.interpolate(placement.mask, visits.spacing, placement.offsets) @ placement.mean
-
-
-def calibrated(
-    spectra: Spectra,
-    raw: Subspace,
-    visits: Visits,
-    correct: tuple[str, ...],
-    energies: Array | None,
-    progress: Progress,
-) -> tuple[Spectra, Calibration]:
-    """The spectra at the mean current and energy, and what was found of the instrument."""
-    if visits.sequence is None:
-        if not visits.made_up_order:
-            warn_of_scatter(raw, visits)
-        note = "The visiting order is unknown, so no flaw could be sought. Load the data with `scan`."
-        return spectra, Calibration(Corrections.none(len(visits)), (note,))
-    calibration = calibrate(spectra, raw, visits, correct, energies, progress)
-    if calibration.corrections.changes_spectra:
-        spectra = CorrectedSpectra(spectra, undoing(calibration.corrections, raw))
-    return spectra, calibration
-
-
-def fit(
-    spectra: Spectra,
-    visits: Visits,
-    method: Method,
-    options: dict[str, Any],
-    progress: Progress = no_progress,
-    *,
-    correct: tuple[str, ...] = (),
-    energies: Array | None = None,
-    **settings: Any,
-) -> Model:
-    # The shares of the time by which the subspace, and then the instrument, are done.
-    first = 0.15 if method.gives_errors else 0.4
-    second = first + 0.3 * bool(correct and visits.sequence is not None)
-    subspace = subspace_for(spectra, visits, method, options, part_of(progress, 0, first))
-    calibration, positions = None, visits.positions
-    if correct:
-        spectra, calibration = calibrated(
-            spectra, subspace, visits, correct, energies, part_of(progress, first, second)
-        )
-        corrections = calibration.corrections
-        if corrections.changes_spectra:
-            raw, subspace = subspace, subspace_for(spectra, visits, method, options)
-            sure = sure_spikes(raw)
-            spikes = np.unique(
-                np.vstack([np.column_stack([sure.rows, sure.channels]), subspace.spikes]), axis=0
-            )
-            # What only the corrected spectra leave unexplained is the error of shifting a sharp line.
-            subspace = replace(
-                subspace,
-                spikes=spikes,
-                residual=np.minimum(subspace.residual, raw.residual),
-                non_negative=raw.non_negative,
-            )
-        removal = corrections.afterglow_removal(visits)
-        subspace = replace(
-            subspace, coefficients=removal @ subspace.coefficients, level=removal**2 @ subspace.level
-        )
-        positions = corrections.positions(visits)
-    placement = place(positions, subspace.level, visits.shape)
-    problem, basis = build_problem(
-        subspace, placement, method, progress=part_of(progress, second, 1), spacing=visits.spacing, **settings
-    )
-    shift = None
-    if problem.guide is not None and "drift" in correct and problem.values.size:
-        shift = GuideMatcher(problem).shift_of(problem.guide)
-        problem = replace(problem, guide=moved(problem.guide, shift))
-    return Model(
-        subspace,
-        basis,
-        problem,
-        solve(problem, method, options),
-        visits,
-        placement.row_of,
-        calibration,
-        shift,
-    )

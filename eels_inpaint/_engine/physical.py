@@ -11,9 +11,7 @@ from .._support.threads import slices, thread_map
 from .._support.types import Array
 from .factors import Factors
 
-_BASIS_DEVIATIONS = (
-    2.0  # a value no further below zero is the fault of the component spectra, not of its pixel
-)
+_CHANNELS_MENDED = 30  # by moving one pixel. From 5 to 300 do alike on simulated lines and edges
 _MOST_PROJECTIONS = 40
 _ROUNDS_OF_EXTREMES = 3  # a channel is held to the pixels that were least in any channel, found this often
 _ROUNDING = 1e-7  # of the terms of a sum: a mean below this is zero
@@ -35,14 +33,12 @@ def with_counts_kept(factors: Factors, measured: Array, fitted: Array) -> Factor
     return replace(factors, coefficients=coefficients)
 
 
-def without_negatives(
-    factors: Factors, miss_covariance: Array, spectra_variance: Array, measured: Array
-) -> Factors:
+def without_negatives(factors: Factors, miss_covariance: Array, scale: Array, measured: Array) -> Factors:
     """The nearest factors with no value below zero, and the same counts at the `measured` pixels.
 
     First pixels move, the way in which their errors are likely. So an overshoot beside a strong contrast goes
     back as a whole, in the channels where it was too high as well. What noise in the component spectra still
-    leaves below zero goes by the least change to those channels' maps.
+    leaves below zero goes by the least change to those channels' maps. `scale` is each channel's whitening.
     """
     maps, offset, spectra = factors.coefficients[:, 1:], factors.spectra[0], factors.spectra[1:]
     if not len(spectra):
@@ -53,11 +49,10 @@ def without_negatives(
     centre = maps[measured].mean(axis=0)
     counts = offset + centre @ spectra
     counts[counts < _ROUNDING * np.abs(maps).max(axis=0) @ np.abs(spectra)] = 0
-    slack = _BASIS_DEVIATIONS * np.sqrt(
-        np.mean(factors.coefficients**2, axis=0) @ spectra_variance[:, doubtful]
-    )
     blocks = slices(len(maps), max(1, 300_000 // len(doubtful)))
-    own, limits = spectra[:, doubtful], counts[doubtful] + slack
+    own = spectra[:, doubtful]
+    slack = _slack(maps - centre, own / scale[doubtful], counts[doubtful] / scale[doubtful], miss_covariance)
+    limits = counts[doubtful] + slack * scale[doubtful]
     maps = np.vstack(
         list(thread_map(lambda block: _projected(maps[block] - centre, own, limits, miss_covariance), blocks))
     )
@@ -80,6 +75,28 @@ def without_negatives(
     return replace(
         factors, coefficients=coefficients, spectra=np.vstack([counts - (centre + raised) @ spectra, spectra])
     )
+
+
+def _slack(maps: Array, spectra: Array, means: Array, metric: Array) -> Array:
+    """How far below zero each channel is left for its spectra to mend, so that the cube changes least.
+
+    The tail of a line is mended for almost nothing, where moving its pixels would flatten the whole line.
+    All is in whitened units, and the maps are centred.
+    """
+
+    def within(block: slice) -> tuple[Array, Array, Array]:
+        depth = np.maximum(-(spectra.T @ maps[block].T) - means[:, None], 0)
+        return depth.max(axis=1), block.start + depth.argmax(axis=1), np.einsum("ij,ij->i", depth, depth)
+
+    blocks = slices(len(maps), max(1, 300_000 // len(means)))
+    depths, pixels, squares = (np.array(part) for part in zip(*thread_map(within, blocks), strict=True))
+    depth, deepest = depths.max(axis=0), maps[np.take_along_axis(pixels, depths.argmax(axis=0)[None], 0)[0]]
+    pull = metric @ spectra
+    variance = np.maximum(np.sum(spectra * pull, axis=0), 1e-100)
+    by_pixels = squares.sum(axis=0) * np.sum((pull / variance) ** 2, axis=0)
+    leverage = np.sum(deepest @ np.linalg.pinv(maps.T @ maps, hermitian=True) * deepest, axis=1)
+    by_spectra = _CHANNELS_MENDED * depth**2 / np.maximum(leverage, 1e-100)
+    return depth * by_pixels / (by_pixels + by_spectra + 1e-300)
 
 
 def _least(maps: Array, spectra: Array, blocks: list[slice]) -> tuple[Array, Array]:

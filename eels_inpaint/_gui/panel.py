@@ -12,12 +12,12 @@ import traits.api as t
 from hyperspy.ui_registry import add_gui_method
 
 from .._analysis.cross_validation import cross_validate
+from .._analysis.export import named_paths, save_together
 from .._analysis.fit import Fit
 from .._analysis.fitting import run
 from .._analysis.job import Job
-from .._analysis.materials import part_paths, unmix
+from .._analysis.materials import PARTS, unmix
 from .._io.files import source_file
-from .._io.saving import save_together
 from .._solvers.table import DEFAULT_METHOD, METHODS, options_of
 from .._support.types import Array
 from .._support.warnings import collecting
@@ -210,7 +210,7 @@ class Panel(t.HasTraits):
             signals[path.with_stem(f"{path.stem}_std")] = self.std
         if self.unmixing is not None:
             signals |= zip(
-                part_paths(path),
+                named_paths(path, PARTS),
                 (self.unmixing.endmembers, self.unmixing.abundances, self.unmixing.residual),
                 strict=True,
             )

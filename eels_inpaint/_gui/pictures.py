@@ -3,6 +3,7 @@
 import io
 from typing import Any
 
+from .._support.figures import offscreen
 from ..plotting import _draw
 from ..plotting._diagnostics import draw_residual
 from ..plotting._scans import draw_sampling
@@ -15,7 +16,7 @@ def _png(figure: Any) -> bytes:
     return buffer.getvalue()
 
 
-@_draw.offscreen()
+@offscreen()
 def sampling(panel: Panel) -> bytes:
     figure = _draw.new_figure(3.3, 2.6)
     draw_sampling(
@@ -24,7 +25,7 @@ def sampling(panel: Panel) -> bytes:
     return _png(figure)
 
 
-@_draw.offscreen()
+@offscreen()
 def overview(panel: Panel) -> bytes:
     acquisition, pixel, result = panel.acquisition, panel.pixel, panel.fit
     measured, full, deviation = panel.maps()
@@ -88,11 +89,11 @@ def overview(panel: Panel) -> bytes:
     return _png(figure)
 
 
-@_draw.offscreen()
+@offscreen()
 def materials(panel: Panel) -> bytes:
     return b"" if panel.unmixing is None else _png(panel.unmixing.plot())
 
 
-@_draw.offscreen()
+@offscreen()
 def instrument(panel: Panel) -> bytes:
     return b"" if panel.fit is None else _png(panel.fit.instrument.plot())

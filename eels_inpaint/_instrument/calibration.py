@@ -68,7 +68,7 @@ def calibrate(
     if spectra.shape[1] < _LEAST_CHANNELS:
         wanted = tuple(name for name in wanted if name != "energy_shift")
     fixed = nothing.energy_shift
-    if "energy_shift" in wanted and energies is not None and (width := zero_loss_width(raw, energies)):
+    if "energy_shift" in wanted and energies is not None and (width := zero_loss_width(raw.mean, energies)):
         fixed, wanted = (
             zero_loss_shifts(spectra, raw, width),
             tuple(name for name in wanted if name != "energy_shift"),

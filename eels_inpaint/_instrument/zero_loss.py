@@ -14,9 +14,9 @@ _LEAST_SHIFT = 0.03  # channels. The inelastic tail, and so the thickness, pulls
 _OVER_NOISE = 1.0  # the shifts' variance over that of their estimates
 
 
-def zero_loss_width(subspace: Subspace, energies: Array) -> float | None:
+def zero_loss_width(mean: Array, energies: Array) -> float | None:
     """In channels, of the mean spectrum's peak; None if it has none. `energies` are in eV."""
-    mean, top = subspace.mean, int(subspace.mean.argmax())
+    top = int(mean.argmax())
     if (
         abs(energies[top]) > _NEAR_ZERO
         or energies.min() >= 0

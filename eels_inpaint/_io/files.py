@@ -25,6 +25,7 @@ from .._support.limits import (
     require_grid,
     require_memory,
 )
+from .._support.warnings import SamplingWarning, warn
 from ..scans import _text
 from ..scans._arrays import existing, read_array, reading, untrack_hdf5
 from . import cubes
@@ -80,6 +81,30 @@ def open_signal(
         if signal._lazy
         else signal
     )
+
+
+def open_together(path: str | os.PathLike[str]) -> list[Any]:
+    """The file's spectrum-images that share the most usual grid, in its order. Large ones stay lazy."""
+    path = existing(path)
+    signals = read_signals(path, lazy=True)
+    grids = [
+        signal.axes_manager.navigation_shape if signal.axes_manager.signal_dimension == 1 else ()
+        for signal in signals
+    ]
+    close(signals)
+    usual = max(
+        (grid for grid in grids if grid), key=lambda grid: (grids.count(grid), math.prod(grid)), default=None
+    )
+    if usual is None or len(signals) == 1:
+        return [open_signal(path, lazy=None)]
+    if others := [
+        _described(signal) for signal, grid in zip(signals, grids, strict=True) if grid and grid != usual
+    ]:
+        warn(
+            f"{path.name} also holds spectra on another grid, which were left out: {'; '.join(others)}.",
+            SamplingWarning,
+        )
+    return [open_signal(path, lazy=None, select=number) for number, grid in enumerate(grids) if grid == usual]
 
 
 def close(signals: list[Any]) -> None:

@@ -1,12 +1,11 @@
-"""Save signals whole or not at all."""
+"""Write a signal in HyperSpy's own formats."""
 
 import errno
 import importlib
-import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +13,6 @@ import dask
 import h5py
 import hyperspy.api as hs
 
-from .._support.atomic import atomic_paths
 from .._support.threads import thread_count
 from .hdf5_writing import write_hdf5
 from .streaming import on_cluster, stored_arrays
@@ -36,34 +34,25 @@ def require_zarr() -> Any:
     return zarr
 
 
-def save(signal: Any, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-    """Save a signal as .hspy or .zspy, so that the file is either whole or absent.
+def require_savable(path: Path, signals: Iterable[Any], overwrite: bool) -> None:
+    """The checks for .hspy and .zspy. `signals` are all those that are saved together."""
+    if path.suffix.lower() == ".zspy":
+        require_zarr()
+    if overwrite and any(_reads_from(signal, path) for signal in signals):
+        raise ValueError(
+            f"This lazy signal reads from {path.name}, so replacing that would change it. Choose another "
+            "name, or call `compute()` first."
+        )
 
-    Unlike ``signal.save``, it survives an interruption or a full disk, and can write a lazy
-    signal to .hspy while a `dask.distributed` client is active.
-    """
-    if not isinstance(signal, hs.signals.BaseSignal) and hasattr(signal, "save"):
-        signal.save(path, overwrite=overwrite)
-    else:
-        save_together({Path(path): signal}, overwrite=overwrite)
 
-
-def save_together(signals: Mapping[Path, Any], *, overwrite: bool) -> None:
-    """No file is replaced until all are written."""
-    paths = [path.expanduser() for path in signals]
-    for path in paths:
-        if path.suffix.lower() not in (".hspy", ".zspy"):
-            raise ValueError(f"Cannot save {path.name}: the name must end in .hspy or .zspy.")
-        if path.suffix.lower() == ".zspy":
-            require_zarr()
-        if overwrite and any(_reads_from(other, path) for other in signals.values()):
-            raise ValueError(
-                f"This lazy signal reads from {path.name}, so replacing that would change it. Choose another "
-                "name, or call `compute()` first."
-            )
-    with atomic_paths(paths, overwrite=overwrite) as drafts:
-        for draft, path, signal in zip(drafts, paths, signals.values(), strict=True):
-            write_draft(signal, draft, path)
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Name the file, and not its draft, when the system refuses a write."""
+    try:
+        yield
+    except OSError as error:
+        hint = " Is the disk full?" * (error.errno not in (errno.EACCES, errno.EPERM, errno.EROFS))
+        raise OSError(f"{path.name} could not be written: {error.strerror or error}.{hint}") from error
 
 
 def write_draft(signal: Any, draft: Path, path: Path) -> None:
@@ -74,13 +63,10 @@ def write_draft(signal: Any, draft: Path, path: Path) -> None:
     renamed = not _SAFE_TITLE.fullmatch(title)
     if renamed:
         content["metadata"]["General"]["title"] = "signal"
-    try:
+    with writing(path):
         (_write_zspy if path.suffix.lower() == ".zspy" else _write_hspy)(
             draft, content, title if renamed else None
         )
-    except OSError as error:
-        hint = " Is the disk full?" * (error.errno not in (errno.EACCES, errno.EPERM, errno.EROFS))
-        raise OSError(f"{path.name} could not be written: {error.strerror or error}.{hint}") from error
 
 
 def _write_hspy(draft: Path, content: dict[str, Any], title: str | None) -> None:

@@ -62,7 +62,7 @@ class Template:
     def _kept_metadata(self) -> dict[str, Any]:
         """The source's, less what described its old data."""
         metadata = self.source.metadata.as_dictionary()
-        for record in ("_HyperSpy", "Reconstruction", "Unmixing", "Batch", "Fit"):
+        for record in ("_HyperSpy", "Reconstruction", "Unmixing", "Batch", "Fit", "Map"):
             metadata.pop(record, None)
         for name in ("_sig_variance", "variance"):
             metadata["Signal"].get("Noise_properties", {}).pop(name, None)

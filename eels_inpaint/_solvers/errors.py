@@ -17,6 +17,9 @@ class ErrorMaps(NamedTuple):
     spatial: Array  # (pixels, components) deviations of the interpolation error
     correlation: Array  # (components, components) of that error, over the whole field
     direction: Array  # (2, pixels, components) how the components change together at each pixel
+    #: (components,) the noise variance of a mean over a large area, times that area in pixels.
+    noise_density: Array
+    width: Array  # (2,) in y and x, of the Gaussian blur that makes white noise like the interpolation error
 
     def part(self, pixels: slice | Array) -> "ErrorMaps":
         return self._replace(
@@ -34,11 +37,25 @@ class ErrorMaps(NamedTuple):
         result[:, diagonal, diagonal] += self.noise[pixels]
         return result
 
+    def variance_along(self, vectors: Array) -> Array:
+        """That of each pixel's coefficients times its own row of `vectors`."""
+        scaled = self.spatial * vectors
+        along_edge = np.sum(np.einsum("dpr,pr->dp", self.direction, scaled) ** 2, axis=0)
+        overall = np.sum(scaled @ self.correlation * scaled, axis=1)
+        own = np.sum(self.noise * vectors**2 + EDGE_SHARE * scaled**2 * self.flatness, axis=1)
+        return own + EDGE_SHARE * along_edge + (1 - EDGE_SHARE) * overall
+
+    @property
+    def flatness(self) -> Array:
+        """1 where a map has no direction, so that its share of the edge error is its own; else 0."""
+        return np.maximum(1 - np.sum(self.direction**2, axis=0), 0)
+
     def variance(self, spectra: Array) -> Array:
         """That of `coefficients @ spectra`. For a few outputs it is far quicker than the covariances."""
-        along_edge = np.sum(((self.direction * self.spatial) @ spectra) ** 2, axis=0)
-        # Where a map is flat it has no direction, and its share of the edge error is its own.
-        own = self.noise + EDGE_SHARE * self.spatial**2 * (1 - np.sum(self.direction**2, axis=0))
-        scaled = (self.spatial * spectrum for spectrum in spectra.T)
-        overall = np.column_stack([np.sum(part @ self.correlation * part, axis=1) for part in scaled])
-        return own @ spectra**2 + EDGE_SHARE * along_edge + (1 - EDGE_SHARE) * overall
+        return np.column_stack([self.variance_along(spectrum[None]) for spectrum in spectra.T])
+
+
+def edge_directions(slopes: Array) -> Array:
+    """`ErrorMaps.direction`, from the y and x slopes of the maps."""
+    direction = slopes.reshape(2, slopes.shape[1], -1).transpose(0, 2, 1)
+    return (direction / (np.linalg.norm(direction, axis=0) + 1e-300)).astype(np.float32)

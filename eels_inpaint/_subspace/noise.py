@@ -131,6 +131,16 @@ def noise_variance(weights: Array, correlation: Array) -> Array:
     return np.maximum(total, _LEAST_KEPT * white)
 
 
+def noise_covariance(weights: Array, correlation: Array) -> Array:
+    """The covariance between those sums."""
+    white = weights @ weights.T
+    total = white.copy()
+    for lag in range(1, min(len(correlation), weights.shape[-1])):
+        cross = weights[:, lag:] @ weights[:, :-lag].T
+        total += correlation[lag] * (cross + cross.T)
+    return total if (np.diag(total) >= _LEAST_KEPT * np.diag(white)).all() else white
+
+
 def leading_directions(matrix: Array, k: int) -> Array:
     """Rows that span the k leading right singular vectors, by subspace iteration."""
     directions = np.random.default_rng(0).standard_normal((min(k + 4, *matrix.shape), matrix.shape[1]))

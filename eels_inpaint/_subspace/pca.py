@@ -1,9 +1,7 @@
 """Weighted PCA of the measured spectra, in two passes after a pilot sample."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage, spatial
@@ -12,23 +10,20 @@ from .._support.threads import single_threaded_blas
 from .._support.types import Array, Progress, no_progress
 from . import rank as ranks
 from . import weak
+from .components import find_components, with_shared
 from .flicker import flickering_channels
-from .noise import MIN_SIZE, Pilot, fit_pilot, lag_products, noise_variance
-from .scatter import Scatter, despiked_scatter, remainder
-from .smoothing import smooth_spectra
+from .noise import Pilot, fit_pilot, lag_products, noise_variance
+from .scatter import despiked_scatter, remainder
+from .smoothing import smoothed_basis
 from .spectra import Spectra, Totals, require_finite
 from .spikes import Peaks
 
 _PILOT_SPECTRA = 1000
-_SMOOTH_WIDTHS = (8, 40)  # channels a dimension, in the searches for weak, smooth components
 _BANDS = (8, 32)  # widths, in channels, of the features sought in the residuals
 _LEVEL_NEIGHBOURS = 8
 _BEYOND_CHANCE = 50  # counts that a component adds to one spectrum
-_KEPT_OVER, _KEPT_WITHIN = 3.0, 0.01  # channels, as a Gaussian deviation; and the share
 _LEAST_NOISE = 0.02  # in whitened units; below it, components leave only rounding errors
-_LEAST_EIGENVALUE = 0.1  # whitened noise has eigenvalues above 1; those far below are rounding errors
 _OWN_COMPONENT = 0.5  # the leverage from which a channel has a component to itself
-_SMOOTH_MARGIN = 3.0  # twice the usual one, since few eigenvalues fix the edge of a small search
 
 
 @dataclass(frozen=True)
@@ -82,12 +77,13 @@ def fit_subspace(
     remove_spikes: bool = True,
     extra: int = 0,
     smooth: bool = False,
+    companion: Array | None = None,
     progress: Progress = no_progress,
 ) -> Subspace:
     """Find the subspace of `spectra`, measured at `positions`, and keep `extra` components past it.
 
     With `smooth`, the mean and the basis are denoised along energy, and weak components are sought by
-    where they lie.
+    where they lie. `companion` has columns of another signal at the same spectra, which reveal more.
     """
     n, channels = spectra.shape
     sample = spectra.take(np.sort(np.random.default_rng(0).permutation(n)[:_PILOT_SPECTRA]))
@@ -97,7 +93,7 @@ def fit_subspace(
     progress(0.2)
 
     search = remove_spikes and len(pilot.basis) > 0 and channels >= 32
-    fit = partial(_fit_whitened, spectra, positions, n_components, noise, search, extra, smooth)
+    fit = partial(_fit_whitened, spectra, positions, n_components, noise, search, extra, smooth, companion)
     subspace = fit(pilot, progress)
     if search:
         kept = slice(subspace.rank)
@@ -117,18 +113,21 @@ def _fit_whitened(
     search: bool,
     extra: int,
     smooth: bool,
+    companion: Array | None,
     pilot: Pilot,
     progress: Progress,
 ) -> Subspace:
     n, channels = spectra.shape
     scatter, centre, spikes = despiked_scatter(spectra, pilot, positions, search)
     progress(0.6)
-    components = _components(scatter, n_components, extra)
+    components = find_components(scatter, n_components, extra, pilot.count > 0)
+    if companion is not None and n_components is None and components.noisy:
+        components = with_shared(spectra, pilot, spikes, companion, scatter, extra)
     live = scatter.varying
     basis, explained = components.basis * live, components.explained * live
     noise_share = np.ones((1 + len(basis), channels))
     if smooth and components.noisy:
-        centre, basis, noise_share = _smoothed(pilot, centre, basis, scatter)
+        centre, basis, noise_share = smoothed_basis(pilot, centre, basis, scatter)
         explained = basis if len(basis) >= len(explained) else explained
     non_negative = scatter.lowest >= 0
     del scatter
@@ -242,122 +241,6 @@ def _from_neighbours(level: Array, positions: Array) -> Array:
         positions, np.arange(2, min(_LEVEL_NEIGHBOURS + 1, len(level)) + 1)
     )[1]
     return level[near].mean(axis=1)
-
-
-def _count_keeping(smooth: Array, measured: Array) -> Array:
-    """The factors that give a denoised mean nearly the measured counts about each channel."""
-    factors = np.ones(len(smooth))
-    for _ in range(3):
-        wanted, held = (
-            ndimage.gaussian_filter1d(spectrum.clip(0), _KEPT_OVER)
-            for spectrum in (measured, smooth * factors)
-        )
-        ratio = np.divide(wanted, held, out=np.ones_like(held), where=held > 0).clip(0.2, 5)
-        factors *= ratio / ratio.clip(1 - _KEPT_WITHIN, 1 + _KEPT_WITHIN)
-    return factors
-
-
-def _smoothed(pilot: Pilot, centre: Array, basis: Array, scatter: Scatter) -> tuple[Array, Array, Array]:
-    """The centre and basis denoised along energy, and the share of their noise variance that is left."""
-    live = scatter.varying
-    # The scale follows the noisy mean. Divided by a smooth one, a smooth spectrum stays smooth.
-    ripple = (pilot.scale / np.exp(ndimage.gaussian_filter1d(np.log(pilot.scale), 2.0)))[live]
-    spectra = np.vstack([centre + pilot.mean / pilot.scale, basis])
-    precision = np.sqrt(scatter.count * np.r_[1, np.diag(scatter.within(basis))] / scatter.noise_power(basis))
-    factor = np.outer(precision, ripple)
-    left = np.ones_like(spectra)
-    smooth, left[:, live] = smooth_spectra(spectra[:, live] * factor, pilot.correlation)
-    spectra[:, live] = smooth / factor
-    vectors, triangle = np.linalg.qr(spectra[1:].T)
-    if pilot.count:
-        spectra[0] *= _count_keeping(spectra[0] * pilot.scale, centre * pilot.scale + pilot.mean)
-    return spectra[0] - pilot.mean / pilot.scale, (vectors * np.sign(np.diag(triangle))).T, left
-
-
-class _Components(NamedTuple):
-    basis: Array
-    searched: Array  # the dimension of the space in which each was found
-    rank: int
-    explained: Array  # all that is signal: the noise is what these leave, even if the user keeps fewer
-    eigenvalues: Array
-    threshold: float
-    stein: Array | None
-    noise_known: bool
-    noisy: bool
-
-
-def _components(scatter: Scatter, n_components: int | str | None, extra: int) -> _Components:
-    live = int(scatter.varying.sum())
-    size = min(scatter.count - 1, live)
-    fixed = n_components if isinstance(n_components, int) else 0
-    noise_known = min(scatter.count, live) >= MIN_SIZE
-    total = scatter.total
-    # Most samples have few components, and few eigenvalues are cheaper to find.
-    for most in (ranks.MAX_RANK // 4, ranks.MAX_RANK):
-        wanted = size if n_components == "stein" else max(fixed, most) + max(ranks.BULK, extra)
-        eigenvalues, vectors = scatter.leading(min(size, wanted))
-        floor = max(1e-12 * eigenvalues.max(initial=0), _LEAST_EIGENVALUE if noise_known else 1e-20)
-        above = int(np.sum(eigenvalues > floor))
-        rank, threshold = (
-            ranks.bulk_edge_rank(eigenvalues, size, floor, most) if noise_known else (above, floor)
-        )
-        if not noise_known:
-            break
-        # No component is lost that the noise cannot account for.
-        clipped, least = np.maximum(eigenvalues, floor), rank
-        while least < min(above, most) and ranks.may_exceed(clipped, least, size, total):
-            least += 1
-        if least > rank:
-            rank, threshold = least, float(np.sqrt(clipped[least - 1] * clipped[least]))
-        if rank < most - 2:
-            break
-    noisy = noise_known and above > rank
-
-    stein = None
-    if n_components == "stein" and noisy:
-        positive = eigenvalues[eigenvalues > 1e-12 * eigenvalues[0]]
-        stein = ranks.stein_correction(positive)
-        rank = int(np.sum(stein > stein[-1]))
-        threshold = float(eigenvalues[rank])
-        # With fewer spectra than channels, the noise of all channels crowds into fewer eigenvalues.
-        stein[rank:] *= len(positive) / live
-
-    explained, searched = vectors[:rank], [live] * rank
-    if n_components is None and noisy:
-        for faint, dimension in _smooth_components(scatter, explained):
-            explained, searched = np.vstack([explained, faint]), searched + [dimension] * len(faint)
-    if len(explained) > rank:
-        vectors = np.linalg.qr(np.vstack([explained, vectors[len(explained) :]]).T)[0].T
-    rank = min(fixed, len(vectors)) if fixed else len(explained)
-    basis = vectors[: rank + extra]
-    dimensions = np.array([*searched, *[live] * len(basis)][: len(basis)])
-    return _Components(basis, dimensions, rank, explained, eigenvalues, threshold, stein, noise_known, noisy)
-
-
-def _smooth_components(scatter: Scatter, known: Array) -> Iterator[tuple[Array, int]]:
-    """Components under the noise edge of all channels that rise above that of slow spectra alone.
-
-    Yields them with the dimension of each search.
-    """
-    live, room = int(scatter.varying.sum()), ranks.MAX_RANK - len(known)
-    dimensions = [live // width for width in _SMOOTH_WIDTHS]
-    dimensions = [size for size in dimensions if min(size, scatter.count - 1 - len(known)) >= 16]
-    if not dimensions or dimensions[0] + len(known) > live:
-        return
-    angles = (np.arange(len(scatter.varying)) + 0.5) * (np.pi / len(scatter.varying))
-    cosines = np.cos(np.outer(np.arange(dimensions[0]), angles)) * scatter.varying
-    slow = np.linalg.qr(np.vstack([known, cosines]).T)[0].T[len(known) :]
-    covariance, taken = scatter.within(slow), np.empty((0, len(slow)))
-    for dimension in dimensions:
-        directions = np.linalg.qr(np.vstack([taken, np.eye(dimension, len(slow))]).T)[0].T[len(taken) :]
-        eigenvalues, vectors = np.linalg.eigh(directions @ covariance @ directions.T)
-        size = min(len(directions), scatter.count - 1 - len(known) - len(taken))
-        rank = ranks.bulk_edge_rank(
-            eigenvalues[::-1][:size], size, 1e-3, ranks.MAX_RANK, margin=_SMOOTH_MARGIN
-        )[0]
-        faint = vectors.T[::-1][: max(0, min(rank, room - len(taken)))] @ directions
-        taken = np.vstack([taken, faint])
-        yield faint @ slow, dimension
 
 
 def _project(

@@ -1,7 +1,7 @@
 """The weighted covariance of the whitened spectra, accumulated in one pass with spikes left out."""
 
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -55,6 +55,11 @@ class Scatter:
         return values, (vectors * np.sign(largest)).T
 
     @property
+    def variances(self) -> Array:
+        """That of each channel."""
+        return np.einsum("ij,ij->j", self.matrix, self.matrix) if self._is_rows else np.diag(self.matrix)
+
+    @property
     def total(self) -> float:
         """The sum of all eigenvalues."""
         return float(np.vdot(self.matrix, self.matrix) if self._is_rows else np.trace(self.matrix))
@@ -62,6 +67,11 @@ class Scatter:
     def noise_power(self, basis: Array) -> float:
         """The mean variance of a channel once `basis` is taken out."""
         return max(float(self.total - np.trace(self.within(basis))) / self.varying.sum(), 1e-12)
+
+    def without(self, columns: Array, effects: Array) -> "Scatter":
+        """What a regression on orthonormal `columns` leaves. `effects` are its sums of the spectra."""
+        effects = effects / np.sqrt(self.count - 1)
+        return replace(self, matrix=self.matrix - (columns if self._is_rows else effects.T) @ effects)
 
     def within(self, basis: Array) -> Array:
         """The covariance of the coefficients on the rows of `basis`."""

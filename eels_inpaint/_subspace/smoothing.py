@@ -2,13 +2,16 @@
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft
+from scipy import fft, ndimage
 
 from .._support.types import Array
+from .noise import Pilot
+from .scatter import Scatter
 
 _WIDTHS = (16, 32, 64)  # of the windows, in channels: from a white line to a slow background
 _THRESHOLD = 3.3  # deviations, which one coefficient of noise in a thousand passes
 _DROPPED_SIGNAL = 0.1  # of its noise variance: the signal that a dropped coefficient may have held
+_KEPT_OVER, _KEPT_WITHIN = 3.0, 0.01  # channels, as a Gaussian deviation; and the share
 
 
 def smooth_spectra(spectra: Array, correlation: Array) -> tuple[Array, Array]:
@@ -52,3 +55,33 @@ def _at_width(spectra: Array, correlation: Array, width: int) -> Array:
     # What passes keeps its noise; what was dropped may have held a little signal.
     left = ((gains + _DROPPED_SIGNAL * (1 - gains)) * noise) @ (cosines**2).T
     return np.array([smooth, average(left, gains)])
+
+
+def _count_keeping(smooth: Array, measured: Array) -> Array:
+    """The factors that give a denoised mean nearly the measured counts about each channel."""
+    factors = np.ones(len(smooth))
+    for _ in range(3):
+        wanted, held = (
+            ndimage.gaussian_filter1d(spectrum.clip(0), _KEPT_OVER)
+            for spectrum in (measured, smooth * factors)
+        )
+        ratio = np.divide(wanted, held, out=np.ones_like(held), where=held > 0).clip(0.2, 5)
+        factors *= ratio / ratio.clip(1 - _KEPT_WITHIN, 1 + _KEPT_WITHIN)
+    return factors
+
+
+def smoothed_basis(pilot: Pilot, centre: Array, basis: Array, scatter: Scatter) -> tuple[Array, Array, Array]:
+    """The centre and basis denoised along energy, and the share of their noise variance that is left."""
+    live = scatter.varying
+    # The scale follows the noisy mean. Divided by a smooth one, a smooth spectrum stays smooth.
+    ripple = (pilot.scale / np.exp(ndimage.gaussian_filter1d(np.log(pilot.scale), 2.0)))[live]
+    spectra = np.vstack([centre + pilot.mean / pilot.scale, basis])
+    precision = np.sqrt(scatter.count * np.r_[1, np.diag(scatter.within(basis))] / scatter.noise_power(basis))
+    factor = np.outer(precision, ripple)
+    left = np.ones_like(spectra)
+    smooth, left[:, live] = smooth_spectra(spectra[:, live] * factor, pilot.correlation)
+    spectra[:, live] = smooth / factor
+    vectors, triangle = np.linalg.qr(spectra[1:].T)
+    if pilot.count:
+        spectra[0] *= _count_keeping(spectra[0] * pilot.scale, centre * pilot.scale + pilot.mean)
+    return spectra[0] - pilot.mean / pilot.scale, (vectors * np.sign(np.diag(triangle))).T, left

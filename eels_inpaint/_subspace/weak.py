@@ -31,12 +31,15 @@ class Unresolved(NamedTuple):
     covariance: Array  # among the slowest cosines of the whitened spectra; an estimate, so not positive
     standard_error: float  # of the variance that it gives a sum of unit noise
 
-    def variance(self, weights: Array) -> Array:
-        """That of sums of the whitened channels, as far as it stands above its own error."""
+    def variance(self, channels: int) -> Array:
+        """That of each whitened channel, as far as it stands above its own error."""
+        slow = fft.idct(np.eye(len(self.covariance), channels), norm="ortho").T
+        return np.maximum(np.sum((slow @ self.covariance - self.standard_error * slow) * slow, axis=1), 0)
+
+    def between(self, weights: Array) -> Array:
+        """The covariance between sums of the whitened channels, less its error. It need not be positive."""
         slow = fft.dct(weights, norm="ortho")[:, : len(self.covariance)]
-        return np.maximum(
-            np.sum(slow @ self.covariance * slow, axis=1) - self.standard_error * np.sum(slow**2, axis=1), 0
-        )
+        return slow @ self.covariance @ slow.T - self.standard_error * slow @ slow.T
 
 
 def slow_directions(known: Array, live: Array) -> Array:

@@ -1,5 +1,8 @@
 """Figures that tell whether to trust a reconstruction."""
 
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,9 +13,14 @@ from .._analysis.fit import Fit
 from .._analysis.orientation import was_turned
 from .._engine.reliability import UNEXPLAINED
 from .._io.acquisition import Acquisition
+from .._support.threads import slices
+from .._support.warnings import collecting
 from . import _draw
+from ._estimates import draw_signal
 from ._instrument import draw_instrument
 from ._maps import draw_before_after
+
+_MAPS_IN_A_ROW = 3
 
 
 def eigenvalues(result: Any) -> Figure:
@@ -50,13 +58,17 @@ def residuals(result: Any, measured: Any = None) -> Figure:
 
 
 def report(measured: Any, result: Any, *, window: tuple[float, float] | None = None) -> Figure:
-    """One page: before and after, residuals, eigenvalues and convergence; for a fit, its instrument too."""
+    """One page: before and after, residuals, eigenvalues and convergence.
+
+    For a fit, also its uncertainty, the elements that its metadata name, and what the instrument did.
+    """
     record = _record(result)
-    with_traces = isinstance(result, Fit) and bool(result.instrument.corrected)
-    figure = page = _draw.new_figure(12.5, 7.2 + 3.0 * with_traces)
-    if with_traces:
-        page, below = figure.subfigures(2, 1, height_ratios=[7.2, 3.0])
-        draw_instrument(below, result.instrument)
+    strips = _strips(result, window) if isinstance(result, Fit) else []
+    figure = page = _draw.new_figure(12.5, 7.2 + 3.0 * len(strips))
+    if strips:
+        page, *below = figure.subfigures(1 + len(strips), 1, height_ratios=[7.2] + [3.0] * len(strips))
+        for draw, place in zip(strips, below, strict=True):
+            draw(place)
     left, right = page.subfigures(1, 2, width_ratios=[2, 1])
     draw_before_after(left, measured, result, window, None, None)
     axes = right.subplots(
@@ -68,6 +80,29 @@ def report(measured: Any, result: Any, *, window: tuple[float, float] | None = N
         _draw_convergence(axes[2], record)
     figure.suptitle(_draw.plain(result.metadata.General.title))
     return figure
+
+
+def _strips(fit: Fit, window: Any) -> list[Callable[[Any], None]]:
+    """What draws each further row of a fit's report."""
+    energies, maps = _draw.view(fit).energies, []
+    if fit.has_errors:
+        whole = (energies.min(), energies.max() + np.ptp(energies) / max(len(energies) - 1, 1))
+        std = fit.std(lazy=False) if _draw.view(fit).energy is None else fit.map(window or whole).std
+        maps.append((std, "Uncertainty of the map above", "magma"))
+    # Without the microscope's parameters, or for EDS, there are none to show.
+    with suppress(ValueError), collecting():
+        elements = fit.elements()
+        doubt = " (the model fits badly)" * any("badly" in text for text in elements.warnings)
+        maps += [(amount.value, name + doubt, "viridis") for name, amount in elements.amounts.items()]
+
+    def draw_row(figure: Any, row: list[Any]) -> None:
+        for column, shown in enumerate(row):
+            draw_signal(figure.add_subplot(1, _MAPS_IN_A_ROW, column + 1), *shown)
+
+    strips: list[Callable[[Any], None]] = [
+        partial(draw_row, row=maps[part]) for part in slices(len(maps), _MAPS_IN_A_ROW)
+    ]
+    return strips + [partial(draw_instrument, instrument=fit.instrument)] * bool(fit.instrument.corrected)
 
 
 def _record(result: Any) -> Any:

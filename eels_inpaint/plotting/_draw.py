@@ -1,9 +1,6 @@
 """The pieces that every figure is made of."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,6 +19,7 @@ from .._io.ingest import as_map
 from .._io.template import Axis, Template, axis_units
 from .._io.template import axis_values as axis_values
 from .._support.atomic import atomic_path
+from .._support.figures import is_offscreen
 from .._support.types import Array
 from ..signals import PartialEELSSpectrum
 
@@ -29,21 +27,9 @@ DPI = 110
 GAP_COLOUR = "#dfe3e8"
 MEASURED, RESULT, TRUTH = "#9aa5b1", "#1565c0", "#e65100"
 
-_offscreen = ContextVar("offscreen", default=False)
-
-
-@contextmanager
-def offscreen() -> Iterator[None]:
-    """Make figures that pyplot never sees: they need no screen, and are safe in a thread."""
-    token = _offscreen.set(True)
-    try:
-        yield
-    finally:
-        _offscreen.reset(token)
-
 
 def new_figure(width: float, height: float) -> Any:
-    if _offscreen.get():
+    if is_offscreen():
         return Figure((width, height), layout="constrained")
     import matplotlib.pyplot as plt
 
@@ -120,7 +106,7 @@ def axis_label(axis: Axis, name: str, units: str = "") -> str:
     return f"{name} ({units})" if units else name
 
 
-def quantity(acquisition: View) -> str:
+def quantity(acquisition: Template) -> str:
     return plain(acquisition.source.metadata.get_item("Signal.quantity", "Intensity"))
 
 
@@ -213,7 +199,7 @@ def _scale_bar(ax: Any, width: float, height: float, units: str) -> None:
     ax.add_artist(bar)
 
 
-def draw_spectra(ax: Any, acquisition: View, curves: list[tuple[Array, str, str]], title: str) -> None:
+def draw_spectra(ax: Any, acquisition: Template, curves: list[tuple[Array, str, str]], title: str) -> None:
     """Curves as (values, label, colour)."""
     assert acquisition.energy is not None
     for values, label, colour in curves:

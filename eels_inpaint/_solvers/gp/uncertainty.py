@@ -9,7 +9,7 @@ import numpy as np
 from scipy import optimize
 
 from ..._support.types import Array
-from ..errors import ErrorMaps
+from ..errors import ErrorMaps, edge_directions
 from .kernel import Kernel
 from .neighbourhoods import Neighbourhoods
 from .search import Search
@@ -18,6 +18,7 @@ from .untested import Untested
 
 _SLOPE_BLUR = 0.7  # reaches; it keeps noise out of the slopes
 _NOISE_IN_MISS = 1.5  # a miss holds its own noise, and about half as much again from its neighbours
+_ERROR_WIDTH = 0.8  # reaches, over which errors go together; benchmarks/error_bars.py checks it
 _REWEIGHTINGS = 15
 
 
@@ -117,12 +118,15 @@ def error_maps(
         lost = 1 - kept**2 + aliased[component] * np.minimum(untested.distance[pixels] / 2, 1) ** 2
         spatial[:, component] = np.sqrt(kept**2 * variance + np.minimum(lost, 1) * problem.signal[component])
 
-    direction = slopes(maps, problem.spacing).reshape(2, count, -1).transpose(0, 2, 1)
-    direction /= np.linalg.norm(direction, axis=0) + 1e-300
     product = scaled.T @ scaled + 1e-9 * np.eye(count)
     correlation = product / np.sqrt(np.outer(np.diag(product), np.diag(product)))
     return ErrorMaps(
-        (gain[pixels] * problem.noise).astype(np.float32), spatial, correlation, direction.astype(np.float32)
+        (gain[pixels] * problem.noise).astype(np.float32),
+        spatial,
+        correlation,
+        edge_directions(slopes(maps, problem.spacing)),
+        problem.noise * problem.level.mean() / problem.mask.mean(),
+        _ERROR_WIDTH * search.reach / np.array(problem.spacing),
     )
 
 

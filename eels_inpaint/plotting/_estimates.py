@@ -1,0 +1,101 @@
+"""Maps and spectra with their errors."""
+
+import textwrap
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from .._io import cubes
+from .._io.template import Template, axis_dicts
+from . import _draw
+
+
+def estimate_figure(estimate: Any) -> Figure:
+    value, std = estimate
+    if (
+        value.axes_manager.signal_dimension == 1
+        and "Map" not in value.metadata
+        and not value.axes_manager.navigation_dimension
+    ):
+        figure = _draw.new_figure(7.0, 3.8)
+        draw_spectrum(figure.add_subplot(), estimate)
+        return figure
+    pairs = [estimate]
+    if value.axes_manager.navigation_dimension:
+        pairs = [(value.inav[k], None if std is None else std.inav[k]) for k in range(len(value.data))]
+    columns = 1 + (std is not None)
+    figure = _draw.new_figure(4.7 * columns, 3.9 * len(pairs))
+    for number, (row, pair) in enumerate(
+        zip(figure.subplots(len(pairs), columns, squeeze=False), pairs, strict=True)
+    ):
+        draw_estimate(row, pair, _title(value, number))
+    return figure
+
+
+def draw_estimate(axes: Any, estimate: Any, title: str) -> None:
+    """A map, and its error if there is one and a place for it."""
+    for ax, signal, name, cmap in zip(
+        axes, estimate, (title, "Its standard deviation"), ("viridis", "magma"), strict=False
+    ):
+        if signal is not None:
+            draw_signal(ax, signal, name, cmap)
+
+
+def draw_signal(ax: Any, signal: Any, title: str, cmap: str) -> None:
+    label = _draw.plain(signal.metadata.get_item("Signal.quantity", "Intensity"))
+    _draw.draw_map(
+        ax,
+        cubes.computed(signal.data).astype(float),
+        axis_dicts(signal.axes_manager.signal_axes),
+        title,
+        label=label,
+        cmap=cmap,
+    )
+
+
+def draw_spectrum(ax: Any, estimate: Any) -> None:
+    value, std = estimate
+    template, middle = (
+        Template(value, [], axis_dicts(value.axes_manager.signal_axes)[0]),
+        cubes.computed(value.data),
+    )
+    if std is not None:
+        spread = 1.96 * std.data
+        ax.fill_between(
+            template.energies,
+            middle - spread,
+            middle + spread,
+            color=_draw.RESULT,
+            alpha=0.25,
+            linewidth=0,
+            label="95 % interval",
+        )
+    _draw.draw_spectra(ax, template, [(middle, "", _draw.RESULT)], _draw.plain(value.metadata.General.title))
+
+
+def _title(signal: Any, number: int = 0) -> str:
+    made = signal.metadata.get_item("Map")
+    if made is None:
+        return _draw.plain(signal.metadata.General.title)
+    if "window" not in made:
+        return _draw.plain(made.name[:1].upper() + made.name[1:])
+    start, stop = np.reshape(made.window, (-1, 2))[number]
+    above = "" if made.background_model == "none" else f", above a {made.background_model}"
+    return _draw.plain(f"{start:g} to {stop:g} {made.units}".strip() + above)
+
+
+def elements_figure(maps: Any) -> Figure:
+    rows = 2 + (next(iter(maps.percent.values())).std is not None)
+    figure = _draw.new_figure(max(3.7 * len(maps.amounts), 5.5), 2.9 * rows + 0.5)
+    for column, (name, amount) in zip(
+        figure.subplots(rows, len(maps.amounts), squeeze=False).T, maps.amounts.items(), strict=True
+    ):
+        draw_signal(column[0], amount.value, f"{name}: amount", "viridis")
+        draw_signal(column[1], maps.percent[name].value, f"{name}: atomic per cent", "cividis")
+        if rows > 2:
+            draw_signal(column[2], maps.percent[name].std, "Its standard deviation", "magma")
+    notes = (amount.value.metadata.Map.note, *maps.warnings)
+    width = int(17 * figure.get_figwidth())
+    figure.supxlabel("\n".join(textwrap.fill(note.replace("`", ""), width) for note in notes), fontsize=8)
+    return figure
