@@ -37,6 +37,7 @@ _LEAST_CHANNELS = 4  # before the first edge, and after the last
 # The range of the fit: from this share of the first onset, to this far past the last. One smooth
 # background holds no further.
 _RANGE_START, _RANGE_PAST, _RANGE_SHARE_PAST = 0.7, 200.0, 0.4
+_NEGATIVE, _NEGATIVE_SHARE = 5.0, 0.02  # deviations below zero, in this share of the map, are no chance
 _PRESENT = 2.0  # deviations of the total amount; below that there is vacuum, which has no composition
 _PRESENT_SHARE = 0.02  # the same without error bars, as a share of the largest total
 
@@ -121,7 +122,9 @@ def element_maps(
         spreads, mixing = _spreads(scattering, energies)
         weights = np.array([model.weights(spread) for spread in spreads])
         _warn_of_misfit(contents, model, spreads[int(mixing.sum(axis=0).argmax())])
-    amounts, amount_errors, percent, percent_errors = _amounts(contents, weights, mixing)
+        amounts, amount_errors, percent, percent_errors = _amounts(contents, weights, mixing)
+        for name, amount, error in zip(edges, amounts, amount_errors, strict=True):
+            _warn_if_negative(name, amount, error)
 
     made = parameters | {
         "cross_sections": table.name,
@@ -189,7 +192,8 @@ def _edges(
         raise ValueError(" ".join(reasons))
     for reason in reasons:
         warn(f"An element of the metadata was left out. {reason}", ReconstructionWarning)
-    return edges
+    # exspy keeps the metadata's elements as a set, whose order changes from run to run.
+    return edges if elements is not None else dict(sorted(edges.items(), key=lambda item: item[1][0].onset))
 
 
 def _model(
@@ -255,11 +259,25 @@ def _warn_of_misfit(contents: Contents, model: EdgeModel, spread: Array | None) 
     error = np.sqrt(noise_variance(np.ones(50), correlation) / 50 / mask.sum())
     if (energy := model.misfit(spectra, np.full(len(spectra), error), spread)) is not None:
         near = cross_sections.edges_near(energy, max(8.0, 2 * (model.energies[1] - model.energies[0])))[:3]
+        structured = model.energies[model.structured]
+        wider = np.any((structured <= energy) & (structured > energy - _BEFORE_ONSET))
         warn(
-            f"The model fits badly at {energy:.0f} eV, so the amounts are biased. An element may be left out"
+            f"The model fits badly at {energy:.0f} eV, so the amounts are biased. "
+            + "The fine structure may reach past `fine_structure_width`. " * bool(wider)
+            + "An element may be left out"
             + f" ({', '.join(near)})" * bool(near)
             + "; or the sample is thick, or the energy axis is off. Add the element, or narrow "
             "`signal_range`.",
+            ReconstructionWarning,
+        )
+
+
+def _warn_if_negative(name: str, amount: Array, error: Array | None) -> None:
+    if error is not None and (share := np.mean(amount < -_NEGATIVE * error)) > _NEGATIVE_SHARE:
+        warn(
+            f"{name} is negative beyond its error bar in {share:.0%} of the map, so the model does not hold "
+            "there: the tail of an earlier edge or the background has another shape. For this element, "
+            "prefer `map` with a background just before its edge.",
             ReconstructionWarning,
         )
 

@@ -47,6 +47,12 @@ def window_weights(axis: Array, windows: Any) -> Array:
     return weights
 
 
+def cropped(signal: Any, window: Any) -> Any:
+    """The signal's channels in one window."""
+    channels = np.flatnonzero(window_weights(signal.axes_manager.signal_axes[0].axis, window)[0])
+    return signal.isig[int(channels[0]) : int(channels[-1]) + 1]
+
+
 def require_calibration(template: Template, what: str) -> None:
     energies = template.energies
     if template.energy is None or (

@@ -12,15 +12,15 @@ from prettytable import PrettyTable
 from .._analysis.job import progress_bar
 from .._io.saving import require_zarr
 from .._support.atomic import remove_abandoned_drafts, require_writable
-from . import cluster
+from . import cluster, roles
 from .flags import one_line
 from .inputs import SIDE_FILES, find_inputs, side_files
 from .outputs import Outputs, mark_for
 from .summary import write_summary
-from .tasks import PASSED_OVER, Row, Task, perform, quiet_libraries, roles_for
+from .tasks import PASSED_OVER, Row, Task, perform, quiet_libraries
 
 _SHOWN = ("input", "status", "output", "ratio", "method", "components", "seconds")
-_SUMMARIES = {"reconstruct": "summary", "unmix": "summary_unmix"}
+_SUMMARIES = {"reconstruct": "summary", "unmix": "summary_unmix", "map": "summary_map"}
 
 
 def run_batch(
@@ -65,19 +65,19 @@ def run_batch(
         sides = _existing_sides(source, settings)
         decisive = {
             name: value for name, value in settings.items() if name not in (*SIDE_FILES, "lazy", "report")
-        }
+        } | ({"format": suffix} if command == "map" else {})
         outputs = Outputs(
-            command,
+            roles.family(command, settings),
             folder,
             source.stem,
             suffix,
-            roles_for(command, settings),
+            roles.expected(command, settings),
             mark_for(source, folder, decisive, sides),
             stems[source.stem.lower()] > 1,
             in_folder,
         )
         resolved = {name: path.resolve() for name, path in sides.items()}
-        return Task(source.resolve(), settings | resolved, outputs, source in unnamed)
+        return Task(command, source.resolve(), settings | resolved, outputs, source in unnamed)
 
     def finish(source: Path, row: Row) -> None:
         rows[source] = {"input": str(source), "output": "", **row}

@@ -8,7 +8,6 @@ from typing import Any
 import click
 
 from .. import __version__
-from .._instrument.corrections import FLAWS
 from .._solvers.table import check_options, find_method
 from ..scans._patterns import PATTERNS
 from ..unmixing._estimators import OPTIONS as UNMIXING_OPTIONS
@@ -38,7 +37,7 @@ class _Group(click.Group):
 @click.group(cls=_Group, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
 @click.version_option(__version__, prog_name="eels-inpaint")
 def main() -> None:
-    """Reconstruct and unmix partially sampled EELS spectrum-images."""
+    """Reconstruct, map and unmix partially sampled EELS spectrum-images."""
 
 
 def _run(command: str, settings: dict[str, Any]) -> None:
@@ -54,48 +53,79 @@ def _typed(settings: dict[str, Any], names: Any) -> dict[str, Any]:
     return {name: value for name in names if (value := settings.pop(name)) is not None}
 
 
-@main.command()
-@flags.batch
-@flags.method
-@click.option(
-    "--guide", metavar="FILE", help="A full HAADF image. With {stem} in its name, one beside each input."
-)
-@click.option("--std", is_flag=True, help="Also write the standard deviation of every value.")
-@click.option(
-    "--fit", is_flag=True, help="Write the fit instead of the cube. It is small, and has error bars."
-)
-@click.option(
-    "--correct/--no-correct",
-    default=None,
-    help="Find and undo the instrument's flaws. [on for GP, off for the others]",
-)
-@click.option(
-    "--correct-only",
-    type=click.Choice([name.replace("_", "-") for name in FLAWS]),
-    multiple=True,
-    help="Correct only this flaw. It may be repeated.",
-)
-@click.option("--image", is_flag=True, help="The inputs are single images, not spectrum-images.")
-@flags.sampling
-@flags.method_options
-def reconstruct(**settings: Any) -> None:
-    """Reconstruct FILES, which may be folders or wildcards."""
+def _with_method(settings: dict[str, Any]) -> dict[str, Any]:
+    """The settings, with the method's flags checked and gathered as `options`."""
     method = find_method(settings["method"])
     try:
         options = check_options(method, _typed(settings, flags.METHOD_OPTIONS))
     except (TypeError, ValueError) as error:
         raise click.UsageError(flags.one_line(error)) from None
-    if (settings["guide"] and not method.takes_guide) or (settings["std"] and not method.gives_errors):
+    if (settings["guide"] and not method.takes_guide) or (settings.get("std") and not method.gives_errors):
         raise click.UsageError(f"--guide and --std do not work with {method.name}. Leave --method out.")
     if only := settings.pop("correct_only"):
         if settings["correct"] is False:
             raise click.UsageError("Give --no-correct or --correct-only, not both.")
         settings["correct"] = sorted(only)
-    _run("reconstruct", settings | {"options": options})
+    return settings | {"options": options}
 
 
 @main.command()
-@flags.batch
+@flags.batch("hspy", "zspy")
+@flags.method
+@click.option("--std", is_flag=True, help="Also write the standard deviation of every value.")
+@click.option(
+    "--fit", is_flag=True, help="Write the fit instead of the cube. It is small, and has error bars."
+)
+@flags.fitting
+@click.option("--image", is_flag=True, help="The inputs are single images, not spectrum-images.")
+@flags.sampling
+@flags.method_options
+def reconstruct(**settings: Any) -> None:
+    """Reconstruct FILES, which may be folders or wildcards."""
+    if settings["image"] and settings["energy_range"]:
+        raise click.UsageError("An --image has no energies. Leave --energy-range out.")
+    _run("reconstruct", _with_method(settings))
+
+
+@main.command("map")
+@flags.batch("tif", "hspy", "png")
+@click.option("--elements", metavar="C,N,O", help="All that have an edge in the range. [from the metadata]")
+@flags.microscope
+@click.option(
+    "--low-loss",
+    metavar="FILE",
+    help="To allow for plural scattering. With {stem} in its name, one beside each input.",
+)
+@click.option(
+    "--gos",
+    type=click.Choice(["hydrogenic", "dft", "dirac", "Hartree-Slater"], case_sensitive=False),
+    help="exspy's cross-sections. [the best on this machine]",
+)
+@click.option("--window", type=flags.SPAN, metavar="START,STOP", help="Map these energies, not elements.")
+@click.option(
+    "--background",
+    type=flags.SPAN,
+    multiple=True,
+    metavar="START,STOP",
+    help="Under the window: once for a power law fitted there, twice for a line.",
+)
+@flags.method
+@flags.fitting
+@flags.sampling
+@flags.method_options
+def map_command(**settings: Any) -> None:
+    """Map elements or an energy window, with error bars. FILES are partial scans or saved fits."""
+    for name in ("elements", "low_loss", "gos", *flags.MICROSCOPE) if settings["window"] else ("background",):
+        if settings[name] not in (None, ()):
+            wrong = "does not go with" if settings["window"] else "needs"
+            raise click.UsageError(f"--{name.replace('_', '-')} {wrong} --window.")
+    if settings["elements"] is not None:
+        settings["elements"] = settings["elements"].replace(",", " ").split()
+    _run("map", _with_method(settings))
+
+
+@main.command()
+@flags.batch("hspy", "zspy")
 @click.option(
     "-n",
     "--n-endmembers",
@@ -182,14 +212,17 @@ def scan(
 )
 @flags.method
 def demo(output: Path, method: str) -> None:
-    """Reconstruct the built-in sample from 20 % of its pixels."""
-    from .. import data, metrics, plotting, save
+    """Map the elements of the built-in sample from 20 % of its pixels, on a flawed microscope."""
+    from .. import data, metrics, save
     from .._support.figures import offscreen
     from ..plotting._draw import save_figure
+    from ..plotting._estimates import measured_and_mapped
 
-    sample = data.sample()
-    partial = sample.measure(0.2)
-    result = partial.reconstruct(method, show_progressbar=sys.stderr.isatty())
+    sample = data.sample(calculated=True)
+    partial = sample.measure(0.2, flaws=data.Flaws.typical())
+    fit = partial.fit(method, correct=True, show_progressbar=sys.stderr.isatty())
+    result, maps = fit.signal(), fit.elements()
+    click.echo(f"{fit}\n{maps}")
     for name, signal in (("The noisy full scan", sample.noisy), (f"{method} from 20 % of it", result)):
         click.echo(
             f"{name + ':':24} NMSE {metrics.nmse(sample.truth, signal):.2e}, SNR "
@@ -197,7 +230,5 @@ def demo(output: Path, method: str) -> None:
         )
     save(result, output / "demo_reconstructed.hspy", overwrite=True)
     with offscreen():
-        save_figure(
-            plotting.before_after(partial, result, window=(400, 430), truth=sample.truth), output / "demo.png"
-        )
+        save_figure(measured_and_mapped(partial, maps.percent["N"], "Nitrogen"), output / "demo.png")
     click.echo(f"Wrote {output / 'demo_reconstructed.hspy'} and {output / 'demo.png'}.")

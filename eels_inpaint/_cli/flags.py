@@ -1,12 +1,14 @@
 """Flags that several commands share, and error messages in the command's own terms."""
 
 import json
+import math
 import re
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import click
 
+from .._instrument.corrections import FLAWS
 from .._solvers.base import Option
 from .._solvers.table import DEFAULT_METHOD, METHODS, options_of
 
@@ -15,6 +17,11 @@ Decorator = Callable[[Any], Any]
 METHOD_OPTIONS = {option.name: option for method in METHODS.values() for option in options_of(method)}
 #: The flags that `Where` takes under the same names.
 WHERE = ("mask", "scan", "ratio", "invert_mask", "origin", "shape", "in_scan_order", "energy_axis")
+MICROSCOPE = {
+    "beam_energy": "The beam energy in keV",
+    "convergence_angle": "The convergence semi-angle in mrad",
+    "collection_angle": "The collection semi-angle in mrad",
+}
 
 
 class _Integers(click.ParamType):
@@ -26,6 +33,20 @@ class _Integers(click.ParamType):
         return tuple(int(number) for number in re.findall(r"-?\d+", value))
 
 
+class _Span(click.ParamType):
+    name = "span"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        try:
+            start, stop = (float(part) for part in re.split(r"[,:]", value))
+        except ValueError:
+            start = stop = math.nan
+        if not -math.inf < start < stop < math.inf:
+            self.fail(f"{value!r} is not two rising energies with a comma between them.", param, ctx)
+        return start, stop
+
+
+SPAN = _Span()
 INTEGERS = _Integers()
 RATIO = click.FloatRange(0, 1, min_open=True)
 
@@ -110,6 +131,7 @@ sampling = stacked(
         click.option(
             "--energy-axis", type=int, help="The array axis that holds energy, in a stack of images."
         ),
+        click.option("--energy-range", type=SPAN, metavar="START,STOP", help="Use only these energies."),
         click.option("--select", metavar="N|TITLE", help="Which data set of a file that holds several."),
         click.option("--reader", metavar="NAME", help="RosettaSciIO's reader, if the file does not show it."),
         click.option(
@@ -124,35 +146,69 @@ sampling = stacked(
         seed,
     ]
 )
-batch = stacked(
+fitting = stacked(
     [
-        click.argument("files", nargs=-1, required=True),
         click.option(
-            "--output",
-            "-o",
-            required=True,
-            type=click.Path(file_okay=False),
-            help="The folder for the results.",
+            "--guide",
+            metavar="FILE",
+            help="A full HAADF image. With {stem} in its name, one beside each input.",
         ),
         click.option(
-            "--format", "suffix", type=click.Choice(["hspy", "zspy"]), default="hspy", help="[hspy]"
-        ),
-        click.option("--report", is_flag=True, help="Also write a picture for each file."),
-        click.option("--overwrite", is_flag=True, help="Redo files that are done with the same settings."),
-        click.option(
-            "--workers",
-            type=click.IntRange(1, 256),
-            help="Work on this many files at once, on a local cluster.",
+            "--correct/--no-correct",
+            default=None,
+            help="Find and undo the instrument's flaws. [on for GP, off for the others]",
         ),
         click.option(
-            "--scheduler", metavar="ADDRESS", help="Work on a Dask cluster that sees the same files."
+            "--correct-only",
+            type=click.Choice([name.replace("_", "-") for name in FLAWS]),
+            multiple=True,
+            help="Correct only this flaw. It may be repeated.",
         ),
     ]
 )
+microscope = stacked(
+    click.option(f"--{name.replace('_', '-')}", type=float, help=f"{text}. [from the metadata]")
+    for name, text in MICROSCOPE.items()
+)
+
+
+def batch(*formats: str) -> Decorator:
+    return stacked(
+        [
+            click.argument("files", nargs=-1, required=True),
+            click.option(
+                "--output",
+                "-o",
+                required=True,
+                type=click.Path(file_okay=False),
+                help="The folder for the results.",
+            ),
+            click.option(
+                "--format", "suffix", type=click.Choice(formats), default=formats[0], help=f"[{formats[0]}]"
+            ),
+            click.option("--report", is_flag=True, help="Also write a picture for each file."),
+            click.option(
+                "--overwrite", is_flag=True, help="Redo files that are done with the same settings."
+            ),
+            click.option(
+                "--workers",
+                type=click.IntRange(1, 256),
+                help="Work on this many files at once, on a local cluster.",
+            ),
+            click.option(
+                "--scheduler", metavar="ADDRESS", help="Work on a Dask cluster that sees the same files."
+            ),
+        ]
+    )
+
 
 _KEYWORDS = (
     *WHERE,
     *METHOD_OPTIONS,
+    *MICROSCOPE,
+    "energy_range",
+    "low_loss",
+    "background",
     "select",
     "reader",
     "lazy",
@@ -181,5 +237,9 @@ def one_line(message: object) -> str:
         text.replace("or False if", "or --on-grid if")
         .replace("sum_to_one=False", "--no-sum-to-one")
         .replace("pass overwrite=True", "pass --overwrite")
+        .replace("GOS='dft'", "--gos dft")
+        .replace("`elements`, such as ['C', 'N', 'O']", "--elements C,N,O or the like, or a --window")
+        .replace("`map` with a", "--window with a")
+        .replace("`signal_range`", "--energy-range")
     )
     return " ".join(re.sub(r"[\x00-\x1f\x7f]", " ", _KEYWORD.sub(flag, text)).split())

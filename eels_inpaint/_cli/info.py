@@ -13,7 +13,7 @@ from .._subspace.pca import fit_subspace
 from .._support.warnings import collecting
 from .flags import one_line
 from .inputs import side_files
-from .tasks import read
+from .work import read
 
 
 def describe(path: Path, settings: dict[str, Any]) -> Iterator[tuple[str, str]]:

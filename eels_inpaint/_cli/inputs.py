@@ -9,7 +9,7 @@ from .._io.formats import may_hold_data
 from .outputs import is_product, is_summary
 
 #: Settings that name a file.
-SIDE_FILES = ("scan", "mask", "guide", "endmembers")
+SIDE_FILES = ("scan", "mask", "guide", "endmembers", "low_loss")
 
 
 class Inputs(NamedTuple):

@@ -12,23 +12,19 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import tifffile
 from filelock import SoftFileLock, Timeout
 from PIL import Image
 
 from .. import __version__
+from .._io.exchange import MARK_TAG
 from .._io.files import close, read_signals
 from .._support.atomic import put_in_place, remove
+from .roles import is_picture, is_result
 
-#: For each command, every role that an output can have.
-ROLES = {
-    "reconstruct": ("reconstructed", "fit", "std", "report"),
-    "unmix": ("abundances", "endmembers", "residual", "materials"),
-}
-PICTURES = ("report", "materials")
 #: The key of the mark in a picture's text. In a signal it is `metadata.Batch`.
 PICTURE_MARK = "eels_inpaint"
 
-_TAKES = {"unmix": ("reconstructed", "fit")}  # the results that are inputs to a command
 _PATIENCE = 120  # seconds; the lock is held for a few renames
 
 Mark = dict[str, Any]
@@ -52,7 +48,7 @@ def folder_lock(folder: Path) -> Iterator[None]:
 class Outputs:
     """The results of one input. They are named when they are put in place, since another batch may run."""
 
-    command: str
+    family: tuple[str, ...]  # every role that its results can have
     folder: Path
     stem: str
     suffix: str
@@ -62,13 +58,18 @@ class Outputs:
     protected: frozenset[Path]  # the inputs that lie in the folder
 
     def path(self, role: str, stem: str | None = None) -> Path:
-        return self.folder / f"{stem or self.stem}_{role}.{'png' if role in PICTURES else self.suffix}"
+        return self.folder / f"{stem or self.stem}_{role}.{'png' if is_picture(role) else self.suffix}"
 
     def summary_if_done(self) -> dict[str, Any] | None:
         paths, ours = self._choose()
         if any(ours.get(path, {}).get("fingerprint") != self.mark["fingerprint"] for path in paths.values()):
             return None
         main = paths[self.roles[0]]
+        current = {
+            mark.get("role") for mark in ours.values() if mark["fingerprint"] == self.mark["fingerprint"]
+        }
+        if not set(ours[main].get("maps", "").split()) <= current:
+            return None
         return json.loads(ours[main]["summary"]) | {"output": main.name}
 
     def deliver(self, drafts: dict[str, Path]) -> Path:
@@ -86,7 +87,7 @@ class Outputs:
     def remove_drafts_without_owner(self) -> None:
         """Those of release 0.1.0, which do not name their process."""
         names = "|".join(
-            re.escape(self.path(role, stem).name) for stem in self._stems() for role in ROLES[self.command]
+            re.escape(self.path(role, stem).name) for stem in self._stems() for role in self.family
         )
         for draft in self.folder.glob(".*.part"):
             if re.fullmatch(rf"\.({names})\.[0-9a-f]{{8}}\.part", draft.name):
@@ -100,7 +101,7 @@ class Outputs:
         ours: dict[Path, Mark] = {}
         free: list[tuple[bool, dict[str, Path]]] = []
         for stem in self._stems():
-            paths = {role: self.path(role, stem) for role in ROLES[self.command]}
+            paths = {role: self.path(role, stem) for role in self.family}
             marks = {
                 path: mark for path, mark in _marks(paths).items() if path.resolve() not in self.protected
             }
@@ -133,7 +134,7 @@ def mark_for(source: Path, folder: Path, settings: dict[str, Any], files: dict[s
 def is_product(path: Path, command: str, asked_for: str) -> bool:
     """Whether it is a result of ours, by name and content, that neither command nor wildcard asks for."""
     role = path.stem.rpartition("_")[2]
-    if not any(role in roles for roles in ROLES.values()) or role in _TAKES.get(command, ()):
+    if not is_result(role, command):
         return False
     return not asked_for.endswith(f"_{role}") and bool(_records(path))
 
@@ -165,6 +166,9 @@ def _records(path: Path) -> dict[str, Any]:
         if path.suffix.lower() == ".png":
             with Image.open(path) as image:
                 return {"Batch": dict(json.loads(image.info[PICTURE_MARK]))}
+        if path.suffix.lower() == ".tif":
+            with tifffile.TiffFile(path) as tiff:
+                return {"Batch": dict(json.loads(tiff.pages.first.tags[MARK_TAG].value))}
         (signal,) = signals = (
             read_signals(path, lazy=True) if path.suffix.lower() in (".hspy", ".zspy") else []
         )

@@ -70,9 +70,10 @@ def solve_beside(problem: Problem, companion: Companion, solve: Callable[[Proble
 
     (rows, predicted), errors = solution.held_out, solution.errors
     own = solution.maps.reshape(len(signal), -1).T
-    overall = np.clip(np.sum(predicted * rest[rows], axis=0) / (np.sum(predicted**2, axis=0) + 1e-300), 0, 1)
-    kept = np.maximum(overall, 1 - (_STANDS_OUT**2 * errors.noise / (own**2 + 1e-300)) ** 2)
+    overall = _borne_out(predicted, rest[rows], weight[rows])
     flat = companion.maps.reshape(len(companion.maps), -1).T - centre
+    chance = errors.noise * _excess_noise(problem, rest[rows] - predicted, rows, known - centre, flat)
+    kept = np.maximum(overall, 1 - (_STANDS_OUT**2 * chance / (own**2 + 1e-300)) ** 2)
     maps = (mean + flat @ loadings + kept * own).T.reshape(solution.maps.shape)
 
     inherited = np.zeros_like(own) if companion.errors is None else companion.errors.variance(loadings)
@@ -100,3 +101,18 @@ def solve_beside(problem: Problem, companion: Companion, solve: Callable[[Proble
         held_out=(rows, held),
         weights=solution.weights | {"own_share": overall},
     )
+
+
+def _borne_out(predicted: Array, held: Array, weight: Array) -> Array:
+    """The share of each component's prediction that held-out values confirm beyond chance."""
+    products = predicted * held * weight**2
+    slope = products.sum(axis=0) / (np.sum((predicted * weight) ** 2, axis=0) + 1e-300)
+    evidence = products.sum(axis=0) ** 2 / (np.sum((products - products.mean(axis=0)) ** 2, axis=0) + 1e-300)
+    return np.clip(slope * np.maximum(1 - _STANDS_OUT**2 / (evidence + 1e-300), 0), 0, 1)
+
+
+def _excess_noise(problem: Problem, miss: Array, rows: Array, known: Array, everywhere: Array) -> Array:
+    """Each pixel's factor on each component's noise. Shot noise gathers where that component's lines are."""
+    ratio = miss**2 / (problem.level[rows, None] * problem.noise + 1e-300)
+    effects = np.linalg.lstsq(np.column_stack([np.ones(len(rows)), known[rows]]), ratio, rcond=None)[0]
+    return np.maximum(effects[0] + everywhere @ effects[1:], 1)

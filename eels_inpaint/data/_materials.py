@@ -1,16 +1,20 @@
-"""The built-in sample: cells and a fibre in resin, with calcified grains. Plausible, not calculated."""
+"""The built-in sample: cells and a fibre in resin, with calcified grains."""
 
 import numpy as np
+from exspy.components import EELSCLEdge
 from scipy import special
 
 from .._support.types import Array
 
 NAMES = ("resin", "cell", "fibre", "calcification")
 ENERGY_RANGE = (200.0, 700.0)
+MICROSCOPE = {"beam_energy": 100.0, "convergence_angle": 7.5, "collection_angle": 24.0}
+#: Each element's atoms in each material, for the calculated edges.
+ATOMS = {"C": (85, 62, 76, 22), "Ca": (0, 0, 0, 20), "N": (1, 17, 2, 0), "O": (14, 21, 30, 68)}
 
 
 def spectra(energy: Array) -> Array:
-    """One row for each material: a power-law background, and C K, Ca L2,3, N K and O K edges."""
+    """One row for each material: a power-law background, and sketched C K, Ca L2,3, N K and O K edges."""
 
     def line(centre: float, width: float) -> Array:
         return np.exp(-0.5 * ((energy - centre) / width) ** 2)
@@ -49,6 +53,26 @@ def spectra(energy: Array) -> Array:
             + 0.09 * oxygen,
         ]
     )
+
+
+def calculated_spectra(energy: Array) -> Array:
+    """The same, from `ATOMS` and hydrogenic cross-sections, with fine structure that differs by material."""
+    material = np.arange(len(NAMES))[:, None]
+    edges = np.zeros((len(NAMES), len(energy)))
+    for element, atoms in ATOMS.items():
+        edge = EELSCLEdge(f"{element}_{'L3' if element == 'Ca' else 'K'}", GOS="hydrogenic")
+        edge.set_microscope_parameters(*MICROSCOPE.values(), energy[1] - energy[0])
+        above = energy - edge.onset_energy.value
+        peaks = (1 + 0.3 * material) * np.exp(-0.5 * ((above - 2 - material) / 1.2) ** 2)
+        peaks += 0.6 * np.exp(-0.5 * ((above - 10 - 1.5 * material) / 4) ** 2)
+        edges += np.array(atoms)[:, None] * edge.function(energy) * (1 + peaks)
+    heights, exponents = np.array([[0.50, 0.66, 0.58, 0.95], [3.4, 3.1, 3.6, 2.9]])[..., None]
+    return heights * (energy / ENERGY_RANGE[0]) ** -exponents + 0.6 * edges / (edges.max() or 1)
+
+
+def atomic_percent(maps: Array) -> dict[str, Array]:
+    atoms = np.tensordot(list(ATOMS.values()), maps, 1)
+    return dict(zip(ATOMS, 100 * atoms / atoms.sum(axis=0), strict=True))
 
 
 def maps(shape: tuple[int, int]) -> Array:

@@ -38,6 +38,8 @@ class Sample:
     haadf : signal of shape (y, x)
         A noisy image of the same field, to use as a guide.
     names : tuple of str
+    percent : dict of signals, or None
+        With `calculated` edges, each element's true atomic per cent.
     """
 
     noisy: Any
@@ -47,6 +49,7 @@ class Sample:
     haadf: Any
     names: tuple[str, ...]
     _noise: tuple[str, float] = ("gaussian", 0.0)  # its kind and variance
+    percent: dict[str, Any] | None = None
 
     def measure(
         self,
@@ -98,6 +101,7 @@ def sample(
     *,
     snr: float | None = 25.0,
     noise: str = "gaussian",
+    calculated: bool = False,
     lazy: bool = False,
     random_state: int | None = 0,
 ) -> Sample:
@@ -110,6 +114,8 @@ def sample(
         The signal-to-noise ratio in dB; None for no noise.
     noise : {"gaussian", "poisson"}
         With Poisson noise the data are counts, at the dose that gives `snr`.
+    calculated : bool
+        Take the edges from cross-sections, so that the composition is known. Otherwise they are sketched.
     lazy : bool
         Make the cubes chunk by chunk when they are needed, for sizes beyond memory.
     """
@@ -123,7 +129,7 @@ def sample(
     if not lazy:
         require_memory(12.0 * np.prod(grid) * n_channels, "This sample", "Pass `lazy=True`.")
     energy = np.linspace(*_materials.ENERGY_RANGE, n_channels, endpoint=False)
-    spectra = _materials.spectra(energy)
+    spectra = _materials.calculated_spectra(energy) if calculated else _materials.spectra(energy)
     maps = _materials.maps((grid[0], grid[1])) if len(grid) == 2 else _materials.maps((5, grid[0]))[:, 1]
     flat = maps.reshape(len(maps), -1)
     power = np.sum(flat @ flat.T * (spectra @ spectra.T)) / flat.shape[1] / n_channels
@@ -164,14 +170,20 @@ def sample(
     haadf = np.tensordot([1.0, 1.25, 1.5, 3.0], maps, 1) + 0.02 * np.random.default_rng(
         seeds.spawn(1)[0]
     ).standard_normal(grid)
+    noisy, percent = _signal(eels, cube(variance), field, [loss], "Simulated sample"), None
+    if calculated:
+        shares = _materials.atomic_percent(maps)
+        percent = {name: _signal(image, own, [], field, f"True {name}") for name, own in shares.items()}
+        noisy.metadata.set_item("Sample.elements", list(percent))
     return Sample(
-        _signal(eels, cube(variance), field, [loss], "Simulated sample"),
+        noisy,
         _signal(eels, cube(0.0), field, [loss], "Simulated sample, without noise"),
         _signal(EELSSpectrum, spectra, [material], [loss], "True endmembers"),
         _signal(image, maps, [material], field, "True abundances"),
         _signal(image, haadf, [], field, "Simulated HAADF"),
         _materials.NAMES,
         (noise, variance),
+        percent,
     )
 
 
@@ -194,5 +206,5 @@ def _signal(kind: Any, data: Any, navigation: list[Any], signal: list[Any], titl
     result = kind(data, axes=axes, metadata={"General": {"title": title}})
     if isinstance(result, EELSSpectrum):
         result.metadata.Signal.quantity = "Intensity"
-        result.set_microscope_parameters(beam_energy=100.0, convergence_angle=7.5, collection_angle=24.0)
+        result.set_microscope_parameters(**_materials.MICROSCOPE)
     return result

@@ -176,6 +176,8 @@ def bar_axes(ax: Any, height: float = 1.0) -> Any:
 def colour_bar(ax: Any, image: Any, label: str) -> None:
     bar = ax.figure.colorbar(image, cax=bar_axes(ax))
     bar.set_label(label, fontsize=8)
+    bar.formatter.set_powerlimits((-2, 4))
+    bar.ax.yaxis.set_offset_position("left")
     bar.ax.tick_params(labelsize=8, length=2)
     bar.ax.yaxis.get_offset_text().set_fontsize(8)
 

@@ -87,7 +87,7 @@ def _title(signal: Any, number: int = 0) -> str:
 
 def elements_figure(maps: Any) -> Figure:
     rows = 2 + (next(iter(maps.percent.values())).std is not None)
-    figure = _draw.new_figure(max(3.7 * len(maps.amounts), 5.5), 2.9 * rows + 0.5)
+    figure = _draw.new_figure(max(3.9 * len(maps.amounts), 5.5), 2.9 * rows + 0.5)
     for column, (name, amount) in zip(
         figure.subplots(rows, len(maps.amounts), squeeze=False).T, maps.amounts.items(), strict=True
     ):
@@ -98,4 +98,15 @@ def elements_figure(maps: Any) -> Figure:
     notes = (amount.value.metadata.Map.note, *maps.warnings)
     width = int(17 * figure.get_figwidth())
     figure.supxlabel("\n".join(textwrap.fill(note.replace("`", ""), width) for note in notes), fontsize=8)
+    return figure
+
+
+def measured_and_mapped(measured: Any, estimate: Any, title: str) -> Figure:
+    acquisition, columns = _draw.view(measured), 2 + (estimate.std is not None)
+    figure = _draw.new_figure(4.2 * columns, 3.5)
+    first, *others = figure.subplots(1, columns)
+    total, share = _draw.window_sum(acquisition, None), acquisition.mask.mean()
+    heading = f"Measured: {share:.0%} of the pixels"
+    _draw.draw_map(first, total, acquisition.axes, heading, label=_draw.quantity(acquisition))
+    draw_estimate(others, estimate, title)
     return figure

@@ -1,0 +1,195 @@
+"""What each batch command computes from one file."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from .. import plotting
+from .._analysis.fit import Fit, load_fit
+from .._analysis.fit_file import as_signal, holds_fit
+from .._analysis.fitting import Request, run
+from .._analysis.job import Job
+from .._analysis.joint import fit_together
+from .._analysis.materials import PARTS, unmix
+from .._analysis.windows import cropped
+from .._io.acquisition import Acquisition
+from .._io.files import open_image, open_signal, open_together
+from .._io.ingest import acquire, as_map
+from .._io.where import Where
+from .._support.types import Array, Progress, no_progress
+from .._support.warnings import ReconstructionWarning, warn
+from . import roles
+from .flags import MICROSCOPE, WHERE
+
+Row = dict[str, Any]
+Settings = dict[str, Any]
+
+
+class Results(NamedTuple):
+    row: Row  # of the summary
+    #: By role, what gives the signal or the figure. Only those that are wanted are called.
+    makers: dict[str, Callable[[], Any]]
+    maps: tuple[str, ...] = ()  # further roles to write, which only the file could tell
+
+
+def _opened(source: Path, settings: Settings) -> tuple[Any, Where]:
+    where = {name: settings[name] for name in WHERE}
+    if where["origin"] is not None and len(where["origin"]) == 1:
+        where["origin"] = where["origin"][0]
+    opening = {name: settings[name] for name in ("select", "reader", "reader_options")}
+    if settings.get("image"):
+        signal = open_image(source, **opening)
+    else:
+        signal = open_signal(source, lazy=settings["lazy"], **opening)
+    if settings.get("energy_range"):
+        if signal.axes_manager.signal_dimension != 1 or where["energy_axis"] is not None:
+            signal = as_map(signal, None, where.pop("energy_axis"), False)
+        signal = cropped(signal, settings["energy_range"])
+    return signal, Where(**where, random_state=settings["random_state"])
+
+
+def read(source: Path, settings: Settings, full_by_default: bool = False) -> Acquisition:
+    return acquire(
+        *_opened(source, settings), image=bool(settings.get("image")), full_by_default=full_by_default
+    )
+
+
+def _saved_fit(source: Path, settings: Settings) -> Fit:
+    for name in ("energy_range", "mask", "scan", "ratio", "guide", "correct"):
+        if settings.get(name) is not None:
+            raise ValueError(f"`{name}` cannot change a saved fit. Leave it out, or give the measured file.")
+    return load_fit(source)
+
+
+def _describe(mask: Array, channels: int) -> Row:
+    return {"shape": "x".join(map(str, (*mask.shape, channels))), "ratio": round(float(mask.mean()), 4)}
+
+
+def _row_of(fit: Fit) -> Row:
+    contents = fit._contents
+    record = contents.record
+    return _describe(contents.mask, contents.template.shape[-1]) | {
+        "method": fit.method,
+        "components": fit.n_components,
+        "converged": record["converged"],
+        "spikes": record.get("n_spikes", ""),
+        "unexplained": record.get("n_unexplained", ""),
+    }
+
+
+def _fitted(acquisition: Acquisition, settings: Settings, errors: bool | None, progress: Progress) -> Fit:
+    chosen = {name: settings[name] for name in ("guide", "correct", "random_state")}
+    return run(
+        Job.checked(acquisition, settings["method"], settings["options"], errors=errors, **chosen), progress
+    )
+
+
+def _reconstruct(source: Path, settings: Settings, progress: Progress) -> Results:
+    acquisition = read(source, settings)
+    fit = _fitted(
+        acquisition, settings, None if settings["fit"] or settings["report"] else settings["std"], progress
+    )
+    makers = {
+        "reconstructed": lambda: fit.signal(lazy=True),
+        "std": lambda: fit.std(lazy=True),
+        "fit": lambda: as_signal(fit._contents),
+        "report": lambda: plotting.report(acquisition, fit),
+    }
+    return Results(_row_of(fit), makers)
+
+
+def _unmix(source: Path, settings: Settings, progress: Progress) -> Results:
+    data: Any
+    if holds_fit(source):
+        data = _saved_fit(source, settings)
+        mask = data.metadata.Sampling.mask
+    else:
+        acquisition = read(source, settings, full_by_default=True)
+        mask = acquisition.mask
+        data = acquisition.cube_signal(acquisition.cube, acquisition.full_type) if mask.all() else acquisition
+    result = unmix(
+        data,
+        settings["n"],
+        endmembers=settings["endmembers"] and open_signal(settings["endmembers"], lazy=False),
+        algorithm=settings["algorithm"],
+        method=settings["method"],
+        random_state=settings["random_state"],
+        show_progressbar=progress is not no_progress,
+        **settings["options"],
+    )
+    row = _describe(mask, result.endmembers.data.shape[-1]) | {
+        "method": result.residual.metadata.Unmixing.algorithm,
+        "components": len(result.endmembers.data),
+    }
+    return Results(row, _given({part: getattr(result, part) for part in PARTS}) | {"materials": result.plot})
+
+
+def _given(signals: dict[str, Any]) -> dict[str, Callable[[], Any]]:
+    return {role: lambda signal=signal: signal for role, signal in signals.items() if signal is not None}  # type: ignore[misc]
+
+
+def _map(source: Path, settings: Settings, progress: Progress) -> Results:
+    fit, low_loss, acquisition = _fits_to_map(source, settings, progress)
+    name = roles.map_name(settings)
+    if settings["window"]:
+        background = settings["background"]
+        whole = fit.map(
+            settings["window"], background=background[0] if len(background) == 1 else background or None
+        )
+        estimates = {name: whole}
+        figure = whole.plot
+    else:
+        given = {key: settings[key] for key in MICROSCOPE}
+        maps = fit.elements(settings["elements"], low_loss=low_loss, GOS=settings["gos"], **given)
+        estimates = maps.amounts | {f"{symbol}-percent": own for symbol, own in maps.percent.items()}
+        figure = maps.plot
+    signals = _given(
+        {
+            role + part: signal
+            for role, pair in estimates.items()
+            for part, signal in zip(("", "-std"), pair, strict=True)
+        }
+    )
+    pictures = {
+        roles.expected("map", settings)[0]: figure,
+        f"{name}-report": lambda: plotting.report(acquisition, fit, window=settings["window"]),
+    }
+    return Results(_row_of(fit), signals | pictures, tuple(signals))
+
+
+def _fits_to_map(
+    source: Path, settings: Settings, progress: Progress
+) -> tuple[Fit, Fit | None, Acquisition | None]:
+    """The fit, a saved one of the low-loss signal, and the measured data."""
+    low = settings["low_loss"]
+    saved_low = load_fit(low) if low and holds_fit(low) else None
+    if holds_fit(source):
+        if low and saved_low is None:
+            raise ValueError(
+                "Beside a saved fit, `low_loss` must be a saved fit too. Make it with `reconstruct --fit`."
+            )
+        if settings["report"]:
+            raise ValueError("--report shows the measured spectra, which a saved fit lacks. Leave it out.")
+        fit = _saved_fit(source, settings)
+        for text in fit.warnings:
+            warn(text, ReconstructionWarning)
+        return fit, saved_low, None
+    signal, where = _opened(source, settings)
+    acquisition = acquire(signal, where)
+    if not low or saved_low is not None:
+        return _fitted(acquisition, settings, None, progress), saved_low, acquisition
+    shown = progress is not no_progress
+    chosen = (settings[name] for name in ("method", "guide", "correct", "random_state"))
+    fits = fit_together([signal, _low_loss_in(low)], where, Request(*chosen, shown, settings["options"]))  # type: ignore[call-arg]
+    return fits[0], fits[1], acquisition
+
+
+def _low_loss_in(path: Path) -> Any:
+    for signal in open_together(path):
+        axis = signal.axes_manager.signal_axes[-1].axis
+        if axis.min() < 0 < axis.max():
+            return signal
+    raise ValueError(f"{path.name} holds no spectra whose axis includes zero loss. Give another `low_loss`.")
+
+
+WORK = {"reconstruct": _reconstruct, "unmix": _unmix, "map": _map}
