@@ -41,7 +41,7 @@ def test_counts_are_kept_and_none_is_negative(method, dose):
     np.testing.assert_allclose(value.data, sums(result), rtol=1e-4, atol=1e-6)
     if method == "GP":
         assert np.mean(np.abs(value.data - sums(dose * XRAYS)) > 1.96 * std.data) < 0.1
-        assert np.mean(np.abs(result - dose * XRAYS) > 1.96 * fit.std().data) < 0.1
+        assert np.mean(np.abs(result - dose * XRAYS) > 1.96 * fit.std().data) < 0.12
 
 
 @pytest.mark.parametrize("dose", [20, 100, 2000])

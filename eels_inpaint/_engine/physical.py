@@ -4,6 +4,7 @@ Both are met in the factors themselves, so every view of a fit agrees with its c
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -37,8 +38,8 @@ def without_negatives(factors: Factors, miss_covariance: Array, scale: Array, me
     """The nearest factors with no value below zero, and the same counts at the `measured` pixels.
 
     First pixels move, the way in which their errors are likely. So an overshoot beside a strong contrast goes
-    back as a whole, in the channels where it was too high as well. What noise in the component spectra still
-    leaves below zero goes by the least change to those channels' maps. `scale` is each channel's whitening.
+    back as a whole, in the channels where it was too high as well. What is left goes by the least change to
+    the cube: of single pixels, or of those channels' maps. `scale` is each channel's whitening.
     """
     maps, offset, spectra = factors.coefficients[:, 1:], factors.spectra[0], factors.spectra[1:]
     if not len(spectra):
@@ -51,11 +52,13 @@ def without_negatives(factors: Factors, miss_covariance: Array, scale: Array, me
     counts[counts < _ROUNDING * np.abs(maps).max(axis=0) @ np.abs(spectra)] = 0
     blocks = slices(len(maps), max(1, 300_000 // len(doubtful)))
     own = spectra[:, doubtful]
-    slack = _slack(maps - centre, own / scale[doubtful], counts[doubtful] / scale[doubtful], miss_covariance)
-    limits = counts[doubtful] + slack * scale[doubtful]
-    maps = np.vstack(
-        list(thread_map(lambda block: _projected(maps[block] - centre, own, limits, miss_covariance), blocks))
-    )
+    maps = maps - centre
+    for metric in (miss_covariance, np.eye(len(own))):
+        slack = _slack(maps, own / scale[doubtful], counts[doubtful] / scale[doubtful], metric)
+        move = partial(
+            _projected, normals=own, limits=counts[doubtful] + slack * scale[doubtful], metric=metric
+        )
+        maps = np.vstack(list(thread_map(move, [maps[block] for block in blocks])))
 
     # Raising the values that were too low has added counts, which scaling each channel takes out again.
     raised = maps[measured].mean(axis=0)
