@@ -53,7 +53,9 @@ def test_a_partial_signal_opens_and_reconstructs(values, lazy):
         assert isinstance(signal, ei.PartialEELSSpectrum)
         np.testing.assert_array_equal(signal.data, values["partial"])
         np.testing.assert_array_equal(signal.sampling_order, scan.order)
-    assert ei.metrics.nmse(values["result"], signal.reconstruct()) < 1e-3
+    fit = signal.fit()
+    assert ei.metrics.nmse(values["result"], fit.signal()) < 1e-3
+    assert fit.warnings == ()  # on this coarse axis, a white line fills one channel and is no flicker
 
 
 def test_results_open_and_serve(values):

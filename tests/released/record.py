@@ -48,7 +48,8 @@ def public_names():
             names[path] = parameters(value) if inspect.isfunction(value) else None
             for member in members(value) if inspect.isclass(value) else ():
                 attribute = getattr(value, member, None)
-                names[f"{path}.{member}"] = parameters(attribute) if inspect.isroutine(attribute) else None
+                is_method = inspect.isroutine(attribute) and callable(attribute)
+                names[f"{path}.{member}"] = parameters(attribute) if is_method else None
     return names
 
 
