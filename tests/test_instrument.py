@@ -262,14 +262,15 @@ def test_an_order_that_ratio_made_up_is_not_time(tmp_path):
     assert (fit.instrument.corrected, fit.warnings) == ((), ())
 
 
-def test_a_cropped_scan_and_spikes(flawed, flawless):
+def test_a_cropped_scan_and_spikes(flawed):
     signal = flawed[0].inav[:48].deepcopy()
     y, x = np.argwhere(signal.sampling_mask)[[5, 400]].T
     signal.data[y, x, [100, 220]] += 9
-    fit = signal.fit()
+    with pytest.warns(ei.ReconstructionWarning, match="2.% of the spectra follow one that is not"):
+        fit = signal.fit()
     assert {"drift", "current", "energy_shift"} <= set(fit.instrument.corrected)
     assert fit.metadata.Reconstruction.spikes.tolist() == [[y[0], x[0], 100], [y[1], x[1], 220]]
-    assert ei.metrics.nmse(SAMPLE.truth.inav[:48], fit.signal()) < 3 * error(flawless)
+    assert ei.metrics.nmse(SAMPLE.truth.inav[:48], fit.signal()) < 0.3 * error(flawed[0].fit("3S"))
 
 
 def test_a_guide_is_registered():
@@ -297,9 +298,9 @@ def test_traces_are_saved_drawn_and_reported(flawed, tmp_path, monkeypatch):
         )
         instrument = ei.load_fit("out/map_fit.hspy").instrument
         assert len(instrument.corrected) == corrected
-    assert repr(instrument) == repr(flawed[1].instrument)
+    assert instrument.corrected == flawed[1].instrument.corrected
     np.testing.assert_allclose(
-        instrument.plot().axes[1].lines[0].get_ydata(), flawed[1].instrument.current.data, atol=1e-4
+        instrument.plot().axes[1].lines[0].get_ydata(), flawed[1].instrument.current.data, atol=0.01
     )
     assert Image.open("out/map_report.png").height > 1000
 

@@ -27,6 +27,7 @@ _SURE_SPIKE = 20  # deviations
 _SAMPLE = 1500  # spectra, for the components between two readings
 _SCATTER_TARGETS = 2000
 _WANDERING = 0.15  # without the order, slow changes of the current are scatter too
+_MANY_ORPHANS = 0.05  # of the visits; the first of each pass has no predecessor either
 _NOTABLE_SHARE = 0.3  # of the misses; the order would gain little with less
 
 
@@ -105,9 +106,20 @@ def calibrate(
             "the first part of the scan with `ratio`.",
             ReconstructionWarning,
         )
+    _warn_if_cropped(visits, corrections)
     return Calibration(
         replace(corrections, energy_shift=corrections.energy_shift + fixed), _notes(search), bool(fixed.any())
     )
+
+
+def _warn_if_cropped(visits: Visits, corrections: Corrections) -> None:
+    orphans = np.mean(visits.previous == np.arange(len(visits)))
+    if orphans > _MANY_ORPHANS and (names := [n for n in ("lag", "afterglow") if n in corrections.applied]):
+        warn(
+            f"{orphans:.0%} of the spectra follow one that is not in this signal, as after a crop, so their "
+            f"{' and '.join(names)} could not be undone. Fit the whole scan, and crop the result.",
+            ReconstructionWarning,
+        )
 
 
 def _jitter(search: SlowSearch, reduced: reduce.Reduced, read_with: Corrections, undone: Array) -> Array:
