@@ -164,6 +164,7 @@ def test_unmixing_and_plots_never_expand_it(fit, partial, monkeypatch):
         ours, theirs = (
             [image.get_array() for ax in draw(given).axes for image in ax.images] for given in (fit, result)
         )
+        ours = ours[-len(theirs) :]  # a fit's report adds its uncertainty
         np.testing.assert_allclose(np.ma.filled(ours, 0), np.ma.filled(theirs, 0), atol=1e-4)
     assert "475 pixels" in ei.plotting.sampling(fit).axes[0].get_title()
 

@@ -122,7 +122,7 @@ def test_the_named_fixes_work():
         (CUBE, {"ratio": 20}, "0.2 for 20 %"),
         (CUBE, {"ratio": 0.2, "invert_mask": True}, "none was given"),
         (CUBE[0, 0], {"ratio": 0.2}, "no spectrum-image"),
-        (CUBE[None], {"ratio": 0.2}, "no spectrum-image"),
+        (CUBE[None, None], {"ratio": 0.2}, "no spectrum-image"),
         (np.ones((2, 20_000)), {"ratio": 1}, "limit"),
         (CUBE[0], {"scan": SCAN.truncated(0.02)}, "30 spectra, but .* only 18"),
     ],

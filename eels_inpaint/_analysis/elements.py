@@ -121,7 +121,7 @@ def element_maps(
         )
         spreads, mixing = _spreads(scattering, energies)
         weights = np.array([model.weights(spread) for spread in spreads])
-        _warn_of_misfit(contents, model, spreads[int(mixing.sum(axis=0).argmax())])
+        _warn_of_misfit(model, _misfit(contents, model, spreads, mixing))
         amounts, amount_errors, percent, percent_errors = _amounts(contents, weights, mixing)
         for name, amount, error in zip(edges, amounts, amount_errors, strict=True):
             _warn_if_negative(name, amount, error)
@@ -250,14 +250,26 @@ def _spreads(scattering: dict[str, Array], energies: Array) -> tuple[list[Array 
     return spreads, between_nodes(np.nan_to_num(scattering["thickness"]), scattering["nodes"])
 
 
-def _warn_of_misfit(contents: Contents, model: EdgeModel, spread: Array | None) -> None:
-    cube, mask = contents.cube, contents.mask
-    spectra = mean_spectrum(contents)[None]
-    if isinstance(cube, Factors):
-        spectra = np.vstack([spectra, cube.spectra[1:] * cube.coefficients[:, 1:].std(axis=0)[:, None]])
+def _misfit(contents: Contents, model: EdgeModel, spreads: list[Array | None], mixing: Array) -> float | None:
+    cube, count = contents.cube, contents.mask.sum()
     correlation = np.ones(1) if cube.errors is None else cube.errors.correlation
-    error = np.sqrt(noise_variance(np.ones(50), correlation) / 50 / mask.sum())
-    if (energy := model.misfit(spectra, np.full(len(spectra), error), spread)) is not None:
+    noise = np.sqrt(noise_variance(np.ones(50), correlation) / 50)
+    if spreads[0] is None:
+        spectra = mean_spectrum(contents)[None]
+        if isinstance(cube, Factors):
+            spectra = np.vstack([spectra, cube.spectra[1:] * cube.coefficients[:, 1:].std(axis=0)[:, None]])
+        return model.misfit(spectra, np.full(len(spectra), noise / np.sqrt(count)), None)
+    # Each thickness has its own model, so only the mean spectrum of each can be tested.
+    for shares, spread in zip(mixing.T, spreads, strict=True):
+        if shares.any():
+            error = np.full(1, noise / np.sqrt(count * shares.mean()))
+            if (energy := model.misfit(cube.means(shares[None] / shares.sum()), error, spread)) is not None:
+                return energy
+    return None
+
+
+def _warn_of_misfit(model: EdgeModel, energy: float | None) -> None:
+    if energy is not None:
         near = cross_sections.edges_near(energy, max(8.0, 2 * (model.energies[1] - model.energies[0])))[:3]
         structured = model.energies[model.structured]
         wider = np.any((structured <= energy) & (structured > energy - _BEFORE_ONSET))

@@ -4,6 +4,7 @@ from typing import Any
 
 import hyperspy.api as hs
 import numpy as np
+from hyperspy.roi import BaseROI
 
 from .._io import cubes, sampling
 from .._io.template import Template, axis_units
@@ -67,7 +68,7 @@ def require_calibration(template: Template, what: str) -> None:
 def region_weights(template: Template, region: Any) -> Array:
     """Shares of the flat pixels that sum to one. `region` is an ROI, a boolean map, or None for all."""
     grid = template.grid
-    if isinstance(region, hs.roi.BaseROI):
+    if isinstance(region, BaseROI):
         chosen = _inside(template, region)
     else:
         chosen = (

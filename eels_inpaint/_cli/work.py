@@ -68,13 +68,18 @@ def _describe(mask: Array, channels: int) -> Row:
 def _row_of(fit: Fit) -> Row:
     contents = fit._contents
     record = contents.record
-    return _describe(contents.mask, contents.template.shape[-1]) | {
-        "method": fit.method,
-        "components": fit.n_components,
-        "converged": record["converged"],
-        "spikes": record.get("n_spikes", ""),
-        "unexplained": record.get("n_unexplained", ""),
-    }
+    return (
+        _describe(contents.mask, contents.template.shape[-1])
+        | {
+            "method": fit.method,
+            "components": fit.n_components,
+            "converged": bool(record["converged"]),
+        }
+        | {
+            name: int(record[f"n_{name}"]) if f"n_{name}" in record else ""
+            for name in ("spikes", "unexplained")
+        }
+    )
 
 
 def _fitted(acquisition: Acquisition, settings: Settings, errors: bool | None, progress: Progress) -> Fit:

@@ -69,7 +69,9 @@ class EdgeModel:
         noise over `deviation`.
         """
         design, weight = self.design(spread)
-        onsets = np.flatnonzero(weight > 0)[3 : -3 : max(1, int(np.sum(weight > 0)) // 400)]
+        onsets = np.flatnonzero(self.fitted & ~self.structured)[
+            3 : -3 : max(1, int(np.sum(weight > 0)) // 400)
+        ]
         after = np.arange(len(weight))[:, None] >= onsets
         steps = (
             after

@@ -1,0 +1,143 @@
+"""Composition, and signals that were recorded together."""
+
+import hyperspy.api as hs
+import numpy as np
+import pytest
+from scipy import signal as filters
+
+import eels_inpaint as ei
+
+SHAPE = (48, 56)
+SAMPLE = ei.data.sample(SHAPE, 250, snr=30, calculated=True)
+MASK = ei.scans.uniform(SHAPE, 0.25).mask
+Y, X = np.indices(SHAPE)
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return SAMPLE.measure(mask=MASK).fit()
+
+
+def miss(maps, name):
+    return maps.percent[name].value.data - SAMPLE.percent[name].data
+
+
+def test_the_composition_is_found_with_honest_errors(fit):
+    maps = fit.elements()
+    assert (list(maps.percent), maps.warnings) == (["C", "Ca", "N", "O"], ())
+    np.testing.assert_allclose(sum(own.value.data for own in maps.percent.values()), 100, rtol=1e-5)
+    for name, (_, std) in maps.percent.items():
+        assert np.median(np.abs(miss(maps, name))) < 0.5
+        assert 0.002 < np.mean(np.abs(miss(maps, name)) > 1.96 * std.data) < 0.1
+    assert "systematic" in repr(maps)
+    assert len(maps.plot().axes) == 12
+
+
+def test_an_element_left_out_is_told_with_its_energy(fit):
+    with pytest.warns(ei.ReconstructionWarning) as caught:
+        fit.elements(["C", "Ca", "O"])
+    assert "N K" in str(caught[0].message)
+
+
+def test_an_amount_below_zero_is_told():
+    sketched = ei.data.sample(SHAPE, 250, snr=35).measure(mask=MASK).fit()
+    with pytest.warns(ei.ReconstructionWarning) as caught:
+        sketched.elements(["C", "Ca", "N", "O"])
+    assert any("N is negative" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize(
+    ("elements", "options", "message"),
+    [
+        (["C", "Xx"], {}, "Unknown element 'Xx'"),
+        (["ca"], {}, "Did you mean 'Ca'"),
+        (["Cu"], {}, "L3 at 931 eV"),
+        (["Ag"], {"GOS": "hydrogenic"}, "cover K and L"),
+        ([], {}, "No element"),
+        (["C"], {"beam_energy": 200_000}, "keV"),
+    ],
+)
+def test_bad_requests_name_their_cause(fit, elements, options, message):
+    with pytest.raises(ValueError, match=message):
+        fit.elements(elements, **options)
+
+
+def test_a_missing_parameter_is_named():
+    partial = SAMPLE.measure(mask=MASK)
+    del partial.metadata.Acquisition_instrument.TEM.Detector
+    bare = partial.fit("3S")
+    with pytest.raises(ValueError, match="need `collection_angle`, which"):
+        bare.elements()
+    assert np.median(np.abs(miss(bare.elements(collection_angle=24), "N"))) < 1
+
+
+def test_amounts_are_those_of_exspys_multifit(shared):
+    full = hs.load(shared / "cuzn.hspy")
+    full.change_dtype("float64")
+    maps = ei.fit(full, ratio=1).elements(["Cu", "Zn"], GOS="hydrogenic")
+    coarse = full.rebin(scale=(5, 5, 1)) / 25
+    coarse.add_elements(["Cu", "Zn"])
+    model = coarse.create_model(GOS="hydrogenic")
+    model.multifit(kind="smart")
+    for name in ("Cu", "Zn"):
+        theirs = model[f"{name}_L3"].intensity.map["values"]
+        ours = maps.amounts[name].value.data.reshape(10, 5, 8, 5).mean(axis=(1, 3))
+        assert np.corrcoef(ours.ravel(), theirs.ravel())[0, 1] > 0.98
+        assert ours.sum() == pytest.approx(theirs.sum(), rel=0.15)
+
+
+def with_plural_scattering(thickness):
+    """The low-loss and core-loss signals of a sample with this t/λ."""
+    losses = np.arange(-20.0, 200, 2)
+    plasmon = np.exp(-0.5 * ((losses - 24) / 7) ** 2) * (losses > 4)
+    shifted = np.fft.rfft(np.roll(np.pad(plasmon / plasmon.sum(), (0, 402)), -10))
+    spread = np.fft.irfft(np.exp(thickness[..., None] * (shifted - 1)))
+    peak = np.exp(-0.5 * (losses / 0.7) ** 2)
+    rng = np.random.default_rng(0)
+    low = hs.signals.Signal1D(
+        rng.poisson(1e6 * filters.fftconvolve(spread, peak[None, None], axes=2)[..., :110].clip(0))
+    )
+    low.set_signal_type("EELS")
+    low.axes_manager[-1].offset, low.axes_manager[-1].scale, low.axes_manager[-1].units = -20, 2, "eV"
+    before = SAMPLE.abundances.data.transpose(1, 2, 0) @ (
+        np.array([[0.50], [0.66], [0.58], [0.95]])
+        * (np.arange(200, 700, 2) / 200) ** -np.array([[3.4], [3.1], [3.6], [2.9]])
+    )
+    edges = filters.fftconvolve(SAMPLE.truth.data - before, spread, axes=2)[..., :250]
+    return low, SAMPLE.noisy._deepcopy_with_new_data(before + edges + (SAMPLE.noisy - SAMPLE.truth).data)
+
+
+def test_a_low_loss_signal_gives_the_thickness_and_allows_for_it(tmp_path):
+    thickness = 0.3 + 0.6 * X / SHAPE[1]
+    low, core = ei.fit(list(with_plural_scattering(thickness)), mask=MASK)
+    np.testing.assert_allclose(low.thickness().value.data, thickness, atol=0.03)
+    core.save(tmp_path / "core.hspy")
+    allowed = ei.load_fit(tmp_path / "core.hspy").elements()
+    with pytest.warns(ei.ReconstructionWarning):
+        ignored = core.elements(low_loss=False)
+    errors = [
+        np.mean([np.median(np.abs(miss(maps, name))) for name in maps.percent]) for maps in (allowed, ignored)
+    ]
+    assert not allowed.warnings
+    assert errors[0] < min(1, errors[1] / 2)
+
+
+def test_a_strong_signal_sharpens_a_weak_one_and_hides_nothing():
+    lines = np.exp(-((np.arange(128) - np.array([[15], [40], [65], [90], [115]])) ** 2) / 8)
+    trace = np.hypot(Y - 8, X - 6) < 6  # only the X-rays show it
+    truth = 5 * np.dstack([*SAMPLE.abundances.data, 0.6 * trace]) @ lines
+    xrays = hs.signals.Signal1D(np.random.default_rng(0).poisson(truth))
+    alone, beside = ei.fit(xrays, mask=MASK), ei.fit([SAMPLE.noisy, xrays], mask=MASK)[1]
+    assert ei.metrics.nmse(truth, beside.signal()) < 0.7 * ei.metrics.nmse(truth, alone.signal())
+    found = beside.map((108, 122)).value.data
+    assert found[trace].mean() > 0.65 * truth[trace][:, 108:122].sum(axis=1).mean() > 8 * found[~trace].mean()
+
+
+def test_signals_together_share_the_instrument():
+    strong = SAMPLE.measure(0.3, flaws=ei.data.Flaws(drift=4))
+    weak = strong.isig[150:]
+    fits = ei.fit([weak, strong])
+    assert fits[0].instrument.corrected == ("drift",)
+    np.testing.assert_array_equal(fits[0].instrument.drift.data, fits[1].instrument.drift.data)
+    with pytest.raises(ValueError, match="same pixels"):
+        ei.fit([strong, SAMPLE.measure(mask=MASK)])
