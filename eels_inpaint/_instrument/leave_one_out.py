@@ -107,9 +107,13 @@ class Surroundings:
         if self.warp is not None:
             offsets = offsets @ self.warp[block]
         y, x = offsets[..., 0], offsets[..., 1]
-        covariance = _matern(np.sqrt((y[:, :, None] - y[:, None]) ** 2 + (x[:, :, None] - x[:, None]) ** 2))
+        first, second = np.triu_indices(y.shape[1], 1)
+        covariance = np.ones((len(y), y.shape[1], y.shape[1]))
+        covariance[:, first, second] = covariance[:, second, first] = _matern(
+            np.sqrt((y[:, first] - y[:, second]) ** 2 + (x[:, first] - x[:, second]) ** 2)
+        )
         nugget = _NUGGETS[smoother.nugget] * (1 - _matern(np.array(1 / _LENGTHS[smoother.length])))
-        covariance += nugget * np.eye(y.shape[1])
+        covariance.reshape(len(y), -1)[:, :: y.shape[1] + 1] += nugget
         distance = np.hypot(y, x)
         pull = (1 + distance) * np.exp(-distance) / (3 * length)
         solved = np.linalg.solve(

@@ -66,6 +66,7 @@ class Regression:
                 ]
             )
         self._matrix, self._side = self._matrices.sum(axis=0), self._sides.sum(axis=0)
+        self._training = self._matrix - self._matrices
 
     def solve(self, choice: list[int | None]) -> list[Array]:
         """Each term's θ."""
@@ -77,13 +78,12 @@ class Regression:
     def choose(self, start: list[int | None]) -> list[int | None]:
         """One sweep over the terms, each given the penalty that the held-out misses favour."""
         choice = list(start)
-        for number, term in enumerate(self.terms):
-            best, least = None, self._held_out_loss([*choice[:number], None, *choice[number + 1 :]])
-            for level in range(len(term.penalties)):
-                choice[number] = level
-                if (loss := self._held_out_loss(choice)) < least - _LEAST_GAIN:
-                    best, least = level, loss
-            choice[number] = best
+        for number in range(len(self.terms)):
+            least, *losses = self._losses_by_penalty(choice, number)
+            choice[number] = None
+            for level, loss in enumerate(losses):
+                if loss < least - _LEAST_GAIN:
+                    choice[number], least = level, loss
         return choice
 
     def without(self, choice: list[int | None], flaw: str) -> list[int | None]:
@@ -156,25 +156,49 @@ class Regression:
             moments.append(float(time[order[at : at + 2]].mean()))
         return sorted(moments)
 
+    def _penalty(self, number: int, level: int) -> Array:
+        span = self._spans[number]
+        unit = self._matrix[span, span].mean() + 1e-300
+        return unit * (self.terms[number].penalties[level] + _RIDGE * np.eye(len(span)))
+
     def _system(self, choice: list[int | None]) -> tuple[Array, Array]:
-        spans, blocks = [np.empty(0, int)], []
-        for term, span, level in zip(self.terms, self._spans, choice, strict=True):
-            if level is not None:
-                unit = self._matrix[span, span].mean() + 1e-300
-                spans.append(span)
-                blocks.append(unit * (term.penalties[level] + _RIDGE * np.eye(len(span))))
-        return np.concatenate(spans), linalg.block_diag(*blocks) if blocks else np.empty((0, 0))
+        chosen = {number: level for number, level in enumerate(choice) if level is not None}
+        used = np.concatenate([np.empty(0, int), *(self._spans[number] for number in chosen)])
+        blocks = [self._penalty(number, level) for number, level in chosen.items()]
+        return used, linalg.block_diag(*blocks) if blocks else np.empty((0, 0))
 
     def _fold_solutions(self, choice: list[int | None]) -> Array:
         used, penalty = self._system(choice)
-        training = (self._matrix - self._matrices)[:, used[:, None], used] + penalty
+        training = self._training[:, used[:, None], used] + penalty
         solutions = np.zeros_like(self._sides)
         solutions[:, used] = np.linalg.solve(training, (self._side - self._sides)[:, used, None])[..., 0]
         return solutions
 
-    def _held_out_loss(self, choice: list[int | None]) -> float:
-        solutions = self._fold_solutions(choice)
-        return float(np.sum(solutions * ((self._matrices @ solutions[..., None])[..., 0] - 2 * self._sides)))
+    def _losses_by_penalty(self, choice: list[int | None], number: int) -> list[float]:
+        """Held-out losses without one term, then with each of its penalties."""
+        (others, penalty), own = (
+            self._system([*choice[:number], None, *choice[number + 1 :]]),
+            self._spans[number],
+        )
+        matrices, sides = self._training, self._side - self._sides
+        coupling = matrices[:, others[:, None], own]
+        eliminated = np.linalg.solve(
+            matrices[:, others[:, None], others] + penalty, np.dstack([coupling, sides[:, others]])
+        )
+        reduced = (
+            np.dstack([matrices[:, own[:, None], own], sides[:, own]])
+            - coupling.transpose(0, 2, 1) @ eliminated
+        )
+        count = len(self.terms[number].penalties)
+        solutions = np.zeros((*sides.shape, 1 + count))
+        for level in range(count):
+            solutions[:, own, 1 + level] = np.linalg.solve(
+                reduced[..., :-1] + self._penalty(number, level), reduced[..., -1:]
+            )[..., 0]
+        solutions[:, others] = eliminated[..., -1:] - eliminated[..., :-1] @ solutions[:, own]
+        return list(
+            np.sum(solutions * (self._matrices @ solutions - 2 * self._sides[..., None]), axis=(0, 1))
+        )
 
     def _held_out_losses(self, choice: list[int | None]) -> Array:
         solutions, traces = self._fold_solutions(choice), np.zeros_like(self._score)
