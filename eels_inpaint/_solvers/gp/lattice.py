@@ -1,6 +1,6 @@
 """A stationary covariance whose power spectrum is learned, which finds the peaks of a lattice."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy import fft, ndimage
@@ -11,6 +11,12 @@ from ..grid import sampling_matrix
 from .neighbourhoods import Neighbourhoods
 from .predictor import Prediction
 
+if TYPE_CHECKING:
+    from .search import Search
+
+_PEAK_MARGIN = 3.0  # on the log of the frequencies tried: white misses pass once in twenty
+_WORTHWHILE_PEAK = 0.01  # of the misses' variance; a smaller peak must be beyond all doubt
+_FLOOR_WIDTH = 21  # frequency bins
 _ROUNDS = 8
 _CG_STEPS = 15
 _SHARPEN = 0.7  # 1 would collapse the spectrum onto a few peaks, 0.5 would never sharpen it
@@ -36,6 +42,24 @@ class LearnedSpectrum(NamedTuple):
 
     def describe(self, reach: float) -> dict[str, Any]:
         return {"kind": self.kind}
+
+
+def propose(search: "Search") -> list[LearnedSpectrum]:
+    """It is costly, so it is tried only if the kernels' misses repeat: if their periodogram has a peak."""
+    fold = search.folds[0]
+    problem = fold.problem
+    misses = problem.values - search.pilots["first"].predict(fold, fold.own).values
+    misses -= misses.mean(axis=0)
+    image, peak = np.zeros(problem.mask.shape, np.float32), 0.0
+    for miss in misses.T:
+        image[problem.mask] = miss / (np.linalg.norm(miss) or 1.0)
+        power = np.abs(fft.rfft2(image)) ** 2
+        # Misses are never quite white, so a peak is measured against the frequencies about it.
+        floor = np.maximum(ndimage.uniform_filter(power, _FLOOR_WIDTH, mode=("wrap", "mirror")), 1)
+        peak = max(peak, float(np.max(power / floor)))
+    chance = np.log(image.size / 2 * misses.shape[1])
+    margin = max(_PEAK_MARGIN, min(_WORTHWHILE_PEAK * len(misses) / 2, chance))
+    return [LearnedSpectrum()] * bool(peak > chance + margin)
 
 
 def lattice_maps(neighbourhoods: Neighbourhoods) -> Array:

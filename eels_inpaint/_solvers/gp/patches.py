@@ -187,7 +187,10 @@ class _Tiling:
 def propose(search: "Search") -> list[Patches]:
     """The settings that do best on the first folds; none unless the map repeats."""
     problem = search.problem
-    if search.trailing[LearnedSpectrum()] > _MAY_TRAIL_BY or min(problem.mask.shape) < 2 * _SIDES[0]:
+    if (
+        search.trailing.get(LearnedSpectrum(), np.inf) > _MAY_TRAIL_BY
+        or min(problem.mask.shape) < 2 * _SIDES[0]
+    ):
         return []
     period = lattice_period(lattice_maps(search.folds[0])[np.argmax(problem.signal)], problem.spacing)
     if period is None:

@@ -13,16 +13,15 @@ from ..._support.threads import thread_map
 from ..._support.types import Array, Progress
 from ..base import Problem
 from ..holdout import enough_folds, is_periodic, two_scale_folds
-from . import patches
+from . import lattice, patches
 from .blend import blend_weights
 from .kernel import USUAL_NEIGHBOURS, Kernel, add_pilot
-from .lattice import LearnedSpectrum
 from .neighbourhoods import MOST_NEIGHBOURS, Neighbourhoods, usual_reach
 from .predictor import Prediction, Predictor
 
 #: What proposes the predictors that are tried after the kernels, given the search so far.
 CANDIDATES: tuple[Callable[["Search"], Sequence[Predictor]], ...] = (
-    lambda search: [LearnedSpectrum()],
+    lattice.propose,
     patches.propose,
 )
 
