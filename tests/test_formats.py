@@ -163,10 +163,9 @@ print(0 < limits.available_memory() <= 10**8)
 """
     )
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
-    assert subprocess.check_output([sys.executable, "-B", "job.py"], env=environment, text=True).split() == [
-        "42",
-        "True",
-    ]
+    done = subprocess.run([sys.executable, "-B", "job.py"], env=environment, text=True, capture_output=True)
+    assert done.stdout.split() == ["42", "True"]
+    assert "compiling its solver" in done.stderr
 
 
 def test_a_velox_file_lists_its_cubes_by_energy(shared):

@@ -4,9 +4,12 @@ import hyperspy.api as hs
 import numpy as np
 import pytest
 from helpers import gap_error, lattice, mixture, partial_of, random_mask, with_noise
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import ndimage
 
 import eels_inpaint as ei
+from eels_inpaint._solvers.gp.nearest import NearestMeasurements
 
 SAMPLE = ei.data.sample((64, 64), 120, snr=28)
 Y, X = np.indices((64, 64))
@@ -157,3 +160,26 @@ def test_cross_validation_warns_of_a_scan_that_is_too_sparse():
     )
     with pytest.warns(ei.ReconstructionWarning, match="hardly beats the mean spectrum"):
         assert partial.cross_validate(["3S", "linear"]).too_sparse
+
+
+@given(
+    st.tuples(st.integers(1, 40), st.integers(12, 40)),
+    st.floats(0.1, 1),
+    st.sampled_from([(1.0, 1.0), (3.0, 1.0)]),
+    st.booleans(),
+)
+def test_the_walk_finds_the_nearest_measurements(shape, ratio, spacing, aborted):
+    mask = random_mask(shape, ratio)
+    mask[0, :3] = True
+    mask[:, 8:] &= not aborted
+    points, places = np.argwhere(mask) * spacing, np.argwhere(np.ones(shape)) * spacing
+    count = min(10, len(points) - 1)
+    rows = NearestMeasurements(mask, points, spacing, count, False).of(places, np.arange(mask.size))
+    distance = np.linalg.norm(places[:, None] - points, axis=-1)
+    distance[distance == 0] = np.inf
+    np.testing.assert_allclose(np.take_along_axis(distance, rows, 1), np.sort(distance)[:, :count])
+
+
+def test_a_map_without_a_lattice_pays_nothing_for_that_model(monkeypatch):
+    monkeypatch.setattr("eels_inpaint._solvers.gp.lattice.fill", lambda _: pytest.fail("it was tried"))
+    assert SAMPLE.measure(mask=MASK).fit().held_out_error < 0.1

@@ -1,5 +1,6 @@
 """Compile with numba, using its cache where that works and doing without where it does not."""
 
+import sys
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -11,6 +12,7 @@ from numba.misc.appdirs import AppDirs
 from .atomic import require_writable
 
 _CONFIG: Any = numba.config
+_OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 @cache
@@ -36,8 +38,29 @@ def _or_none(step: Callable[..., Any]) -> Callable[..., Any]:
     return attempt
 
 
+@cache
+def _announce() -> None:
+    print("eels_inpaint: compiling its solver for this machine, which takes a few seconds.", file=sys.stderr)
+
+
+def _announced(step: Callable[..., Any]) -> Callable[..., Any]:
+    def compile_aloud(*arguments: Any) -> Any:
+        _announce()
+        return step(*arguments)
+
+    return compile_aloud
+
+
+def compiled_part(function: Any) -> Any:
+    """For a function that only compiled ones call. It goes into their cache."""
+    options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
+    return numba.njit(function, **options)
+
+
 def compiled(function: Any) -> Any:
-    dispatcher: Any = numba.njit(function, nogil=True, fastmath=True, error_model="numpy")
+    dispatcher: Any = numba.njit(function, **_OPTIONS)
+    if not _CONFIG.DISABLE_JIT:
+        dispatcher._compiler.compile = _announced(dispatcher._compiler.compile)
     if (folder := _cache_folder()) is None or _CONFIG.DISABLE_JIT:
         return dispatcher
     before, _CONFIG.CACHE_DIR = _CONFIG.CACHE_DIR, folder

@@ -1,19 +1,18 @@
 """Ordinary kriging of each pixel from its own neighbours, with its own metric.
 
-This is compiled because every pixel has a small system to build and solve, which NumPy's
-batched routines do several times more slowly.
+This is compiled because every pixel has a small system to build and solve. `LANES` pixels go side by side,
+and each matrix is a list of its entries, row by row, with `k` in a row.
 """
 
 import numpy as np
 
-from ..._support.compiling import compiled
+from ..._support.compiling import compiled, compiled_part
+from ..._support.lanes import LANES, least, load, most, root, spread, store
 from ..._support.types import Array
 
-# Pixels solved side by side, so that the innermost loops vectorise.
-_LANES = 64
+_SPARE_ROWS = 5  # the two right-hand sides, and room for the last block of four
 
 
-@compiled
 def krige(
     targets: Array,  # (n, 2 + features): y, x, then coordinates that add to the distance
     neighbours: Array,  # (n, k) rows of `points`
@@ -30,39 +29,57 @@ def krige(
     variance: Array,  # out: (n, groups) the kriging variance less that noise, over the prior variance
 ) -> None:
     k, dimensions = neighbours.shape[1], points.shape[1]
-    place = np.zeros((dimensions, k + 1, _LANES))
-    noise = np.zeros((k, _LANES))
-    # Rows k and k + 1 are the right-hand sides, which the factorisation solves on its way.
-    covariance = np.ones((k + 2, k, _LANES))
-    factor = np.empty((k + 2, k, _LANES))
-    weights = np.empty((k, _LANES))
-    for first in range(0, len(targets), _LANES):
-        lanes = min(_LANES, len(targets) - first)
+    place, noise, weights = _rows((k + 1) * dimensions), _rows(k + 3), _rows(k + 1)
+    covariance, factor = _rows((k + _SPARE_ROWS) * k), _rows((k + _SPARE_ROWS) * k)
+    covariance[:] = 1
+    _krige(
+        targets, neighbours, metric, nugget_scale, points, level, values, group_of, nuggets,
+        1.0 * (smoothness > 0), (smoothness > 1) / 3, estimate, gain, variance,
+        place, noise, weights, covariance, factor,
+    )  # fmt: skip
+    np.maximum(variance, 0, out=variance)
+
+
+def _rows(count: int) -> Array:
+    """Zeros whose rows each fill one cache line."""
+    room = np.zeros((count + 1) * LANES)
+    start = -room.__array_interface__["data"][0] // 8 % LANES
+    return room[start : start + count * LANES].reshape(count, LANES)
+
+
+@compiled
+def _krige(
+    targets: Array, neighbours: Array, metric: Array, nugget_scale: Array, points: Array, level: Array,
+    values: Array, group_of: Array, nuggets: Array, linear: float, quadratic: float,
+    estimate: Array, gain: Array, variance: Array,
+    place: Array, noise: Array, weights: Array, covariance: Array, factor: Array,
+) -> None:  # fmt: skip
+    count, k = neighbours.shape
+    dimensions = points.shape[1]
+    for first in range(0, count, LANES):
+        lanes = LANES if first + LANES < count else count - first  # `min` would take long to compile
         for lane in range(lanes):
             t = first + lane
-            a = np.sqrt(metric[t, 0])
-            b = metric[t, 1] / a
-            c = np.sqrt(max(metric[t, 2] - b * b, 0.0))
             for i in range(k):
                 row = neighbours[t, i]
                 for d in range(dimensions):
-                    place[d, i, lane] = points[row, d] - targets[t, d]
-                place[0, i, lane] = a * place[0, i, lane] + b * place[1, i, lane]
-                place[1, i, lane] *= c
+                    place[i * dimensions + d, lane] = points[row, d] - targets[t, d]
                 noise[i, lane] = nugget_scale[t] * level[row]
-        _matern(place, smoothness, covariance)
+            for term in range(3):
+                noise[k + term, lane] = metric[t, term]
+        _matern(place, noise, k, dimensions, linear, quadratic, covariance)
 
         for g in range(len(nuggets)):
             if nuggets[g] < 0:
                 continue
-            _factorise(covariance, noise, nuggets[g], factor)
-            left = _weights(factor, weights)
+            _solve(covariance, noise, nuggets[g], k, factor, weights)
             for lane in range(lanes):
-                t = first + lane
+                t, total = first + lane, 0.0
                 for i in range(k):
-                    gain[t, g] += weights[i, lane] ** 2 * level[neighbours[t, i]]
-                variance[t, g] = max(left[lane] - nuggets[g] * nugget_scale[t] * gain[t, g], 0.0)
-                for column in range(values.shape[1]):
+                    total += weights[i, lane] * weights[i, lane] * noise[i, lane]
+                gain[t, g] = total / nugget_scale[t]
+                variance[t, g] = weights[k, lane] - nuggets[g] * total
+                for column in range(len(group_of)):
                     if group_of[column] == g:
                         total = 0.0
                         for i in range(k):
@@ -70,76 +87,73 @@ def krige(
                         estimate[t, column] = total
 
 
-@compiled
-def _matern(place: Array, smoothness: int, covariance: Array) -> None:
-    _, k, lanes = covariance.shape
-    linear, quadratic = 1.0 * (smoothness > 0), (smoothness > 1) / 3
+@compiled_part
+def _matern(
+    place: Array, noise: Array, k: int, dimensions: int, linear: float, quadratic: float, covariance: Array
+) -> None:
+    """The target is point `k`, at the origin. The metric follows the noise."""
+    a = root(most(load(noise, k), 1e-300))
+    b = load(noise, k + 1) / a
+    c = root(most(load(noise, k + 2) - b * b, 0.0))
+    for i in range(0, k * dimensions, dimensions):
+        store(place, i, a * load(place, i) + b * load(place, i + 1))
+        store(place, i + 1, c * load(place, i + 1))
     for i in range(1, k + 1):
         for j in range(i):
-            for lane in range(lanes):
-                covariance[i, j, lane] = 0.0
-            for d in range(len(place)):
-                for lane in range(lanes):
-                    covariance[i, j, lane] += (place[d, i, lane] - place[d, j, lane]) ** 2
-            for lane in range(lanes):
-                distance = min(np.sqrt(covariance[i, j, lane]), 32.0)
-                # exp(-distance) as a series raised to the 64th power, which vectorises.
-                x = distance * (-1 / 64)
-                tail = 1 / 120 + x * (1 / 720 + x * (1 / 5040 + x * (1 / 40320)))
-                decay = 1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * tail))))
-                for _ in range(6):
-                    decay *= decay
-                covariance[i, j, lane] = (1 + distance * (linear + quadratic * distance)) * decay
+            squares = spread(0.0)
+            for d in range(dimensions):
+                step = load(place, i * dimensions + d) - load(place, j * dimensions + d)
+                squares += step * step
+            store(covariance, i * k + j, least(root(squares), 32.0))
+        for entry in range(i * k, i * k + i):
+            distance = load(covariance, entry)
+            # exp(-distance) as a series raised to the 64th power.
+            x = distance * (-1 / 64)
+            tail = 1 / 120 + x * (1 / 720 + x * (1 / 5040 + x * (1 / 40320)))
+            decay = 1.0 + x * (1.0 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * tail))))
+            for _ in range(6):
+                decay = decay * decay
+            store(covariance, entry, (1.0 + distance * (linear + quadratic * distance)) * decay)
 
 
-@compiled
-def _factorise(covariance: Array, noise: Array, nugget: float, factor: Array) -> None:
-    """Cholesky, with the reciprocal on the diagonal."""
-    _, k, lanes = covariance.shape
-    total = np.empty(lanes)
+@compiled_part
+def _solve(covariance: Array, noise: Array, nugget: float, k: int, factor: Array, weights: Array) -> None:
+    """The weights, and after them the kriging variance.
+
+    Cholesky keeps the reciprocal on the diagonal, and solves the right-hand sides in rows k and k + 1.
+    """
     for j in range(k):
-        for i in range(j, k + 2):
-            for lane in range(lanes):
-                total[lane] = covariance[i, j, lane]
-            for m in range(0, j - 3, 4):
-                for lane in range(lanes):
-                    total[lane] -= (
-                        factor[i, m, lane] * factor[j, m, lane]
-                        + factor[i, m + 1, lane] * factor[j, m + 1, lane]
-                        + factor[i, m + 2, lane] * factor[j, m + 2, lane]
-                        + factor[i, m + 3, lane] * factor[j, m + 3, lane]
-                    )
-            for m in range(j - j % 4, j):
-                for lane in range(lanes):
-                    total[lane] -= factor[i, m, lane] * factor[j, m, lane]
-            if i == j:
-                for lane in range(lanes):
-                    total[lane] = 1 / np.sqrt(max(total[lane] + 1e-10 + nugget * noise[j, lane], 1e-11))
-            else:
-                for lane in range(lanes):
-                    total[lane] *= factor[j, j, lane]
-            for lane in range(lanes):
-                factor[i, j, lane] = total[lane]
+        own = j * k
+        total = load(covariance, own + j) + nugget * load(noise, j) + 1e-10
+        for m in range(own, own + j):
+            total -= load(factor, m) * load(factor, m)
+        pivot = 1.0 / root(most(total, 1e-11))
+        store(factor, own + j, pivot)
+        for row in range(own + k, (k + 2) * k, 4 * k):
+            a, b = load(covariance, row + j), load(covariance, row + k + j)
+            c, d = load(covariance, row + 2 * k + j), load(covariance, row + 3 * k + j)
+            for m in range(j):
+                known = load(factor, own + m)
+                a -= load(factor, row + m) * known
+                b -= load(factor, row + k + m) * known
+                c -= load(factor, row + 2 * k + m) * known
+                d -= load(factor, row + 3 * k + m) * known
+            store(factor, row + j, a * pivot)
+            store(factor, row + k + j, b * pivot)
+            store(factor, row + 2 * k + j, c * pivot)
+            store(factor, row + 3 * k + j, d * pivot)
 
-
-@compiled
-def _weights(factor: Array, weights: Array) -> Array:
-    """Shift the simple-kriging weights so that they sum to one, and substitute back. Returns the variance."""
-    k, lanes = weights.shape
-    missing, norm, total, left = np.ones(lanes), np.zeros(lanes), np.empty(lanes), np.ones(lanes)
-    for i in range(k):
-        for lane in range(lanes):
-            missing[lane] -= factor[k, i, lane] * factor[k + 1, i, lane]
-            left[lane] -= factor[k, i, lane] ** 2
-            norm[lane] += factor[k + 1, i, lane] ** 2
+    # Shift the simple-kriging weights so that they sum to one, and substitute back.
+    missing, norm, left = spread(1.0), spread(0.0), spread(1.0)
+    for i in range(k * k, k * k + k):
+        simple, ones = load(factor, i), load(factor, i + k)
+        missing -= simple * ones
+        left -= simple * simple
+        norm += ones * ones
+    shift = missing / norm
+    store(weights, k, left + missing * shift)
     for i in range(k - 1, -1, -1):
-        for lane in range(lanes):
-            total[lane] = factor[k, i, lane] + missing[lane] / norm[lane] * factor[k + 1, i, lane]
-        for m in range(i + 1, k):
-            for lane in range(lanes):
-                total[lane] -= factor[m, i, lane] * weights[m, lane]
-        for lane in range(lanes):
-            weights[i, lane] = total[lane] * factor[i, i, lane]
-    for lane in range(lanes):
-        left[lane] += missing[lane] ** 2 / norm[lane]
-    return left
+        total = load(factor, k * k + i) + shift * load(factor, k * k + k + i)
+        for m in range(k - 1, i, -1):
+            total -= load(factor, m * k + i) * load(weights, m)
+        store(weights, i, total * load(factor, i * k + i))

@@ -11,8 +11,10 @@ from ..._support.threads import slices, thread_map
 from ..._support.types import Array
 from ..base import Problem
 from ..grid import sampling_matrix
+from .nearest import NearestMeasurements
 
 MOST_NEIGHBOURS = 40
+_PROBED = 3000  # measurements, to tell whether they lie in lines
 _LOCAL_NEIGHBOURS = 16  # in a local mean
 _RANDOM_GAP = 1.4  # the mean distance from a gap to a sample in a random scan of 20 %, in pixels
 _LEAST_REACH = 0.6  # on dense scans, shorter kernels would not see the next pixel
@@ -104,24 +106,25 @@ class Neighbourhoods:
     def neighbours(self) -> Array:
         """For every site, rows of the measurements about it, the most useful first."""
         points = self.points
-        tree, count = spatial.cKDTree(points), min(MOST_NEIGHBOURS, len(points) - 1)
+        problem, count = self.problem, min(MOST_NEIGHBOURS, len(points) - 1)
         # Where samples lie along lines, the nearest ones would all be on one side of a gap.
-        in_lines = min(self.problem.mask.shape) > 1 and tree.query(points, 3)[0][:, 2].mean() < self.reach
+        second = spatial.cKDTree(points).query(points[:: -(-len(points) // _PROBED)], 3)[0][:, 2]
+        in_lines = min(problem.mask.shape) > 1 and second.mean() < self.reach
         pool = min(3 * count if in_lines else count, len(points) - 1)
+        nearest = NearestMeasurements(
+            problem.mask, points, problem.spacing, pool, problem.offsets is not None
+        )
         result = np.empty((len(self.everywhere), count), np.int32)
 
         def search(block: slice) -> None:
             targets = self.places(self.everywhere[block])
-            distance, rows = tree.query(targets, pool + 1)
-            is_own = self.pixels[rows[:, :pool]] == self._pixel_of[block, None]
-            pick = np.arange(pool) + np.cumsum(is_own, axis=1)
-            distance, rows = np.take_along_axis(distance, pick, 1), np.take_along_axis(rows, pick, 1)
+            rows = nearest.of(targets, self._pixel_of[block])
             if in_lines:
-                order = _all_round(points[rows] - targets[:, None], distance)
-                rows = np.take_along_axis(rows, order, 1)
+                offsets = points[rows] - targets[:, None]
+                rows = np.take_along_axis(rows, _all_round(offsets, np.linalg.norm(offsets, axis=-1)), 1)
             result[block] = rows[:, :count]
 
-        list(thread_map(search, slices(len(result), 2048)))
+        list(thread_map(search, slices(len(result), 4096)))
         return result
 
     def gap_size(self, sites: Array) -> Array:
