@@ -1,6 +1,7 @@
 """What the benchmarks share: their data, and their tables."""
 
 import contextlib
+import dataclasses
 import logging
 import warnings
 from pathlib import Path
@@ -10,6 +11,7 @@ import matplotlib
 import numpy as np
 from exspy.signals import EELSSpectrum
 from prettytable import PrettyTable, TableStyle
+from scipy import ndimage
 
 import eels_inpaint as ei
 
@@ -37,6 +39,29 @@ def save(figure, folder, name):
     if folder:
         Path(folder).mkdir(parents=True, exist_ok=True)
         figure.savefig(Path(folder, f"{name}.png"), dpi=90)
+
+
+def many_components(side, channels, count):
+    """The built-in sample, lazy, with `count` smooth maps of falling strength in place of its own."""
+    sample, rng = ei.data.sample((side, side), channels, lazy=True, snr=50), np.random.default_rng(0)
+    maps = ndimage.gaussian_filter(rng.standard_normal((count, side, side)), (0, 4, 4))
+    maps *= (0.85 ** np.arange(count) / maps.std())[:, None, None]
+    spectra = ndimage.gaussian_filter1d(rng.standard_normal((count, channels)), 6) / 30
+    maps, spectra = (
+        np.vstack([np.ones((1, side, side)), maps]),
+        np.vstack([sample.endmembers.data[:1] + 0.2, spectra]),
+    )
+    return dataclasses.replace(
+        sample,
+        abundances=hs.signals.Signal2D(maps),
+        endmembers=hs.signals.Signal1D(spectra),
+        names=("",) * (1 + count),
+    )
+
+
+def outside(truth, estimate):
+    """The share of the truth that lies outside the 95 % interval."""
+    return float(np.mean(np.abs(estimate[0].data - truth) > 1.96 * estimate[1].data))
 
 
 class Phantom:

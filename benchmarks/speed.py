@@ -1,16 +1,28 @@
 """Time and memory in RAM, beside inpystem (pip install inpystem==0.1.1) and the least possible work."""
 
 import argparse
+import os
+import subprocess
+import sys
+import tempfile
 import time
 import tracemalloc
 
 import numpy as np
-from common import Phantom, show
+from common import Phantom, many_components, show
 from scipy import linalg, ndimage
 
 import eels_inpaint as ei
 
 TIMED = ("3S", "S2N", "CLS", "GP")
+FIRST_CALL = """
+import time, eels_inpaint as ei
+signal = ei.data.sample(n_channels=1337).measure(0.2)
+for _ in range(2):
+    start = time.perf_counter()
+    signal.reconstruct(show_progressbar=False)
+    print(time.perf_counter() - start)
+"""
 
 
 def seconds(job, *arguments, repeats=3, **options):
@@ -57,6 +69,29 @@ def peak(job, *arguments):
     return most
 
 
+def default_method():
+    """GP's seconds where it has more to do."""
+    for side in (256, 512):
+        for count in (3, 20):
+            signal = many_components(side, 512, count).measure(0.2, flaws=ei.data.Flaws())
+            signal = ei.PartialEELSSpectrum.from_signal(signal, mask=signal.sampling_mask)
+            yield f"{side}² × 512, {count} components", seconds(signal.reconstruct, repeats=2)
+    sample = ei.data.sample(n_channels=1337)
+    yield "100² × 1337, no order", seconds(sample.measure(0.2).reconstruct)
+    yield "the same with error bars", seconds(sample.measure(0.2).fit)
+    yield (
+        "the same, every flaw corrected",
+        seconds(sample.measure(0.2, flaws=ei.data.Flaws.typical()).reconstruct),
+    )
+    with tempfile.TemporaryDirectory() as empty:
+        told = subprocess.check_output(
+            [sys.executable, "-c", FIRST_CALL], env=os.environ | {"NUMBA_CACHE_DIR": empty}
+        )
+    yield from zip(
+        ("the first call after installing", "the call after it"), map(float, told.split()), strict=True
+    )
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--phantom", help="the paper's phantom; by default the built-in sample")
@@ -93,6 +128,8 @@ def main():
             )
     show("Time", ["cube", "method", "seconds", "over inpystem's 3S", "over the floor"], times, 2)
     show("Peak memory over input plus output", ["cube", "type", *TIMED], memory)
+
+    show("GP", ["case", "seconds"], default_method(), 2)
 
     full, partial = phantom.noisy(), phantom.partial()
     others = {
