@@ -8,6 +8,7 @@ from ._analysis.export import save
 from ._analysis.fit import Fit, load_fit
 from ._analysis.instrument import Instrument
 from ._analysis.materials import Unmixing, unmix
+from ._gui import gui
 from ._io.loading import load
 from ._support.warnings import ConvergenceWarning, ReconstructionWarning, SamplingWarning
 from .data._dose_planning import plan_dose
@@ -30,6 +31,7 @@ __all__ = [
     "Unmixing",
     "data",
     "fit",
+    "gui",
     "load",
     "load_fit",
     "metrics",

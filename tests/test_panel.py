@@ -7,6 +7,9 @@ import time
 import hyperspy.api as hs
 import numpy as np
 import pytest
+import tifffile
+from matplotlib.backend_bases import MouseEvent
+from PIL import Image
 
 import eels_inpaint as ei
 from eels_inpaint._engine import model as engine
@@ -63,7 +66,7 @@ def test_moving_the_window_redraws_without_reconstructing(parts, partial, monkey
     expected = partial.reconstruct_map((400, 450))
     before = bytes(parts["overview"].value)
     monkeypatch.delattr(engine, "solve")
-    parts["window"].value = (400, 450)
+    parts["background_model"].value, parts["window"].value = "none", (400, 450)
     assert bytes(parts["overview"].value) != before
     np.testing.assert_array_equal(panel.maps()[1:], [signal.data for signal in expected])
 
@@ -134,3 +137,117 @@ def test_without_the_extra_the_error_says_what_to_install(partial, monkeypatch):
     monkeypatch.setitem(sys.modules, "hyperspy_gui_ipywidgets", None)
     with pytest.raises(ImportError, match="pip install hyperspy_gui_ipywidgets"):
         partial.gui()
+
+
+def drag(ax, start, end):
+    canvas = ax.figure.canvas
+    for name, place in (("button_press", start), ("motion_notify", end), ("button_release", end)):
+        event = MouseEvent(f"{name}_event", canvas, *ax.transData.transform(place), button=1)
+        canvas.callbacks.process(event.name, event)
+
+
+def test_clicks_and_drags_pick_pixels_regions_and_windows(parts, partial):
+    panel, viewer = press(parts, "reconstruct"), parts["viewer"]
+    step, spectrum = partial.axes_manager[0].scale, viewer.spectrum_axes
+    drag(viewer.map_axes[1], (30 * step, 5 * step), (30 * step, 5 * step))
+    np.testing.assert_allclose(spectrum.lines[1].get_ydata(), panel.result.data[5, 30], rtol=1e-5)
+    drag(viewer.map_axes[2], (9 * step, 20 * step), (3 * step, 12 * step))
+    np.testing.assert_allclose(
+        spectrum.lines[1].get_ydata(), panel.result.data[12:21, 3:10].mean((0, 1)), 1e-4
+    )
+
+    assert (panel.background_model, panel.window[0]) == ("power law", pytest.approx(281, abs=4))
+    for start, end in ((400, 425), (425, 450), (420, 445)):  # a new one, its side, and its middle
+        drag(spectrum, (start, 0.2), (end, 0.2))
+    assert panel.window == parts["window"].value == (425, 475)
+    before = np.array(panel.background)
+    drag(spectrum, (before.mean(), 0.2), (before.mean() + 125, 0.2))
+    expected = panel.fit.map((425, 475), background=before + 125).value.data
+    np.testing.assert_array_equal(viewer.map_axes[1].images[0].get_array(), expected)
+
+    drag(spectrum, (450, 0.2), (400, 0.2))
+    assert "overlaps" in panel.error
+    assert viewer.map_axes[1].images[0].get_array().mask.all()
+
+
+def test_it_notices_a_signal_that_was_cropped_or_calibrated(parts, partial):
+    panel = press(parts, "reconstruct")
+    partial.crop("x", 4, 30)
+    partial.axes_manager[-1].offset += 300
+    parts["x"].value = 3
+    assert "cropped or calibrated" in parts["messages"].value
+    notebook = {"s": partial}
+    exec(press(parts, "reconstruct").code, notebook)
+    np.testing.assert_array_equal(notebook["result"].data, panel.result.data)
+    assert (parts["window"].min, parts["x"].max, panel.notes, panel.error) == (500, 25, [], "")
+
+
+@pytest.mark.parametrize("kind", ["EELS", "EDS_TEM"])
+def test_from_a_file_to_exported_maps(sample, kind, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    signal = sample.noisy.deepcopy()
+    signal.set_signal_type(kind)
+    signal.save("raw.hspy")
+    sample.haadf.deepcopy().save("haadf.hspy")
+    ei.scans.uniform((36, 44), 0.3).save("path.csv")
+    parts = ei.gui(display=False)["ipywidgets"]["wdict"]
+    assert "raw.hspy" in parts["path"].options
+    parts["path"].value = "raw.hspy"
+    assert "No mask was given" in press(parts, "open").error
+    parts["where"].value, parts["guide"].value = "path.csv", "haadf.hspy"
+    press(parts, "open")
+    parts["energy_range"].value = (250, 500)
+    press(parts, "crop")
+    panel = press(parts, "reconstruct")
+    assert "The guide was used" in panel.status
+    notebook = {"ei": ei, "hs": hs}
+    exec(panel.code, notebook)
+    assert notebook["result"].data.shape == (36, 44, 80)
+    np.testing.assert_array_equal(notebook["result"].data, panel.result.data)
+
+    press(parts, "tiff")
+    press(parts, "png")
+    np.testing.assert_array_equal(tifffile.imread("raw_map_std.tif"), notebook["error"].data)
+    assert Image.open("raw_map.png").width > 1500
+    assert "Overwrite" in press(parts, "tiff").question
+
+    press(parts, "save")
+    parts["path"].value = "raw_fit.hspy"
+    np.testing.assert_array_equal(press(parts, "open").result.data, notebook["result"].data)
+    assert "holds no measured" in press(parts, "compare").error
+
+
+def test_elements_are_mapped_and_exported(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    partial = ei.data.sample((30, 40), 125, calculated=True).measure(0.3)
+    parts = partial.gui(display=False)["ipywidgets"]["wdict"]
+    press(parts, "reconstruct")
+    parts["microscope"]["collection_angle"].value = "20,5"
+    panel = press(parts, "map_elements")
+    assert "at. % overall" in parts["composition"].value
+    parts["tabs"].selected_index = 1
+    press(parts, "tiff")
+    expected = panel.fit.elements(collection_angle=20.5).percent["N"].value.data
+    np.testing.assert_allclose(tifffile.imread("map_elements_N_percent.tif"), expected, atol=1e-4)
+
+
+def test_the_comparison_says_whether_the_guide_was_used(partial, sample):
+    noise = np.random.default_rng(0).random((36, 44))
+    assert "The guide was used." in repr(partial.cross_validate("GP", guide=sample.haadf))
+    assert "The guide was not used." in partial.cross_validate("GP", guide=noise)._repr_html_()
+
+
+def test_without_ipympl_the_sliders_serve(partial, monkeypatch):
+    monkeypatch.setitem(sys.modules, "ipympl", None)
+    parts = partial.gui(display=False)["ipywidgets"]["wdict"]
+    before = bytes(parts["overview"].value)
+    parts["x"].value = 2
+    assert "canvas" not in parts
+    assert bytes(parts["overview"].value) != before
+
+
+@pytest.mark.parametrize(("name", "energy"), [("particles", 290), ("cuzn", 1050)])
+def test_the_first_view_of_a_real_cube_is_its_clearest_edge(shared, name, energy):
+    panel = ei.gui(ei.load(shared / f"{name}.hspy", ratio=0.2), display=False)["ipywidgets"]["wdict"]["model"]
+    assert panel.window[0] < energy < panel.window[1]
+    assert (panel.background_model, panel.error) == ("power law", "")

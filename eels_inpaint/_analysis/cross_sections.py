@@ -11,7 +11,7 @@ from exspy.components import EELSCLEdge
 
 from .._support.types import Array
 
-_PARAMETERS = {
+PARAMETERS = {
     "beam_energy": "Acquisition_instrument.TEM.beam_energy",
     "convergence_angle": "Acquisition_instrument.TEM.convergence_angle",
     "collection_angle": "Acquisition_instrument.TEM.Detector.EELS.collection_angle",
@@ -37,7 +37,7 @@ def microscope(metadata: Any, given: dict[str, float | None]) -> dict[str, float
     """The beam energy in keV and the semi-angles in mrad, from the keywords or else the metadata."""
     values = {
         name: metadata.get_item(key) if given[name] is None else given[name]
-        for name, key in _PARAMETERS.items()
+        for name, key in PARAMETERS.items()
     }
     if missing := [name for name, value in values.items() if value is None]:
         raise ValueError(

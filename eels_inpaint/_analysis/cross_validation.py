@@ -36,6 +36,8 @@ class CrossValidation:
     too_sparse : bool
         Whether even the best method hardly beats the mean spectrum.
     n_held_out : int
+    guide_use : float or None
+        The share of the folds in which the guide was used; None without one.
     """
 
     errors: dict[str, float]
@@ -43,6 +45,7 @@ class CrossValidation:
     noise_floor: float
     too_sparse: bool
     n_held_out: int
+    guide_use: float | None = None
 
     @property
     def best(self) -> str:
@@ -64,9 +67,11 @@ class CrossValidation:
                     f"{error / (self.errors[self.best] or 1):.2f}",
                 ]
             )
-        return table, _NOTE.format(
-            self.n_held_out, self.noise_floor
-        ) + " The scan is too sparse for this sample." * self.too_sparse
+        note = _NOTE.format(self.n_held_out, self.noise_floor)
+        if self.guide_use is not None:
+            use = {0: "not used", 1: "used"}.get(self.guide_use, f"used in {self.guide_use:.0%} of the folds")  # type: ignore[call-overload]
+            note += f" The guide was {use}."
+        return table, note + " The scan is too sparse for this sample." * self.too_sparse
 
     def __repr__(self) -> str:
         return "{}\n{}".format(*self._table())
@@ -101,7 +106,7 @@ def cross_validate(
     reference = fit_subspace(spectra, np.argwhere(mask))
     onto_subspace = (reference.basis / reference.scale).T
 
-    rng, scored, baseline = np.random.default_rng(0), [], []
+    rng, scored, baseline, guided = np.random.default_rng(0), [], [], []
     squares: dict[str, list[Array]] = {job.method.name: [] for job in jobs}
     inside: dict[str, list[Array]] = {job.method.name: [] for job in jobs}
     for number, held in enumerate(folds):
@@ -118,7 +123,9 @@ def cross_validate(
         baseline.append(np.sum((truth - mean) ** 2 * counted, axis=1))
         for step, job in enumerate(jobs, number * len(jobs)):
             part = part_of(progress, step / len(folds) / len(jobs), (step + 1) / len(folds) / len(jobs))
-            miss = (truth - _predict(job, training, np.flatnonzero(mask)[rows], part)) * counted
+            predicted, used_guide = _predict(job, training, np.flatnonzero(mask)[rows], part)
+            miss = (truth - predicted) * counted
+            guided += [used_guide] * (job.guide is not None)
             squares[job.method.name].append(np.sum(miss**2, axis=1))
             inside[job.method.name].append(miss @ onto_subspace)
 
@@ -144,7 +151,10 @@ def cross_validate(
     )
     if share > reliability.TOO_SPARSE:
         reliability.warn_too_sparse(best, share)
-    return CrossValidation(errors, standard_errors, floor, share > reliability.TOO_SPARSE, len(rows))
+    guide_use = float(np.mean(guided)) if guided else None
+    return CrossValidation(
+        errors, standard_errors, floor, share > reliability.TOO_SPARSE, len(rows), guide_use
+    )
 
 
 def _jobs(
@@ -176,9 +186,11 @@ def _jobs(
     ]
 
 
-def _predict(job: Job, training: Array, pixels: Array, progress: Progress) -> Array:
+def _predict(job: Job, training: Array, pixels: Array, progress: Progress) -> tuple[Array, bool]:
+    """The spectra at these pixels, and whether a guide had a part in them."""
     if job.method.interpolate:
         matrix = job.method.interpolate(training, job.acquisition.spacing(), None)[pixels]
         needed = np.unique(matrix.indices)
-        return matrix[:, needed] @ job.acquisition.spectra(training).take(needed).astype(np.float64)
-    return job.keeping(training).model(progress).factors.part(pixels).values(np.float64)
+        return matrix[:, needed] @ job.acquisition.spectra(training).take(needed).astype(np.float64), False
+    model = job.keeping(training).model(progress)
+    return model.factors.part(pixels).values(np.float64), bool(np.any(model.solution.weights.get("guide", 0)))

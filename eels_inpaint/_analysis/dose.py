@@ -69,6 +69,8 @@ class DosePlan:
         """The outcome in words."""
         ratio, error, name = min(self._choices(), key=lambda choice: choice[1])
         verdict = "is the better choice" if self.full_scan_is_better else "is beaten"
+        if self.full_scan_is_better and error < self.full_scan_error:
+            verdict = f"ties (masks differ by chance, so a gain must pass {_CLEAR_GAIN:.0%} to count)"
         limit = "None comes within twice its error."
         if sparsest := self.sparsest():
             limit = f"For at most twice its error, go down to {sparsest[1]:.0%} with {sparsest[0]}."

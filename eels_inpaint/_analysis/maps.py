@@ -1,12 +1,13 @@
 """Maps of a fit: of an energy window, above a background, and of the thickness."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from .._engine.background import Mixture, above_line, above_power_law
 from .._engine.factors import Factors
-from .._io.template import Axis, axis_units, index_axis
+from .._io.template import Axis, Template, axis_units, index_axis
 from .._support.types import Array
 from .estimate import Estimate
 from .fit_file import Contents
@@ -80,7 +81,7 @@ def window_map(contents: Contents, window: Any, background: Any) -> Estimate:
             window_weights(template.energies, background),
         )
         record["background_model"] = "power law" if len(fitted) == 1 else "line"
-        mixtures = [_above_background(contents, row, fitted) for row in windows]
+        mixtures = [above_background(template, contents.cube.sums, row, fitted) for row in windows]
     values, errors = zip(*(mixed(contents, mixture) for mixture in mixtures), strict=True)
     leading = (index_axis("window", len(windows)),) * (bounds.ndim > 1)
     return as_estimate(
@@ -88,8 +89,10 @@ def window_map(contents: Contents, window: Any, background: Any) -> Estimate:
     )
 
 
-def _above_background(contents: Contents, window: Array, fitted: Array) -> Mixture:
-    energies, background = contents.template.energies, fitted.max(axis=0)
+def above_background(
+    template: Template, sums: Callable[[Array], Array], window: Array, fitted: Array
+) -> Mixture:
+    energies, background = template.energies, fitted.max(axis=0)
     if len(fitted) > 2:
         raise ValueError(f"`background` is one window for a power law, or two for a line; not {len(fitted)}.")
     if (shared := energies[window * background > 0]).size:
@@ -99,7 +102,7 @@ def _above_background(contents: Contents, window: Array, fitted: Array) -> Mixtu
         )
     if len(fitted) == 2:
         return Mixture(above_line(energies, window, background)[None], np.ones((1, 1)))
-    require_calibration(contents.template, "A power law")
+    require_calibration(template, "A power law")
     if background.sum() < _LEAST_CHANNELS:
         raise ValueError(
             f"A power law needs a background window of {_LEAST_CHANNELS} channels or more. Widen it."
@@ -109,4 +112,4 @@ def _above_background(contents: Contents, window: Array, fitted: Array) -> Mixtu
             "A power law is fitted between zero and the window. Move the background there, or give two "
             "background windows for a line."
         )
-    return above_power_law(energies, window, background, contents.cube.sums)
+    return above_power_law(energies, window, background, sums)

@@ -4,9 +4,23 @@ import importlib.util
 from typing import Any
 
 
-def open_panel(signal: Any, *, display: bool, toolkit: str | None, guide: Any) -> Any:
+def gui(source: Any = None, *, guide: Any = None, display: bool = True) -> Any:
+    """Open the panel in Jupyter, and return its model. Files can be opened from it.
+
+    Parameters
+    ----------
+    source : PartialEELSSpectrum, Fit or path, optional
+    guide : signal, array or path, optional
+        A full HAADF image of the same field.
+    display : bool
+        With False it returns the widgets instead, as HyperSpy's own panels do.
+    """
+    return open_panel(source, display=display, toolkit=None, guide=guide)
+
+
+def open_panel(source: Any, *, display: bool, toolkit: str | None, guide: Any) -> Any:
     missing = [
-        name for name in ("ipywidgets", "link_traits", "hyperspy_gui_ipywidgets") if not _installed(name)
+        name for name in ("ipywidgets", "link_traits", "hyperspy_gui_ipywidgets") if not installed(name)
     ]
     if missing:
         raise ImportError(
@@ -16,12 +30,12 @@ def open_panel(signal: Any, *, display: bool, toolkit: str | None, guide: Any) -
         )
     from .panel import Panel
 
-    panel: Any = Panel(signal, guide)
+    panel: Any = Panel(source, guide)
     widgets = panel.gui(display=display, toolkit=toolkit or "ipywidgets")
     return panel if display else widgets
 
 
-def _installed(name: str) -> bool:
+def installed(name: str) -> bool:
     try:
         return importlib.util.find_spec(name) is not None
     except (ImportError, ValueError):

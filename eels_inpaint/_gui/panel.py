@@ -1,10 +1,9 @@
 """The panel's state and actions."""
 
-import keyword
-import threading
+import os
 from collections.abc import Callable
 from contextlib import suppress
-from pathlib import Path
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,67 +11,98 @@ import traits.api as t
 from hyperspy.ui_registry import add_gui_method
 
 from .._analysis.cross_validation import cross_validate
-from .._analysis.export import named_paths, save_together
+from .._analysis.estimate import Estimate
 from .._analysis.fit import Fit
 from .._analysis.fitting import run
 from .._analysis.job import Job
-from .._analysis.materials import PARTS, unmix
-from .._io.files import source_file
+from .._analysis.materials import unmix
+from .._io.acquisition import Acquisition
 from .._solvers.table import DEFAULT_METHOD, METHODS, options_of
 from .._support.types import Array
-from .._support.warnings import collecting
-from ..plotting import _draw
+from . import saving
+from .first_view import first_windows, main_materials
+from .source import Source
+from .worker import Worker
 
-
-class _Cancelled(Exception):
-    pass
+CHANGED_SIGNAL = (
+    "The signal was cropped or calibrated after this view was made. Press Reconstruct to follow it."
+)
+_READY = "Press Reconstruct. Every setting is automatic."
+_Span = t.Tuple(t.CFloat, t.CFloat)
 
 
 @add_gui_method(toolkey="eels_inpaint.Panel")
-class Panel(t.HasTraits):
-    """What the panel shows and does. `fit`, `result`, `std`, `unmixing` and `comparison` hold the outcome."""
+class Panel(Worker):
+    """What the panel shows and does. `fit`, `result`, `std`, `elements` and `unmixing` hold the outcome."""
+
+    path = t.Str()
+    where_kind = t.Enum("scan", "mask", "ratio")
+    where = t.Str()
+    select = t.Str()
+    energy_range = _Span
 
     method = t.Enum(DEFAULT_METHOD, tuple(METHODS))
     options: Any = t.Dict()  # by method, the options that differ from their defaults
     guide_path = t.Str()
     correct = t.Bool(True)  # it goes back to the default of each method that is chosen
-    window = t.Tuple(t.CFloat, t.CFloat)
+
+    window = _Span
+    background_model = t.Enum("none", "power law", "line")
+    background = _Span
+    background_after = _Span  # for a line
     x = t.CInt()
     y = t.CInt()
-    n_materials = t.CInt()  # 0 lets the data suggest it
+    extent = t.Tuple(t.CInt(1), t.CInt(1))  # of the region from that pixel, in x and y
+    contrast = t.Tuple(t.CFloat(0.0), t.CFloat(100.0))
+
+    element_names: Any = t.List(t.Str)
+    microscope: Any = t.Dict()  # the parameters that were typed
+    n_materials = t.CInt()  # 0 takes the main ones
     normalize = t.Bool()
     save_path = t.Str()
+    export_path = t.Str()
     variable = t.Str("result")
 
-    busy = t.Bool()
-    progress = t.CFloat()
-    status = t.Str("Press Reconstruct. Every setting is automatic.")
-    notes = t.List(t.Str)
-    error = t.Str()
-    question = t.Str()  # set while a save waits for leave to overwrite
     code = t.Str()
-    #: Fired with "result", "unmixing" or "comparison". Signals cannot be traits: `==` on them is no test.
+    #: Fired with "source", "result", "elements", "unmixing" or "comparison". Signals cannot be traits.
     changed = t.Event()
 
-    def __init__(self, signal: Any, guide: Any = None) -> None:
+    def __init__(self, source: Any = None, guide: Any = None) -> None:
         super().__init__()
-        self.signal, self.guide, self.acquisition = signal, guide, signal._verified()
+        self.guide, self.source = guide, Source()
         self.fit: Fit | None = None
-        self._cubes: dict[str, Any] = {}
+        self.elements: Any = None
         self.unmixing: Any = None
         self.comparison: Any = None
+        self.confirm: Callable[[], None] = lambda: None  # what waits for leave to overwrite
+        self._cubes: dict[str, Any] = {}
         self._calls: dict[str, str] = {}
-        self._handed: list[Any] = []
-        self._stop = threading.Event()
-        self.energies = np.sort(signal.axes_manager.signal_axes[0].axis)
-        self.window = tuple(self.energies[[len(self.energies) // 4, len(self.energies) // 2]])
-        pixels = np.argwhere(self.acquisition.grid_mask)
-        if len(pixels):
-            self.y, self.x = pixels[np.argmin(np.linalg.norm(pixels - pixels.mean(axis=0), axis=1))]
-        self.save_path = f"{signal.tmp_parameters.get_item('original_filename', 'map')}_reconstructed.hspy"
+        self._handed: list[int] = []
+        self._state, self.status = "", "Open a spectrum-image, or a saved fit."
+        if isinstance(source, str | os.PathLike):
+            self.path = os.fspath(source)
+            self.attempt(self.open)
+        elif source is not None:
+            self._take(Source.of(source))
 
     def __repr__(self) -> str:
-        return "<Panel: its .fit, .result, .std and .unmixing hold what it makes>"
+        return "<Panel: its .fit, .result, .std, .elements and .unmixing hold what it makes>"
+
+    @property
+    def has_data(self) -> bool:
+        return self.source.signal is not None or self.source.saved is not None
+
+    @property
+    def signal(self) -> Any:
+        return self.source.signal
+
+    @property
+    def acquisition(self) -> Acquisition | None:
+        return self.source.acquisition
+
+    @property
+    def energies(self) -> Array:
+        return np.sort(self.source.template.energies)
 
     @property
     def result(self) -> Any:
@@ -90,7 +120,18 @@ class Panel(t.HasTraits):
 
     @property
     def pixel(self) -> tuple[int, ...]:
-        return (self.y, self.x)[-self.acquisition.mask.ndim :]
+        return (self.y, self.x)[-self.source.mask.ndim :]
+
+    @property
+    def region(self) -> Array:
+        inside = np.zeros(self.source.mask.shape, bool)
+        np.atleast_2d(inside)[self.y : self.y + self.extent[1], self.x : self.x + self.extent[0]] = True
+        return inside
+
+    @property
+    def background_windows(self) -> Any:
+        choices = {"power law": self.background, "line": [self.background, self.background_after]}
+        return choices.get(self.background_model)
 
     def _method_changed(self) -> None:
         self.correct = METHODS[self.method].takes_offsets
@@ -109,44 +150,64 @@ class Panel(t.HasTraits):
             key: value for key, value in chosen.items() if key != name or value not in (None, option.default)
         }
 
-    def start(self, action: Callable[[], None]) -> threading.Thread | None:
-        """Run an action in the background, so that the kernel can hear Cancel."""
-        if self.busy:
-            return None
-        self._stop.clear()
-        self.busy = True
-        thread = threading.Thread(target=self.attempt, args=(action,), daemon=True)
-        thread.start()
-        return thread
+    def open(self) -> None:
+        if not (path := saving.typed_path(self.path)):
+            raise ValueError("Give the name of a file to open.")
+        self.status = "Opening…"
+        given: Any = saving.typed_path(self.where)
+        if given and self.where_kind == "ratio":
+            given = _number(given, "The share of the pixels")
+        select = int(_number(self.select, "The data set")) if self.select.strip() else None
+        self._take(Source.opened(path, {} if given == "" else {self.where_kind: given}, select))
+        self.guide = None
 
-    def attempt(self, action: Callable[[], None]) -> None:
-        """Run an action, and put its warnings and errors in the panel."""
-        self.trait_set(busy=True, progress=0.0, error="", question="")
-        try:
-            with collecting() as notes:
-                action()
-            self.notes = notes if action == self.reconstruct else list(dict.fromkeys(self.notes + notes))
-        except _Cancelled:
-            self.status = "Cancelled."
-        except Exception as error:
-            self.trait_set(status="", error=str(error) or type(error).__name__)
-        finally:
-            self._stop.clear()
-            self.trait_set(progress=0.0, busy=False)
+    def crop(self) -> None:
+        self._measured()
+        self._take(self.source.cropped(self.energy_range), same_sample=True)
 
-    def cancel(self) -> None:
-        if self.busy:
-            self._stop.set()
+    def _take(self, source: Source, same_sample: bool = False) -> None:
+        """Show other data. What was made from the earlier ones goes."""
+        template, pixels = source.template, np.argwhere(np.atleast_2d(source.mask))
+        if template.energy is None:
+            raise ValueError("This is the fit of one image, and the panel shows spectra. Use its `signal()`.")
+        windows = first_windows(template, source.mean_spectrum)
+        y, x = pixels[np.argmin(np.linalg.norm(pixels - pixels.mean(axis=0), axis=1))]
+        self.source, self._state, self.comparison = source, source.state(), None
+        self._calls = {"source": source.call}
+        self._hold(source.saved)
+        # Quietly, since the widgets still have the bounds of the earlier data.
+        self.trait_setq(
+            x=x, y=y, extent=(1, 1), energy_range=tuple(self.energies[[0, -1]]), **windows._asdict()
+        )
+        if not same_sample:
+            self.element_names = sorted(template.source.metadata.get_item("Sample.elements", ()))
+            self.trait_set(microscope={}, save_path=f"{source.name}_reconstructed.hspy", export_path="")
+        self.trait_set(notes=list(source.saved.warnings if source.saved else ()))
+        self._record("source", source.call)
+        self.status = _READY if source.saved is None else f"Opened a fit by {source.saved.method}."
 
-    def _advance(self, done: float) -> None:
-        if self._stop.is_set():
-            raise _Cancelled
-        if done >= self.progress + 0.01:
-            self.progress = min(done, 1.0)
+    def _hold(self, fit: Fit | None) -> None:
+        self.fit, self._cubes, self.elements, self.unmixing = fit, {}, None, None
+        self._calls = {name: call for name, call in self._calls.items() if name in ("source", "comparison")}
+
+    def notice_changes(self) -> None:
+        if self.source.state() != self._state:
+            self.add_notes([CHANGED_SIGNAL])
+
+    def _measured(self) -> Acquisition:
+        """The measured data as they are now, so that a result is always that of the call shown."""
+        if self.signal is None:
+            why = "A saved fit holds no measured spectra." if self.has_data else "Nothing is open."
+            raise ValueError(f"{why} Open the measured file.")
+        if self.source.state() != self._state:
+            self._take(self.source.cropped(None), same_sample=True)
+        self.source = replace(self.source)
+        assert self.acquisition is not None
+        return self.acquisition
 
     def _guide(self) -> tuple[Any, list[str]]:
         """The guide, and how a call spells it."""
-        if path := self.guide_path.strip().strip('"'):
+        if path := saving.typed_path(self.guide_path):
             return path, [f"guide={path!r}"]
         return self.guide, ["guide=guide"] * (self.guide is not None)
 
@@ -154,115 +215,100 @@ class Panel(t.HasTraits):
         method, options = METHODS[self.method], self.options.get(self.method, {})
         guide, spelled = self._guide() if method.takes_guide else (None, [])
         spelled += [f"correct={self.correct}"] * (self.correct != method.takes_offsets)
+        job = Job.checked(
+            self._measured(), method.name, options, guide=guide, errors=None, correct=self.correct
+        )
         self.status = f"Reconstructing by {method.name}…"
-        fit = run(
-            Job.checked(
-                self.acquisition, method.name, options, guide=guide, errors=None, correct=self.correct
-            ),
-            self._advance,
-        )
+        fit = run(job, self._advance)
         self._advance(1.0)
-        self.fit, self._cubes, self.unmixing = fit, {}, None
-        arguments = [
-            f"method={method.name!r}",
-            *(f"{name}={value!r}" for name, value in options.items()),
-            *spelled,
-        ]
+        self._hold(fit)
+        self.notes = []
+        arguments = [f"method={method.name!r}", *(f"{name}={value!r}" for name, value in options.items())]
         views = "result, std = fit.signal(), fit.std()" if fit.has_errors else "result = fit.signal()"
-        self._calls = {}
-        self._record("result", f"fit = s.fit({', '.join(arguments)})\n{views}")
-        spikes = fit.metadata.Reconstruction.get_item("n_spikes")
-        detail = "" if spikes is None else f": {fit.n_components} components, {spikes} X-ray spikes left out"
-        used = (
-            ""
-            if guide is None
-            else f" The guide was {'used' if fit.metadata.Reconstruction.guided else 'not used'}."
-        )
+        self._record("result", f"fit = {self.source.fit_call(arguments + spelled)}\n{views}")
+        record = fit._contents.record
+        detail = f": {fit.n_components} components" * ("n_spikes" in record)
+        detail += f", {record.get('n_spikes')} X-ray spikes left out" * bool(record.get("n_spikes"))
+        used = f" The guide was {'used' if record['guided'] else 'not used'}." * (guide is not None)
         corrected = ", ".join(fit.instrument.corrected).replace("_", " ")
         self.status = f"Reconstructed by {method.name}{detail}.{used}" + f" Corrected: {corrected}." * bool(
             corrected
         )
 
     def compare(self) -> None:
+        acquisition, (guide, spelled) = self._measured(), self._guide()
         self.status = "Comparing the methods on held-out pixels…"
-        guide, spelled = self._guide()
-        self.comparison = cross_validate(self.acquisition, tuple(METHODS), {}, guide, 5, 0, self._advance)
-        self._record("comparison", f"comparison = s.cross_validate({''.join(spelled)})")
+        self.comparison = cross_validate(acquisition, tuple(METHODS), {}, guide, 5, 0, self._advance)
+        call = f"comparison = {self.source.spelled()}.cross_validate({''.join(spelled)})"
+        self._record("comparison", call * self.source.is_partial)
         self.status = f"{self.comparison.best} predicts the held-out pixels best."
 
+    def map_elements(self) -> None:
+        fit, names = self.required_fit(), [name.strip().title() for name in self.element_names]
+        if not names:
+            raise ValueError("Type each element's symbol, such as C, and press Enter after it.")
+        given = {name: _number(text, f"`{name}`") for name, text in self.microscope.items() if text.strip()}
+        self.status = "Mapping the elements…"
+        self.notes = [note for note in self.notes if note not in getattr(self.elements, "warnings", ())]
+        self.elements = fit.elements(names, **given)  # type: ignore[arg-type]
+        spelled = "".join(f", {name}={value!r}" for name, value in given.items())
+        self._record("elements", f"elements = fit.elements({names!r}{spelled})")
+        self.status = f"Mapped {', '.join(names)}."
+
     def unmix(self) -> None:
-        self._require_result()
+        fit = self.required_fit()
         self.status = "Unmixing…"
-        self.unmixing = unmix(self.fit, self.n_materials or None, normalize=self.normalize)
+        self.unmixing = unmix(fit, self.n_materials or main_materials(fit), normalize=self.normalize)
         count = len(self.unmixing.endmembers.data)
         self._record("unmixing", f"unmixing = ei.unmix(fit, {count}{', normalize=True' * self.normalize})")
         self.status = f"Unmixed into {count} materials."
 
     def save(self, overwrite: bool = False) -> None:
-        """Save the result, with its deviation and materials if there are any."""
-        self._require_result()
-        path = Path(self.save_path.strip().strip('"')).expanduser()
-        if not path.name:
-            raise ValueError("Give a file name to save to.")
-        path = path if path.suffix else path.with_suffix(".hspy")
-        signals = {path: self.result}
-        if self.std is not None:
-            signals[path.with_stem(f"{path.stem}_std")] = self.std
-        if self.unmixing is not None:
-            signals |= zip(
-                named_paths(path, PARTS),
-                (self.unmixing.endmembers, self.unmixing.abundances, self.unmixing.residual),
-                strict=True,
-            )
-        taken = [target for target in signals if target.exists()]
-        inputs = [
-            Path(name)
-            for name in (source_file(self.signal), self.guide_path.strip().strip('"'))
-            if name and Path(name).exists()
-        ]
-        if any(target.samefile(source) for target in taken for source in inputs):
-            raise ValueError(
-                "That file holds the measured data, and is never overwritten. Choose another name."
-            )
-        if taken and not overwrite:
-            self.question = f"{taken[0].name} exists. Overwrite it?"
-            return
-        save_together(signals, overwrite=overwrite)
-        self.status = f"Saved {', '.join(target.name for target in signals)}."
+        """Save the result, with its deviation, its fit, and its materials if there are any."""
+        saving.save(self, overwrite)
 
     def hand_over(self, namespace: dict[str, Any]) -> None:
         """Put the result, and what goes with it, among the notebook's variables."""
-        self._require_result()
-        name = self.variable.strip()
-        if not name.isidentifier() or keyword.iskeyword(name):
-            raise ValueError(f"{name!r} is not a valid Python name.")
-        made = {
-            name: self.result,
-            f"{name}_fit": self.fit,
-            f"{name}_std": self.std,
-            f"{name}_unmixing": self.unmixing,
-        }
-        made = {key: value for key, value in made.items() if value is not None}
-        for key in made:
-            if key in namespace and not any(id(namespace[key]) == handed for handed in self._handed):
-                raise ValueError(f"The notebook already has a variable {key!r}. Choose another name.")
-        namespace.update(made)
-        self._handed += map(id, made.values())
-        self.status = f"The notebook now has {', '.join(made)}."
+        saving.hand_over(self, namespace, self._handed)
 
-    def maps(self) -> tuple[Array, Array | None, Array | None]:
+    def estimate(self) -> Estimate:
+        """The map on the screen."""
+        return self.required_fit().map(self.window, background=self.background_windows)
+
+    def maps(self) -> tuple[Array | None, Array | None, Array | None]:
         """The window's measured map, reconstruction and deviation. Nothing is solved again."""
-        measured = _draw.window_sum(self.acquisition, self.window)
+        measured = (
+            None if self.signal is None else self.source.measured_map(self.window, self.background_windows)
+        )
         if self.fit is None:
             return measured, None, None
-        value, std = self.fit.map(self.window)
+        value, std = self.estimate()
         return measured, value.data, None if std is None else std.data
 
-    def _require_result(self) -> None:
+    def required_fit(self) -> Fit:
         if self.fit is None:
             raise ValueError("There is no result yet. Press Reconstruct first.")
+        self.notice_changes()
+        return self.fit
 
     def _record(self, made: str, call: str) -> None:
         self._calls[made] = call
-        self.code = "\n".join(self._calls.values())
+        self._write_code()
         self.changed = made
+
+    @t.observe("window, background_model, background, background_after")
+    def _write_code(self, _: Any = None) -> None:
+        lines = list(filter(None, self._calls.values()))
+        if self.fit is not None:
+            spans = {"window": self.window, "background": self.background_windows}
+            spelled = {name: np.array(span).round(8).tolist() for name, span in spans.items() if span}
+            above = f", background={spelled.get('background')}" * ("background" in spelled)
+            lines.append(f"value, error = fit.map({spelled['window']}{above})")
+        self.code = "\n".join(lines)
+
+
+def _number(text: str, what: str) -> float:
+    try:
+        return float(text.strip().replace(",", "."))
+    except ValueError:
+        raise ValueError(f"{what} must be a number, not {text!r}.") from None

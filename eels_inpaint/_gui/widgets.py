@@ -1,22 +1,42 @@
 """The ipywidgets of the panel, which `hyperspy_extension.yaml` registers."""
 
 import html
-import threading
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import ipywidgets as w
-import numpy as np
 from hyperspy_gui_ipywidgets.utils import add_display_arg
-from IPython.core.getipython import get_ipython
-from link_traits import link
 
 from .._solvers.base import Option
 from .._solvers.table import METHODS, options_of
-from ..plotting import _draw
-from . import pictures
+from . import pictures, saving, tabs
+from .fields import (
+    WIDE,
+    Parts,
+    button,
+    field,
+    file_field,
+    linked,
+    mirror,
+    picture,
+    show,
+    slider,
+    watch,
+    when_made,
+)
+from .map_tab import energy_bounds, map_tab
 from .panel import Panel
 
+#: Each tab's title, what builds it, and what Export takes from it.
+_TABS = (
+    ("Maps and spectra", map_tab, "map"),
+    ("Elements", tabs.elements_tab, "elements"),
+    ("Materials", tabs.materials_tab, "materials"),
+    ("Instrument", tabs.instrument_tab, "instrument"),
+    ("Compare", tabs.comparison_tab, ""),
+    ("Save", tabs.saving_tab, ""),
+    ("Python", tabs.code_tab, ""),
+)
 _STYLE = """<style>
 .ei-panel { border: 1px solid var(--jp-border-color2, #ddd); border-radius: 8px; padding: 12px 16px; }
 .ei-panel .widget-html-content { line-height: 1.45; }
@@ -27,74 +47,69 @@ _STYLE = """<style>
 .ei-panel .ei-note { border-color: #f9a825; background: #f9a8251f; }
 .ei-panel td, .ei-panel th { padding: 3px 16px; text-align: right; border-bottom: 1px solid #8884; }
 .ei-panel pre { padding: 10px; background: #8881; border-radius: 4px; user-select: all; }
+.ei-panel .widget-readout { min-width: 105px; }
+.ei-panel .jupyter-matplotlib-toolbar { top: 0; }
 </style>"""
 
 
 @add_display_arg
 def build_panel(obj: Panel, **kwargs: Any) -> dict[str, Any]:
-    parts: dict[str, Any] = {"model": obj}
-    shape = " × ".join(map(str, obj.acquisition.mask.shape[::-1]))
-    header = w.HTML(
-        f"{_STYLE}<b style='font-size: "
-        f"1.25em'>{html.escape(obj.signal.metadata.General.title or 'Partial scan')}</b><span "
-        f"class='ei-muted'> &nbsp; {shape} pixels, {len(obj.energies)} channels</span>"
+    parts: Parts = {"model": obj}
+    parts["tabs"] = w.Tab(
+        [build(obj, parts) for _, build, _ in _TABS], titles=[title for title, _, _ in _TABS]
     )
-    tabs = w.Tab(
-        [
-            _viewer(obj, parts),
-            _instrument(obj, parts),
-            _comparison(obj, parts),
-            _materials(obj, parts),
-            _saving(obj, parts),
-            _code(obj, parts),
-        ],
-        titles=["Maps and spectra", "Instrument", "Compare methods", "Materials", "Save", "Python"],
-        layout={"flex": "1 1 520px", "min_width": "0"},
-    )
+    right = w.VBox([parts["tabs"], _export(obj, parts)], layout={"flex": "1 1 620px", "min_width": "0"})
     body = w.HBox(
-        [_controls(obj, parts), tabs], layout={"flex_flow": "row wrap", "align_items": "flex-start"}
+        [_controls(obj, parts), right], layout={"flex_flow": "row wrap", "align_items": "flex-start"}
     )
-    box = w.VBox([header, _messages(obj, parts), body], layout={"max_width": "1240px"})
-    return {"widget": box.add_class("ei-panel"), "wdict": parts}
+    when_made(obj, (), lambda: show(body, obj.has_data))
+    rows = [_header(obj), _opening(obj, parts), _messages(obj, parts), _question(obj, parts), body]
+    box = w.VBox(rows, layout={"max_width": "1280px"})
+    # The classes keep MathJax from reading dollar signs in a user's text.
+    return {
+        "widget": box.add_class("ei-panel").add_class("mathjax_ignore").add_class("tex2jax_ignore"),
+        "wdict": parts,
+    }
 
 
-def _watch(panel: Panel, names: str, update: Callable[[], None]) -> None:
-    panel.observe(lambda event: update(), names)
-    update()
+def _header(panel: Panel) -> w.HTML:
+    header = w.HTML()
+
+    def update() -> None:
+        title, size = "eels_inpaint", ""
+        if panel.has_data:
+            template = panel.source.template
+            title = template.source.metadata.General.title or panel.source.name
+            size = f"{' × '.join(map(str, template.grid[::-1]))} pixels, {len(template.energies)} channels"
+        bold = f"<b style='font-size: 1.25em'>{html.escape(title)}</b>"
+        header.value = f"{_STYLE}{bold}<span class='ei-muted'> &nbsp; {size}</span>"
+
+    when_made(panel, (), update)
+    return header
 
 
-def _mirror(
-    source: tuple[Panel, str], target: tuple[Any, str], convert: Callable[[Any], Any] = lambda value: value
-) -> None:
-    """A one-way link. That of link_traits is weakly held, and stops at the next garbage collection."""
-    _watch(*source, lambda: setattr(*target, convert(getattr(*source))))
-
-
-def _button(panel: Panel, label: str, action: Callable[[], None], **style: Any) -> w.Button:
-    button = w.Button(description=label, layout={"width": "auto", "min_width": "110px"}, **style)
-    button.on_click(lambda _: panel.start(action))
-    _mirror((panel, "busy"), (button, "disabled"))
-    return button
-
-
-def _field(kind: Any, label: str, width: str = "auto", **settings: Any) -> Any:
-    return kind(
-        description=label,
-        style={"description_width": "initial" if width != "auto" else "105px"},
-        layout={"width": width},
-        **settings,
+def _opening(panel: Panel, parts: Parts) -> w.Accordion:
+    kinds = {"Scan path": "scan", "Mask": "mask", "Share to keep": "ratio"}
+    kind = linked(
+        panel, parts, "where_kind", w.Dropdown(options=list(kinds.items()), layout={"width": "125px"})
     )
+    path = linked(panel, parts, "path", file_field("File", "A spectrum-image, or a saved fit", width="340px"))
+    where = linked(panel, parts, "where", file_field("", "", width="270px"))
+    hints = {
+        "scan": "Its file, unless the data know it",
+        "mask": "Its file",
+        "ratio": "Of a full scan, such as 0.2",
+    }
+    mirror((panel, "where_kind"), (where, "placeholder"), hints.get)
+    select = linked(panel, parts, "select", field(w.Text, "Data set", "170px", placeholder="if several"))
+    parts["open"] = button(panel, "Open", panel.open, button_style="primary")
+    row = w.HBox([path, kind, where, select, parts["open"]], layout={"flex_flow": "row wrap"})
+    box = w.Accordion([row], titles=["Open a file"], layout={"margin": "2px"})
+    when_made(panel, (), lambda: setattr(box, "selected_index", None if panel.has_data else 0))
+    return box
 
 
-def _hint(text: str) -> w.HTML:
-    return w.HTML(f"<span class='ei-muted'>{text}</span>")
-
-
-def _picture(value: bytes = b"") -> w.Image:
-    return w.Image(value=value, format="png", layout={"width": "100%", "margin": "0"})
-
-
-def _messages(panel: Panel, parts: dict[str, Any]) -> w.HTML:
+def _messages(panel: Panel, parts: Parts) -> w.HTML:
     parts["messages"] = box = w.HTML()
 
     def update() -> None:
@@ -105,216 +120,123 @@ def _messages(panel: Panel, parts: dict[str, Any]) -> w.HTML:
         )
         box.value = f"<div>{html.escape(panel.status)}</div>{boxes}"
 
-    _watch(panel, "status, error, notes", update)
+    watch(panel, "status, error, notes", update)
     return box
 
 
 def _option_field(panel: Panel, option: Option) -> Any:
     value = panel.options.get(panel.method, {}).get(option.name)
     if option.kind is bool:
-        field = w.Checkbox(
+        box = w.Checkbox(
             option.default if value is None else value,
             description=option.name,
             indent=False,
             layout={"width": "auto"},
         )
     elif option.kind is str:
-        field = _field(w.Dropdown, option.name, options=option.choices, value=value or option.default)
+        box = field(
+            w.Dropdown, option.name, "auto", "105px", options=option.choices, value=value or option.default
+        )
     else:
         default = "automatic" if option.default is None else f"{option.default:g}"
-        field = _field(w.Text, option.name, value="" if value is None else str(value), placeholder=default)
-    field.tooltip = option.help
-    field.observe(lambda change: panel.set_option(option.name, change["new"]), "value")
-    return field
+        box = field(
+            w.Text,
+            option.name,
+            "auto",
+            "105px",
+            value="" if value is None else str(value),
+            placeholder=default,
+        )
+    box.tooltip = option.help
+    box.observe(lambda change: panel.set_option(option.name, change["new"]), "value")
+    return box
 
 
-def _controls(panel: Panel, parts: dict[str, Any]) -> w.VBox:
-    parts["method"] = _field(w.Dropdown, "Method", "calc(100% - 4px)", options=list(METHODS))
-    link((panel, "method"), (parts["method"], "value"))
-    placeholder = "given in the call" if panel.guide is not None else "HAADF file (optional)"
-    parts["guide"] = _field(w.Text, "Guide", "calc(100% - 4px)", placeholder=placeholder)
-    link((panel, "guide_path"), (parts["guide"], "value"))
-    parts["correct"] = w.Checkbox(
-        description="Correct the instrument", indent=False, layout={"width": "auto"}
+def _question(panel: Panel, parts: Parts) -> w.HBox:
+    parts["overwrite"] = button(panel, "Overwrite", lambda: panel.confirm(), button_style="danger")
+    parts["keep"] = w.Button(description="Keep it", layout={"width": "110px"})
+    parts["keep"].on_click(lambda _: setattr(panel, "question", ""))
+    # Leave to overwrite is for the name that was asked about.
+    panel.observe(lambda event: setattr(panel, "question", ""), "save_path, export_path")
+    text = w.HTML()
+    mirror((panel, "question"), (text, "value"), html.escape)
+    box = w.HBox([text, parts["overwrite"], parts["keep"]], layout={"align_items": "center"})
+    watch(panel, "question", lambda: show(box, panel.question))
+    return box.add_class("ei-box").add_class("ei-note")
+
+
+def _export(panel: Panel, parts: Parts) -> w.HBox:
+    def shown() -> str:
+        return _TABS[parts["tabs"].selected_index or 0][2]
+
+    def export(suffix: str) -> None:
+        saving.export(panel, shown(), suffix, parts["viewer"])
+
+    name = linked(panel, parts, "export_path", field(w.Text, "Export as", "360px"))
+    parts["tiff"], parts["png"] = (
+        button(panel, "TIFF", partial(export, ".tif")),
+        button(panel, "PNG", partial(export, ".png")),
     )
-    parts["correct"].tooltip = "Find drift, lag, current, energy shift and afterglow from the visiting order."
-    link((panel, "correct"), (parts["correct"], "value"))
+    parts["tiff"].tooltip, parts["png"].tooltip = (
+        "The values, calibrated, for Fiji or DigitalMicrograph",
+        "The picture",
+    )
+    row = w.HBox([name, parts["tiff"], parts["png"]], layout={"margin": "6px 0 0 0"})
+
+    def update(_: Any = None) -> None:
+        name.placeholder = f"{panel.source.name}_{shown()}"
+        show(row, shown() and panel.fit)
+        show(parts["tiff"], shown() != "instrument")
+
+    parts["tabs"].observe(update, "selected_index")
+    when_made(panel, ("result",), update)
+    return row
+
+
+def _controls(panel: Panel, parts: Parts) -> w.VBox:
+    energies = w.FloatRangeSlider(continuous_update=False, layout={"width": WIDE})
+    slider(panel, parts, "energy_range", energies, lambda: energy_bounds(panel.source.all_energies))
+    parts["crop"] = button(panel, "Crop the energy range", panel.crop)
+    cropping = w.Accordion(
+        [w.VBox([energies, parts["crop"]])], titles=["Energy range"], layout={"margin": "4px 2px 0"}
+    )
+    method = linked(panel, parts, "method", field(w.Dropdown, "Method", options=list(METHODS)))
+    placeholder = "given in the call" if panel.guide is not None else "HAADF file (optional)"
+    parts["guide"] = linked(panel, parts, "guide_path", file_field("Guide", placeholder))
+    correct = w.Checkbox(description="Correct the instrument", indent=False, layout={"width": "auto"})
+    correct.tooltip = "Find drift, lag, current, energy shift and afterglow from the visiting order."
     summary, fields = w.HTML(), w.VBox()
     options = w.Accordion([fields], titles=["Options"], layout={"margin": "4px 2px"})
 
     def show_method() -> None:
-        method = METHODS[panel.method]
-        summary.value = f"<span class='ei-muted'>{html.escape(method.summary)}</span>"
-        parts["options"] = {option.name: _option_field(panel, option) for option in options_of(method)}
+        chosen = METHODS[panel.method]
+        summary.value = f"<span class='ei-muted'>{html.escape(chosen.summary)}</span>"
+        parts["options"] = {option.name: _option_field(panel, option) for option in options_of(chosen)}
         fields.children = list(parts["options"].values())
-        options.layout.display = None if fields.children else "none"
-        parts["guide"].layout.display = None if method.takes_guide else "none"
+        show(options, fields.children)
+        show(parts["guide"], chosen.takes_guide)
 
-    _watch(panel, "method", show_method)
-    parts["reconstruct"] = _button(panel, "Reconstruct", panel.reconstruct, button_style="primary")
+    watch(panel, "method", show_method)
+    parts["reconstruct"] = button(panel, "Reconstruct", panel.reconstruct, button_style="primary")
     parts["reconstruct"].layout.flex = "1"
     parts["cancel"] = w.Button(description="Cancel", layout={"width": "90px"})
     parts["cancel"].on_click(lambda _: panel.cancel())
-    _mirror((panel, "busy"), (parts["cancel"], "disabled"), lambda busy: not busy)
+    mirror((panel, "busy"), (parts["cancel"], "disabled"), lambda busy: not busy)
     parts["progress"] = w.FloatProgress(max=1, layout={"width": "auto", "height": "14px"})
-    _mirror((panel, "progress"), (parts["progress"], "value"))
-    return w.VBox(
+    mirror((panel, "progress"), (parts["progress"], "value"))
+    run = w.HBox([parts["reconstruct"], parts["cancel"]])
+    settings = w.VBox(
         [
-            _picture(pictures.sampling(panel)),
-            parts["method"],
+            method,
             summary,
             parts["guide"],
-            parts["correct"],
+            linked(panel, parts, "correct", correct),
+            cropping,
             options,
-            w.HBox([parts["reconstruct"], parts["cancel"]]),
+            run,
             parts["progress"],
-        ],
-        layout={"flex": "0 0 270px", "margin": "2px 14px 0 0"},
-    )
-
-
-def _viewer(panel: Panel, parts: dict[str, Any]) -> w.VBox:
-    energies, units = panel.energies, _draw.units_of(panel.acquisition.energy or {})
-    step = float(np.diff(energies).min(initial=np.ptp(energies) or 1))
-    parts["window"] = _field(
-        w.FloatRangeSlider,
-        f"Window ({units})" if units else "Window",
-        "calc(100% - 4px)",
-        value=panel.window,
-        min=energies[0],
-        max=energies[-1],
-        step=step,
-        continuous_update=False,
-        readout_format=".1f" if step >= 0.1 else ".3f",
-    )
-    link((panel, "window"), (parts["window"], "value"))
-    for name, size in zip("yx", panel.acquisition.grid_mask.shape, strict=True):
-        parts[name] = _field(
-            w.IntSlider, f"Pixel {name}", "50%", max=size - 1, continuous_update=False, disabled=size == 1
-        )
-        link((panel, name), (parts[name], "value"))
-    parts["overview"], drawing = _picture(), threading.Lock()
-
-    def redraw() -> None:
-        with drawing:
-            try:
-                parts["overview"].value = pictures.overview(panel)
-                panel.error = "" if panel.error.startswith("The window") else panel.error
-            except ValueError as error:
-                panel.error = str(error)
-
-    _watch(panel, "window, x, y", redraw)
-    panel.observe(lambda event: redraw() if event.new == "result" else None, "changed")
-    return w.VBox([parts["overview"], parts["window"], w.HBox([parts["x"], parts["y"]])])
-
-
-def _instrument(panel: Panel, parts: dict[str, Any]) -> w.VBox:
-    parts["instrument"] = _picture()
-
-    def redraw() -> None:
-        parts["instrument"].value = pictures.instrument(panel)
-        parts["instrument"].layout.display = None if panel.fit else "none"
-
-    redraw()
-    panel.observe(lambda event: redraw() if event.new == "result" else None, "changed")
-    return w.VBox(
-        [
-            _hint("What the microscope did during the scan, as the last reconstruction found it."),
-            parts["instrument"],
         ]
     )
-
-
-def _comparison(panel: Panel, parts: dict[str, Any]) -> w.VBox:
-    parts["compare"], parts["table"] = (
-        _button(panel, "Compare", panel.compare, button_style="primary"),
-        w.HTML(),
-    )
-    panel.observe(
-        lambda event: setattr(
-            parts["table"], "value", panel.comparison._repr_html_() if panel.comparison else ""
-        ),
-        "changed",
-    )
-    about = _hint(
-        "Hides some measured pixels from each method, and sees how well it predicts them. Lower is better."
-    )
-    return w.VBox([about, w.HBox([parts["compare"]]), parts["table"]])
-
-
-def _materials(panel: Panel, parts: dict[str, Any]) -> w.VBox:
-    counts = [("automatic", 0), *((str(count), count) for count in range(2, 13))]
-    parts["n_materials"] = _field(w.Dropdown, "Materials", "190px", options=counts)
-    link((panel, "n_materials"), (parts["n_materials"], "value"))
-    parts["normalize"] = w.Checkbox(
-        description="The thickness varies", indent=False, layout={"width": "170px", "margin": "2px 14px"}
-    )
-    link((panel, "normalize"), (parts["normalize"], "value"))
-    parts["unmix"], parts["materials"] = (
-        _button(panel, "Unmix", panel.unmix, button_style="primary"),
-        _picture(),
-    )
-
-    def redraw() -> None:
-        parts["materials"].value = pictures.materials(panel)
-        parts["materials"].layout.display = None if panel.unmixing else "none"
-
-    _watch(panel, "changed", redraw)
-    about = _hint("Finds each material's spectrum (SISAL) and its map (SUNSAL) in the reconstruction.")
-    return w.VBox(
-        [about, w.HBox([parts["n_materials"], parts["normalize"], parts["unmix"]]), parts["materials"]]
-    )
-
-
-def _saving(panel: Panel, parts: dict[str, Any]) -> w.VBox:
-    for name, label in (("save_path", "File"), ("variable", "Variable")):
-        parts[name] = w.Text(
-            description=label, style={"description_width": "60px"}, layout={"flex": "0 1 420px"}
-        )
-        link((panel, name), (parts[name], "value"))
-    parts["save"] = _button(panel, "Save", panel.save, button_style="primary")
-    parts["overwrite"] = _button(
-        panel, "Overwrite", lambda: panel.save(overwrite=True), button_style="danger"
-    )
-    parts["keep"] = w.Button(description="Keep it", layout={"width": "110px"})
-    parts["keep"].on_click(lambda _: setattr(panel, "question", ""))
-    # Leave to overwrite is for the name that was asked about.
-    panel.observe(lambda event: setattr(panel, "question", ""), "save_path")
-    question = w.HTML()
-    _mirror((panel, "question"), (question, "value"), html.escape)
-    asking = (
-        w.HBox([question, parts["overwrite"], parts["keep"]], layout={"align_items": "center"})
-        .add_class("ei-box")
-        .add_class("ei-note")
-    )
-    _mirror((panel, "question"), (asking.layout, "display"), lambda text: None if text else "none")
-
-    def hand_over() -> None:
-        if (shell := get_ipython()) is None:
-            raise ValueError("There is no notebook here. Take the panel's `result`.")
-        panel.hand_over(shell.user_ns)
-
-    parts["hand_over"] = _button(panel, "Send to notebook", hand_over)
-    return w.VBox(
-        [
-            _hint(
-                "Saves the reconstruction, with its uncertainty and materials beside it, as files that "
-                "HyperSpy opens."
-            ),
-            w.HBox([parts["save_path"], parts["save"]]),
-            asking,
-            w.HBox([parts["variable"], parts["hand_over"]]),
-        ]
-    )
-
-
-def _code(panel: Panel, parts: dict[str, Any]) -> w.VBox:
-    parts["code"] = w.HTML()
-    _mirror(
-        (panel, "code"),
-        (parts["code"], "value"),
-        lambda code: f"<pre>{html.escape(code or '# Nothing has been run yet.')}</pre>",
-    )
-    return w.VBox(
-        [_hint("These calls repeat what the panel did, with <code>s</code> as your signal."), parts["code"]]
-    )
+    when_made(panel, (), lambda: show(settings, panel.signal is not None))
+    sampling = picture(panel, (), lambda: pictures.sampling(panel))
+    return w.VBox([sampling, settings], layout={"flex": "0 0 255px", "margin": "2px 14px 0 0"})

@@ -18,6 +18,7 @@ Axis = dict[str, Any]
 PARTIAL = "PartialEELS"
 
 _MOST_ASPECT = 1e3  # past it, one of the axes is not a length
+_ZERO_LOSS_WITHIN = 5.0  # eV
 _SQUARE_WITHIN = 1e-3  # rounding in a calibration
 
 
@@ -151,3 +152,10 @@ def axis_values(axis: Axis) -> Array:
 
 def axis_units(axis: Axis) -> str:
     return axis["units"] if isinstance(axis.get("units"), str) else ""
+
+
+def needs_log_axis(template: Template, spectrum: Array) -> bool:
+    """Whether a zero-loss peak, or a line as high, would flatten everything else."""
+    usual, losses = np.median(np.abs(spectrum)), template.energy_losses
+    at_zero = losses is not None and losses.min() < 0 and abs(losses[np.argmax(spectrum)]) < _ZERO_LOSS_WITHIN
+    return bool(spectrum.max() > (10 if at_zero else 300) * usual and (at_zero or usual > 0))

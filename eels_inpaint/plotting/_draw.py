@@ -16,24 +16,17 @@ from .._analysis.windows import window_weights
 from .._io import cubes, sampling
 from .._io.acquisition import Acquisition
 from .._io.ingest import as_map
-from .._io.template import Axis, Template, axis_units
+from .._io.template import Axis, Template, axis_units, needs_log_axis
 from .._io.template import axis_values as axis_values
 from .._support.atomic import atomic_path
-from .._support.figures import is_offscreen
 from .._support.types import Array
 from ..signals import PartialEELSSpectrum
+from ._figure import new_figure as new_figure
 
 DPI = 110
+_MOST_ASPECT = 25  # a narrower map could not be seen, and is stretched
 GAP_COLOUR = "#dfe3e8"
 MEASURED, RESULT, TRUTH = "#9aa5b1", "#1565c0", "#e65100"
-
-
-def new_figure(width: float, height: float) -> Any:
-    if is_offscreen():
-        return Figure((width, height), layout="constrained")
-    import matplotlib.pyplot as plt
-
-    return plt.figure(figsize=(width, height), layout="constrained")
 
 
 def save_figure(figure: Figure, path: str | os.PathLike[str], dpi: int = DPI) -> None:
@@ -141,7 +134,11 @@ def draw_map(
     edges = [(line[0] - half, line[-1] + half) for line, half in zip(places, halves, strict=True)]
     extent = (*edges[-1], *(edges[0][::-1] if len(axes) == 2 else (1, 0)))
     width, height = abs(extent[1] - extent[0]), abs(extent[3] - extent[2])
-    square = len(axes) == 2 and units_of(axes[0]) == units_of(axes[1]) and 1 / 5 < width / height < 5
+    square = (
+        len(axes) == 2
+        and units_of(axes[0]) == units_of(axes[1])
+        and 1 / _MOST_ASPECT < width / height < _MOST_ASPECT
+    )
     low, high = scale or limits(values)
     image = ax.imshow(
         values if len(axes) == 2 else values[None],
@@ -155,11 +152,14 @@ def draw_map(
     ax.set_title(title, fontsize=10)
     ax.set_xlabel(axis_label(axes[-1], "x", "px"), fontsize=8)
     ax.tick_params(labelsize=8, length=2)
+    if square and max(width / height, height / width) > 3:
+        ax.locator_params(axis="x" if width < height else "y", nbins=1)
     if len(axes) == 2:
         ax.set_ylabel(axis_label(axes[0], "y", "px"), fontsize=8)
     else:
         ax.set_yticks([])
-    _scale_bar(ax, width, height, units_of(axes[-1]) or "px")
+    if not square or height < 3 * width:  # in a narrow strip it would hide the map
+        _scale_bar(ax, width, height, units_of(axes[-1]) or "px")
     if label is not None:
         colour_bar(ax, image, label)
     return image
@@ -213,11 +213,16 @@ def draw_spectra(ax: Any, acquisition: Template, curves: list[tuple[Array, str, 
             linewidth=0.7 if colour == MEASURED else 1.2,
             linestyle="--" if colour == TRUTH else "-",
         )
-    # A zero-loss peak would flatten everything else.
-    if curves[-1][0].max() > 300 * np.median(np.abs(curves[-1][0])) > 0:
+    if any(needs_log_axis(acquisition, values) for values, _, _ in curves):
         ax.set_yscale("log")
+        ax.set_ylim(log_limits(np.array([values for values, _, _ in curves])))
     ax.margins(x=0)
     tidy(ax, title, axis_label(acquisition.energy, "Channel"), quantity(acquisition))
+
+
+def log_limits(spectra: Array) -> tuple[float, float]:
+    """Noise about zero would add decades in which there is nothing to see."""
+    return float(np.quantile(spectra[spectra > 0], 0.03)) / 5, 2 * float(spectra.max())
 
 
 def tidy(ax: Any, title: str, xlabel: str, ylabel: str) -> None:
@@ -227,7 +232,7 @@ def tidy(ax: Any, title: str, xlabel: str, ylabel: str) -> None:
     ax.tick_params(which="both", labelsize=8)
     ax.spines[["top", "right"]].set_visible(False)
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(frameon=False, fontsize=8)
+        ax.legend(frameon=False, fontsize=8, ncols=-(-len(ax.get_legend_handles_labels()[0]) // 7))
 
 
 def draw_note(ax: Any, text: str) -> None:

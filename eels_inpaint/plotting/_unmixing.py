@@ -20,18 +20,18 @@ def unmixing_figure(unmixing: Any) -> Figure:
 
     columns = min(len(spectra), 4)
     rows = -(-len(spectra) // columns)
-    figure = _draw.new_figure(max(2.9 * columns, 8.5), 2.7 * rows + 3.1)
+    figure = _draw.new_figure(max(3.2 * columns, 8.5), 2.7 * rows + 3.1)
     top, bottom = figure.subfigures(2, 1, height_ratios=[2.7 * rows, 3.1])
     for number, values in enumerate(maps):
         ax = top.add_subplot(rows, columns, number + 1)
-        scale = (min(0.0, maps.min()), max(1.0, maps.max()))
-        last = number % columns == columns - 1 or number == len(maps) - 1
+        # A minor material would be black on the scale of the others.
+        scale = (min(0.0, values.min()), 1.0 if 0.6 < values.max() < 1 else values.max() or 1.0)
         _draw.draw_map(
             ax,
             values,
             axes,
             f"Material {number}",
-            label="Abundance" if last else None,
+            label="Abundance",
             cmap="magma",
             scale=scale,
         )

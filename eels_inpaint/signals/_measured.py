@@ -4,15 +4,18 @@ from functools import wraps
 from typing import Any
 
 import hyperspy.api as hs
+import matplotlib
 import numpy as np
 
 from .._io import cubes, sampling
 from .._io.acquisition import Acquisition
-from .._io.template import PARTIAL
+from .._io.template import PARTIAL, needs_log_axis
 from .._support.types import Array
 from ._gathering import gathered, on_measured
 from ._inherited import guarding, refusal
 from ._operations import MaskKeeping, delivered
+
+_GAP_COLOUR = "#16457a"
 
 
 @guarding
@@ -175,11 +178,17 @@ class MeasuredOnly(MaskKeeping):
         return info
 
     def plot(self, *args: Any, **kwargs: Any) -> None:
-        """As HyperSpy's, starting at a measured pixel. The navigator leaves the gaps blank."""
+        """As HyperSpy's, starting at a measured pixel. The navigator shows the gaps in blue."""
         if self._has_map() and sampling.is_usable(self):
             mask = self._checked_sampling()[0]
             self._go_to_measured(mask)
+            template = Acquisition.of(self, mask)
+            if mask.any() and needs_log_axis(template, template.spectrum_at(self.axes_manager.indices[::-1])):
+                kwargs.setdefault("norm", "log")
             if not args and "navigator" not in kwargs and mask.ndim == 2 and self.navigator is None:
                 totals = np.where(mask, cubes.survey(sampling.cube_of(self)).total, np.nan)
-                kwargs["navigator"] = Acquisition.of(self, mask).map_signal(totals, "")
+                kwargs["navigator"] = template.map_signal(totals, "")
+                # White gaps would hide the brightest pixels and the scale bar.
+                colours = matplotlib.colormaps["gray"].with_extremes(bad=_GAP_COLOUR)
+                kwargs["navigator_kwds"] = {"cmap": colours, **(kwargs.get("navigator_kwds") or {})}
         super().plot(*args, **kwargs)

@@ -1,0 +1,107 @@
+"""What leaves the panel: files, and the notebook's variables."""
+
+import keyword
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from .._analysis.export import named_paths, save_together
+from .._analysis.fit_file import as_signal
+from .._analysis.materials import PARTS
+
+if TYPE_CHECKING:
+    from .panel import Panel
+
+
+def typed_path(text: str) -> str:
+    """Windows copies a path with quotes about it."""
+    return text.strip().strip('"')
+
+
+def save(panel: "Panel", overwrite: bool) -> None:
+    fit, path = panel.required_fit(), Path(typed_path(panel.save_path)).expanduser()
+    if not path.name:
+        raise ValueError("Give a file name to save to.")
+    path = path if path.suffix else path.with_suffix(".hspy")
+    # Lazily, so that saving holds no cube.
+    files = {path: fit.signal(lazy=True)}
+    if fit.has_errors:
+        files[path.with_stem(f"{path.stem}_std")] = fit.std(lazy=True)
+    if panel.source.saved is None:
+        files[path.with_name(f"{path.stem.removesuffix('_reconstructed')}_fit.hspy")] = as_signal(
+            fit._contents
+        )
+    if panel.unmixing is not None:
+        files |= zip(named_paths(path, PARTS), (getattr(panel.unmixing, part) for part in PARTS), strict=True)
+    _write(panel, files, overwrite)
+
+
+def export(panel: "Panel", shown: str, suffix: str, screen: Any) -> None:
+    """`shown` is the tab: map, elements, materials or instrument. `screen` plots the first as it looks."""
+    fit = panel.required_fit()
+    whole = {
+        "map": screen,
+        "elements": panel.elements,
+        "materials": panel.unmixing,
+        "instrument": fit.instrument,
+    }[shown]
+    if whole is None:
+        raise ValueError(f"There are no {shown} yet. Make them first.")
+    path = Path(typed_path(panel.export_path) or f"{panel.source.name}_{shown}").expanduser()
+    path = (
+        path.with_suffix(suffix)
+        if path.suffix.lower() in (".tif", ".tiff", ".png")
+        else Path(f"{path}{suffix}")
+    )
+    if suffix == ".png":
+        _write(panel, {path: whole}, False)
+        return
+    if shown == "materials":
+        files = {path: whole.abundances}
+    else:
+        estimates = {path: panel.estimate()} if shown == "map" else {}
+        if shown == "elements":
+            named = whole.amounts | {f"{name}_percent": maps for name, maps in whole.percent.items()}
+            estimates = dict(zip(named_paths(path, named), named.values(), strict=True))
+        files = {
+            name.with_stem(name.stem + part): signal
+            for name, pair in estimates.items()
+            for part, signal in zip(("", "_std"), pair, strict=True)
+            if signal is not None
+        }
+    _write(panel, files, False)
+
+
+def _write(panel: "Panel", files: dict[Path, Any], overwrite: bool) -> None:
+    taken = [target for target in files if target.exists()]
+    inputs = [Path(name).expanduser() for name in (*panel.source.files, typed_path(panel.guide_path)) if name]
+    if any(source.exists() and target.samefile(source) for target in taken for source in inputs):
+        raise ValueError("That file is an input, and is never overwritten. Choose another name.")
+    if taken and not overwrite:
+        panel.confirm = partial(_write, panel, files, True)
+        others = f", as do {len(taken) - 1} more of these files" * (len(taken) > 1)
+        panel.question = f"{taken[0].name} exists{others}. Overwrite?"
+        return
+    save_together(files, overwrite=overwrite)
+    names = [target.name for target in files]
+    panel.status = f"Saved {', '.join(names[:6])}" + f" and {len(names) - 6} more" * (len(names) > 6) + "."
+
+
+def hand_over(panel: "Panel", namespace: dict[str, Any], handed: list[int]) -> None:
+    fit, name = panel.required_fit(), panel.variable.strip()
+    if not name.isidentifier() or keyword.iskeyword(name):
+        raise ValueError(f"{name!r} is not a valid Python name.")
+    parts = {
+        "": panel.result,
+        "_fit": fit,
+        "_std": panel.std,
+        "_elements": panel.elements,
+        "_unmixing": panel.unmixing,
+    }
+    made = {name + part: value for part, value in parts.items() if value is not None}
+    for key in made:
+        if key in namespace and id(namespace[key]) not in handed:
+            raise ValueError(f"The notebook already has a variable {key!r}. Choose another name.")
+    namespace.update(made)
+    handed += map(id, made.values())
+    panel.status = f"The notebook now has {', '.join(made)}."

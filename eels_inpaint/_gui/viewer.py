@@ -1,0 +1,204 @@
+"""The linked maps and the spectrum. Only the figure's data change, so that it can follow a drag."""
+
+import threading
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
+from matplotlib.patheffects import withStroke
+
+from .._io.template import needs_log_axis
+from .._support.types import Array
+from ..plotting import _draw
+from .panel import Panel
+
+SPANS = {"window": "#ffb300", "background": "#43a047", "background_after": "#43a047"}
+_MARK = "#ff1744"
+
+
+class Viewer:
+    def __init__(self, panel: Panel) -> None:
+        self.panel, self.figure, self.lock = panel, Figure((9.2, 5.7), dpi=96), threading.RLock()
+        self.map_axes: list[Any] = []
+        self.spectrum_axes: Any = None
+        #: What must be worked out before the next draw: some of "figure", "maps" and "spectrum".
+        self.stale = {"figure"}
+        self._error = ""
+
+    def refresh(self) -> None:
+        with self.lock:
+            stale, self.stale = self.stale, set()
+            if not stale or not self.panel.has_data:
+                return
+            self.panel.notice_changes()
+            if "figure" in stale:
+                self._build()
+            if stale & {"figure", "spectrum"}:
+                self._show_spectrum()
+            if stale & {"figure", "maps"}:
+                self._show_maps()
+            self._show_background()
+
+    def plot(self) -> "Viewer":
+        """With `savefig`, this lets it be saved as any result is."""
+        return self
+
+    def savefig(self, target: Any, **settings: Any) -> None:
+        with self.lock:
+            self.refresh()
+            self.figure.savefig(target, **settings)
+
+    def _build(self) -> None:
+        panel, template = self.panel, self.panel.source.template
+        self.figure.clear()
+        # Fixed places, since a layout engine would take most of each draw.
+        axes = [self.figure.add_axes((0.06 + 0.318 * column, 0.525, 0.235, 0.42)) for column in range(3)]
+        has_errors = panel.fit is not None and panel.fit.has_errors
+        places = (
+            ("Measured", panel.signal is not None, "A saved fit holds\nno measured spectra."),
+            ("Reconstructed", panel.fit is not None, "The reconstruction\nwill appear here,"),
+            (
+                "Standard deviation",
+                has_errors,
+                "Only GP gives\nerror bars." if panel.fit else "and its error here.",
+            ),
+        )
+        self._images: dict[int, Any] = {}
+        self._marks, self.map_axes = [], []
+        for number, (ax, (title, shown, note)) in enumerate(zip(axes, places, strict=True)):
+            if not shown:
+                _draw.draw_note(ax, note)
+                continue
+            self._images[number] = _draw.draw_map(
+                ax, np.zeros(template.grid), template.axes, title, label="", scale=(0, 1),
+                cmap="magma" if number == 2 else "viridis",
+            )  # fmt: skip
+            if self.map_axes:
+                ax.sharex(self.map_axes[0])
+                ax.sharey(self.map_axes[0])
+                ax.set_ylabel("")
+                ax.tick_params(labelleft=False)
+            ax.set_autoscale_on(False)
+            outline = [withStroke(linewidth=3, foreground="white")]
+            box = ax.add_patch(Rectangle((0, 0), 0, 0, fill=False, color=_MARK, path_effects=outline))
+            self._marks.append(
+                (box, ax.plot([], [], "+", color=_MARK, ms=11, mew=1.5, path_effects=outline)[0])
+            )
+            self.map_axes.append(ax)
+
+        ax = self.spectrum_axes = self.figure.add_axes((0.075, 0.08, 0.9, 0.315))
+        nothing = np.full(len(template.energies), np.nan)
+        curves = [("Measured", _draw.MEASURED, 0.8)] * (panel.signal is not None)
+        curves += [("Reconstructed", _draw.RESULT, 1.2)] * (panel.fit is not None)
+        self._lines = {
+            label: ax.plot(template.energies, nothing, color=colour, linewidth=width, label=label)[0]
+            for label, colour, width in curves
+        }
+        self._band = ax.fill(
+            [], [], color=_draw.RESULT, alpha=0.25, linewidth=0, label="95 % interval" * has_errors
+        )[0]
+        self._under = ax.plot([], [], "--", color=SPANS["background"], linewidth=1.2)[0]
+        self._spans = {
+            name: ax.add_patch(
+                Rectangle((0, 0), 0, 1, transform=ax.get_xaxis_transform(), color=colour, alpha=0.22)
+            )
+            for name, colour in SPANS.items()
+        }
+        if needs_log_axis(template, panel.source.mean_spectrum):
+            ax.set_yscale("log")
+        ax.set_xlim(*panel.energies[[0, -1]])
+        _draw.tidy(ax, "", _draw.axis_label(template.energy or {}, "Channel"), _draw.quantity(template))
+        ax.legend(frameon=False, fontsize=8, loc="upper right")
+        if self.figure.canvas.toolbar is not None:
+            self.figure.canvas.toolbar.update()
+
+    def shown_spans(self) -> list[str]:
+        return list(SPANS)[: ("none", "power law", "line").index(self.panel.background_model) + 1]
+
+    def _show_maps(self) -> None:
+        panel = self.panel
+        for name, patch in self._spans.items():
+            start, stop = getattr(panel, name)
+            patch.set(x=start, width=stop - start, visible=name in self.shown_spans())
+        try:
+            maps, error = panel.maps(), ""
+        except ValueError as reason:
+            # Blank, so that no map stands under windows that did not make it.
+            maps, error = (np.full(panel.source.mask.shape, np.nan),) * 3, str(reason)
+        if error or panel.error == self._error:
+            panel.error = error
+        self._error = error
+        values = maps[0] if maps[1] is None else maps[1]
+        assert values is not None
+        low, high = _draw.limits(values)
+        for number, image in self._images.items():
+            image.set_data(np.atleast_2d(maps[number]))  # type: ignore[arg-type]
+            chosen = low + (high - low) * np.array(panel.contrast) / 100
+            image.set_clim(*(_draw.limits(image.get_array().filled(np.nan)) if number == 2 else chosen))
+
+    def _show_spectrum(self) -> None:
+        panel, source, ax = self.panel, self.panel.source, self.spectrum_axes
+        region, energies = panel.region, source.template.energies
+        count, curves = int(np.sum(region & source.mask)), {}
+        if panel.signal is not None:
+            curves["Measured"] = source.measured_spectrum(region) if count else np.full(len(energies), np.nan)
+        if panel.fit is not None:
+            curves["Reconstructed"], std = _spectrum(panel, region)
+            if std is not None:
+                middle = curves["Reconstructed"]
+                outline = np.r_[middle + 1.96 * std, (middle - 1.96 * std)[::-1]]
+                self._band.set_xy(np.column_stack([np.r_[energies, energies[::-1]], outline]))
+        for label, values in curves.items():
+            self._lines[label].set_ydata(values)
+        self._shown = list(curves.values())[-1]
+        shown = np.nan_to_num([*curves.values(), source.mean_spectrum])
+        if ax.get_yscale() == "log":
+            ax.set_ylim(_draw.log_limits(shown))
+        else:
+            ax.set_ylim(min(shown.min(), 0), 1.05 * shown.max() if shown.max() > 0 else 1)
+        title = f"{_draw.pixel_name(panel.pixel).capitalize()}" + " (a gap)" * (not count)
+        if region.sum() > 1:
+            title = f"Mean of {region.sum():,} pixels, {count:,} of them measured"
+        ax.set_title(title, fontsize=10)
+        self._show_marks()
+
+    def _show_marks(self) -> None:
+        panel = self.panel
+        left, right, bottom, top = next(iter(self._images.values())).get_extent()
+        rows, columns = np.atleast_2d(panel.source.mask).shape
+        step = np.array([(right - left) / columns, (bottom - top) / rows])
+        corner, size = (left, top) + step * (panel.x, panel.y), step * panel.extent
+        for box, cross in self._marks:
+            box.set(bounds=(*corner, *size), visible=panel.extent != (1, 1))
+            cross.set(data=(corner + size / 2)[:, None], visible=panel.extent == (1, 1))
+
+    def _show_background(self) -> None:
+        """A guide for the eye: a plain fit to the spectrum that is shown."""
+        panel, energies = self.panel, self.panel.source.template.energies
+        spans = np.array([getattr(panel, name) for name in self.shown_spans()])
+        fitted = np.any((energies >= spans[1:, :1]) & (energies <= spans[1:, 1:]), axis=0)
+        power = panel.background_model == "power law"
+        fitted &= np.isfinite(self._shown) & ((self._shown > 0) & (energies > 0) if power else True)
+        self._under.set_visible(bool(fitted.sum() > 2 and not self._error))
+        if self._under.get_visible():
+            there, back = (np.log, np.exp) if power else (np.asarray, np.asarray)
+            drawn = energies[(energies >= spans.min()) & (energies <= spans.max())]
+            line = np.polyfit(there(energies[fitted]), there(self._shown[fitted]), 1)
+            self._under.set_data(drawn, back(np.polyval(line, there(drawn))))
+
+    def pixel_at(self, ax: Any, x: float, y: float) -> Array:
+        """The (x, y) pixel of a map that is nearest to this point of the screen."""
+        left, right, bottom, top = ax.images[0].get_extent()
+        size = np.array(np.atleast_2d(self.panel.source.mask).shape[::-1])
+        share = (ax.transData.inverted().transform((x, y)) - (left, top)) / (right - left, bottom - top)
+        return np.clip(np.floor(share * size).astype(int), 0, size - 1)
+
+
+def _spectrum(panel: Panel, region: Array) -> tuple[Array, Array | None]:
+    fit = panel.required_fit()
+    if region.sum() > 1:
+        value, std = fit.spectrum(region)
+        return value.data, None if std is None else std.data
+    one = fit._contents.cube.part(np.flatnonzero(region))
+    return one.values(np.float64)[0], one.deviations(np.float64)[0] if fit.has_errors else None  # type: ignore[union-attr]

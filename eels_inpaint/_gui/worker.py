@@ -1,0 +1,63 @@
+"""Run the panel's actions in the background, and keep what they say."""
+
+import threading
+from collections.abc import Callable
+
+import traits.api as t
+
+from .._support.warnings import collecting
+
+
+class _Cancelled(Exception):
+    pass
+
+
+class Worker(t.HasTraits):
+    busy = t.Bool()
+    progress = t.CFloat()
+    status = t.Str()
+    notes = t.List(t.Str)
+    error = t.Str()
+    question = t.Str()  # set while a save waits for leave to overwrite
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._stop = threading.Event()
+
+    def start(self, action: Callable[[], None]) -> threading.Thread | None:
+        """Run an action in the background, so that the kernel can hear Cancel."""
+        if self.busy:
+            return None
+        self._stop.clear()
+        self.busy = True
+        thread = threading.Thread(target=self.attempt, args=(action,), daemon=True)
+        thread.start()
+        return thread
+
+    def attempt(self, action: Callable[[], None]) -> None:
+        """Run an action, and put its warnings and errors in the panel."""
+        self.trait_set(busy=True, progress=0.0, error="", question="")
+        try:
+            with collecting() as notes:
+                action()
+            self.add_notes(notes)
+        except _Cancelled:
+            self.status = "Cancelled."
+        except Exception as error:
+            self.trait_set(status="", error=str(error) or type(error).__name__)
+        finally:
+            self._stop.clear()
+            self.trait_set(progress=0.0, busy=False)
+
+    def add_notes(self, notes: list[str]) -> None:
+        self.notes = list(dict.fromkeys(self.notes + notes))
+
+    def cancel(self) -> None:
+        if self.busy:
+            self._stop.set()
+
+    def _advance(self, done: float) -> None:
+        if self._stop.is_set():
+            raise _Cancelled
+        if done >= self.progress + 0.01:
+            self.progress = min(done, 1.0)
