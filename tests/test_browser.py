@@ -134,7 +134,8 @@ def test_from_a_file_to_an_exported_map(lab, tmp_path):
         press("PNG", "Saved cell_map.png")
 
         open_tab("Elements")
-        press("Map elements", "at. % overall")
+        press("Map elements", "Mapped C, Ca, N, O")
+        expect(panel).to_contain_text("at. % overall")
         look("elements")
         open_tab("Instrument")
         look("instrument")

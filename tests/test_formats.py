@@ -171,3 +171,13 @@ print(0 < limits.available_memory() <= 10**8)
 def test_a_velox_file_lists_its_cubes_by_energy(shared):
     with pytest.raises(ValueError, match=r"`select`.*800 to 1146.*480 to 826"):
         ei.load(shared / "velox_eels_eds.emd", ratio=0.5)
+
+
+def test_a_lazy_gatan_cube_is_read_in_bands_and_never_mapped(tmp_path, monkeypatch):
+    cube = np.random.default_rng(0).random((40, 30, 20), np.float32)
+    write_dm3(tmp_path / "a.dm3", cube)
+    monkeypatch.setattr("eels_inpaint._io.files._CHUNK_SIZE", "20KiB")
+    monkeypatch.delattr(np, "memmap")
+    signal = ei.load(tmp_path / "a.dm3", ratio=1, lazy=True, energy_axis=0)
+    assert signal.data.numblocks[0] > 1
+    np.testing.assert_array_equal(signal.data.compute(), np.moveaxis(cube, 0, -1))

@@ -122,3 +122,15 @@ def test_abundances_have_error_bars(fit):
     assert np.median(estimate.std.data) < 0.03
     with pytest.raises(ValueError, match="no error bars"):
         _ = ei.unmix(SAMPLE.truth, 4).abundances_std
+
+
+def test_a_rising_background_is_told(fit):
+    with pytest.warns(ei.ReconstructionWarning, match="rise across"):
+        fit.map((300, 330), background=(274, 294))
+
+
+def test_a_fit_is_unmixed_within_a_range(fit):
+    ours, theirs = (ei.unmix(given, 4, signal_range=(270, 600)) for given in (fit, fit.signal()))
+    np.testing.assert_allclose(ours.abundances.data, theirs.abundances.data, atol=0.01)
+    assert list(ours.endmembers.axes_manager[-1].axis[[0, -1]]) == [270, 598]
+    assert 0 < np.median(ours.abundances_std.data) < 0.05

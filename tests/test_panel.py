@@ -1,6 +1,7 @@
 """The panel's model and widgets, without a screen."""
 
 import gc
+import subprocess
 import sys
 import time
 
@@ -246,8 +247,13 @@ def test_without_ipympl_the_sliders_serve(partial, monkeypatch):
     assert bytes(parts["overview"].value) != before
 
 
-@pytest.mark.parametrize(("name", "energy"), [("particles", 290), ("cuzn", 1050)])
+@pytest.mark.parametrize(("name", "energy"), [("particles", 290), ("cuzn", 960)])
 def test_the_first_view_of_a_real_cube_is_its_clearest_edge(shared, name, energy):
     panel = ei.gui(ei.load(shared / f"{name}.hspy", ratio=0.2), display=False)["ipywidgets"]["wdict"]["model"]
     assert panel.window[0] < energy < panel.window[1]
     assert (panel.background_model, panel.error) == ("power law", "")
+
+
+def test_the_panel_leaves_the_users_backend_alone():
+    code = "import matplotlib, eels_inpaint as ei; ei.gui(display=False); print(matplotlib.get_backend())"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip().lower() == "agg"

@@ -87,3 +87,16 @@ def test_stored_maps_are_not_shown_on_a_result_that_was_turned(turn):
         ei.plotting.before_after(partial.inav[::-1], result)
     assert images(ei.plotting.residuals((result * 2).isig[300.0:]))
     assert images(ei.plotting.before_after(partial.inav[::-1], result.inav[::-1]))
+
+
+def test_a_strip_keeps_its_shape_and_a_zero_loss_peak_gets_a_log_axis():
+    energy = np.arange(-10.0, 50)
+    spectrum = 1 + 40 * np.exp(-(energy**2))
+    signal = ei.data.sample((49, 6), 60).noisy + spectrum
+    signal.axes_manager[-1].offset, signal.axes_manager[-1].scale = -10, 1
+    partial = ei.PartialEELSSpectrum.from_signal(signal, ratio=0.5)
+    axes = ei.plotting.before_after(partial, partial.fit("linear")).axes
+    assert (axes[0].get_aspect(), axes[-1].get_yscale()) == (1, "log")
+    partial.plot()
+    assert partial._plot.signal_plot.ax.get_yscale() == "log"
+    assert max(partial._plot.navigator_plot.ax.images[0].cmap.get_bad()[:3]) < 0.5

@@ -9,10 +9,12 @@ from .._engine.background import Mixture, above_line, above_power_law
 from .._engine.factors import Factors
 from .._io.template import Axis, Template, axis_units, index_axis
 from .._support.types import Array
+from .._support.warnings import ReconstructionWarning, warn
 from .estimate import Estimate
 from .fit_file import Contents
 from .windows import require_calibration, window_bounds, window_weights
 
+_RISING = 1.05  # from one half of the background window to the other
 _LEAST_CHANNELS = 3  # to which two parameters are fitted
 
 
@@ -111,5 +113,15 @@ def above_background(
         raise ValueError(
             "A power law is fitted between zero and the window. Move the background there, or give two "
             "background windows for a line."
+        )
+    halves = np.zeros((2, len(energies)))
+    for row, channels in zip(halves, np.array_split(np.flatnonzero(background), 2), strict=True):
+        row[channels] = 1 / len(channels)
+    first, second = sums(halves).mean(axis=0)[:: 1 if energies[-1] > energies[0] else -1]
+    if second > _RISING * first > 0:
+        warn(
+            "The spectra rise across the background window, so a power law does not describe them. Move it "
+            "off the edge; or, if the background is already removed, leave `background` out.",
+            ReconstructionWarning,
         )
     return above_power_law(energies, window, background, sums)

@@ -26,6 +26,7 @@ from .export import named_paths, save_named, save_together
 from .fit import Fit
 from .fitting import run
 from .job import Job, progress_bar
+from .windows import cropped, window_weights
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -97,6 +98,7 @@ def unmix(
     n: int | None = None,
     *,
     endmembers: Any = None,
+    signal_range: Any = None,
     algorithm: str = "SISAL",
     positive: bool = True,
     sum_to_one: bool | None = None,
@@ -118,6 +120,8 @@ def unmix(
         The number of materials. By default, one more than the components above the noise.
     endmembers : signal or array of shape (k, channels), optional
         Known spectra, in the data's units.
+    signal_range : (start, stop) or SpanROI, optional
+        Use only these energies, as to leave out a zero-loss peak, which would decide everything.
     algorithm : {"SISAL", "VCA"}
         VCA needs a pure pixel of each material; SISAL does not.
     positive, sum_to_one : bool
@@ -136,6 +140,10 @@ def unmix(
     if not isinstance(algorithm, str) or algorithm.upper() not in ("SISAL", "VCA"):
         raise ValueError(f"Unknown algorithm {algorithm!r}. The algorithms are SISAL and VCA.")
     n = None if n is None else check_count(n)
+    if signal_range is not None:
+        signal = (
+            _cropped_fit(signal, signal_range) if isinstance(signal, Fit) else cropped(signal, signal_range)
+        )
     is_partial = isinstance(signal, Acquisition) or hasattr(signal, "_verified")
     measured: Acquisition | None = None
     if isinstance(signal, Fit):
@@ -172,6 +180,7 @@ def unmix(
         "algorithm": algorithm,
         "n": len(spectra),
         "random_state": random_state,
+        "signal_range": None if signal_range is None else template.energies[[0, -1]],
         "method": signal.metadata.get_item("Reconstruction.method"),
         **settings,
     }
@@ -189,6 +198,25 @@ def unmix(
             ),
         )
     return result
+
+
+def _cropped_fit(fit: Fit, window: Any) -> Fit:
+    contents = fit._contents
+    cube, energy, energies = contents.cube, contents.template.energy, contents.template.energies
+    inside = np.flatnonzero(window_weights(energies, window)[0])
+    channels = slice(inside[0], inside[-1] + 1)
+    assert energy is not None
+    axis = {key: energy.get(key) for key in ("name", "units", "is_binned")} | (
+        {"size": len(inside), "scale": energy["scale"], "offset": energies[inside[0]]}
+        if "scale" in energy
+        else {"axis": energies[channels]}
+    )
+    cube = (
+        cube.within(channels)
+        if isinstance(cube, Factors)
+        else replace(cube, spectra=cube.spectra[:, channels])
+    )
+    return Fit(replace(contents, cube=cube, template=replace(contents.template, energy=axis)))
 
 
 def _abundance_errors(

@@ -51,6 +51,17 @@ class Factors:
             errors = replace(errors, maps=errors.maps.part(pixels))
         return Factors(self.coefficients[pixels], self.spectra, errors)
 
+    def within(self, channels: slice) -> "Factors":
+        """These channels. Their errors leave out the components too weak to be found."""
+        errors = self.errors and replace(
+            self.errors,
+            noise_share=self.errors.noise_share[:, channels],
+            noise_std=self.errors.noise_std[channels],
+            scale=self.errors.scale[channels],
+            unresolved=None,
+        )
+        return Factors(self.coefficients, self.spectra[:, channels], errors)
+
     def values(self, dtype: Any) -> Array:
         """Of shape (pixels, channels), summed in float64 a block at a time."""
         channels = self.spectra.shape[1]

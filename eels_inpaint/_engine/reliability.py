@@ -139,7 +139,7 @@ def warn_if_background_removed(model: Model, known: bool) -> None:
     warn(
         f"The background {'was' if known else 'seems to have been'} removed before the fit. The error of "
         "that subtraction passes for signal, so the result is noisier than it need be, and its error bars "
-        "are too narrow. Fit the raw spectra, and subtract the background afterwards.",
+        "are too narrow. Fit the raw spectra, and use `fit.map(window, background=...)`.",
         ReconstructionWarning,
     )
 

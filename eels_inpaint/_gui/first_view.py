@@ -7,10 +7,11 @@ from scipy import ndimage, signal
 
 from .._analysis.fit import Fit
 from .._engine.factors import Factors
-from .._io.template import Template
+from .._io.template import Template, needs_log_axis
 from .._support.types import Array
 
 _LEAST_EDGE = 70.0  # eV; below it lie plasmons
+_PEAK_ENDS = 5.0  # eV
 _RISE_WITHIN = 10.0  # eV
 _LEAST_RISE = 0.02  # in the log of the counts
 _WINDOW_SHARE, _LEAST_WINDOW = 0.08, 30.0  # of the onset, and in eV
@@ -31,7 +32,9 @@ def first_windows(template: Template, mean: Array) -> Windows:
     model, (start, stop) = "none", (last // 4, max(last // 2, last // 4 + 1))
     before = start - (stop - start) // 2, start - 1
     if losses is not None and losses[-1] > losses[0] and (edge := _clearest_edge(losses, mean)):
-        model, (start, stop, *before) = "power law", edge  # type: ignore[assignment]
+        start, stop, before = edge[0], edge[1], edge[2:]
+        falls = np.diff([half.mean() for half in np.array_split(mean[slice(*before)], 2)]) < 0
+        model = "power law" if falls else "none"  # the background may have been removed
     elif losses is None and (line := _clearest_line(energies, mean)):
         start, stop = line
         before = start - (stop - start) // 2 - 1, start - 1
@@ -49,6 +52,7 @@ def _clearest_edge(losses: Array, mean: Array) -> tuple[int, int, int, int] | No
     smooth = ndimage.uniform_filter1d(mean, reach, mode="nearest")
     logs = np.log(np.maximum(smooth, 1e-300))
     rise = np.roll(logs, -reach) - logs
+    rise -= np.minimum(ndimage.median_filter(rise, 20 * reach), 0)  # the background's own fall
     usable = (losses > _LEAST_EDGE) & (ndimage.minimum_filter1d(smooth, 6 * reach) > 0)
     usable[: 3 * reach] = usable[-2 * reach :] = False
     # In counts, since the noise of a faint tail rises by large factors.
@@ -72,10 +76,21 @@ def _clearest_line(energies: Array, mean: Array) -> tuple[int, int] | None:
     return peaks[best] - half, peaks[best] + half + 1
 
 
-def main_materials(fit: Fit) -> int | None:
+def past_zero_loss(template: Template, mean: Array) -> Span | None:
+    """The energies to unmix, if a zero-loss peak would otherwise decide everything."""
+    losses = template.energy_losses
+    if losses is None or losses.min() >= 0 or not needs_log_axis(template, mean):
+        return None
+    edge = _clearest_edge(losses, mean)
+    start = edge[2] if edge else int(np.abs(losses - _PEAK_ENDS).argmin())
+    return None if start > len(mean) - 3 else (float(template.energies[start]), float(template.energies[-1]))
+
+
+def main_materials(fit: Fit, span: Span | None) -> int | None:
     """Real cubes have many slight components, from thickness and energy drift, that are no materials."""
-    cube = fit._contents.cube
+    cube, energies = fit._contents.cube, fit._contents.template.energies
     if not isinstance(cube, Factors) or len(cube.spectra) < 2:
         return None
-    variances = cube.coefficients[:, 1:].var(axis=0)
+    maps, spectra = cube.coefficients[:, 1:], cube.spectra[1:, energies >= (span[0] if span else -np.inf)]
+    variances = np.linalg.svd(np.linalg.qr(maps - maps.mean(axis=0), "r") @ spectra, compute_uv=False) ** 2
     return int(np.clip(1 + np.sum(variances > _MAIN_SHARE * variances.sum()), 2, _MOST_MATERIALS))

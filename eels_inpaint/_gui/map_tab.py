@@ -1,6 +1,7 @@
 """The tab of maps and spectra: a live canvas where the browser can show one, or else a still picture."""
 
 from typing import Any
+from unittest import mock
 
 import ipywidgets as w
 import numpy as np
@@ -70,12 +71,14 @@ def map_tab(panel: Panel, parts: Parts) -> w.VBox:
 
 def _live_canvas(viewer: Viewer) -> Any:
     """ipympl's, whichever backend the notebook has. pyplot never sees it."""
-    from ipympl.backend_nbagg import Canvas, FigureManager
+    # Importing ipympl would make it the backend of the user's own plots.
+    with mock.patch("matplotlib.use"):
+        from ipympl.backend_nbagg import Canvas, FigureManager
 
     canvas = Canvas(viewer.figure)
     manager = FigureManager(canvas, 0)
     canvas.header_visible = canvas.footer_visible = canvas.resizable = False
-    canvas.toolbar_visible, canvas.toolbar_position = "visible", "left"
+    canvas.toolbar_visible, canvas.toolbar_position = "visible", "right"
     canvas.toolbar.toolitems = [
         item for item in canvas.toolbar.toolitems if item[3] in ("home", "pan", "zoom")
     ]

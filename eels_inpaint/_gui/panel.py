@@ -20,7 +20,7 @@ from .._io.acquisition import Acquisition
 from .._solvers.table import DEFAULT_METHOD, METHODS, options_of
 from .._support.types import Array
 from . import saving
-from .first_view import first_windows, main_materials
+from .first_view import first_windows, main_materials, past_zero_loss
 from .source import Source
 from .worker import Worker
 
@@ -258,10 +258,13 @@ class Panel(Worker):
     def unmix(self) -> None:
         fit = self.required_fit()
         self.status = "Unmixing…"
-        self.unmixing = unmix(fit, self.n_materials or main_materials(fit), normalize=self.normalize)
+        span = past_zero_loss(self.source.template, self.source.mean_spectrum)
+        count = self.n_materials or main_materials(fit, span)
+        self.unmixing = unmix(fit, count, signal_range=span, normalize=self.normalize)
         count = len(self.unmixing.endmembers.data)
-        self._record("unmixing", f"unmixing = ei.unmix(fit, {count}{', normalize=True' * self.normalize})")
-        self.status = f"Unmixed into {count} materials."
+        options = f", signal_range={span}" * bool(span) + ", normalize=True" * self.normalize
+        self._record("unmixing", f"unmixing = ei.unmix(fit, {count}{options})")
+        self.status = f"Unmixed into {count} materials{', without the zero-loss peak' * bool(span)}."
 
     def save(self, overwrite: bool = False) -> None:
         """Save the result, with its deviation, its fit, and its materials if there are any."""

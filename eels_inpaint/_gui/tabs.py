@@ -69,7 +69,7 @@ def materials_tab(panel: Panel, parts: Parts) -> w.VBox:
     )
     parts["unmix"] = button(panel, "Unmix", panel.unmix, button_style="primary")
     parts["materials"] = picture(panel, ("result", "unmixing"), lambda: pictures.of(panel.unmixing))
-    about = hint("Finds each material's spectrum and its map. Crop a zero-loss peak away first.")
+    about = hint("Finds each material's spectrum and its map in the reconstruction.")
     return w.VBox(
         [
             about,

@@ -10,6 +10,7 @@ from matplotlib.patheffects import withStroke
 
 from .._io.template import needs_log_axis
 from .._support.types import Array
+from .._support.warnings import collecting
 from ..plotting import _draw
 from .panel import Panel
 
@@ -122,7 +123,9 @@ class Viewer:
             start, stop = getattr(panel, name)
             patch.set(x=start, width=stop - start, visible=name in self.shown_spans())
         try:
-            maps, error = panel.maps(), ""
+            with collecting() as doubts:
+                maps = panel.maps()
+            error = " ".join(doubts)
         except ValueError as reason:
             # Blank, so that no map stands under windows that did not make it.
             maps, error = (np.full(panel.source.mask.shape, np.nan),) * 3, str(reason)

@@ -5,7 +5,7 @@ import logging
 import math
 import os
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -30,6 +30,7 @@ from ..scans import _text
 from ..scans._arrays import existing, read_array, reading, untrack_hdf5
 from . import cubes
 from .formats import Plugin, check_reader_options, find_reader
+from .planes import reading_in_bands
 from .saving import require_zarr
 from .streaming import stored_arrays
 from .template import axis_dicts, axis_units
@@ -157,7 +158,8 @@ def read_signals(
 
 def _load(path: Path, plugin: Plugin, lazy: bool, options: dict[str, Any]) -> list[Any]:
     def file_reader(filename: str, **settings: Any) -> list[dict[str, Any]]:
-        contents = importlib.import_module(plugin["api"]).file_reader(filename, **settings)
+        with reading_in_bands() if lazy and plugin["name"] == "DigitalMicrograph" else nullcontext():
+            contents = importlib.import_module(plugin["api"]).file_reader(filename, **settings)
         if lazy:
             untrack_hdf5(Path(filename))
         for metadata in (content.get("metadata", {}) for content in contents):

@@ -155,7 +155,9 @@ def axis_units(axis: Axis) -> str:
 
 
 def needs_log_axis(template: Template, spectrum: Array) -> bool:
-    """Whether a zero-loss peak, or a line as high, would flatten everything else."""
+    """Whether a zero-loss peak, or a steep background, would flatten everything else."""
     usual, losses = np.median(np.abs(spectrum)), template.energy_losses
     at_zero = losses is not None and losses.min() < 0 and abs(losses[np.argmax(spectrum)]) < _ZERO_LOSS_WITHIN
-    return bool(spectrum.max() > (10 if at_zero else 300) * usual and (at_zero or usual > 0))
+    return bool(
+        spectrum.max() > 10 * usual if at_zero else losses is not None and spectrum.max() > 300 * usual > 0
+    )

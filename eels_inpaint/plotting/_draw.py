@@ -159,7 +159,7 @@ def draw_map(
     else:
         ax.set_yticks([])
     if not square or height < 3 * width:  # in a narrow strip it would hide the map
-        _scale_bar(ax, width, height, units_of(axes[-1]) or "px")
+        _keep_scale_bar(ax, units_of(axes[-1]) or "px")
     if label is not None:
         colour_bar(ax, image, label)
     return image
@@ -176,13 +176,26 @@ def bar_axes(ax: Any, height: float = 1.0) -> Any:
 def colour_bar(ax: Any, image: Any, label: str) -> None:
     bar = ax.figure.colorbar(image, cax=bar_axes(ax))
     bar.set_label(label, fontsize=8)
-    bar.formatter.set_powerlimits((-2, 4))
+    bar.formatter.set_powerlimits((-3, 5))
     bar.ax.yaxis.set_offset_position("left")
     bar.ax.tick_params(labelsize=8, length=2)
     bar.ax.yaxis.get_offset_text().set_fontsize(8)
 
 
-def _scale_bar(ax: Any, width: float, height: float, units: str) -> None:
+def _keep_scale_bar(ax: Any, units: str) -> None:
+    """It follows the zoom."""
+    bars = [_scale_bar(ax, units)]
+
+    def redraw(_: Any) -> None:
+        bars.pop().remove()
+        bars.append(_scale_bar(ax, units))
+
+    for name in ("xlim_changed", "ylim_changed"):
+        ax.callbacks.connect(name, redraw)
+
+
+def _scale_bar(ax: Any, units: str) -> Any:
+    width, height = np.abs(ax.viewLim.size)
     decade = 10 ** np.floor(np.log10(width / 3.5))
     length = max(step * decade for step in (1, 2, 5) if step * decade <= width / 3.49)
     bar = AnchoredSizeBar(
@@ -198,7 +211,7 @@ def _scale_bar(ax: Any, width: float, height: float, units: str) -> None:
         fontproperties={"size": 7},
     )
     bar.patch.set(facecolor="black", alpha=0.8, linewidth=0)
-    ax.add_artist(bar)
+    return ax.add_artist(bar)
 
 
 def draw_spectra(ax: Any, acquisition: Template, curves: list[tuple[Array, str, str]], title: str) -> None:

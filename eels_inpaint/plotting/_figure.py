@@ -29,4 +29,7 @@ def new_figure(width: float, height: float) -> Any:
         return Figure((width, height), layout="constrained")
     import matplotlib.pyplot as plt
 
+    # IPython's own rule for figures would go before the method.
+    if "IPython" in sys.modules and (shell := sys.modules["IPython"].get_ipython()) is not None:
+        shell.display_formatter.ipython_display_formatter.for_type(_ShownOnce, _ShownOnce._ipython_display_)
     return plt.figure(figsize=(width, height), layout="constrained", FigureClass=_ShownOnce)
