@@ -55,9 +55,9 @@ class Model:
     def raw_factors(self) -> Factors:
         """Before negative values are cured."""
         maps = self.solution.maps.reshape(len(self.solution.maps), self.problem.mask.size)
-        factors = Factors(
-            np.vstack([np.ones(maps.shape[1]), maps]).T, np.vstack([self.basis.offset, self.basis.spectra])
-        )
+        coefficients = np.ones((maps.shape[1], 1 + len(maps)))
+        coefficients[:, 1:] = maps.T
+        factors = Factors(coefficients, np.vstack([self.basis.offset, self.basis.spectra]))
         problem = self.problem
         if self.subspace.few_counts or self.subspace.non_negative:
             factors = with_counts_kept(factors, problem.values, maps[:, problem.mask.ravel()].T)

@@ -30,7 +30,9 @@ def with_counts_kept(factors: Factors, measured: Array, fitted: Array) -> Factor
         return factors
     coefficients = factors.coefficients.copy()
     share = np.maximum(coefficients @ totals, 0) / usual
-    coefficients[:, 1:] += np.outer(share, measured.mean(axis=0) - fitted.mean(axis=0))
+    lost = measured.mean(axis=0) - fitted.mean(axis=0)
+    for block in slices(len(share), 10_000):
+        coefficients[block, 1:] += np.outer(share[block], lost)
     return replace(factors, coefficients=coefficients)
 
 
@@ -49,16 +51,18 @@ def without_negatives(factors: Factors, miss_covariance: Array, scale: Array, me
         return factors
     centre = maps[measured].mean(axis=0)
     counts = offset + centre @ spectra
-    counts[counts < _ROUNDING * np.abs(maps).max(axis=0) @ np.abs(spectra)] = 0
+    counts[counts < _ROUNDING * np.maximum(maps.max(axis=0), -maps.min(axis=0)) @ np.abs(spectra)] = 0
     blocks = slices(len(maps), max(1, 300_000 // len(doubtful)))
     own = spectra[:, doubtful]
-    maps = maps - centre
+    coefficients = factors.coefficients - np.r_[0, centre]
+    maps = coefficients[:, 1:]
     for metric in (miss_covariance, np.eye(len(own))):
         slack = _slack(maps, own / scale[doubtful], counts[doubtful] / scale[doubtful], metric)
         move = partial(
             _projected, normals=own, limits=counts[doubtful] + slack * scale[doubtful], metric=metric
         )
-        maps = np.vstack(list(thread_map(move, [maps[block] for block in blocks])))
+        for block, moved in zip(blocks, thread_map(move, [maps[block] for block in blocks]), strict=True):
+            maps[block] = moved
 
     # Raising the values that were too low has added counts, which scaling each channel takes out again.
     raised = maps[measured].mean(axis=0)
@@ -74,7 +78,7 @@ def without_negatives(factors: Factors, miss_covariance: Array, scale: Array, me
     spectra[:, doubtful] = own * np.minimum(floors / np.maximum(-_least(maps, own, blocks)[0], 1e-300), 1)
     spectra *= np.divide(counts, means, out=np.zeros_like(means), where=means > 0)
     # The maps keep their origin, to which the errors of the spectra refer.
-    coefficients = np.column_stack([factors.coefficients[:, 0], maps + centre + raised])
+    maps += centre + raised
     return replace(
         factors, coefficients=coefficients, spectra=np.vstack([counts - (centre + raised) @ spectra, spectra])
     )

@@ -114,9 +114,13 @@ def add_pilot(neighbourhoods: Neighbourhoods, name: str, kernel: Kernel) -> None
     leading = np.argsort(-signal)[:_STEERING_COMPONENTS]
     groups = np.isin(np.arange(len(kernel.nuggets)), neighbourhoods.group_of[leading])
     quick = kernel._replace(neighbours=min(kernel.neighbours, USUAL_NEIGHBOURS))
-    values = quick.predict(neighbourhoods, neighbourhoods.everywhere, groups).values
-    neighbourhoods.take_in_measurements(values)
+    values = quick.interpolate(
+        neighbourhoods,
+        neighbourhoods.everywhere,
+        neighbourhoods.problem.values[:, leading],
+        neighbourhoods.group_of[leading],
+        np.where(groups, kernel.nuggets, -1.0),
+    ).values
+    neighbourhoods.take_in_measurements(values, leading)
     # Halfway to equal weight, so that weak components show their edges too.
-    neighbourhoods.pilots[name] = neighbourhoods.as_maps(
-        values[:, leading] / np.maximum(signal[leading], 1e-300) ** 0.25
-    )
+    neighbourhoods.pilots[name] = neighbourhoods.as_maps(values / np.maximum(signal[leading], 1e-300) ** 0.25)

@@ -4,26 +4,28 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._support.threads import single_threaded_blas
+from ..._support.threads import single_threaded_blas, slices
 from ..._support.types import Array, Progress, part_of
 from ..base import Problem, Solution
 from ..holdout import is_periodic
 from . import guide
 from .kernel import Kernel, add_pilot
 from .neighbourhoods import Neighbourhoods
+from .predictor import Predictor
 from .search import Blend, Search
 from .sites import untouched_share
 from .uncertainty import error_maps
 from .untested import Untested
 
 _MANY_SITES = 0.15
+_VALUES_AT_ONCE = 6_000_000
 
 
 class _Estimate(NamedTuple):
     """Arrays of shape (sites, components) that leave each measurement out of its own prediction."""
 
     values: Array
-    gain: Array
+    gain: Array  # (sites, groups)
     held_values: Array
     held_gain: Array
     #: Members that cannot leave a measurement out: their weight, and their weighted sum at measured pixels.
@@ -60,7 +62,7 @@ def solve(problem: Problem) -> Solution:
     own_noise = np.outer(problem.level, problem.noise)
     trust = np.maximum(share, own_noise / np.maximum(np.mean(held_miss**2, axis=0), own_noise + 1e-300))
     values[pixels] += trust * (estimate.inclusive_sum - estimate.inclusive_weight * values[pixels])
-    maps = np.ascontiguousarray(neighbourhoods.as_maps(values))
+    maps = neighbourhoods.as_maps(values)
     solution = Solution(maps, chosen, held_out=(search.rows, estimate.held_values))
     aliased = estimate.inclusive_weight * is_periodic(problem.mask)
     leading = np.argmax(problem.signal)
@@ -115,10 +117,7 @@ def _estimate(
     values, gain = np.zeros((len(sites), len(group_of))), np.zeros((len(sites), len(plain.nuggets)))
     for done, (member, weight) in enumerate(exclusive.items()):
         progress(0.65 + 0.3 * done / len(exclusive))
-        prediction = member.predict(neighbourhoods, sites, weight > 0)
-        values += prediction.values * (weight / total)[group_of]
-        if prediction.gain is not None:
-            gain += prediction.gain * (weight / total)
+        _add_member(member, neighbourhoods, weight / total, values, gain)
 
     untested = Untested(search, neighbourhoods)
     for component, mean in enumerate(problem.values.mean(axis=0)):
@@ -139,13 +138,24 @@ def _estimate(
     progress(1.0)
     return _Estimate(
         values,
-        gain[:, group_of],
+        gain,
         *search.blended(blend),
         inclusive_weight[group_of],
         inclusive_sum,
         signs,
         blend,
     )
+
+
+def _add_member(
+    member: Predictor, neighbourhoods: Neighbourhoods, shares: Array, values: Array, gain: Array
+) -> None:
+    """In parts, so that a large map is not held twice."""
+    for part in slices(len(values), _VALUES_AT_ONCE // values.shape[1]):
+        prediction = member.predict(neighbourhoods, neighbourhoods.everywhere[part], shares > 0)
+        values[part] += np.multiply(prediction.values, shares[neighbourhoods.group_of], out=prediction.values)
+        if prediction.gain is not None:
+            gain[part] += prediction.gain * shares
 
 
 def _guided(

@@ -14,6 +14,7 @@ from ..grid import sampling_matrix
 from .nearest import NearestMeasurements
 
 MOST_NEIGHBOURS = 40
+_COLUMNS_AT_ONCE = 8  # to bound the temporary arrays
 _PROBED = 3000  # measurements, to tell whether they lie in lines
 _LOCAL_NEIGHBOURS = 16  # in a local mean
 _RANDOM_GAP = 1.4  # the mean distance from a gap to a sample in a random scan of 20 %, in pixels
@@ -141,14 +142,13 @@ class Neighbourhoods:
             total = total + weights[rank + 1] * values[self.neighbours[sites, rank]]
         return total / weights[int(include is None) :].sum()
 
-    def prediction_share(self, predicted: Array) -> Array:
+    def _prediction_share(self, miss: Array, noise: Array) -> Array:
         """How far each measurement should give way to what its neighbours predict for it.
 
         Where predictions miss by no more than the noise they replace the measurement; where they miss
         by far more, as at a particle of one pixel, the measurement stands.
         """
-        squares = (self.problem.values - predicted) ** 2
-        noise = np.outer(self.problem.level, self.problem.noise)
+        squares = miss**2
         expected = np.maximum(
             self.local_mean(squares, self.own, include=squares) - _CHANCE_EXCESS_OF_MEAN * noise,
             squares / _CHANCE_FACTOR_OF_ONE,
@@ -163,12 +163,17 @@ class Neighbourhoods:
         apart = np.linalg.norm(self.problem.offsets * self.problem.spacing, axis=1)
         return np.exp(-((apart / (self.reach * self.gap_size(self.own))) ** 2))[:, None]
 
-    def take_in_measurements(self, values: Array) -> Array:
+    def take_in_measurements(self, values: Array, components: Array | None = None) -> Array:
         """Let each measurement correct its pixel in `values`. Returns the share left to the prediction."""
-        predicted = values[self.own]
-        taken = (1 - self.prediction_share(predicted)) * self.closeness
-        values[self.pixels] += taken * (self.problem.values - predicted)
-        return 1 - taken
+        problem, left = self.problem, np.empty((len(self.pixels), values.shape[1]))
+        components = np.arange(values.shape[1]) if components is None else components
+        for part in slices(len(components), _COLUMNS_AT_ONCE):
+            miss = problem.values[:, components[part]] - values[self.own, part]
+            noise = np.outer(problem.level, problem.noise[components[part]])
+            taken = (1 - self._prediction_share(miss, noise)) * self.closeness
+            values[self.pixels, part] += taken * miss
+            left[:, part] = 1 - taken
+        return left
 
 
 def _all_round(offsets: Array, distance: Array) -> Array:

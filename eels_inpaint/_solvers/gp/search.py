@@ -92,6 +92,7 @@ class Search:
         self.trailing: dict[Predictor, float] = {}
         self._trials: dict[Predictor, Prediction] = {}
         self.pilots: dict[str, Kernel] = {}
+        self.largest_gap = 0.0  # among the held pixels, in reaches
         self._membership = self.group_of[:, None] == np.arange(len(self.base_nuggets))
         # Weak groups count too, since the chemistry is in them.
         self.group_weights = (problem.values.var(axis=0) @ self._membership) ** 0.25 + 1e-100
@@ -191,6 +192,9 @@ class Search:
                 self._audition(candidate, rival)
         for fold in self.folds:
             fold.kept.clear()
+            self.largest_gap = max(self.largest_gap, float(fold.gap_size(fold.held).max()))
+            if not self.problem.want_errors and self.problem.guide is None:
+                del fold.neighbours
         progress(1.0)
         errors = {member: prediction.values - self.truth for member, prediction in self.tried.items()}
         return Blend(dict(self.pilots), blend_weights(errors, self.group_of, self.problem))

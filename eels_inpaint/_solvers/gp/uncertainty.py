@@ -8,6 +8,7 @@ the likelihood of the held-out errors.
 import numpy as np
 from scipy import optimize
 
+from ..._support.threads import slices
 from ..._support.types import Array
 from ..errors import ErrorMaps, edge_directions
 from .kernel import Kernel
@@ -20,6 +21,7 @@ _SLOPE_BLUR = 0.7  # reaches; it keeps noise out of the slopes
 _NOISE_IN_MISS = 1.5  # a miss holds its own noise, and about half as much again from its neighbours
 _ERROR_WIDTH = 0.8  # reaches, over which errors go together; benchmarks/error_bars.py checks it
 _REWEIGHTINGS = 15
+_VALUES_AT_ONCE = 4_000_000
 
 
 class ErrorFeatures:
@@ -29,20 +31,25 @@ class ErrorFeatures:
         self, neighbourhoods: Neighbourhoods, plain: Kernel, steered: Kernel, along_lines: bool
     ) -> None:
         self.neighbourhoods = neighbourhoods
-        first, second = (
-            kernel.predict(neighbourhoods, neighbourhoods.everywhere) for kernel in (plain, steered)
+        self._plain, self._steered = (
+            np.empty((len(neighbourhoods.everywhere), len(neighbourhoods.group_of)), np.float32)
+            for _ in range(2)
         )
-        self._plain, self._steered, self._expected = (
-            first.values,
-            second.values,
-            first.variance if along_lines else None,
-        )
+        self._expected = np.empty((len(self._plain), len(plain.nuggets))) if along_lines else None
+        # In parts and in single precision, since these two would be the largest arrays of a fit.
+        for part in slices(len(self._plain), _VALUES_AT_ONCE // self._plain.shape[1]):
+            first = plain.predict(neighbourhoods, neighbourhoods.everywhere[part])
+            self._plain[part] = first.values
+            self._steered[part] = steered.predict(neighbourhoods, neighbourhoods.everywhere[part]).values
+            if self._expected is not None:
+                self._expected[part] = first.variance
 
     def of(self, component: int, sites: Array, gap: Array) -> Array:
         """An array of shape (sites, features)."""
         neighbourhoods, spacing = self.neighbourhoods, self.neighbourhoods.problem.spacing
         plain, steered = (
-            neighbourhoods.as_maps(values[:, [component]])[0] for values in (self._plain, self._steered)
+            neighbourhoods.as_maps(values[:, [component]].astype(float))[0]
+            for values in (self._plain, self._steered)
         )
         steep = np.sum(
             slopes(blur(steered, _SLOPE_BLUR * neighbourhoods.reach, spacing), spacing) ** 2, axis=0
@@ -82,7 +89,7 @@ def error_maps(
     aliased: Array,
     signs: list[tuple[Array, Array]],
 ) -> ErrorMaps:
-    """The errors of `maps`, were each pixel predicted from the others. Gains are for each component.
+    """The errors of `maps`, were each pixel predicted from the others. `gain` is for each group.
 
     `aliased` is the weight, in each component, of a lattice that the mask may have aliased. `signs` are
     further features that members of the blend give, at the held sites and at the pixels.
@@ -118,13 +125,14 @@ def error_maps(
         lost = 1 - kept**2 + aliased[component] * np.minimum(untested.distance[pixels] / 2, 1) ** 2
         spatial[:, component] = np.sqrt(kept**2 * variance + np.minimum(lost, 1) * problem.signal[component])
 
+    del folds, final
     product = scaled.T @ scaled + 1e-9 * np.eye(count)
     correlation = product / np.sqrt(np.outer(np.diag(product), np.diag(product)))
     return ErrorMaps(
-        (gain[pixels] * problem.noise).astype(np.float32),
+        gain[pixels].astype(np.float32)[:, search.group_of] * problem.noise.astype(np.float32),
         spatial,
         correlation,
-        edge_directions(slopes(maps, problem.spacing)),
+        np.concatenate([edge_directions(slopes(own[None], problem.spacing)) for own in maps], axis=-1),
         problem.noise * problem.level.mean() / problem.mask.mean(),
         _ERROR_WIDTH * search.reach / np.array(problem.spacing),
     )

@@ -19,7 +19,7 @@ class Untested:
 
     def __init__(self, search: Search, neighbourhoods: Neighbourhoods) -> None:
         problem, points = neighbourhoods.problem, neighbourhoods.points
-        tested = max(fold.gap_size(fold.held).max() for fold in search.folds) * neighbourhoods.reach
+        tested = search.largest_gap * neighbourhoods.reach
         distance = ndimage.distance_transform_edt(~problem.mask, sampling=problem.spacing).ravel()
         self.distance = neighbourhoods.read_nearest(distance, neighbourhoods.everywhere)
         self._excess = self.distance - max(tested, _ALWAYS_TRUSTED * neighbourhoods.reach)
