@@ -43,7 +43,7 @@ def save(figure, folder, name):
 
 def many_components(side, channels, count):
     """The built-in sample, lazy, with `count` smooth maps of falling strength in place of its own."""
-    sample, rng = ei.data.sample((side, side), channels, lazy=True, snr=50), np.random.default_rng(0)
+    sample, rng = ei.data.sample((side, side), channels, lazy=True, snr=38), np.random.default_rng(0)
     maps = ndimage.gaussian_filter(rng.standard_normal((count, side, side)), (0, 4, 4))
     maps *= (0.85 ** np.arange(count) / maps.std())[:, None, None]
     spectra = ndimage.gaussian_filter1d(rng.standard_normal((count, channels)), 6) / 30
