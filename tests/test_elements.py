@@ -1,5 +1,6 @@
 """Composition, and signals that were recorded together."""
 
+import h5py
 import hyperspy.api as hs
 import numpy as np
 import pytest
@@ -141,3 +142,24 @@ def test_signals_together_share_the_instrument():
     np.testing.assert_array_equal(fits[0].instrument.drift.data, fits[1].instrument.drift.data)
     with pytest.raises(ValueError, match="same pixels"):
         ei.fit([strong, SAMPLE.measure(mask=MASK)])
+
+
+def test_a_table_of_cross_sections_is_used_and_covers_m_edges(fit, tmp_path):
+    with h5py.File(tmp_path / "table.gosh", "w") as file:
+        file.create_group("metadata/data_ref").attrs["data_doi"] = "none"
+        for shell in ("K", "M5", "M4"):
+            file.create_group(f"metadata/edges_info/{shell}").attrs.update(table=shell[0], occupancy_ratio=1)
+        above, q = np.arange(0.0, 800, 4), np.geomspace(1e8, 1e12, 60)
+        for name, height in (("C/K", 1), ("N/K", 2), ("O/K", 1), ("Ag/M", 1)):
+            file[f"{name}/data"] = height * np.outer(np.ones(60), 1e-3 * (1 + above / 400) ** -2)
+            file[f"{name}/q"], file[f"{name}/free_energies"] = q, above
+    with pytest.warns(ei.ReconstructionWarning):  # these made-up shapes fit badly
+        maps = fit.elements(["C", "N", "O"], gos_file_path=tmp_path / "table.gosh")
+    with h5py.File(tmp_path / "table.gosh", "a") as file:
+        file["N/K/data"][...] = file["N/K/data"][...] / 2
+    with pytest.warns(ei.ReconstructionWarning):
+        halved = fit.elements(["C", "N", "O"], gos_file_path=tmp_path / "table.gosh")
+    np.testing.assert_allclose(halved.amounts["N"].value.data, 2 * maps.amounts["N"].value.data, rtol=1e-4)
+    with pytest.warns(ei.ReconstructionWarning):
+        silver = fit.elements(["C", "Ag"], gos_file_path=tmp_path / "table.gosh").amounts["Ag"].value
+    assert (silver.metadata.Map.edge[:2], silver.metadata.Map.cross_sections) == ("M5", "dft")

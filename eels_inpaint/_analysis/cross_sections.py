@@ -119,7 +119,12 @@ def cross_section(edges: list[Edge], energies: Array, table: Table, parameters: 
         edges = list({edge.shell[0]: edge for edge in reversed(edges)}.values())
     total = np.zeros(len(energies))
     for edge in edges:
-        component = EELSCLEdge(f"{edge.element}_{edge.shell}", GOS=table.name, gos_file_path=table.path)
+        try:
+            component = EELSCLEdge(f"{edge.element}_{edge.shell}", GOS=table.name, gos_file_path=table.path)
+        except ValueError:
+            if edge.major:
+                raise
+            continue  # tables lack many minor edges
         # exspy divides by the convergence angle.
         convergence = max(parameters["convergence_angle"], 1e-3)
         component.set_microscope_parameters(
