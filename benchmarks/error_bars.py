@@ -34,7 +34,7 @@ def main():
     show("Error in atomic per cent (RMS)", ["scan", *sample.percent], rows, 2)
 
     rows, truth = [], sample.truth
-    carbon = truth.remove_background((220.0, 280.0), fast=True).isig[284.0:320.0].data.sum(axis=-1)
+    carbon = ei.fit(truth, "nearest", ratio=1).map((284, 320), background=(220, 280)).value.data
     for name in ("flawless", "flawed"):
         fit = fits[name]
         rows.append(

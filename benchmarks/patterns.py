@@ -10,7 +10,8 @@ import eels_inpaint as ei
 
 def adaptive(signal, ratio, seed):
     """Two fifths of the pixels as blue noise, and the rest in four suggested batches."""
-    shape = signal.data.shape[:2]
+    shape, signal = signal.data.shape[:2], signal.deepcopy()
+    signal.set_signal_type("")  # so that EDS can be a partial signal too
     mask, total = ei.scans.blue_noise(shape, 0.4 * ratio, random_state=seed).mask, int(ratio * np.prod(shape))
     for left in range(4, 0, -1):
         mask |= (
