@@ -54,7 +54,7 @@ def test_a_notebook_runs_without_warnings(path, tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", [page for page in PAGES if any(examples(page))], ids=lambda page: page.stem)
 def test_a_pages_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    sample, scan = ei.data.sample((40, 40), 200, snr=30), ei.scans.uniform((40, 40), 0.3)
+    sample, scan = ei.data.sample((40, 40), 200, snr=30, calculated=True), ei.scans.uniform((40, 40), 0.3)
     measured = sample.noisy * scan.mask[..., None]
     for name in ("map", "maps/first", "maps/second"):
         measured.save(f"{name}.hspy")
@@ -78,6 +78,9 @@ def test_the_reference_names_all_that_is_public():
     classes = (
         ei.PartialEELSSpectrum,
         ei.scans.Scan,
+        ei.Fit,
+        ei.Instrument,
+        ei.ElementMaps,
         ei.Unmixing,
         ei.DosePlan,
         ei.CrossValidation,
@@ -93,3 +96,9 @@ def test_the_reference_names_all_that_is_public():
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_a_notebook_carries_its_outputs_and_stays_small(path):
+    assert any(cell.get("outputs") for cell in nbformat.read(path, 4).cells)
+    assert path.stat().st_size < 400_000
