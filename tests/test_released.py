@@ -70,6 +70,17 @@ def test_results_open_and_serve(values):
     np.testing.assert_allclose(again.abundances.data, values["materials_abundances"], atol=1e-3)
 
 
+def test_a_fit_opens(values):
+    if "fit_map" not in values:
+        pytest.skip("this release saved no fits")
+    fit = ei.load_fit("fit.hspy")
+    expected = values["fit_map"], values["fit_error"]
+    np.testing.assert_allclose(
+        [part.data for part in fit.map((400, 440), background=(330, 390))], expected, 1e-3, 1e-5
+    )
+    np.testing.assert_array_equal(fit.instrument.current.data, values["fit_current"])
+
+
 def test_scans_open(values):
     scan = ei.scans.Scan((14, 18), values["path"])
     for suffix in ("csv", "npz", "npy"):

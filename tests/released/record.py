@@ -75,16 +75,21 @@ def write_files():
     for name, signal in (("partial", partial), ("result", result), ("std", std)):
         ei.save(signal, f"{name}.hspy")
     unmixing.save("materials")
+    fit = ei.data.sample((24, 26), 40, snr=35).measure(0.5, flaws=ei.data.Flaws(current=0.2)).fit()
+    fit.save("fit.hspy")
+    value, error = fit.map((400, 440), background=(330, 390))
     np.savez_compressed(
         "values.npz",
         path=scan.path,
         partial=partial.data,
         result=result.data,
         std=std.data,
+        fit_map=value.data,
+        fit_error=error.data,
+        fit_current=fit.instrument.current.data,
         **{
             f"materials_{part}": getattr(unmixing, part).data
-            for part in members(ei.Unmixing)
-            if part in vars(unmixing)
+            for part in ("endmembers", "abundances", "residual")
         },
     )
     # A checkout does not keep dates, so the tests restore this one.
