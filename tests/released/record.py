@@ -49,6 +49,8 @@ def public_names():
             for member in members(value) if inspect.isclass(value) else ():
                 attribute = getattr(value, member, None)
                 is_method = inspect.isroutine(attribute) and callable(attribute)
+                # The parameters of a method that we only wrap are HyperSpy's to change.
+                is_method = is_method and str(getattr(attribute, "__module__", "")).startswith("eels_inpaint")
                 names[f"{path}.{member}"] = parameters(attribute) if is_method else None
     return names
 
