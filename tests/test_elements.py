@@ -4,9 +4,11 @@ import h5py
 import hyperspy.api as hs
 import numpy as np
 import pytest
+from click.testing import CliRunner
 from scipy import signal as filters
 
 import eels_inpaint as ei
+from eels_inpaint._cli import main
 
 SHAPE = (48, 56)
 SAMPLE = ei.data.sample(SHAPE, 250, snr=30, calculated=True)
@@ -163,3 +165,15 @@ def test_a_table_of_cross_sections_is_used_and_covers_m_edges(fit, tmp_path):
     with pytest.warns(ei.ReconstructionWarning):
         silver = fit.elements(["C", "Ag"], gos_file_path=tmp_path / "table.gosh").amounts["Ag"].value
     assert (silver.metadata.Map.edge[:2], silver.metadata.Map.cross_sections) == ("M5", "dft")
+
+
+def test_the_command_takes_a_low_loss_file(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name, signal in zip(("a_low", "a"), with_plural_scattering(0.3 + 0.6 * X / SHAPE[1]), strict=True):
+        signal.save(f"{name}.hspy")
+    line = "map a.hspy --ratio 0.25 --low-loss {stem}_low.hspy --format hspy -o out"
+    result = CliRunner().invoke(main, line.split())
+    assert result.exit_code == 0, result.output
+    nitrogen = hs.load("out/a_N-percent.hspy")
+    assert nitrogen.metadata.Map.plural_scattering
+    assert np.median(np.abs(nitrogen.data - SAMPLE.percent["N"].data)) < 1

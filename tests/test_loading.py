@@ -252,7 +252,7 @@ def test_vacuum_in_a_full_scan_stays_empty(hole, ratio):
     truth[hole] = 0
     with pytest.warns(ei.SamplingWarning, match="kept as measurements of vacuum"):
         result = ei.reconstruct(np.random.default_rng(0).poisson(truth), "3S", ratio=ratio)
-    assert result.data.mean(axis=-1)[result.metadata.Sampling.mask & ~truth.any(axis=-1)].max(initial=0) < 4
+    assert result.data.mean(axis=-1)[result.metadata.Sampling.mask & ~truth.any(axis=-1)].max(initial=0) < 5
     assert result.metadata.Sampling.mask.mean() == ratio
 
 

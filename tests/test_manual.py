@@ -46,7 +46,9 @@ def test_a_notebook_runs_without_warnings(path, tmp_path, monkeypatch):
         nbformat.read(path, 4), timeout=900, resources={"metadata": {"path": tmp_path}}
     ).execute()
     printed = "".join(output.get("text", "") for cell in notebook.cells for output in cell.get("outputs", []))
-    assert not re.search("ReconstructionWarning|SamplingWarning|Traceback|error:|not found", printed)
+    assert not re.search(
+        "ReconstructionWarning|SamplingWarning|Traceback|(?<!held-out )error:|not found", printed
+    )
     if folder := os.environ.get("SCREENSHOTS"):
         nbformat.write(notebook, Path(folder, path.name))
 

@@ -257,3 +257,15 @@ def test_the_first_view_of_a_real_cube_is_its_clearest_edge(shared, name, energy
 def test_the_panel_leaves_the_users_backend_alone():
     code = "import matplotlib, eels_inpaint as ei; ei.gui(display=False); print(matplotlib.get_backend())"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip().lower() == "agg"
+
+
+def test_a_lazy_signal_is_shown_and_saved(partial, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("eels_inpaint._gui.source._HELD_BYTES", 0)
+    parts = partial.as_lazy().gui(display=False)["ipywidgets"]["wdict"]
+    parts["method"].value, parts["background_model"].value = "linear", "none"
+    press(parts, "reconstruct")
+    panel = press(parts, "save")
+    assert not panel.error
+    measured, full, _ = panel.maps()
+    np.testing.assert_allclose(measured[partial.sampling_mask], full[partial.sampling_mask], rtol=1e-5)
