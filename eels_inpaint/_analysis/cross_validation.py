@@ -193,4 +193,4 @@ def _predict(job: Job, training: Array, pixels: Array, progress: Progress) -> tu
         needed = np.unique(matrix.indices)
         return matrix[:, needed] @ job.acquisition.spectra(training).take(needed).astype(np.float64), False
     model = job.keeping(training).model(progress)
-    return model.factors.part(pixels).values(np.float64), bool(np.any(model.solution.weights.get("guide", 0)))
+    return model.factors.part(pixels).values(np.float64), reliability.guide_was_used(model)

@@ -26,7 +26,7 @@ from .export import named_paths, save_named, save_together
 from .fit import Fit
 from .fitting import run
 from .job import Job, progress_bar
-from .windows import cropped, window_weights
+from .windows import cropped, window_channels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -203,11 +203,10 @@ def unmix(
 def _cropped_fit(fit: Fit, window: Any) -> Fit:
     contents = fit._contents
     cube, energy, energies = contents.cube, contents.template.energy, contents.template.energies
-    inside = np.flatnonzero(window_weights(energies, window)[0])
-    channels = slice(inside[0], inside[-1] + 1)
+    channels = window_channels(energies, window)
     assert energy is not None
     axis = {key: energy.get(key) for key in ("name", "units", "is_binned")} | (
-        {"size": len(inside), "scale": energy["scale"], "offset": energies[inside[0]]}
+        {"size": channels.stop - channels.start, "scale": energy["scale"], "offset": energies[channels.start]}
         if "scale" in energy
         else {"axis": energies[channels]}
     )

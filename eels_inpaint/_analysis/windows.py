@@ -48,10 +48,14 @@ def window_weights(axis: Array, windows: Any) -> Array:
     return weights
 
 
+def window_channels(axis: Array, window: Any) -> slice:
+    inside = np.flatnonzero(window_weights(axis, window)[0])
+    return slice(int(inside[0]), int(inside[-1]) + 1)
+
+
 def cropped(signal: Any, window: Any) -> Any:
     """The signal's channels in one window."""
-    channels = np.flatnonzero(window_weights(signal.axes_manager.signal_axes[0].axis, window)[0])
-    return signal.isig[int(channels[0]) : int(channels[-1]) + 1]
+    return signal.isig[window_channels(signal.axes_manager.signal_axes[0].axis, window)]
 
 
 def require_calibration(template: Template, what: str) -> None:

@@ -9,8 +9,9 @@ import numpy as np
 
 from .._analysis.fit import Fit, load_fit
 from .._analysis.fit_file import holds_fit
+from .._analysis.low_loss import mean_spectrum
 from .._analysis.maps import above_background
-from .._analysis.windows import window_weights
+from .._analysis.windows import window_channels, window_weights
 from .._io import cubes
 from .._io.acquisition import Acquisition
 from .._io.files import existing, open_signal, source_file
@@ -99,9 +100,9 @@ class Source:
     def cropped(self, energies: tuple[float, float] | None) -> "Source":
         if energies is None:
             return replace(self, channels=slice(None))
-        inside = np.flatnonzero(window_weights(self.all_energies, energies)[0])
-        stop = None if inside[-1] >= len(self.all_energies) - 2 else int(inside[-1]) + 1
-        return replace(self, channels=slice(int(inside[0]) or None, stop))
+        inside = window_channels(self.all_energies, energies)
+        stop = None if inside.stop >= len(self.all_energies) - 1 else inside.stop
+        return replace(self, channels=slice(inside.start or None, stop))
 
     def spelled(self) -> str:
         ends = (self.channels.start, self.channels.stop)
@@ -122,8 +123,7 @@ class Source:
     @cached_property
     def mean_spectrum(self) -> Array:
         if self.saved is not None:
-            pixels = self.mask.size
-            return self.saved._contents.cube.means(np.full((1, pixels), 1 / pixels))[0]
+            return mean_spectrum(self.saved._contents)
         return self.measured_spectrum(self.mask)
 
     def measured_spectrum(self, region: Array) -> Array:

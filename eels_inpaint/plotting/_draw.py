@@ -12,7 +12,7 @@ from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from .._analysis.fit import Fit
 from .._analysis.orientation import other_ways, was_turned
-from .._analysis.windows import window_weights
+from .._analysis.windows import window_channels
 from .._io import cubes, sampling
 from .._io.acquisition import Acquisition
 from .._io.ingest import as_map
@@ -107,8 +107,7 @@ def window_sum(acquisition: View, window: Any) -> Array:
     """The map of an energy window, or of all channels; NaN in the gaps."""
     if window is None:
         return acquisition.channel_sum(slice(None))
-    channels = np.flatnonzero(window_weights(acquisition.energies, window)[0])
-    return acquisition.channel_sum(slice(channels[0], channels[-1] + 1))
+    return acquisition.channel_sum(window_channels(acquisition.energies, window))
 
 
 def limits(*maps: Array) -> tuple[float, float]:
