@@ -1,5 +1,7 @@
 """Few counts: they are kept, none is negative, and weak components are found."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from helpers import gap_error, random_mask
@@ -55,6 +57,22 @@ def test_lines_between_empty_channels_keep_their_contrast(dose, width):
     assert fit.signal().data.min() >= 0
 
 
+def test_noise_in_the_tails_of_strong_lines_does_not_move_a_pure_phase():
+    lines = np.exp(-((CHANNELS - np.array([[30], [90], [140], [210]])) ** 2) / 18)
+    truth, mask = 1e5 * MAPS @ (lines / lines.sum(axis=1, keepdims=True)), random_mask(SHAPE, 0.5, 3)
+    result = ei.reconstruct(np.random.default_rng(1).poisson(truth), mask=mask).data
+    assert np.abs(result - truth)[mask].max() < 0.04 * truth.max()
+
+
+def test_overshoots_in_the_gaps_leave_the_edge_of_a_measured_pixel_alone():
+    thickness = np.r_[np.linspace(0.05, 1, 40), np.linspace(-0.3, 0.1, 400)]
+    before, edge = CHANNELS < 12, CHANNELS >= 12
+    factors = Factors(np.column_stack([np.ones(440), thickness]), np.array([5.0 * edge, before + 0.1 * edge]))
+    cured = without_negatives(factors, np.eye(1), np.ones(240), np.arange(440) < 40).values(float)
+    assert cured.min() >= 0
+    np.testing.assert_allclose(cured[:40], factors.values(float)[:40], rtol=1e-4)
+
+
 def test_an_overshoot_goes_back_in_every_channel():
     y, x = np.indices(SHAPE)
     solid = (np.hypot(y - 24, x - 24) < 11)[..., None]
@@ -88,7 +106,7 @@ def test_any_factors_become_non_negative_with_their_counts(seed):
 
 
 @given(st.integers(0, 1000))
-def test_a_projection_is_valid_and_never_leads_away_from_the_nearest_valid_point(seed):
+def test_a_projection_ends_valid_and_never_leads_away_from_the_nearest_valid_point(seed):
     rng = np.random.default_rng(seed)
     start, normals, limits = (
         3 * rng.standard_normal((1, 3)),
@@ -97,7 +115,8 @@ def test_a_projection_is_valid_and_never_leads_away_from_the_nearest_valid_point
     )
     valid = optimize.LinearConstraint(normals.T, -limits)
     nearest = optimize.minimize(lambda point: np.sum((point - start) ** 2), np.zeros(3), constraints=valid).x
-    moved = _projected(start, normals, limits, np.eye(3))
+    with mock.patch("eels_inpaint._engine.physical._MOST_PROJECTIONS", 5000):
+        moved = _projected(start, normals, limits, np.eye(3))
     assert (moved @ normals + limits).min() > -1e-7
     assert np.linalg.norm(moved - nearest) <= np.linalg.norm(start - nearest) + 1e-5
 

@@ -56,10 +56,18 @@ def without_negatives(factors: Factors, miss_covariance: Array, scale: Array, me
     own = spectra[:, doubtful]
     coefficients = factors.coefficients - np.r_[0, centre]
     maps = coefficients[:, 1:]
+    # Only what is negative at a measured pixel can be the spectra's fault. Mending more would take contrast
+    # from a pre-edge alone, all over the map, for the sake of a few overshoots.
+    at_measured = maps[measured]
+    lowest = _least(at_measured, own, slices(len(at_measured), blocks[0].stop))[0]
+    of_spectra = np.maximum(-lowest - counts[doubtful], 0)
     for metric in (miss_covariance, np.eye(len(own))):
         slack = _slack(maps, own / scale[doubtful], counts[doubtful] / scale[doubtful], metric)
         move = partial(
-            _projected, normals=own, limits=counts[doubtful] + slack * scale[doubtful], metric=metric
+            _projected,
+            normals=own,
+            limits=counts[doubtful] + np.minimum(slack * scale[doubtful], of_spectra),
+            metric=metric,
         )
         for block, moved in zip(blocks, thread_map(move, [maps[block] for block in blocks]), strict=True):
             maps[block] = moved
@@ -121,6 +129,8 @@ def _projected(points: Array, normals: Array, limits: Array, metric: Array) -> A
     """Rows moved until `points @ normals >= -limits`, most readily along the large axes of `metric`.
 
     Each step projects onto the most violated limit, and so leads away from no point that meets them all.
+    Rows caught between limits that nearly contradict each other are left short: to force them would cost far
+    more than the caller's next remedy.
     """
     points, rows = points.copy(), np.arange(len(points))
     limits, pull = np.broadcast_to(limits, (len(points), normals.shape[1])), metric @ normals
@@ -133,8 +143,4 @@ def _projected(points: Array, normals: Array, limits: Array, metric: Array) -> A
             return points
         rows, worst = rows[below], worst[below]
         points[rows] -= (depth[below] / deviation[worst])[:, None] * pull.T[worst]
-    # The origin meets every limit, so some way towards it does.
-    points[rows] *= np.min(limits[rows] / np.maximum(-points[rows] @ normals, 1e-300), axis=1, initial=1)[
-        :, None
-    ]
     return points
