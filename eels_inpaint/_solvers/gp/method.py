@@ -9,6 +9,7 @@ from ..._support.types import Array, Progress, part_of
 from ..base import Problem, Solution
 from ..holdout import is_periodic
 from . import guide
+from .bias import remove_bias
 from .kernel import Kernel, add_pilot
 from .neighbourhoods import Neighbourhoods
 from .predictor import Predictor
@@ -55,6 +56,10 @@ def solve(problem: Problem) -> Solution:
     elif problem.guide is not None:
         chosen["guide"] = np.zeros(problem.values.shape[1])
 
+    untested = Untested(search, neighbourhoods)
+    # Along lines and on a regular grid the held-out gaps are larger than the real ones, and so is their bias.
+    if not (search.along_lines or is_periodic(problem.mask)):
+        estimate = _without_bias(estimate, search, neighbourhoods, untested)
     values, pixels = estimate.values, neighbourhoods.pixels
     share = neighbourhoods.take_in_measurements(values)
     held_miss = search.truth - estimate.held_values
@@ -84,6 +89,7 @@ def solve(problem: Problem) -> Solution:
         errors = error_maps(
             search,
             neighbourhoods,
+            untested,
             kernels,
             held_miss,
             estimate.held_gain,
@@ -186,6 +192,19 @@ def _merge(
         held_values=unguided.held_values + overall * correction,
     )
     return merged, overall
+
+
+def _without_bias(
+    estimate: _Estimate, search: Search, neighbourhoods: Neighbourhoods, untested: Untested
+) -> _Estimate:
+    leading = int(np.argmax(search.problem.signal))
+    # It is the bias of the whole blend, which only the gaps hold as yet.
+    share = np.full(len(estimate.values), 1 - estimate.inclusive_weight[leading])
+    share[np.flatnonzero(~search.problem.mask)] = 1
+    share *= untested.correlation(leading)
+    return estimate._replace(
+        held_values=remove_bias(neighbourhoods, estimate.values, share, search.rows, estimate.held_values)
+    )
 
 
 def _describe(blend: Blend, search: Search) -> dict[str, Any]:

@@ -81,6 +81,7 @@ class ErrorFeatures:
 def error_maps(
     search: Search,
     neighbourhoods: Neighbourhoods,
+    untested: Untested,
     kernels: tuple[Kernel, Kernel],
     held_miss: Array,
     held_gain: Array,
@@ -101,7 +102,6 @@ def error_maps(
     ]
     final, gap = ErrorFeatures(neighbourhoods, *kernels, search.along_lines), neighbourhoods.gap_size(pixels)
     held_noise = problem.noise * (problem.level[search.rows, None] + held_gain)
-    untested = Untested(search, neighbourhoods)
     # On a regular grid, holding out tests only gaps larger than the real ones.
     least = np.quantile(np.concatenate([size for _, size in folds]), 0.05)
 
