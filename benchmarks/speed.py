@@ -69,6 +69,14 @@ def peak(job, *arguments):
     return most
 
 
+def first_two_calls():
+    with tempfile.TemporaryDirectory() as empty:
+        told = subprocess.check_output(
+            [sys.executable, "-c", FIRST_CALL], env=os.environ | {"NUMBA_CACHE_DIR": empty}
+        )
+    return [float(word) for word in told.split()]
+
+
 def default_method():
     """GP's seconds where it has more to do."""
     for side in (256, 512):
@@ -83,13 +91,8 @@ def default_method():
         "the same, every flaw corrected",
         seconds(sample.measure(0.2, flaws=ei.data.Flaws.typical()).reconstruct),
     )
-    with tempfile.TemporaryDirectory() as empty:
-        told = subprocess.check_output(
-            [sys.executable, "-c", FIRST_CALL], env=os.environ | {"NUMBA_CACHE_DIR": empty}
-        )
-    yield from zip(
-        ("the first call after installing", "the call after it"), map(float, told.split()), strict=True
-    )
+    first, second = np.median([first_two_calls() for _ in range(7)], axis=0)
+    yield from {"the first call after installing": first, "the call after it": second}.items()
 
 
 def main():

@@ -1,5 +1,6 @@
 """Files that HyperSpy reads open here too, and those that do not get the true reason."""
 
+import gc
 import os
 import subprocess
 import sys
@@ -7,6 +8,7 @@ import tracemalloc
 
 import h5py
 import hyperspy.api as hs
+import numba
 import numpy as np
 import pytest
 import rsciio.nexus
@@ -16,7 +18,7 @@ from helpers import write_dm3
 import eels_inpaint as ei
 from eels_inpaint._cli import main
 from eels_inpaint._io import formats
-from eels_inpaint._support import limits
+from eels_inpaint._support import compiling, limits
 
 CUBE = np.random.default_rng(0).poisson(100, (8, 9, 32)).astype(float)
 
@@ -166,6 +168,14 @@ print(0 < limits.available_memory() <= 10**8)
     done = subprocess.run([sys.executable, "-B", "job.py"], env=environment, text=True, capture_output=True)
     assert done.stdout.split() == ["42", "True"]
     assert "compiling its solver" in done.stderr
+
+
+def test_compiling_leaves_the_settings_of_other_code_as_they_were():
+    before = numba.config.OPT, numba.config.LOOP_VECTORIZE, gc.isenabled()
+    assert compiling.compiled_lean(lambda x: 2 * x)(21) == 42
+    with pytest.raises(numba.TypingError):
+        compiling.compiled_lean(lambda x: x.missing)(21)
+    assert (numba.config.OPT, numba.config.LOOP_VECTORIZE, gc.isenabled()) == before
 
 
 def test_a_velox_file_lists_its_cubes_by_energy(shared):

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import spatial
 
-from ..._support.compiling import compiled
+from ..._support.compiling import compiled_lean
 from ..._support.types import Array
 
 _LONGEST_WALK = 3.0  # times the pixels that would hold the neighbours of an even scan
@@ -47,7 +47,7 @@ class NearestMeasurements:
         return result[:, : self._count]
 
 
-@compiled
+@compiled_lean
 def _walk(
     starts: Array, steps: Array, rows: Array, places: Array, points: Array, result: Array, squares: Array
 ) -> None:
