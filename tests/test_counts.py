@@ -86,6 +86,15 @@ def test_an_overshoot_goes_back_in_every_channel():
     assert result[..., 20].max() < 1.015e5
 
 
+def test_draws_include_the_components_that_are_too_weak_to_be_found():
+    fit = ei.fit(np.random.default_rng(0).poisson(3 * XRAYS), mask=random_mask(SHAPE, 0.4))
+    draws = np.array([sums(fit.draw(random_state=seed).data) for seed in range(30)])
+    value, std = fit.map(WINDOWS)
+    ratios = np.sqrt(draws.var(axis=0).mean(axis=(1, 2)) / np.mean(std.data**2, axis=(1, 2)))
+    np.testing.assert_allclose(ratios, 1, atol=0.25)
+    assert np.mean(np.abs(value.data - sums(3 * XRAYS)) > 2.05 * draws.std(axis=0, ddof=1)) < 0.1
+
+
 def test_data_that_are_negative_by_right_stay_so():
     measured = np.random.default_rng(0).poisson(2000 * XRAYS) - 20 * (CHANNELS > 200)
     assert ei.reconstruct(measured, "3S", mask=MASK).data[..., 220].mean() < -15

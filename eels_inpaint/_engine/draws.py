@@ -14,6 +14,7 @@ from .._support.types import Array
 from .factors import ErrorModel, Factors
 
 _WIDTHS = np.r_[0, 0.6 * 2.0 ** np.arange(6)]  # blurs, between which each value's own is interpolated
+_BROAD = 0.1  # of the map's sides: the blur of components too weak to be found, which cover regions
 
 
 class Blur:
@@ -110,7 +111,14 @@ def drawn(factors: Factors, shape: tuple[int, ...], rng: np.random.Generator) ->
     coefficients = factors.coefficients.copy()
     for blur, amplitudes, columns in _sources(errors.maps, shape) if errors.maps is not None else ():
         coefficients[:, 1:][:, columns] += blur.field(rng)[:, None] * amplitudes
-    return Factors(coefficients, factors.spectra + _spectra_errors(errors, rng))
+    spectra = factors.spectra + _spectra_errors(errors, rng)
+    if errors.unresolved is None:
+        return Factors(coefficients, spectra)
+    weak = errors.unresolved.spectra(len(errors.scale)) * errors.scale
+    broad = Blur(shape, [np.minimum(_BROAD * np.array(shape), _WIDTHS[-1])], [1.0])
+    return Factors(
+        np.column_stack([coefficients, *(broad.field(rng) for _ in weak)]), np.vstack([spectra, weak])
+    )
 
 
 def _spectra_errors(errors: ErrorModel, rng: np.random.Generator) -> Array:

@@ -23,6 +23,8 @@ _SCREENING_SHUFFLES, _SHUFFLES = 2, 12
 # The largest eigenvalue of noise is skewed, and its spread known from few shuffles.
 _DEVIATIONS = 5.0
 _SCREENING_MARGIN = 1.08  # the spread is seldom under a fiftieth of the eigenvalue
+_WINDOW_STANDS_OUT = 2.0  # standard errors; a window taken by chance adds only about one to the variance
+_MOST_WINDOWS = 12
 
 
 class Unresolved(NamedTuple):
@@ -40,6 +42,39 @@ class Unresolved(NamedTuple):
         """The covariance between sums of the whitened channels, less its error. It need not be positive."""
         slow = fft.dct(weights, norm="ortho")[:, : len(self.covariance)]
         return slow @ self.covariance @ slow.T - self.standard_error * slow @ slow.T
+
+    def spectra(self, channels: int) -> Array:
+        """Whitened spectra that, each times a value of unit variance, give any window about its variance.
+
+        The covariance's own eigenvectors are mostly noise. So they are sought among windows that stand out.
+        """
+        size = len(self.covariance)
+        windows = fft.dct(_bumps(channels, size), norm="ortho")[:, :size]
+        windows /= np.linalg.norm(windows, axis=1, keepdims=True)
+        chosen = np.empty((0, size))
+        for _ in range(min(_MOST_WINDOWS, size)):
+            lengths = np.sum(windows**2, axis=1)
+            excess = np.sum(windows @ self.covariance * windows, axis=1)
+            excess -= _WINDOW_STANDS_OUT * self.standard_error * lengths
+            if not excess[best := int(excess.argmax())] > 1e-6 * self.standard_error:
+                break
+            chosen = np.vstack([chosen, windows[best] / np.sqrt(lengths[best])])
+            windows -= np.outer(windows @ chosen[-1], chosen[-1])
+        variances, axes = np.linalg.eigh(chosen @ self.covariance @ chosen.T)
+        kept = variances > self.standard_error
+        slow = (axes[:, kept] * np.sqrt(variances[kept] - self.standard_error)).T @ chosen
+        return fft.idct(slow, n=channels, norm="ortho")
+
+
+def _bumps(channels: int, cosines: int) -> Array:
+    """Gaussians of every width and place that so many cosines resolve."""
+    counts = cosines // 2 ** np.arange(cosines.bit_length())
+    return np.vstack(
+        [
+            np.exp(-0.5 * (np.linspace(0, count, channels) - np.arange(count + 1)[:, None]) ** 2)
+            for count in counts
+        ]
+    )
 
 
 def slow_directions(known: Array, live: Array) -> Array:
