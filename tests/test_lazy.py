@@ -62,16 +62,16 @@ def test_error_bars_unmixing_and_the_rest(partial):
     )
 
 
-def test_the_cube_is_read_a_few_times_and_the_result_does_not_need_it(sample):
+def test_the_cube_is_read_twice_and_the_result_does_not_need_it(sample):
     reads = []
     signal = sample.noisy.as_lazy()
     signal.data = da.map_blocks(
         lambda block: reads.append(1) or block, signal.data.rechunk((6, 44, 160)), meta=signal.data._meta
     )
     result = ei.PartialEELSSpectrum.from_signal(signal, ratio=0.3).reconstruct("3S")
-    assert len(reads) == 4 * 6
+    assert len(reads) == 2 * 6
     result.compute()
-    assert len(reads) == 4 * 6
+    assert len(reads) == 2 * 6
 
 
 @pytest.mark.parametrize("suffix", ["hspy", "zspy"])

@@ -139,7 +139,7 @@ def _interpolated(job: Job, progress: Progress) -> Outcome:
 
 def measured_list(acquisition: Acquisition) -> Any:
     """A checked copy of every visit's spectrum."""
-    acquisition.measurements().stream(_check_finite)
+    acquisition.measurements(once=True).stream(_check_finite)
     return acquisition.listed() if acquisition.visit_list is None else acquisition.visit_list.spectra.copy()
 
 

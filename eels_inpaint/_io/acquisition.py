@@ -11,6 +11,7 @@ from .._subspace.spectra import Spectra
 from .._support.types import Array
 from ..scans import Scan
 from . import cubes, sampling, visit_lists
+from .scratch import ScratchSpectra
 from .template import PARTIAL, Template, axis_dicts
 from .visit_lists import VisitList
 
@@ -59,11 +60,13 @@ class Acquisition(Template):
         positions = np.argwhere(self.grid_mask).astype(float)
         return Visits(self.grid_mask.shape, positions, time, None, self.spacing(), not self.timed)
 
-    def measurements(self) -> Spectra:
-        """The spectrum of every visit."""
-        if self.visit_list is None:
-            return self.spectra()
-        return cubes.spectra_of(self.visit_list.spectra, np.ones(len(self.visit_list.visits), bool))
+    def measurements(self, *, once: bool = False) -> Spectra:
+        """The spectrum of every visit, for several passes or to be read `once`."""
+        cube, mask = self.cube, self.mask
+        if self.visit_list is not None:
+            cube, mask = self.visit_list.spectra, np.ones(len(self.visit_list.visits), bool)
+        spectra = cubes.spectra_of(cube, mask)
+        return ScratchSpectra(spectra, cube.dtype) if cubes.is_lazy(cube) and not once else spectra
 
     def as_list(self) -> VisitList:
         return self.visit_list or VisitList(self.listed(), self.visits())

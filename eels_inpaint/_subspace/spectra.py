@@ -42,6 +42,13 @@ def block_length(channels: int) -> int:
     return max(512, _BLOCK_VALUES // channels)
 
 
+def in_blocks(spectra: Spectra, visit: Visitor) -> Totals:
+    """One pass, for spectra whose `take` is cheap."""
+    rows = np.arange(spectra.shape[0])
+    blocks = [rows[block] for block in slices(len(rows), block_length(spectra.shape[1]))]
+    return combine(thread_map(lambda block: visit(spectra.take(block), block), blocks))
+
+
 class ArraySpectra:
     """The spectra of a cube in memory at the pixels of a mask, in raster order."""
 
@@ -53,9 +60,7 @@ class ArraySpectra:
         return self._cube[tuple(axis[rows] for axis in self._pixels)]
 
     def stream(self, visit: Visitor) -> Totals:
-        rows = np.arange(self.shape[0])
-        blocks = [rows[block] for block in slices(len(rows), block_length(self.shape[1]))]
-        return combine(thread_map(lambda block: visit(self.take(block), block), blocks))
+        return in_blocks(self, visit)
 
 
 def require_finite(block: Array) -> None:
