@@ -13,6 +13,7 @@ from .._instrument.visits import Visits
 from .._solvers.base import Method
 from .._subspace.pca import Subspace
 from .._subspace.spectra import Spectra
+from .._support.heap import trim_heap
 from .._support.types import Array, Progress, no_progress, part_of
 from . import model as engine
 from .placement import place
@@ -82,6 +83,9 @@ def fit(
             subspace, coefficients=removal @ subspace.coefficients, level=removal**2 @ subspace.level
         )
 
+    del raw
+    size = int(np.prod(visits.shape)) * subspace.rank
+    trim_heap(size)
     placement = place(positions, subspace.level, visits.shape)
     problem, basis = engine.build_problem(
         subspace, placement, method, progress=part_of(progress, second, 1), spacing=visits.spacing, **settings
@@ -94,4 +98,5 @@ def fit(
     solution = (
         solve_beside(problem, companion, solve) if companion and problem.values.size else solve(problem)
     )
+    trim_heap(size)
     return engine.Model(subspace, basis, problem, solution, visits, placement.row_of, calibration, shift)

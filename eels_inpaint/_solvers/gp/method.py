@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._support.heap import trim_heap
 from ..._support.threads import single_threaded_blas, slices
 from ..._support.types import Array, Progress, part_of
 from ..base import Problem, Solution
@@ -63,10 +64,11 @@ def solve(problem: Problem) -> Solution:
     values, pixels = estimate.values, neighbourhoods.pixels
     share = neighbourhoods.take_in_measurements(values)
     held_miss = search.truth - estimate.held_values
-    # On a lattice the kernels miss by far, but the blend does not, and so can denoise the measurements.
     own_noise = np.outer(problem.level, problem.noise)
-    trust = np.maximum(share, own_noise / np.maximum(np.mean(held_miss**2, axis=0), own_noise + 1e-300))
-    values[pixels] += trust * (estimate.inclusive_sum - estimate.inclusive_weight * values[pixels])
+    if estimate.inclusive_weight.any():
+        # On a lattice the kernels miss by far, but the blend does not, and so can denoise the measurements.
+        trust = np.maximum(share, own_noise / np.maximum(np.mean(held_miss**2, axis=0), own_noise + 1e-300))
+        values[pixels] += trust * (estimate.inclusive_sum - estimate.inclusive_weight * values[pixels])
     maps = neighbourhoods.as_maps(values)
     solution = Solution(maps, chosen, held_out=(search.rows, estimate.held_values))
     aliased = estimate.inclusive_weight * is_periodic(problem.mask)
@@ -112,6 +114,7 @@ def _estimate(
     blend = search.run(plain, start, part_of(progress, 0, 0.6))
     for name, kernel in blend.pilots.items():
         add_pilot(neighbourhoods, name, kernel)
+    trim_heap(len(sites) * len(group_of))
 
     # Every group needs a member that leaves measurements out, to weigh them against.
     exclusive = {member: weight for member, weight in blend.weights.items() if member.leaves_out}
@@ -129,7 +132,7 @@ def _estimate(
     for component, mean in enumerate(problem.values.mean(axis=0)):
         values[:, component] = mean + untested.correlation(component) * (values[:, component] - mean)
 
-    gaps, inclusive_sum = np.flatnonzero(~problem.mask), np.zeros_like(problem.values)
+    gaps, inclusive_sum = np.flatnonzero(~problem.mask), np.zeros(problem.values.shape)
     if inclusive:
         values[gaps] *= 1 - inclusive_weight[group_of]
     signs = []

@@ -195,9 +195,12 @@ class Search:
             self.largest_gap = max(self.largest_gap, float(fold.gap_size(fold.held).max()))
             if not self.problem.want_errors and self.problem.guide is None:
                 del fold.neighbours
+                fold.pilots.clear()
         progress(1.0)
         errors = {member: prediction.values - self.truth for member, prediction in self.tried.items()}
-        return Blend(dict(self.pilots), blend_weights(errors, self.group_of, self.problem))
+        weights = blend_weights(errors, self.group_of, self.problem)
+        self.tried = {member: self.tried[member] for member in weights}
+        return Blend(dict(self.pilots), weights)
 
     def trial_score(self, predictor: Predictor) -> float:
         """The log of its error on the first folds."""
