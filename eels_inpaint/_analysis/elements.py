@@ -70,8 +70,10 @@ class ElementMaps:
 
         The suffix of `path` gives the format: .hspy (the default), .zspy or .tif. A .png is one picture.
         """
-        named = self.amounts | {f"{name}_percent": maps for name, maps in self.percent.items()}
-        return save_named(self, named, path, overwrite)
+        return save_named(self, self._parts(), path, overwrite)
+
+    def _parts(self) -> dict[str, Estimate]:
+        return self.amounts | {f"{name}_percent": maps for name, maps in self.percent.items()}
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         total = sum(float(maps.value.data.sum()) for maps in self.amounts.values()) or np.nan

@@ -62,8 +62,8 @@ def save_named(
     )
 
 
-def save_together(results: Mapping[Path, Any], *, overwrite: bool) -> list[Path]:
-    """No file is replaced until all are written. Returns their paths."""
+def files_of(results: Mapping[Path, Any]) -> dict[Path, Any]:
+    """What goes into each file. In most formats, an estimate's error has a file of its own."""
     files: dict[Path, Any] = {}
     for path, result in results.items():
         path, suffix = path.expanduser(), path.suffix.lower()
@@ -78,6 +78,12 @@ def save_together(results: Mapping[Path, Any], *, overwrite: bool) -> list[Path]
             )
         else:
             files[path] = result
+    return files
+
+
+def save_together(results: Mapping[Path, Any], *, overwrite: bool) -> list[Path]:
+    """No file is replaced until all are written. Returns their paths."""
+    files = files_of(results)
     signals = [result for result in files.values() if isinstance(result, hs.signals.BaseSignal)]
     for path, result in files.items():
         signal = result.value if isinstance(result, Estimate) else result

@@ -5,7 +5,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .._analysis.export import named_paths, save_together
+from .._analysis.export import files_of, named_paths, save_together
 from .._analysis.fit_file import as_signal
 from .._analysis.materials import PARTS
 
@@ -54,22 +54,13 @@ def export(panel: "Panel", shown: str, suffix: str, screen: Any) -> None:
         else Path(f"{path}{suffix}")
     )
     if suffix == ".png":
-        _write(panel, {path: whole}, False)
-        return
-    if shown == "materials":
-        files = {path: whole.abundances}
+        results = {path: whole}
+    elif shown == "elements":
+        parts = whole._parts()
+        results = dict(zip(named_paths(path, parts), parts.values(), strict=True))
     else:
-        estimates = {path: panel.estimate()} if shown == "map" else {}
-        if shown == "elements":
-            named = whole.amounts | {f"{name}_percent": maps for name, maps in whole.percent.items()}
-            estimates = dict(zip(named_paths(path, named), named.values(), strict=True))
-        files = {
-            name.with_stem(name.stem + part): signal
-            for name, pair in estimates.items()
-            for part, signal in zip(("", "_std"), pair, strict=True)
-            if signal is not None
-        }
-    _write(panel, files, False)
+        results = {path: whole.abundances if shown == "materials" else panel.estimate()}
+    _write(panel, files_of(results), False)
 
 
 def _write(panel: "Panel", files: dict[Path, Any], overwrite: bool) -> None:
