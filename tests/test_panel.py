@@ -72,6 +72,17 @@ def test_moving_the_window_redraws_without_reconstructing(parts, partial, monkey
     np.testing.assert_array_equal(panel.maps()[1:], [signal.data for signal in expected])
 
 
+def test_the_contrast_changes_the_colours_without_making_the_maps_again(parts, monkeypatch):
+    panel = press(parts, "reconstruct")
+    images = [ax.images[0] for ax in parts["viewer"].map_axes]
+    (low, high), errors = images[1].get_clim(), images[2].get_clim()
+    monkeypatch.delattr(type(panel), "maps")
+    parts["contrast"].value = (25, 50)
+    assert images[1].get_clim() == pytest.approx((0.75 * low + 0.25 * high, (low + high) / 2))
+    assert images[0].get_clim() == images[1].get_clim()
+    assert images[2].get_clim() == errors
+
+
 def test_errors_appear_in_the_panel_as_text(parts):
     assert "Press Reconstruct first" in press(parts, "save").error
     parts["options"]["n_components"].value = "<b>many"

@@ -60,9 +60,8 @@ def map_tab(panel: Panel, parts: Parts) -> w.VBox:
         parts["canvas"] = canvas
         canvas.on_msg(go_live)
     rows = _window_rows(panel, parts)
-    panel.observe(
-        lambda event: redraw("maps"), "window, background_model, background, background_after, contrast"
-    )
+    panel.observe(lambda event: redraw("maps"), "window, background_model, background, background_after")
+    panel.observe(lambda event: redraw("contrast"), "contrast")
     panel.observe(lambda event: redraw("spectrum"), "x, y, extent")
     tab = w.VBox([still, holder, how, *rows, pixel])
     when_made(panel, ("result",), lambda: redraw("figure"))

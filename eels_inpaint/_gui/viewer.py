@@ -23,7 +23,7 @@ class Viewer:
         self.panel, self.figure, self.lock = panel, Figure((9.2, 5.7), dpi=96), threading.RLock()
         self.map_axes: list[Any] = []
         self.spectrum_axes: Any = None
-        #: What must be worked out before the next draw: some of "figure", "maps" and "spectrum".
+        #: What must be worked out before the next draw: some of "figure", "maps", "contrast" and "spectrum".
         self.stale = {"figure"}
         self._error = ""
 
@@ -39,6 +39,8 @@ class Viewer:
                 self._show_spectrum()
             if stale & {"figure", "maps"}:
                 self._show_maps()
+            if stale & {"figure", "maps", "contrast"}:
+                self._show_contrast()
             self._show_background()
 
     def plot(self) -> "Viewer":
@@ -134,10 +136,14 @@ class Viewer:
         self._error = error
         values = maps[0] if maps[1] is None else maps[1]
         assert values is not None
-        low, high = _draw.limits(values)
+        self._limits = _draw.limits(values)
         for number, image in self._images.items():
             image.set_data(np.atleast_2d(maps[number]))  # type: ignore[arg-type]
-            chosen = low + (high - low) * np.array(panel.contrast) / 100
+
+    def _show_contrast(self) -> None:
+        low, high = self._limits
+        chosen = low + (high - low) * np.array(self.panel.contrast) / 100
+        for number, image in self._images.items():
             image.set_clim(*(_draw.limits(image.get_array().filled(np.nan)) if number == 2 else chosen))
 
     def _show_spectrum(self) -> None:
