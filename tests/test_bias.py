@@ -51,6 +51,15 @@ def test_it_finds_the_posterior_mean_of_two_phases_and_nothing_in_noise():
     assert np.abs(regression.at(grid)[:, 1]).max() < 0.06
 
 
+def test_it_is_not_carried_over_to_spectra_unlike_any_that_were_held_out():
+    rng = np.random.default_rng(0)
+    predicted = rng.standard_normal((1000, 2))
+    regression, _ = bias.regress(predicted, -0.5 * predicted + 0.1 * rng.standard_normal((1000, 2)), rng)
+    near, far = regression.at(np.array([[1.0, 0], [10, 0]]))[:, 0]
+    assert near == pytest.approx(-0.5, abs=0.03)
+    assert abs(far) < 0.1
+
+
 def test_a_rim_unlike_either_side_is_followed_between_its_measurements():
     centres = [(12, 14), (16, 41), (42, 18), (40, 43)]
     inside = 1 / (1 + np.exp(np.min([np.hypot(Y - y, X - x) for y, x in centres], axis=0) - 8))

@@ -19,6 +19,7 @@ _LEADING = 8  # components that tell where a spectrum lies among the others
 # from the spill of a strong one, which is to be taken out.
 _NEIGHBOURS, _CONTRASTED = 24, 3
 _LANDMARKS = 96
+_REACH = 2.0  # times the usual distance between neighbouring landmarks
 _LENGTH = 4.0  # of the kernel, in units of the predictors' spread
 _PENALTIES = 10.0 ** np.arange(-3, 4.1, 0.5)
 _RESAMPLES = 32
@@ -34,9 +35,13 @@ class Regression(NamedTuple):
     length: float
     landmarks: Array  # (landmarks, predictors) in lengths
     coefficients: Array  # (landmarks, columns)
+    #: The distance from the landmarks past which it fades: nothing like that was held out.
+    reach: float
 
     def at(self, predictors: Array) -> Array:
-        return _matern(predictors / self.length, self.landmarks) @ self.coefficients
+        distance = spatial.distance.cdist(predictors / self.length, self.landmarks)
+        share = self.reach / np.maximum(distance.min(axis=1, keepdims=True), self.reach)
+        return share**2 * (_matern(distance) @ self.coefficients)
 
 
 def remove_bias(
@@ -76,12 +81,14 @@ def regress(predictors: Array, miss: Array, rng: np.random.Generator) -> tuple[R
     length = _LENGTH * (float(np.linalg.norm(predictors.std(axis=0))) or 1.0)
     places = predictors / length
     landmarks = _far_apart(places, _LANDMARKS)
-    values, vectors = np.linalg.eigh(_matern(landmarks, landmarks))
+    apart = spatial.distance.cdist(landmarks, landmarks)
+    reach = _REACH * float(np.median(np.sort(apart)[:, :2].max(axis=1))) + 1e-300
+    values, vectors = np.linalg.eigh(_matern(apart))
     distinct = values > 1e-10 * values[-1]
     whitening = vectors[:, distinct] / np.sqrt(values[distinct])
 
     size = _local_size(places, miss)[:, None]
-    design = _matern(places, landmarks) @ whitening / size
+    design = _matern(spatial.distance.cdist(places, landmarks)) @ whitening / size
     strengths, axes = np.linalg.eigh(design.T @ design)
     design = design @ axes
     effects = design.T @ (miss / size)
@@ -96,11 +103,11 @@ def regress(predictors: Array, miss: Array, rng: np.random.Generator) -> tuple[R
     best = np.argmin(rng.exponential(size=(_RESAMPLES, len(miss))) @ left_out**2, axis=0)
     shares = np.mean(best == np.arange(len(inverses))[:, None, None], axis=1)
     coefficients = whitening @ axes @ (inverses.T @ shares * effects)
-    return Regression(length, landmarks, coefficients), miss - np.einsum("pc,pnc->nc", shares, left_out)
+    at_rows = miss - np.einsum("pc,pnc->nc", shares, left_out)
+    return Regression(length, landmarks, coefficients, reach), at_rows
 
 
-def _matern(places: Array, landmarks: Array) -> Array:
-    distance = spatial.distance.cdist(places, landmarks)
+def _matern(distance: Array) -> Array:
     return (1 + distance) * np.exp(-distance)
 
 
