@@ -180,6 +180,18 @@ def test_the_walk_finds_the_nearest_measurements(shape, ratio, spacing, aborted)
     np.testing.assert_allclose(np.take_along_axis(distance, rows, 1), np.sort(distance)[:, :count])
 
 
+@given(st.integers(0, 1000), st.floats(0.1, 0.6))
+def test_the_walk_orders_measurements_off_the_grid_by_their_true_distance(seed, ratio):
+    rng, mask = np.random.default_rng(seed), random_mask((20, 24), ratio, seed)
+    points = np.argwhere(mask) + rng.uniform(-0.5, 0.5, (mask.sum(), 2))
+    rows = NearestMeasurements(mask, points, (1.0, 1.0), 10, True).of(points, np.flatnonzero(mask))
+    distance = np.linalg.norm(points[:, None] - points, axis=-1)
+    found = np.take_along_axis(distance, rows, 1)
+    assert (np.diff(found) >= 0).all()
+    # Candidates are taken by their pixels, so in a dense spot one may be missed.
+    assert np.isclose(found[:, :3], np.sort(distance)[:, 1:4]).mean() > 0.98
+
+
 def test_a_map_without_a_lattice_pays_nothing_for_that_model(monkeypatch):
     monkeypatch.setattr("eels_inpaint._solvers.gp.lattice.fill", lambda _: pytest.fail("it was tried"))
     assert SAMPLE.measure(mask=MASK).fit().held_out_error < 0.1

@@ -17,6 +17,7 @@ class NearestMeasurements:
     ) -> None:
         self._points, self._count, self._pixels = points, count, np.flatnonzero(mask)
         self._wanted, self._tree = min(count + _SPARE * off_grid, len(points) - 1), spatial.cKDTree(points)
+        self._off_grid = off_grid
         steps = min(int(_LONGEST_WALK * self._wanted / mask.mean()), _MOST_STEPS)
         radius = (
             np.sqrt(steps * np.prod(spacing) / np.pi) if min(mask.shape) > 1 else steps * max(spacing) / 2
@@ -39,7 +40,9 @@ class NearestMeasurements:
         y, x = np.divmod(pixels, self._width)
         starts = (y + self._margin[0]) * self._stride + x + self._margin[1]
         result = np.full((len(places), self._wanted), -1, np.int32)
-        _walk(starts, self._walk, self._rows, places, self._points, result, np.empty(self._wanted))
+        _walk(starts, self._walk, self._rows, self._wanted, result)
+        if self._off_grid:
+            _sort(places, self._points, result, np.empty(self._wanted))
         if len(far := np.flatnonzero(result[:, -1] < 0)):
             rows = self._tree.query(places[far], self._wanted + 1)[1]
             is_own = self._pixels[rows[:, :-1]] == pixels[far, None]
@@ -48,17 +51,23 @@ class NearestMeasurements:
 
 
 @compiled_lean
-def _walk(
-    starts: Array, steps: Array, rows: Array, places: Array, points: Array, result: Array, squares: Array
-) -> None:
+def _walk(starts: Array, steps: Array, rows: Array, wanted: int, result: Array) -> None:
     for site in range(len(starts)):
         count = step = 0
-        while count < len(squares) and step < len(steps):
+        while count < wanted and step < len(steps):
             # No branch on whether the pixel was measured, which no processor could guess.
             row = result[site, count] = rows[starts[site] + steps[step]]
             count += row >= 0
             step += 1
-        for last in range(count):
+
+
+@compiled_lean
+def _sort(places: Array, points: Array, result: Array, squares: Array) -> None:
+    """By the true distance, from which the order of the walk differs a little."""
+    for site in range(len(places)):
+        if result[site, len(squares) - 1] < 0:
+            continue
+        for last in range(len(squares)):
             row, slot = result[site, last], last
             y, x = points[row, 0] - places[site, 0], points[row, 1] - places[site, 1]
             while slot > 0 and squares[slot - 1] > y * y + x * x:
