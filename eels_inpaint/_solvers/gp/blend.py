@@ -52,13 +52,15 @@ def _resampled_grams(errors: Array, rng: np.random.Generator) -> Array:
 def _chosen(grams: Array, allowed: Array, most: int) -> Array:
     for keep in (2 * most, most, most):
         weights = np.zeros(grams.shape[1])
-        weights[allowed] = np.mean([_greedy(gram[np.ix_(allowed, allowed)]) for gram in grams], axis=0)
+        weights[allowed] = _greedy(grams[:, allowed[:, None], allowed]).mean(axis=0)
         allowed = allowed[np.argsort(-weights[allowed], kind="stable")[:keep]]
     return weights
 
 
-def _greedy(gram: Array) -> Array:
-    counts = np.zeros(len(gram))
+def _greedy(grams: Array) -> Array:
+    counts, own = np.zeros(grams.shape[:2]), np.einsum("rii->ri", grams)
     for _ in range(_PICKS):
-        counts[np.argmin(2 * gram @ counts + np.diag(gram))] += 1
+        counts[
+            np.arange(len(grams)), np.argmin(2 * np.einsum("rij,rj->ri", grams, counts) + own, axis=1)
+        ] += 1
     return counts / _PICKS
