@@ -61,6 +61,17 @@ def inpystem_3s():
     return SSS
 
 
+def one_round(signal, peer):
+    """Each method's seconds, and those over the peer's and the floor's, which are timed beside them."""
+    mask, theirs = signal.sampling_mask, np.nan
+    if peer:
+        theirs = seconds(peer, np.nan_to_num(signal.data), 0, mask=mask, verbose=False, repeats=1)
+    least = seconds(floor, signal.data, mask, repeats=1)
+    return np.outer(
+        [seconds(signal.reconstruct, method, repeats=1) for method in TIMED], [1, 1 / theirs, 1 / least]
+    )
+
+
 def peak(job, *arguments):
     tracemalloc.start()
     job(*arguments)
@@ -109,16 +120,8 @@ def main():
         (100, 4096, False),
     ):
         signal, name = resized(phantom, side, channels, np.float64), f"{side}² × {channels}"
-        mask = signal.sampling_mask
-        theirs = (
-            seconds(peer, np.nan_to_num(signal.data), 0, mask=mask, verbose=False)
-            if peer and with_peer
-            else np.nan
-        )
-        least = seconds(floor, signal.data, mask)
-        for method in TIMED:
-            ours = seconds(signal.reconstruct, method)
-            times.append([name, method, ours, ours / theirs, ours / least])
+        rounds = [one_round(signal, peer if with_peer else None) for _ in range(5 if side == 100 else 3)]
+        times += [[name, method, *row] for method, row in zip(TIMED, np.median(rounds, axis=0), strict=True)]
         for dtype in (np.float64, np.float32):
             signal = resized(phantom, side, channels, dtype)
             size = signal.data.nbytes
