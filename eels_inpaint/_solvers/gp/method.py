@@ -36,6 +36,7 @@ class _Estimate(NamedTuple):
     #: What members say of their own errors: at the held sites, and at the pixels.
     error_signs: list[tuple[Array, Array]]
     blend: Blend
+    untested: Untested
 
 
 @single_threaded_blas()
@@ -57,10 +58,10 @@ def solve(problem: Problem) -> Solution:
     elif problem.guide is not None:
         chosen["guide"] = np.zeros(problem.values.shape[1])
 
-    untested = Untested(search, neighbourhoods)
+    periodic, leading = is_periodic(problem.mask), int(np.argmax(problem.signal))
     # Along lines and on a regular grid the held-out gaps are larger than the real ones, and so is their bias.
-    if not (search.along_lines or is_periodic(problem.mask)):
-        estimate = _without_bias(estimate, search, neighbourhoods, untested)
+    if not (search.along_lines or periodic):
+        estimate = _without_bias(estimate, search, neighbourhoods, leading)
     values, pixels = estimate.values, neighbourhoods.pixels
     share = neighbourhoods.take_in_measurements(values)
     held_miss = search.truth - estimate.held_values
@@ -71,8 +72,7 @@ def solve(problem: Problem) -> Solution:
         values[pixels] += trust * (estimate.inclusive_sum - estimate.inclusive_weight * values[pixels])
     maps = neighbourhoods.as_maps(values)
     solution = Solution(maps, chosen, held_out=(search.rows, estimate.held_values))
-    aliased = estimate.inclusive_weight * is_periodic(problem.mask)
-    leading = np.argmax(problem.signal)
+    aliased = estimate.inclusive_weight * periodic
     if aliased[leading] > 0.5:
         solution.warnings.append(
             "The sample looks like a lattice and the scan is regular, so the result may show a false "
@@ -91,7 +91,7 @@ def solve(problem: Problem) -> Solution:
         errors = error_maps(
             search,
             neighbourhoods,
-            untested,
+            estimate.untested,
             kernels,
             held_miss,
             estimate.held_gain,
@@ -153,6 +153,7 @@ def _estimate(
         inclusive_sum,
         signs,
         blend,
+        untested,
     )
 
 
@@ -198,13 +199,12 @@ def _merge(
 
 
 def _without_bias(
-    estimate: _Estimate, search: Search, neighbourhoods: Neighbourhoods, untested: Untested
+    estimate: _Estimate, search: Search, neighbourhoods: Neighbourhoods, leading: int
 ) -> _Estimate:
-    leading = int(np.argmax(search.problem.signal))
     # It is the bias of the whole blend, which only the gaps hold as yet.
     share = np.full(len(estimate.values), 1 - estimate.inclusive_weight[leading])
     share[np.flatnonzero(~search.problem.mask)] = 1
-    share *= untested.correlation(leading)
+    share *= estimate.untested.correlation(leading)
     return estimate._replace(
         held_values=remove_bias(neighbourhoods, estimate.values, share, search.rows, estimate.held_values)
     )
