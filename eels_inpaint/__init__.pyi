@@ -1,16 +1,16 @@
 from . import data, metrics, plotting, scans, signals, unmixing
-from ._analysis.calls import fit, reconstruct
-from ._analysis.cross_validation import CrossValidation
-from ._analysis.dose import DosePlan
-from ._analysis.elements import ElementMaps
-from ._analysis.estimate import Estimate
-from ._analysis.export import save
-from ._analysis.fit import Fit, load_fit
-from ._analysis.instrument import Instrument
-from ._analysis.materials import Unmixing, unmix
+from ._fit.calls import fit, reconstruct
+from ._fit.fit import Fit, load_fit
 from ._gui import gui
-from ._io.loading import load
+from ._reading.loading import load
+from ._studies.cross_validation import CrossValidation
+from ._studies.dose import DosePlan
+from ._studies.materials import Unmixing, unmix
+from ._support.estimate import Estimate
 from ._support.warnings import ConvergenceWarning, ReconstructionWarning, SamplingWarning
+from ._views.elements import ElementMaps
+from ._views.instrument import Instrument
+from ._writing.export import save
 from .data._dose_planning import plan_dose
 from .signals._partial import LazyPartialEELSSpectrum, PartialEELSSpectrum
 

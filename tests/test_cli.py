@@ -17,7 +17,7 @@ from PIL import Image
 
 import eels_inpaint as ei
 from eels_inpaint._cli import main
-from eels_inpaint._io import files
+from eels_inpaint._reading import files
 
 COMMAND = [sys.executable, "-m", "eels_inpaint"]
 MAIN = "from eels_inpaint._cli import main; main()"

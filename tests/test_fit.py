@@ -12,8 +12,8 @@ from helpers import random_mask
 
 import eels_inpaint as ei
 from eels_inpaint._cli import main
-from eels_inpaint._engine import model as engine
-from eels_inpaint._engine.factors import Factors
+from eels_inpaint._model import model as engine
+from eels_inpaint._model.factors import Factors
 
 METHODS = ["GP", "3S", "S2N", "CLS", "linear", "nearest"]
 

@@ -17,7 +17,7 @@ from helpers import write_dm3
 
 import eels_inpaint as ei
 from eels_inpaint._cli import main
-from eels_inpaint._io import formats
+from eels_inpaint._reading import formats
 from eels_inpaint._support import compiling, limits
 
 CUBE = np.random.default_rng(0).poisson(100, (8, 9, 32)).astype(float)
@@ -186,7 +186,7 @@ def test_a_velox_file_lists_its_cubes_by_energy(shared):
 def test_a_lazy_gatan_cube_is_read_in_bands_and_never_mapped(tmp_path, monkeypatch):
     cube = np.random.default_rng(0).random((40, 30, 20), np.float32)
     write_dm3(tmp_path / "a.dm3", cube)
-    monkeypatch.setattr("eels_inpaint._io.files._CHUNK_SIZE", "20KiB")
+    monkeypatch.setattr("eels_inpaint._reading.files._CHUNK_SIZE", "20KiB")
     monkeypatch.delattr(np, "memmap")
     signal = ei.load(tmp_path / "a.dm3", ratio=1, lazy=True, energy_axis=0)
     assert signal.data.numblocks[0] > 1

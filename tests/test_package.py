@@ -21,10 +21,14 @@ LAYERS = [
     {"_subspace"},
     {"_solvers"},
     {"_instrument"},
-    {"_engine"},
+    {"_model"},
+    {"_chemistry"},
     {"unmixing"},
-    {"_io"},
-    {"_analysis"},
+    {"_reading"},
+    {"_writing"},
+    {"_views"},
+    {"_fit"},
+    {"_studies"},
     {"signals"},
     {"data", "metrics", "plotting"},
     {"_gui", "_cli", "__main__"},
@@ -55,7 +59,7 @@ def test_imports_point_one_way():
         row = ROW_OF[path.relative_to(PACKAGE).parts[0].removesuffix(".py")]
         for name, function in imports(path):
             assert ROW_OF.get(name[0], 0) <= row or function in ("plot", "gui"), f"{path} imports {name}"
-            if row < ROW_OF["_io"]:
+            if row < ROW_OF["_reading"]:
                 assert name[0] not in ("hyperspy", "exspy", "matplotlib", "dask", "click"), path
             if row > ROW_OF["signals"] and name[0] == "signals":
                 assert not any(part.startswith("_") for part in name), f"{path} imports {name}"

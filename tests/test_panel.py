@@ -13,7 +13,7 @@ from matplotlib.backend_bases import MouseEvent
 from PIL import Image
 
 import eels_inpaint as ei
-from eels_inpaint._engine import model as engine
+from eels_inpaint._model import model as engine
 
 
 @pytest.fixture

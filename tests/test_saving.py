@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import eels_inpaint as ei
-from eels_inpaint._analysis import export
 from eels_inpaint._support import atomic
+from eels_inpaint._writing import export
 
 INTERRUPTED = """
 import os, signal, sys, threading, time

@@ -11,8 +11,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from eels_inpaint._io import scratch
-from eels_inpaint._io.streaming import DaskSpectra
+from eels_inpaint._reading import scratch
+from eels_inpaint._reading.streaming import DaskSpectra
 
 
 def copied(cube, mask, chunks):

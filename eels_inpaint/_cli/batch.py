@@ -9,8 +9,8 @@ from typing import Any
 import click
 from prettytable import PrettyTable
 
-from .._analysis.job import progress_bar
-from .._io.saving import require_zarr
+from .._fit.job import progress_bar
+from .._reading.formats import require_zarr
 from .._support.atomic import remove_abandoned_drafts, require_writable
 from . import cluster, roles
 from .flags import one_line

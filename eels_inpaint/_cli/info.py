@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.model import MIN_MEASURED
-from .._engine.reliability import UNEXPLAINED
-from .._io.template import axis_units
+from .._model.model import MIN_MEASURED
+from .._model.reliability import UNEXPLAINED
+from .._reading.template import axis_units
 from .._subspace.pca import fit_subspace
 from .._support.warnings import collecting
 from .flags import one_line

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .._io.formats import may_hold_data
+from .._reading.formats import may_hold_data
 from .outputs import is_product, is_summary
 
 #: Settings that name a file.

@@ -17,9 +17,9 @@ from filelock import SoftFileLock, Timeout
 from PIL import Image
 
 from .. import __version__
-from .._io.exchange import MARK_TAG
-from .._io.files import close, read_signals
+from .._reading.files import close, read_signals
 from .._support.atomic import put_in_place, remove
+from .._writing.exchange import MARK_TAG
 from .roles import is_picture, is_result
 
 #: The key of the mark in a picture's text. In a signal it is `metadata.Batch`.

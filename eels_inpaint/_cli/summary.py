@@ -3,8 +3,8 @@
 import csv
 from pathlib import Path
 
-from .._io.exchange import as_text
 from .._support.atomic import atomic_path
+from .._writing.exchange import as_text
 from .outputs import folder_lock
 from .tasks import Row
 

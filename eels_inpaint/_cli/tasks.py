@@ -13,14 +13,14 @@ from typing import Any
 
 import dask
 
-from .._io.exchange import require_kind, write_tiff
-from .._io.files import NoSuchDataError
-from .._io.formats import UnknownFormatError
-from .._io.saving import write_draft
+from .._reading.files import NoSuchDataError
+from .._reading.formats import UnknownFormatError
 from .._support.atomic import drafts_of, flush
 from .._support.figures import offscreen
 from .._support.types import Progress, no_progress
 from .._support.warnings import collecting
+from .._writing.exchange import require_kind, write_tiff
+from .._writing.saving import write_draft
 from ..plotting._draw import DPI
 from .flags import one_line
 from .outputs import PICTURE_MARK, Mark, Outputs, saves_logged

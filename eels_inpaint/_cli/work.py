@@ -5,19 +5,19 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from .. import plotting
-from .._analysis.fit import Fit, load_fit
-from .._analysis.fit_file import as_signal, holds_fit
-from .._analysis.fitting import Request, run
-from .._analysis.job import Job
-from .._analysis.joint import fit_together
-from .._analysis.materials import PARTS, unmix
-from .._analysis.windows import cropped
-from .._io.acquisition import Acquisition
-from .._io.files import open_image, open_signal, open_together
-from .._io.ingest import acquire, as_map
-from .._io.where import Where
+from .._fit.fit import Fit, load_fit
+from .._fit.fit_file import as_signal, holds_fit
+from .._fit.fitting import Request, run
+from .._fit.job import Job
+from .._fit.joint import fit_together
+from .._reading.acquisition import Acquisition
+from .._reading.files import open_image, open_signal, open_together
+from .._reading.ingest import acquire, as_map
+from .._reading.where import Where
+from .._studies.materials import PARTS, unmix
 from .._support.types import Array, Progress, no_progress
 from .._support.warnings import ReconstructionWarning, warn
+from .._views.windows import cropped
 from . import roles
 from .flags import MICROSCOPE, WHERE
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, signal
 
-from .._analysis.fit import Fit
-from .._engine.factors import Factors
-from .._io.template import Template, needs_log_axis
+from .._fit.fit import Fit
+from .._model.factors import Factors
+from .._reading.template import Template, needs_log_axis
 from .._support.types import Array
 
 _LEAST_EDGE = 70.0  # eV; below it lie plasmons

@@ -6,7 +6,7 @@ from unittest import mock
 import ipywidgets as w
 import numpy as np
 
-from .._io.template import axis_units
+from .._reading.template import axis_units
 from . import installed, pictures
 from .fields import Parts, field, hint, linked, show, slider, watch, when_made
 from .mouse import Mouse

@@ -10,14 +10,14 @@ import numpy as np
 import traits.api as t
 from hyperspy.ui_registry import add_gui_method
 
-from .._analysis.cross_validation import cross_validate
-from .._analysis.estimate import Estimate
-from .._analysis.fit import Fit
-from .._analysis.fitting import run
-from .._analysis.job import Job
-from .._analysis.materials import unmix
-from .._io.acquisition import Acquisition
+from .._fit.fit import Fit
+from .._fit.fitting import run
+from .._fit.job import Job
+from .._reading.acquisition import Acquisition
 from .._solvers.table import DEFAULT_METHOD, METHODS, options_of
+from .._studies.cross_validation import cross_validate
+from .._studies.materials import unmix
+from .._support.estimate import Estimate
 from .._support.types import Array
 from . import saving
 from .first_view import first_windows, main_materials, past_zero_loss

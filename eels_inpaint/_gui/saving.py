@@ -5,9 +5,9 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .._analysis.export import files_of, named_paths, save_together
-from .._analysis.fit_file import as_signal
-from .._analysis.materials import PARTS
+from .._fit.fit_file import as_signal
+from .._studies.materials import PARTS
+from .._writing.export import files_of, named_paths, save_together
 
 if TYPE_CHECKING:
     from .panel import Panel

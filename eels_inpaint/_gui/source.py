@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from .._analysis.fit import Fit, load_fit
-from .._analysis.fit_file import holds_fit
-from .._analysis.low_loss import mean_spectrum
-from .._analysis.maps import above_background
-from .._analysis.windows import window_channels, window_weights
-from .._io import cubes
-from .._io.acquisition import Acquisition
-from .._io.files import existing, open_signal, source_file
-from .._io.ingest import acquire
-from .._io.template import Template, axis_dicts
-from .._io.where import Where
+from .._fit.fit import Fit, load_fit
+from .._fit.fit_file import holds_fit
+from .._reading import cubes
+from .._reading.acquisition import Acquisition
+from .._reading.files import existing, open_signal, source_file
+from .._reading.ingest import acquire
+from .._reading.template import Template, axis_dicts
+from .._reading.where import Where
 from .._support.types import Array
+from .._views.low_loss import mean_spectrum
+from .._views.maps import above_background
+from .._views.windows import window_channels, window_weights
 from ..signals import PartialEELSSpectrum
 
 _HELD_BYTES = 700e6  # of a lazy cube's measured spectra; with more, each view reads the file

@@ -5,7 +5,7 @@ import html
 import ipywidgets as w
 from IPython.core.getipython import get_ipython
 
-from .._analysis.cross_sections import PARAMETERS
+from .._views.cross_sections import PARAMETERS
 from . import pictures
 from .fields import Parts, button, field, hint, linked, mirror, picture, when_made
 from .panel import Panel

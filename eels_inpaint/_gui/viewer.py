@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from matplotlib.patheffects import withStroke
 
-from .._io.template import needs_log_axis
+from .._reading.template import needs_log_axis
 from .._support.types import Array
 from .._support.warnings import collecting
 from ..plotting import _draw

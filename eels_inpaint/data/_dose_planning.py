@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
-from .._analysis.dose import DosePlan, simulate_doses
 from .._instrument.simulation import Flaws
 from .._solvers.table import DEFAULT_METHOD
+from .._studies.dose import DosePlan, simulate_doses
 from ._sample import Sample, sample
 
 

@@ -12,9 +12,9 @@ from exspy.signals import EELSSpectrum, LazyEELSSpectrum
 
 from .._instrument.simulation import Flaws, detected, draw_corrections, reading_matrix
 from .._instrument.visits import Visits
-from .._io.acquisition import Acquisition
-from .._io.visit_lists import VisitList
-from .._io.where import Where
+from .._reading.acquisition import Acquisition
+from .._reading.visit_lists import VisitList
+from .._reading.where import Where
 from .._support.limits import MAX_CHANNELS, require_memory
 from .._support.threads import slices
 from .._support.types import Array

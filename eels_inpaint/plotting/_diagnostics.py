@@ -9,12 +9,12 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullFormatter, ScalarFormatter
 
-from .._analysis.fit import Fit
-from .._analysis.orientation import was_turned
-from .._engine.reliability import UNEXPLAINED
-from .._io.acquisition import Acquisition
+from .._fit.fit import Fit
+from .._model.reliability import UNEXPLAINED
+from .._reading.acquisition import Acquisition
 from .._support.threads import slices
 from .._support.warnings import collecting
+from .._views.orientation import was_turned
 from . import _draw
 from ._estimates import draw_signal
 from ._instrument import draw_instrument

@@ -10,16 +10,16 @@ from matplotlib.figure import Figure
 from matplotlib.transforms import ScaledTranslation, blended_transform_factory
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
-from .._analysis.fit import Fit
-from .._analysis.orientation import other_ways, was_turned
-from .._analysis.windows import window_channels
-from .._io import cubes, sampling
-from .._io.acquisition import Acquisition
-from .._io.ingest import as_map
-from .._io.template import Axis, Template, axis_units, needs_log_axis
-from .._io.template import axis_values as axis_values
+from .._fit.fit import Fit
+from .._reading import cubes, sampling
+from .._reading.acquisition import Acquisition
+from .._reading.ingest import as_map
+from .._reading.template import Axis, Template, axis_units, needs_log_axis
+from .._reading.template import axis_values as axis_values
 from .._support.atomic import atomic_path
 from .._support.types import Array
+from .._views.orientation import other_ways, was_turned
+from .._views.windows import window_channels
 from ..signals import PartialEELSSpectrum
 from ._figure import new_figure as new_figure
 

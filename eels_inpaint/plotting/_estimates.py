@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from .._io import cubes
-from .._io.template import Template, axis_dicts
+from .._reading import cubes
+from .._reading.template import Template, axis_dicts
 from . import _draw
 
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from .._analysis.fit import Fit
-from .._io.sampling import read as sampling_of
-from .._io.template import Axis, index_axis
+from .._fit.fit import Fit
+from .._reading.sampling import read as sampling_of
+from .._reading.template import Axis, index_axis
 from .._support.types import Array
 from . import _draw
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from .._io.acquisition import Acquisition
-from .._io.template import axis_dicts
+from .._reading.acquisition import Acquisition
+from .._reading.template import axis_dicts
 from . import _draw
 
 

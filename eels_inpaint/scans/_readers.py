@@ -10,14 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from .._support import text_tables
+from .._support.array_files import IMAGE_FORMATS, existing, read_array, read_named_arrays, reading
 from .._support.limits import MAX_PIXELS, MAX_SIDE, require_entries
 from .._support.types import Array
 from .._support.warnings import SamplingWarning, warn
-from . import _text
-from ._arrays import existing, read_array, read_named_arrays, reading
 from ._masks import load_mask
 from ._scan import Scan, grid_shape
-from ._writers import IMAGE_FORMATS
 
 _COLUMN_NAMES = {"x": "x", "col": "x", "column": "x", "y": "y", "row": "y"}
 _SLIPS = 2
@@ -163,7 +162,7 @@ def load(
 
 def read_positions(path: Path, origin: int | Sequence[int] | None) -> Positions:
     suffix = path.suffix.lower()
-    if suffix in _text.SUFFIXES:
+    if suffix in text_tables.SUFFIXES:
         with reading(path):
             return _from_text(path).shifted(origin)
     if suffix in (".npz", ".mat"):
@@ -256,7 +255,7 @@ def _from_variables(variables: dict[str, Array], name: str) -> Positions:
 
 
 def _from_text(path: Path) -> Positions:
-    table = _text.without_pandas_labels(_text.read_table(path), widths_from=3)
+    table = text_tables.without_pandas_labels(text_tables.read_table(path), widths_from=3)
     width = table.values.shape[1]
     stated = re.search(
         r"scan grid width=(\d+) height=(\d+)", " ".join(" ".join(cells) for cells in table.above)

@@ -7,12 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from PIL import Image
 
+from .._support.array_files import IMAGE_FORMATS
 from .._support.atomic import atomic_path
 
 if TYPE_CHECKING:
     from ._scan import Scan
-
-IMAGE_FORMATS = {".png": "PNG", ".tif": "TIFF", ".tiff": "TIFF"}
 
 
 def write_scan(scan: "Scan", path: str | os.PathLike[str], *, header: bool, overwrite: bool) -> None:

@@ -9,8 +9,8 @@ import hyperspy.api as hs
 import numpy as np
 from exspy.signals import EELSSpectrum
 
-from .._io import cubes, sampling
-from .._io.acquisition import Acquisition
+from .._reading import cubes, sampling
+from .._reading.acquisition import Acquisition
 from .._support.types import Array
 from ..scans._survey import reconcile
 

@@ -7,23 +7,23 @@ from typing import Any
 import numpy as np
 from exspy.signals import LazyEELSSpectrum
 
-from .._analysis import fitting
-from .._analysis.cross_validation import CrossValidation, cross_validate
-from .._analysis.fit import Fit
-from .._analysis.frames import run_frames
-from .._analysis.job import Job, progress_bar
-from .._analysis.windows import window_weights
-from .._engine import model as engine
-from .._engine.interest import interest
-from .._io import sampling
-from .._io.acquisition import Acquisition
-from .._io.ingest import acquire, require_eels
-from .._io.merging import merged
-from .._io.template import PARTIAL
-from .._io.where import Where
+from .._fit import fitting
+from .._fit.fit import Fit
+from .._fit.job import Job, progress_bar
+from .._model import model as engine
+from .._model.interest import interest
+from .._reading import sampling
+from .._reading.acquisition import Acquisition
+from .._reading.ingest import acquire, require_eels
+from .._reading.merging import merged
+from .._reading.template import PARTIAL
+from .._reading.where import Where
 from .._solvers.table import DEFAULT_METHOD, METHODS
+from .._studies.cross_validation import CrossValidation, cross_validate
+from .._studies.frames import run_frames
 from .._subspace.pca import fit_subspace
 from .._support.types import Array
+from .._views.windows import window_weights
 from ..scans import Scan
 from ..scans._patterns import spread_out
 from ._measured import MeasuredOnly

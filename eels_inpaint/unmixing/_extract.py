@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from .._engine.factors import Factors
+from .._model.factors import Factors
 from .._subspace.pca import Subspace, fit_subspace
 from .._subspace.spectra import Spectra, Totals, require_finite
 from .._support.types import Array

@@ -1,1 +1,0 @@
-"""The fit and its views, and the analyses that are built on it."""

@@ -1,0 +1,1 @@
+"""Atoms, cross-sections, backgrounds, edges and thickness, on plain arrays."""

@@ -1,0 +1,254 @@
+"""The fitted object, of which every result is a view."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from hyperspy.misc.utils import DictionaryTreeBrowser
+
+from .._model.draws import drawn, mean_deviations
+from .._model.factors import Factors
+from .._reading.sampling import require_shape
+from .._reading.template import index_axis
+from .._support.estimate import Estimate
+from .._support.summaries import as_html, as_text
+from .._views.contents import Contents
+from .._views.cross_sections import find_table
+from .._views.elements import ElementMaps, element_maps
+from .._views.expansion import by_bands, expand, require_room
+from .._views.instrument import Instrument
+from .._views.low_loss import scattering as scattering_of
+from .._views.maps import as_estimate, window_map
+from .._views.windows import region_weights
+from . import record
+from .fit_file import read_fit, write_fit
+
+
+class Fit:
+    """A reconstruction, held as a few maps and spectra with their errors.
+
+    Get one from `PartialEELSSpectrum.fit`, `eels_inpaint.fit` or `eels_inpaint.load_fit`. Its methods
+    are views of it: none solves again, and later changes to the measured signal do not reach it.
+    """
+
+    def __init__(self, contents: Contents) -> None:
+        self._contents = contents
+
+    @property
+    def method(self) -> str:
+        """The name of the method."""
+        return self._contents.record["method"]
+
+    @property
+    def n_components(self) -> int:
+        """The number of components; for a baseline, that of the channels."""
+        return int(self._contents.record["n_components"])
+
+    @property
+    def held_out_error(self) -> float | None:
+        """The share of the variation between pixels that GP failed to predict; None for other methods."""
+        return self._contents.record.get("held_out_error")
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The warnings that were given when it was made."""
+        return record.warnings_in(self._contents.record)
+
+    @property
+    def has_errors(self) -> bool:
+        """Whether its views have error bars."""
+        return self._contents.cube.errors is not None
+
+    @property
+    def instrument(self) -> Instrument:
+        """The drift, lag, beam current, energy shift and afterglow that were found and undone."""
+        contents = self._contents
+        return Instrument(
+            contents.traces,
+            tuple(contents.record.get("instrument_notes", "").splitlines()),
+            contents.template,
+        )
+
+    @property
+    def metadata(self) -> DictionaryTreeBrowser:
+        """A copy of the metadata that `signal()` carries."""
+        template = self._contents.template
+        return self._recorded(
+            template.signal(np.zeros(1), [], [index_axis("", 1)], template.full_type)
+        ).metadata
+
+    def signal(self, *, lazy: bool | None = None) -> Any:
+        """The full spectrum-image, or image. By default it is as lazy as the measured signal was."""
+        contents, template = self._contents, self._contents.template
+        cube = expand(contents.cube, template.grid, contents.dtype, self._is_lazy(lazy))
+        return self._recorded(template.cube_signal(cube, template.full_type))
+
+    def std(self, *, lazy: bool | None = None) -> Any:
+        """The standard deviation of every value of `signal()` about the noise-free truth."""
+        contents, template = self._contents, self._contents.template
+        cube = by_bands(
+            Factors.deviations, self._with_errors(), template.grid, contents.dtype, self._is_lazy(lazy)
+        )
+        return self._recorded(template.cube_signal(cube, template.full_type, title="standard deviation"))
+
+    def map(self, window: Any, *, background: Any = None) -> Estimate:
+        """The counts in an energy window, and their standard deviation. ``metadata.Map`` records how.
+
+        Errors in neighbouring channels go together, so this is far from `std()` added in quadrature.
+
+        Parameters
+        ----------
+        window : (start, stop) or SpanROI, or a list of them
+            In the units of the energy axis. A list gives stacks of maps.
+        background : one such window, or a list of two, optional
+            Count only what lies above a power law fitted in one window before the edge, or above a line
+            through two, as for EDS and CL. The error includes that of the extrapolation.
+        """
+        return window_map(self._contents, window, background)
+
+    def elements(
+        self,
+        elements: str | Sequence[str] | None = None,
+        *,
+        beam_energy: float | None = None,
+        convergence_angle: float | None = None,
+        collection_angle: float | None = None,
+        low_loss: "Fit | bool | None" = None,
+        signal_range: Any = None,
+        fine_structure_width: float = 30.0,
+        GOS: str | None = None,
+        gos_file_path: str | os.PathLike[str] | None = None,
+    ) -> ElementMaps:
+        """Each element's map and atomic per cent, from a fit of its EELS edges.
+
+        Cross-sections add a systematic error, which the error bars leave out.
+
+        Parameters
+        ----------
+        elements : list of symbols, optional
+            By default, those of ``metadata.Sample.elements``. List all that have an edge in the range.
+        beam_energy, convergence_angle, collection_angle : float, optional
+            In keV and mrad. By default, those of the metadata.
+        low_loss : Fit or False, optional
+            To allow for plural scattering. By default, the low-loss signal that was fitted with this one.
+        signal_range : (start, stop) or SpanROI, optional
+            The energies to fit. By default, from well before the first edge to well after the last.
+        fine_structure_width : float
+            The eV after each onset in which the spectrum may have any shape.
+        GOS : {"hydrogenic", "dft", "dirac", "Hartree-Slater"}, optional
+            exspy's cross-sections. By default, tabulated ones that are on this machine, or else hydrogenic.
+        gos_file_path : path, optional
+            A .gosh file of them.
+        """
+        scattering = {} if low_loss is False else self._contents.scattering
+        if isinstance(low_loss, Fit):
+            require_shape(low_loss._contents.template.grid, self._contents.template.grid, "The low-loss fit")
+            scattering = scattering_of(low_loss._contents)
+        elif low_loss is not None and low_loss is not False:
+            raise TypeError(
+                f"`low_loss` is the `Fit` of the low-loss signal, or False; not {type(low_loss).__name__}."
+            )
+        given = {
+            "beam_energy": beam_energy,
+            "convergence_angle": convergence_angle,
+            "collection_angle": collection_angle,
+        }
+        return element_maps(
+            self._contents,
+            elements,
+            given,
+            find_table(GOS, gos_file_path),
+            scattering,
+            signal_range,
+            fine_structure_width,
+        )
+
+    def thickness(self) -> Estimate:
+        """t/λ by the log-ratio method: from this fit's zero-loss peak, or that of a signal fitted with it."""
+        scattering = self._contents.scattering or scattering_of(self._contents)
+        return as_estimate(
+            self._contents, (scattering["thickness"], scattering.get("thickness_std")), "thickness", {}, "t/λ"
+        )
+
+    def spectrum(self, region: Any = None) -> Estimate:
+        """A region's mean spectrum, with an error that allows for the correlation between its pixels.
+
+        Parameters
+        ----------
+        region : ROI or boolean map, optional
+            A map is in (y, x) order, and True inside. By default, the whole field.
+        """
+        contents, template = self._contents, self._contents.template
+        if template.energy is None:
+            raise ValueError("This is the fit of one image, which has no spectra. Use `signal()`.")
+        shares, energy = region_weights(template, region), template.energy
+
+        def as_spectrum(values: Any, title: str) -> Any:
+            return template.signal(values.astype(contents.dtype), [], [energy], template.full_type, title)
+
+        std = None
+        if self.has_errors:
+            deviations = mean_deviations(self._with_errors(), (1, *template.grid)[-2:], shares)
+            std = as_spectrum(deviations, "mean spectrum standard deviation")
+        return Estimate(as_spectrum(contents.cube.means(shares[None])[0], "mean spectrum"), std)
+
+    def draw(self, *, random_state: int | np.random.Generator | None = 0, lazy: bool | None = None) -> Any:
+        """One plausible cube: `signal()` plus errors that go together in space and energy as real ones do.
+
+        The spread of any analysis over some 20 draws, each with its own `random_state`, is its error bar.
+        """
+        contents, template = self._contents, self._contents.template
+        factors = drawn(self._with_errors(), (1, *template.grid)[-2:], np.random.default_rng(random_state))
+        cube = expand(factors, template.grid, contents.dtype, self._is_lazy(lazy))
+        return template.cube_signal(cube, template.full_type, title="draw")
+
+    def residual_map(self) -> Any:
+        """How far each measured spectrum is from the fit, in deviations of the noise; NaN in the gaps.
+
+        Above 8, a spectrum holds something that the fit lacks, such as a trace element.
+        """
+        if (residual := self._contents.record.get("residual")) is None:
+            raise ValueError(f"Method {self.method!r} has no model, and so no residuals. Use 'GP'.")
+        return self._contents.template.map_signal(residual.copy(), "residual", quantity="Noise deviations")
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write an .hspy file, whole or not at all, for `eels_inpaint.load_fit`."""
+        write_fit(self._contents, path, overwrite=overwrite)
+
+    def _is_lazy(self, lazy: bool | None) -> bool:
+        contents = self._contents
+        lazy = contents.lazy if lazy is None else bool(lazy)
+        if not lazy:
+            require_room(contents.template.shape, contents.dtype)
+        return lazy
+
+    def _with_errors(self) -> Factors:
+        cube = self._contents.cube
+        if not isinstance(cube, Factors) or cube.errors is None:
+            raise ValueError(f"Method {self.method!r} does not give error bars. Use 'GP'.")
+        return cube
+
+    def _recorded(self, signal: Any) -> Any:
+        return record.attach(
+            signal, self._contents.record, self._contents.mask, self._contents.order, self._contents.timed
+        )
+
+    def _summary(self) -> tuple[str, list[tuple[str, str]]]:
+        template = self._contents.template
+        title = template.source.metadata.General.title
+        size = " × ".join(map(str, template.grid[::-1])) + " pixels"
+        size += f", {len(template.energies)} channels" * (template.energy is not None)
+        heading = f"Fit{f' of {title!r}' * bool(title)} by {self.method}: {size}"
+        return heading, record.summary(self._contents.record, self._contents.mask, self.instrument._line())
+
+    def __repr__(self) -> str:
+        return as_text(*self._summary())
+
+    def _repr_html_(self) -> str:
+        return as_html(*self._summary())
+
+
+def load_fit(path: str | os.PathLike[str]) -> Fit:
+    """Open what `Fit.save` or ``eels-inpaint reconstruct --fit`` wrote. It needs no measured data."""
+    return Fit(read_fit(path))

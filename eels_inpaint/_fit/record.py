@@ -1,0 +1,133 @@
+"""`metadata.Reconstruction`: how a result was made, in full and as a summary."""
+
+import copy
+from typing import Any
+
+import numpy as np
+from hyperspy.misc.utils import DictionaryTreeBrowser
+
+from .. import __version__
+from .._instrument.calibration import Calibration
+from .._model import reliability
+from .._model.model import Model
+from .._reading import sampling
+from .._support.types import Array
+from .job import Job
+
+Record = dict[str, Any]
+
+
+def job_record(job: Job, details: Record, warnings: list[str]) -> Record:
+    options = {name: value for name, value in job.options.items() if value is not None}
+    record: Record = {
+        "format_version": sampling.FORMAT_VERSION,
+        "method": job.method.name,
+        "version": __version__,
+        "options": options | {"random_state": job.random_state},
+        "guided": False,
+        "warnings": "\n".join(warnings) or None,
+    }
+    # HDF5 cannot store an empty array in chunks.
+    return {
+        name: value
+        for name, value in (record | details).items()
+        if isinstance(value, dict) or (value is not None and np.size(value))
+    }
+
+
+def baseline_record(channels: int) -> Record:
+    return {"n_components": channels, "noise": "none", "weights": {}, "n_iter": 0, "converged": True}
+
+
+def subspace_record(job: Job, model: Model, residual: Array) -> Record:
+    subspace, mask = model.subspace, job.acquisition.mask
+    rows, channels = subspace.spikes.T
+    return {
+        "n_components": subspace.rank,
+        "noise": job.options["noise"],
+        "noise_std": subspace.noise_std,
+        "eigenvalues": subspace.eigenvalues,
+        "noise_edge": subspace.threshold,
+        "n_spikes": len(rows),
+        "spikes": np.column_stack([*np.unravel_index(model.visits.pixels[rows], mask.shape), channels]),
+        "residual": residual.reshape(mask.shape),
+        "n_unexplained": int(np.sum(residual > reliability.UNEXPLAINED)),
+    }
+
+
+def solution_record(model: Model) -> Record:
+    solution = model.solution
+    return {
+        "weights": solution.weights,
+        "n_iter": solution.n_iter,
+        "converged": bool(solution.converged),
+        "history": solution.history,
+        "held_out_error": reliability.held_out_error(model),
+        "guided": reliability.guide_was_used(model),
+        "guide_shift": model.guide_shift,
+    }
+
+
+def instrument_record(calibration: Calibration | None) -> Record:
+    if calibration is None:
+        return {"instrument_notes": "No flaw was sought. Pass `correct=True` to have them corrected."}
+    return {
+        "corrected": ", ".join(calibration.corrections.applied) or None,
+        "instrument_notes": "\n".join(calibration.notes) or None,
+    }
+
+
+class _Folded(DictionaryTreeBrowser):
+    """A branch of the metadata that prints as one line, and whose items are all there when asked for."""
+
+    def _get_print_items(self, padding: str = "", max_len: int = 78) -> str:
+        if not padding:
+            return super()._get_print_items(padding, max_len)
+        return f"{padding}└── ({len(self)} items; print this branch to see them)\n"
+
+
+def attach(signal: Any, record: Record, mask: Array, order: Array | None, timed: bool) -> Any:
+    signal.metadata.add_dictionary({"Reconstruction": copy.deepcopy(record)})
+    weights = signal.metadata.Reconstruction.weights
+    if any(isinstance(value, dict) for value in record["weights"].values()):
+        object.__setattr__(weights, "__class__", _Folded)
+    sampling.write(signal, mask, order, timed=timed)
+    return signal
+
+
+def summary(record: Record, mask: Array, instrument: str) -> list[tuple[str, str]]:
+    """What was done and whether to trust it, as pairs of a label and its text."""
+    rows = [("measured", f"{mask.sum():,} pixels, {mask.mean():.1%} of the map")]
+    if "noise_std" in record:
+        spikes = f"; {record['n_spikes']} X-ray spikes left out" * bool(record["n_spikes"])
+        rows.append(("components", f"{record['n_components']}{spikes}"))
+    else:
+        rows.append(("components", "none: the measured spectra are kept, with their noise"))
+    if "held_out_error" in record:
+        rows.append(
+            ("held-out error", f"{100 * record['held_out_error']:.2g} % of the variation between pixels")
+        )
+    else:
+        rows.append(("held-out error", "not measured; see `cross_validate`"))
+    rows.append(("instrument", instrument))
+    rows += [("sharpened by", record["sharpened_by"])] if "sharpened_by" in record else []
+    rows.append(("guide", _guide_use(record)))
+    return (
+        rows
+        + [("warning", text) for text in warnings_in(record)]
+        + [("warnings", "none")] * ("warnings" not in record)
+    )
+
+
+def warnings_in(record: Record) -> tuple[str, ...]:
+    return tuple(record.get("warnings", "").splitlines())
+
+
+def _guide_use(record: Record) -> str:
+    weights, shift = record["weights"].get("guide"), record.get("guide_shift", ())
+    if weights is None:
+        return "none given"
+    if not record["guided"]:
+        return "not used"
+    moved = f", once moved by {-shift[1]:.1f} pixels in x and {-shift[0]:.1f} in y" if np.any(shift) else ""
+    return f"used for {np.count_nonzero(weights)} of {len(weights)} components{moved}"

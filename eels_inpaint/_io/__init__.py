@@ -1,1 +1,0 @@
-"""Reading signals, placing their spectra on a grid, and saving; Dask chunks."""

@@ -1,0 +1,1 @@
+"""From a file or a signal to an acquisition; Dask chunks."""

@@ -1,0 +1,258 @@
+"""Open the signal that a file holds."""
+
+import importlib
+import logging
+import math
+import os
+from collections.abc import Sequence
+from contextlib import nullcontext, suppress
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+import dask
+import h5py
+import hyperspy.api as hs
+import numpy as np
+from hyperspy.io import dict2signal
+from rsciio.utils.file import get_file_handle
+
+from .._support import text_tables
+from .._support.array_files import existing, read_array, reading, untrack_hdf5
+from .._support.limits import (
+    MAX_CHANNELS,
+    MAX_VISITS,
+    available_memory,
+    require_channels,
+    require_grid,
+    require_memory,
+)
+from .._support.warnings import SamplingWarning, warn
+from . import cubes
+from .formats import Plugin, check_reader_options, find_reader, require_zarr
+from .planes import reading_in_bands
+from .streaming import stored_arrays
+from .template import axis_dicts, axis_units
+
+#: Past this size, the command streams a cube instead of loading it.
+LAZY_BYTES = 400e6
+_CHUNK_SIZE = "16MiB"  # Dask's default of 128 MiB, a few times over for each core, would set the peak memory
+# Gatan files store energy first. Chunks of whole rows with all their channels need no reshuffling.
+_LAZY_OPTIONS = {"DigitalMicrograph": {"chunks": {0: -1, 1: "auto", 2: -1}, "optimize": False}}
+
+
+class NoSuchDataError(ValueError):
+    """The file is sound, but holds nothing of the kind that is wanted."""
+
+
+def open_signal(
+    path: str | os.PathLike[str],
+    *,
+    lazy: bool | None,
+    select: int | str | None = None,
+    image: bool = False,
+    reader: str | None = None,
+    reader_options: dict[str, Any] | None = None,
+) -> Any:
+    """The file's spectrum-image, or with `image` its image. With `lazy=None`, its size decides."""
+    path, kept = existing(path), False
+    signals = read_signals(path, lazy=True, reader=reader, options=reader_options)
+    try:
+        if any("Fit" in signal.metadata for signal in signals):
+            raise NoSuchDataError(
+                f"{path.name} is a saved fit, not measured data. Open it with `eels_inpaint.load_fit`."
+            )
+        number = _choose(signals, path.name, select, image)
+        signal = signals[number]
+        _require_within_limits(signal, path.name)
+        size = signal.data.size * max(signal.data.dtype.itemsize, 4)
+        if kept := bool(lazy or (lazy is None and size > min(LAZY_BYTES, available_memory() / 4))):
+            return signal if signal._lazy else signal.as_lazy()
+        require_memory(2.0 * size, f"Loading {path.name}", "Pass `lazy=True`.")
+        if signal._lazy and len(signals) > 1:
+            # The others may be far larger.
+            with reading(path):
+                return dict2signal(_computed(signal._to_dictionary()), lazy=False)
+    finally:
+        if not kept:
+            close(signals)
+    return (
+        read_signals(path, lazy=False, reader=reader, options=reader_options)[number]
+        if signal._lazy
+        else signal
+    )
+
+
+def open_together(path: str | os.PathLike[str]) -> list[Any]:
+    """The file's spectrum-images that share the most usual grid, in its order. Large ones stay lazy."""
+    path = existing(path)
+    signals = read_signals(path, lazy=True)
+    grids = [
+        signal.axes_manager.navigation_shape if signal.axes_manager.signal_dimension == 1 else ()
+        for signal in signals
+    ]
+    close(signals)
+    usual = max(
+        (grid for grid in grids if grid), key=lambda grid: (grids.count(grid), math.prod(grid)), default=None
+    )
+    if usual is None or len(signals) == 1:
+        return [open_signal(path, lazy=None)]
+    if others := [
+        _described(signal) for signal, grid in zip(signals, grids, strict=True) if grid and grid != usual
+    ]:
+        warn(
+            f"{path.name} also holds spectra on another grid, which were left out: {'; '.join(others)}.",
+            SamplingWarning,
+        )
+    return [open_signal(path, lazy=None, select=number) for number, grid in enumerate(grids) if grid == usual]
+
+
+def close(signals: list[Any]) -> None:
+    """Release the files that lazy signals read from."""
+    for signal in signals:
+        if cubes.is_lazy(signal.data):
+            for array in stored_arrays(signal.data):
+                if isinstance(array, h5py.Dataset) and array:
+                    array.file.close()
+            with suppress(Exception):  # only some readers have a handle
+                get_file_handle(signal.data, warn=False).close()
+
+
+def read_signals(
+    path: Path, lazy: bool, reader: str | None = None, options: dict[str, Any] | None = None
+) -> list[Any]:
+    """All that the file holds; with `lazy`, unread where its format allows."""
+    suffix, options = path.suffix.lower(), options or {}
+    if reader is None and suffix in (".npz", ".mat"):
+        raise ValueError(
+            f"{path.name} is no spectrum-image file. If it is a path or a mask, give it as `scan` or `mask`."
+        )
+    if reader is None and suffix in (*text_tables.SUFFIXES, ".npy"):
+        if options:
+            raise TypeError(
+                f"Unknown option {next(iter(options))!r} for `load`. A {suffix} file has none of its own."
+            )
+        if suffix != ".npy":
+            return [hs.signals.Signal2D(read_array(path))]
+        with reading(path):
+            # Copy-on-write, so that nothing can reach the file.
+            return [hs.signals.Signal1D(np.asarray(np.load(path, mmap_mode="c", allow_pickle=False)))]
+    plugin = find_reader(path, reader)
+    if plugin["name"] == "ZSPY":
+        require_zarr()
+    check_reader_options(plugin, options)
+    with reading(path):
+        if lazy:
+            try:
+                with dask.config.set({"array.chunk-size": _CHUNK_SIZE}):
+                    return _load(path, plugin, True, _LAZY_OPTIONS.get(plugin["name"], {}) | options)
+            except (MemoryError, PermissionError, ImportError):
+                raise
+            except Exception:  # many readers cannot be lazy, and each says so in its own way
+                require_memory(
+                    2.0 * path.stat().st_size, f"Loading {path.name}", "Its format cannot be streamed."
+                )
+        return _load(path, plugin, False, options)
+
+
+def _load(path: Path, plugin: Plugin, lazy: bool, options: dict[str, Any]) -> list[Any]:
+    def file_reader(filename: str, **settings: Any) -> list[dict[str, Any]]:
+        with reading_in_bands() if lazy and plugin["name"] == "DigitalMicrograph" else nullcontext():
+            contents = importlib.import_module(plugin["api"]).file_reader(filename, **settings)
+        if lazy:
+            untrack_hdf5(Path(filename))
+        for metadata in (content.get("metadata", {}) for content in contents):
+            # HyperSpy cannot build per-pixel markers from lazy arrays.
+            if "Markers" in metadata:
+                metadata["Markers"] = _computed(metadata["Markers"])
+        return contents
+
+    module = SimpleNamespace(file_reader=file_reader, __loader__=SimpleNamespace(name=plugin["api"]))
+    # HyperSpy logs each failure as a bug to report, also that of a try at lazy reading.
+    log = logging.getLogger("hyperspy.io")
+    log.addFilter(quiet := lambda entry: "report this error" not in entry.getMessage())
+    try:
+        signals = hs.load(path.resolve(), lazy=lazy, file_format=module, **options)
+    finally:
+        log.removeFilter(quiet)
+    return signals if isinstance(signals, list) else [signals]
+
+
+def _computed(value: Any) -> Any:
+    """A tree of dictionaries with its lazy arrays in memory."""
+    if isinstance(value, dict):
+        return {key: False if key == "_lazy" else _computed(item) for key, item in value.items()}
+    return value.compute(scheduler="synchronous") if cubes.is_lazy(value) else value
+
+
+def _require_within_limits(signal: Any, name: str) -> None:
+    shape, manager = signal.data.shape, signal.axes_manager
+    if manager.signal_dimension == 1:
+        require_channels(manager.signal_size)
+        grid = tuple(int(size) for size in manager.navigation_shape[::-1])
+        # A list of spectra is not yet a grid.
+        require_grid(grid[-2:] if len(grid) > 1 or math.prod(grid) > MAX_VISITS else (), f"The map in {name}")
+    elif len(shape) == 3 and (shape[0] > MAX_CHANNELS or shape[2] < shape[0] <= shape[1]):
+        require_channels(shape[2])
+        require_grid(shape[:2], f"The map in {name}")
+    else:
+        require_grid(shape[-2:], f"The map in {name}")
+
+
+def _described(signal: Any) -> str:
+    text, manager = f"{signal.metadata.General.title!r} {signal.data.shape}", signal.axes_manager
+    if manager.signal_dimension != 1:
+        return text
+    axis = manager.signal_axes[0].axis
+    return (
+        f"{text}, {axis[0]:.6g} to {axis[-1]:.6g} {axis_units(axis_dicts(manager.signal_axes)[0])}".rstrip()
+    )
+
+
+def _choose(signals: list[Any], name: str, select: int | str | None, image: bool) -> int:
+    def listing(numbers: Sequence[int]) -> str:
+        return "; ".join(f"{i}: {_described(signals[i])}" for i in numbers)
+
+    def fits(signal: Any) -> bool:
+        manager = signal.axes_manager
+        spectra = manager.signal_dimension == 1 and manager.navigation_dimension in (1, 2, 3)
+        return (
+            signal.data.ndim == 2 or (len(signals) == 1 and manager.signal_dimension == 2)
+            if image
+            else spectra or signal.data.ndim == 3
+        )
+
+    everything = range(len(signals))
+    if select is not None:
+        chosen = [i for i in everything if select in (i, str(i), signals[i].metadata.General.title)]
+        if len(chosen) != 1:
+            raise ValueError(
+                f"{name} has no single data set {select!r}. Give `select` one of these numbers. "
+                f"{listing(everything)}."
+            )
+        return chosen[0]
+    chosen = [i for i in everything if fits(signals[i])]
+    kind = "image" if image else "spectrum-image"
+    if not chosen:
+        raise NoSuchDataError(f"{name} holds no {kind}, only {listing(everything)}.")
+    if len(chosen) > 1:
+        raise ValueError(
+            f"{name} holds several {kind}s. Pick one with `select`, by number or title. {listing(chosen)}."
+        )
+    return chosen[0]
+
+
+def open_image(path: str | os.PathLike[str], select: int | str | None = None, **reading_settings: Any) -> Any:
+    path = existing(path)
+    if path.suffix.lower() in (".npy", ".png", ".bmp"):
+        return hs.signals.Signal2D(np.atleast_2d(read_array(path)))
+    signal = open_signal(path, lazy=False, select=select, image=True, **reading_settings)
+    return signal if signal.axes_manager.signal_dimension == 2 else signal.transpose(signal_axes=2)
+
+
+def source_file(signal: Any) -> str:
+    """The file that a signal was loaded from, or an empty string."""
+    folder, name, suffix = (
+        signal.tmp_parameters.get_item(f"original_{part}", "") for part in ("folder", "filename", "extension")
+    )
+    return str(Path(folder, f"{name}.{suffix.lstrip('.')}")) if name else ""

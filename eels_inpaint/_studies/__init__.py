@@ -1,0 +1,1 @@
+"""What takes several fits, or builds on one."""

@@ -1,0 +1,196 @@
+"""Each method's error on measured pixels that it was not shown."""
+
+import html
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from prettytable import PrettyTable
+
+from .._fit.job import Job
+from .._model import model as engine
+from .._model import reliability
+from .._reading.acquisition import Acquisition
+from .._solvers.holdout import enough_folds, make_folds
+from .._solvers.table import check_options, find_method, options_of
+from .._subspace.pca import fit_subspace
+from .._support.types import Array, Progress, part_of
+
+_SCORED = 1000
+_NOTE = "Squared error on {} held-out pixels: the mean spectrum scores 1, and noise alone {:.3g}."
+
+
+@dataclass(frozen=True, repr=False)
+class CrossValidation:
+    """The result of `PartialEELSSpectrum.cross_validate`. ``table["GP"]`` is that method's error.
+
+    Attributes
+    ----------
+    errors : dict
+        Squared error on held-out spectra over that of the mean spectrum, for each method, best first.
+    standard_errors : dict
+        The sampling uncertainty of each error.
+    noise_floor : float
+        The error that a perfect method would still have, since the held-out spectra are noisy.
+    too_sparse : bool
+        Whether even the best method hardly beats the mean spectrum.
+    n_held_out : int
+    guide_use : float or None
+        The share of the folds in which the guide was used; None without one.
+    """
+
+    errors: dict[str, float]
+    standard_errors: dict[str, float]
+    noise_floor: float
+    too_sparse: bool
+    n_held_out: int
+    guide_use: float | None = None
+
+    @property
+    def best(self) -> str:
+        """The method with the least error."""
+        return next(iter(self.errors))
+
+    def __getitem__(self, method: str) -> float:
+        return self.errors[find_method(method).name]
+
+    def _table(self) -> tuple[PrettyTable, str]:
+        table = PrettyTable(["method", "error", "standard error", "times the best"], align="r")
+        table.align["method"] = "l"
+        for name, error in self.errors.items():
+            table.add_row(
+                [
+                    name,
+                    f"{error:#.3g}",
+                    f"{self.standard_errors[name]:#.2g}",
+                    f"{error / (self.errors[self.best] or 1):.2f}",
+                ]
+            )
+        note = _NOTE.format(self.n_held_out, self.noise_floor)
+        if self.guide_use is not None:
+            use = {0: "not used", 1: "used"}.get(self.guide_use, f"used in {self.guide_use:.0%} of the folds")  # type: ignore[call-overload]
+            note += f" The guide was {use}."
+        return table, note + " The scan is too sparse for this sample." * self.too_sparse
+
+    def __repr__(self) -> str:
+        return "{}\n{}".format(*self._table())
+
+    def _repr_html_(self) -> str:
+        table, note = self._table()
+        return f"{table.get_html_string()}<p>{html.escape(note)}</p>"
+
+
+def cross_validate(
+    acquisition: Acquisition,
+    methods: Sequence[str] | str,
+    options: dict[str, Any],
+    guide: Any,
+    n_folds: int,
+    random_state: int | None,
+    progress: Progress,
+) -> CrossValidation:
+    jobs = _jobs(
+        acquisition, [methods] if isinstance(methods, str) else methods, options, guide, random_state
+    )
+    mask = acquisition.grid_mask
+    if not isinstance(n_folds, int) or n_folds < 2:
+        raise ValueError(f"`n_folds` is a whole number of 2 or more, not {n_folds!r}.")
+    folds = enough_folds(make_folds(mask, acquisition.spacing(), n_folds, jobs[0].random_state), _SCORED)
+    if min(np.sum(~held) for held in folds) < engine.MIN_MEASURED:
+        raise ValueError(
+            f"Too few measured pixels to hold some out: {mask.sum()}, and each fold must leave "
+            f"{engine.MIN_MEASURED}."
+        )
+    spectra = acquisition.spectra()
+    reference = fit_subspace(spectra, np.argwhere(mask))
+    onto_subspace = (reference.basis / reference.scale).T
+
+    rng, scored, baseline, guided = np.random.default_rng(0), [], [], []
+    squares: dict[str, list[Array]] = {job.method.name: [] for job in jobs}
+    inside: dict[str, list[Array]] = {job.method.name: [] for job in jobs}
+    for number, held in enumerate(folds):
+        rows = np.sort(rng.permutation(np.flatnonzero(held))[: 2 * _SCORED])
+        truth = spectra.take(rows).astype(np.float64)
+        # No method should predict a spike, and one spike can outweigh every other error.
+        counted = np.ones(truth.shape, bool)
+        for row, channel in reference.spikes[np.isin(reference.spikes[:, 0], rows)]:
+            counted[np.searchsorted(rows, row), max(channel - 2, 0) : channel + 3] = False
+        training = np.zeros_like(mask)
+        training[mask] = ~held
+        mean = reference.mean + reference.coefficients[~held].mean(axis=0) @ reference.basis * reference.scale
+        scored.append(rows)
+        baseline.append(np.sum((truth - mean) ** 2 * counted, axis=1))
+        for step, job in enumerate(jobs, number * len(jobs)):
+            part = part_of(progress, step / len(folds) / len(jobs), (step + 1) / len(folds) / len(jobs))
+            predicted, used_guide = _predict(job, training, np.flatnonzero(mask)[rows], part)
+            miss = (truth - predicted) * counted
+            guided += [used_guide] * (job.guide is not None)
+            squares[job.method.name].append(np.sum(miss**2, axis=1))
+            inside[job.method.name].append(miss @ onto_subspace)
+
+    rows, spread = np.concatenate(scored), np.concatenate(baseline)
+    total = float(spread.sum()) or 1.0
+    errors = dict(
+        sorted(
+            ((name, float(np.concatenate(parts).sum()) / total) for name, parts in squares.items()),
+            key=lambda item: item[1],
+        )
+    )
+    standard_errors = {
+        name: float(np.linalg.norm(np.concatenate(squares[name]) - errors[name] * spread)) / total
+        for name in errors
+    }
+    floor = float(reference.level[rows].sum() * np.sum(reference.channel_noise * reference.scale**2)) / total
+    best = next(iter(errors))
+    noise = np.outer(reference.level[rows], reference.noise)
+    share = (
+        reliability.unpredicted(np.concatenate(inside[best]), reference.coefficients[rows], noise)
+        if reference.rank
+        else errors[best]
+    )
+    if share > reliability.TOO_SPARSE:
+        reliability.warn_too_sparse(best, share)
+    guide_use = float(np.mean(guided)) if guided else None
+    return CrossValidation(
+        errors, standard_errors, floor, share > reliability.TOO_SPARSE, len(rows), guide_use
+    )
+
+
+def _jobs(
+    acquisition: Acquisition,
+    methods: Sequence[str],
+    options: dict[str, Any],
+    guide: Any,
+    random_state: int | None,
+) -> list[Job]:
+    """Each method gets the options, and the guide, that it can take."""
+    chosen = list({method.name: method for method in map(find_method, methods)}.values())
+    if not chosen:
+        raise ValueError("Name at least one method to cross-validate.")
+    taken = [{option.name for option in options_of(method)} for method in chosen]
+    check_options(
+        chosen[0],
+        {name: value for name, value in options.items() if not any(name in names for names in taken)},
+    )
+    unguided = not any(method.takes_guide for method in chosen)
+    return [
+        Job.checked(
+            acquisition,
+            method.name,
+            {name: value for name, value in options.items() if name in names},
+            guide=guide if method.takes_guide or unguided else None,
+            random_state=random_state,
+        )
+        for method, names in zip(chosen, taken, strict=True)
+    ]
+
+
+def _predict(job: Job, training: Array, pixels: Array, progress: Progress) -> tuple[Array, bool]:
+    """The spectra at these pixels, and whether a guide had a part in them."""
+    if job.method.interpolate:
+        matrix = job.method.interpolate(training, job.acquisition.spacing(), None)[pixels]
+        needed = np.unique(matrix.indices)
+        return matrix[:, needed] @ job.acquisition.spectra(training).take(needed).astype(np.float64), False
+    model = job.keeping(training).model(progress)
+    return model.factors.part(pixels).values(np.float64), reliability.guide_was_used(model)

@@ -1,0 +1,209 @@
+"""How sparse can a scan be? Simulate the choices at equal dose."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from prettytable import PrettyTable
+from scipy import fft
+
+from .._fit.fitting import run
+from .._fit.job import Job, progress_bar
+from .._instrument.corrections import FLAWS
+from .._instrument.simulation import Flaws, detected, draw_corrections, reading_matrix
+from .._instrument.visits import Visits
+from .._reading.ingest import acquire
+from .._reading.visit_lists import VisitList
+from .._reading.where import Where
+from .._solvers.table import DEFAULT_METHOD
+from .._subspace.pca import Subspace
+from .._support.limits import require_memory
+from .._support.types import Array, part_of
+from .._support.warnings import collecting
+from ..scans import Scan
+from ..scans._patterns import PATTERNS
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_CLEAR_GAIN = 0.25  # of the error; single masks differ by a tenth or more
+
+
+@dataclass(frozen=True, repr=False)
+class DosePlan:
+    """The result of `plan_dose`.
+
+    Attributes
+    ----------
+    ratios : tuple of float
+    errors : dict
+        For each pattern, the expected NMSE at each ratio.
+    full_scan_error : float
+        The NMSE of a full scan of the same dose, denoised by GP.
+    """
+
+    ratios: tuple[float, ...]
+    errors: dict[str, tuple[float, ...]]
+    full_scan_error: float
+
+    def _choices(self) -> list[tuple[float, float, str]]:
+        return [
+            (ratio, error, name)
+            for name, row in self.errors.items()
+            for ratio, error in zip(self.ratios, row, strict=True)
+        ]
+
+    def sparsest(self, tolerance: float = 2.0) -> tuple[str, float] | None:
+        """The pattern and least ratio whose error is within `tolerance` times the full scan's, if any."""
+        good = [choice for choice in self._choices() if choice[1] <= tolerance * self.full_scan_error]
+        return (min(good)[2], min(good)[0]) if good else None
+
+    @property
+    def full_scan_is_better(self) -> bool:
+        """Whether no partial scan has a quarter less error. Near ties go to the scan that skips nothing."""
+        return all(error >= (1 - _CLEAR_GAIN) * self.full_scan_error for _, error, _ in self._choices())
+
+    @property
+    def advice(self) -> str:
+        """The outcome in words."""
+        ratio, error, name = min(self._choices(), key=lambda choice: choice[1])
+        verdict = "is the better choice" if self.full_scan_is_better else "is beaten"
+        if self.full_scan_is_better and error < self.full_scan_error:
+            verdict = f"ties (masks differ by chance, so a gain must pass {_CLEAR_GAIN:.0%} to count)"
+        limit = "None comes within twice its error."
+        if sparsest := self.sparsest():
+            limit = f"For at most twice its error, go down to {sparsest[1]:.0%} with {sparsest[0]}."
+        return (
+            f"At this dose a full scan, denoised, {verdict}: the best partial scan, {name} at {ratio:.0%}, "
+            f"has {error / self.full_scan_error:.2g} times its error. {limit}"
+        ).replace("_", " ")
+
+    def plot(self) -> "Figure":
+        """Show the error against the ratio, beside that of the full scan."""
+        from ..plotting._scans import dose_figure
+
+        return dose_figure(self)
+
+    def __repr__(self) -> str:
+        table = PrettyTable(["NMSE", *(f"{100 * ratio:g}%" for ratio in self.ratios), "full scan"], align="r")
+        table.add_rows(
+            [
+                [name, *(f"{error:.2e}" for error in (*row, self.full_scan_error))]
+                for name, row in self.errors.items()
+            ]
+        )
+        return f"{table}\n{self.advice}"
+
+
+def simulate_doses(
+    reference: Any,
+    truth: Any,
+    *,
+    ratios: Sequence[float],
+    patterns: Sequence[str],
+    dose: float,
+    readout: float,
+    flaws: Flaws | None,
+    method: str,
+    random_state: int | None,
+    show_progressbar: bool | None,
+) -> DosePlan:
+    """`plan_dose` describes the parameters. Without a `truth`, the denoised reference stands for it."""
+    patterns = [patterns] if isinstance(patterns, str) else patterns
+    if not patterns or not set(patterns) <= set(PATTERNS):
+        raise ValueError(f"`patterns` takes names from {', '.join(PATTERNS)}; not {patterns!r}.")
+    if not len(ratios) or not all(0 < ratio < 1 for ratio in ratios):
+        raise ValueError(
+            f"`ratios` are shares between 0 and 1, such as 0.2; not {ratios!r}. The full scan is always "
+            "added."
+        )
+    if not 0 < dose < np.inf or not 0 <= readout <= 1:
+        raise ValueError(f"`dose` must be above 0, and `readout` from 0 to 1; not {dose!r} and {readout!r}.")
+    if flaws is not None and not isinstance(flaws, Flaws):
+        raise TypeError(f"`flaws` is an `eels_inpaint.data.Flaws`, such as `Flaws.typical()`; not {flaws!r}.")
+    with collecting():
+        acquisition = acquire(reference, Where(), full_by_default=True)
+    if not acquisition.mask.all():
+        raise ValueError(
+            f"The reference must be a full scan, but only {acquisition.mask.mean():.0%} of its pixels are "
+            "measured."
+        )
+    require_memory(
+        24.0 * acquisition.cube.size, "Planning on this reference", "Crop it with `inav`, or rebin it."
+    )
+    ratios = tuple(sorted({float(ratio) for ratio in ratios}))
+    scans = [Scan(acquisition.grid, np.arange(acquisition.mask.size))] + [
+        PATTERNS[name](acquisition.grid, ratio, random_state=random_state)
+        for name in patterns
+        for ratio in ratios
+    ]
+    jobs = [
+        Job.checked(
+            replace(acquisition, mask=scan.mask, visit_list=None),
+            method if number else DEFAULT_METHOD,
+            {},
+            random_state=random_state,
+        )
+        for number, scan in enumerate(scans)
+    ]
+
+    with progress_bar(show_progressbar, "Dose plan") as progress:
+        step = 1 / (len(jobs) + 1)
+        model = jobs[0].model(part_of(progress, 0, step))
+        if not model.subspace.is_noisy:
+            raise ValueError(
+                "The reference shows no noise, so it does not tell what a dose buys. Give a measured scan."
+            )
+        truth = (
+            model.factors.values(np.float32).reshape(acquisition.shape)
+            if truth is None
+            else np.asarray(truth.data)
+        )
+        noise = _noise_like(model.subspace, np.random.default_rng(random_state)).reshape(truth.shape)
+        errors = []
+        for number, (job, scan) in enumerate(zip(jobs, scans, strict=True), 1):
+            dwell = dose / scan.ratio
+            job = _simulated(
+                job, scan, truth, noise * float(np.sqrt((1 - readout) / dwell + readout / dwell**2)), flaws
+            )
+            # Scans that are too sparse are simulated on purpose.
+            with collecting():
+                estimate = (
+                    run(job, part_of(progress, number * step, (number + 1) * step)).signal(lazy=False).data
+                )
+            errors.append(float(np.sum((estimate - truth) ** 2, dtype=float) / np.sum(truth**2, dtype=float)))
+    rows = np.reshape(errors[1:], (len(patterns), -1)).tolist()
+    return DosePlan(ratios, {name: tuple(row) for name, row in zip(patterns, rows, strict=True)}, errors[0])
+
+
+def _noise_like(subspace: Subspace, rng: np.random.Generator) -> Array:
+    """Fresh noise with the reference's variance in each channel and pixel, and its correlation."""
+    channels, correlation = len(subspace.scale), subspace.correlation
+    power = (
+        2 * np.cos(2 * np.pi * np.outer(fft.rfftfreq(channels), np.arange(len(correlation)))) @ correlation
+        - 1
+    )
+    white = rng.standard_normal((len(subspace.level), channels), np.float32)
+    noise = fft.irfft(fft.rfft(white) * np.sqrt(power.clip(0.01)).astype(np.float32), channels)
+    noise *= subspace.noise_std
+    noise *= np.sqrt(subspace.level)[:, None]
+    return noise
+
+
+def _simulated(job: Job, scan: Scan, truth: Array, noise: Array, flaws: Flaws | None) -> Job:
+    """The job on what this scan would record."""
+    if flaws is None:
+        return replace(job, acquisition=replace(job.acquisition, cube=truth + noise))
+    visits = Visits(
+        job.acquisition.grid_mask.shape, scan.coordinates[:, ::-1].astype(float), np.arange(len(scan))
+    )
+    course = draw_corrections(flaws._lasting(scan.ratio), len(scan), np.random.default_rng(job.random_state))
+    flat = (scan.mask.size, -1)
+    spectra = (
+        detected(reading_matrix(course, visits) @ truth.reshape(flat), course, visits)
+        + noise.reshape(flat)[scan.path]
+    )
+    return replace(
+        job, acquisition=job.acquisition.holding(VisitList(spectra.astype(np.float32), visits)), correct=FLAWS
+    )

@@ -1,0 +1,283 @@
+"""Unmix a signal into the spectra and maps of its materials."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import hyperspy.api as hs
+import numpy as np
+
+from .. import __version__
+from .._fit.fit import Fit
+from .._fit.fitting import run
+from .._fit.job import Job, progress_bar
+from .._model.draws import drawn
+from .._model.factors import Factors
+from .._reading import cubes, sampling
+from .._reading.acquisition import Acquisition
+from .._reading.ingest import as_map
+from .._reading.template import Template, index_axis
+from .._solvers.table import DEFAULT_METHOD
+from .._subspace.spectra import Spectra
+from .._support.types import Array
+from .._views.windows import cropped, window_channels
+from .._writing.export import named_paths, save_named, save_together
+from ..unmixing._estimators import check_settings
+from ..unmixing._extract import check_count, find_abundances, find_endmembers
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+PARTS = ("endmembers", "abundances", "residual")
+_DRAWS = 20
+
+
+@dataclass(frozen=True, repr=False)
+class Unmixing:
+    """The result of `unmix`. The settings are in each signal's ``metadata.Unmixing``.
+
+    Attributes
+    ----------
+    endmembers : signal of shape (k, channels)
+    abundances : signal of shape (k, y, x)
+    residual : signal of shape (y, x)
+        The root mean square of what the mixture leaves of each spectrum, in the data's units.
+    """
+
+    endmembers: Any
+    abundances: Any
+    residual: Any
+    _errors: Callable[[], Any] | None = None
+
+    @cached_property
+    def abundances_std(self) -> Any:
+        """The abundances' standard deviation, for these endmembers: their spread over draws of the fit."""
+        if self._errors is None:
+            raise ValueError(
+                "These abundances have no error bars. Unmix a GP `fit`, or the partial signal itself."
+            )
+        return self._errors()
+
+    def plot(self) -> "Figure":
+        """Show each material's map and spectrum, and the residual."""
+        from ..plotting._unmixing import unmixing_figure
+
+        return unmixing_figure(self)
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> list[Path]:
+        """Write NAME_endmembers, NAME_abundances and NAME_residual, and return their paths.
+
+        The suffix of `path` gives the format: .hspy (the default) or .zspy. With .tif, .csv or .msa, the maps
+        are TIFF, and the spectra .csv or one .msa each. With .png it is one picture.
+        """
+        parts, suffix = {part: getattr(self, part) for part in PARTS}, Path(path).suffix.lower()
+        if suffix not in (".tif", ".tiff", ".csv", ".msa"):
+            return save_named(self, parts, path, overwrite)
+        spectra, *maps = named_paths(path, PARTS)
+        files = {
+            name.with_suffix(suffix if "tif" in suffix else ".tif"): parts[part]
+            for name, part in zip(maps, PARTS[1:], strict=True)
+        }
+        if suffix != ".msa":
+            return save_together({spectra.with_suffix(".csv"): self.endmembers} | files, overwrite=overwrite)
+        singles = {
+            spectra.with_stem(f"{spectra.stem}_{k}"): self.endmembers.inav[k]
+            for k in range(len(self.endmembers.data))
+        }
+        return save_together(singles | files, overwrite=overwrite)
+
+    def __repr__(self) -> str:
+        return f"<Unmixing of a {self.residual.data.shape} map into {len(self.endmembers.data)} materials>"
+
+
+def unmix(
+    signal: Any,
+    n: int | None = None,
+    *,
+    endmembers: Any = None,
+    signal_range: Any = None,
+    algorithm: str = "SISAL",
+    positive: bool = True,
+    sum_to_one: bool | None = None,
+    sparsity: float = 0.0,
+    normalize: bool = False,
+    tau: float | None = None,
+    method: str = DEFAULT_METHOD,
+    random_state: int | None = 0,
+    show_progressbar: bool | None = None,
+) -> Unmixing:
+    """Each material's spectrum, by SISAL or VCA, and its map, by SUNSAL.
+
+    Parameters
+    ----------
+    signal : Fit or Signal1D
+        A fit, a reconstruction, any full spectrum-image, or a partial one. For the last, the endmembers
+        come from the measured spectra and the maps from their reconstruction by `method`.
+    n : int, optional
+        The number of materials. By default, one more than the components above the noise.
+    endmembers : signal or array of shape (k, channels), optional
+        Known spectra, in the data's units.
+    signal_range : (start, stop) or SpanROI, optional
+        Use only these energies, as to leave out a zero-loss peak, which would decide everything.
+    algorithm : {"SISAL", "VCA"}
+        VCA needs a pure pixel of each material; SISAL does not.
+    positive, sum_to_one : bool
+        Constraints on the abundances. They sum to one by default, unless `normalize` is set.
+    sparsity : float
+        The weight of the abundances' ℓ1 norm, relative to the endmembers' mean squared norm. Try 1e-3.
+    normalize : bool
+        For samples of varying thickness: find the endmembers from the shapes of the spectra alone, and
+        let the abundances carry the thickness.
+    tau : float, optional
+        SISAL's penalty on spectra outside the simplex. By default it follows the noise.
+    """
+    settings = check_settings(
+        positive=positive, sum_to_one=sum_to_one, sparsity=sparsity, normalize=normalize, tau=tau
+    )
+    if not isinstance(algorithm, str) or algorithm.upper() not in ("SISAL", "VCA"):
+        raise ValueError(f"Unknown algorithm {algorithm!r}. The algorithms are SISAL and VCA.")
+    n = None if n is None else check_count(n)
+    if signal_range is not None:
+        signal = (
+            _cropped_fit(signal, signal_range) if isinstance(signal, Fit) else cropped(signal, signal_range)
+        )
+    is_partial = isinstance(signal, Acquisition) or hasattr(signal, "_verified")
+    measured: Acquisition | None = None
+    if isinstance(signal, Fit):
+        template = signal._contents.template
+    elif is_partial:
+        template = measured = signal if isinstance(signal, Acquisition) else signal._verified()
+    else:
+        if not (isinstance(signal, hs.signals.BaseSignal) and signal.axes_manager.navigation_dimension == 3):
+            signal = as_map(signal, None, None, image=False)
+        template = measured = Acquisition.of(signal, np.ones(sampling.navigation_shape(signal), bool))
+    if template.energy is None:
+        raise ValueError("This is the fit of one image, which has no spectra to unmix.")
+
+    algorithm = algorithm.upper()
+    if endmembers is None:
+        source = _spectra_of(signal) if measured is None else measured.spectra()
+        positions = np.argwhere(np.ones(template.grid, bool) if measured is None else measured.mask)
+        search = {name: settings[name] for name in ("tau", "normalize")}
+        spectra = find_endmembers(
+            source, positions, n, algorithm=algorithm, random_state=random_state, **search
+        )
+    else:
+        spectra, algorithm = _known_spectra(endmembers, template, n), "given"
+    if measured is not None and is_partial:
+        job = Job.checked(measured, method, {}, random_state=random_state, correct=None, errors=None)
+        with progress_bar(show_progressbar, job.method.name) as progress:
+            signal = run(job, progress)
+    constraints = {name: settings[name] for name in ("positive", "sum_to_one", "sparsity")}
+    shares, misfit = find_abundances(_spectra_of(signal), spectra, **constraints)
+
+    record = {
+        "format_version": sampling.FORMAT_VERSION,
+        "version": __version__,
+        "algorithm": algorithm,
+        "n": len(spectra),
+        "random_state": random_state,
+        "signal_range": None if signal_range is None else template.energies[[0, -1]],
+        "method": signal.metadata.get_item("Reconstruction.method"),
+        **settings,
+    }
+    dtype = signal._contents.dtype if isinstance(signal, Fit) else cubes.float_type(signal.data)
+    result = _as_signals(template, *(array.astype(dtype) for array in (spectra, shares, misfit)))
+    for part in PARTS:
+        getattr(result, part).metadata.add_dictionary(
+            {"Unmixing": {key: value for key, value in record.items() if value is not None}}
+        )
+    if isinstance(signal, Fit) and signal.has_errors:
+        return replace(
+            result,
+            _errors=partial(
+                _abundance_errors, signal._with_errors(), result.abundances, spectra, constraints
+            ),
+        )
+    return result
+
+
+def _cropped_fit(fit: Fit, window: Any) -> Fit:
+    contents = fit._contents
+    cube, energy, energies = contents.cube, contents.template.energy, contents.template.energies
+    channels = window_channels(energies, window)
+    assert energy is not None
+    axis = {key: energy.get(key) for key in ("name", "units", "is_binned")} | (
+        {"size": channels.stop - channels.start, "scale": energy["scale"], "offset": energies[channels.start]}
+        if "scale" in energy
+        else {"axis": energies[channels]}
+    )
+    cube = (
+        cube.within(channels)
+        if isinstance(cube, Factors)
+        else replace(cube, spectra=cube.spectra[:, channels])
+    )
+    return Fit(replace(contents, cube=cube, template=replace(contents.template, energy=axis)))
+
+
+def _abundance_errors(
+    factors: Factors, abundances: Any, endmembers: Array, constraints: dict[str, Any]
+) -> Any:
+    shape, rng = (1, *abundances.data.shape[1:])[-2:], np.random.default_rng(0)
+    own = find_abundances(factors, endmembers, **constraints)[0]
+    squares = sum(
+        (find_abundances(drawn(factors, shape, rng), endmembers, **constraints)[0] - own) ** 2
+        for _ in range(_DRAWS)
+    )
+    std = abundances._deepcopy_with_new_data(
+        np.sqrt(squares / _DRAWS).T.reshape(abundances.data.shape).astype(abundances.data.dtype)
+    )
+    std.metadata.General.title += " standard deviation"
+    return std
+
+
+def _spectra_of(full: Any) -> Spectra | Factors:
+    """Those of a fit, which are not expanded unless it is a baseline's; or those of a full signal."""
+    if isinstance(full, Fit):
+        if isinstance(full._contents.cube, Factors):
+            return full._contents.cube
+        full = full.signal(lazy=True)
+    return cubes.spectra_of(sampling.cube_of(full), np.ones(sampling.navigation_shape(full), bool))
+
+
+def _as_signals(template: Template, spectra: Array, shares: Array, misfit: Array) -> Unmixing:
+    assert template.energy is not None
+    material = index_axis("material", len(spectra))
+    # In a time series, time stays a navigation axis.
+    frames, plane = tuple(template.axes[:-2]), replace(template, axes=template.axes[-2:])
+    return Unmixing(
+        template.signal(spectra, [material], [template.energy], template.full_type, "endmembers"),
+        plane.map_signal(
+            shares.T.reshape(-1, *template.grid), "abundances", (material, *frames), "Abundance"
+        ),
+        plane.map_signal(misfit.reshape(template.grid), "residual", frames),
+    )
+
+
+def _known_spectra(known: Any, template: Template, n: int | None) -> Array:
+    parts = known if isinstance(known, list | tuple) else [known]
+    axis = template.energies
+    arrays = [
+        np.atleast_2d(cubes.computed(part.data if hasattr(part, "axes_manager") else part)) for part in parts
+    ]
+    if not arrays or any(array.ndim != 2 or array.shape[1] != len(axis) for array in arrays):
+        raise ValueError(
+            f"The endmembers must have shape (k, {len(axis)}), not {[array.shape for array in arrays]}. "
+            "Crop or interpolate them to the data's energy axis."
+        )
+    for part in parts:
+        theirs = part.axes_manager.signal_axes[0].axis if hasattr(part, "axes_manager") else axis
+        # An uncalibrated signal is taken channel by channel.
+        calibrated = all((values != np.arange(len(axis))).any() for values in (axis, theirs))
+        if calibrated and np.abs(theirs - axis).max() > 0.5 * np.ptp(axis) / len(axis):
+            raise ValueError(
+                f"The endmembers span {theirs[0]:g} to {theirs[-1]:g}, but the data {axis[0]:g} to "
+                f"{axis[-1]:g}. Interpolate them onto the data's axis."
+            )
+    spectra = np.concatenate(arrays).astype(np.float64)
+    if n not in (None, len(spectra)):
+        raise ValueError(f"`n` is {n}, but {len(spectra)} endmembers were given. Leave `n` out.")
+    return spectra
