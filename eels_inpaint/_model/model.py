@@ -134,6 +134,7 @@ def subspace_for(
     options: dict[str, Any],
     progress: Progress = no_progress,
     companion: Array | None = None,
+    least_noise: float = 0.0,
 ) -> Subspace:
     count, channels = spectra.shape
     require_memory(
@@ -150,6 +151,7 @@ def subspace_for(
         extra=extra,
         smooth=options.get("smooth_basis", False),
         companion=companion,
+        least_noise=least_noise,
         progress=progress,
     )
 

@@ -67,8 +67,11 @@ def fit(
     positions = corrections.positions(visits)
     beside = None if companion is None else companion.at(positions)
     if corrections.changes_spectra:
+        # Once shifted, single counts no longer show as such, and empty channels would seem free of noise.
+        least_noise = float(raw.scale.min()) if raw.is_sparse else 0.0
+        corrected = CorrectedSpectra(spectra, undoing(corrections, raw))
         subspace = engine.subspace_for(
-            CorrectedSpectra(spectra, undoing(corrections, raw)), visits, method, options, companion=beside
+            corrected, visits, method, options, companion=beside, least_noise=least_noise
         )
         sure = sure_spikes(raw)
         spikes = np.unique(np.vstack([np.column_stack([sure.rows, sure.channels]), subspace.spikes]), axis=0)

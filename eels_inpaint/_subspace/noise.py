@@ -62,13 +62,15 @@ class Pilot:
         return np.ones(len(white)) if self.few_counts else self.level(white)
 
 
-def fit_pilot(sample: Array, *, gaussian: bool) -> Pilot:
+def fit_pilot(sample: Array, *, gaussian: bool, least_noise: float = 0.0) -> Pilot:
     """Fit the model to `sample`, which is overwritten. `gaussian` asks for one variance throughout."""
     n, channels = sample.shape
     count = _single_count(sample)
     magnitude = np.sqrt(np.einsum("ij,ij->j", sample, sample) / n)
     overall = float(np.sqrt(np.mean(magnitude**2))) or 1.0
-    floor = np.maximum(_ROUNDING * magnitude + 1e-9 * overall, _LEAST_NOISE_IN_COUNTS * count)
+    floor = np.maximum(
+        _ROUNDING * magnitude + 1e-9 * overall, max(_LEAST_NOISE_IN_COUNTS * count, least_noise)
+    )
     if gaussian:
         floor = np.full(channels, floor.max())
     if min(n, channels) < MIN_SIZE:
@@ -207,7 +209,8 @@ def _smooth_variance(variance: Array, mean: Array, live: Array) -> Array:
         model = np.maximum(design @ terms, 1e-3 * np.quantile(observed, 0.1))
         expected = model[live]
     ratio = ndimage.median_filter(observed / expected, width, mode="mirror")
-    ratio = ndimage.uniform_filter1d(ratio, width, mode="mirror")
+    # Not by a running sum, whose rounding can take nearly empty channels below zero.
+    ratio = ndimage.convolve1d(ratio, np.full(width, 1 / width), mode="mirror")
     return unit * model * np.interp(np.arange(len(mean)), np.flatnonzero(live), ratio)
 
 

@@ -78,6 +78,7 @@ def fit_subspace(
     extra: int = 0,
     smooth: bool = False,
     companion: Array | None = None,
+    least_noise: float = 0.0,
     progress: Progress = no_progress,
 ) -> Subspace:
     """Find the subspace of `spectra`, measured at `positions`, and keep `extra` components past it.
@@ -88,7 +89,9 @@ def fit_subspace(
     n, channels = spectra.shape
     sample = spectra.take(np.sort(np.random.default_rng(0).permutation(n)[:_PILOT_SPECTRA]))
     require_finite(sample)
-    pilot = fit_pilot(sample.astype(np.float64, copy=False), gaussian=noise == "gaussian")
+    pilot = fit_pilot(
+        sample.astype(np.float64, copy=False), gaussian=noise == "gaussian", least_noise=least_noise
+    )
     del sample
     progress(0.2)
 
