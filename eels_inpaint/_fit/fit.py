@@ -19,7 +19,8 @@ from .._views.elements import ElementMaps, element_maps
 from .._views.expansion import by_bands, expand, require_room
 from .._views.instrument import Instrument
 from .._views.low_loss import scattering as scattering_of
-from .._views.maps import as_estimate, window_map
+from .._views.low_loss import thickness_map
+from .._views.maps import window_map
 from .._views.windows import region_weights
 from . import record
 from .fit_file import read_fit, write_fit
@@ -166,10 +167,7 @@ class Fit:
 
     def thickness(self) -> Estimate:
         """t/λ by the log-ratio method: from this fit's zero-loss peak, or that of a signal fitted with it."""
-        scattering = self._contents.scattering or scattering_of(self._contents)
-        return as_estimate(
-            self._contents, (scattering["thickness"], scattering.get("thickness_std")), "thickness", {}, "t/λ"
-        )
+        return thickness_map(self._contents)
 
     def spectrum(self, region: Any = None) -> Estimate:
         """A region's mean spectrum, with an error that allows for the correlation between its pixels.

@@ -147,7 +147,7 @@ def _dispersion(job: Job) -> float:
 
 def _with_scattering(fits: list[Fit]) -> list[Fit]:
     """The first fit that has a zero-loss peak lends its thickness to the others."""
-    low = next((fit for fit in fits if low_loss.zero_loss_channels(fit._contents) is not None), None)
+    low = next((fit for fit in fits if low_loss.peak_of(fit._contents) is not None), None)
     if low is None:
         return fits
     scattering = low_loss.scattering(low._contents)

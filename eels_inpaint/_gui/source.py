@@ -16,7 +16,6 @@ from .._reading.ingest import acquire
 from .._reading.template import Template, axis_dicts
 from .._reading.where import Where
 from .._support.types import Array
-from .._views.low_loss import mean_spectrum
 from .._views.maps import above_background
 from .._views.windows import window_channels, window_weights
 from ..signals import PartialEELSSpectrum
@@ -123,7 +122,7 @@ class Source:
     @cached_property
     def mean_spectrum(self) -> Array:
         if self.saved is not None:
-            return mean_spectrum(self.saved._contents)
+            return self.saved._contents.mean_spectrum
         return self.measured_spectrum(self.mask)
 
     def measured_spectrum(self, region: Array) -> Array:

@@ -1,6 +1,7 @@
 """What a fit holds, and every view reads."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -24,3 +25,8 @@ class Contents:
     lazy: bool
     #: Of a low-loss signal that was fitted with this one; see `low_loss.scattering`.
     scattering: dict[str, Array] = field(default_factory=dict)
+
+    @cached_property
+    def mean_spectrum(self) -> Array:
+        pixels = int(np.prod(self.template.grid))
+        return self.cube.means(np.full((1, pixels), 1 / pixels))[0]

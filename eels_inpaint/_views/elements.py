@@ -22,7 +22,6 @@ from .._writing.export import save_named
 from . import cross_sections
 from .contents import Contents
 from .cross_sections import Edge, Table
-from .low_loss import mean_spectrum
 from .maps import as_estimate
 from .windows import require_calibration, window_bounds, window_weights
 
@@ -223,7 +222,7 @@ def _model(
         structured |= (energies > onset - _BEFORE_ONSET - step / 2) & (
             energies < onset + min(width, (end - onset) / 2)
         )
-    mean, before = mean_spectrum(contents), fitted & (energies < onsets.min() - _BEFORE_ONSET)
+    mean, before = contents.mean_spectrum, fitted & (energies < onsets.min() - _BEFORE_ONSET)
     positive = before & (mean > 0)
     exponent = (
         -np.polyfit(np.log(energies[positive]), np.log(mean[positive]), 1)[0] if positive.sum() > 2 else 3.0
@@ -258,7 +257,7 @@ def _misfit(contents: Contents, model: EdgeModel, spreads: list[Array | None], m
     correlation = np.ones(1) if cube.errors is None else cube.errors.correlation
     noise = np.sqrt(noise_variance(np.ones(50), correlation) / 50)
     if spreads[0] is None:
-        spectra = mean_spectrum(contents)[None]
+        spectra = contents.mean_spectrum[None]
         if isinstance(cube, Factors):
             spectra = np.vstack([spectra, cube.spectra[1:] * cube.coefficients[:, 1:].std(axis=0)[:, None]])
         return model.misfit(spectra, np.full(len(spectra), noise / np.sqrt(count)), None)

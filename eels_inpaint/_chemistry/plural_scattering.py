@@ -1,0 +1,82 @@
+"""Plural scattering follows Poisson's law, so a low-loss spectrum is the exponential of single scattering."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft, signal
+
+from .._support.types import Array
+from .zero_loss_peak import elastic_end, first_peak
+
+_FINEST_STEP, _MOST_STEPS = 0.25, 1000
+_TAIL_EXPONENT = 3.0
+_LAST_SHARE = 0.1  # of the range, to which the tail is joined
+_USUAL_PLASMON, _USUAL_WIDTH = 23.0, 14.0  # eV
+
+
+class SingleScattering(NamedTuple):
+    """The chance of one loss in each step of energy, from no loss up. Then it falls as a power law."""
+
+    chances: Array
+    step: float  # eV
+
+    @classmethod
+    def of(cls, losses: Array, spectrum: Array, log_ratio: float) -> "SingleScattering":
+        """From a low-loss spectrum, for a sample of nearly its thickness, that has this `log_ratio`.
+
+        Each loss depends only on smaller ones, so the range may end early.
+        """
+        peak, channel = first_peak(spectrum), float(losses[1] - losses[0])
+        if peak is None:
+            return cls(np.zeros(2), channel)
+        end = elastic_end(spectrum, peak, channel)
+        step = max(channel, _FINEST_STEP, losses[-1] / _MOST_STEPS)
+        inelastic = spectrum * (np.arange(len(spectrum)) > end) / spectrum[: end + 1].sum()
+        count = max(int(losses[-1] / step), 2)
+        plural = np.r_[1, _rebinned(inelastic, losses, step, count)[1:]]
+        # With p = exp(s) as power series, p' = s' p.
+        orders = np.arange(count)
+        chances = signal.lfilter([1], plural, orders * plural) / np.maximum(orders, 1)
+        own = np.log1p(max(inelastic.sum(), 1e-6))
+        return cls(chances * np.clip(log_ratio / own, 0.5, 2), step)
+
+    @classmethod
+    def usual(cls, thickness: float) -> "SingleScattering":
+        """Of the plasmon of a usual solid, by Drude's model."""
+        losses = np.arange(300.0)
+        chances = losses / ((losses**2 - _USUAL_PLASMON**2) ** 2 + (losses * _USUAL_WIDTH) ** 2)
+        return cls(thickness * chances / chances.sum(), 1.0)
+
+    @property
+    def thickness(self) -> float:
+        return float(self.chances.sum()) + self.beyond
+
+    @property
+    def beyond(self) -> float:
+        """The part of the thickness that lies past the range."""
+        count = len(self.chances)
+        last = np.arange(min(int((1 - _LAST_SHARE) * count), count - 1), count)
+        level = np.mean(self.chances[last] * (last / count) ** _TAIL_EXPONENT)
+        return max(float(level), 0) * count / (_TAIL_EXPONENT - 1)
+
+    def kernel(self, step: float, count: int, power: float) -> Array:
+        """On steps of `step` eV, what spreads an edge for a `power` of 1, and what undoes that for -1."""
+        chances = _rebinned(self.chances, self.step * np.arange(len(self.chances)), step, count)
+        end = self.step * (len(self.chances) - 0.5)
+        sides = np.maximum((np.arange(count + 1) - 0.5) * step / end, 1)
+        chances -= self.beyond * np.diff(sides ** (1 - _TAIL_EXPONENT))
+        size = fft.next_fast_len(4 * count)
+        return fft.irfft(np.exp(power * (fft.rfft(chances, size) - self.thickness)), size)[:count]
+
+
+def _rebinned(counts: Array, centres: Array, step: float, count: int) -> Array:
+    half = (centres[1] - centres[0]) / 2
+    sides = np.append(centres - half, centres[-1] + half)
+    return np.diff(np.interp((np.arange(count + 1) - 0.5) * step, sides, np.append(0, np.cumsum(counts))))
+
+
+def convolved(rows: Array, kernel: Array | None) -> Array:
+    """Each channel takes from those before it."""
+    if kernel is None:
+        return rows
+    return signal.fftconvolve(rows, kernel[None, : rows.shape[1]], axes=1)[:, : rows.shape[1]]
