@@ -1,0 +1,28 @@
+"""A few parts of a map that between them show all that it holds."""
+
+import numpy as np
+
+from .._support.types import Array
+
+_MOST_DIRECTIONS = 6
+_SAME = 0.5  # of two regions' pixels together, in both
+
+
+def telling_regions(features: Array) -> Array:
+    """Shares of the pixels: the whole field, then both extremes of each way in which `features` vary.
+
+    An extreme is what lies past half the way to the furthest pixel, so a small particle has one of its own.
+    """
+    centred = features - features.mean(axis=0)
+    sizes, directions = np.linalg.eigh(centred.T @ centred)
+    varying = directions[:, sizes > 1e-12 * sizes.max(initial=0)][:, ::-1][:, :_MOST_DIRECTIONS]
+    regions = [np.ones(len(features), bool)]
+    for scores in (centred @ varying).T:
+        scores = scores - np.median(scores)
+        for signed in (scores, -scores):
+            inside = signed > signed.max() / 2
+            if inside.any() and all(
+                np.sum(inside & known) < _SAME * np.sum(inside | known) for known in regions
+            ):
+                regions.append(inside)
+    return np.array([inside / inside.sum() for inside in regions])
