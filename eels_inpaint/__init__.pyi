@@ -8,7 +8,7 @@ from ._studies.dose import DosePlan
 from ._studies.materials import Unmixing, unmix
 from ._support.estimate import Estimate
 from ._support.warnings import ConvergenceWarning, ReconstructionWarning, SamplingWarning
-from ._views.elements import ElementMaps
+from ._views.element_maps import ElementMaps
 from ._views.instrument import Instrument
 from ._writing.export import save
 from .data._dose_planning import plan_dose

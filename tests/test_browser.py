@@ -135,7 +135,7 @@ def test_from_a_file_to_an_exported_map(lab, tmp_path):
 
         open_tab("Elements")
         press("Map elements", "Mapped C, Ca, N, O")
-        expect(panel).to_contain_text("at. % overall")
+        expect(panel).to_contain_text("systematic")
         look("elements")
         open_tab("Instrument")
         look("instrument")

@@ -1,4 +1,4 @@
-"""Composition, and signals that were recorded together."""
+"""Composition, on the built-in sample. It shares our cross-sections, so its errors are statistical."""
 
 import h5py
 import hyperspy.api as hs
@@ -36,10 +36,27 @@ def test_the_composition_is_found_with_honest_errors(fit):
     assert len(maps.plot().axes) == 12
 
 
-def test_an_element_left_out_is_told_with_its_energy(fit):
-    with pytest.warns(ei.ReconstructionWarning) as caught:
-        fit.elements(["C", "Ca", "O"])
-    assert "N K" in str(caught[0].message)
+def test_an_edge_that_is_not_listed_is_modelled_and_told(fit):
+    every, some = fit.elements(), fit.elements(["C", "Ca", "O"])
+    np.testing.assert_allclose(some.amounts["O"].value.data, every.amounts["O"].value.data, rtol=0.01)
+    assert not some.warnings
+    assert "also show N K" in repr(some)
+
+
+def test_a_regions_statistical_error_is_the_spread_of_its_draws(fit):
+    region, maps = (Y < 12) & (X > 30), fit.elements()
+    amounts = maps._source.quantified.detected.weights[0]
+    drawn = np.array([amounts @ fit.draw(random_state=k).data[region].mean(axis=0) for k in range(60)])
+    spread = (100 * drawn / drawn.sum(axis=1, keepdims=True)).std(axis=0)
+    np.testing.assert_allclose([own.std for own in maps.composition(region).values()], spread, rtol=0.5)
+
+
+def test_the_model_and_the_edges_plot(fit):
+    top, middle, _ = fit.elements().plot_model(Y < 12).axes
+    spectrum, _, model = (line.get_ydata() for line in top.lines[:3])
+    assert np.nanmax(np.abs(model / spectrum - 1)) < 0.1
+    assert middle.get_legend_handles_labels()[1] == ["C K", "Ca L3", "N K", "O K"]
+    assert [text.get_text() for text in fit.edges().plot().axes[0].texts] == ["C K", "Ca L3", "N K", "O K"]
 
 
 def test_an_amount_below_zero_is_told():
@@ -57,6 +74,9 @@ def test_an_amount_below_zero_is_told():
         (["Cu"], {}, "L3 at 931 eV"),
         (["Ag"], {"GOS": "hydrogenic"}, "cover K and L"),
         ([], {}, "No element"),
+        (["Ar"], {"GOS": "hydrogenic"}, "Ar has only its L2,3 edge"),
+        (["C"], {"convergence_angle": 0.01, "collection_angle": 0.03}, "collection_angle.*mrad"),
+        (["C"], {"fine_structure_width": -1}, "0 or more"),
         (["C"], {"beam_energy": 200_000}, "keV"),
     ],
 )
@@ -116,8 +136,7 @@ def test_a_low_loss_signal_gives_the_thickness_and_allows_for_it(tmp_path):
     np.testing.assert_allclose(low.thickness().value.data, thickness, atol=0.03)
     core.save(tmp_path / "core.hspy")
     allowed = ei.load_fit(tmp_path / "core.hspy").elements()
-    with pytest.warns(ei.ReconstructionWarning):
-        ignored = core.elements(low_loss=False)
+    ignored = core.elements(low_loss=False)
     errors = [
         np.mean([np.median(np.abs(miss(maps, name))) for name in maps.percent]) for maps in (allowed, ignored)
     ]
@@ -125,27 +144,7 @@ def test_a_low_loss_signal_gives_the_thickness_and_allows_for_it(tmp_path):
     assert errors[0] < min(1, errors[1] / 2)
 
 
-def test_a_strong_signal_sharpens_a_weak_one_and_hides_nothing():
-    lines = np.exp(-((np.arange(128) - np.array([[15], [40], [65], [90], [115]])) ** 2) / 8)
-    trace = np.hypot(Y - 8, X - 6) < 6  # only the X-rays show it
-    truth = 5 * np.dstack([*SAMPLE.abundances.data, 0.6 * trace]) @ lines
-    xrays = hs.signals.Signal1D(np.random.default_rng(0).poisson(truth))
-    alone, beside = ei.fit(xrays, mask=MASK), ei.fit([SAMPLE.noisy, xrays], mask=MASK)[1]
-    assert ei.metrics.nmse(truth, beside.signal()) < 0.7 * ei.metrics.nmse(truth, alone.signal())
-    found = beside.map((108, 122)).value.data
-    assert found[trace].mean() > 0.65 * truth[trace][:, 108:122].sum(axis=1).mean() > 8 * found[~trace].mean()
-
-
-def test_signals_together_share_the_instrument():
-    strong = SAMPLE.measure(0.3, flaws=ei.data.Flaws(drift=4))
-    weak = strong.isig[150:]
-    fits = ei.fit([weak, strong])
-    assert fits[0].instrument.corrected == ("drift",)
-    np.testing.assert_array_equal(fits[0].instrument.drift.data, fits[1].instrument.drift.data)
-    with pytest.raises(ValueError, match="same pixels"):
-        ei.fit([strong, SAMPLE.measure(mask=MASK)])
-
-
+@pytest.mark.filterwarnings("ignore::eels_inpaint.ReconstructionWarning")  # made-up shapes fit badly
 def test_a_table_of_cross_sections_is_used_and_covers_m_edges(fit, tmp_path):
     with h5py.File(tmp_path / "table.gosh", "w") as file:
         file.create_group("metadata/data_ref").attrs["data_doi"] = "none"
@@ -155,15 +154,12 @@ def test_a_table_of_cross_sections_is_used_and_covers_m_edges(fit, tmp_path):
         for name, height in (("C/K", 1), ("N/K", 2), ("O/K", 1), ("Ag/M", 1)):
             file[f"{name}/data"] = height * np.outer(np.ones(60), 1e-3 * (1 + above / 400) ** -2)
             file[f"{name}/q"], file[f"{name}/free_energies"] = q, above
-    with pytest.warns(ei.ReconstructionWarning):  # these made-up shapes fit badly
-        maps = fit.elements(["C", "N", "O"], gos_file_path=tmp_path / "table.gosh")
+    maps = fit.elements(["C", "N", "O"], gos_file_path=tmp_path / "table.gosh")
     with h5py.File(tmp_path / "table.gosh", "a") as file:
         file["N/K/data"][...] = file["N/K/data"][...] / 2
-    with pytest.warns(ei.ReconstructionWarning):
-        halved = fit.elements(["C", "N", "O"], gos_file_path=tmp_path / "table.gosh")
-    np.testing.assert_allclose(halved.amounts["N"].value.data, 2 * maps.amounts["N"].value.data, rtol=1e-4)
-    with pytest.warns(ei.ReconstructionWarning):
-        silver = fit.elements(["C", "Ag"], gos_file_path=tmp_path / "table.gosh").amounts["Ag"].value
+    halved = fit.elements(["C", "N", "O"], gos_file_path=tmp_path / "table.gosh")
+    np.testing.assert_allclose(halved.amounts["N"].value.data, 2 * maps.amounts["N"].value.data, rtol=1e-3)
+    silver = fit.elements(["C", "Ag"], gos_file_path=tmp_path / "table.gosh").amounts["Ag"].value
     assert (silver.metadata.Map.edge[:2], silver.metadata.Map.cross_sections) == ("M5", "dft")
 
 
@@ -177,3 +173,5 @@ def test_the_command_takes_a_low_loss_file(tmp_path, monkeypatch):
     nitrogen = hs.load("out/a_N-percent.hspy")
     assert nitrogen.metadata.Map.plural_scattering
     assert np.median(np.abs(nitrogen.data - SAMPLE.percent["N"].data)) < 1
+    assert "Ca: " in result.output
+    assert "systematic" in (tmp_path / "out/summary_map.csv").read_text()

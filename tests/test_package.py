@@ -58,7 +58,9 @@ def test_imports_point_one_way():
     for path in MODULES:
         row = ROW_OF[path.relative_to(PACKAGE).parts[0].removesuffix(".py")]
         for name, function in imports(path):
-            assert ROW_OF.get(name[0], 0) <= row or function in ("plot", "gui"), f"{path} imports {name}"
+            assert ROW_OF.get(name[0], 0) <= row or function in ("plot", "plot_model", "gui"), (
+                f"{path} imports {name}"
+            )
             if row < ROW_OF["_reading"]:
                 assert name[0] not in ("hyperspy", "exspy", "matplotlib", "dask", "click"), path
             if row > ROW_OF["signals"] and name[0] == "signals":

@@ -236,7 +236,7 @@ def test_elements_are_mapped_and_exported(tmp_path, monkeypatch):
     press(parts, "reconstruct")
     parts["microscope"]["collection_angle"].value = "20,5"
     panel = press(parts, "map_elements")
-    assert "at. % overall" in parts["composition"].value
+    assert "systematic" in parts["composition"].value
     parts["tabs"].selected_index = 1
     press(parts, "tiff")
     expected = panel.fit.elements(collection_angle=20.5).percent["N"].value.data

@@ -16,6 +16,8 @@ import eels_inpaint as ei
 from eels_inpaint._cli import main
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("released/*/names.json"))
+# These defaults gave a wrong result. Any value that a program passes still means what it did.
+CORRECTED_DEFAULTS = {"Fit.elements": ["fine_structure_width"]}
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
@@ -34,7 +36,8 @@ def test_names_and_parameters_remain(values):
         if before is not None:
             positional = [[p for p in listed if p[1] in POSITIONAL] for listed in (before, now[name])]
             assert positional[1][: len(positional[0])] == positional[0], name
-            assert [p for p in before if p not in now[name]] == [], name
+            changed = [p[0] for p in before if p not in now[name]]
+            assert set(changed) <= set(CORRECTED_DEFAULTS.get(name.removeprefix("eels_inpaint."), [])), name
             added = [p for p in now[name] if p not in before and not p[1].startswith("VAR")]
             assert all(default is not None for _, _, default in added), name
 

@@ -12,8 +12,9 @@ import numpy as np
 
 from .._support.types import Array
 
-_REACH, _STEP = 2.0, 0.25  # of the exponents, about that of the mean spectrum
-_USUAL_EXPONENT = 3.0
+#: The exponents at which weights are worked out, about that of the mean spectrum.
+EXPONENT_OFFSETS = np.arange(-2, 2.1, 0.25)
+USUAL_EXPONENT = 3.0
 _FAINT = 0.1  # of the mean pre-edge intensity: a pixel with less says little of its exponent
 
 
@@ -44,7 +45,7 @@ def above_power_law(
         fitting = np.linalg.pinv(design * root[:, None]) * root
         return np.vstack([fitting, window - window @ design @ fitting])
 
-    overall = _USUAL_EXPONENT
+    overall = USUAL_EXPONENT
     for _ in range(8):
         amplitude, change = sums(at(overall)[:2]).mean(axis=0)
         if not amplitude > 0:
@@ -54,19 +55,27 @@ def above_power_law(
         overall = float(np.clip(overall + np.clip(change / amplitude, -2, 2), -10, 15))
         if abs(change) < 0.01 * amplitude:
             break
-    exponents = overall + np.arange(-_REACH, _REACH + _STEP / 2, _STEP)
+    exponents = overall + EXPONENT_OFFSETS
     weights = np.array([at(exponent) for exponent in exponents])
-    amplitudes, changes = sums(weights[:, 0]), sums(weights[:, 1])
-    trust = np.maximum(amplitudes[:, len(exponents) // 2], 0) ** 2
-    trust /= trust + (_FAINT * amplitude) ** 2
-    own = np.full(len(trust), overall)
+    own = own_exponents(sums(weights[:, 0]), sums(weights[:, 1]), exponents)
+    return Mixture(weights[:, 2], between_nodes(own, exponents))
+
+
+def own_exponents(amplitudes: Array, changes: Array, exponents: Array, free: bool = True) -> Array:
+    """Each pixel's, from its amplitude at each of `exponents`, and that times the change that it asks for."""
+    middle = len(exponents) // 2
+    own, usual = np.full(len(amplitudes), exponents[middle]), amplitudes[:, middle].mean()
+    if not (free and usual > 0):
+        return own
+    trust = np.maximum(amplitudes[:, middle], 0) ** 2
+    trust /= trust + (_FAINT * usual) ** 2
     for _ in range(3):
         mixing = between_nodes(own, exponents)
         step = np.sum(mixing * changes, axis=1) / np.maximum(
-            np.sum(mixing * amplitudes, axis=1), 1e-3 * amplitude
+            np.sum(mixing * amplitudes, axis=1), 1e-3 * usual
         )
-        own = overall + trust * np.clip(own + step - overall, -_REACH, _REACH)
-    return Mixture(weights[:, 2], between_nodes(own, exponents))
+        own = exponents[middle] + trust * (np.clip(own + step, *exponents[[0, -1]]) - exponents[middle])
+    return own
 
 
 def between_nodes(values: Array, nodes: Array) -> Array:

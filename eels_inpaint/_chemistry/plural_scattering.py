@@ -11,7 +11,7 @@ from .zero_loss_peak import elastic_end, first_peak
 _FINEST_STEP, _MOST_STEPS = 0.25, 1000
 _TAIL_EXPONENT = 3.0
 _LAST_SHARE = 0.1  # of the range, to which the tail is joined
-_USUAL_PLASMON, _USUAL_WIDTH = 23.0, 14.0  # eV
+_USUAL_PLASMON, _USUAL_WIDTH, _USUAL_RANGE = 23.0, 14.0, 300.0  # eV
 
 
 class SingleScattering(NamedTuple):
@@ -38,12 +38,14 @@ class SingleScattering(NamedTuple):
         orders = np.arange(count)
         chances = signal.lfilter([1], plural, orders * plural) / np.maximum(orders, 1)
         own = np.log1p(max(inelastic.sum(), 1e-6))
+        if not np.abs(chances).sum() < 2 * own + 0.3:  # it is too thick to be undone, or not Poisson's law
+            return cls(_rebinned(cls.usual(log_ratio).chances, np.arange(_USUAL_RANGE), step, count), step)
         return cls(chances * np.clip(log_ratio / own, 0.5, 2), step)
 
     @classmethod
     def usual(cls, thickness: float) -> "SingleScattering":
         """Of the plasmon of a usual solid, by Drude's model."""
-        losses = np.arange(300.0)
+        losses = np.arange(_USUAL_RANGE)
         chances = losses / ((losses**2 - _USUAL_PLASMON**2) ** 2 + (losses * _USUAL_WIDTH) ** 2)
         return cls(thickness * chances / chances.sum(), 1.0)
 
@@ -65,7 +67,7 @@ class SingleScattering(NamedTuple):
         end = self.step * (len(self.chances) - 0.5)
         sides = np.maximum((np.arange(count + 1) - 0.5) * step / end, 1)
         chances -= self.beyond * np.diff(sides ** (1 - _TAIL_EXPONENT))
-        size = fft.next_fast_len(4 * count)
+        size = fft.next_fast_len(4 * count + int(400 / step))
         return fft.irfft(np.exp(power * (fft.rfft(chances, size) - self.thickness)), size)[:count]
 
 

@@ -1,110 +1,170 @@
 """Amounts of elements by weighted linear least squares, as weights on the channels.
 
-    spectrum = power laws + Σ amount × cross-section, and anything at all just after each onset
+    spectrum = power law + low loss ⊗ Σ amount × (cross-section + fine structure)
+
+Plural scattering is undone first, so that fine structure stays where it starts. There, only sums of channels
+are fitted, and loosely: bonding moves counts about, but keeps roughly their sum. Those sums decide for a
+weak edge, or one that is all white lines. For a strong edge, the smooth tail does.
 
 The fit is linear, so it acts on the component spectra, and its errors follow in closed form.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, signal
 
 from .._support.types import Array
+from .plural_scattering import SingleScattering, convolved
 
-_BACKGROUND_TERMS = 3  # a power law, and the first two changes of it with its exponent
-_KNOT_SPACING = 0.5  # eV, of the fine structure under plural scattering
-_NEW_EDGE_EXPONENT = 3.0
-# A step that the model lacks is told if it is this many deviations high, and this share of the spectrum.
-_MISFIT_DEVIATIONS, _MISFIT_SHARE = 7.0, 0.03
+BEFORE_ONSET = 8.0  # eV that a chemical shift, a first peak or the resolution may take an edge down
+_LEAST_TAIL = 15.0  # eV. Less than that, at the end of the range, is fine structure too
+_LINES_REACH = 12.0  # eV past the last onset
+# The relative errors of the atom's sums: of its white lines, the continuum under them, that in the rest of
+# the fine structure, and the tail.
+_OF_LINES, _OF_NEAR, _OF_FAR, OF_TAIL = 0.5, 0.3, 0.15, 0.03
+ALIKE_OVER = 30.0  # eV, over which a model's errors go together
+_LEAST_SINGULAR = 1e-7
+
+
+class Structure(NamedTuple):
+    """Where fine structure lies."""
+
+    onset: float
+    last_onset: float  # that of the second white line, or the same
+    is_k: bool  # whose fine structure reaches further
+    is_minor: bool = False
+
+
+class Reach(NamedTuple):
+    """How far fine structure is taken to go, in eV, and at most in shares of the way to the next edge."""
+
+    after_k: float
+    after_others: float
+    share: float
+
+
+@dataclass(frozen=True, eq=False)
+class Edge:
+    """The edges of one shell of an element, which rise and fall together."""
+
+    label: str
+    structures: tuple[Structure, ...]
+    continuum: Array  # (channels,) for a unit amount
+    lines: Array
+    sums_hold: bool = True  # False where the cross-section says nothing of the counts near the onset
+
+    @property
+    def onset(self) -> float:
+        return self.structures[0].onset
+
+    @property
+    def shape(self) -> Array:
+        return self.continuum + self.lines
+
+
+class Solution(NamedTuple):
+    weights: Array  # (edges + backgrounds, channels) that turn a spectrum into their amplitudes
+    #: (edges, edges, equations) how the first's amount errs, for a unit amount of the second, by its sums.
+    by_sums: Array
 
 
 @dataclass(frozen=True)
-class EdgeModel:
-    energies: Array  # evenly spaced, in eV
-    cross_sections: Array  # (elements, channels)
-    fitted: Array  # (channels,) the range of the fit
-    structured: Array  # (channels,) where fine structure is left free
-    deviation: Array  # (channels,) of the noise, up to a factor
-    exponent: float
+class Stretch:
+    """A range of energies, over which one background holds."""
 
-    def design(self, spread: Array | None) -> tuple[Array, Array]:
-        """The columns, of which the elements' come first; and each channel's weight.
+    energies: Array  # of all channels, evenly spaced
+    channels: slice
+    edges: tuple[Edge, ...]
+    gain_steps: Array  # (steps, channels) what a change of the gain would add
+    deviation: Array  # (channels,) of the noise and the model together
+    sizes: Array  # (edges,) the amounts at which the sums are weighed against that
+    reach: Reach
+    #: How large a bend of the power law, and a dark offset, are expected to be, in counts.
+    leeway: tuple[float, float]
 
-        `spread` is the low-loss spectrum on this axis's steps, centred on no loss.
-        """
-        logs = np.log(np.where(self.fitted, self.energies / self.energies[self.fitted].mean(), 1))
-        background = np.exp(-self.exponent * logs) * logs ** np.arange(_BACKGROUND_TERMS)[:, None]
-        if spread is None:
-            return np.vstack([self.cross_sections, background]).T, (
-                self.fitted & ~self.structured
-            ) / self.deviation
-        # Each plasmon repeats the fine structure further up, so it must be fitted rather than left out.
-        step = max(int(_KNOT_SPACING / (self.energies[1] - self.energies[0])), 1)
-        knots = np.flatnonzero(self.structured)[::step]
-        hats = np.maximum(1 - np.abs(np.arange(len(self.energies)) - knots[:, None]) / step, 0)
-        scattered = signal.fftconvolve(
-            np.vstack([self.cross_sections, hats]), spread[None], mode="same", axes=1
+    def backgrounds(self, exponent: float) -> Array:
+        """In its channels: a power law, its change with the exponent and its bend, an offset, gain steps."""
+        logs = np.log(self.energies[self.channels] / self.edges[0].onset)
+        laws = np.exp(-exponent * logs) * (-logs) ** np.arange(3)[:, None]
+        return np.vstack([laws, np.ones(len(logs)), self.gain_steps[:, self.channels]])
+
+    @property
+    def step(self) -> float:
+        return float(self.energies[1] - self.energies[0])
+
+    @cached_property
+    def structured(self) -> Array:
+        """(edges, channels) 2 near an onset, 1 in the rest of the fine structure, and 0 elsewhere."""
+        energies = self.energies[self.channels]
+        onsets = [own.onset for edge in self.edges for own in edge.structures if not own.is_minor]
+        margin = max(BEFORE_ONSET, self.step)
+        levels = np.zeros((len(self.edges), len(energies)), int)
+        for level, edge in zip(levels, self.edges, strict=True):
+            for onset, last_onset, is_k, is_minor in edge.structures:
+                following = min([energies[-1], *(own for own in onsets if own > last_onset)])
+                reach = min(self.reach[0 if is_k else 1], self.reach.share * (following - onset))
+                near = last_onset + min(_LINES_REACH * (1 + is_minor), self.reach[0 if is_k else 1])
+                end = near if is_minor else max(near, onset + reach)
+                end = np.inf if energies[-1] - end < _LEAST_TAIL and edge.sums_hold else end
+                own = 1 * (energies < near) + (energies < end)
+                np.maximum(level, own * (energies > onset - margin), out=level)
+        return levels
+
+    @cached_property
+    def _starts(self) -> Array:
+        """The first channel of each equation: one for each plain channel, and a sum for each structure."""
+        levels = self.structured
+        return np.flatnonzero(np.r_[True, np.diff(levels).any(axis=0)] | ~levels.any(axis=0))
+
+    def _summed(self, rows: Array) -> Array:
+        return np.add.reduceat(rows, self._starts, axis=-1)
+
+    @cached_property
+    def _tolerances(self) -> Array:
+        """(edges, equations) the error of each sum, for a unit amount."""
+        continuum, lines = (
+            np.array([getattr(e, part)[self.channels] for e in self.edges]) for part in ("continuum", "lines")
         )
-        count = len(self.cross_sections)
-        return np.vstack([scattered[:count], background, scattered[count:]]).T, self.fitted / self.deviation
+        return self._summed(
+            np.choose(self.structured, [OF_TAIL * np.sqrt(max(ALIKE_OVER / self.step, 1)), _OF_FAR, _OF_NEAR])
+            * continuum
+            + _OF_LINES * lines
+        )
 
-    def weights(self, spread: Array | None) -> Array:
-        """(elements, channels) that turn a spectrum into amounts."""
-        design, weight = self.design(spread)
-        count = len(self.cross_sections)
-        own = _outside(design[:, :count] * weight[:, None], design[:, count:] * weight[:, None])
-        sizes = np.linalg.norm(design[:, :count] * weight[:, None], axis=0) + 1e-300
-        if np.linalg.svd(own / sizes, compute_uv=False).min() < 1e-6:
+    @cached_property
+    def _trust(self) -> Array:
+        """One over each equation's deviation."""
+        variance = self._summed(self.deviation[self.channels] ** 2) + self.sizes**2 @ self._tolerances**2
+        free = self.structured[[not edge.sums_hold for edge in self.edges]].any(axis=0)
+        return ~np.asarray(free)[self._starts] / np.sqrt(variance)
+
+    def solve(self, exponent: float, scattering: SingleScattering | None) -> Solution:
+        count, undoing = len(self.edges), scattering and scattering.kernel(self.step, len(self.energies), -1)
+        shapes = [edge.shape[self.channels] for edge in self.edges]
+        columns = np.vstack([*shapes, convolved(self.backgrounds(exponent), undoing)])
+        expected = np.eye(2, len(columns), count + 2) / np.reshape(self.leeway, (2, 1))
+        design = np.vstack([(self._summed(columns) * self._trust).T, expected])
+        lengths = np.linalg.norm(design, axis=0)
+        lengths[lengths == 0] = 1
+        inverse = np.linalg.pinv(design / lengths, rcond=_LEAST_SINGULAR) / lengths[:, None]
+        if not np.allclose(
+            (inverse[:count] @ design / lengths * lengths[:count, None]),
+            np.eye(count, len(lengths)),
+            atol=1e-3,
+        ):
             raise ValueError(
-                "These edges cannot be told apart, or from the background, in this energy range. Leave an "
-                "element out, widen the range, or narrow `fine_structure_width`."
+                f"The edges {', '.join(edge.label for edge in self.edges)} cannot be told apart, or from the "
+                "background, in this energy range. Leave an element out, widen the range, or narrow "
+                "`fine_structure_width`."
             )
-        return np.linalg.pinv(own / sizes) / sizes[:, None] * weight
+        inverse = inverse[:, : -len(expected)] * self._trust
+        on_single = np.repeat(inverse, np.diff(self._starts, append=columns.shape[1]), axis=1)
+        weights = np.zeros((len(columns), len(self.energies)))
+        weights[:, self.channels] = convolved(on_single[:, ::-1], undoing)[:, ::-1]
+        return Solution(weights, inverse[:count, None] * self._tolerances)
 
-    def misfit(self, spectra: Array, errors: Array, spread: Array | None) -> float | None:
-        """The energy at which a further edge is most wanted, if one is clearly wanted.
-
-        `spectra` are the mean and the components, each at its usual amplitude. `errors` are their
-        noise over `deviation`.
-        """
-        design, weight = self.design(spread)
-        onsets = np.flatnonzero(self.fitted & ~self.structured)[
-            3 : -3 : max(1, int(np.sum(weight > 0)) // 400)
-        ]
-        after = np.arange(len(weight))[:, None] >= onsets
-        steps = (
-            after
-            * (np.maximum(self.energies, 1e-9)[:, None] / self.energies[onsets]).clip(1)
-            ** -_NEW_EDGE_EXPONENT
-        )
-        steps = _outside(steps * weight[:, None], design * weight[:, None])
-        lengths = np.linalg.norm(steps, axis=0) + 1e-300
-        pulls = (spectra * weight) @ steps / lengths
-        level = ndimage.uniform_filter1d(np.abs(spectra[0]), 9)[onsets]
-        clear = (np.abs(pulls) > _MISFIT_DEVIATIONS * errors[:, None]) & (
-            np.abs(pulls) / lengths > _MISFIT_SHARE * level
-        )
-        # An edge that was left out is a rise in the mean, with a dip before it that the fit makes up.
-        evidence = np.sum(pulls**2, axis=0) * np.where(pulls[0] > 0, 1, 0.25)
-        best = int(evidence.argmax()) if len(onsets) else 0
-        return float(self.energies[onsets[best]]) if clear[:, best : best + 1].any() else None
-
-
-def _outside(columns: Array, others: Array) -> Array:
-    directions, sizes, _ = np.linalg.svd(
-        others / (np.linalg.norm(others, axis=0) + 1e-300), full_matrices=False
-    )
-    directions = directions[:, sizes > 1e-9 * sizes.max()]
-    return columns - directions @ (directions.T @ columns)
-
-
-def resampled_spread(losses: Array, spectrum: Array, step: float, channels: int) -> Array:
-    """A low-loss spectrum on steps of `step` eV about no loss, with its sum kept."""
-    width = losses[1] - losses[0]
-    running = np.interp(
-        (np.arange(-channels, channels + 2) - 0.5) * step,
-        np.r_[losses - width / 2, losses[-1] + width / 2],
-        np.r_[0, np.cumsum(spectrum)],
-    )
-    return np.diff(running)
+    def misfit(self, left: Array) -> float:
+        """The weighted sum of squares of what a fit leaves of the single scattering."""
+        return float(np.sum((self._summed(left) * self._trust) ** 2))

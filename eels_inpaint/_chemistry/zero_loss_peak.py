@@ -7,8 +7,8 @@ from scipy import ndimage
 
 from .._support.types import Array
 
-NEAR_ZERO = 10.0  # eV. A calibration is seldom further off
-_FARTHEST = 30.0  # eV, if next to nothing comes before the peak
+_NEAR_ZERO = 10.0  # eV. A calibration is seldom further off
+FARTHEST_PEAK = 30.0  # eV, if next to nothing comes before the peak
 _RISEN = 0.05  # of the highest channel, which may be a plasmon's
 _EMPTY = 0.01  # of the peak
 _OVER_MEDIAN = 2.0
@@ -39,8 +39,8 @@ def zero_loss_peak(mean: Array, energies: Array, surely_eels: bool) -> Peak | No
     peak = first_peak(mean)
     if peak is None or mean[peak.top] < _OVER_MEDIAN * np.median(np.abs(mean)):
         return None
-    near = abs(energies[peak.top]) <= NEAR_ZERO and energies[0] < 0
-    alone = abs(energies[peak.top]) <= _FARTHEST and abs(mean[0]) < _EMPTY * mean[peak.top]
+    near = abs(energies[peak.top]) <= _NEAR_ZERO and energies[0] < 0
+    alone = abs(energies[peak.top]) <= FARTHEST_PEAK and abs(mean[0]) < _EMPTY * mean[peak.top]
     return peak if near or (alone and surely_eels) else None
 
 

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,14 @@ from .._reading.template import index_axis
 from .._support.estimate import Estimate
 from .._support.summaries import as_html, as_text
 from .._views.contents import Contents
-from .._views.cross_sections import find_table
-from .._views.elements import ElementMaps, element_maps
+from .._views.core_loss import CoreLoss, core_loss
+from .._views.cross_sections import Table, microscope
+from .._views.edges import Edges
+from .._views.element_maps import ElementMaps
+from .._views.elements import Choices, element_maps
 from .._views.expansion import by_bands, expand, require_room
 from .._views.instrument import Instrument
-from .._views.low_loss import scattering as scattering_of
-from .._views.low_loss import thickness_map
+from .._views.low_loss import Scattering, peak_of, scattering, thickness_map
 from .._views.maps import window_map
 from .._views.windows import region_weights
 from . import record
@@ -108,6 +111,10 @@ class Fit:
         """
         return window_map(self._contents, window, background)
 
+    def edges(self) -> Edges:
+        """The edges that the spectra show in any part of the map, and how far the energy axis is off."""
+        return Edges(self._core_loss)
+
     def elements(
         self,
         elements: str | Sequence[str] | None = None,
@@ -117,52 +124,57 @@ class Fit:
         collection_angle: float | None = None,
         low_loss: "Fit | bool | None" = None,
         signal_range: Any = None,
-        fine_structure_width: float = 30.0,
+        fine_structure_width: float | None = None,
         GOS: str | None = None,
         gos_file_path: str | os.PathLike[str] | None = None,
     ) -> ElementMaps:
         """Each element's map and atomic per cent, from a fit of its EELS edges.
 
-        Cross-sections add a systematic error, which the error bars leave out.
-
         Parameters
         ----------
         elements : list of symbols, optional
-            By default, those of ``metadata.Sample.elements``. List all that have an edge in the range.
+            By default, those of ``metadata.Sample.elements``, or else those of `edges`. An edge that is seen
+            but not listed is still modelled.
         beam_energy, convergence_angle, collection_angle : float, optional
-            In keV and mrad. By default, those of the metadata.
+            In keV, and as semi-angles in mrad. By default, those of the metadata.
         low_loss : Fit or False, optional
-            To allow for plural scattering. By default, the low-loss signal that was fitted with this one.
+            To allow for plural scattering. By default, the low-loss signal that was fitted with this one, or
+            the spectra's own low loss.
         signal_range : (start, stop) or SpanROI, optional
             The energies to fit. By default, from well before the first edge to well after the last.
-        fine_structure_width : float
-            The eV after each onset in which the spectrum may have any shape.
+        fine_structure_width : float, optional
+            The eV after each onset in which the spectrum may have any shape. By default, the result is the
+            mean over a few widths from 45 to 100 eV.
         GOS : {"hydrogenic", "dft", "dirac", "Hartree-Slater"}, optional
-            exspy's cross-sections. By default, tabulated ones that are on this machine, or else hydrogenic.
+            exspy's cross-sections, some of which it downloads. By default, ours are calculated.
         gos_file_path : path, optional
             A .gosh file of them.
         """
-        scattering = {} if low_loss is False else self._contents.scattering
-        if isinstance(low_loss, Fit):
-            require_shape(low_loss._contents.template.grid, self._contents.template.grid, "The low-loss fit")
-            scattering = scattering_of(low_loss._contents)
-        elif low_loss is not None and low_loss is not False:
-            raise TypeError(
-                f"`low_loss` is the `Fit` of the low-loss signal, or False; not {type(low_loss).__name__}."
-            )
+        spectra, contents = self._core_loss, self._contents
         given = {
             "beam_energy": beam_energy,
             "convergence_angle": convergence_angle,
             "collection_angle": collection_angle,
         }
-        return element_maps(
-            self._contents,
-            elements,
-            given,
-            find_table(GOS, gos_file_path),
-            scattering,
-            signal_range,
-            fine_structure_width,
+        table = Table.named(GOS, gos_file_path, microscope(contents.template.source.metadata, given))
+        choices = Choices(elements, table, self._scattering(low_loss), signal_range, fine_structure_width)
+        return element_maps(contents, spectra, choices)
+
+    @cached_property
+    def _core_loss(self) -> CoreLoss:
+        return core_loss(self._contents)
+
+    def _scattering(self, low_loss: "Fit | bool | None") -> Scattering:
+        contents = self._contents
+        if isinstance(low_loss, Fit):
+            require_shape(low_loss._contents.template.grid, contents.template.grid, "The low-loss fit")
+            return scattering(low_loss._contents)
+        if low_loss is None:
+            return contents.scattering or (scattering(contents) if peak_of(contents) else {})
+        if low_loss is False:
+            return {}
+        raise TypeError(
+            f"`low_loss` is the `Fit` of the low-loss signal, or False; not {type(low_loss).__name__}."
         )
 
     def thickness(self) -> Estimate:
@@ -187,7 +199,7 @@ class Fit:
 
         std = None
         if self.has_errors:
-            deviations = mean_deviations(self._with_errors(), (1, *template.grid)[-2:], shares)
+            deviations = mean_deviations(self._with_errors(), template.plane, shares)
             std = as_spectrum(deviations, "mean spectrum standard deviation")
         return Estimate(as_spectrum(contents.cube.means(shares[None])[0], "mean spectrum"), std)
 
@@ -197,7 +209,7 @@ class Fit:
         The spread of any analysis over some 20 draws, each with its own `random_state`, is its error bar.
         """
         contents, template = self._contents, self._contents.template
-        factors = drawn(self._with_errors(), (1, *template.grid)[-2:], np.random.default_rng(random_state))
+        factors = drawn(self._with_errors(), template.plane, np.random.default_rng(random_state))
         cube = expand(factors, template.grid, contents.dtype, self._is_lazy(lazy))
         return template.cube_signal(cube, template.full_type, title="draw")
 

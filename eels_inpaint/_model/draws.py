@@ -130,15 +130,33 @@ def _spectra_errors(errors: ErrorModel, rng: np.random.Generator) -> Array:
     return deviations * np.array([blur.field(rng) for blur in blurs])
 
 
-def mean_deviations(factors: Factors, shape: tuple[int, ...], weights: Array) -> Array:
-    """Those of the spectrum `weights @ cube`, in each channel."""
-    errors = factors.errors
+def mean_deviations(factors: Factors, shape: tuple[int, ...], shares: Array) -> Array:
+    """Those of the spectrum `shares @ cube`, in each channel."""
+    errors, spectra = factors.errors, factors.spectra[1:]
     assert errors is not None
-    variance = (
-        weights @ factors.coefficients
-    ) ** 2 @ errors.spectra_variance() + errors.unresolved_variance()
-    for blur, amplitudes, columns in _sources(errors.maps, shape) if errors.maps is not None else ():
-        on_white = np.array([blur.transposed(weights * column) for column in amplitudes.T])
-        spectra = factors.spectra[1:][columns]
-        variance += np.sum(spectra * (on_white @ on_white.T @ spectra), axis=0)
-    return np.sqrt(variance)
+    variance = (shares @ factors.coefficients) ** 2 @ errors.spectra_variance() + errors.unresolved_variance()
+    return np.sqrt(variance + np.sum(spectra * (_of_mean_maps(factors, shape, shares) @ spectra), axis=0))
+
+
+def mean_covariance(factors: Factors, shape: tuple[int, ...], shares: Array, weights: Array) -> Array:
+    """That between the sums `weights @ spectrum` of the same spectrum."""
+    errors, loadings = factors.errors, weights @ factors.spectra[1:].T
+    assert errors is not None
+    noise, hidden = errors.between_sums(weights)
+    noise *= (shares @ factors.coefficients) ** 2 @ (1 / errors.support)
+    # Components too weak to be found average out over the whole field.
+    sizes, directions = np.linalg.eigh(hidden * (1 - 1 / (len(shares) * shares @ shares)))
+    return (
+        noise
+        + directions * sizes.clip(0) @ directions.T
+        + loadings @ _of_mean_maps(factors, shape, shares) @ loadings.T
+    )
+
+
+def _of_mean_maps(factors: Factors, shape: tuple[int, ...], shares: Array) -> Array:
+    """The covariance of the components' means over a region."""
+    covariance, maps = np.zeros((len(factors.spectra) - 1,) * 2), factors.errors and factors.errors.maps
+    for blur, amplitudes, columns in _sources(maps, shape) if maps else ():
+        on_white = np.array([blur.transposed(shares * column) for column in amplitudes.T])
+        covariance[columns, columns] += on_white @ on_white.T
+    return covariance

@@ -28,6 +28,11 @@ class ErrorModel:
         """What components too weak to be found add in each channel, alike at every pixel."""
         return 0.0 if self.unresolved is None else self.unresolved.variance(len(self.scale)) * self.scale**2
 
+    def between_sums(self, weights: Array) -> tuple[Array, Array]:
+        """The covariance of weighted sums of channels: by a spectrum's noise, and by weak components."""
+        noise = noise_covariance(weights * self.noise_std, self.correlation)
+        return noise, 0 * noise if self.unresolved is None else self.unresolved.between(weights * self.scale)
+
     def spectra_variance(self) -> Array:
         """That of the mean and the component spectra, in each channel."""
         return self.noise_share * self.noise_std**2 / self.support[:, None]
@@ -107,12 +112,7 @@ class Factors:
         """
         assert self.errors is not None
         errors, loadings = self.errors, weights @ self.spectra[1:].T
-        noise = noise_covariance(weights * errors.noise_std, errors.correlation)
-        hidden = (
-            np.zeros_like(noise)
-            if errors.unresolved is None
-            else errors.unresolved.between(weights * errors.scale)
-        )
+        noise, hidden = errors.between_sums(weights)
 
         def of(block: slice) -> Array:
             shares = mixing(block)

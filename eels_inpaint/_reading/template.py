@@ -33,6 +33,11 @@ class Template:
         return tuple(len(axis_values(axis)) for axis in self.axes)
 
     @property
+    def plane(self) -> tuple[int, ...]:
+        """The grid as (ny, nx), for a line scan too."""
+        return (1, *self.grid)[-2:]
+
+    @property
     def energies(self) -> Array:
         return np.zeros(1) if self.energy is None else axis_values(self.energy)
 

@@ -30,3 +30,10 @@ class Contents:
     def mean_spectrum(self) -> Array:
         pixels = int(np.prod(self.template.grid))
         return self.cube.means(np.full((1, pixels), 1 / pixels))[0]
+
+    @property
+    def channel_width(self) -> float:
+        """In eV, if the values are counts; 1 if they are densities, which HyperSpy calls unbinned."""
+        energies = self.template.energy_losses
+        binned = (self.template.energy or {}).get("is_binned", True)
+        return float(energies[1] - energies[0]) if binned and energies is not None else 1.0

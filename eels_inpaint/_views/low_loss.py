@@ -4,6 +4,7 @@ It is kept as a dictionary of arrays, which a fit's file stores as it is. Files 
 `thickness`, `thickness_std`, `nodes`, `spectra` and `losses`.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -77,7 +78,7 @@ def scattering(contents: Contents) -> Scattering:
         "nodes": nodes,
         "spectra": contents.cube.means(fitting) - dark * fitting.sum(axis=1, keepdims=True),
         "losses": energies - centre,
-        "beam": sums[:, 0] * (1 if (contents.template.energy or {}).get("is_binned", True) else step),
+        "beam": sums[:, 0] * step / contents.channel_width,
         "exposure": np.array([exposure(contents.template.source.metadata)]),
         "doubts": np.array(
             [
@@ -154,7 +155,7 @@ def single_scattering(scattering: Scattering) -> tuple[list[SingleScattering], A
     return singles, mixing
 
 
-def past_the_range(scattering: Scattering, singles: list[SingleScattering]) -> Array:
+def past_the_range(scattering: Scattering, singles: Sequence[SingleScattering]) -> Array:
     """What each pixel's log-ratio lacks, because the spectra end."""
     lacking = [-np.log(single.kernel(single.step, len(single.chances), 1).sum()) for single in singles]
     return np.interp(scattering["thickness"], scattering["nodes"], lacking)
@@ -165,3 +166,18 @@ def thickness_map(contents: Contents) -> Estimate:
     lacking = past_the_range(own, single_scattering(own)[0])
     std = np.hypot(own["thickness_std"], _TAIL_ERROR * lacking) if "thickness_std" in own else None
     return as_estimate(contents, (own["thickness"] + lacking, std), "thickness", {}, "t/λ")
+
+
+def beam(
+    contents: Contents, scattering: Scattering, singles: Sequence[SingleScattering | None]
+) -> Array | None:
+    """Each pixel's count of incident electrons in the exposure of `contents`, if that is known."""
+    if "beam" not in scattering:
+        return None
+    ratio = (
+        exposure(contents.template.source.metadata) / scattering["exposure"][0]
+        if peak_of(contents) is None
+        else 1
+    )
+    lacking = past_the_range(scattering, [single for single in singles if single is not None])
+    return ratio * scattering["beam"] * np.exp(lacking) if np.isfinite(ratio) else None

@@ -124,4 +124,12 @@ def above_background(
             "off the edge; or, if the background is already removed, leave `background` out.",
             ReconstructionWarning,
         )
+    far = np.abs(energies) >= np.quantile(np.abs(energies), 0.9)
+    if second > 0 > min(sums(np.array([window, far + 0.02 * far.sum() * halves[1]])).mean(axis=0)):
+        warn(
+            "The spectra fall below zero after the background window, which no power law does, so the map is "
+            "biased. Too much dark current was probably subtracted: add it back, or give two background "
+            "windows for a line.",
+            ReconstructionWarning,
+        )
     return above_power_law(energies, window, background, sums)

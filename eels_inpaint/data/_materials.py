@@ -1,10 +1,12 @@
 """The built-in sample: cells and a fibre in resin, with calcified grains."""
 
 import numpy as np
-from exspy.components import EELSCLEdge
 from scipy import special
 
+from .._chemistry.bethe import Microscope
+from .._chemistry.shells import cross_section
 from .._support.types import Array
+from .._views.edge_table import shells_of
 
 NAMES = ("resin", "cell", "fibre", "calcification")
 ENERGY_RANGE = (200.0, 700.0)
@@ -56,16 +58,19 @@ def spectra(energy: Array) -> Array:
 
 
 def calculated_spectra(energy: Array) -> Array:
-    """The same, from `ATOMS` and hydrogenic cross-sections, with fine structure that differs by material."""
+    """The same, from `ATOMS` and calculated cross-sections, with fine structure that differs by material."""
     material = np.arange(len(NAMES))[:, None]
     edges = np.zeros((len(NAMES), len(energy)))
     for element, atoms in ATOMS.items():
-        edge = EELSCLEdge(f"{element}_{'L3' if element == 'Ca' else 'K'}", GOS="hydrogenic")
-        edge.set_microscope_parameters(*MICROSCOPE.values(), energy[1] - energy[0])
-        above = energy - edge.onset_energy.value
-        peaks = (1 + 0.3 * material) * np.exp(-0.5 * ((above - 2 - material) / 1.2) ** 2)
-        peaks += 0.6 * np.exp(-0.5 * ((above - 10 - 1.5 * material) / 4) ** 2)
-        edges += np.array(atoms)[:, None] * edge.function(energy) * (1 + peaks)
+        shells = [shell for shell in shells_of(element) if ENERGY_RANGE[0] < shell.onset < ENERGY_RANGE[1]]
+        edge = np.sum(
+            [cross_section(shell, energy, Microscope(**MICROSCOPE)) for shell in shells], axis=(0, 1)
+        )
+        above = energy - shells[0].onset
+        peaks = (0.6 + 0.3 * material) * np.exp(-0.5 * ((above - 2 - material) / 1.2) ** 2) * edge
+        near = edge * (np.abs(above - 5) < 5)
+        peaks -= peaks.sum(axis=1, keepdims=True) * near / (near.sum() or 1)  # bonding only moves counts
+        edges += np.array(atoms)[:, None] * (edge + peaks)
     heights, exponents = np.array([[0.50, 0.66, 0.58, 0.95], [3.4, 3.1, 3.6, 2.9]])[..., None]
     return heights * (energy / ENERGY_RANGE[0]) ** -exponents + 0.6 * edges / (edges.max() or 1)
 

@@ -60,7 +60,7 @@ def residuals(result: Any, measured: Any = None) -> Figure:
 def report(measured: Any, result: Any, *, window: tuple[float, float] | None = None) -> Figure:
     """One page: before and after, residuals, eigenvalues and convergence.
 
-    For a fit, also its uncertainty, the elements that its metadata name, and what the instrument did.
+    For a fit, also its uncertainty, its elements, and what the instrument did.
     """
     record = _record(result)
     strips = _strips(result, window) if isinstance(result, Fit) else []
@@ -92,7 +92,7 @@ def _strips(fit: Fit, window: Any) -> list[Callable[[Any], None]]:
     # Without the microscope's parameters, or for EDS, there are none to show.
     with suppress(ValueError), collecting():
         elements = fit.elements()
-        doubt = " (the model fits badly)" * any("badly" in text for text in elements.warnings)
+        doubt = " (in doubt)" * bool(elements.warnings)
         maps += [(amount.value, name + doubt, "viridis") for name, amount in elements.amounts.items()]
 
     def draw_row(figure: Any, row: list[Any]) -> None:

@@ -1,6 +1,5 @@
 """Maps and spectra with their errors."""
 
-import textwrap
 from typing import Any
 
 import numpy as np
@@ -42,7 +41,9 @@ def draw_estimate(axes: Any, estimate: Any, title: str) -> None:
             draw_signal(ax, signal, name, cmap)
 
 
-def draw_signal(ax: Any, signal: Any, title: str, cmap: str) -> None:
+def draw_signal(
+    ax: Any, signal: Any, title: str, cmap: str, scale: tuple[float, float] | None = None
+) -> None:
     label = _draw.plain(signal.metadata.get_item("Signal.quantity", "Intensity"))
     _draw.draw_map(
         ax,
@@ -51,6 +52,7 @@ def draw_signal(ax: Any, signal: Any, title: str, cmap: str) -> None:
         title,
         label=label,
         cmap=cmap,
+        scale=scale,
     )
 
 
@@ -83,22 +85,6 @@ def _title(signal: Any, number: int = 0) -> str:
     start, stop = np.reshape(made.window, (-1, 2))[number]
     above = "" if made.background_model == "none" else f", above a {made.background_model}"
     return _draw.plain(f"{start:g} to {stop:g} {made.units}".strip() + above)
-
-
-def elements_figure(maps: Any) -> Figure:
-    rows = 2 + (next(iter(maps.percent.values())).std is not None)
-    figure = _draw.new_figure(max(3.9 * len(maps.amounts), 5.5), 2.9 * rows + 0.5)
-    for column, (name, amount) in zip(
-        figure.subplots(rows, len(maps.amounts), squeeze=False).T, maps.amounts.items(), strict=True
-    ):
-        draw_signal(column[0], amount.value, f"{name}: amount", "viridis")
-        draw_signal(column[1], maps.percent[name].value, f"{name}: atomic per cent", "cividis")
-        if rows > 2:
-            draw_signal(column[2], maps.percent[name].std, "Its standard deviation", "magma")
-    notes = (amount.value.metadata.Map.note, *maps.warnings)
-    width = int(17 * figure.get_figwidth())
-    figure.supxlabel("\n".join(textwrap.fill(note.replace("`", ""), width) for note in notes), fontsize=8)
-    return figure
 
 
 def measured_and_mapped(measured: Any, estimate: Any, title: str) -> Figure:

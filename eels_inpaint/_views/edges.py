@@ -1,0 +1,120 @@
+"""The edges that a fit's spectra show."""
+
+from collections.abc import Collection
+from typing import TYPE_CHECKING, NamedTuple
+
+from .._chemistry.identification import Named, Reading, identify
+from .._support.summaries import as_html, as_text
+from .core_loss import CoreLoss
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_FAR_OFF, _FAR_OFF_SHARE = 10.0, 0.02  # eV, and of the energy
+
+
+class Edge(NamedTuple):
+    """An edge that the data show.
+
+    Attributes
+    ----------
+    element, shell : str
+        Such as "Ti" and "L3".
+    onset : float
+        In eV, on the data's axis.
+    significance : float
+        In deviations, in the part of the map that shows it best.
+    """
+
+    element: str
+    shell: str
+    onset: float
+    significance: float
+
+
+class Edges(list[Edge]):
+    """The result of `Fit.edges`: a list in rising energy, which prints as a table.
+
+    Attributes
+    ----------
+    offset, scale : float
+        An onset that is tabulated at E eV lies at ``offset + scale * E`` on the data's axis.
+    notes : tuple of str
+        What else was seen, and which names are in doubt.
+    """
+
+    def __init__(self, spectra: CoreLoss) -> None:
+        reading = identify(spectra.sightings)
+        super().__init__(
+            Edge(shell.element, shell.name, onset, significance)
+            for shell, onset, significance, _ in reading.edges
+            if shell is not None
+        )
+        self.offset, self.scale = reading.offset, reading.scale
+        self.notes = (*doubts(reading), *unnamed(reading))
+        self._spectra, self._axis = spectra, axis_note(reading)
+
+    def plot(self) -> "Figure":
+        """Mark them on the mean spectrum, and on those of the parts of the map that differ most."""
+        from ..plotting._chemistry import edges_figure
+
+        return edges_figure(self)
+
+    def _summary(self) -> tuple[str, list[tuple[str, str]]]:
+        rows = [
+            (f"{e.element} {e.shell}", f"at {e.onset:.1f} eV, {e.significance:.0f} deviations") for e in self
+        ]
+        rows += [("energy axis", self._axis)] * bool(self)
+        return "Edges" if self else "No edge was found", rows + [("note", text) for text in self.notes]
+
+    def __repr__(self) -> str:
+        return as_text(*self._summary())
+
+    def _repr_html_(self) -> str:
+        return as_html(*self._summary())
+
+
+def _shifts(reading: Reading) -> list[tuple[float, float]]:
+    """At the first and the last edge: the tabulated onset, and how far the axis is off there."""
+    onsets = sorted(edge.shell.onset for edge in reading.edges if edge.shell)
+    return [
+        (onset, reading.offset + (reading.scale - 1) * onset) for onset in sorted({*onsets[:1], *onsets[-1:]})
+    ]
+
+
+def axis_note(reading: Reading) -> str:
+    if not _shifts(reading):
+        return "taken as it is, since no edge was named"
+    return f"off by {_shifts_in_words(reading)}, which is allowed for"
+
+
+def _shifts_in_words(reading: Reading) -> str:
+    return " and ".join(f"{round(shift):+d} eV at {onset:g} eV" for onset, shift in _shifts(reading))
+
+
+def doubts(reading: Reading, given: Collection[str] = ()) -> list[str]:
+    """Why an element may have the wrong name. Once elements are `given`, only they matter."""
+    texts = [
+        f"The edge at {onset:.0f} eV was taken for {shell.element} {shell.name}, but may be {rival.element} "
+        f"{rival.name}. List the elements to settle it."
+        for shell, onset, _, rival in reading.edges
+        if shell
+        and rival
+        and shell.major
+        and shell.element not in given
+        and (not given or rival.element in given)
+    ]
+    if any(abs(shift) > _FAR_OFF + _FAR_OFF_SHARE * onset for onset, shift in _shifts(reading)):
+        texts.append(
+            f"The edges match these elements only if the energy axis is off by {_shifts_in_words(reading)}. "
+            "Check its calibration, and the names."
+        )
+    return texts
+
+
+def unnamed(reading: Reading) -> list[str]:
+    unknown: list[Named] = [edge for edge in reading.edges if edge.shell is None]
+    return [f"An edge at {edge.onset:.0f} eV matches no element." for edge in unknown] + [
+        f"The small step at {onset:.0f} eV looks like one in the detector's gain."
+        for onset in reading.gain_steps
+    ]

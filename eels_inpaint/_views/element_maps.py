@@ -1,0 +1,191 @@
+"""The result of `Fit.elements`."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._support.estimate import Estimate
+from .._support.summaries import as_html, as_text
+from .._support.types import Array
+from .._writing.export import save_named
+from .composition import Composition, Quantified
+from .maps import as_estimate, deviations
+from .windows import region_weights
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+SYSTEMATIC = "The error maps are statistical. `composition` gives the systematic error too."
+_SQUARE_NANOMETRE = 1e10  # barns
+
+
+@dataclass(frozen=True)
+class Source:
+    """What the maps are made from."""
+
+    quantified: Quantified
+    edges: dict[str, str]  # of each element, in words
+    settings: dict[str, Any]  # for `metadata.Map`
+    beam: Array | None  # each pixel's count of incident electrons, in the core loss's units
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True, repr=False)
+class ElementMaps:
+    """The result of `Fit.elements`. The settings are in each map's ``metadata.Map``.
+
+    Attributes
+    ----------
+    amounts : dict of Estimate
+        By symbol: an edge's counts over its cross-section. That is proportional to the atoms in each area.
+    percent : dict of Estimate
+        Atomic per cent among the elements that were detected; NaN where a pixel holds none of them.
+    warnings : tuple of str
+    areal_density : dict of Estimate
+        Atoms per nm². It is empty unless there is a low loss, and both exposures are known.
+    """
+
+    amounts: dict[str, Estimate]
+    percent: dict[str, Estimate]
+    warnings: tuple[str, ...]
+    areal_density: dict[str, Estimate] = field(default_factory=dict)
+    _source: Source | None = None
+
+    @property
+    def not_detected(self) -> dict[str, float]:
+        """The listed elements whose edge is not seen, each with its detection limit in atomic per cent."""
+        return dict(self._overall.not_detected)
+
+    def composition(self, region: Any = None) -> Composition:
+        """Each element's atomic per cent, its statistical error and its systematic error.
+
+        Parameters
+        ----------
+        region : ROI or boolean map, optional
+            By default, the whole field. Its atoms are counted together, so thick parts weigh more.
+        """
+        return self._made_from.quantified.of_region(self._shares(region))
+
+    def calibrated(self, region: Any, atoms: Mapping[str, float]) -> "ElementMaps":
+        """These maps, scaled so that a region of known composition, such as a substrate, has that.
+
+        Parameters
+        ----------
+        region : ROI, boolean map or None
+        atoms : dict
+            Its numbers of atoms, such as ``{"Ti": 1, "O": 3}``. Other elements keep their errors.
+        """
+        source = self._made_from
+        detected = source.quantified.detected.rows
+        counts = atoms.values() if isinstance(atoms, Mapping) else ()
+        if len(counts) < 2 or not all(
+            isinstance(n, int | float | np.number) and 0 < n < np.inf for n in counts
+        ):
+            raise ValueError(
+                f"Give the positive numbers of two or more atoms, such as {{'Ti': 1, 'O': 3}}; not {atoms!r}."
+            )
+        if unknown := [str(name) for name in atoms if name not in detected]:
+            raise ValueError(
+                f"These maps have detected {', '.join(detected) or 'nothing'}, and not {', '.join(unknown)}."
+            )
+        formula = " ".join(f"{name} {count:g}" for name, count in atoms.items())
+        quantified = source.quantified.calibrated(self._shares(region), dict(atoms))
+        return maps_of(
+            replace(source, quantified=quantified, settings=source.settings | {"calibrated_by": formula}),
+            self.warnings,
+        )
+
+    def plot(self) -> "Figure":
+        """Show each element's amount and atomic per cent, and the error of that."""
+        from ..plotting._chemistry import elements_figure
+
+        return elements_figure(self)
+
+    def plot_model(self, region: Any = None) -> "Figure":
+        """Show a region's spectrum, its background, each edge, and what the model leaves."""
+        from ..plotting._chemistry import model_figure
+
+        quantified = self._made_from.quantified
+        return model_figure(
+            quantified.detected if quantified.detected.rows else quantified.absent, self._shares(region)
+        )
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> list[Path]:
+        """Write NAME_C, NAME_C_percent, any NAME_C_density and their _std for each element; return the paths.
+
+        The suffix of `path` gives the format: .hspy (the default), .zspy or .tif. A .png is one picture.
+        """
+        return save_named(self, self._parts(), path, overwrite)
+
+    @property
+    def _made_from(self) -> Source:
+        if self._source is None:
+            raise ValueError("These maps were not made by `Fit.elements`, so they have no model.")
+        return self._source
+
+    @cached_property
+    def _overall(self) -> Composition:
+        return self.composition()
+
+    def _shares(self, region: Any) -> Array:
+        return region_weights(self._made_from.quantified.detected.contents.template, region)
+
+    def _parts(self) -> dict[str, Estimate]:
+        percent = {f"{name}_percent": maps for name, maps in self.percent.items()}
+        return self.amounts | percent | {f"{name}_density": maps for name, maps in self.areal_density.items()}
+
+    def _findings(self) -> list[tuple[str, str]]:
+        source = self._made_from
+        rows = [(name, f"{text} ({source.edges[name]})") for name, text in self._overall._summary()[1]]
+        notes, settings = list(source.notes), source.settings
+        if (blank := np.isnan(source.quantified.total).mean()) and source.quantified.detected.rows:
+            notes.append(
+                f"The per cent is blank (NaN) in {max(blank, 0.01):.0%} of the map, which holds too little "
+                "of these elements."
+            )
+        rows += [("calibrated by", settings["calibrated_by"])] if "calibrated_by" in settings else []
+        return [*rows, ("energy axis", settings["energy_axis"]), *(("note", text) for text in notes)]
+
+    def _summary(self) -> tuple[str, list[tuple[str, str]]]:
+        warnings = [("warning", text) for text in self.warnings]
+        if self._source is None:
+            return f"Maps of {', '.join(self.amounts)}", warnings
+        settings = self._source.settings
+        heading = f"Composition of the whole field, by {settings['cross_sections']} cross-sections"
+        return heading + ", with plural scattering" * settings[
+            "plural_scattering"
+        ], self._findings() + warnings
+
+    def __repr__(self) -> str:
+        return as_text(*self._summary())
+
+    def _repr_html_(self) -> str:
+        return as_html(*self._summary())
+
+
+def maps_of(source: Source, warnings: tuple[str, ...]) -> ElementMaps:
+    quantified, contents = source.quantified, source.quantified.detected.contents
+    amounts, percent, density = {}, {}, {}
+    for name in quantified.names:
+        about = source.settings | {
+            "element": name,
+            "edge": source.edges[name],
+            "detected": name in quantified.detected.rows,
+            "note": SYSTEMATIC,
+        }
+        amount, mixture = quantified.amount(name)
+        error = deviations(contents, mixture)
+        amounts[name] = as_estimate(contents, (amount, error), name, about, "Amount (counts / barn)")
+        share, mixture = quantified.percent(name)
+        percent[name] = as_estimate(
+            contents, (share, deviations(contents, mixture)), name, about, "Atomic per cent"
+        )
+        if source.beam is not None:
+            pair = [None if own is None else _SQUARE_NANOMETRE * own / source.beam for own in (amount, error)]
+            density[name] = as_estimate(contents, (pair[0], pair[1]), name, about, "Atoms per nm²")
+    return ElementMaps(amounts, percent, warnings, density, source)
