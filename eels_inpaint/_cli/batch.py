@@ -86,6 +86,8 @@ def run_batch(
         click.echo(f"[{len(rows)}/{len(sources)}] {name}: {row['status']}{why}")
         if row["status"] == "failed":
             click.echo(f"error: {name}: {row['message']}", err=True)
+        for line in filter(None, row.get("composition", "").split(" | ")):
+            click.echo(f"  {line}")
         for note in filter(None, row.get("warnings", "").split(" | ")):
             click.echo(f"  warning: {note}")
 

@@ -89,7 +89,7 @@ def reconstruct(**settings: Any) -> None:
 
 @main.command("map")
 @flags.batch("tif", "hspy", "png")
-@click.option("--elements", metavar="C,N,O", help="All that have an edge in the range. [from the metadata]")
+@click.option("--elements", metavar="C,N,O", help="Those to map. [from the metadata, or else found]")
 @flags.microscope
 @click.option(
     "--low-loss",
@@ -99,7 +99,7 @@ def reconstruct(**settings: Any) -> None:
 @click.option(
     "--gos",
     type=click.Choice(["hydrogenic", "dft", "dirac", "Hartree-Slater"], case_sensitive=False),
-    help="exspy's cross-sections. [the best on this machine]",
+    help="exspy's cross-sections. [our own]",
 )
 @click.option("--window", type=flags.SPAN, metavar="START,STOP", help="Map these energies, not elements.")
 @click.option(

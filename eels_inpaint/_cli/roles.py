@@ -9,8 +9,10 @@ _FIXED = {
     "unmix": ("abundances", "endmembers", "residual", "materials"),
 }
 _TAKES = {"unmix": ("reconstructed", "fit"), "map": ("fit",)}  # the results that are inputs to a command
-_ELEMENT_PARTS = ("", "-std", "-percent", "-percent-std")
-_OF_MAPS = re.compile(r"elements|([A-Z][a-z]?(-percent)?|[-+.\de]+to[-+.\de]+)(-std|-figure|-report)?")
+_ELEMENT_PARTS = ("", "-std", "-percent", "-percent-std", "-density", "-density-std")
+_OF_MAPS = re.compile(
+    r"elements|([A-Z][a-z]?(-percent|-density)?|[-+.\de]+to[-+.\de]+)(-std|-figure|-report)?"
+)
 
 
 def is_picture(role: str) -> bool:

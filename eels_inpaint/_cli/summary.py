@@ -23,6 +23,7 @@ _COLUMNS = (
     "warnings",
     "message",
 )
+_WITH_COMPOSITION = (*_COLUMNS, "composition")
 
 
 def write_summary(path: Path, rows: list[Row], protected: set[Path]) -> None:
@@ -42,7 +43,8 @@ def write_summary(path: Path, rows: list[Row], protected: set[Path]) -> None:
             atomic_path(path, overwrite=True) as draft,
             open(draft, "w", newline="", encoding="utf-8-sig", errors="backslashreplace") as file,
         ):
-            writer = csv.DictWriter(file, _COLUMNS, extrasaction="ignore")
+            columns = _WITH_COMPOSITION if any(row.get("composition") for row in table) else _COLUMNS
+            writer = csv.DictWriter(file, columns, extrasaction="ignore")
             writer.writeheader()
             writer.writerows(table)
 
@@ -62,9 +64,12 @@ def _our_rows(path: Path) -> list[Row] | None:
         return []
     try:
         with open(path, newline="", encoding="utf-8-sig") as file:
-            if file.readline(1000).strip() != ",".join(_COLUMNS):
+            if (columns := tuple(file.readline(1000).strip().split(","))) not in (
+                _COLUMNS,
+                _WITH_COMPOSITION,
+            ):
                 return None
-            rows = list(csv.DictReader(file, _COLUMNS, restval=""))
+            rows = list(csv.DictReader(file, columns, restval=""))
     except (UnicodeError, csv.Error):
         return None
     return None if any(None in row for row in rows) else rows

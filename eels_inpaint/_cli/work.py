@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from .. import plotting
+from .._chemistry.zero_loss_peak import FARTHEST_PEAK
 from .._fit.fit import Fit, load_fit
 from .._fit.fit_file import as_signal, holds_fit
 from .._fit.fitting import Request, run
@@ -19,7 +20,7 @@ from .._support.types import Array, Progress, no_progress
 from .._support.warnings import ReconstructionWarning, warn
 from .._views.windows import cropped
 from . import roles
-from .flags import MICROSCOPE, WHERE
+from .flags import MICROSCOPE, WHERE, one_line
 
 Row = dict[str, Any]
 Settings = dict[str, Any]
@@ -135,7 +136,7 @@ def _given(signals: dict[str, Any]) -> dict[str, Callable[[], Any]]:
 
 def _map(source: Path, settings: Settings, progress: Progress) -> Results:
     fit, low_loss, acquisition = _fits_to_map(source, settings, progress)
-    name = roles.map_name(settings)
+    name, row = roles.map_name(settings), _row_of(fit)
     if settings["window"]:
         background = settings["background"]
         whole = fit.map(
@@ -146,7 +147,8 @@ def _map(source: Path, settings: Settings, progress: Progress) -> Results:
     else:
         given = {key: settings[key] for key in MICROSCOPE}
         maps = fit.elements(settings["elements"], low_loss=low_loss, GOS=settings["gos"], **given)
-        estimates = maps.amounts | {f"{symbol}-percent": own for symbol, own in maps.percent.items()}
+        estimates = {role.replace("_", "-"): own for role, own in maps._parts().items()}
+        row["composition"] = " | ".join(f"{label}: {one_line(text)}" for label, text in maps._findings())
         figure = maps.plot
     signals = _given(
         {
@@ -159,7 +161,7 @@ def _map(source: Path, settings: Settings, progress: Progress) -> Results:
         roles.expected("map", settings)[0]: figure,
         f"{name}-report": lambda: plotting.report(acquisition, fit, window=settings["window"]),
     }
-    return Results(_row_of(fit), signals | pictures, tuple(signals))
+    return Results(row, signals | pictures, tuple(signals))
 
 
 def _fits_to_map(
@@ -190,10 +192,13 @@ def _fits_to_map(
 
 
 def _low_loss_in(path: Path) -> Any:
-    for signal in open_together(path):
-        axis = signal.axes_manager.signal_axes[-1].axis
-        if axis.min() < 0 < axis.max():
-            return signal
+    starts = [
+        (signal.axes_manager.signal_axes[-1].axis.min(), signal)
+        for signal in open_together(path)
+        if signal.axes_manager.signal_dimension == 1
+    ]
+    if low := [signal for start, signal in sorted(starts, key=lambda pair: pair[0]) if start < FARTHEST_PEAK]:
+        return low[0]
     raise ValueError(f"{path.name} holds no spectra whose axis includes zero loss. Give another `low_loss`.")
 
 
