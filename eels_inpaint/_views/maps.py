@@ -125,7 +125,7 @@ def above_background(
             ReconstructionWarning,
         )
     far = np.abs(energies) >= np.quantile(np.abs(energies), 0.9)
-    if second > 0 > min(sums(np.array([window, far + 0.02 * far.sum() * halves[1]])).mean(axis=0)):
+    if first + second > 0 > min(sums(np.array([window, far + 0.02 * far.sum() * halves[1]])).mean(axis=0)):
         warn(
             "The spectra fall below zero after the background window, which no power law does, so the map is "
             "biased. Too much dark current was probably subtracted: add it back, or give two background "
