@@ -2,6 +2,7 @@
 
 import copy
 import hashlib
+import math
 import os
 from pathlib import Path
 from typing import Any
@@ -13,18 +14,23 @@ from scipy import sparse
 from .._model.factors import ErrorModel, Factors
 from .._reading import cubes, sampling
 from .._reading.files import close, read_signals
-from .._reading.template import Template, axis_dicts, index_axis
+from .._reading.template import Template, axis_dicts, axis_units, axis_values, index_axis
 from .._solvers.errors import ErrorMaps
 from .._subspace.weak import Unresolved
-from .._support.array_files import existing
-from .._support.limits import require_memory
+from .._support.array_files import existing, reading
+from .._support.limits import MAX_VISITS, require_grid, require_memory
 from .._support.types import Array
 from .._views.contents import Contents
+from .._views.cross_sections import PARAMETERS
 from .._views.expansion import Interpolation
+from .._views.low_loss import exposure
 from .._writing.export import save
 from .record import attach
 
-FORMAT_VERSION = 1
+#: The checksum of format 1 covers the spectra and the arrays. That of format 2 covers the calibration too.
+FORMAT_VERSION = 2
+_MOST_PACKING = 1100  # by gzip. A data set that declares more than that is not in the file
+_MOST_NEIGHBOURS = 100  # of a pixel, in a baseline's matrix
 _ERROR_ARRAYS = ("support", "noise_share", "noise_std", "correlation", "scale")
 
 
@@ -50,7 +56,7 @@ def as_signal(contents: Contents) -> Any:
                 "is_image": template.energy is None,
                 "dtype": contents.dtype.name,
                 "lazy": contents.lazy,
-                "checksum": _checksum(spectra, arrays),
+                "checksum": _checksum(spectra, arrays | _calibration(contents)),
                 "Arrays": arrays,
             }
         }
@@ -106,23 +112,78 @@ def _checksum(spectra: Array, arrays: dict[str, Array]) -> str:
     return digest.hexdigest()
 
 
+def _calibration(contents: Contents) -> dict[str, Array]:
+    """All else on which a view's numbers depend."""
+    template, metadata = contents.template, contents.template.source.metadata
+    axes = [*template.axes, *filter(None, [template.energy])]
+    numbers = [metadata.get_item(key) for key in PARAMETERS.values()] + [exposure(metadata)]
+    values = {
+        "mask": contents.mask,
+        "order": () if contents.order is None else contents.order,
+        "axes": np.concatenate([axis_values(axis) for axis in axes]),
+        "units": list(repr([template.full_type, *map(axis_units, axes)]).encode()),
+        "binned": (template.energy or {}).get("is_binned", True),
+        "microscope": [
+            own if isinstance(own, int | float | np.number) and own == own else -1 for own in numbers
+        ],
+        **{name: np.nan_to_num(contents.record.get(name, ())) for name in ("noise_std", "residual")},
+    }
+    return {f"/{name}": np.ravel(own).astype(float) for name, own in values.items()}
+
+
+def _declared_sizes(file: h5py.File) -> dict[str, tuple[tuple[int, ...], int, int]]:
+    """Each data set's shape, and its bytes in memory and on disk."""
+    sizes = {}
+
+    def note(name: str, item: Any) -> None:
+        if isinstance(item, h5py.Dataset) and item.shape:
+            sizes[name.split("/", 2)[-1]] = (
+                item.shape,
+                math.prod(item.shape) * item.dtype.itemsize,
+                item.id.get_storage_size(),
+            )
+
+    file.visititems(note)
+    return sizes
+
+
+def _require_plausible(sizes: dict[str, tuple[tuple[int, ...], int, int]], name: str) -> None:
+    (rows, channels), grid = sizes["data"][0], sizes["metadata/Fit/_sig_field/data"][0]
+    require_grid(grid, "its map")
+    largest = max(
+        2 * rows * max(math.prod(grid), channels),
+        _MOST_NEIGHBOURS * math.prod(grid),
+        channels**2,
+        2 * MAX_VISITS,
+    )
+    for key, (shape, declared, stored) in sizes.items():
+        if declared > _MOST_PACKING * stored + 2**20 or ("Fit/Arrays" in key and math.prod(shape) > largest):
+            raise ValueError(f"its {key.rpartition('/')[2]} is larger than such a fit can have")
+    require_memory(
+        2.0 * sum(size[1] for size in sizes.values()), f"The fit in {name}", "Open it on a larger machine."
+    )
+
+
 def read_fit(path: str | os.PathLike[str]) -> Contents:
     path = existing(path)
-    signals = read_signals(path, lazy=False) if holds_fit(path) else []
-    if not signals:
+    if not holds_fit(path):
         close(read_signals(path, lazy=True))  # says so if it cannot be read at all
         raise ValueError(
             f"{path.name} is not a saved fit. `Fit.save` writes those; open measured data with "
             "`eels_inpaint.load`, and a reconstructed cube with `hs.load`."
         )
-    version = signals[0].metadata.Fit.get_item("format_version")
+    with reading(path), h5py.File(path, "r") as file:
+        group = next(own for own in file["Experiments"].values() if "metadata/Fit" in own)
+        version = group["metadata/Fit"].attrs.get("format_version")
+        sizes = _declared_sizes(file)
     if isinstance(version, int | np.integer) and version > FORMAT_VERSION:
         raise ValueError(
             f"{path.name} is a fit of format version {version}, and this release reads up to "
             f"{FORMAT_VERSION}. Upgrade eels_inpaint."
         )
     try:
-        return _contents(signals[0])
+        _require_plausible(sizes, path.name)
+        return _contents(read_signals(path, lazy=False)[0])
     except (AttributeError, KeyError, TypeError, ValueError, IndexError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
         raise ValueError(
@@ -142,8 +203,6 @@ def holds_fit(path: Path) -> bool:
 def _contents(signal: Any) -> Contents:
     stored = signal.metadata.Fit
     arrays = stored.Arrays.as_dictionary()
-    if stored.format_version != FORMAT_VERSION or _checksum(signal.data, arrays) != stored.checksum:
-        raise ValueError("its numbers are not those that were saved")
     energy = None if stored.is_image else axis_dicts(signal.axes_manager.signal_axes)[0]
     template = Template(signal, axis_dicts(stored.field.axes_manager.signal_axes), energy).detached()
     template.source.metadata.Signal.signal_type = stored.signal_type
@@ -156,7 +215,7 @@ def _contents(signal: Any) -> Contents:
     def named(prefix: str) -> dict[str, Array]:
         return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
 
-    return Contents(
+    contents = Contents(
         template,
         cube,
         mask,
@@ -168,3 +227,7 @@ def _contents(signal: Any) -> Contents:
         bool(stored.lazy),
         named("scattering_"),
     )
+    checked = {1: arrays, 2: arrays | _calibration(contents)}.get(stored.format_version)
+    if checked is None or _checksum(signal.data, checked) != stored.checksum:
+        raise ValueError("its numbers are not those that were saved")
+    return contents
