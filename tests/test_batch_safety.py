@@ -65,14 +65,14 @@ def test_a_result_that_the_user_has_edited_is_theirs():
 def test_a_run_that_fails_halfway_leaves_the_last_one_whole(monkeypatch):
     run("unmix map.hspy -n 3 -o out")
     names = sorted(set(os.listdir("out")) - {"summary_unmix.csv"})
-    before, write = contents(*names), tasks.write_draft
+    before, write = contents(*names), tasks.write_result
 
-    def failing(signal, draft, path):
+    def failing(signal, draft, path, mark):
         if "residual" in path.name:
             raise OSError("no room")
-        write(signal, draft, path)
+        write(signal, draft, path, mark)
 
-    monkeypatch.setattr(tasks, "write_draft", failing)
+    monkeypatch.setattr(tasks, "write_result", failing)
     run("unmix map.hspy -n 2 -o out", 1)
     assert contents(*names) == before
     assert "skipped" in run("unmix map.hspy -n 3 -o out")
@@ -101,17 +101,17 @@ def test_drafts_of_dead_runs_go_and_those_of_live_ones_stay():
 
 def test_two_batches_into_one_folder_keep_both_results(tmp_path, monkeypatch):
     ei.save(SMALL * 5, "day2/map.hspy")
-    write = tasks.write_draft
+    write = tasks.write_result
 
     def overtaken(*arguments):
         """The other batch, which names its input alike, starts and ends while this one writes."""
-        monkeypatch.setattr(tasks, "write_draft", write)
+        monkeypatch.setattr(tasks, "write_result", write)
         os.chdir("day2")
         run(f"reconstruct map.hspy --ratio 0.4 -m nearest -o {tmp_path / 'out'}")
         os.chdir(tmp_path)
         write(*arguments)
 
-    monkeypatch.setattr(tasks, "write_draft", overtaken)
+    monkeypatch.setattr(tasks, "write_result", overtaken)
     run(f"reconstruct map.hspy {QUICK}")
     second, first = (hs.load(f"out/{row['output']}").data for row in rows())
     np.testing.assert_allclose(second, 5 * first, rtol=1e-5)

@@ -91,7 +91,7 @@ def test_the_command_maps_measured_files_and_saved_fits(fit):
     # Maps of other windows stay, but not those of elements that are no longer listed.
     run("map b.hspy -o out --window 284,320 --background 230,280 --format hspy")
     run("map b.hspy -o out --window 400,430 --background 380,396 --background 440,460 --format png")
-    assert "warning: The model fits badly" in run("map b.hspy -o out --elements C,O")
+    assert "also show Ca L3, N K" in run("map b.hspy -o out --elements C,O")
     carbon = fit.map((284, 320), background=(230, 280))
     np.testing.assert_array_equal(hs.load("out/b_284to320-std.hspy").data, carbon.std.data)
     left = {name for name in os.listdir("out") if name.startswith("b_") and "-std" not in name}

@@ -11,7 +11,7 @@ from prettytable import PrettyTable
 
 from .._fit.job import progress_bar
 from .._reading.formats import require_zarr
-from .._support.atomic import remove_abandoned_drafts, require_writable
+from .._support.atomic import mend_killed_saves, require_writable
 from . import cluster, roles
 from .flags import one_line
 from .inputs import SIDE_FILES, find_inputs, side_files
@@ -92,7 +92,7 @@ def run_batch(
             click.echo(f"  warning: {note}")
 
     saved = False
-    remove_abandoned_drafts(folder)
+    mend_killed_saves(folder)
     try:
         with quiet_libraries():
             for source in sources:
@@ -111,7 +111,7 @@ def run_batch(
             for number, row in _results(list(pending.values()), workers, scheduler):
                 finish(order[number], row)
     finally:
-        remove_abandoned_drafts(folder)  # of workers that died
+        mend_killed_saves(folder)  # of workers that died
         ordered = [rows[source] for source in sources if source in rows]
         summary = folder / f"{_SUMMARIES[command]}.csv"
         try:

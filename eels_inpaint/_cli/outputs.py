@@ -19,7 +19,7 @@ from PIL import Image
 from .. import __version__
 from .._reading.files import close, read_signals
 from .._support.atomic import put_in_place, remove
-from .._writing.exchange import MARK_TAG
+from .._writing.tiff import MARK_TAG
 from .roles import is_picture, is_result
 
 #: The key of the mark in a picture's text. In a signal it is `metadata.Batch`.

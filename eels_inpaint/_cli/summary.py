@@ -4,7 +4,7 @@ import csv
 from pathlib import Path
 
 from .._support.atomic import atomic_path
-from .._writing.exchange import as_text
+from .._writing.spreadsheet import as_text
 from .outputs import folder_lock
 from .tasks import Row
 

@@ -19,8 +19,9 @@ from .._support.atomic import drafts_of, flush
 from .._support.figures import offscreen
 from .._support.types import Progress, no_progress
 from .._support.warnings import collecting
-from .._writing.exchange import require_kind, write_tiff
-from .._writing.saving import write_draft
+from .._writing.export import writing
+from .._writing.table import format_of, require_kind
+from .._writing.tiff import write_tiff
 from ..plotting._draw import DPI
 from .flags import one_line
 from .outputs import PICTURE_MARK, Mark, Outputs, saves_logged
@@ -74,12 +75,13 @@ def _write_results(task: Task, progress: Progress, notes: list[str]) -> Row:
     with drafts_of(paths) as drafts:
         for role, draft, path in zip(outputs.roles, drafts, paths, strict=True):
             mark = outputs.mark | {"role": role, "summary": json.dumps(row)}
-            _write(makers[role](), draft, path, mark | ({"maps": " ".join(maps)} if maps else {}))
+            with writing(path):
+                write_result(makers[role](), draft, path, mark | ({"maps": " ".join(maps)} if maps else {}))
         flush(drafts)
         return row | {"output": outputs.deliver(dict(zip(outputs.roles, drafts, strict=True))).name}
 
 
-def _write(result: Any, draft: Path, path: Path, mark: Mark) -> None:
+def write_result(result: Any, draft: Path, path: Path, mark: Mark) -> None:
     if path.suffix == ".png":
         result.savefig(draft, format="png", dpi=DPI, metadata={PICTURE_MARK: json.dumps(mark)})
     elif path.suffix == ".tif":
@@ -87,4 +89,4 @@ def _write(result: Any, draft: Path, path: Path, mark: Mark) -> None:
         write_tiff(result, draft, json.dumps(mark))
     else:
         result.metadata.add_dictionary({"Batch": mark | {"saves": saves_logged(result)}})
-        write_draft(result, draft, path)
+        format_of(path).write(result, draft)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from .._fit.fit_file import as_signal
 from .._studies.materials import PARTS
+from .._support.estimate import Estimate
 from .._writing.export import files_of, named_paths, save_together
 
 if TYPE_CHECKING:
@@ -24,9 +25,7 @@ def save(panel: "Panel", overwrite: bool) -> None:
         raise ValueError("Give a file name to save to.")
     path = path if path.suffix else path.with_suffix(".hspy")
     # Lazily, so that saving holds no cube.
-    files = {path: fit.signal(lazy=True)}
-    if fit.has_errors:
-        files[path.with_stem(f"{path.stem}_std")] = fit.std(lazy=True)
+    files = files_of({path: Estimate(fit.signal(lazy=True), fit.std(lazy=True) if fit.has_errors else None)})
     if panel.source.saved is None:
         files[path.with_name(f"{path.stem.removesuffix('_reconstructed')}_fit.hspy")] = as_signal(
             fit._contents

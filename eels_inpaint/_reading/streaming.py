@@ -2,7 +2,9 @@
 
 import os
 import sys
+import threading
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
@@ -83,6 +85,27 @@ def on_cluster() -> bool:
         "dask.distributed",
         "distributed",
     )
+
+
+_off_cluster: list[ExitStack] = []
+_switching = threading.Lock()
+
+
+@contextmanager
+def off_the_cluster() -> Iterator[None]:
+    """Compute on this machine. Dask has one setting for all threads, so the last to leave undoes it."""
+    with _switching:
+        stack = _off_cluster[0] if _off_cluster else ExitStack()
+        if on_cluster():
+            stack.enter_context(dask.config.set(scheduler="threads"))
+        _off_cluster.append(stack)
+    try:
+        yield
+    finally:
+        with _switching:
+            _off_cluster.pop()
+            if not _off_cluster:
+                stack.close()
 
 
 def stored_arrays(data: Any) -> Iterator[Any]:

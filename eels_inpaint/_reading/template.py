@@ -10,6 +10,7 @@ from hyperspy.axes import create_axis
 from hyperspy.io import dict2signal
 
 from .._support.types import Array
+from .._support.units import ELECTRONVOLTS, energy_unit
 from .._support.warnings import ReconstructionWarning, warn
 from . import cubes, sampling
 
@@ -46,7 +47,7 @@ class Template:
         """The energies in eV, if these may be EELS spectra. Otherwise 0 is no zero-loss peak."""
         if self.energy is None or self.full_type not in ("", "EELS", "TEM EELS"):
             return None
-        return self.energies * {"meV": 1e-3, "keV": 1e3}.get(axis_units(self.energy), 1.0)
+        return self.energies * ELECTRONVOLTS.get(axis_units(self.energy), 1.0)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -156,7 +157,8 @@ def axis_values(axis: Axis) -> Array:
 
 
 def axis_units(axis: Axis) -> str:
-    return axis["units"] if isinstance(axis.get("units"), str) else ""
+    text = axis["units"] if isinstance(axis.get("units"), str) else ""
+    return energy_unit(text) or text
 
 
 def needs_log_axis(template: Template, spectrum: Array) -> bool:

@@ -18,6 +18,7 @@ import scipy
 from PIL import Image
 
 from . import text_tables
+from .atomic import mend_killed_saves
 from .limits import require_entries
 from .types import Array
 
@@ -34,6 +35,7 @@ _DAMAGE = re.compile(
 
 def existing(path: str | os.PathLike[str]) -> Path:
     path = Path(path).expanduser()
+    mend_killed_saves(path.parent)
     if not path.exists():
         raise FileNotFoundError(f"There is no file {path}.")
     return path

@@ -1,5 +1,6 @@
 """Write files so that each is either whole or absent, and so that several appear together."""
 
+import json
 import os
 import re
 import secrets
@@ -16,7 +17,7 @@ from pathlib import Path
 import psutil
 
 _HOST = f"{zlib.crc32(socket.gethostname().encode()):08x}"
-_DRAFT = re.compile(r"\..*\.(?P<host>[0-9a-f]{8})-(?P<pid>\d{1,9})-[0-9a-f]{8}\.part")
+_DRAFT = re.compile(r"\..*\.(?P<host>[0-9a-f]{8})-(?P<pid>\d{1,9})-[0-9a-f]{8}\.(?P<kind>part|moves)")
 _ABANDONED_AFTER = 24 * 3600  # seconds, for a draft of another machine, whose processes cannot be seen
 _NAME_IN_DRAFT = 50  # characters, so that a long name leaves room for the rest
 
@@ -29,21 +30,24 @@ def atomic_path(path: str | os.PathLike[str], *, overwrite: bool) -> Iterator[Pa
 
 
 @contextmanager
-def atomic_paths(paths: Sequence[Path], *, overwrite: bool) -> Iterator[list[Path]]:
+def atomic_paths(
+    paths: Sequence[Path], *, overwrite: bool, outdated: Sequence[Path] = ()
+) -> Iterator[list[Path]]:
     """The same for files that belong together: none is replaced until all are written."""
-    _require_free(paths, overwrite)
     with drafts_of(paths) as drafts:
+        _require_free([*paths, *outdated], overwrite)
         yield drafts
         flush(drafts)
-        _require_free(paths, overwrite)  # another process may have been quicker
-        put_in_place(dict(zip(paths, drafts, strict=True)))
+        _require_free([*paths, *outdated], overwrite)  # another process may have been quicker
+        put_in_place(dict(zip(paths, drafts, strict=True)), outdated)
 
 
 @contextmanager
 def drafts_of(paths: Sequence[Path]) -> Iterator[list[Path]]:
     """Hidden names beside `paths`. Whatever is still there at the end is removed."""
-    for path in paths:
-        path.parent.mkdir(parents=True, exist_ok=True)
+    for folder in {path.parent for path in paths}:
+        folder.mkdir(parents=True, exist_ok=True)
+        mend_killed_saves(folder)
     drafts = [_draft_of(path) for path in paths]
     try:
         yield drafts
@@ -62,23 +66,43 @@ def flush(drafts: Sequence[Path]) -> None:
 
 def put_in_place(drafts: dict[Path, Path], outdated: Sequence[Path] = ()) -> None:
     """Move each draft to its path, and remove the `outdated` files; or, if any step fails, change nothing."""
-    moves = []
-    for path in (*drafts, *outdated):
-        # One file can replace another in one step. A folder cannot, nor can several files.
-        if path.is_dir() or (path.exists() and len(drafts) + len(outdated) > 1):
-            moves.append((path, path.with_name(f".{path.name[:_NAME_IN_DRAFT]}.{secrets.token_hex(4)}.old")))
-    set_aside = [old for _, old in moves]
-    moves += [(draft, path) for path, draft in drafts.items()]
+    outdated = [path for path in outdated if path.exists()]
+    # One file can replace another in one step. A folder cannot, nor can several files.
+    several = len(drafts) + len(outdated) > 1
+    aside = {
+        path: _draft_of(path).with_suffix(".old")
+        for path in (*drafts, *outdated)
+        if path.is_dir() or (several and path.exists())
+    }
+    moves = [*aside.items(), *((draft, path) for path, draft in drafts.items())]
+    journal = _draft_of(next(iter(drafts))).with_suffix(".moves")
     with uninterrupted():
-        for done, (source, target) in enumerate(moves):
-            try:
-                os.replace(source, target)
-            except OSError:
-                for before, after in reversed(moves[:done]):
-                    os.replace(after, before)
-                raise
-        for old in set_aside:
-            remove(old)
+        try:
+            if len(moves) > 1:
+                names = [{path.name: hidden.name for path, hidden in own.items()} for own in (aside, drafts)]
+                journal.write_text(json.dumps(names))
+                flush([journal])
+            _move_all(moves)
+            for old in aside.values():
+                remove(old)
+        finally:
+            remove(journal)
+
+
+def _move_all(moves: list[tuple[Path, Path]]) -> None:
+    for done, (source, target) in enumerate(moves):
+        try:
+            os.replace(source, target)
+        except OSError as error:
+            for before, after in reversed(moves[:done]):
+                os.replace(after, before)
+            if isinstance(error, PermissionError):
+                name = (target if source.suffix == ".part" else source).name
+                raise PermissionError(
+                    f"{name} cannot be replaced. It may be open, in a lazy signal or in another program. "
+                    "Close it there, or choose another name."
+                ) from error
+            raise
 
 
 @contextmanager
@@ -98,14 +122,40 @@ def uninterrupted() -> Iterator[None]:
             before(caught[0], None)
 
 
-def remove_abandoned_drafts(folder: Path) -> None:
-    """Clear what killed processes left behind. Drafts of running ones stay."""
-    for path in folder.glob(".*.part"):
-        if owner := _DRAFT.fullmatch(path.name):
-            with suppress(OSError):
-                old = time.time() - path.stat().st_mtime > _ABANDONED_AFTER
-                if _has_ended(int(owner["pid"])) if owner["host"] == _HOST else old:
-                    remove(path)
+def mend_killed_saves(folder: Path) -> None:
+    """Finish or undo the renames of killed processes, and clear their drafts. Those of running ones stay."""
+    abandoned = []
+    with suppress(OSError):
+        for path in folder.glob(".*-*"):
+            if owner := _DRAFT.fullmatch(path.name):
+                with suppress(OSError):
+                    old = time.time() - path.stat().st_mtime > _ABANDONED_AFTER
+                    if _has_ended(int(owner["pid"])) if owner["host"] == _HOST else old:
+                        abandoned.append(path)
+        for path in sorted(abandoned, key=lambda path: path.suffix != ".moves"):
+            if path.suffix == ".moves":
+                _mend(path)
+            remove(path)
+
+
+def _mend(journal: Path) -> None:
+    """Old files go aside before any draft moves. Until then the old set is whole, and then the new."""
+    try:
+        aside, drafts = (
+            {journal.with_name(name): journal.with_name(hidden) for name, hidden in own.items()}
+            for own in json.loads(journal.read_text())
+        )
+    except (ValueError, TypeError, AttributeError):  # it was cut short, so nothing had moved
+        return
+    if not all(
+        _DRAFT.fullmatch(own.with_suffix(".part").name) for own in (*aside.values(), *drafts.values())
+    ):
+        return
+    for path, hidden in (aside if all(draft.exists() for draft in drafts.values()) else drafts).items():
+        if hidden.exists() and not os.path.lexists(path):
+            os.replace(hidden, path)
+    for old in aside.values():
+        remove(old)
 
 
 def _has_ended(pid: int) -> bool:

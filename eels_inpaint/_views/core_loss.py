@@ -12,6 +12,7 @@ from .._chemistry.regions import telling_regions
 from .._model.factors import Factors
 from .._reading.template import axis_units
 from .._support.types import Array
+from .._support.units import ELECTRONVOLTS
 from .contents import Contents
 from .edge_table import all_shells
 from .windows import require_calibration
@@ -71,7 +72,7 @@ def energy_losses(contents: Contents, what: str) -> Array:
     require_calibration(template, what)
     assert template.energy is not None
     energies, units = template.energy_losses, axis_units(template.energy)
-    if energies is None or units not in ("", "eV", "keV", "meV"):
+    if energies is None or units not in ("", *ELECTRONVOLTS):
         raise ValueError(
             f"{what} looks for EELS edges on an axis in eV, but these data are "
             f"{template.full_type or 'spectra'} in {units or 'no unit'}. Use `map` with a window on each "

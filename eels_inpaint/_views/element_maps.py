@@ -120,7 +120,8 @@ class ElementMaps:
 
         The suffix of `path` gives the format: .hspy (the default), .zspy or .tif. A .png is one picture.
         """
-        return save_named(self, self._parts(), path, overwrite)
+        lacking = {f"{name}_density": Estimate(None, None) for name in self.amounts}
+        return save_named(self, lacking | self._parts(), path, overwrite)
 
     @property
     def _made_from(self) -> Source:

@@ -1,22 +1,29 @@
 """Save results in any format, whole or not at all."""
 
+import errno
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import hyperspy.api as hs
 
 from .._reading.files import source_file
+from .._reading.streaming import stored_arrays
 from .._support.atomic import atomic_paths
 from .._support.estimate import Estimate
-from .._support.figures import offscreen
-from . import exchange
-from .saving import require_savable, write_draft, writing
+from .table import FORMATS, format_of, require_kind
 
-OWN_FORMATS = (".hspy", ".zspy")
-FORMATS = (*OWN_FORMATS, ".tif", ".tiff", ".png", ".msa", ".csv", ".rpl")
-_DPI = 200
+
+@runtime_checkable
+class _SavesItself(Protocol):
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool) -> Any: ...
+
+
+@runtime_checkable
+class _Plots(Protocol):
+    def plot(self) -> Any: ...
 
 
 def save(signal: Any, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -27,20 +34,29 @@ def save(signal: Any, path: str | os.PathLike[str], *, overwrite: bool = False) 
 
     Parameters
     ----------
-    signal : signal, Estimate, Fit, ElementMaps or Unmixing
-        An `Estimate` puts its error in NAME_std; in .png and .csv, it is in the one file.
+    signal : a signal, or any result of this package
+        An `Estimate` puts its error in NAME_std; in .png and .csv, it is in the one file. A result that has
+        only a `plot` is saved as .png.
     path : str or path
         Its suffix gives the format: .hspy or .zspy for anything; .tif (calibrated, 32-bit) or .png (with
         scale and colour bars) for maps; .msa or .csv for spectra; .rpl, with its .raw, for cubes.
     """
+    kind, is_ours = type(signal).__name__, type(signal).__module__.startswith("eels_inpaint.")
+    is_picture = is_ours and isinstance(signal, _Plots) and Path(path).suffix.lower() == ".png"
     if isinstance(signal, hs.signals.BaseSignal | Estimate):
         save_together({Path(path): signal}, overwrite=overwrite)
-    elif hasattr(signal, "_summary") or hasattr(signal, "endmembers"):
+    elif is_ours and isinstance(signal, _SavesItself):
         signal.save(path, overwrite=overwrite)
+    elif is_picture:
+        save_together({Path(path): signal}, overwrite=overwrite)
+    elif is_ours:
+        picture = "Save its picture as .png, or" if isinstance(signal, _Plots) else "Print it, or"
+        raise TypeError(
+            f"{kind} cannot be saved as {Path(path).name}. {picture} save the signals in it one by one."
+        )
     else:
         raise TypeError(
-            f"A signal or a result is needed, not {type(signal).__name__}. Wrap an array in "
-            "`hs.signals.Signal2D`."
+            f"A signal or a result is needed, not {kind}. Wrap an array in `hs.signals.Signal2D`."
         )
 
 
@@ -63,67 +79,57 @@ def save_named(
 
 
 def files_of(results: Mapping[Path, Any]) -> dict[Path, Any]:
-    """What goes into each file. In most formats, an estimate's error has a file of its own."""
+    """What goes into each file. None stands for an older file that would pass for a part of these results."""
     files: dict[Path, Any] = {}
     for path, result in results.items():
-        path, suffix = path.expanduser(), path.suffix.lower()
-        if suffix not in FORMATS:
-            raise ValueError(
-                f"Cannot save {path.name}: the name must end in .hspy or .zspy, or for other programs in "
-                f"{', '.join(FORMATS[2:])}."
-            )
-        if isinstance(result, Estimate) and suffix not in (".png", ".csv"):
-            files |= {path: result.value} | (
-                {} if result.std is None else {path.with_stem(f"{path.stem}_std"): result.std}
-            )
+        path = path.expanduser()
+        if not format_of(path).holds_errors and isinstance(result, Estimate):
+            files |= {path: result.value, path.with_stem(f"{path.stem}_std"): result.std}
         else:
-            files[path] = result
+            files[path] = result.value if isinstance(result, Estimate) and result.value is None else result
     return files
 
 
 def save_together(results: Mapping[Path, Any], *, overwrite: bool) -> list[Path]:
     """No file is replaced until all are written. Returns their paths."""
     files = files_of(results)
-    signals = [result for result in files.values() if isinstance(result, hs.signals.BaseSignal)]
+    groups = {path: [path, *map(path.with_suffix, format_of(path).companions)] for path in files}
+    paths, outdated = (
+        [own for path, group in groups.items() if (files[path] is None) == is_old for own in group]
+        for is_old in (False, True)
+    )
     for path, result in files.items():
         signal = result.value if isinstance(result, Estimate) else result
-        if path.suffix.lower() in OWN_FORMATS:
-            require_savable(path, signals, overwrite)
-        elif isinstance(signal, hs.signals.BaseSignal):
-            exchange.require_kind(signal, path)
-    paths = [*files, *(path.with_suffix(".raw") for path in files if path.suffix.lower() == ".rpl")]
-    for path in paths[len(files) :]:
-        source = files[next(header for header in files if header.with_suffix(".raw") == path)]
-        if (
-            source._lazy
-            and source_file(source)
-            and Path(source_file(source)).with_suffix(".raw") == path.resolve()
-        ):
-            raise ValueError(
-                f"This lazy signal reads from {path.name}, so replacing that would change it. Choose another "
-                "name."
-            )
-    with atomic_paths(paths, overwrite=overwrite) as listed:
+        if isinstance(signal, hs.signals.BaseSignal):
+            require_kind(signal, path)
+            _require_unread(signal, [*paths, *outdated] * overwrite)
+    with atomic_paths(paths, overwrite=overwrite, outdated=outdated) as listed:
         drafts = dict(zip(paths, listed, strict=True))
         for path, result in files.items():
-            _write(result, path, drafts)
+            if result is not None:
+                with writing(path):
+                    format_of(path).write(result, *(drafts[own] for own in groups[path]))
     return paths
 
 
-def _write(result: Any, path: Path, drafts: dict[Path, Path]) -> None:
-    suffix, draft = path.suffix.lower(), drafts[path]
-    if suffix in OWN_FORMATS:
-        write_draft(result, draft, path)
-        return
-    estimate = Estimate(result, None) if isinstance(result, hs.signals.BaseSignal) else result
-    with writing(path), offscreen():
-        if suffix == ".png":
-            estimate.plot().savefig(draft, format="png", dpi=_DPI)
-        elif suffix == ".csv":
-            exchange.write_csv(estimate.value, estimate.std, draft)
-        elif suffix == ".msa":
-            exchange.write_msa(result, draft)
-        elif suffix == ".rpl":
-            exchange.write_ripple(result, draft, drafts[path.with_suffix(".raw")])
-        else:
-            exchange.write_tiff(result, draft)
+def _require_unread(signal: Any, paths: list[Path]) -> None:
+    """A lazy signal finds the chunks of .zspy and .raw by name. An open .hspy file outlives its name."""
+    stores = [getattr(getattr(array, "store", None), "path", None) for array in stored_arrays(signal.data)]
+    sources = [Path(store).resolve() for store in stores if store]
+    sources += [Path(source_file(signal)).with_suffix(".raw")] if signal._lazy and source_file(signal) else []
+    for path in paths:
+        if path.exists() and any(source.is_relative_to(path.resolve()) for source in sources):
+            raise ValueError(
+                f"This lazy signal reads from {path.name}, so replacing that would change it. Choose another "
+                "name, or call `compute()` first."
+            )
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Name the file, and not its draft, when the system refuses a write."""
+    try:
+        yield
+    except OSError as error:
+        hint = " Is the disk full?" * (error.errno not in (errno.EACCES, errno.EPERM, errno.EROFS))
+        raise OSError(f"{path.name} could not be written: {error.strerror or error}.{hint}") from error

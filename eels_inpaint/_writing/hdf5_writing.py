@@ -3,17 +3,16 @@
 import io
 import secrets
 import threading
-from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
-import dask
 import rsciio.hspy
 
 from .._reading.cubes import is_lazy
-from .._reading.streaming import on_cluster
+from .._reading.streaming import off_the_cluster
 from .._support.atomic import uninterrupted
 
+_CACHE = 2**20  # bytes. A larger one would hide a full disk for longer
 _WAKE_EVERY = 0.05  # seconds: on Windows, a wait without a limit does not hear Ctrl-C
 
 
@@ -36,9 +35,11 @@ def write_hdf5(path: Path, content: dict[str, Any], **packing: Any) -> None:
 
     def write() -> None:
         try:
-            with _PatientFile(path, "w+") as file:
+            with _PatientFile(path, cancelled) as file:
                 try:
-                    rsciio.hspy.file_writer(file, content, show_progressbar=False, **packing)
+                    rsciio.hspy.file_writer(
+                        file, content, show_progressbar=False, rdcc_nbytes=_CACHE, **packing
+                    )
                 finally:
                     failures.extend(filter(None, [file.failure]))
         except BaseException as error:
@@ -48,7 +49,7 @@ def write_hdf5(path: Path, content: dict[str, Any], **packing: Any) -> None:
 
     writer = threading.Thread(target=write)
     # An open HDF5 file cannot be sent to workers.
-    with dask.config.set(scheduler="threads") if on_cluster() else nullcontext():
+    with off_the_cluster():
         try:
             with uninterrupted():
                 writer.start()
@@ -66,7 +67,10 @@ def write_hdf5(path: Path, content: dict[str, Any], **packing: Any) -> None:
 class _PatientFile(io.FileIO):
     """Keeps a failed write to itself until HDF5 has closed. Told at once, HDF5 crashes the process."""
 
-    failure: OSError | None = None
+    def __init__(self, path: Path, cancelled: threading.Event) -> None:
+        super().__init__(path, "w+")
+        self.failure: OSError | None = None
+        self._cancelled = cancelled
 
     def write(self, data: Any) -> int:
         view = memoryview(data).cast("B")
@@ -76,6 +80,7 @@ class _PatientFile(io.FileIO):
                 rest = rest[super().write(rest) :]
         except OSError as error:
             self.failure = error
+            self._cancelled.set()
         return len(view)
 
     def truncate(self, size: int | None = None) -> int:
