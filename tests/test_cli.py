@@ -17,6 +17,7 @@ from PIL import Image
 
 import eels_inpaint as ei
 from eels_inpaint._cli import main
+from eels_inpaint._cli.flags import one_line
 from eels_inpaint._reading import files
 
 COMMAND = [sys.executable, "-m", "eels_inpaint"]
@@ -216,3 +217,14 @@ def test_a_local_cluster_stays_on_loopback_and_survives_a_killed_worker(sample, 
     for number in range(5):
         np.testing.assert_allclose(hs.load(f"out/{number}_reconstructed.hspy").data, expected, atol=2e-5)
     assert len(os.listdir("out")) == 6
+
+
+def test_info_takes_folders_and_several_files(sample, tmp_path):
+    for name in ("maps/a", "maps/b", "c"):
+        ei.save(sample.noisy, tmp_path / f"{name}.hspy")
+    result = CliRunner().invoke(main, ["info", str(tmp_path / "maps"), str(tmp_path / "c.hspy")])
+    assert (result.exit_code, result.output.count("rank:")) == (0, 3)
+
+
+def test_an_unforeseen_exception_is_named():
+    assert one_line(KeyError("L3")).startswith("It failed with KeyError: 'L3'.")

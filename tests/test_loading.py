@@ -2,6 +2,7 @@
 
 from contextlib import nullcontext
 
+import h5py
 import hyperspy.api as hs
 import numpy as np
 import pytest
@@ -259,3 +260,23 @@ def test_vacuum_in_a_full_scan_stays_empty(hole, ratio):
 def test_a_partial_scan_is_not_taken_for_a_full_one_with_vacuum():
     with pytest.warns(ei.SamplingWarning), pytest.raises(ValueError, match=r"only 0\.3 of the pixels"):
         ei.reconstruct(CUBE * MASK[..., None], ratio=1)
+
+
+def test_a_nexus_cube_without_axes_loads(sample, tmp_path):
+    with h5py.File(tmp_path / "map.nxs", "w") as file:
+        file["entry/map/data"] = sample.noisy.data
+    assert ei.load(tmp_path / "map.nxs", ratio=0.5).data.shape == sample.noisy.data.shape
+
+
+@pytest.mark.parametrize(("units", "factor"), [("ev", 1), ("EV", 1), ("KeV ", 1e-3)])
+def test_an_energy_unit_may_be_in_any_case(units, factor):
+    signal = ei.data.sample((12, 12), 250, calculated=True).noisy
+    axis = signal.axes_manager[-1]
+    axis.offset, axis.scale, axis.units = axis.offset * factor, axis.scale * factor, units
+    assert ei.fit(signal, "nearest", ratio=1).edges()[0].onset == pytest.approx(284, abs=3)
+
+
+def test_a_missing_position_is_called_that(tmp_path):
+    (tmp_path / "scan.csv").write_text("x,y\n1.5,2.5\n3.5,nan\n2.25,4.75\n")
+    with pytest.raises(ValueError, match="line 3: nan is no position"):
+        ei.scans.load(tmp_path / "scan.csv")

@@ -28,9 +28,9 @@ class _Group(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)
-        except BrokenPipeError:
-            raise  # click ends quietly, as after `| head`
-        except (ValueError, TypeError, OSError, MemoryError, ImportError) as error:
+        except (BrokenPipeError, click.ClickException, click.Abort, click.exceptions.Exit):
+            raise  # click ends quietly on the first, as after `| head`
+        except Exception as error:
             raise click.ClickException(flags.one_line(error)) from None
 
 
@@ -150,16 +150,13 @@ def unmix(**settings: Any) -> None:
 
 
 @main.command()
-@click.argument("file", type=click.Path(path_type=Path))
+@click.argument("file", nargs=-1, required=True, metavar="FILES...")
 @flags.sampling
-def info(file: Path, **settings: Any) -> None:
-    """Say what FILE holds: shape, sampling, noise and rank."""
-    from .info import describe
-    from .tasks import quiet_libraries
+def info(file: tuple[str, ...], **settings: Any) -> None:
+    """Say what FILES hold: shape, sampling, noise and rank. They may be folders or wildcards."""
+    from .info import describe_all
 
-    with quiet_libraries():
-        for name, text in describe(file, settings):
-            click.echo(f"{name + ':':10} {text}")
+    sys.exit(describe_all(file, settings))
 
 
 @main.command()

@@ -230,6 +230,11 @@ def one_line(message: object) -> str:
         return name if match[2] in (None, "True") else f"{name} {re.sub(r'[() ]', '', match[2])}"
 
     text = str(message) or type(message).__name__
+    explained = (
+        isinstance(message, ValueError | TypeError | OSError | MemoryError | ImportError) and " " in text
+    )
+    if isinstance(message, BaseException) and not explained:
+        text = f"It failed with {type(message).__name__}: {message}. That is a fault of eels_inpaint."
     text = text.replace(
         "Look at them with `eels_inpaint.plotting.residuals(result, partial)`", "--report shows them"
     )

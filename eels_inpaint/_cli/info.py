@@ -1,22 +1,47 @@
 """What `eels-inpaint info` says of a file."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import click
 import numpy as np
 
 from .._model.model import MIN_MEASURED
 from .._model.reliability import UNEXPLAINED
+from .._reading.files import NoSuchDataError
+from .._reading.formats import UnknownFormatError
 from .._reading.template import axis_units
 from .._subspace.pca import fit_subspace
 from .._support.warnings import collecting
 from .flags import one_line
-from .inputs import side_files
+from .inputs import find_inputs, side_files
+from .tasks import quiet_libraries
 from .work import read
 
 
+def describe_all(patterns: Sequence[str], settings: dict[str, Any]) -> int:
+    """Returns the exit status."""
+    status = 0
+    with quiet_libraries():
+        sources, unnamed, _ = find_inputs(patterns, "info", settings)
+        for number, source in enumerate(sources):
+            click.echo(nl=number > 0)
+            try:
+                for name, text in describe(source, settings):
+                    click.echo(f"{name + ':':10} {text}")
+            except BrokenPipeError:
+                raise
+            except Exception as error:
+                named = f"{one_line(source)}: " * (len(sources) > 1)
+                click.echo(f"Error: {named}{one_line(error)}", err=True)
+                status |= not (source in unnamed and isinstance(error, NoSuchDataError | UnknownFormatError))
+    return status
+
+
 def describe(path: Path, settings: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    if path.is_dir() and path.suffix.lower() != ".zspy":
+        raise FileNotFoundError(f"The folder {path} holds no data files.")
     with collecting() as notes:
         acquisition = read(path, settings | side_files(path, settings), full_by_default=True)
     mask, metadata = acquisition.mask, acquisition.source.metadata

@@ -4,6 +4,7 @@ import importlib
 import logging
 import math
 import os
+import threading
 from collections.abc import Sequence
 from contextlib import nullcontext, suppress
 from pathlib import Path
@@ -39,6 +40,7 @@ LAZY_BYTES = 400e6
 _CHUNK_SIZE = "16MiB"  # Dask's default of 128 MiB, a few times over for each core, would set the peak memory
 # Gatan files store energy first. Chunks of whole rows with all their channels need no reshuffling.
 _LAZY_OPTIONS = {"DigitalMicrograph": {"chunks": {0: -1, 1: "auto", 2: -1}, "optimize": False}}
+_setting_chunks = threading.RLock()  # Dask's settings are those of the whole process
 
 
 class NoSuchDataError(ValueError):
@@ -144,7 +146,7 @@ def read_signals(
     with reading(path):
         if lazy:
             try:
-                with dask.config.set({"array.chunk-size": _CHUNK_SIZE}):
+                with _setting_chunks, dask.config.set({"array.chunk-size": _CHUNK_SIZE}):
                     return _load(path, plugin, True, _LAZY_OPTIONS.get(plugin["name"], {}) | options)
             except (MemoryError, PermissionError, ImportError):
                 raise
@@ -161,7 +163,11 @@ def _load(path: Path, plugin: Plugin, lazy: bool, options: dict[str, Any]) -> li
             contents = importlib.import_module(plugin["api"]).file_reader(filename, **settings)
         if lazy:
             untrack_hdf5(Path(filename))
-        for metadata in (content.get("metadata", {}) for content in contents):
+        for content in contents:
+            shape, metadata = np.shape(content["data"]), content.get("metadata", {})
+            if shape and len(content.get("axes") or ()) != len(shape):  # as a bare NeXus data set has none
+                navigating = len(shape) - (2 if len(shape) == 2 else 1)
+                content["axes"] = [{"size": size, "navigate": n < navigating} for n, size in enumerate(shape)]
             # HyperSpy cannot build per-pixel markers from lazy arrays.
             if "Markers" in metadata:
                 metadata["Markers"] = _computed(metadata["Markers"])

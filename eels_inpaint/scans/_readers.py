@@ -204,7 +204,8 @@ def _whole(array: Array, name: str, lines: Array | None = None, *, pairs: bool =
     fractional = array != np.round(array)
     free = pairs and np.sum(fractional) > max(_SLIPS, array.size / 5)
     for bad, cause in (
-        (~np.isfinite(array) if free else fractional, "is not a whole number. Give positions in pixels"),
+        (~np.isfinite(array), "is no position. Fill in that row, or remove it"),
+        (fractional & (not free), "is not a whole number. Give positions in pixels"),
         (
             np.abs(array.astype(float)) > MAX_PIXELS,
             f"is past the limit of {MAX_SIDE:,} a side and {MAX_PIXELS:,} pixels",
