@@ -175,3 +175,13 @@ def test_the_command_takes_a_low_loss_file(tmp_path, monkeypatch):
     assert np.median(np.abs(nitrogen.data - SAMPLE.percent["N"].data)) < 1
     assert "Ca: " in result.output
     assert "systematic" in (tmp_path / "out/summary_map.csv").read_text()
+
+
+def test_a_profile_of_the_composition_follows_the_truth(fit, tmp_path):
+    line = hs.roi.Line2DROI(10, 20, 150, 140, linewidth=12)
+    profiles = fit.elements().profile(line)
+    np.testing.assert_allclose(sum(own.value.data for own in profiles.values()), 100, rtol=1e-5)
+    value, std = profiles["N"]
+    assert np.mean(np.abs(value.data - line(SAMPLE.percent["N"].T).data) > 2.5 * std.data) < 0.15
+    ei.save(profiles, tmp_path / "a.csv")
+    assert (tmp_path / "a.csv").read_text("utf-8-sig").startswith("Distance (nm),C,C standard deviation,Ca,")

@@ -25,40 +25,65 @@ class Mixture(NamedTuple):
     mixing: Array  # (pixels, sums)
 
 
-def above_line(energies: Array, window: Array, background: Array) -> Array:
-    design = np.column_stack([np.ones(len(energies)), energies - energies[window > 0].mean()])
-    return window - window @ design @ np.linalg.pinv(design * background[:, None])
+class Removal(NamedTuple):
+    """A spectrum's background is `fitting @ spectrum @ shapes`."""
+
+    fitting: Array  # (2, channels)
+    shapes: Array  # (2, channels)
+    holds: Array  # (channels,) False before a power law's window, where the result is 0
+    exponent: float = 0.0
+
+    def of(self, spectra: Array) -> Array:
+        return (spectra - spectra @ self.fitting.T @ self.shapes) * self.holds
+
+    def after(self, weights: Array) -> Array:
+        """The weights on a spectrum that give these sums of what is left of it."""
+        return weights - weights @ self.shapes.T @ self.fitting
+
+
+def line_removal(energies: Array, background: Array) -> Removal:
+    shapes = np.array([np.ones(len(energies)), energies - energies[background > 0].mean()])
+    return Removal(np.linalg.pinv((shapes * background).T), shapes, np.ones(len(energies), bool))
+
+
+def power_law_at(energies: Array, background: Array, exponent: float) -> Removal:
+    """It fits the amplitude, and its product with the change of the exponent."""
+    before, holds = background > 0, energies >= energies[background > 0].min()
+    logs = np.log(np.where(holds, energies, 1) / np.exp(np.log(energies[before]).mean())) * holds
+    shapes = np.exp(-exponent * logs) * holds * np.array([np.ones(len(logs)), -logs])
+    root = np.exp(exponent * logs / 2) * before  # counting noise
+    return Removal(np.linalg.pinv((shapes * root).T) * root, shapes, holds, exponent)
+
+
+def power_law_removal(energies: Array, background: Array, spectrum: Array) -> Removal:
+    """At the exponent of this spectrum."""
+    exponent = USUAL_EXPONENT
+    for _ in range(8):
+        amplitude, change = power_law_at(energies, background, exponent).fitting @ spectrum
+        if not amplitude > 0:
+            raise ValueError(
+                "The spectra are not positive in the background window, so no power law fits them."
+            )
+        exponent = float(np.clip(exponent + np.clip(change / amplitude, -2, 2), -10, 15))
+        if abs(change) < 0.01 * amplitude:
+            break
+    return power_law_at(energies, background, exponent)
 
 
 def above_power_law(
     energies: Array, window: Array, background: Array, sums: Callable[[Array], Array]
 ) -> Mixture:
     """`sums` gives each pixel's weighted sums of the channels, for rows of weights."""
-    before = background > 0
-    logs = np.log(np.where(energies > 0, energies, 1) / np.exp(np.log(energies[before]).mean()))
-
-    def at(exponent: float) -> Array:
-        """The weights of the amplitude, of its product with the change of exponent, and of the net counts."""
-        law = np.exp(-exponent * logs) * (before | (window > 0))
-        design = np.column_stack([law, -law * logs])
-        root = np.where(before, np.exp(exponent * logs / 2), 0)  # counting noise
-        fitting = np.linalg.pinv(design * root[:, None]) * root
-        return np.vstack([fitting, window - window @ design @ fitting])
-
-    overall = USUAL_EXPONENT
-    for _ in range(8):
-        amplitude, change = sums(at(overall)[:2]).mean(axis=0)
-        if not amplitude > 0:
-            raise ValueError(
-                "The spectra are not positive in the background window, so no power law fits them."
-            )
-        overall = float(np.clip(overall + np.clip(change / amplitude, -2, 2), -10, 15))
-        if abs(change) < 0.01 * amplitude:
-            break
-    exponents = overall + EXPONENT_OFFSETS
-    weights = np.array([at(exponent) for exponent in exponents])
-    own = own_exponents(sums(weights[:, 0]), sums(weights[:, 1]), exponents)
-    return Mixture(weights[:, 2], between_nodes(own, exponents))
+    # The mean spectrum matters only in the background, where a few bands of channels describe it well enough.
+    bands = np.zeros((min(int(background.sum()), 16), len(energies)))
+    for band, channels in zip(bands, np.array_split(np.flatnonzero(background), len(bands)), strict=True):
+        band[channels] = 1
+    mean = sums(bands).mean(axis=0) / bands.sum(axis=1) @ bands
+    exponents = power_law_removal(energies, background, mean).exponent + EXPONENT_OFFSETS
+    removals = [power_law_at(energies, background, exponent) for exponent in exponents]
+    amplitudes, changes = (sums(np.array([own.fitting[row] for own in removals])) for row in (0, 1))
+    mixing = between_nodes(own_exponents(amplitudes, changes, exponents), exponents)
+    return Mixture(np.vstack([own.after(window[None]) for own in removals]), mixing)
 
 
 def own_exponents(amplitudes: Array, changes: Array, exponents: Array, free: bool = True) -> Array:

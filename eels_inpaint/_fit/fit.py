@@ -1,19 +1,21 @@
 """The fitted object, of which every result is a view."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from hyperspy.misc.utils import DictionaryTreeBrowser
 
-from .._model.draws import drawn, mean_deviations
+from .._model.draws import drawn
 from .._model.factors import Factors
 from .._reading.sampling import require_shape
 from .._reading.template import index_axis
 from .._support.estimate import Estimate
-from .._support.summaries import as_html, as_text
+from .._support.summaries import Summarised
+from .._views.amounts import thickness_of
+from .._views.bonding import peak_map, ratio_map
 from .._views.contents import Contents
 from .._views.core_loss import CoreLoss, core_loss
 from .._views.cross_sections import Table, microscope
@@ -23,13 +25,14 @@ from .._views.elements import Choices, element_maps
 from .._views.expansion import by_bands, expand, require_room
 from .._views.instrument import Instrument
 from .._views.low_loss import Scattering, peak_of, scattering, thickness_map
-from .._views.maps import window_map
-from .._views.windows import region_weights
+from .._views.maps import region_spectrum, window_map
+from .._views.reference_maps import ReferenceMaps
+from .._views.references import reference_maps
 from . import record
 from .fit_file import read_fit, write_fit
 
 
-class Fit:
+class Fit(Summarised):
     """A reconstruction, held as a few maps and spectra with their errors.
 
     Get one from `PartialEELSSpectrum.fit`, `eels_inpaint.fit` or `eels_inpaint.load_fit`. Its methods
@@ -96,7 +99,7 @@ class Fit:
         )
         return self._recorded(template.cube_signal(cube, template.full_type, title="standard deviation"))
 
-    def map(self, window: Any, *, background: Any = None) -> Estimate:
+    def map(self, window: Any, *, background: Any = None, along: Any = None) -> Estimate:
         """The counts in an energy window, and their standard deviation. ``metadata.Map`` records how.
 
         Errors in neighbouring channels go together, so this is far from `std()` added in quadrature.
@@ -108,8 +111,53 @@ class Fit:
         background : one such window, or a list of two, optional
             Count only what lies above a power law fitted in one window before the edge, or above a line
             through two, as for EDS and CL. The error includes that of the extrapolation.
+        along : Line2DROI, optional
+            Give the profile along it, averaged over its width, and not the map.
         """
-        return window_map(self._contents, window, background)
+        return window_map(self._contents, window, background, along)
+
+    def peak(self, window: Any, *, background: Any = None, along: Any = None) -> Estimate:
+        """The position of the highest peak in a window, to a fraction of a channel; NaN where there is none.
+
+        The window should hold the whole peak. The other arguments are those of `map`.
+        """
+        return peak_map(self._contents, window, background, along)
+
+    def ratio(
+        self, numerator: Any, denominator: Any, *, background: Any = None, along: Any = None
+    ) -> Estimate:
+        """The counts in one window over those in another, as for L3/L2; NaN where the second is empty.
+
+        The other arguments are those of `map`.
+        """
+        return ratio_map(self._contents, numerator, denominator, background, along)
+
+    def references(
+        self,
+        references: Mapping[str, Any],
+        window: Any,
+        *,
+        background: Any = None,
+        low_loss: "Fit | bool | None" = None,
+        shift: float | None = None,
+        broadening: float | None = None,
+    ) -> ReferenceMaps:
+        """Each pixel's shares of some reference spectra, which are not negative and sum to one.
+
+        Parameters
+        ----------
+        references : dict
+            By name: a spectrum, its file (.msa, .dm3, two columns of text), or a region of this map. They may
+            have any energy axis, and count as they are scaled.
+        window, background
+            As for `map`. The background is fitted together with the references.
+        low_loss : Fit or False, optional
+            As for `elements`. The references are taken to have no plural scattering.
+        shift, broadening : float, optional
+            In eV, for all references but regions. By default they are found.
+        """
+        thickness = thickness_of(self._contents, self._scattering(low_loss))
+        return reference_maps(self._contents, references, window, background, thickness, (shift, broadening))
 
     def edges(self) -> Edges:
         """The edges that the spectra show in any part of the map, and how far the energy axis is off."""
@@ -181,27 +229,17 @@ class Fit:
         """t/λ by the log-ratio method: from this fit's zero-loss peak, or that of a signal fitted with it."""
         return thickness_map(self._contents)
 
-    def spectrum(self, region: Any = None) -> Estimate:
+    def spectrum(self, region: Any = None, *, background: Any = None) -> Estimate:
         """A region's mean spectrum, with an error that allows for the correlation between its pixels.
 
         Parameters
         ----------
         region : ROI or boolean map, optional
             A map is in (y, x) order, and True inside. By default, the whole field.
+        background : optional
+            Remove one, as `map` does. Before the window of a power law, the spectrum is then 0.
         """
-        contents, template = self._contents, self._contents.template
-        if template.energy is None:
-            raise ValueError("This is the fit of one image, which has no spectra. Use `signal()`.")
-        shares, energy = region_weights(template, region), template.energy
-
-        def as_spectrum(values: Any, title: str) -> Any:
-            return template.signal(values.astype(contents.dtype), [], [energy], template.full_type, title)
-
-        std = None
-        if self.has_errors:
-            deviations = mean_deviations(self._with_errors(), template.plane, shares)
-            std = as_spectrum(deviations, "mean spectrum standard deviation")
-        return Estimate(as_spectrum(contents.cube.means(shares[None])[0], "mean spectrum"), std)
+        return region_spectrum(self._contents, region, background)
 
     def draw(self, *, random_state: int | np.random.Generator | None = 0, lazy: bool | None = None) -> Any:
         """One plausible cube: `signal()` plus errors that go together in space and energy as real ones do.
@@ -251,12 +289,6 @@ class Fit:
         size += f", {len(template.energies)} channels" * (template.energy is not None)
         heading = f"Fit{f' of {title!r}' * bool(title)} by {self.method}: {size}"
         return heading, record.summary(self._contents.record, self._contents.mask, self.instrument._line())
-
-    def __repr__(self) -> str:
-        return as_text(*self._summary())
-
-    def _repr_html_(self) -> str:
-        return as_html(*self._summary())
 
 
 def load_fit(path: str | os.PathLike[str]) -> Fit:

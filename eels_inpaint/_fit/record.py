@@ -74,6 +74,7 @@ def instrument_record(calibration: Calibration | None) -> Record:
     return {
         "corrected": ", ".join(calibration.corrections.applied) or None,
         "instrument_notes": "\n".join(calibration.notes) or None,
+        "energy_checked": calibration.energy_checked,
     }
 
 

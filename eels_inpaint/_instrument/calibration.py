@@ -37,6 +37,7 @@ class Calibration:
     #: What could not be looked for, and why.
     notes: tuple[str, ...] = ()
     by_zero_loss: bool = False
+    energy_checked: bool = False  # whether a shift of the energy axis would have been found
 
 
 def sure_spikes(raw: Subspace) -> Peaks:
@@ -68,7 +69,7 @@ def calibrate(
         return Calibration(nothing)
     if spectra.shape[1] < _LEAST_CHANNELS:
         wanted = tuple(name for name in wanted if name != "energy_shift")
-    fixed = nothing.energy_shift
+    fixed, asked = nothing.energy_shift, "energy_shift" in wanted
     if "energy_shift" in wanted and energies is not None and (width := zero_loss_width(raw.mean, energies)):
         fixed, wanted = (
             zero_loss_shifts(spectra, raw, width),
@@ -107,9 +108,9 @@ def calibrate(
             ReconstructionWarning,
         )
     _warn_if_cropped(visits, corrections)
-    return Calibration(
-        replace(corrections, energy_shift=corrections.energy_shift + fixed), _notes(search), bool(fixed.any())
-    )
+    checked = asked and ("energy_shift" not in wanted or (visits.time is not None and search.separable))
+    corrections = replace(corrections, energy_shift=corrections.energy_shift + fixed)
+    return Calibration(corrections, _notes(search), bool(fixed.any()), bool(checked))
 
 
 def _warn_if_cropped(visits: Visits, corrections: Corrections) -> None:

@@ -20,8 +20,15 @@ _BROAD = 0.1  # of the map's sides: the blur of components too weak to be found,
 class Blur:
     """The linear map from white noise to a field of unit variance, whose width may vary with place."""
 
-    def __init__(self, shape: tuple[int, ...], widths: list[Array], shares: list[Array | float]) -> None:
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        widths: list[Array],
+        shares: list[Array | float],
+        spread: Array | None = None,
+    ) -> None:
         self._shape, self._widths = shape, widths
+        self._spread = np.broadcast_to(widths[0] if spread is None else spread, (*shape, len(shape)))
         # Blurs of one noise are correlated, and lose variance at the borders. Both are known along each axis.
         variance = np.zeros(shape)
         for a, first in enumerate(widths):
@@ -45,7 +52,8 @@ class Blur:
         used = range(int(place.min()), int(np.ceil(place.max())) + 1)
         # Each blur is scaled to unit variance before two are mixed.
         shares = [np.maximum(1 - np.abs(place - step), 0) * np.sqrt(areas[step]) for step in used]
-        return cls(area.shape, [_WIDTHS[step] * aspect for step in used], list(shares))
+        spread = np.interp(place, np.arange(len(_WIDTHS)), _WIDTHS)[..., None] * aspect
+        return cls(area.shape, [_WIDTHS[step] * aspect for step in used], list(shares), spread)
 
     def field(self, rng: np.random.Generator) -> Array:
         white = rng.standard_normal(self._shape)
@@ -56,6 +64,17 @@ class Blur:
             ],
             axis=0,
         ).ravel()
+
+    def correlation(self, pixels: Array) -> Array:
+        """Between the flat pixels in each row, as that of Gaussian blurs of their own widths."""
+        result = np.ones((*pixels.shape, pixels.shape[1]), np.float32)
+        places = np.unravel_index(pixels, self._shape)
+        for place, spread in zip(places, np.moveaxis(self._spread[places], -1, 0), strict=True):
+            place, spread = place.astype(np.float32), np.maximum(spread, 0.05).astype(np.float32)
+            squares = spread[:, :, None] ** 2 + spread[:, None] ** 2
+            result *= np.sqrt(2 * spread[:, :, None] * spread[:, None] / squares)
+            result *= np.exp(-np.minimum((place[:, :, None] - place[:, None]) ** 2 / (2 * squares), 30))
+        return result
 
     def transposed(self, weights: Array) -> Array:
         """The weights on the white noise that give this weighted sum of the field."""
@@ -87,7 +106,7 @@ def _overlap(size: int, first: float, second: float) -> Array:
     )
 
 
-def _sources(maps: ErrorMaps, shape: tuple[int, ...]) -> Iterator[tuple[Blur, Array, slice]]:
+def error_sources(maps: ErrorMaps, shape: tuple[int, ...]) -> Iterator[tuple[Blur, Array, slice]]:
     """The independent fields that make up the maps' errors, each with its (pixels, columns) amplitudes."""
     count, smooth = len(maps.correlation), Blur(shape, [maps.width * (np.array(shape) > 1)], [1.0])
     values, vectors = np.linalg.eigh(maps.correlation)
@@ -109,7 +128,7 @@ def drawn(factors: Factors, shape: tuple[int, ...], rng: np.random.Generator) ->
     errors = factors.errors
     assert errors is not None
     coefficients = factors.coefficients.copy()
-    for blur, amplitudes, columns in _sources(errors.maps, shape) if errors.maps is not None else ():
+    for blur, amplitudes, columns in error_sources(errors.maps, shape) if errors.maps is not None else ():
         coefficients[:, 1:][:, columns] += blur.field(rng)[:, None] * amplitudes
     spectra = factors.spectra + _spectra_errors(errors, rng)
     if errors.unresolved is None:
@@ -143,7 +162,7 @@ def mean_covariance(factors: Factors, shape: tuple[int, ...], shares: Array, wei
     errors, loadings = factors.errors, weights @ factors.spectra[1:].T
     assert errors is not None
     noise, hidden = errors.between_sums(weights)
-    noise *= (shares @ factors.coefficients) ** 2 @ (1 / errors.support)
+    noise *= errors.noise_in(shares @ factors.coefficients)
     # Components too weak to be found average out over the whole field.
     sizes, directions = np.linalg.eigh(hidden * (1 - 1 / (len(shares) * shares @ shares)))
     return (
@@ -156,7 +175,7 @@ def mean_covariance(factors: Factors, shape: tuple[int, ...], shares: Array, wei
 def _of_mean_maps(factors: Factors, shape: tuple[int, ...], shares: Array) -> Array:
     """The covariance of the components' means over a region."""
     covariance, maps = np.zeros((len(factors.spectra) - 1,) * 2), factors.errors and factors.errors.maps
-    for blur, amplitudes, columns in _sources(maps, shape) if maps else ():
+    for blur, amplitudes, columns in error_sources(maps, shape) if maps else ():
         on_white = np.array([blur.transposed(shares * column) for column in amplitudes.T])
         covariance[columns, columns] += on_white @ on_white.T
     return covariance

@@ -33,6 +33,10 @@ class ErrorModel:
         noise = noise_covariance(weights * self.noise_std, self.correlation)
         return noise, 0 * noise if self.unresolved is None else self.unresolved.between(weights * self.scale)
 
+    def noise_in(self, coefficients: Array) -> Array:
+        """The share of one spectrum's noise variance that the component spectra bring to such a mixture."""
+        return coefficients**2 @ (1 / self.support)
+
     def spectra_variance(self) -> Array:
         """That of the mean and the component spectra, in each channel."""
         return self.noise_share * self.noise_std**2 / self.support[:, None]
@@ -116,9 +120,7 @@ class Factors:
 
         def of(block: slice) -> Array:
             shares = mixing(block)
-            variance = np.sum(shares @ noise * shares, axis=1) * (
-                self.coefficients[block] ** 2 @ (1 / errors.support)
-            )
+            variance = np.sum(shares @ noise * shares, axis=1) * errors.noise_in(self.coefficients[block])
             variance += np.maximum(np.sum(shares @ hidden * shares, axis=1), 0)
             if errors.maps is not None:
                 variance += errors.maps.part(block).variance_along(shares @ loadings)

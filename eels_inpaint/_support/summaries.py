@@ -4,7 +4,7 @@ import html
 
 
 def as_text(heading: str, rows: list[tuple[str, str]]) -> str:
-    return "\n".join([heading, *(f"  {label + ':':16}{text}" for label, text in rows)])
+    return "\n".join([heading, *(f"  {label + ':':15} {text}" for label, text in rows)])
 
 
 def as_html(heading: str, rows: list[tuple[str, str]]) -> str:
@@ -16,3 +16,16 @@ def as_html(heading: str, rows: list[tuple[str, str]]) -> str:
     # The class keeps MathJax from reading dollar signs in a user's text.
     body = f"<b>{html.escape(heading)}</b><table>{cells}</table>"
     return f"<div class='tex2jax_ignore mathjax_ignore'>{body}</div>"
+
+
+class Summarised:
+    """A result that prints as a table, in a notebook too."""
+
+    def _summary(self) -> tuple[str, list[tuple[str, str]]]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return as_text(*self._summary())
+
+    def _repr_html_(self) -> str:
+        return as_html(*self._summary())

@@ -12,6 +12,7 @@ from .._chemistry.systematic import Errors, model_errors
 from .._model.draws import mean_covariance
 from .._model.factors import Factors
 from .._support.types import Array
+from . import low_loss
 from .contents import Contents
 
 
@@ -29,6 +30,13 @@ class Thickness:
             return Spectrum(counts, None)
         chances = shares @ self.mixing @ np.array([node.chances for node in known])
         return Spectrum(counts, known[0]._replace(chances=chances))
+
+
+def thickness_of(contents: Contents, scattering: low_loss.Scattering) -> Thickness:
+    if not scattering:
+        return Thickness((None,), np.ones((contents.mask.size, 1)))
+    singles, mixing = low_loss.single_scattering(scattering)
+    return Thickness(tuple(singles), mixing)
 
 
 @dataclass(frozen=True)

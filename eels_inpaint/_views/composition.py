@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._chemistry.background import Mixture
-from .._support.summaries import as_html, as_text
+from .._support.summaries import Summarised
 from .._support.types import Array
 from .amounts import Amounts
-from .maps import deviations
+from .quantities import deviations
 
 _PRESENT = 2.0  # deviations of the total amount; below that there is no composition
 _PRESENT_SHARE = 0.02  # the same without error bars, as a share of the largest total
@@ -26,7 +26,7 @@ class Percent(NamedTuple):
     systematic: float
 
 
-class Composition(dict[str, Percent]):
+class Composition(Summarised, dict[str, Percent]):
     """A region's `Percent` of each element. It prints as a table."""
 
     def __init__(self, values: dict[str, Percent], limits: dict[str, float]) -> None:
@@ -48,12 +48,6 @@ class Composition(dict[str, Percent]):
             * bool(np.isfinite(std))
         )
         return f"{value:.{1 + (abs(value) < 1)}f} at. %{statistical} ± {systematic:.2g} systematic"
-
-    def __repr__(self) -> str:
-        return as_text(*self._summary())
-
-    def _repr_html_(self) -> str:
-        return as_html(*self._summary())
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from .._chemistry.systematic import apparent_thickness
 from .._support.types import Array
 from .._support.warnings import ReconstructionWarning, warn
 from .composition import Quantified
-from .maps import deviations
+from .quantities import deviations
 
 _IN_DOUBT, _BY_THICKNESS = 6.0, 2.0  # atomic per cent of systematic error
 _THICK = 0.75  # t/λ, as the edges show it

@@ -47,11 +47,17 @@ def core_loss(contents: Contents) -> CoreLoss:
         )
     sound = sound_channels(mean[past])
     usable[past[sound.start if past[0] == 0 else 0 : sound.stop]] = True
-    bands = np.zeros((min(_BANDS, usable.sum()), len(energies)))
+    regions = regions_in(contents, usable)
+    return CoreLoss(energies, usable, regions, contents.cube.means(regions), region_noise(contents, regions))
+
+
+def regions_in(contents: Contents, usable: Array) -> Array:
+    """Shares of the pixels: the whole field, and the parts that differ most in these channels."""
+    mean = contents.mean_spectrum
+    bands = np.zeros((min(_BANDS, usable.sum()), len(mean)))
     for band, channels in zip(bands, np.array_split(np.flatnonzero(usable), len(bands)), strict=True):
         band[channels] = (np.abs(mean[channels]).mean() + 0.01 * np.abs(mean[usable]).mean() or 1) ** -0.5
-    regions = telling_regions(contents.cube.sums(bands))
-    return CoreLoss(energies, usable, regions, contents.cube.means(regions), region_noise(contents, regions))
+    return telling_regions(contents.cube.sums(bands))
 
 
 def region_noise(contents: Contents, regions: Array) -> Array:

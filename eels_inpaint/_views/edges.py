@@ -4,7 +4,7 @@ from collections.abc import Collection
 from typing import TYPE_CHECKING, NamedTuple
 
 from .._chemistry.identification import Named, Reading, identify
-from .._support.summaries import as_html, as_text
+from .._support.summaries import Summarised
 from .core_loss import CoreLoss
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ class Edge(NamedTuple):
     significance: float
 
 
-class Edges(list[Edge]):
+class Edges(Summarised, list[Edge]):
     """The result of `Fit.edges`: a list in rising energy, which prints as a table.
 
     Attributes
@@ -66,12 +66,6 @@ class Edges(list[Edge]):
         ]
         rows += [("energy axis", self._axis)] * bool(self)
         return "Edges" if self else "No edge was found", rows + [("note", text) for text in self.notes]
-
-    def __repr__(self) -> str:
-        return as_text(*self._summary())
-
-    def _repr_html_(self) -> str:
-        return as_html(*self._summary())
 
 
 def _shifts(reading: Reading) -> list[tuple[float, float]]:

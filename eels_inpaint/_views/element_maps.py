@@ -10,17 +10,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._support.estimate import Estimate
-from .._support.summaries import as_html, as_text
+from .._support.summaries import Summarised
 from .._support.types import Array
 from .._writing.export import save_named
 from .composition import Composition, Quantified
-from .maps import as_estimate, deviations
+from .profiles import Profiles
+from .quantities import Quantity, as_estimate, deviations, shown
 from .windows import region_weights
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 SYSTEMATIC = "The error maps are statistical. `composition` gives the systematic error too."
+_PERCENT = "Atomic per cent"
 _SQUARE_NANOMETRE = 1e10  # barns
 
 
@@ -36,7 +38,7 @@ class Source:
 
 
 @dataclass(frozen=True, repr=False)
-class ElementMaps:
+class ElementMaps(Summarised):
     """The result of `Fit.elements`. The settings are in each map's ``metadata.Map``.
 
     Attributes
@@ -98,6 +100,25 @@ class ElementMaps:
         return maps_of(
             replace(source, quantified=quantified, settings=source.settings | {"calibrated_by": formula}),
             self.warnings,
+        )
+
+    def profile(self, line: Any) -> Profiles:
+        """Each element's atomic per cent along a `Line2DROI`, over its width, with the statistical error."""
+        source = self._made_from
+        quantified, contents = source.quantified, source.quantified.detected.contents
+        return Profiles(
+            {
+                name: shown(
+                    contents,
+                    Quantity(*quantified.percent(name)),
+                    name,
+                    source.settings,
+                    _PERCENT,
+                    line,
+                    quantified.total,
+                )
+                for name in quantified.names
+            }
         )
 
     def plot(self) -> "Figure":
@@ -162,12 +183,6 @@ class ElementMaps:
             "plural_scattering"
         ], self._findings() + warnings
 
-    def __repr__(self) -> str:
-        return as_text(*self._summary())
-
-    def _repr_html_(self) -> str:
-        return as_html(*self._summary())
-
 
 def maps_of(source: Source, warnings: tuple[str, ...]) -> ElementMaps:
     quantified, contents = source.quantified, source.quantified.detected.contents
@@ -182,10 +197,7 @@ def maps_of(source: Source, warnings: tuple[str, ...]) -> ElementMaps:
         amount, mixture = quantified.amount(name)
         error = deviations(contents, mixture)
         amounts[name] = as_estimate(contents, (amount, error), name, about, "Amount (counts / barn)")
-        share, mixture = quantified.percent(name)
-        percent[name] = as_estimate(
-            contents, (share, deviations(contents, mixture)), name, about, "Atomic per cent"
-        )
+        percent[name] = shown(contents, Quantity(*quantified.percent(name)), name, about, _PERCENT)
         if source.beam is not None:
             pair = [None if own is None else _SQUARE_NANOMETRE * own / source.beam for own in (amount, error)]
             density[name] = as_estimate(contents, (pair[0], pair[1]), name, about, "Atoms per nm²")

@@ -12,7 +12,7 @@ from .._chemistry.shells import Shell
 from .._support.types import Array
 from .._support.warnings import ReconstructionWarning, recording, warn
 from . import low_loss
-from .amounts import Amounts, Thickness
+from .amounts import Amounts, thickness_of
 from .composition import Quantified
 from .composition_doubts import warn_of_doubts
 from .contents import Contents
@@ -76,7 +76,7 @@ def _quantified(
     others: list[Planned],
     choices: Choices,
 ) -> Quantified:
-    thickness, reaches = _thickness(contents, choices.scattering), _reaches(choices.fine_structure_width)
+    thickness, reaches = thickness_of(contents, choices.scattering), _reaches(choices.fine_structure_width)
     regions = [thickness.spectrum(*region) for region in zip(spectra.spectra, spectra.regions, strict=True)]
     noise = contents.record.get("noise_std", np.zeros(len(spectra.energies)))
     first = min(planned.edge.onset for planned in listed.values())
@@ -157,13 +157,6 @@ def _families(plan: Plan, asked: list[str], table: Table, strictly: bool) -> dic
         warn(f"An element{' of the metadata' * bool(asked)} was left out. {reason}", ReconstructionWarning)
     # exspy keeps the metadata's elements as a set, whose order changes from run to run.
     return families if strictly else dict(sorted(families.items(), key=lambda item: item[1][0].onset))
-
-
-def _thickness(contents: Contents, scattering: low_loss.Scattering) -> Thickness:
-    if not scattering:
-        return Thickness((None,), np.ones((contents.mask.size, 1)))
-    singles, mixing = low_loss.single_scattering(scattering)
-    return Thickness(tuple(singles), mixing)
 
 
 def _detected(amounts: Amounts, listed: dict[str, Planned], regions: Array) -> list[str]:

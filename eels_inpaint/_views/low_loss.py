@@ -24,7 +24,7 @@ from .._support.estimate import Estimate
 from .._support.types import Array
 from .._support.warnings import ReconstructionWarning, warn
 from .contents import Contents
-from .maps import as_estimate, deviations
+from .quantities import as_estimate, deviations
 
 Scattering = dict[str, Array]
 

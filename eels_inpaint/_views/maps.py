@@ -1,99 +1,88 @@
-"""Maps of a fit: of an energy window, above a background, and of the thickness."""
+"""Counts in energy windows, and a region's spectrum, each above a background if that is wanted."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .._chemistry.background import Mixture, above_line, above_power_law
+from .._chemistry.background import Mixture, Removal, above_power_law, line_removal, power_law_removal
+from .._model.draws import mean_deviations
 from .._model.factors import Factors
-from .._reading.template import Axis, Template, axis_units, index_axis
+from .._reading.template import Template, axis_dicts, axis_units, index_axis
 from .._support.estimate import Estimate
 from .._support.types import Array
 from .._support.warnings import ReconstructionWarning, warn
 from .contents import Contents
-from .windows import require_calibration, window_bounds, window_weights
+from .quantities import Quantity, shown
+from .windows import region_weights, require_calibration, require_spectra, window_bounds, window_weights
+
+Sums = Callable[[Array], Array]
 
 _RISING = 1.05  # from one half of the background window to the other
 _LEAST_CHANNELS = 3  # to which two parameters are fitted
 
 
-def mixed(contents: Contents, mixture: Mixture) -> tuple[Array, Array | None]:
-    """Each pixel's value, and its deviation if the fit has errors."""
-    values = np.sum(contents.cube.sums(mixture.weights) * mixture.mixing, axis=1)
-    return values, deviations(contents, mixture)
+def window_map(contents: Contents, window: Any, background: Any, along: Any) -> Estimate:
+    template = require_spectra(contents.template)
+    record = window_record(template, window, background)
+    estimates = [
+        shown(contents, window_counts(contents, row, background), "map", record, along=along)
+        for row in window_weights(template.energies, window)
+    ]
+    if window_bounds(window).ndim == 1:
+        return estimates[0]
+    return Estimate(*(_stacked(template, own) for own in zip(*estimates, strict=True)))
 
 
-def deviations(contents: Contents, mixture: Mixture) -> Array | None:
-    cube = contents.cube
-    if not isinstance(cube, Factors) or cube.errors is None:
+def _stacked(template: Template, signals: tuple[Any, ...]) -> Any:
+    if (first := signals[0]) is None:
         return None
-    mixing = np.broadcast_to(mixture.mixing, (len(cube.coefficients), len(mixture.weights)))
-    return cube.mixed_deviations(mixture.weights, mixing.__getitem__)
+    data, axes = np.array([own.data for own in signals]), axis_dicts(first.axes_manager.signal_axes)
+    stack = template.signal(data, [index_axis("window", len(data))], axes, "")
+    stack.metadata.General.title = first.metadata.General.title
+    stack.metadata.add_dictionary({"Map": first.metadata.Map.as_dictionary()})
+    return stack
 
 
-def as_estimate(
-    contents: Contents,
-    pair: tuple[Any, Any],
-    title: str,
-    record: dict[str, Any],
-    quantity: str | None = None,
-    leading: tuple[Axis, ...] = (),
-) -> Estimate:
-    """Flat values and deviations as maps, which note how they were made in `metadata.Map`."""
-    template, made = (
-        contents.template,
-        {name: contents.record[name] for name in ("method", "version", "n_components")},
-    )
-
-    def as_map(values: Any, name: str) -> Any:
-        if values is None:
-            return None
-        maps = np.reshape(values, (*(axis["size"] for axis in leading), *template.grid)).astype(
-            contents.dtype
-        )
-        signal = template.map_signal(maps, name, leading, quantity)
-        signal.metadata.add_dictionary(
-            {
-                "Map": made
-                | {"name": title}
-                | {key: value for key, value in record.items() if value is not None}
-            }
-        )
-        return signal
-
-    return Estimate(as_map(pair[0], title), as_map(pair[1], f"{title} standard deviation"))
-
-
-def window_map(contents: Contents, window: Any, background: Any) -> Estimate:
-    template = contents.template
-    if template.energy is None:
-        raise ValueError("This is the fit of one image, which has no energy axis. Use `signal()`.")
-    bounds, windows = window_bounds(window), window_weights(template.energies, window)
-    record: dict[str, Any] = {
-        "window": bounds,
-        "units": axis_units(template.energy),
+def window_record(template: Template, window: Any, background: Any) -> dict[str, Any]:
+    record = {
+        "window": window_bounds(window),
+        "units": axis_units(template.energy or {}),
         "background_model": "none",
     }
     if background is None:
-        mixtures = [Mixture(row[None], np.ones((1, 1))) for row in windows]
-    else:
-        record["background"], fitted = (
-            window_bounds(background),
-            window_weights(template.energies, background),
+        return record
+    bounds = window_bounds(background)
+    return record | {"background": bounds, "background_model": "power law" if bounds.size == 2 else "line"}
+
+
+def window_counts(contents: Contents, window: Array, background: Any) -> Quantity:
+    if background is None:
+        return Quantity.linear(contents, Mixture(window[None], np.ones((1, 1))))
+    fitted = window_weights(contents.template.energies, background)
+    return Quantity.linear(contents, above_background(contents.template, contents.cube.sums, window, fitted))
+
+
+def above_background(template: Template, sums: Sums, window: Array, fitted: Array) -> Mixture:
+    check_background(template, sums, window, fitted)
+    if len(fitted) == 2:
+        return Mixture(
+            line_removal(template.energies, fitted.max(axis=0)).after(window[None]), np.ones((1, 1))
         )
-        record["background_model"] = "power law" if len(fitted) == 1 else "line"
-        mixtures = [above_background(template, contents.cube.sums, row, fitted) for row in windows]
-    values, errors = zip(*(mixed(contents, mixture) for mixture in mixtures), strict=True)
-    leading = (index_axis("window", len(windows)),) * (bounds.ndim > 1)
-    return as_estimate(
-        contents, (values, None if errors[0] is None else errors), "map", record, leading=leading
-    )
+    return above_power_law(template.energies, window, fitted[0], sums)
 
 
-def above_background(
-    template: Template, sums: Callable[[Array], Array], window: Array, fitted: Array
-) -> Mixture:
+def removal_for(template: Template, spectrum: Array, window: Array, background: Any) -> Removal:
+    """For spectra whose exponent is near that of this one."""
+    fitted = window_weights(template.energies, background)
+    check_background(template, lambda weights: (weights @ spectrum)[None], window, fitted)
+    if len(fitted) == 2:
+        return line_removal(template.energies, fitted.max(axis=0))
+    return power_law_removal(template.energies, fitted[0], spectrum)
+
+
+def check_background(template: Template, sums: Sums, window: Array, fitted: Array) -> None:
     energies, background = template.energies, fitted.max(axis=0)
     if len(fitted) > 2:
         raise ValueError(f"`background` is one window for a power law, or two for a line; not {len(fitted)}.")
@@ -103,13 +92,13 @@ def above_background(
             "them."
         )
     if len(fitted) == 2:
-        return Mixture(above_line(energies, window, background)[None], np.ones((1, 1)))
+        return
     require_calibration(template, "A power law")
     if background.sum() < _LEAST_CHANNELS:
         raise ValueError(
             f"A power law needs a background window of {_LEAST_CHANNELS} channels or more. Widen it."
         )
-    if not 0 < energies[background > 0].min() < energies[window > 0].min():
+    if not 0 < energies[background > 0].min() < energies[window > 0].min(initial=np.inf):
         raise ValueError(
             "A power law is fitted between zero and the window. Move the background there, or give two "
             "background windows for a line."
@@ -117,19 +106,46 @@ def above_background(
     halves = np.zeros((2, len(energies)))
     for row, channels in zip(halves, np.array_split(np.flatnonzero(background), 2), strict=True):
         row[channels] = 1 / len(channels)
-    first, second = sums(halves).mean(axis=0)[:: 1 if energies[-1] > energies[0] else -1]
+    far = energies >= np.quantile(energies, 0.9)
+    *both, inside, at_the_end = sums(np.vstack([halves, window, far / far.sum()])).mean(axis=0)
+    first, second = both[:: 1 if energies[-1] > energies[0] else -1]
     if second > _RISING * first > 0:
         warn(
             "The spectra rise across the background window, so a power law does not describe them. Move it "
             "off the edge; or, if the background is already removed, leave `background` out.",
             ReconstructionWarning,
         )
-    far = np.abs(energies) >= np.quantile(np.abs(energies), 0.9)
-    if first + second > 0 > min(sums(np.array([window, far + 0.02 * far.sum() * halves[1]])).mean(axis=0)):
+    if first + second > 0 > min(inside, at_the_end + 0.02 * first):
         warn(
-            "The spectra fall below zero after the background window, which no power law does, so the map is "
-            "biased. Too much dark current was probably subtracted: add it back, or give two background "
+            "The spectra fall below zero after the background window, which no power law does, so the result "
+            "is biased. Too much dark current was probably subtracted: add it back, or give two background "
             "windows for a line.",
             ReconstructionWarning,
         )
-    return above_power_law(energies, window, background, sums)
+
+
+def region_spectrum(contents: Contents, region: Any, background: Any) -> Estimate:
+    template, cube = require_spectra(contents.template), contents.cube
+    shares = region_weights(template, region)
+    spectrum, std, removal = cube.means(shares[None])[0], None, None
+    if background is not None:
+        removal = removal_for(template, spectrum, np.zeros(len(spectrum)), background)
+        spectrum = removal.of(spectrum[None])[0]
+    if isinstance(cube, Factors) and cube.errors is not None:
+        own = cube if removal is None else replace(cube, spectra=removal.of(cube.spectra))
+        std = mean_deviations(own, template.plane, shares)
+        if removal is not None:
+            noise = cube.errors.between_sums(removal.fitting)[0] * cube.errors.noise_in(
+                shares @ cube.coefficients
+            )
+            std = np.sqrt(std**2 + np.sum(removal.shapes * (noise @ removal.shapes), axis=0)) * removal.holds
+
+    def as_signal(values: Array | None, title: str) -> Any:
+        axes = [template.energy or {}]
+        return (
+            None
+            if values is None
+            else template.signal(values.astype(contents.dtype), [], axes, template.full_type, title)
+        )
+
+    return Estimate(as_signal(spectrum, "mean spectrum"), as_signal(std, "mean spectrum standard deviation"))

@@ -104,3 +104,17 @@ def _inside(template: Template, roi: Any) -> Array:
     if isinstance(roi, hs.roi.Line2DROI) and (picked % 1).any():
         raise ValueError("A line region must be one pixel wide. For a band, give a `PolygonROI`.")
     return np.isin(numbers, picked)
+
+
+def one_window(axis: Array, window: Any) -> Array:
+    if window_bounds(window).ndim > 1:
+        raise ValueError(f"Give one window, as (start, stop); not {window!r}.")
+    return window_weights(axis, window)[0]
+
+
+def require_spectra(template: Template) -> Template:
+    if template.energy is None:
+        raise ValueError(
+            "This is the fit of one image, which has no energy axis and no spectra. Use `signal()`."
+        )
+    return template

@@ -37,8 +37,10 @@ def _write_picture(result: Any, draft: Path) -> None:
 
 
 def _write_csv(result: Any, draft: Path) -> None:
-    estimate = _as_estimate(result)
-    write_curves({estimate.value.metadata.General.title or "value": estimate}, draft)
+    if not isinstance(result, dict):
+        estimate = _as_estimate(result)
+        result = {estimate.value.metadata.General.title or "value": estimate}
+    write_curves(result, draft)
 
 
 _TIFF = Format(

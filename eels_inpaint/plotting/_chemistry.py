@@ -1,6 +1,5 @@
 """Edges, the model that is fitted to them, and the maps of their elements."""
 
-import textwrap
 from typing import Any
 
 import numpy as np
@@ -13,8 +12,6 @@ from .._views.amounts import Amounts
 from . import _draw
 from ._estimates import draw_signal
 
-#: Okabe and Ito's, which the colour-blind can tell apart.
-COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 _TRUSTED = 10.0  # atomic per cent: pixels with a larger error do not set a colour bar
 
 
@@ -70,7 +67,7 @@ def model_figure(amounts: Amounts, shares: Array) -> Figure:
         )
         middle.plot(energies, edges.sum(axis=0) + left, color=_draw.MEASURED, linewidth=1)
         for edge, height, own in zip(stretch.edges, np.cumsum(edges, axis=0), edges, strict=True):
-            colour, count = COLOURS[count % len(COLOURS)], count + 1
+            colour, count = _draw.colour(count), count + 1
             middle.fill_between(
                 energies, height - own, height, color=colour, alpha=0.5, linewidth=0, label=edge.label
             )
@@ -114,9 +111,7 @@ def elements_figure(maps: Any) -> Figure:
             draw_signal(
                 column[2], std, "Its statistical error", "magma", (0, np.max(std.data[trusted], initial=1e-6))
             )
-    notes = (amount.value.metadata.get_item("Map.note", ""), *maps.warnings)
-    width = int(17 * figure.get_figwidth())
-    figure.supxlabel("\n".join(textwrap.fill(note.replace("`", ""), width) for note in notes), fontsize=8)
+    _draw.add_notes(figure, (amount.value.metadata.get_item("Map.note", ""), *maps.warnings))
     return figure
 
 

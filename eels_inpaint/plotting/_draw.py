@@ -1,6 +1,8 @@
 """The pieces that every figure is made of."""
 
 import os
+import textwrap
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -32,6 +34,19 @@ MEASURED, RESULT, TRUTH = "#9aa5b1", "#1565c0", "#e65100"
 def save_figure(figure: Figure, path: str | os.PathLike[str], dpi: int = DPI) -> None:
     with atomic_path(path, overwrite=True) as draft:
         figure.savefig(draft, format="png", dpi=dpi)
+
+
+def colour(number: int) -> str:
+    """Okabe and Ito's, which the colour-blind can tell apart."""
+    return ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")[number % 6]
+
+
+def add_notes(figure: Figure, notes: Sequence[str]) -> None:
+    width = int(17 * figure.get_figwidth())
+    if notes:
+        figure.supxlabel(
+            "\n".join(textwrap.fill(plain(note).replace("`", ""), width) for note in notes), fontsize=8
+        )
 
 
 def plain(text: Any) -> str:

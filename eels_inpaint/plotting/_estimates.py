@@ -1,5 +1,6 @@
 """Maps and spectra with their errors."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,15 @@ from . import _draw
 
 def estimate_figure(estimate: Any) -> Figure:
     value, std = estimate
+    if value.metadata.has_item("Map.line"):
+        count, figure = len(np.atleast_2d(value.data)), _draw.new_figure(7.0, 3.8)
+        curves = {"": estimate}
+        if value.axes_manager.navigation_dimension:
+            curves = {
+                _title(value, k): (value.inav[k], None if std is None else std.inav[k]) for k in range(count)
+            }
+        draw_profiles(figure.add_subplot(), curves, _title(value) * (count == 1))
+        return figure
     if (
         value.axes_manager.signal_dimension == 1
         and "Map" not in value.metadata
@@ -76,6 +86,18 @@ def draw_spectrum(ax: Any, estimate: Any) -> None:
     _draw.draw_spectra(ax, template, [(middle, "", _draw.RESULT)], _draw.plain(value.metadata.General.title))
 
 
+def draw_profiles(ax: Any, profiles: Mapping[str, Any], title: str) -> None:
+    for number, (name, (value, std)) in enumerate(profiles.items()):
+        axis = value.axes_manager.signal_axes[0]
+        ax.plot(axis.axis, value.data, color=_draw.colour(number), linewidth=1.2, label=_draw.plain(name))
+        if std is not None:
+            band = value.data - 1.96 * std.data, value.data + 1.96 * std.data
+            ax.fill_between(axis.axis, *band, color=_draw.colour(number), alpha=0.25, linewidth=0)
+    ax.margins(x=0)
+    label = _draw.plain(value.metadata.get_item("Signal.quantity", "Intensity"))
+    _draw.tidy(ax, title, _draw.axis_label(axis.get_axis_dictionary(), "Distance", "px"), label)
+
+
 def _title(signal: Any, number: int = 0) -> str:
     made = signal.metadata.get_item("Map")
     if made is None:
@@ -84,7 +106,9 @@ def _title(signal: Any, number: int = 0) -> str:
         return _draw.plain(made.name[:1].upper() + made.name[1:])
     start, stop = np.reshape(made.window, (-1, 2))[number]
     above = "" if made.background_model == "none" else f", above a {made.background_model}"
-    return _draw.plain(f"{start:g} to {stop:g} {made.units}".strip() + above)
+    over = " over {:g} to {:g}".format(*made.denominator) if "denominator" in made else ""
+    what = "" if made.name in ("map", "ratio") else f"{made.name[:1].upper()}{made.name[1:]}, "
+    return _draw.plain(f"{what}{start:g} to {stop:g}{over} {made.units}".strip() + above)
 
 
 def measured_and_mapped(measured: Any, estimate: Any, title: str) -> Figure:

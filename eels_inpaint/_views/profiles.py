@@ -1,0 +1,27 @@
+"""Several profiles along one line."""
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from .._support.estimate import Estimate
+from .._writing.export import save_named, save_together
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Profiles(dict[str, Estimate]):
+    """The result of `ElementMaps.profile`: an `Estimate` for each element."""
+
+    def plot(self) -> "Figure":
+        """Show them together, each with its 95 % interval."""
+        from ..plotting._bonding import profiles_figure
+
+        return profiles_figure(self)
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> list[Path]:
+        """Write one .csv or .png, or in other formats NAME_element and its _std; return the paths."""
+        if Path(path).suffix.lower() == ".csv":
+            return save_together({Path(path): self}, overwrite=overwrite)
+        return save_named(self, self, path, overwrite)
