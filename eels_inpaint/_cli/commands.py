@@ -1,6 +1,7 @@
 """The commands. Each imports its work only when run, so that --help is quick."""
 
 import io
+import itertools
 import sys
 from pathlib import Path
 from typing import Any
@@ -87,6 +88,19 @@ def reconstruct(**settings: Any) -> None:
     _run("reconstruct", _with_method(settings))
 
 
+_MAP_CONFLICTS = (
+    *((name, "window") for name in ("elements", "gos", *flags.MICROSCOPE)),
+    *itertools.combinations(("peak", "over", "reference"), 2),
+)
+#: The first flag, when the second is given, needs the third.
+_MAP_NEEDS = (
+    *((name, name, "window") for name in ("background", "peak", "over", "reference")),
+    *((name, "window", "reference") for name in ("low_loss", "overlay")),
+    ("average", "average", "reference"),
+    ("along", "reference", "average"),
+)
+
+
 @main.command("map")
 @flags.batch("tif", "hspy", "png")
 @click.option("--elements", metavar="C,N,O", help="Those to map. [from the metadata, or else found]")
@@ -109,18 +123,48 @@ def reconstruct(**settings: Any) -> None:
     metavar="START,STOP",
     help="Under the window: once for a power law fitted there, twice for a line.",
 )
+@click.option("--peak", is_flag=True, help="Map the position of the window's peak.")
+@click.option("--over", type=flags.SPAN, metavar="START,STOP", help="Map the window's ratio to this one.")
+@click.option(
+    "--reference",
+    type=flags.NAMED_FILE,
+    multiple=True,
+    metavar="NAME=FILE",
+    help="Map the shares of reference spectra in the window. Give it once for each.",
+)
+@click.option(
+    "--average",
+    type=flags.NAMED_NUMBER,
+    multiple=True,
+    metavar="NAME=NUMBER",
+    help="Map the mean of a number for each reference too, such as its valence.",
+)
+@click.option(
+    "--along", type=flags.LINE, metavar="X1,Y1,X2,Y2[,WIDTH]", help="Write this profile too, as CSV."
+)
+@click.option("--overlay", metavar="Ti,O", help="Show two to four elements or references in one picture too.")
 @flags.method
 @flags.fitting
 @flags.sampling
 @flags.method_options
 def map_command(**settings: Any) -> None:
-    """Map elements or an energy window, with error bars. FILES are partial scans or saved fits."""
-    for name in ("elements", "low_loss", "gos", *flags.MICROSCOPE) if settings["window"] else ("background",):
-        if settings[name] not in (None, ()):
-            wrong = "does not go with" if settings["window"] else "needs"
-            raise click.UsageError(f"--{name.replace('_', '-')} {wrong} --window.")
-    if settings["elements"] is not None:
-        settings["elements"] = settings["elements"].replace(",", " ").split()
+    """Map elements, an energy window or bonding, with error bars. FILES are partial scans or saved fits."""
+    given = {
+        name for name, value in settings.items() if value is not None and value is not False and value != ()
+    }
+    for name, other in _MAP_CONFLICTS:
+        if {name, other} <= given:
+            raise click.UsageError(f"--{name} does not go with --{other}.".replace("_", "-"))
+    for name, beside, needed in _MAP_NEEDS:
+        if {name, beside} <= given and needed not in given:
+            also = f", with --{beside}," * (beside != name)
+            raise click.UsageError(f"--{name}{also} needs --{needed}.".replace("_", "-"))
+    for name in ("elements", "overlay"):
+        settings[name] = settings[name] and settings[name].replace(",", " ").split()
+    for name in ("reference", "average"):
+        if len(dict(settings[name])) < len(settings[name]):
+            raise click.UsageError(f"Each --{name} needs a name of its own.")
+        settings[name] = dict(settings[name])
     _run("map", _with_method(settings))
 
 

@@ -46,6 +46,30 @@ class _Span(click.ParamType):
         return start, stop
 
 
+class _Named(click.ParamType):
+    name = "name=value"
+
+    def __init__(self, kind: click.ParamType) -> None:
+        self._kind = kind
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        name, _, own = value.partition("=")
+        if not name.strip() or not own:
+            self.fail(f"{value!r} is not a name and a value with = between them.", param, ctx)
+        return name.strip(), self._kind.convert(own, param, ctx)
+
+
+class _Line(click.ParamType):
+    name = "line"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        numbers = [click.FLOAT.convert(part, param, ctx) for part in value.split(",")]
+        if len(numbers) not in (4, 5) or not all(map(math.isfinite, numbers)):
+            self.fail(f"{value!r} is not the x and y of two ends, and then any width.", param, ctx)
+        return numbers
+
+
+NAMED_FILE, NAMED_NUMBER, LINE = _Named(click.STRING), _Named(click.FLOAT), _Line()
 SPAN = _Span()
 INTEGERS = _Integers()
 RATIO = click.FloatRange(0, 1, min_open=True)

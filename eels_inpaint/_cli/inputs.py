@@ -64,6 +64,7 @@ def _is_file(path: Path) -> bool:
 
 def side_files(source: Path, settings: dict[str, Any]) -> dict[str, Path]:
     given = {name: settings[name] for name in SIDE_FILES if settings.get(name)}
+    given |= {f"reference {name}": file for name, file in (settings.get("reference") or {}).items()}
     return {
         name: source.parent / text.replace("{stem}", source.stem)
         if "{stem}" in text

@@ -20,7 +20,7 @@ from .. import __version__
 from .._reading.files import close, read_signals
 from .._support.atomic import put_in_place, remove
 from .._writing.tiff import MARK_TAG
-from .roles import is_picture, is_result
+from .roles import is_result, suffix_of
 
 #: The key of the mark in a picture's text. In a signal it is `metadata.Batch`.
 PICTURE_MARK = "eels_inpaint"
@@ -58,7 +58,7 @@ class Outputs:
     protected: frozenset[Path]  # the inputs that lie in the folder
 
     def path(self, role: str, stem: str | None = None) -> Path:
-        return self.folder / f"{stem or self.stem}_{role}.{'png' if is_picture(role) else self.suffix}"
+        return self.folder / f"{stem or self.stem}_{role}.{suffix_of(role, self.suffix)}"
 
     def summary_if_done(self) -> dict[str, Any] | None:
         paths, ours = self._choose()
@@ -151,6 +151,9 @@ def _marks(paths: dict[str, Path]) -> dict[Path, Mark]:
     marks = {}
     for role, record in records.items():
         mark = record.get("Batch", {})
+        # A table has no place for a mark, so the main result notes its digest.
+        if paths[role].suffix == ".csv" and main.get("Batch", {}).get(role) == file_digest(paths[role]):
+            mark = main["Batch"] | {"role": role}
         # Release 0.1.0 marked only the main result. Its companions have the very same record.
         if not mark and "role" not in main.get("Batch", {"role": ""}):
             kinds = [kind for kind in ("Reconstruction", "Unmixing") if kind in record and kind in main]
@@ -202,6 +205,11 @@ def _stamp(path: Path) -> list[int]:
         max((stat.st_mtime_ns for stat in stats), default=0),
         zlib.crc32(path.name.encode(errors="replace")),
     ]
+
+
+def file_digest(path: Path) -> str:
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def digest(value: Any, length: int) -> str:

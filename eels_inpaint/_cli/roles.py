@@ -3,6 +3,8 @@
 import re
 from typing import Any
 
+from .._chemistry.references import MOST_REFERENCES
+
 #: For each command, every role that an output can have. Those of `map` depend on its settings.
 _FIXED = {
     "reconstruct": ("reconstructed", "fit", "std", "report"),
@@ -10,9 +12,9 @@ _FIXED = {
 }
 _TAKES = {"unmix": ("reconstructed", "fit"), "map": ("fit",)}  # the results that are inputs to a command
 _ELEMENT_PARTS = ("", "-std", "-percent", "-percent-std", "-density", "-density-std")
-_OF_MAPS = re.compile(
-    r"elements|([A-Z][a-z]?(-percent|-density)?|[-+.\de]+to[-+.\de]+)(-std|-figure|-report)?"
-)
+_EXTRAS = ("-report", "-profile", "-profile-figure", "-overlay-figure")
+_OF_REFERENCES = ("-average", *(f"-share{number}" for number in range(1, MOST_REFERENCES + 1)))
+_OF_MAPS = re.compile(r"(elements|[A-Z][a-z]?|[-+.\de]+to[-+.\de]+)(-[-+.\da-z]+)?")
 
 
 def is_picture(role: str) -> bool:
@@ -21,12 +23,20 @@ def is_picture(role: str) -> bool:
 
 def is_result(role: str, for_command: str) -> bool:
     """Whether one of our results may have this role, and is no input to that command."""
-    known = any(role in roles for roles in _FIXED.values()) or role == "elements-report"
+    known = any(role in roles for roles in _FIXED.values())
     return (known or bool(_OF_MAPS.fullmatch(role))) and role not in _TAKES.get(for_command, ())
 
 
 def map_name(settings: dict[str, Any]) -> str:
-    return "{:g}to{:g}".format(*settings["window"]) if settings["window"] else "elements"
+    if not settings["window"]:
+        return "elements"
+    kind = "-over-{:g}to{:g}".format(*settings["over"]) if settings["over"] else ""
+    kind += "-peak" * settings["peak"] + "-references" * bool(settings["reference"])
+    return "{:g}to{:g}".format(*settings["window"]) + kind
+
+
+def suffix_of(role: str, usual: str) -> str:
+    return "png" if is_picture(role) else "csv" if role.endswith("-profile") else usual
 
 
 def family(command: str, settings: dict[str, Any]) -> tuple[str, ...]:
@@ -34,17 +44,27 @@ def family(command: str, settings: dict[str, Any]) -> tuple[str, ...]:
     if command != "map":
         return _FIXED[command]
     if settings["window"]:
-        return tuple(map_name(settings) + part for part in ("-figure", "", "-std", "-report"))
+        maps = [
+            own + error
+            for own in (_OF_REFERENCES if settings["reference"] else [""])
+            for error in ("", "-std")
+        ]
+        return tuple(map_name(settings) + part for part in ("-figure", *maps, *_EXTRAS))
     import exspy
 
     symbols = exspy.material.elements.keys()
-    return ("elements", "elements-report", *(name + part for name in symbols for part in _ELEMENT_PARTS))
+    return (
+        *("elements" + part for part in ("", *_EXTRAS)),
+        *(name + part for name in symbols for part in _ELEMENT_PARTS),
+    )
 
 
 def expected(command: str, settings: dict[str, Any]) -> tuple[str, ...]:
     """The roles that are known before the file is read. The first is the main one."""
     if command == "map":
-        return (family(command, settings)[0], *[f"{map_name(settings)}-report"] * settings["report"])
+        asked = [settings[name] for name in ("report", "along", "along", "overlay")]
+        extras = (map_name(settings) + part for part, own in zip(_EXTRAS, asked, strict=True) if own)
+        return (family(command, settings)[0], *extras)
     wanted = {
         "reconstructed": not settings.get("fit"),
         "fit": settings.get("fit"),

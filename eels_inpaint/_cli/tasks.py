@@ -24,7 +24,7 @@ from .._writing.table import format_of, require_kind
 from .._writing.tiff import write_tiff
 from ..plotting._draw import DPI
 from .flags import one_line
-from .outputs import PICTURE_MARK, Mark, Outputs, saves_logged
+from .outputs import PICTURE_MARK, Mark, Outputs, file_digest, saves_logged
 from .work import WORK, Row
 
 PASSED_OVER = "passed over"
@@ -73,10 +73,11 @@ def _write_results(task: Task, progress: Progress, notes: list[str]) -> Row:
     outputs = replace(task.outputs, roles=(*task.outputs.roles, *maps))
     paths = [outputs.path(role) for role in outputs.roles]
     with drafts_of(paths) as drafts:
-        for role, draft, path in zip(outputs.roles, drafts, paths, strict=True):
-            mark = outputs.mark | {"role": role, "summary": json.dumps(row)}
+        mark = outputs.mark | {"summary": json.dumps(row)} | ({"maps": " ".join(maps)} if maps else {})
+        for role, draft, path in reversed(list(zip(outputs.roles, drafts, paths, strict=True))):
             with writing(path):
-                write_result(makers[role](), draft, path, mark | ({"maps": " ".join(maps)} if maps else {}))
+                write_result(makers[role](), draft, path, mark | {"role": role})
+            mark |= {role: file_digest(draft)} if path.suffix == ".csv" else {}
         flush(drafts)
         return row | {"output": outputs.deliver(dict(zip(outputs.roles, drafts, strict=True))).name}
 
@@ -87,6 +88,8 @@ def write_result(result: Any, draft: Path, path: Path, mark: Mark) -> None:
     elif path.suffix == ".tif":
         require_kind(result, path)
         write_tiff(result, draft, json.dumps(mark))
+    elif path.suffix == ".csv":
+        format_of(path).write(result, draft)
     else:
         result.metadata.add_dictionary({"Batch": mark | {"saves": saves_logged(result)}})
         format_of(path).write(result, draft)

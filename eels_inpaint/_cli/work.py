@@ -20,7 +20,8 @@ from .._support.types import Array, Progress, no_progress
 from .._support.warnings import ReconstructionWarning, warn
 from .._views.windows import cropped
 from . import roles
-from .flags import MICROSCOPE, WHERE, one_line
+from .flags import WHERE, one_line
+from .mapping import extras, mapped
 
 Row = dict[str, Any]
 Settings = dict[str, Any]
@@ -136,32 +137,24 @@ def _given(signals: dict[str, Any]) -> dict[str, Callable[[], Any]]:
 
 def _map(source: Path, settings: Settings, progress: Progress) -> Results:
     fit, low_loss, acquisition = _fits_to_map(source, settings, progress)
-    name, row = roles.map_name(settings), _row_of(fit)
-    if settings["window"]:
-        background = settings["background"]
-        whole = fit.map(
-            settings["window"], background=background[0] if len(background) == 1 else background or None
-        )
-        estimates = {name: whole}
-        figure = whole.plot
-    else:
-        given = {key: settings[key] for key in MICROSCOPE}
-        maps = fit.elements(settings["elements"], low_loss=low_loss, GOS=settings["gos"], **given)
-        estimates = {role.replace("_", "-"): own for role, own in maps._parts().items()}
-        row["composition"] = " | ".join(f"{label}: {one_line(text)}" for label, text in maps._findings())
-        figure = maps.plot
+    made = mapped(fit, low_loss, settings)
     signals = _given(
         {
             role + part: signal
-            for role, pair in estimates.items()
+            for role, pair in made.estimates.items()
             for part, signal in zip(("", "-std"), pair, strict=True)
         }
     )
     pictures = {
-        roles.expected("map", settings)[0]: figure,
-        f"{name}-report": lambda: plotting.report(acquisition, fit, window=settings["window"]),
+        roles.expected("map", settings)[0]: made.figure,
+        f"{roles.map_name(settings)}-report": lambda: plotting.report(
+            acquisition, fit, window=settings["window"]
+        ),
     }
-    return Results(row, signals | pictures, tuple(signals))
+    row = _row_of(fit) | {
+        "composition": " | ".join(one_line(f"{label}: {text}") for label, text in made.findings)
+    }
+    return Results(row, signals | pictures | extras(made, settings), tuple(signals))
 
 
 def _fits_to_map(
