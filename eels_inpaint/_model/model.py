@@ -175,7 +175,7 @@ def build_problem(
             # Measured spectra hardly vary along the rest of the mean, or it would be a component.
             values = np.column_stack([values, np.full(len(values), length)])
             basis, signal, noise = np.vstack([basis, outside / length]), np.r_[signal, 0], np.r_[noise, 0]
-    return Problem(mask, values, signal, noise, placement.level, offsets=offsets, **settings), Basis(
+    return Problem(mask, values, signal, noise, placement.level, offsets=offsets, traces=subspace.traces, **settings), Basis(
         offset, basis * subspace.scale
     )
 

@@ -26,6 +26,7 @@ class Problem:
     progress: Progress = no_progress
     #: (measured, 2) from each pixel's centre to where it was really measured, as y and x in pixels.
     offsets: Array | None = None
+    traces: int = 0  # so many of the last components are known to lie in a few small places
 
     @property
     def positions(self) -> Array:

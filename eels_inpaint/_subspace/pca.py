@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
-from scipy import ndimage, spatial
+from scipy import linalg, ndimage, spatial
 
 from .._support.threads import single_threaded_blas
 from .._support.types import Array, Progress, no_progress
@@ -17,6 +17,7 @@ from .scatter import despiked_scatter, remainder
 from .smoothing import smoothed_basis
 from .spectra import Spectra, Totals, require_finite
 from .spikes import Peaks
+from .traces import bin_starts, find_traces
 
 _PILOT_SPECTRA = 1000
 _BANDS = (8, 32)  # widths, in channels, of the features sought in the residuals
@@ -53,6 +54,7 @@ class Subspace:
     few_counts: bool  # whether the shot noise of a whole spectrum matters
     non_negative: bool  # whether no measured value is below 0
     unresolved: weak.Unresolved | None  # None where it was not sought
+    traces: int = 0  # so many of the last components are edges or lines of a few spectra
     #: Channels whose own variation was taken as noise.
     flickering: Array = field(default_factory=lambda: np.empty(0, int))
 
@@ -152,12 +154,13 @@ def _fit_whitened(
         rank=components.rank,
         slow=slow,
     )
-    (power, products), (coefficients, level, scores, on_slow) = spectra.stream(visit)
+    (power, products), (coefficients, level, scores, on_slow, binned) = spectra.stream(visit)
     if pilot.few_counts:
         level = _from_neighbours(level, positions)
     rank, searched, coherent, unresolved = components.rank, components.searched, np.zeros(len(basis)), None
+    traces = np.empty((0, channels))
     if by_place:
-        kept = np.ones(rank, bool)
+        kept, strong = np.ones(rank, bool), basis
         if pilot.count:
             # Single counts that happen to meet in a few spectra rise above the edge of Gaussian noise.
             kept = weak.are_coherent(coefficients, positions) | (
@@ -171,19 +174,23 @@ def _fit_whitened(
         turn, strength, unresolved = weak.coherent_directions(
             on_slow, slow, level, positions, ranks.MAX_RANK - rank
         )
-        basis, coefficients = (
-            np.vstack([basis[kept], turn @ slow]),
-            np.hstack([coefficients[:, kept], on_slow @ turn.T]),
-        )
+        broad, on_broad = turn @ slow, on_slow @ turn.T
+        new = broad - broad @ strong.T @ strong
+        binned = binned if len(slow) and binned.size else np.zeros((n, len(bin_starts(channels))), np.float32)
+        binned -= (on_broad @ np.add.reduceat(new, bin_starts(channels), axis=1)).astype(np.float32)
+        traces, on_traces = find_traces(binned, linalg.orth(np.vstack([strong, broad]).T).T if rank + len(broad) else strong, live, level, positions)
+        traces, on_traces = traces[: ranks.MAX_RANK - kept.sum() - len(broad)], on_traces[:, : ranks.MAX_RANK - kept.sum() - len(broad)]
+        basis, coefficients = np.vstack([basis[kept], broad, traces]), np.hstack([coefficients[:, kept], on_broad, on_traces])
         noise_share = np.vstack(
             [
                 noise_share[np.flatnonzero(np.r_[True, kept])],
                 np.full((len(turn), channels), len(slow) / channels),
+                np.full((len(traces), channels), 10 / channels),
             ]
         )
         searched, coherent = (
-            np.r_[searched[:rank][kept], [len(slow)] * len(turn)],
-            np.r_[np.zeros(kept.sum()), strength],
+            np.r_[searched[:rank][kept], [len(slow)] * len(turn), [0] * len(traces)],
+            np.r_[np.zeros(kept.sum()), strength, np.zeros(len(traces))],
         )
         rank = len(basis)
 
@@ -235,6 +242,7 @@ def _fit_whitened(
         few_counts=pilot.few_counts,
         non_negative=non_negative,
         unresolved=unresolved,
+        traces=len(traces),
     )
 
 
@@ -281,6 +289,7 @@ def _project(
         level,
         np.column_stack(scores),
         residual @ slow.T.astype(np.float32) / root,
+        np.add.reduceat(residual, bin_starts(residual.shape[1]), axis=1) / root if len(slow) else root[:, :0],
     ]
 
 

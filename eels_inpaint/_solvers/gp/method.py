@@ -11,6 +11,7 @@ from ..base import Problem, Solution
 from ..holdout import is_periodic
 from . import guide
 from .bias import remove_bias
+from .features import with_small_features
 from .kernel import Kernel, add_pilot
 from .neighbourhoods import Neighbourhoods
 from .predictor import Predictor
@@ -104,7 +105,7 @@ def solve(problem: Problem) -> Solution:
         # What a measurement off the pixel's centre cannot tell of that centre stays, whatever its noise.
         errors.spatial[pixels] *= np.maximum(share, np.sqrt(1 - neighbourhoods.closeness**2))
         solution.errors = errors
-    return solution
+    return with_small_features(problem, solution)
 
 
 def _estimate(

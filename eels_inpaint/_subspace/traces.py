@@ -1,0 +1,119 @@
+"""Edges and lines that only a few spectra hold, in what the components leave.
+
+PCA looks in every direction, and so needs far more evidence than a search among the few shapes that an edge
+or a line can have. Each shape's scores are averaged over patches of every size, at every place.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from .._support.threads import slices
+from .._support.types import Array
+from .patches import patch_weights, without_skew
+
+_MOST_BINS = 340
+_MOST_TRACES, _MOST_PARTS = 6, 4
+_MARGIN = 0.55  # deviations, past the greatest that noise is expected to reach
+_OVER_NEGATIVE = 1.1  # a misfit goes both ways, and a trace only up
+_PART_STANDS_OUT = 3.5  # deviations, for a further shape in a trace's spectrum
+_HOLDS_IT = 3.0  # deviations, from which a patch has a say in that spectrum
+_LEAST_NEW = 0.1  # of a shape's length, that must lie outside the components
+_BLOCK = 200  # shapes
+
+
+def bin_starts(channels: int) -> Array:
+    return np.arange(0, channels, -(-channels // _MOST_BINS))
+
+
+def _shapes(channels: int) -> Array:
+    """Lines of four widths, and edges with and without a white line, at every energy."""
+    width = -(-channels // _MOST_BINS)
+    bins = np.arange(channels, dtype=np.float32) / width
+
+    def above(pitch: float) -> Array:
+        return bins - np.arange(0, bins[-1] - 1, pitch, dtype=np.float32)[:, None]
+
+    def line(distance: Array, spread: float) -> Array:
+        return np.exp(-0.5 * np.minimum((distance / spread) ** 2, 50))
+
+    def edge(distance: Array, decay: float) -> Array:
+        return np.clip(distance + 0.5, 0, 1) * np.exp(-np.clip(distance / decay, 0, 25))
+
+    reach = 0.08 * bins[-1]
+    return np.vstack(
+        [
+            *(line(above(1.4 * spread), spread) for spread in (1.0, 2.2, 5.0, 11.0)),
+            edge(above(2), reach) + 2 * line(above(2) - 2, 1.3),
+            edge(above(4), reach),
+            edge(above(8), 4 * reach),
+        ]
+    )
+
+
+def find_traces(binned: Array, known: Array, live: Array, level: Array, positions: Array) -> tuple[Array, Array]:
+    """Their whitened spectra, which are orthonormal and orthogonal to `known`; and their coefficients.
+
+    `binned` is what the `known` rows leave of the whitened spectra, summed from each of `bin_starts`.
+    """
+    channels, starts = len(live), bin_starts(len(live))
+    shapes = _shapes(channels) * live
+    in_bins = np.add.reduceat(shapes, starts, axis=1) / np.diff(starts, append=channels).astype(np.float32)
+    outside = shapes - shapes @ known.T.astype(np.float32) @ known.astype(np.float32)
+    new = np.linalg.norm(outside, axis=1) > _LEAST_NEW * np.linalg.norm(shapes, axis=1)
+    in_bins, outside = in_bins[new], outside[new].astype(float)
+    root = np.sqrt(level).astype(np.float32)[:, None]
+    white = (binned - np.average(binned, axis=0, weights=1 / level).astype(np.float32)) / root
+    patches = sparse.vstack(patch_weights(positions, level), format="csr").astype(np.float32)
+    threshold = np.sqrt(2 * np.log(patches.shape[0] * max(len(in_bins), 1) / 10)) + _MARGIN
+
+    spectra, coefficients = np.empty((0, channels)), np.empty((len(white), 0))
+    while len(spectra) < _MOST_TRACES and len(in_bins):
+        lowest, highest = np.hstack(
+            [_extremes(patches, white @ in_bins[block].T) for block in slices(len(in_bins), _BLOCK)]
+        )
+        if highest[best := int(highest.argmax())] < max(threshold, -_OVER_NEGATIVE * lowest.min()):
+            break
+        parts = _refined(best, patches, white, in_bins, outside)
+        parts /= np.linalg.norm(parts @ outside)
+        spectra = np.vstack([spectra, spectrum := parts @ outside])
+        coefficients = np.column_stack([coefficients, white @ (parts @ in_bins) * root[:, 0]])
+        overlaps = outside @ spectrum
+        in_bins = (in_bins - np.outer(overlaps, parts @ in_bins)).astype(np.float32)
+        outside = outside - np.outer(overlaps, spectrum)
+        kept = np.linalg.norm(outside, axis=1) > _LEAST_NEW * np.abs(overlaps)
+        in_bins, outside = in_bins[kept], outside[kept]
+    return spectra, coefficients
+
+
+def _significance(patches: sparse.csr_array, scores: Array) -> Array:
+    """(patches, shapes) in deviations, by the scores' own spread and skew, as counts have one."""
+    some = scores[:: -(-len(scores) // 4000)]
+    spread = np.sqrt(np.mean(some * some, axis=0)) + np.float32(1e-20)
+    some = some / spread
+    skew = np.maximum(np.mean(some * some * some, axis=0), 0)
+    return without_skew(patches @ scores / spread, np.outer(patches.power(3).sum(axis=1), skew))
+
+
+def _extremes(patches: sparse.csr_array, scores: Array) -> Array:
+    """Each shape's least and greatest significance."""
+    sums = patches @ scores
+    rows = np.union1d(sums.argmin(axis=0), sums.argmax(axis=0))
+    significance = _significance(patches[rows], scores)
+    return np.array([significance.min(axis=0), significance.max(axis=0)])
+
+
+def _refined(first: int, patches: sparse.csr_array, white: Array, in_bins: Array, outside: Array) -> Array:
+    """The few shapes, and their heights, that make up the spectrum of the places that hold the `first`."""
+    significance = _significance(patches, white @ in_bins[[first]].T)[:, 0]
+    weights = np.maximum(significance - _HOLDS_IT, 0) @ patches
+    spread = np.std(white[:: -(-len(white) // 1000)] @ in_bins.T, axis=0) / np.linalg.norm(outside, axis=1)
+    pulls, chosen = in_bins @ (weights @ white) / np.linalg.norm(weights), [first]
+    while True:
+        inverse = np.linalg.pinv(outside[chosen] @ outside[chosen].T, hermitian=True)
+        heights, overlaps = inverse @ pulls[chosen], outside @ outside[chosen].T
+        lengths = np.sum(outside**2, axis=1)
+        lengths = np.maximum(lengths - np.sum(overlaps @ inverse * overlaps, axis=1), _LEAST_NEW**2 * lengths)
+        gains = np.abs(pulls - overlaps @ heights) / np.sqrt(lengths) / np.maximum(spread, 1e-9)
+        if len(chosen) == _MOST_PARTS or gains.max() < _PART_STANDS_OUT:
+            return np.bincount(chosen, heights, len(outside))
+        chosen.append(int(gains.argmax()))
