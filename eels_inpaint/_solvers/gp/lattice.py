@@ -7,13 +7,15 @@ from scipy import fft, ndimage
 
 from ..._support.types import Array
 from ..base import Problem
-from ..grid import sampling_matrix
+from ..grid import rough_fill, sampling_matrix
 from .neighbourhoods import Neighbourhoods
 from .predictor import Prediction
+from .sites import lattice_period
 
 if TYPE_CHECKING:
     from .search import Search
 
+_CHEAP = 2500  # pixels
 _PEAK_MARGIN = 3.0  # on the log of the frequencies tried: white misses pass once in twenty
 _WORTHWHILE_PEAK = 0.01  # of the misses' variance; a smaller peak must be beyond all doubt
 _FLOOR_WIDTH = 21  # frequency bins
@@ -45,7 +47,16 @@ class LearnedSpectrum(NamedTuple):
 
 
 def propose(search: "Search") -> list[LearnedSpectrum]:
-    """It is costly, so it is tried only if the kernels' misses repeat: if their periodogram has a peak."""
+    """It is costly, so on a large map it is tried only if something repeats."""
+    problem = search.problem
+    if problem.mask.size <= _CHEAP:
+        return [LearnedSpectrum()]
+    # A coarse lattice shows in any estimate, and a fine one in what the kernels miss.
+    rough = rough_fill(problem.mask, problem.values[:, [np.argmax(problem.signal)]], problem.spacing)[0]
+    return [LearnedSpectrum()] * (lattice_period(rough, problem.spacing) is not None or _misses_repeat(search))
+
+
+def _misses_repeat(search: "Search") -> bool:
     fold = search.folds[0]
     problem = fold.problem
     misses = problem.values - search.pilots["first"].predict(fold, fold.own).values
@@ -59,7 +70,7 @@ def propose(search: "Search") -> list[LearnedSpectrum]:
         peak = max(peak, float(np.max(power / floor)))
     chance = np.log(image.size / 2 * misses.shape[1])
     margin = max(_PEAK_MARGIN, min(_WORTHWHILE_PEAK * len(misses) / 2, chance))
-    return [LearnedSpectrum()] * bool(peak > chance + margin)
+    return bool(peak > chance + margin)
 
 
 def lattice_maps(neighbourhoods: Neighbourhoods) -> Array:

@@ -67,3 +67,11 @@ def add_posteriors(
                 total[top + y, left + x] += window[y, x] * estimate[y * width + x]
                 if len(spread):
                     spread[top + y, left + x] += window[y, x] * variance[y * width + x]
+
+
+@compiled
+def add_prior(covariance: Array, smooth: Array, one_atom: Array, heights: Array) -> None:
+    """Add what no example showed: any smooth change, and any change of an atom's height."""
+    for i in range(len(heights)):
+        for j in range(len(heights)):
+            covariance[i, j] += smooth[i, j] + heights[i] * heights[j] * one_atom[i, j]

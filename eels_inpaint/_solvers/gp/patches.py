@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy import sparse, spatial
 
 from ..._support.threads import slices, thread_map
 from ..._support.types import Array
@@ -16,7 +17,7 @@ from ..base import Problem
 from ..grid import sampling_matrix
 from .lattice import LearnedSpectrum, lattice_maps
 from .neighbourhoods import Neighbourhoods
-from .patch_posterior import add_posteriors
+from .patch_posterior import add_posteriors, add_prior
 from .predictor import Prediction
 from .sites import lattice_period
 from .steering import blur
@@ -61,8 +62,11 @@ class Patches(NamedTuple):
         key, done, maps, variance = neighbourhoods.kept.get("patches", (None, 0, start, None))
         if key != self._replace(rounds=0) or done > self.rounds:
             done, maps = 0, start
+        if (tiling := neighbourhoods.kept.get(f"tiling {self.side}")) is None:
+            tiling = neighbourhoods.kept[f"tiling {self.side}"] = _Tiling(problem, self.side, start)
         for number in range(done + 1, self.rounds + 1):
-            maps, variance = self._refine(problem, maps, problem.want_errors and number in _ROUNDS)
+            kinds = tiling.first_kinds if number == 1 else tiling.kinds(maps)
+            maps, variance = self._refine(problem, tiling, kinds, maps, problem.want_errors and number in _ROUNDS)
         neighbourhoods.kept["patches"] = self._replace(rounds=0), self.rounds, maps, variance
         values = neighbourhoods.read(maps.reshape(len(maps), -1).T, sites)
         if not problem.want_errors:
@@ -75,13 +79,11 @@ class Patches(NamedTuple):
     def describe(self, reach: float) -> dict[str, Any]:
         return {"kind": "similar patches", **self._asdict()}
 
-    def _refine(self, problem: Problem, maps: Array, with_variance: bool) -> tuple[Array, Array]:
+    def _refine(self, problem: Problem, tiling: "_Tiling", kinds: tuple[Array, Array], maps: Array, with_variance: bool) -> tuple[Array, Array]:
         """One round: better maps, and their posterior variances."""
-        order = np.argsort(-problem.signal)[:_MOST_COMPONENTS]
-        columns = [order[0], *(c for c in order[1:] if problem.signal[c] > _LEAST_CLARITY * problem.noise[c])]
-        tiling = _Tiling(problem, self.side)
-        kind_of_example, kind_of = tiling.sort(maps[columns[:_SORTED_BY]])
-        values = problem.values
+        (kind_of_example, kind_of), columns, values = kinds, tiling.columns, problem.values
+        order = np.argsort(kind_of_example, kind="stable")
+        bounds = np.searchsorted(kind_of_example[order], np.arange(kind_of.max() + 2))
         if problem.offsets is not None:
             flat = maps.reshape(len(maps), -1).T
             values = (
@@ -89,8 +91,7 @@ class Patches(NamedTuple):
                 + flat[problem.mask.ravel()]
                 - sampling_matrix(problem.positions, problem.mask.shape) @ flat
             )
-        cells = np.indices(tiling.patch).reshape(2, -1).T * problem.spacing
-        distance = np.linalg.norm(cells[:, None] - cells, axis=-1) / self.side
+        distance = tiling.distance
         smooth = _SMOOTH_SHARE * (1 + distance / _SMOOTH_LENGTH) * np.exp(-distance / _SMOOTH_LENGTH)
         one_atom = self.defects * np.exp(-0.5 * (distance / _ATOM_LENGTH) ** 2)
 
@@ -99,26 +100,24 @@ class Patches(NamedTuple):
             image, noise = np.zeros(problem.mask.shape), np.full(problem.mask.shape, -1.0)
             image[problem.mask] = (values[:, column] - centre) / unit
             noise[problem.mask] = problem.noise[column] * problem.level / unit**2 + self.extra_noise
-            examples = tiling.cut(((maps[column] - centre) / unit).astype(np.float32), tiling.examples)
+            examples = tiling.cut(((maps[column] - centre) / unit).astype(np.float32), tiling.examples[order])
             # Atoms are the rarer extreme, and stand on the other.
             low, middle, high = np.quantile(examples[:, 0], [0.05, 0.5, 0.95])
             ground = low if high - middle > middle - low else high
             total, spread = np.zeros_like(image), np.zeros(image.shape if with_variance else (0, 0))
             for kind in np.unique(kind_of):
-                members = examples[kind_of_example == kind] if kind in kind_of_example else examples
+                members = own if len(own := examples[bounds[kind] : bounds[kind + 1]]) else examples
                 mean = members.mean(axis=0)
-                members = members - mean
-                covariance = (
-                    members.T @ members / len(members)
-                    + smooth
-                    + np.outer(mean - ground, mean - ground) * one_atom
-                )
+                members = (members - mean) / np.float32(len(members) ** 0.5)
+                # One product of full size is far quicker than a symmetric one and its sums.
+                covariance = members.T.copy() @ members
+                add_prior(covariance, smooth, one_atom, mean - np.float32(ground))
                 add_posteriors(
                     image,
                     noise,
                     tiling.corners[kind_of == kind],
                     tiling.window,
-                    mean.astype(float),
+                    mean,
                     covariance,
                     total,
                     spread,
@@ -136,8 +135,10 @@ class Patches(NamedTuple):
 class _Tiling:
     """The overlapping patches that cover a map, and a bounded number of examples to learn from."""
 
-    def __init__(self, problem: Problem, side: int) -> None:
-        shape = problem.mask.shape
+    def __init__(self, problem: Problem, side: int, start: Array) -> None:
+        shape, order = problem.mask.shape, np.argsort(-problem.signal)[:_MOST_COMPONENTS]
+        #: The components that can show a defect.
+        self.columns = [order[0], *(c for c in order[1:] if problem.signal[c] > _LEAST_CLARITY * problem.noise[c])]
         self.patch = tuple(
             min(max(round(side / step), 2), size) for size, step in zip(shape, problem.spacing, strict=True)
         )
@@ -156,32 +157,43 @@ class _Tiling:
             room.prod(), min(room.prod(), _MOST_EXAMPLES), replace=False
         )
         self.examples = np.column_stack(np.divmod(drawn, room[1]))
+        cells = np.indices(self.patch).reshape(2, -1).T * problem.spacing
+        self.distance = (spatial.distance.cdist(cells, cells) / side).astype(np.float32)
+        examples = self._looks(start, self.examples)
+        self._centres = examples[: np.clip(len(examples) // _EXAMPLES_PER_KIND, 1, _MOST_KINDS)]
+        for _ in range(_SORTING_STEPS - 1):
+            self._centres = _moved(self._centres, examples)
+        self.first_kinds = self.kinds(start)
 
     def cut(self, image: Array, corners: Array, step: int = 1) -> Array:
         patches = sliding_window_view(image, self.patch)[..., ::step, ::step]
         return patches[corners[:, 0], corners[:, 1]].reshape(len(corners), -1)
 
-    def sort(self, maps: Array) -> tuple[Array, Array]:
-        """The kind of each example and of each patch, by k-means on every other pixel."""
-        images = (maps - maps.mean(axis=(1, 2), keepdims=True)).astype(np.float32)
-        step = max(min(self.patch) // 6, 1)
+    def _looks(self, maps: Array, corners: Array) -> Array:
+        step, leading = max(min(self.patch) // 6, 1), maps[self.columns[:_SORTED_BY]]
+        images = (leading - leading.mean(axis=(1, 2), keepdims=True)).astype(np.float32)
         weight = np.sqrt(self.window[::step, ::step].ravel(), dtype=np.float32)
+        return np.hstack([self.cut(image, corners, step) * weight for image in images])
 
-        def looks(corners: Array) -> Array:
-            return np.hstack([self.cut(image, corners, step) * weight for image in images])
+    def kinds(self, maps: Array) -> tuple[Array, Array]:
+        """That of each example and of each patch, by a further step of k-means on every other pixel."""
+        examples = self._looks(maps, self.examples)
+        centres = _moved(self._centres, examples)
+        of_patches = [_nearest(centres, self._looks(maps, self.corners[own])) for own in slices(len(self.corners), 32768)]
+        return _nearest(centres, examples), np.concatenate(of_patches)
 
-        def nearest(features: Array) -> Array:
-            return np.argmax(features @ centres.T - np.sum(centres**2, axis=1) / 2, axis=1)
 
-        examples = looks(self.examples)
-        centres = examples[: np.clip(len(examples) // _EXAMPLES_PER_KIND, 1, _MOST_KINDS)].copy()
-        for _ in range(_SORTING_STEPS):
-            members = (nearest(examples) == np.arange(len(centres))[:, None]).astype(np.float32)
-            filled = members.any(axis=1)
-            centres[filled] = members[filled] @ examples / members[filled].sum(axis=1, keepdims=True)
-        return nearest(examples), np.concatenate(
-            [nearest(looks(self.corners[block])) for block in slices(len(self.corners), 8192)]
-        )
+def _nearest(centres: Array, looks: Array) -> Array:
+    likeness = looks @ centres.T
+    likeness -= np.sum(centres**2, axis=1) / 2
+    return likeness.argmax(axis=1)
+
+
+def _moved(centres: Array, looks: Array) -> Array:
+    kinds = _nearest(centres, looks)
+    members = sparse.csc_array((np.ones(len(looks), np.float32), kinds, np.arange(len(looks) + 1)), (len(centres), len(looks)))
+    counts = np.bincount(kinds, minlength=len(centres)).astype(np.float32)[:, None]
+    return np.where(counts > 0, members @ looks / np.maximum(counts, 1), centres)
 
 
 def propose(search: "Search") -> list[Patches]:

@@ -27,6 +27,7 @@ CANDIDATES: tuple[Callable[["Search"], Sequence[Predictor]], ...] = (
 
 _FOLDS = 10
 _HELD_OUT = 2400  # pixels: enough to tell kernels that differ by a few per cent
+_FAR_AHEAD, _HELD_OUT_IF_COSTLY = 0.5, 1000  # in the log of the error; and pixels
 _MOST_GROUPS = 4
 _GROUP_WIDTH = 0.7  # decades of signal-to-noise ratio over which one nugget serves
 _LEAST_GAIN = 0.002  # of the error: smaller gains are not worth another step
@@ -219,6 +220,8 @@ class Search:
         self.trailing[candidate] = self.trial_score(candidate) - self.trial_score(rival)
         if self.trailing[candidate] > (-_MUST_LEAD_BY if is_periodic(self.problem.mask) else _MAY_TRAIL_BY):
             return
+        if self.trailing[candidate] < -_FAR_AHEAD:
+            self._keep_few_folds()
         parts = [self._trials[candidate]]
         if self.folds[_TRIAL_FOLDS:]:
             parts.append(
@@ -228,6 +231,16 @@ class Search:
         self.tried[candidate] = (
             prediction._replace(gain=self.tried[rival].gain) if prediction.gain is None else prediction
         )
+
+    def _keep_few_folds(self) -> None:
+        """Where a costly model is far ahead, fewer held pixels are enough to weigh it."""
+        sizes = np.cumsum([len(fold.held) for fold in self.folds])
+        self.folds = self.folds[: max(int(np.searchsorted(sizes, _HELD_OUT_IF_COSTLY)) + 1, _TRIAL_FOLDS)]
+        kept = slice(sizes[len(self.folds) - 1])
+        self.rows, self.truth = self.rows[kept], self.truth[kept]
+        for member, prediction in self.tried.items():
+            parts: list[Any] = [None if part is None else part[kept] for part in prediction]
+            self.tried[member] = Prediction(*parts)
 
     def blended(self, blend: Blend) -> tuple[Array, Array]:
         """The blend's predictions at the held pixels, and its gain for each component."""
