@@ -1,6 +1,5 @@
 """Files that HyperSpy reads open here too, and those that do not get the true reason."""
 
-import gc
 import os
 import subprocess
 import sys
@@ -8,7 +7,6 @@ import tracemalloc
 
 import h5py
 import hyperspy.api as hs
-import numba
 import numpy as np
 import pytest
 import rsciio.nexus
@@ -18,7 +16,7 @@ from helpers import write_dm3
 import eels_inpaint as ei
 from eels_inpaint._cli import main
 from eels_inpaint._reading import formats
-from eels_inpaint._support import compiling, limits
+from eels_inpaint._support import limits
 
 CUBE = np.random.default_rng(0).poisson(100, (8, 9, 32)).astype(float)
 
@@ -152,14 +150,26 @@ def test_a_limit_some_control_groups_up_is_seen(line, limit, stat, tmp_path):
     assert list(limits.cgroup_room(tmp_path, own=100)) == [700]
 
 
+DOUBLING = """
+import numpy
+def double(x):
+    x[0] *= 2
+compiled(double)(x := numpy.array([21]))
+print(*x)
+"""
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="it sets resource limits")
 def test_ulimit_is_seen_and_a_full_cache_does_no_harm(tmp_path):
     (tmp_path / "job.py").write_text(
         """
 import resource, psutil
 resource.setrlimit(resource.RLIMIT_FSIZE, (500, 500))
-from eels_inpaint._support import compiling, limits
-print(compiling.compiled(lambda x: 2 * x)(21))
+from eels_inpaint._support import limits
+from eels_inpaint._support.compiling import compiled
+"""
+        + DOUBLING
+        + """
 resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + 10**8, -1))
 print(0 < limits.available_memory() <= 10**8)
 """
@@ -170,12 +180,21 @@ print(0 < limits.available_memory() <= 10**8)
     assert "compiling its solver" in done.stderr
 
 
-def test_compiling_leaves_the_settings_of_other_code_as_they_were():
-    before = numba.config.OPT, numba.config.LOOP_VECTORIZE, gc.isenabled()
-    assert compiling.compiled_lean(lambda x: 2 * x)(21) == 42
-    with pytest.raises(numba.TypingError):
-        compiling.compiled_lean(lambda x: x.missing)(21)
-    assert (numba.config.OPT, numba.config.LOOP_VECTORIZE, gc.isenabled()) == before
+def test_a_damaged_cache_mends_itself(tmp_path):
+    (tmp_path / "job.py").write_text("from eels_inpaint._support.compiling import compiled\n" + DOUBLING)
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+
+    def compiles():
+        done = subprocess.run(
+            [sys.executable, "-B", "job.py"], env=environment, cwd=tmp_path, text=True, capture_output=True
+        )
+        assert done.stdout.split() == ["42"]
+        return "compiling its solver" in done.stderr
+
+    assert compiles()
+    (index,) = tmp_path.rglob("*.nbi")
+    index.write_bytes(index.read_bytes()[:40])
+    assert [compiles(), compiles()] == [True, False]
 
 
 def test_a_velox_file_lists_its_cubes_by_energy(shared):

@@ -1,9 +1,9 @@
 """The tab of maps and spectra: a live canvas where the browser can show one, or else a still picture."""
 
 from typing import Any
-from unittest import mock
 
 import ipywidgets as w
+import matplotlib as mpl
 import numpy as np
 
 from .._reading.template import axis_units
@@ -70,9 +70,12 @@ def map_tab(panel: Panel, parts: Parts) -> w.VBox:
 
 def _live_canvas(viewer: Viewer) -> Any:
     """ipympl's, whichever backend the notebook has. pyplot never sees it."""
-    # Importing ipympl would make it the backend of the user's own plots.
-    with mock.patch("matplotlib.use"):
-        from ipympl.backend_nbagg import Canvas, FigureManager
+    # Importing ipympl makes it the backend of the user's own plots.
+    backend = mpl.get_backend()
+    from ipympl.backend_nbagg import Canvas, FigureManager
+
+    if mpl.get_backend() != backend:
+        mpl.use(backend)
 
     canvas = Canvas(viewer.figure)
     manager = FigureManager(canvas, 0)

@@ -4,14 +4,10 @@ RosettaSciIO maps the file. A band touches every plane, so the system then charg
 """
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
-from unittest import mock
 
 import dask.array as da
 import numpy as np
-from rsciio.utils.file import memmap_distributed
 
 from .._support.types import Array
 
@@ -27,23 +23,23 @@ def _band(path: str, offset: int, shape: tuple[int, ...], dtype: Any, block_info
     return band[..., left:right]
 
 
-def _in_bands(path: str, **layout: Any) -> da.Array:
-    shape, dtype = tuple(map(int, layout["shape"])), layout["dtype"]
-    if len(shape) != 3 or layout["order"] != "C" or dtype.names:
-        return memmap_distributed(path, **layout)
-    chunks = da.core.normalize_chunks(layout["chunks"], shape, dtype=dtype)
+def in_bands(path: str, content: dict[str, Any]) -> Any:
+    """The data of one of the file's signals: as they are, unless they are such a cube."""
+    data, image = content["data"], content["original_metadata"].get("ImageList", {}).get("TagGroup0", {})
+    stored = image.get("ImageData", {})
+    shape, place = tuple(stored.get("Dimensions", {}).values())[::-1], stored.get("Data")
+    if (
+        not isinstance(data, da.Array)
+        or len(shape) != 3
+        or data.dtype.kind not in "iuf"
+        or not isinstance(place, dict)
+    ):
+        return data
+    order = (1, 2, 0) if content["axes"][1]["navigate"] else (0, 1, 2)
+    if tuple(shape[axis] for axis in order) != data.shape or place.get("size_bytes") != data.nbytes:
+        return data
+    chunks = da.core.normalize_chunks({0: -1, 1: "auto", 2: -1}, shape, dtype=data.dtype)
+    empty = np.empty((0, 0, 0), data.dtype)
     return da.map_blocks(
-        _band,
-        os.fspath(path),
-        int(layout["offset"]),
-        shape,
-        dtype,
-        chunks=chunks,
-        meta=np.empty((0, 0, 0), dtype),
-    )
-
-
-@contextmanager
-def reading_in_bands() -> Iterator[None]:
-    with mock.patch("rsciio.digitalmicrograph._api.memmap_distributed", _in_bands, create=True):
-        yield
+        _band, os.fspath(path), int(place["offset"]), shape, data.dtype, chunks=chunks, meta=empty
+    ).transpose(order)

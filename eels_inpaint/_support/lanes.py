@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils, types
+from numba import types
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 LANES = 8
@@ -90,8 +90,9 @@ def _spread(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 @lower_builtin(root, _lanes)
 def _root(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     kind = ir.FunctionType(_VECTOR, [_VECTOR])
+    name = f"llvm.sqrt.v{LANES}f64"
     return builder.call(
-        cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{LANES}f64"), arguments
+        builder.module.globals.get(name) or ir.Function(builder.module, kind, name), arguments
     )
 
 

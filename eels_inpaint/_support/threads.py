@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
+from dask.system import CPU_COUNT
 from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
@@ -18,7 +19,9 @@ MAX_THREADS = 8
 
 def thread_count() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return min(cores, MAX_THREADS)
+    asked = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    # Dask's count allows for a container's quota.
+    return min(cores, CPU_COUNT, MAX_THREADS, int(asked) if asked.isdecimal() and int(asked) else cores)
 
 
 @cache

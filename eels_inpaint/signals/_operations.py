@@ -239,3 +239,18 @@ def delivered(result: Any, out: Any) -> Any:
         )
     out.events.data_changed.trigger(obj=out)
     return None
+
+
+def require_overridden(kind: type, names: tuple[str, ...]) -> None:
+    """If HyperSpy renamed one, it would pass us by, and a mask would go stale without a word."""
+    if missing := [name for name in names if not hasattr(kind, name)]:
+        raise ImportError(
+            f"HyperSpy {hs.__version__} has no {', '.join(missing)}, through which eels_inpaint keeps the "
+            "mask of a partial scan true. Upgrade eels_inpaint, or install HyperSpy 2.6."
+        )
+
+
+require_overridden(
+    hs.signals.Signal1D,
+    ("_slicer", "_unfold", "_binary_operator_ruler", "_apply_function_on_data_and_remove_axis"),
+)

@@ -6,7 +6,7 @@ and each matrix is a list of its entries, row by row, with `k` in a row.
 
 import numpy as np
 
-from ..._support.compiling import compiled_lean, compiled_part
+from ..._support.compiling import compiled, compiled_part
 from ..._support.lanes import LANES, least, load, most, root, spread, store
 from ..._support.types import Array
 
@@ -47,7 +47,7 @@ def _rows(count: int) -> Array:
     return room[start : start + count * LANES].reshape(count, LANES)
 
 
-@compiled_lean
+@compiled
 def _krige(
     targets: Array, neighbours: Array, metric: Array, nugget_scale: Array, points: Array, level: Array,
     values: Array, group_of: Array, nuggets: Array, linear: float, quadratic: float,
@@ -55,7 +55,7 @@ def _krige(
     place: Array, noise: Array, weights: Array, covariance: Array, factor: Array,
 ) -> None:  # fmt: skip
     count, k = neighbours.shape
-    _, dimensions = points.shape  # indexing a tuple, like `min` below, would take long to compile
+    _, dimensions = points.shape
     for first in range(0, count, LANES):
         lanes = LANES if first + LANES < count else count - first
         for lane in range(lanes):

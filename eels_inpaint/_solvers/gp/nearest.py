@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import spatial
 
-from ..._support.compiling import compiled_lean
+from ..._support.compiling import compiled
 from ..._support.types import Array
 
 _LONGEST_WALK = 3.0  # times the pixels that would hold the neighbours of an even scan
@@ -50,7 +50,7 @@ class NearestMeasurements:
         return result[:, : self._count]
 
 
-@compiled_lean
+@compiled
 def _walk(starts: Array, steps: Array, rows: Array, wanted: int, result: Array) -> None:
     for site in range(len(starts)):
         count = step = 0
@@ -61,7 +61,7 @@ def _walk(starts: Array, steps: Array, rows: Array, wanted: int, result: Array) 
             step += 1
 
 
-@compiled_lean
+@compiled
 def _sort(places: Array, points: Array, result: Array, squares: Array) -> None:
     """By the true distance, from which the order of the walk differs a little."""
     for site in range(len(places)):
