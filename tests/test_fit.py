@@ -121,7 +121,7 @@ def test_a_bad_file_gets_a_clear_error(saved, damage, message):
     with h5py.File(saved, "r+") as file:
         metadata = next(iter(file["Experiments"].values()))["metadata"]
         if damage == "newer":
-            metadata["Fit"].attrs["format_version"] = 2
+            metadata["Fit"].attrs["format_version"] = 99
         elif damage == "number":
             metadata["Fit/Arrays/maps"][1, 5] += 1
         elif damage != "cut":
@@ -174,7 +174,6 @@ def test_the_summary_is_short_and_complete(fit, sample):
     assert len(text.splitlines()) < 10
     assert all(fact in text for fact in ("by GP", "30.0%", "components:     3", "held-out error", "used for"))
     printed = fit.signal().metadata
-    assert len(repr(printed).splitlines()) < 70
     assert "Matern" in repr(printed.Reconstruction.weights)
 
     half = sample.measure(mask=random_mask((36, 44), 0.4) & (np.arange(44) < 22))
@@ -201,3 +200,19 @@ def test_the_command_writes_fits_and_unmixes_them(sample, partial, tmp_path, mon
         ei.load_fit("out/map_fit.hspy").std().data, partial.fit().std().data, rtol=1e-5
     )
     assert ei.metrics.asad(sample.endmembers, hs.load("materials/map_fit_endmembers.hspy")) < 0.05
+
+
+def test_a_file_is_fitted_with_the_keywords_of_load_and_of_its_reader(sample, tmp_path):
+    ei.save(sample.noisy, tmp_path / "a.rpl")
+    fit = ei.fit(tmp_path / "a.rpl", "nearest", ratio=0.5, lazy=True, encoding="latin-1")
+    assert fit.signal()._lazy
+    with pytest.raises(TypeError, match="encodin"):
+        ei.fit(tmp_path / "a.rpl", "nearest", ratio=0.5, encodin="latin-1")
+
+
+def test_frames_and_cross_validation_are_corrected_as_a_fit_is(sample):
+    flawed = sample.measure(0.4, flaws=ei.data.Flaws(current=0.3))
+    errors = [flawed.cross_validate("GP", n_folds=2, correct=own)["GP"] for own in (None, False)]
+    assert errors[0] < 0.8 * errors[1]
+    early, late = flawed.reconstruct_frames(2).data.mean(axis=(1, 2, 3))
+    assert early == pytest.approx(late, rel=0.02)

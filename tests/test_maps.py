@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import eels_inpaint as ei
-from eels_inpaint._chemistry.background import above_line, above_power_law
+from eels_inpaint._chemistry.background import above_power_law, line_removal
 from eels_inpaint._model.factors import Factors
 
 ENERGY = np.arange(200.0, 400.0)
@@ -34,7 +34,7 @@ def test_the_counts_above_any_power_law_are_exact(exponent, spread, height):
 
 @given(st.floats(-5, 5), st.floats(-1e3, 1e3))
 def test_the_counts_above_any_line_are_exact(slope, level):
-    weights = above_line(ENERGY, WINDOW * 1.0, (BEFORE | (ENERGY > 350)) * 1.0)
+    weights = line_removal(ENERGY, (BEFORE | (ENERGY > 350)) * 1.0).after(WINDOW * 1.0)
     assert (level + slope * ENERGY + 3 * WINDOW) @ weights == pytest.approx(120)
 
 

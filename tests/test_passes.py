@@ -179,3 +179,17 @@ def test_a_movie_of_many_frames_is_as_sharp_as_one_still_frame():
     ).data
     assert np.mean((result - image(0, 0)) ** 2) < 0.01
     assert np.polyfit(image(0, 0).ravel(), result.ravel(), 1)[0] == pytest.approx(1, abs=0.03)
+
+
+@pytest.mark.parametrize("empty", [np.s_[2], np.s_[-1, 9:]], ids=["a whole pass", "the end of the last"])
+def test_what_a_pass_did_not_record_is_left_out(empty):
+    truth = ei.data.sample((16, 18), 40, snr=None).truth.data * 200
+    stack = np.random.default_rng(0).poisson(truth, (4, *truth.shape))
+    stack[empty] = 0
+    with pytest.warns(ei.SamplingWarning) as caught:
+        fit = ei.fit(hs.signals.Signal1D(stack), ratio=1)
+    assert fit.signal().data.mean() == pytest.approx(truth.mean(), rel=0.01)
+    assert ["taken as passes" in str(caught[0].message), "are empty" in str(caught[1].message)] == [
+        True,
+        True,
+    ]

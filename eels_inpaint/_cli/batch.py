@@ -9,7 +9,7 @@ from typing import Any
 import click
 from prettytable import PrettyTable
 
-from .._fit.job import progress_bar
+from .._fit.settings import progress_bar
 from .._reading.formats import require_zarr
 from .._support.atomic import mend_killed_saves, require_writable
 from . import cluster, roles

@@ -8,12 +8,12 @@ from .. import plotting
 from .._chemistry.zero_loss_peak import FARTHEST_PEAK
 from .._fit.fit import Fit, load_fit
 from .._fit.fit_file import as_signal, holds_fit
-from .._fit.fitting import Request, run
-from .._fit.job import Job
-from .._fit.joint import fit_together
+from .._fit.fitting import fit_acquisitions
+from .._fit.settings import checked_settings
 from .._reading.acquisition import Acquisition
 from .._reading.files import open_image, open_signal, open_together
 from .._reading.ingest import acquire, as_map
+from .._reading.together import acquire_together
 from .._reading.where import Where
 from .._studies.materials import PARTS, unmix
 from .._support.types import Array, Progress, no_progress
@@ -84,17 +84,18 @@ def _row_of(fit: Fit) -> Row:
     )
 
 
-def _fitted(acquisition: Acquisition, settings: Settings, errors: bool | None, progress: Progress) -> Fit:
-    chosen = {name: settings[name] for name in ("guide", "correct", "random_state")}
-    return run(
-        Job.checked(acquisition, settings["method"], settings["options"], errors=errors, **chosen), progress
-    )
+def _fitted(
+    acquisitions: list[Acquisition], settings: Settings, progress: Progress, errors: bool | None = None
+) -> list[Fit]:
+    chosen = checked_settings(*(settings[name] for name in ("method", "options", "correct", "random_state")))
+    chosen = chosen if errors is None else chosen._replace(errors=errors)
+    return fit_acquisitions(acquisitions, chosen, settings["guide"], progress)
 
 
 def _reconstruct(source: Path, settings: Settings, progress: Progress) -> Results:
     acquisition = read(source, settings)
-    fit = _fitted(
-        acquisition, settings, None if settings["fit"] or settings["report"] else settings["std"], progress
+    (fit,) = _fitted(
+        [acquisition], settings, progress, None if settings["fit"] or settings["report"] else settings["std"]
     )
     makers = {
         "reconstructed": lambda: fit.signal(lazy=True),
@@ -175,13 +176,12 @@ def _fits_to_map(
             warn(text, ReconstructionWarning)
         return fit, saved_low, None
     signal, where = _opened(source, settings)
-    acquisition = acquire(signal, where)
     if not low or saved_low is not None:
-        return _fitted(acquisition, settings, None, progress), saved_low, acquisition
-    shown = progress is not no_progress
-    chosen = (settings[name] for name in ("method", "guide", "correct", "random_state"))
-    fits = fit_together([signal, _low_loss_in(low)], where, Request(*chosen, shown, settings["options"]))  # type: ignore[call-arg]
-    return fits[0], fits[1], acquisition
+        acquisition = acquire(signal, where)
+        return _fitted([acquisition], settings, progress)[0], saved_low, acquisition
+    acquisitions = acquire_together([signal, _low_loss_in(low)], where)
+    core, low_fit = _fitted(acquisitions, settings, progress)
+    return core, low_fit, acquisitions[0]
 
 
 def _low_loss_in(path: Path) -> Any:

@@ -3,18 +3,18 @@
 import os
 from collections.abc import Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import hyperspy.api as hs
 import numpy as np
 
-from .._reading.acquisition import Acquisition
-from .._reading.files import open_together
-from .._reading.ingest import acquire
+from .._reading.files import open_signal, open_together
+from .._reading.formats import reader_keywords
+from .._reading.together import acquire_together
 from .._reading.where import Where
-from .._solvers.table import DEFAULT_METHOD
-from .fitting import Request
-from .joint import fit_together
+from .._solvers.table import DEFAULT_METHOD, METHODS, options_of
+from .fitting import fit_source, reconstruct_source
 
 
 def fit(
@@ -30,18 +30,20 @@ def fit(
     """Fit any partially sampled map of spectra (EDS, CL, EELS), one image, or a stack of passes of either.
 
     It takes the keywords of `PartialEELSSpectrum.from_signal` (`mask`, `scan`, `ratio` and so on) and
-    those of `PartialEELSSpectrum.fit`. A 2-D array is taken as an image, and a 3-D one as (y, x, channels).
+    those of `PartialEELSSpectrum.fit`. For a file, it takes those of `load` and of its reader too. A 2-D
+    array is taken as an image, and a 3-D one as (y, x, channels).
 
     Given a list of signals that were recorded together, or a file that holds several, it returns a list of
     fits. They share the instrument's traces, and the strongest signal sharpens the weak ones.
     """
-    request = Request(method, guide, correct, random_state, show_progressbar, options)
+    where = _where(options, random_state)
     if isinstance(signal, str | os.PathLike):
-        signals = open_together(signal)
+        signals = _opened(signal, options)
         signal = signals if len(signals) > 1 else signals[0]
-    if isinstance(signal, list | tuple):
-        return fit_together([_as_signal(one) for one in signal], _where(options, random_state), request)
-    return request.fit(partial(_acquired, signal, options, random_state))
+    several = isinstance(signal, list | tuple)
+    source = partial(acquire_together, [_as_signal(own) for own in (signal if several else [signal])], where)
+    fits = fit_source(source, guide, show_progressbar, method, options, correct, random_state)
+    return fits if several else fits[0]
 
 
 def reconstruct(
@@ -57,8 +59,21 @@ def reconstruct(
     **options: Any,
 ) -> Any:
     """The `signal()` of `fit`, in the input's class; with `return_std`, its `std()` too."""
-    request = Request(method, guide, correct, random_state, show_progressbar, options)
-    return request.reconstruct(partial(_acquired, signal, options, random_state), return_std, lazy_output)
+    source = partial(acquire_together, [_as_signal(signal)], _where(options, random_state))
+    chosen = method, options, correct, random_state
+    return reconstruct_source(source, guide, show_progressbar, *chosen, with_std=return_std, lazy=lazy_output)
+
+
+def _opened(path: str | os.PathLike[str], options: dict[str, Any]) -> list[Any]:
+    """Takes the keywords of `load`, and of the file's reader, out of `options`."""
+    lazy, select, reader = (options.pop(name, None) for name in ("lazy", "select", "reader"))
+    of_methods = {option.name for own in METHODS.values() for option in options_of(own)}
+    of_reader = {
+        name: options.pop(name) for name in reader_keywords(Path(path), reader, set(options) - of_methods)
+    }
+    if select is None:
+        return open_together(path, lazy, reader=reader, reader_options=of_reader)
+    return [open_signal(path, lazy=lazy, select=select, reader=reader, reader_options=of_reader)]
 
 
 def _where(options: dict[str, Any], random_state: int | None) -> Where:
@@ -71,7 +86,3 @@ def _as_signal(data: Any) -> Any:
     if isinstance(data, np.ndarray):
         return (hs.signals.Signal2D if data.ndim == 2 else hs.signals.Signal1D)(data)
     return data
-
-
-def _acquired(signal: Any, options: dict[str, Any], random_state: int | None) -> Acquisition:
-    return acquire(_as_signal(signal), _where(options, random_state), image=True)

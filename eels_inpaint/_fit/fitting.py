@@ -1,151 +1,151 @@
-"""Run a job, and keep its outcome as a `Fit`."""
+"""From acquisitions to their fits. A fit of one signal is that of a list of one."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .._instrument.calibration import Calibration, undoing
 from .._instrument.corrections import Corrections
-from .._instrument.visits import Visits
-from .._model import model as engine
-from .._model import pipeline, reliability
+from .._model import reliability
+from .._model.calibrations import calibrate_together
 from .._model.factors import Factors
+from .._model.inputs import Measured, Settings
+from .._model.model import Model, interpolation_matrix
+from .._model.pipeline import fit_models
 from .._reading import cubes, sampling
 from .._reading.acquisition import Acquisition
-from .._subspace.pca import fit_subspace
+from .._subspace.pca import Subspace, fit_subspace
 from .._subspace.spectra import Totals, require_finite
 from .._support.types import Array, Progress
 from .._support.warnings import recording
+from .._views import low_loss
 from .._views.contents import Contents
 from .._views.expansion import Interpolation, require_room
 from .._views.instrument import traces_of
 from .._views.orientation import probe_of
 from . import record
 from .fit import Fit
-from .job import Job, progress_bar
+from .settings import checked_settings, measured, progress_bar
+
+Source = Callable[[], list[Acquisition]]
 
 
-class Request(NamedTuple):
-    """The keywords of a call. Its data come as a function, so that the fit can keep their warnings."""
+def fit_acquisitions(
+    acquisitions: Sequence[Acquisition],
+    settings: Settings,
+    guide: Any,
+    progress: Progress,
+    warned: Sequence[str] = (),
+) -> list[Fit]:
+    """`warned` is what was said as they were read."""
+    signals = [measured(own, settings, guide) for own in acquisitions]
+    with recording() as shared:
+        reliability.warn_of_large_gaps(acquisitions[0].grid_mask)
+        if settings.method.interpolate:
+            models: Sequence[Model | None] = [None] * len(signals)
+            raws, calibrations = baseline_calibrations(signals, settings, progress)
+        else:
+            models = solved = fit_models(signals, settings, progress)
+            raws, calibrations = [None] * len(signals), [model.calibration for model in solved]
 
-    method: str
-    guide: Any
-    correct: Any
-    random_state: int | None
-    show_progressbar: bool | None
-    options: dict[str, Any]
-
-    def fit(self, source: Callable[[], Acquisition]) -> Fit:
-        return self._run(*self._job(source, errors=None))
-
-    def reconstruct(
-        self, source: Callable[[], Acquisition], return_std: bool, lazy_output: bool | None
-    ) -> Any:
-        """It spares the work of the error bars unless they are asked for."""
-        job, notes = self._job(source, errors=bool(return_std))
-        lazy = output_is_lazy(job.acquisition, lazy_output, 1 + job.errors)
-        fitted = self._run(job, notes)
-        return (fitted.signal(lazy=lazy), fitted.std(lazy=lazy)) if return_std else fitted.signal(lazy=lazy)
-
-    def _job(self, source: Callable[[], Acquisition], errors: bool | None) -> tuple[Job, list[str]]:
+    made = []
+    for acquisition, signal, model, raw, calibration in zip(
+        acquisitions, signals, models, raws, calibrations, strict=True
+    ):
+        cube: Factors | Interpolation
         with recording() as notes:
-            acquisition = source()
-        return self.job_for(acquisition, errors), notes
-
-    def job_for(self, acquisition: Acquisition, errors: bool | None) -> Job:
-        settings = {"guide": self.guide, "correct": self.correct, "random_state": self.random_state}
-        return Job.checked(acquisition, self.method, self.options, errors=errors, **settings)
-
-    def _run(self, job: Job, notes: list[str]) -> Fit:
-        with progress_bar(self.show_progressbar, job.method.name) as progress:
-            return run(job, progress, notes)
-
-
-def run(job: Job, progress: Progress, earlier_warnings: list[str] | None = None) -> Fit:
-    return run_keeping_model(job, progress, earlier_warnings)[0]
-
-
-def run_keeping_model(
-    job: Job, progress: Progress, earlier_warnings: list[str] | None
-) -> tuple[Fit, engine.Model | None]:
-    acquisition = job.acquisition
-    with recording() as notes:
-        reliability.warn_of_large_gaps(acquisition.grid_mask)
-        model = None if job.method.interpolate else job.model(progress)
-        cube, details, visits, calibration = (
-            _interpolated(job, progress) if model is None else _solved(job, model)
+            if model is None:
+                spectra, positions = corrected_list(acquisition, signal, raw, calibration)
+                cube = Interpolation(
+                    interpolation_matrix(settings.method, positions, signal.visits).tocsr(), spectra
+                )
+                details = record.baseline_record(spectra.shape[1])
+            else:
+                cube, details = _judged(acquisition, model, settings)
+        details |= record.instrument_record(calibration)
+        made.append(
+            Contents(
+                acquisition.detached(),
+                cube,
+                acquisition.mask.copy(),
+                None if acquisition.order is None else acquisition.order.copy(),
+                acquisition.timed,
+                record.settings_record(settings, details, [*warned, *shared, *notes]),
+                traces_of(calibration, signal.visits),
+                cubes.float_type(acquisition.cube),
+                acquisition.lazy,
+            )
         )
-    made = record.job_record(
-        job, details | record.instrument_record(calibration), [*(earlier_warnings or []), *notes]
-    )
-    order = None if acquisition.order is None else acquisition.order.copy()
-    return Fit(
-        Contents(
-            acquisition.detached(),
-            cube,
-            acquisition.mask.copy(),
-            order,
-            acquisition.timed,
-            made,
-            traces_of(calibration, visits),
-            cubes.float_type(acquisition.cube),
-            acquisition.lazy,
-        )
-    ), model
+    return [Fit(contents) for contents in low_loss.lent(made)]
 
 
-Outcome = tuple[Factors | Interpolation, record.Record, Visits, Calibration | None]
-
-
-def _solved(job: Job, model: engine.Model) -> Outcome:
-    acquisition = job.acquisition
-    reliability.warn_if_unreliable(model, job.method)
+def _judged(acquisition: Acquisition, model: Model, settings: Settings) -> tuple[Factors, record.Record]:
+    reliability.warn_if_unreliable(model, settings.method)
     if acquisition.full_type == "EELS" and acquisition.energy and acquisition.energies.min() >= 0:
         reliability.warn_if_background_removed(
             model, sampling.BACKGROUND_REMOVED in acquisition.source.metadata
         )
-    cube = replace(model.factors, errors=model.error_model() if job.errors else None)
-    details = record.subspace_record(job, model, model.residual_map) | record.solution_record(model)
-    return cube, details | {"probe": probe_of(cube, acquisition)}, model.visits, model.calibration
+    cube = replace(model.factors, errors=model.error_model() if settings.errors else None)
+    details = record.subspace_record(settings, acquisition.mask, model, model.residual_map)
+    return cube, details | record.solution_record(model) | {"probe": probe_of(cube, acquisition)}
 
 
-def _interpolated(job: Job, progress: Progress) -> Outcome:
-    acquisition, visits = job.acquisition, job.acquisition.visits()
-    spectra, calibration, corrections = measured_list(acquisition), None, Corrections.none(len(visits))
-    if job.correct:
-        measurements = acquisition.measurements()
-        raw = fit_subspace(measurements, visits.positions, remove_spikes=False)
-        calibration = job.shared.calibration if job.shared else None
-        calibration = calibration or pipeline.calibrated(
-            measurements, raw, visits, job.correct, acquisition.energy_losses, progress
-        )
-        if (corrections := calibration.corrections).changes_spectra:
-            spectra = cubes.map_rows(undoing(corrections, raw), spectra)
-        if corrections.afterglow:
-            removal, everything = corrections.afterglow_removal(visits), np.ones(len(visits), bool)
-            spectra = cubes.mix(spectra, everything, removal, everything.shape, lazy=cubes.is_lazy(spectra))
-        if corrections.applied and raw.non_negative:
-            spectra = np.maximum(spectra, 0)
-    matrix = engine.interpolation_matrix(job.method, corrections.positions(visits), visits)
-    return (
-        Interpolation(matrix.tocsr(), spectra),
-        record.baseline_record(spectra.shape[1]),
-        visits,
-        calibration,
+def baseline_calibrations(
+    signals: list[Measured], settings: Settings, progress: Progress
+) -> tuple[Sequence[Subspace | None], list[Calibration | None]]:
+    """A baseline needs a subspace only to find the instrument's flaws."""
+    if not settings.correct:
+        return [None] * len(signals), [None] * len(signals)
+    raws = [fit_subspace(own.spectra, own.visits.positions, remove_spikes=False) for own in signals]
+    return raws, calibrate_together(signals, raws, settings.correct, progress)
+
+
+def corrected_list(
+    acquisition: Acquisition, signal: Measured, raw: Subspace | None, calibration: Calibration | None
+) -> tuple[Any, Array]:
+    """A checked copy of every visit's spectrum, and its position, with any flaws undone."""
+    signal.spectra.stream(_check_finite)
+    spectra = (
+        acquisition.listed() if acquisition.visit_list is None else acquisition.visit_list.spectra.copy()
     )
-
-
-def measured_list(acquisition: Acquisition) -> Any:
-    """A checked copy of every visit's spectrum."""
-    acquisition.measurements(once=True).stream(_check_finite)
-    return acquisition.listed() if acquisition.visit_list is None else acquisition.visit_list.spectra.copy()
+    corrections = Corrections.none(len(signal.visits)) if calibration is None else calibration.corrections
+    if raw is not None and corrections.changes_spectra:
+        spectra = cubes.map_rows(undoing(corrections, raw), spectra)
+    if corrections.afterglow:
+        removal, everything = corrections.afterglow_removal(signal.visits), np.ones(len(signal.visits), bool)
+        spectra = cubes.mix(spectra, everything, removal, everything.shape, lazy=cubes.is_lazy(spectra))
+    if raw is not None and corrections.applied and raw.non_negative:
+        spectra = np.maximum(spectra, 0)
+    return spectra, corrections.positions(signal.visits)
 
 
 def _check_finite(block: Array, rows: Array) -> Totals:
     require_finite(block)
     return [], []
+
+
+def fit_source(source: Source, guide: Any, show_progressbar: bool | None, *chosen: Any) -> list[Fit]:
+    """`chosen` is for `checked_settings`. The data come as a function, so that their warnings are kept."""
+    with recording() as warned:
+        acquisitions = source()
+    settings = checked_settings(*chosen)
+    with progress_bar(show_progressbar, settings.method.name) as progress:
+        return fit_acquisitions(acquisitions, settings, guide, progress, warned)
+
+
+def reconstruct_source(
+    source: Source, guide: Any, show_progressbar: bool | None, *chosen: Any, with_std: bool, lazy: bool | None
+) -> Any:
+    """It spares the work of the error bars unless they are asked for."""
+    with recording() as warned:
+        acquisitions = source()
+    settings = checked_settings(*chosen)._replace(errors=bool(with_std))
+    lazy = output_is_lazy(acquisitions[0], lazy, 1 + settings.errors)
+    with progress_bar(show_progressbar, settings.method.name) as progress:
+        (fitted,) = fit_acquisitions(acquisitions, settings, guide, progress, warned)
+    return (fitted.signal(lazy=lazy), fitted.std(lazy=lazy)) if with_std else fitted.signal(lazy=lazy)
 
 
 def output_is_lazy(acquisition: Acquisition, lazy_output: bool | None, count: int) -> bool:

@@ -4,26 +4,25 @@ import copy
 from typing import Any
 
 import numpy as np
-from hyperspy.misc.utils import DictionaryTreeBrowser
 
 from .. import __version__
 from .._instrument.calibration import Calibration
 from .._model import reliability
+from .._model.inputs import Settings
 from .._model.model import Model
 from .._reading import sampling
 from .._support.types import Array
-from .job import Job
 
 Record = dict[str, Any]
 
 
-def job_record(job: Job, details: Record, warnings: list[str]) -> Record:
-    options = {name: value for name, value in job.options.items() if value is not None}
+def settings_record(settings: Settings, details: Record, warnings: list[str]) -> Record:
+    options = {name: value for name, value in settings.options.items() if value is not None}
     record: Record = {
         "format_version": sampling.FORMAT_VERSION,
-        "method": job.method.name,
+        "method": settings.method.name,
         "version": __version__,
-        "options": options | {"random_state": job.random_state},
+        "options": options | {"random_state": settings.random_state},
         "guided": False,
         "warnings": "\n".join(warnings) or None,
     }
@@ -39,12 +38,12 @@ def baseline_record(channels: int) -> Record:
     return {"n_components": channels, "noise": "none", "weights": {}, "n_iter": 0, "converged": True}
 
 
-def subspace_record(job: Job, model: Model, residual: Array) -> Record:
-    subspace, mask = model.subspace, job.acquisition.mask
+def subspace_record(settings: Settings, mask: Array, model: Model, residual: Array) -> Record:
+    subspace = model.subspace
     rows, channels = subspace.spikes.T
     return {
         "n_components": subspace.rank,
-        "noise": job.options["noise"],
+        "noise": settings.options["noise"],
         "noise_std": subspace.noise_std,
         "eigenvalues": subspace.eigenvalues,
         "noise_edge": subspace.threshold,
@@ -65,6 +64,7 @@ def solution_record(model: Model) -> Record:
         "held_out_error": reliability.held_out_error(model),
         "guided": reliability.guide_was_used(model),
         "guide_shift": model.guide_shift,
+        "sharpened_by": None if model.sharpened_by is None else f"signal {model.sharpened_by} of the list",
     }
 
 
@@ -78,20 +78,8 @@ def instrument_record(calibration: Calibration | None) -> Record:
     }
 
 
-class _Folded(DictionaryTreeBrowser):
-    """A branch of the metadata that prints as one line, and whose items are all there when asked for."""
-
-    def _get_print_items(self, padding: str = "", max_len: int = 78) -> str:
-        if not padding:
-            return super()._get_print_items(padding, max_len)
-        return f"{padding}└── ({len(self)} items; print this branch to see them)\n"
-
-
 def attach(signal: Any, record: Record, mask: Array, order: Array | None, timed: bool) -> Any:
     signal.metadata.add_dictionary({"Reconstruction": copy.deepcopy(record)})
-    weights = signal.metadata.Reconstruction.weights
-    if any(isinstance(value, dict) for value in record["weights"].values()):
-        object.__setattr__(weights, "__class__", _Folded)
     sampling.write(signal, mask, order, timed=timed)
     return signal
 

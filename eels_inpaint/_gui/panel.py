@@ -11,8 +11,8 @@ import traits.api as t
 from hyperspy.ui_registry import add_gui_method
 
 from .._fit.fit import Fit
-from .._fit.fitting import run
-from .._fit.job import Job
+from .._fit.fitting import fit_acquisitions
+from .._fit.settings import checked_settings
 from .._reading.acquisition import Acquisition
 from .._solvers.table import DEFAULT_METHOD, METHODS, options_of
 from .._studies.cross_validation import cross_validate
@@ -215,11 +215,9 @@ class Panel(Worker):
         method, options = METHODS[self.method], self.options.get(self.method, {})
         guide, spelled = self._guide() if method.takes_guide else (None, [])
         spelled += [f"correct={self.correct}"] * (self.correct != method.takes_offsets)
-        job = Job.checked(
-            self._measured(), method.name, options, guide=guide, errors=None, correct=self.correct
-        )
+        acquisition, settings = self._measured(), checked_settings(method.name, options, self.correct)
         self.status = f"Reconstructing by {method.name}…"
-        fit = run(job, self._advance)
+        (fit,) = fit_acquisitions([acquisition], settings, guide, self._advance)
         self._advance(1.0)
         self._hold(fit)
         self.notes = []
@@ -238,7 +236,7 @@ class Panel(Worker):
     def compare(self) -> None:
         acquisition, (guide, spelled) = self._measured(), self._guide()
         self.status = "Comparing the methods on held-out pixels…"
-        self.comparison = cross_validate(acquisition, tuple(METHODS), {}, guide, 5, 0, self._advance)
+        self.comparison = cross_validate(acquisition, tuple(METHODS), {}, guide, None, 5, 0, self._advance)
         call = f"comparison = {self.source.spelled()}.cross_validate({''.join(spelled)})"
         self._record("comparison", call * self.source.is_partial)
         self.status = f"{self.comparison.best} predicts the held-out pixels best."

@@ -12,8 +12,13 @@ _EXPLORATION = 0.1
 _COMPONENTS = 6
 
 
-def interest(subspace: Subspace, mask: Array, spacing: tuple[float, float]) -> Array:
-    """The root of the local gradient energy of a quick estimate, less the part that noise explains."""
+def interest(
+    subspace: Subspace, mask: Array, spacing: tuple[float, float], rows: Array | slice = slice(None)
+) -> Array:
+    """The root of the local gradient energy of a quick estimate, less the part that noise explains.
+
+    `rows` are those of the subspace that belong to the pixels of the mask.
+    """
     rank = min(subspace.rank, _COMPONENTS)
     if rank == 0:
         return np.ones(mask.shape)
@@ -26,7 +31,7 @@ def interest(subspace: Subspace, mask: Array, spacing: tuple[float, float]) -> A
 
     # Halfway to equal weight, so that weak components count too.
     weight = subspace.signal[:rank] ** -0.25
-    values = subspace.coefficients[:, :rank] * weight
+    values = subspace.coefficients[rows, :rank] * weight
     noise = np.random.default_rng(0).standard_normal(values.shape) * np.sqrt(subspace.noise[:rank]) * weight
     observed = energy(values)
     structure = np.maximum(observed - energy(noise).mean(), 0)

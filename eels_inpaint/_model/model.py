@@ -1,9 +1,8 @@
 """From measured spectra to a model of the whole cube."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse, spatial
@@ -19,6 +18,7 @@ from .._subspace.spectra import Spectra
 from .._support.limits import require_memory
 from .._support.types import Array, Progress, no_progress
 from .factors import ErrorModel, Factors
+from .inputs import Settings
 from .physical import with_counts_kept, without_negatives
 from .placement import Placement, noise_of_repeats, pixel_values, place
 
@@ -46,6 +46,7 @@ class Model:
     row_of: Array  # each visit's row in the problem; -1 if it fell outside the map
     calibration: Calibration | None = None  # None if none was asked for
     guide_shift: Array | None = None
+    sharpened_by: int | None = None  # the number of a stronger signal that was recorded with it
 
     @cached_property
     def factors(self) -> Factors:
@@ -130,13 +131,12 @@ def require_solver_memory(pixels: int, components: int, method: Method) -> None:
 def subspace_for(
     spectra: Spectra,
     visits: Visits,
-    method: Method,
-    options: dict[str, Any],
+    settings: Settings,
     progress: Progress = no_progress,
     companion: Array | None = None,
     least_noise: float = 0.0,
 ) -> Subspace:
-    count, channels = spectra.shape
+    (count, channels), method, options = spectra.shape, settings.method, settings.options
     require_memory(
         40.0 * min(count, channels) * channels,
         f"The PCA of {channels} channels",
@@ -157,11 +157,11 @@ def subspace_for(
 
 
 def build_problem(
-    subspace: Subspace, placement: Placement, method: Method, **settings: Any
+    subspace: Subspace, placement: Placement, settings: Settings, spacing: tuple[float, float]
 ) -> tuple[Problem, Basis]:
-    """The method's spatial problem. `settings` are further fields of `Problem`."""
+    method = settings.method
     mask, offsets = placement.mask, placement.offsets if method.takes_offsets else None
-    values = pixel_values(placement, subspace.coefficients, settings["spacing"], not method.takes_offsets)
+    values = pixel_values(placement, subspace.coefficients, spacing, not method.takes_offsets)
     basis, offset, signal, noise = subspace.basis, subspace.mean, subspace.signal, subspace.noise
     if not noise.any():
         repeats = noise_of_repeats(placement, subspace.coefficients)
@@ -175,12 +175,15 @@ def build_problem(
             # Measured spectra hardly vary along the rest of the mean, or it would be a component.
             values = np.column_stack([values, np.full(len(values), length)])
             basis, signal, noise = np.vstack([basis, outside / length]), np.r_[signal, 0], np.r_[noise, 0]
-    return Problem(mask, values, signal, noise, placement.level, offsets=offsets, traces=subspace.traces, **settings), Basis(
-        offset, basis * subspace.scale
+    problem = Problem(
+        mask, values, signal, noise, placement.level, spacing, offsets=offsets, traces=subspace.traces
     )
+    problem = replace(problem, want_errors=settings.errors, random_state=settings.random_state)
+    return problem, Basis(offset, basis * subspace.scale)
 
 
-def solve(problem: Problem, method: Method, options: dict[str, Any]) -> Solution:
+def solve(problem: Problem, settings: Settings) -> Solution:
+    method, options = settings.method, settings.options
     if not problem.values.size or not np.ptp(problem.values, axis=0).any():
         unused = {} if problem.guide is None else {"guide": np.zeros(1)}
         return Solution(problem.values[0][:, None, None] * np.ones(problem.mask.shape), unused)

@@ -1,105 +1,141 @@
-"""The way from spectra to a model: subspace, instrument, placement, solver."""
+"""The way from spectra to models, for one signal or for several that were recorded together."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._instrument.calibration import Calibration, calibrate, sure_spikes, undoing, warn_of_scatter
+from .._instrument.calibration import Calibration, sure_spikes, undoing
 from .._instrument.corrections import CorrectedSpectra, Corrections
 from .._instrument.guide_alignment import GuideMatcher, moved
+from .._instrument.second_look import refined
 from .._instrument.visits import Visits
-from .._solvers.base import Method
 from .._subspace.pca import Subspace
-from .._subspace.spectra import Spectra
 from .._support.heap import trim_heap
 from .._support.types import Array, Progress, no_progress, part_of
 from . import model as engine
+from .calibrations import calibrate_together
+from .inputs import Measured, Settings
+from .model import Model
 from .placement import place
-from .together import Companion, solve_beside
+from .together import Companion, solve_beside, strength
+
+_STRONGER = 3.0  # times the signal-to-noise ratio, from which one signal has something to give another
+_MOST_LOOKS = 2
 
 
-class Shared(NamedTuple):
-    """What a signal takes from others that were recorded with it."""
+def fit_models(
+    signals: Sequence[Measured], settings: Settings, progress: Progress = no_progress
+) -> list[Model]:
+    # The shares of the time by which the subspaces, and then the instrument, are done.
+    first = 0.15 if settings.method.gives_errors else 0.4
+    second = first + 0.3 * bool(settings.correct and signals[0].visits.sequence is not None)
+    raws = [
+        engine.subspace_for(own.spectra, own.visits, settings, part_of(progress, 0, first)) for own in signals
+    ]
+    calibrations = calibrate_together(signals, raws, settings.correct, part_of(progress, first, second))
 
-    subspace: Subspace | None = None  # its own, if that is already known
-    calibration: Calibration | None = None
-    companion: Companion | None = None
+    strengths, models = [strength(raw) for raw in raws], dict[int, Model]()
+    lead, *others = (int(number) for number in np.argsort(strengths)[::-1])
+    parts = np.linspace(second, 1, len(signals) + 1)
+    models[lead] = fit_model(
+        signals[lead], raws[lead], calibrations[lead], settings, part_of(progress, *parts[:2])
+    )
+    for _ in range(_MOST_LOOKS):
+        if (better := _second_look(models[lead])) is None:
+            break
+        calibrations = [own and own.with_positions_of(better) for own in calibrations]
+        models[lead] = fit_model(signals[lead], raws[lead], calibrations[lead], settings)
+
+    companion = Companion.of(models[lead].problem, models[lead].solution) if others else None
+    for done, number in enumerate(others, 1):
+        sharpens = settings.method.gives_errors and strengths[lead] > _STRONGER * strengths[number]
+        beside = companion if sharpens and companion is not None and len(companion.maps) else None
+        part = part_of(progress, *parts[done : done + 2])
+        model = fit_model(signals[number], raws[number], calibrations[number], settings, part, beside)
+        models[number] = replace(model, sharpened_by=None if beside is None else lead)
+    return [models[number] for number in range(len(signals))]
 
 
-def calibrated(
-    spectra: Spectra,
+def fit_model(
+    signal: Measured,
     raw: Subspace,
-    visits: Visits,
-    correct: tuple[str, ...],
-    energies: Array | None,
-    progress: Progress,
-) -> Calibration:
-    if visits.sequence is not None:
-        return calibrate(spectra, raw, visits, correct, energies, progress)
-    if not visits.made_up_order:
-        warn_of_scatter(raw, visits)
-    note = "The visiting order is unknown, so no flaw could be sought. Load the data with `scan`."
-    return Calibration(Corrections.none(len(visits)), (note,))
-
-
-def fit(
-    spectra: Spectra,
-    visits: Visits,
-    method: Method,
-    options: dict[str, Any],
+    calibration: Calibration | None,
+    settings: Settings,
     progress: Progress = no_progress,
-    *,
-    correct: tuple[str, ...] = (),
-    energies: Array | None = None,
-    shared: Shared | None = None,
-    **settings: Any,
-) -> engine.Model:
-    raw, calibration, companion = shared or Shared()
-    # The shares of the time by which the subspace, and then the instrument, are done.
-    first = 0.15 if method.gives_errors else 0.4
-    second = first + 0.3 * bool(correct and visits.sequence is not None)
-    subspace = raw = raw or engine.subspace_for(spectra, visits, method, options, part_of(progress, 0, first))
-    if correct and calibration is None:
-        calibration = calibrated(spectra, raw, visits, correct, energies, part_of(progress, first, second))
-    corrections = Corrections.none(len(visits)) if calibration is None else calibration.corrections
-    positions = corrections.positions(visits)
-    beside = None if companion is None else companion.at(positions)
+    companion: Companion | None = None,
+) -> Model:
+    corrections = Corrections.none(len(signal.visits)) if calibration is None else calibration.corrections
+    positions = corrections.positions(signal.visits)
+    subspace = corrected_subspace(
+        signal, raw, corrections, settings, None if companion is None else companion.at(positions)
+    )
+    model = solve_maps(subspace, signal.visits, positions, signal.guide, settings, progress, companion)
+    return replace(model, calibration=calibration)
+
+
+def corrected_subspace(
+    signal: Measured, raw: Subspace, corrections: Corrections, settings: Settings, beside: Array | None = None
+) -> Subspace:
+    """That of the spectra at the mean current and energy. `beside` has a companion's maps at each visit."""
+    subspace = raw
     if corrections.changes_spectra:
         # Once shifted, single counts no longer show as such, and empty channels would seem free of noise.
         least_noise = float(raw.scale.min()) if raw.is_sparse else 0.0
-        corrected = CorrectedSpectra(spectra, undoing(corrections, raw))
+        spectra, sure = CorrectedSpectra(signal.spectra, undoing(corrections, raw)), sure_spikes(raw)
         subspace = engine.subspace_for(
-            corrected, visits, method, options, companion=beside, least_noise=least_noise
+            spectra, signal.visits, settings, companion=beside, least_noise=least_noise
         )
-        sure = sure_spikes(raw)
         spikes = np.unique(np.vstack([np.column_stack([sure.rows, sure.channels]), subspace.spikes]), axis=0)
         # What only the corrected spectra leave unexplained is the error of shifting a sharp line.
         residual = np.minimum(subspace.residual, raw.residual)
         subspace = replace(subspace, spikes=spikes, residual=residual, non_negative=raw.non_negative)
-    elif companion is not None:
-        subspace = engine.subspace_for(spectra, visits, method, options, companion=beside)
-    if corrections.afterglow:
-        removal = corrections.afterglow_removal(visits)
-        subspace = replace(
-            subspace, coefficients=removal @ subspace.coefficients, level=removal**2 @ subspace.level
-        )
+    elif beside is not None:
+        subspace = engine.subspace_for(signal.spectra, signal.visits, settings, companion=beside)
+    if not corrections.afterglow:
+        return subspace
+    removal = corrections.afterglow_removal(signal.visits)
+    return replace(subspace, coefficients=removal @ subspace.coefficients, level=removal**2 @ subspace.level)
 
-    del raw
-    size = int(np.prod(visits.shape)) * subspace.rank
-    trim_heap(size)
-    placement = place(positions, subspace.level, visits.shape)
-    problem, basis = engine.build_problem(
-        subspace, placement, method, progress=part_of(progress, second, 1), spacing=visits.spacing, **settings
-    )
-    shift = None
-    if problem.guide is not None and "drift" in correct and problem.values.size:
-        shift = GuideMatcher(problem).shift_of(problem.guide)
-        problem = replace(problem, guide=moved(problem.guide, shift))
-    solve = partial(engine.solve, method=method, options=options)
+
+def solve_maps(
+    subspace: Subspace,
+    visits: Visits,
+    positions: Array,
+    guide: Array | None,
+    settings: Settings,
+    progress: Progress = no_progress,
+    companion: Companion | None = None,
+) -> Model:
+    trim_heap(size := int(np.prod(visits.shape)) * subspace.rank)
+    placement, shift = place(positions, subspace.level, visits.shape), None
+    problem, basis = engine.build_problem(subspace, placement, settings, visits.spacing)
+    problem = replace(problem, guide=guide, progress=progress)
+    if guide is not None and "drift" in settings.correct and problem.values.size:
+        shift = GuideMatcher(problem).shift_of(guide)
+        problem = replace(problem, guide=moved(guide, shift))
+    solve = partial(engine.solve, settings=settings)
     solution = (
         solve_beside(problem, companion, solve) if companion and problem.values.size else solve(problem)
     )
     trim_heap(size)
-    return engine.Model(subspace, basis, problem, solution, visits, placement.row_of, calibration, shift)
+    return Model(subspace, basis, problem, solution, visits, placement.row_of, guide_shift=shift)
+
+
+def _second_look(model: Model) -> Corrections | None:
+    if model.calibration is None or model.solution.held_out is None:
+        return None
+    rows, predicted = model.solution.held_out
+    visit_of = np.zeros(len(model.problem.values) + 1, int)
+    visit_of[model.row_of] = np.arange(len(model.row_of))
+    alone = np.bincount(model.row_of + 1)[rows + 1] == 1
+    misses, calibration = (model.problem.values[rows] - predicted)[alone], model.calibration
+    return refined(
+        calibration.corrections,
+        model.visits,
+        calibration.movable,
+        model.solution.maps,
+        visit_of[rows[alone]],
+        misses,
+    )

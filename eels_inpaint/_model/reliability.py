@@ -31,7 +31,9 @@ def unpredicted(miss: Array, values: Array, noise: Array) -> float:
     decide alone, so the components are also weighed with a cap, and the lesser share counts.
     """
     floor, total = noise.sum(axis=0), np.sum(values**2, axis=0)
-    left, signal = np.maximum(np.sum(miss**2, axis=0) - floor, 0), np.maximum(total - floor, 0.01 * total)
+    missed, signal = np.sum(miss**2, axis=0), np.maximum(total - floor, 0.01 * total)
+    # Misses below the noise show that it was overestimated, and by how much. They do not show a perfect fit.
+    left = np.maximum(np.minimum(np.abs(missed - floor), missed), missed * np.sqrt(2 / len(miss)) / 2)
     capped = np.clip(_CAP * floor / (signal + 1e-300), 1e-12, 1)
     return min(float(weight @ left / (weight @ signal + 1e-300)) for weight in (np.ones_like(capped), capped))
 

@@ -14,6 +14,7 @@ from .._solvers.base import Problem, Solution
 from .._solvers.errors import ErrorMaps, edge_directions
 from .._solvers.gp.steering import slopes
 from .._solvers.grid import sampling_matrix
+from .._subspace.pca import Subspace
 from .._subspace.rank import LEAST_SIGNAL
 from .._support.types import Array
 
@@ -116,3 +117,8 @@ def _excess_noise(problem: Problem, miss: Array, rows: Array, known: Array, ever
     ratio = miss**2 / (problem.level[rows, None] * problem.noise + 1e-300)
     effects = np.linalg.lstsq(np.column_stack([np.ones(len(rows)), known[rows]]), ratio, rcond=None)[0]
     return np.maximum(effects[0] + everywhere @ effects[1:], 1)
+
+
+def strength(subspace: Subspace) -> float:
+    """The signal-to-noise ratio of the leading component. An image's is not known, so it leads nothing."""
+    return float(np.max(subspace.signal / subspace.noise)) if subspace.rank and subspace.noise.all() else 0.0

@@ -26,6 +26,7 @@ class Acquisition(Template):
     timed: bool = True  # whether `order` is that in which the spectra were measured
     #: The single visits, where the cube holds their means or lacks their positions.
     visit_list: VisitList | None = None
+    blank: Array | None = None  # the pixels that hold no count, if the cube was surveyed
 
     @classmethod
     def of(cls, signal: Any, mask: Array, order: Array | None = None) -> "Acquisition":

@@ -1,6 +1,7 @@
 """From a signal, and whatever says where it was measured, to an `Acquisition`."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import hyperspy.api as hs
@@ -16,8 +17,9 @@ from ..scans._scan import grid_shape, pixel_count
 from ..scans._survey import Survey, as_measured, infer_mask, is_full_with_vacuum, reconcile
 from . import cubes, sampling
 from .acquisition import Acquisition
+from .passes import from_passes
 from .template import PARTIAL, index_axis
-from .visit_lists import VisitList, joined
+from .visit_lists import VisitList
 from .where import Where
 
 _CLEARLY_SMOOTHER = 0.6  # two scrambled images never differ this much in roughness
@@ -25,8 +27,13 @@ _CLEARLY_SMOOTHER = 0.6  # two scrambled images never differ this much in roughn
 
 def acquire(signal: Any, where: Where, *, image: bool = False, full_by_default: bool = False) -> Acquisition:
     """With `image`, one 2-D image is accepted too. With `full_by_default`, data without gaps need no mask."""
+    one = partial(_acquire_one, image=image, full_by_default=full_by_default)
     if isinstance(signal, hs.signals.BaseSignal) and (passes := where.for_passes(signal)):
-        return _from_passes(signal, passes, image, full_by_default)
+        return from_passes(signal, passes, one)
+    return one(signal, where)
+
+
+def _acquire_one(signal: Any, where: Where, image: bool, full_by_default: bool) -> Acquisition:
     mask, positions = where.read()
     known_grid = getattr(positions if mask is None else mask, "shape", None)
     signal = as_map(signal, known_grid, where.energy_axis, image)
@@ -37,6 +44,7 @@ def acquire(signal: Any, where: Where, *, image: bool = False, full_by_default: 
         return _from_list(acquisition, positions, where)
     require_grid(grid, "The map")
     survey, order = cubes.survey(acquisition.cube), None
+    acquisition = replace(acquisition, blank=survey.blank)
     if positions is not None:
         if where.shape is not None:
             sampling.require_shape(grid_shape(where.shape), grid, "`shape`")
@@ -74,23 +82,6 @@ def acquire(signal: Any, where: Where, *, image: bool = False, full_by_default: 
             )
         mask = np.ones(grid, bool) if mask is None else mask
     return _on_path(replace(acquisition, mask=mask, order=order), survey, where.ratio, where.random_state)
-
-
-def _from_passes(signal: Any, passes: list[Where], image: bool, full_by_default: bool) -> Acquisition:
-    manager = signal.axes_manager
-    if signal.data.ndim == 3 and manager.signal_dimension == 1 and passes[0].mask is not None:
-        signal = signal.transpose(signal_axes=[2 + 3j, 1 + 3j])  # an array of images
-    leading = (slice(None),) * (signal.axes_manager.navigation_dimension - 1)
-    parts = []
-    for number, where in enumerate(passes):
-        sampling.forget(frame := signal.inav[(*leading, number)])
-        parts.append(acquire(frame, where, image=image, full_by_default=full_by_default))
-        if parts[-1].grid != parts[0].grid:
-            raise ValueError(
-                f"Pass {number} is on a grid of shape {parts[-1].grid}, but the first on {parts[0].grid}. "
-                "Give `shape`."
-            )
-    return replace(parts[0].holding(joined([part.as_list() for part in parts])), source=signal)
 
 
 def _with_own_positions(acquisition: Acquisition, scan: Scan) -> Acquisition:

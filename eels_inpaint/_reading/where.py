@@ -10,6 +10,7 @@ import numpy as np
 
 from .._support.array_files import IMAGE_FORMATS, existing, read_array
 from .._support.types import Array
+from .._support.warnings import SamplingWarning, warn
 from ..scans import Scan, load_mask
 from ..scans._masks import as_mask
 from ..scans._readers import Positions, from_array, read_positions
@@ -51,6 +52,13 @@ class Where:
             several = name == "mask" and np.ndim(given) == 3
         if not several and (data.ndim, manager.signal_dimension) != (4, 1):
             return None
+        if not several:
+            warn(
+                f"The {len(data)} frames of this signal were taken as passes over one field, and merged into "
+                "one map. If they are a time or tilt series, fit each `inav[:, :, k]` by itself. To say that "
+                "they are passes, give a list with a mask or a scan for each.",
+                SamplingWarning,
+            )
         if several and len(given) != len(data):
             raise ValueError(
                 f"The stack has {len(data)} passes, but `{name}` has {len(given)}. Give one for each."

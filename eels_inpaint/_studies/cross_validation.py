@@ -2,19 +2,27 @@
 
 import html
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from prettytable import PrettyTable
 
-from .._fit.job import Job
+from .._fit.fitting import corrected_list
+from .._fit.settings import checked_settings, measured
+from .._instrument.calibration import Calibration
+from .._instrument.corrections import Corrections, shifted
 from .._model import model as engine
 from .._model import reliability
+from .._model.calibrations import calibrate_together
+from .._model.inputs import Settings
+from .._model.pipeline import fit_model, fit_models
+from .._reading import cubes
 from .._reading.acquisition import Acquisition
+from .._solvers.grid import sampling_matrix
 from .._solvers.holdout import enough_folds, make_folds
 from .._solvers.table import check_options, find_method, options_of
-from .._subspace.pca import fit_subspace
+from .._subspace.pca import Subspace, fit_subspace
 from .._support.types import Array, Progress, part_of
 
 _SCORED = 1000
@@ -81,22 +89,30 @@ class CrossValidation:
         return f"{table.get_html_string()}<p>{html.escape(note)}</p>"
 
 
+class _Job(NamedTuple):
+    settings: Settings
+    guide: Any
+
+
 def cross_validate(
     acquisition: Acquisition,
     methods: Sequence[str] | str,
     options: dict[str, Any],
     guide: Any,
+    correct: Any,
     n_folds: int,
     random_state: int | None,
     progress: Progress,
 ) -> CrossValidation:
-    jobs = _jobs(
-        acquisition, [methods] if isinstance(methods, str) else methods, options, guide, random_state
-    )
+    jobs = _jobs([methods] if isinstance(methods, str) else methods, options, guide, correct, random_state)
+    for job in jobs:
+        measured(acquisition, *job)
     mask = acquisition.grid_mask
     if not isinstance(n_folds, int) or n_folds < 2:
         raise ValueError(f"`n_folds` is a whole number of 2 or more, not {n_folds!r}.")
-    folds = enough_folds(make_folds(mask, acquisition.spacing(), n_folds, jobs[0].random_state), _SCORED)
+    folds = enough_folds(
+        make_folds(mask, acquisition.spacing(), n_folds, jobs[0].settings.random_state), _SCORED
+    )
     if min(np.sum(~held) for held in folds) < engine.MIN_MEASURED:
         raise ValueError(
             f"Too few measured pixels to hold some out: {mask.sum()}, and each fold must leave "
@@ -104,11 +120,12 @@ def cross_validate(
         )
     spectra = acquisition.spectra()
     reference = fit_subspace(spectra, np.argwhere(mask))
+    flaws = _flaws(acquisition, jobs, reference)
     onto_subspace = (reference.basis / reference.scale).T
 
     rng, scored, baseline, guided = np.random.default_rng(0), [], [], []
-    squares: dict[str, list[Array]] = {job.method.name: [] for job in jobs}
-    inside: dict[str, list[Array]] = {job.method.name: [] for job in jobs}
+    squares: dict[str, list[Array]] = {job.settings.method.name: [] for job in jobs}
+    inside: dict[str, list[Array]] = {job.settings.method.name: [] for job in jobs}
     for number, held in enumerate(folds):
         rows = np.sort(rng.permutation(np.flatnonzero(held))[: 2 * _SCORED])
         truth = spectra.take(rows).astype(np.float64)
@@ -123,11 +140,11 @@ def cross_validate(
         baseline.append(np.sum((truth - mean) ** 2 * counted, axis=1))
         for step, job in enumerate(jobs, number * len(jobs)):
             part = part_of(progress, step / len(folds) / len(jobs), (step + 1) / len(folds) / len(jobs))
-            predicted, used_guide = _predict(job, training, np.flatnonzero(mask)[rows], part)
+            predicted, used_guide = _predict(acquisition, job, flaws, training, rows, part)
             miss = (truth - predicted) * counted
             guided += [used_guide] * (job.guide is not None)
-            squares[job.method.name].append(np.sum(miss**2, axis=1))
-            inside[job.method.name].append(miss @ onto_subspace)
+            squares[job.settings.method.name].append(np.sum(miss**2, axis=1))
+            inside[job.settings.method.name].append(miss @ onto_subspace)
 
     rows, spread = np.concatenate(scored), np.concatenate(baseline)
     total = float(spread.sum()) or 1.0
@@ -158,12 +175,12 @@ def cross_validate(
 
 
 def _jobs(
-    acquisition: Acquisition,
     methods: Sequence[str],
     options: dict[str, Any],
     guide: Any,
+    correct: Any,
     random_state: int | None,
-) -> list[Job]:
+) -> list[_Job]:
     """Each method gets the options, and the guide, that it can take."""
     chosen = list({method.name: method for method in map(find_method, methods)}.values())
     if not chosen:
@@ -175,22 +192,67 @@ def _jobs(
     )
     unguided = not any(method.takes_guide for method in chosen)
     return [
-        Job.checked(
-            acquisition,
-            method.name,
-            {name: value for name, value in options.items() if name in names},
-            guide=guide if method.takes_guide or unguided else None,
-            random_state=random_state,
+        _Job(
+            checked_settings(
+                method.name, {n: v for n, v in options.items() if n in names}, correct, random_state
+            )._replace(errors=False),
+            guide if method.takes_guide or unguided else None,
         )
         for method, names in zip(chosen, taken, strict=True)
     ]
 
 
-def _predict(job: Job, training: Array, pixels: Array, progress: Progress) -> tuple[Array, bool]:
-    """The spectra at these pixels, and whether a guide had a part in them."""
-    if job.method.interpolate:
-        matrix = job.method.interpolate(training, job.acquisition.spacing(), None)[pixels]
-        needed = np.unique(matrix.indices)
-        return matrix[:, needed] @ job.acquisition.spectra(training).take(needed).astype(np.float64), False
-    model = job.keeping(training).model(progress)
-    return model.factors.part(pixels).values(np.float64), reliability.guide_was_used(model)
+def _predict(
+    acquisition: Acquisition,
+    job: _Job,
+    flaws: Corrections | None,
+    training: Array,
+    rows: Array,
+    progress: Progress,
+) -> tuple[Array, bool]:
+    """The spectra of these measured pixels as they would be recorded, and whether a guide had a part."""
+    settings, kept, pixels = (
+        job.settings,
+        training[acquisition.grid_mask],
+        np.flatnonzero(acquisition.mask)[rows],
+    )
+    part = replace(acquisition, mask=training.reshape(acquisition.grid), visit_list=None)
+    if flaws is None or not settings.correct:
+        if settings.method.interpolate:
+            matrix = settings.method.interpolate(training, acquisition.spacing(), None)[pixels]
+            needed = np.unique(matrix.indices)
+            return matrix[:, needed] @ part.spectra().take(needed).astype(np.float64), False
+        (model,) = fit_models([measured(part, settings, job.guide)], settings._replace(correct=()), progress)
+        return model.factors.part(pixels).values(np.float64), reliability.guide_was_used(model)
+
+    visits, signal = acquisition.visits(), measured(part, settings, job.guide)
+    positions = flaws.positions(visits)
+    own = Calibration(
+        Corrections((visits.positions - positions)[kept], flaws.current[kept], flaws.energy_shift[kept])
+    )
+    reading, guided = sampling_matrix(positions[rows], visits.shape), False
+    if settings.method.interpolate:
+        spectra, places = corrected_list(
+            part, signal, fit_subspace(signal.spectra, signal.visits.positions), own
+        )
+        clean = (
+            reading @ engine.interpolation_matrix(settings.method, places, signal.visits)
+        ) @ cubes.computed(spectra)
+    else:
+        model = fit_model(
+            signal, engine.subspace_for(signal.spectra, signal.visits, settings), own, settings, progress
+        )
+        clean, guided = (
+            reading @ model.factors.coefficients @ model.factors.spectra,
+            reliability.guide_was_used(model),
+        )
+    return shifted(clean, -flaws.energy_shift[rows]) * flaws.current[rows, None], guided
+
+
+def _flaws(acquisition: Acquisition, jobs: list[_Job], raw: Subspace) -> Corrections | None:
+    """They are found once, from all the spectra. Of several visits to a pixel, only the mean is scored."""
+    correcting = next((job.settings for job in jobs if job.settings.correct), None)
+    if correcting is None or acquisition.visit_list is not None or acquisition.visits().time is None:
+        return None
+    (calibration,) = calibrate_together([measured(acquisition, correcting)], [raw], correcting.correct)
+    return calibration.corrections if calibration is not None and calibration.corrections.applied else None

@@ -8,11 +8,14 @@ import numpy as np
 from prettytable import PrettyTable
 from scipy import fft
 
-from .._fit.fitting import run
-from .._fit.job import Job, progress_bar
+from .._fit.fitting import fit_acquisitions
+from .._fit.settings import checked_settings, measured, progress_bar
 from .._instrument.corrections import FLAWS
 from .._instrument.simulation import Flaws, detected, draw_corrections, reading_matrix
 from .._instrument.visits import Visits
+from .._model.model import require_enough
+from .._model.pipeline import fit_models
+from .._reading.acquisition import Acquisition
 from .._reading.ingest import acquire
 from .._reading.visit_lists import VisitList
 from .._reading.where import Where
@@ -138,19 +141,16 @@ def simulate_doses(
         for name in patterns
         for ratio in ratios
     ]
-    jobs = [
-        Job.checked(
-            replace(acquisition, mask=scan.mask, visit_list=None),
-            method if number else DEFAULT_METHOD,
-            {},
-            random_state=random_state,
-        )
-        for number, scan in enumerate(scans)
-    ]
+    of_full, of_partial = (
+        checked_settings(name, {}, False, random_state)._replace(errors=False)
+        for name in (DEFAULT_METHOD, method)
+    )
+    require_enough(min((scan.mask for scan in scans), key=np.sum))
+    acquisition = replace(acquisition, visit_list=None)
 
     with progress_bar(show_progressbar, "Dose plan") as progress:
-        step = 1 / (len(jobs) + 1)
-        model = jobs[0].model(part_of(progress, 0, step))
+        step = 1 / (len(scans) + 1)
+        (model,) = fit_models([measured(acquisition, of_full)], of_full, part_of(progress, 0, step))
         if not model.subspace.is_noisy:
             raise ValueError(
                 "The reference shows no noise, so it does not tell what a dose buys. Give a measured scan."
@@ -162,16 +162,19 @@ def simulate_doses(
         )
         noise = _noise_like(model.subspace, np.random.default_rng(random_state)).reshape(truth.shape)
         errors = []
-        for number, (job, scan) in enumerate(zip(jobs, scans, strict=True), 1):
+        for number, scan in enumerate(scans, 1):
             dwell = dose / scan.ratio
-            job = _simulated(
-                job, scan, truth, noise * float(np.sqrt((1 - readout) / dwell + readout / dwell**2)), flaws
+            own_noise = noise * float(np.sqrt((1 - readout) / dwell + readout / dwell**2))
+            simulated = _simulated(acquisition, scan, truth, own_noise, flaws, of_full.random_state)
+            settings = (of_partial if number > 1 else of_full)._replace(
+                correct=() if flaws is None else FLAWS
             )
             # Scans that are too sparse are simulated on purpose.
             with collecting():
-                estimate = (
-                    run(job, part_of(progress, number * step, (number + 1) * step)).signal(lazy=False).data
+                (fit,) = fit_acquisitions(
+                    [simulated], settings, None, part_of(progress, number * step, (number + 1) * step)
                 )
+            estimate = fit.signal(lazy=False).data
             errors.append(float(np.sum((estimate - truth) ** 2, dtype=float) / np.sum(truth**2, dtype=float)))
     rows = np.reshape(errors[1:], (len(patterns), -1)).tolist()
     return DosePlan(ratios, {name: tuple(row) for name, row in zip(patterns, rows, strict=True)}, errors[0])
@@ -191,19 +194,17 @@ def _noise_like(subspace: Subspace, rng: np.random.Generator) -> Array:
     return noise
 
 
-def _simulated(job: Job, scan: Scan, truth: Array, noise: Array, flaws: Flaws | None) -> Job:
-    """The job on what this scan would record."""
+def _simulated(
+    full: Acquisition, scan: Scan, truth: Array, noise: Array, flaws: Flaws | None, seed: int
+) -> Acquisition:
+    """What this scan would record."""
     if flaws is None:
-        return replace(job, acquisition=replace(job.acquisition, cube=truth + noise))
-    visits = Visits(
-        job.acquisition.grid_mask.shape, scan.coordinates[:, ::-1].astype(float), np.arange(len(scan))
-    )
-    course = draw_corrections(flaws._lasting(scan.ratio), len(scan), np.random.default_rng(job.random_state))
+        return replace(full, cube=truth + noise, mask=scan.mask)
+    visits = Visits(full.grid_mask.shape, scan.coordinates[:, ::-1].astype(float), np.arange(len(scan)))
+    course = draw_corrections(flaws._lasting(scan.ratio), len(scan), np.random.default_rng(seed))
     flat = (scan.mask.size, -1)
     spectra = (
         detected(reading_matrix(course, visits) @ truth.reshape(flat), course, visits)
         + noise.reshape(flat)[scan.path]
     )
-    return replace(
-        job, acquisition=job.acquisition.holding(VisitList(spectra.astype(np.float32), visits)), correct=FLAWS
-    )
+    return full.holding(VisitList(spectra.astype(np.float32), visits))

@@ -7,25 +7,30 @@ import numpy as np
 from scipy import sparse
 
 from .._fit import record
-from .._fit.fitting import measured_list, output_is_lazy
-from .._fit.job import Job
-from .._instrument.visits import Visits
+from .._fit import settings as checks
+from .._fit.fitting import baseline_calibrations, corrected_list, output_is_lazy
+from .._instrument.corrections import Corrections
 from .._model import model as engine
 from .._model import reliability
+from .._model.calibrations import calibrate_together
 from .._model.factors import Factors
-from .._model.placement import place
+from .._model.inputs import Measured, Settings
+from .._model.pipeline import corrected_subspace, solve_maps
 from .._reading import cubes
+from .._reading.acquisition import Acquisition
 from .._reading.template import index_axis
 from .._support.types import Array, Progress, part_of
-from .._support.warnings import recording
+from .._support.warnings import collecting, recording
 from .._views.expansion import Interpolation, expand
 from .._views.instrument import DWELL_TIME
 
 
-def run_frames(job: Job, n_frames: int, lazy_output: bool | None, progress: Progress) -> Any:
+def run_frames(
+    acquisition: Acquisition, settings: Settings, n_frames: int, lazy_output: bool | None, progress: Progress
+) -> Any:
     """Split the scan by visiting order, and reconstruct each part in the subspace of the whole."""
-    acquisition = job.acquisition
-    measured = acquisition.visits()
+    signal = checks.measured(acquisition, settings)
+    measured = signal.visits
     visits = measured.sequence
     if visits is None and acquisition.order is not None and acquisition.visit_list is None:
         visits = acquisition.order[acquisition.mask]
@@ -70,35 +75,45 @@ def run_frames(job: Job, n_frames: int, lazy_output: bool | None, progress: Prog
 
     with recording() as notes:
         reliability.warn_of_large_gaps(masks[0])
-        held, details = (
-            _interpolated(job, measured, frame_of)
-            if job.method.interpolate
-            else _solved(job, measured, frame_of, progress)
-        )
+        made = _interpolated if settings.method.interpolate else _solved
+        held, details = made(acquisition, signal, settings, frame_of, progress)
     cube = expand(held, stacked.shape, cubes.float_type(acquisition.cube), lazy)
     result = acquisition.cube_signal(cube, acquisition.full_type, (time,))
     return record.attach(
-        result, record.job_record(job, details, notes), stacked, acquisition.order, acquisition.timed
+        result,
+        record.settings_record(settings, details, notes),
+        stacked,
+        acquisition.order,
+        acquisition.timed,
     )
 
 
-def _interpolated(job: Job, visits: Visits, frame_of: Array) -> tuple[Factors | Interpolation, record.Record]:
+def _interpolated(
+    acquisition: Acquisition, signal: Measured, settings: Settings, frame_of: Array, progress: Progress
+) -> tuple[Factors | Interpolation, record.Record]:
+    (raw,), (calibration,) = baseline_calibrations([signal], settings, progress)
+    spectra, positions = corrected_list(acquisition, signal, raw, calibration)
     picks = sparse.eye_array(len(frame_of), format="csr")
     frames = [frame_of == number for number in range(frame_of.max() + 1)]
     parts = [
-        engine.interpolation_matrix(job.method, visits.positions[rows], visits) @ picks[rows]
+        engine.interpolation_matrix(settings.method, positions[rows], signal.visits) @ picks[rows]
         for rows in frames
     ]
-    spectra = measured_list(job.acquisition)
-    return Interpolation(sparse.vstack(parts, format="csr"), spectra), record.baseline_record(
-        spectra.shape[1]
-    )
+    details = record.baseline_record(spectra.shape[1]) | record.instrument_record(calibration)
+    return Interpolation(sparse.vstack(parts, format="csr"), spectra), details
 
 
 def _solved(
-    job: Job, visits: Visits, frame_of: Array, progress: Progress
+    acquisition: Acquisition, signal: Measured, settings: Settings, frame_of: Array, progress: Progress
 ) -> tuple[Factors | Interpolation, record.Record]:
-    subspace = engine.subspace_for(job.acquisition.measurements(), visits, job.method, job.options)
+    visits, raw = signal.visits, engine.subspace_for(signal.spectra, signal.visits, settings)
+    with collecting():  # that the spectra change with time is what the frames are for
+        (calibration,) = calibrate_together([signal], [raw], settings.correct)
+    corrections = Corrections.none(len(visits)) if calibration is None else calibration.corrections
+    subspace, positions = (
+        corrected_subspace(signal, raw, corrections, settings),
+        corrections.positions(visits),
+    )
     models, residual, count = [], np.full(visits.shape, np.nan, np.float32), frame_of.max() + 1
     for number in range(count):
         rows = frame_of == number
@@ -108,20 +123,17 @@ def _solved(
             level=subspace.level[rows],
             residual=subspace.residual[rows],
         )
-        placement = place(visits.positions[rows], own.level, visits.shape)
         part = part_of(progress, number / count, (number + 1) / count)
-        problem, basis = engine.build_problem(
-            own, placement, job.method, progress=part, spacing=visits.spacing, **job.settings()
-        )
-        solution = engine.solve(problem, job.method, job.options)
-        models.append(engine.Model(own, basis, problem, solution, visits.select(rows), placement.row_of))
+        models.append(solve_maps(own, visits.select(rows), positions[rows], None, settings, part))
         residual = np.fmax(residual, models[-1].residual_map)
-        reliability.warn_if_unreliable(models[-1], job.method)
+        reliability.warn_if_unreliable(models[-1], settings.method)
     measured = np.concatenate([model.problem.mask.ravel() for model in models])
     coefficients = np.concatenate([model.raw_factors.coefficients for model in models])
     return models[0].made_physical(
         Factors(coefficients, models[0].raw_factors.spectra), measured
-    ), record.subspace_record(job, replace(models[0], visits=visits), residual) | {
+    ), record.subspace_record(
+        settings, acquisition.mask, replace(models[0], visits=visits), residual
+    ) | record.instrument_record(calibration) | {
         "weights": {f"frame_{number}": model.solution.weights for number, model in enumerate(models)},
         "n_iter": max(model.solution.n_iter for model in models),
         "converged": all(model.solution.converged for model in models),

@@ -12,8 +12,7 @@ import numpy as np
 
 from .. import __version__
 from .._fit.fit import Fit
-from .._fit.fitting import run
-from .._fit.job import Job, progress_bar
+from .._fit.fitting import fit_source
 from .._model.draws import drawn
 from .._model.factors import Factors
 from .._reading import cubes, sampling
@@ -168,9 +167,7 @@ def unmix(
     else:
         spectra, algorithm = _known_spectra(endmembers, template, n), "given"
     if measured is not None and is_partial:
-        job = Job.checked(measured, method, {}, random_state=random_state, correct=None, errors=None)
-        with progress_bar(show_progressbar, job.method.name) as progress:
-            signal = run(job, progress)
+        (signal,) = fit_source(lambda: [measured], None, show_progressbar, method, {}, None, random_state)
     constraints = {name: settings[name] for name in ("positive", "sum_to_one", "sparsity")}
     shares, misfit = find_abundances(_spectra_of(signal), spectra, **constraints)
 

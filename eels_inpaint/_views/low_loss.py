@@ -5,6 +5,7 @@ It is kept as a dictionary of arrays, which a fit's file stores as it is. Files 
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -181,3 +182,12 @@ def beam(
     )
     lacking = past_the_range(scattering, [single for single in singles if single is not None])
     return ratio * scattering["beam"] * np.exp(lacking) if np.isfinite(ratio) else None
+
+
+def lent(fits: list[Contents]) -> list[Contents]:
+    """Of several fits, the first that has a zero-loss peak lends its thickness to the others."""
+    low = next((own for own in fits if len(fits) > 1 and peak_of(own) is not None), None)
+    if low is None:
+        return fits
+    found = scattering(low)
+    return [own if own is low else replace(own, scattering=found) for own in fits]

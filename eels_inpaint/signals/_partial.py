@@ -9,7 +9,7 @@ from exspy.signals import LazyEELSSpectrum
 
 from .._fit import fitting
 from .._fit.fit import Fit
-from .._fit.job import Job, progress_bar
+from .._fit.settings import checked_settings, measured, progress_bar
 from .._model import model as engine
 from .._model.interest import interest
 from .._reading import sampling
@@ -141,9 +141,8 @@ class PartialEELSSpectrum(MeasuredOnly):
         **options
             `n_components`, `noise`, `remove_spikes`, and the method's own, such as `max_iter` and `tol`.
         """
-        return fitting.Request(method, guide, correct, random_state, show_progressbar, options).fit(
-            self._verified
-        )
+        chosen = method, options, correct, random_state
+        return fitting.fit_source(lambda: [self._verified()], guide, show_progressbar, *chosen)[0]
 
     def reconstruct(
         self,
@@ -171,8 +170,15 @@ class PartialEELSSpectrum(MeasuredOnly):
         EELSSpectrum, or (EELSSpectrum, EELSSpectrum) with `return_std`
             ``metadata.Reconstruction`` records how it was made.
         """
-        request = fitting.Request(method, guide, correct, random_state, show_progressbar, options)
-        return request.reconstruct(self._verified, return_std, lazy_output)
+        chosen = method, options, correct, random_state
+        return fitting.reconstruct_source(
+            lambda: [self._verified()],
+            guide,
+            show_progressbar,
+            *chosen,
+            with_std=return_std,
+            lazy=lazy_output,
+        )
 
     def reconstruct_map(
         self,
@@ -197,6 +203,7 @@ class PartialEELSSpectrum(MeasuredOnly):
         n_frames: int,
         method: str = DEFAULT_METHOD,
         *,
+        correct: bool | str | Sequence[str] | None = None,
         lazy_output: bool | None = None,
         random_state: int | None = 0,
         show_progressbar: bool | None = None,
@@ -207,15 +214,16 @@ class PartialEELSSpectrum(MeasuredOnly):
         The result has a leading time axis, in seconds if the metadata give the dwell time. Each frame
         sees only its own pixels, so a change between frames is drift, damage or reconstruction error.
         """
-        job = Job.checked(self._verified(), method, options, random_state=random_state)
-        with progress_bar(show_progressbar, job.method.name) as progress:
-            return run_frames(job, n_frames, lazy_output, progress)
+        settings = checked_settings(method, options, correct, random_state)._replace(errors=False)
+        with progress_bar(show_progressbar, settings.method.name) as progress:
+            return run_frames(self._verified(), settings, n_frames, lazy_output, progress)
 
     def cross_validate(
         self,
         methods: Sequence[str] | str = tuple(METHODS),
         *,
         guide: Any = None,
+        correct: bool | str | Sequence[str] | None = None,
         n_folds: int = 5,
         random_state: int | None = 0,
         show_progressbar: bool | None = None,
@@ -227,7 +235,9 @@ class PartialEELSSpectrum(MeasuredOnly):
         `guide` and `options` go to the methods that take them.
         """
         with progress_bar(show_progressbar, "Cross-validation") as progress:
-            return cross_validate(self._verified(), methods, options, guide, n_folds, random_state, progress)
+            return cross_validate(
+                self._verified(), methods, options, guide, correct, n_folds, random_state, progress
+            )
 
     def residual_map(self, **options: Any) -> Any:
         """How far each measured spectrum is from the subspace, in deviations of the noise; NaN in the gaps.
@@ -235,12 +245,13 @@ class PartialEELSSpectrum(MeasuredOnly):
         Above 8, a spectrum holds something that the others do not, such as a trace element.
         `options` are `n_components`, `noise` and `remove_spikes`.
         """
-        job = Job.checked(self._verified(), DEFAULT_METHOD, options)
-        acquisition = job.acquisition
+        settings, acquisition = (
+            checked_settings(DEFAULT_METHOD, options),
+            replace(self._verified(), visit_list=None),
+        )
+        signal = measured(acquisition, settings)
         residual = np.full(acquisition.mask.shape, np.nan, np.float32)
-        residual[acquisition.mask] = engine.subspace_for(
-            acquisition.spectra(), replace(acquisition, visit_list=None).visits(), job.method, job.options
-        ).residual
+        residual[acquisition.mask] = engine.subspace_for(signal.spectra, signal.visits, settings).residual
         return acquisition.map_signal(residual, "residual", quantity="Noise deviations")
 
     def suggest_scan(self, n: int, *, random_state: int | None = 0) -> Scan:

@@ -1,0 +1,68 @@
+"""A call's settings and data, checked before any work starts."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import hyperspy.api as hs
+from hyperspy.external.progressbar import progressbar
+
+from .._instrument.corrections import check_flaws
+from .._model.inputs import Measured, Settings
+from .._model.model import require_enough
+from .._reading.acquisition import Acquisition
+from .._reading.guide_image import guide_on_grid
+from .._reading.template import axis_units
+from .._solvers.base import Option
+from .._solvers.table import METHODS, check_options, find_method
+from .._support.types import Progress, no_progress
+
+_SEED = Option("random_state", int, 0, "", positive=False)
+
+
+def checked_settings(
+    method: str, options: dict[str, Any], correct: Any = None, random_state: int | None = 0
+) -> Settings:
+    """With error bars, if the method has them. None, for `correct`, leaves it to the method."""
+    chosen = find_method(method)
+    flaws = check_flaws(correct, chosen.takes_offsets)
+    return Settings(
+        chosen, check_options(chosen, options), flaws, chosen.gives_errors, _SEED.check(random_state)
+    )
+
+
+def measured(acquisition: Acquisition, settings: Settings, guide: Any = None) -> Measured:
+    """It refuses what these settings cannot do with these data."""
+    for asked, able, what in (
+        (guide is not None, "takes_guide", "take a `guide`"),
+        (settings.errors, "gives_errors", "give error bars"),
+    ):
+        if asked and not getattr(settings.method, able):
+            others = " or ".join(repr(other.name) for other in METHODS.values() if getattr(other, able))
+            raise ValueError(f"Method {settings.method.name!r} does not {what}. Use {others}.")
+    require_enough(acquisition.mask)
+    most, rank = (
+        min(int(acquisition.mask.sum()) - 1, acquisition.cube.shape[-1]),
+        settings.options.get("n_components"),
+    )
+    if isinstance(rank, int) and rank > most:
+        raise ValueError(f"`n_components` is {rank}, but these data have at most {most}.")
+    image, losses = (
+        None if guide is None else guide_on_grid(guide, acquisition.mask.shape),
+        acquisition.energy_losses,
+    )
+    is_eels = losses is not None and (
+        bool(acquisition.full_type) or axis_units(acquisition.energy or {}) == "eV"
+    )
+    spectra = acquisition.measurements(once=bool(settings.method.interpolate) and not settings.correct)
+    return Measured(spectra, acquisition.visits(), losses, is_eels, image)
+
+
+@contextmanager
+def progress_bar(show: bool | None, label: str) -> Iterator[Progress]:
+    """HyperSpy's bar, which by itself ignores the user's preference."""
+    if not (hs.preferences.General.show_progressbar if show is None else show):
+        yield no_progress
+        return
+    with progressbar(total=100, desc=label, leave=False, bar_format="{l_bar}{bar}| {elapsed}") as bar:
+        yield lambda done: bar.update(max(int(100 * min(done, 1)) - bar.n, 0))

@@ -1,0 +1,24 @@
+"""What a fit starts from: each signal's measurements, and the settings that all share."""
+
+from typing import Any, NamedTuple
+
+from .._instrument.visits import Visits
+from .._solvers.base import Method
+from .._subspace.spectra import Spectra
+from .._support.types import Array
+
+
+class Measured(NamedTuple):
+    spectra: Spectra
+    visits: Visits
+    losses: Array | None  # its energies in eV, if they may be energy losses
+    is_eels: bool
+    guide: Array | None
+
+
+class Settings(NamedTuple):
+    method: Method
+    options: dict[str, Any]
+    correct: tuple[str, ...]  # the flaws to look for
+    errors: bool
+    random_state: int
