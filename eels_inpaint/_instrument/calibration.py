@@ -9,9 +9,10 @@ from .._subspace.pca import Subspace, fit_subspace
 from .._subspace.spectra import ArraySpectra, Spectra
 from .._subspace.spikes import Peaks
 from .._support.threads import single_threaded_blas
-from .._support.types import Array, Progress, part_of
+from .._support.types import Array, Progress, no_progress, part_of
 from .._support.warnings import ReconstructionWarning, warn
 from . import reduced as reduce
+from .coarse import coarse_energy_shifts
 from .corrections import CorrectedSpectra, Corrections, Undoing
 from .jitter import find_jitter
 from .leave_one_out import Smoother
@@ -23,6 +24,7 @@ _LEAST_VISITS = 60  # fewer cannot bear out a correction
 _LEAST_CHANNELS = 2 * MIN_SIZE  # for a shift along them
 _MOST_READINGS = 8
 _LINEAR_SHIFT = 0.15  # channels: a change this small is described by the spectrum's derivative
+_ASTRAY = 0.6  # channels from the coarse estimate, at which the search has settled on a false shift
 _SURE_SPIKE = 20  # deviations
 _SAMPLE = 1500  # spectra, for the components between two readings
 _SCATTER_TARGETS = 2000
@@ -36,8 +38,11 @@ class Calibration:
     corrections: Corrections
     #: What could not be looked for, and why.
     notes: tuple[str, ...] = ()
-    by_zero_loss: bool = False
     energy_checked: bool = False  # whether a shift of the energy axis would have been found
+    movable: tuple[str, ...] = ()  # those of lag and drift that were sought, and can be told from the sample
+
+    def with_positions_of(self, other: Corrections) -> "Calibration":
+        return replace(self, corrections=replace(self.corrections, drift=other.drift, lag=other.lag))
 
 
 def sure_spikes(raw: Subspace) -> Peaks:
@@ -76,13 +81,57 @@ def calibrate(
             tuple(name for name in wanted if name != "energy_shift"),
         )
 
-    search, sample, corrections = SlowSearch(visits, wanted), None, nothing
+    search, corrections = _searched(spectra, raw, SlowSearch(visits, wanted), fixed, nothing, progress)
+    if torn := np.any(np.ptp(corrections.drift, axis=0) > visits.shape):
+        # A sample that changes is best predicted by pulling its early and late visits apart altogether.
+        wanted = tuple(name for name in wanted if name != "drift")
+        search, corrections = _searched(spectra, raw, SlowSearch(visits, wanted), fixed, nothing, no_progress)
+    if "energy_shift" in wanted and search.separable and visits.time is not None:
+        coarse = replace(nothing, energy_shift=coarse_energy_shifts(raw, visits.time))
+        if coarse.applied and np.std(coarse.energy_shift - search.estimate.energy_shift) > _ASTRAY:
+            search, corrections = _searched(
+                spectra, raw, SlowSearch(visits, wanted), fixed, coarse, no_progress
+            )
+    if torn or search.changes_otherwise:
+        warn(
+            "The spectra change with time in a way that was not corrected, as they do under beam damage. The "
+            "result mixes the sample's early and late states. Look at `reconstruct_frames`, and keep only "
+            "the first part of the scan with `ratio`.",
+            ReconstructionWarning,
+        )
+    _warn_if_cropped(visits, corrections)
+    if search.ambiguous and visits.passes is not None:
+        warn(
+            "The sample repeats, so the passes' shifts are ambiguous by a whole period. The smallest were "
+            "taken. If the sample moved further, its defects and interfaces are blurred: include a feature "
+            "that does not repeat in the field.",
+            ReconstructionWarning,
+        )
+    checked = asked and ("energy_shift" not in wanted or (visits.time is not None and search.separable))
+    corrections = replace(corrections, energy_shift=corrections.energy_shift + fixed)
+    told = {"lag": search.long_jumps, "drift": search.separable and visits.passes is None}
+    return Calibration(
+        corrections, _notes(search), bool(checked), tuple(n for n in told if told[n] and n in wanted)
+    )
+
+
+def _searched(
+    spectra: Spectra,
+    raw: Subspace,
+    search: SlowSearch,
+    fixed: Array,
+    corrections: Corrections,
+    progress: Progress,
+) -> tuple[SlowSearch, Corrections]:
+    """From these first `corrections`, reading the spectra again until the energy shift has settled."""
+    visits, sample = search.visits, None
     reduced, jitter = reduce.from_coefficients(raw), np.zeros((len(visits), 2))
     search.start_coarsely(reduced)
+    search.estimate = replace(search.estimate, energy_shift=corrections.energy_shift)
     for reading in range(_MOST_READINGS):
         # The slow traces that the spectra were read with. Their jitter is taken as gone.
-        read_with = search.estimate if reading else nothing
-        if reading or fixed.any():
+        read_with = search.estimate
+        if reading or fixed.any() or corrections.changes_spectra:
             rows = np.sort(np.random.default_rng(0).permutation(len(visits))[:_SAMPLE])
             sample = spectra.take(rows) if sample is None else sample
             undo = undoing(replace(corrections, energy_shift=corrections.energy_shift + fixed), raw)
@@ -96,21 +145,11 @@ def calibrate(
             search.estimate.current * np.exp(jitter[:, 0]),
             search.estimate.energy_shift + jitter[:, 1],
         )
-        settled = sample is not None and np.std(shift - corrections.energy_shift) < _LINEAR_SHIFT
+        settled = (reading or fixed.any()) and np.std(shift - corrections.energy_shift) < _LINEAR_SHIFT
         corrections = replace(search.estimate, current=current / current.mean(), energy_shift=shift)
         if settled or not corrections.changes_spectra:
             break
-    if search.changes_otherwise:
-        warn(
-            "The spectra change with time in a way that was not corrected, as they do under beam damage. The "
-            "result mixes the sample's early and late states. Look at `reconstruct_frames`, and keep only "
-            "the first part of the scan with `ratio`.",
-            ReconstructionWarning,
-        )
-    _warn_if_cropped(visits, corrections)
-    checked = asked and ("energy_shift" not in wanted or (visits.time is not None and search.separable))
-    corrections = replace(corrections, energy_shift=corrections.energy_shift + fixed)
-    return Calibration(corrections, _notes(search), bool(fixed.any()), bool(checked))
+    return search, corrections
 
 
 def _warn_if_cropped(visits: Visits, corrections: Corrections) -> None:

@@ -1,8 +1,9 @@
-"""A first guess at large drift: stretches of the scan are registered one after the other."""
+"""A first guess at large drift, of the sample or the energy: stretches of the scan are matched in turn."""
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft, ndimage, signal
 
+from .._subspace.pca import Subspace
 from .._support.types import Array
 from .visits import Visits
 
@@ -12,11 +13,13 @@ _MOST_STRETCHES = 40  # with more passes, neighbouring ones go together
 # As shares of the field: how far one stretch, or one pass, may lie from the one before.
 _STRETCH_REACH, _PASS_REACH = 0.035, 0.2
 _PAIRS_IN_PEAK = 200  # the correlation is blurred until it averages this many pairs of measurements
-_NEAR_TIE = 0.2  # of the correlation, lost at the end of the reach: on a lattice, the nearest peak wins
+_CHANCE = 2.5  # standard errors, by which a farther peak must beat a nearer one
+_LEAST_FOR_A_SPECTRUM, _ENERGY_DEGREE = 20, 5
+_LINEAR_SHIFT, _FARTHEST_SHIFT = 2.0, 60  # channels
 
 
-def coarse_offsets(values: Array, visits: Visits) -> Array | None:
-    """(n, 2) to add to the positions, from `values` of the leading components; None for too few of them."""
+def coarse_offsets(values: Array, visits: Visits) -> tuple[Array, bool]:
+    """(n, 2) to add to the positions, from `values` of the leading components; and whether others fit too."""
     sequence = visits.time if visits.passes is None else visits.passes
     assert sequence is not None
     if visits.passes is None:
@@ -24,7 +27,7 @@ def coarse_offsets(values: Array, visits: Visits) -> Array | None:
     else:
         count = min(int(sequence.max()) + 1, _MOST_STRETCHES)
     if count < 2:
-        return None
+        return np.zeros((len(visits), 2)), False
     stretch = ((sequence - sequence.min()) * count // (np.ptp(sequence) + 1)).astype(int)
     shape = np.array(visits.shape)
     reach = np.maximum(np.ceil(shape * (_STRETCH_REACH if visits.passes is None else _PASS_REACH)), 2) * (
@@ -46,7 +49,7 @@ def coarse_offsets(values: Array, visits: Visits) -> Array | None:
         images = [np.bincount(cells, layer, int(np.prod(padded))) for layer in layers[rows].T]
         return fft.rfft2(np.reshape(images, (-1, *padded)).astype(np.float32))
 
-    offsets = np.zeros((count, 2), int)
+    offsets, ties = np.zeros((count, 2), int), 0
     known = transformed(stretch == 0, offsets[0])
     for number in range(1, count):
         offsets[number] = offsets[number - 1]
@@ -54,16 +57,15 @@ def coarse_offsets(values: Array, visits: Visits) -> Array | None:
             continue
         new = transformed(rows, offsets[number]).conj()
         products = [np.sum(known[2:] * new[2:], axis=0), known[0] * new[1] + known[1] * new[0]]
-        width = np.sqrt(
-            _PAIRS_IN_PEAK * shape.prod() / (rows.sum() * max(np.sum(stretch < number), 1)) / (4 * np.pi)
-        )
+        pairs = rows.sum() * max(np.sum(stretch < number), 1) / shape.prod()  # at each offset
+        width = max(np.sqrt(_PAIRS_IN_PEAK / pairs / (4 * np.pi)), 0.7)
         blurred = ndimage.gaussian_filter(
-            fft.irfft2(np.array(products), padded), (0, *(max(width, 0.7) * (shape > 1))), mode="wrap"
+            fft.irfft2(np.array(products), padded), (0, *(width * (shape > 1))), mode="wrap"
         )
         cross, power = blurred[:, steps[..., 0], steps[..., 1]]
         likeness = 2 * cross / np.maximum(power, 0.1 * power.max() + 1e-30)
-        likeness -= _NEAR_TIE * np.ptp(likeness) * np.sum((steps / np.maximum(reach, 1)) ** 2, axis=-1)
-        offsets[number] += steps.reshape(-1, 2)[likeness.argmax()]
+        step, tied = _nearest_peak(likeness, steps, min(4 * np.pi * width**2 * pairs, rows.sum()))
+        offsets[number], ties = offsets[number] + step, ties + tied
         known += transformed(rows, offsets[number])
     if visits.passes is None:
         middles = sequence.min() + (np.arange(count) + 0.5) * (np.ptp(sequence) + 1) / count
@@ -71,4 +73,44 @@ def coarse_offsets(values: Array, visits: Visits) -> Array | None:
         result = np.column_stack([curve(sequence) for curve in smooth])
     else:
         result = offsets[stretch].astype(float)
-    return result - result.mean(axis=0)
+    return result - result.mean(axis=0), 2 * ties >= count - 1
+
+
+def _nearest_peak(likeness: Array, steps: Array, pairs: float) -> tuple[Array, bool]:
+    """On a lattice, only what does not repeat can prove a jump of a cell. Also whether it was close."""
+    top = float(likeness.max())
+    chance = _CHANCE * np.sqrt(2 * max(1 - top**2, 0.1) / pairs)
+    peaks = (likeness == ndimage.maximum_filter(likeness, 3)) & (
+        likeness >= max(top - chance, min(top, top / 2))
+    )
+    candidates = steps[peaks]
+    return candidates[np.hypot(*candidates.T).argmin()], len(candidates) > 1
+
+
+def coarse_energy_shifts(raw: Subspace, sequence: Array) -> Array:
+    """In channels, from where each stretch's mean spectrum is steep; all zero if they are small.
+
+    A shift that is larger than an edge is wide is not linear, and steps from zero can settle on a false one.
+    """
+    if (count := min(2 * _STRETCHES, len(sequence) // _LEAST_FOR_A_SPECTRUM)) < _ENERGY_DEGREE:
+        return np.zeros(len(sequence))
+    stretches = np.array_split(np.argsort(sequence, kind="stable"), count)
+    means = (
+        raw.mean
+        + np.array([raw.coefficients[rows].mean(axis=0) for rows in stretches]) @ raw.basis * raw.scale
+    )
+    slopes = ndimage.gaussian_filter1d(means, 1.0, order=1, mode="nearest") / raw.scale
+    slopes -= ndimage.gaussian_filter1d(slopes, 8.0)
+    reach = min(len(raw.mean) // 8, _FARTHEST_SHIFT)
+    shifts, known = np.zeros(count), slopes[0].copy()
+    for number in range(1, count):
+        likeness = signal.correlate(slopes[number], known, "same")[len(known) // 2 - reach :][: 2 * reach + 1]
+        top = 1 + int(likeness[1:-1].argmax())
+        left, middle, right = likeness[top - 1 : top + 2]
+        shifts[number] = top - reach + np.clip((right - left) / (2 * (2 * middle - left - right) or 1), -1, 1)
+        known += ndimage.shift(slopes[number], -shifts[number])
+    middles = np.array([sequence[rows].mean() for rows in stretches])
+    degree = min(_ENERGY_DEGREE, count // 2, len(np.unique(middles)) - 1)
+    curve = np.polynomial.Polynomial.fit(middles, shifts, degree)
+    large = np.ptp(curve(middles)) > max(_LINEAR_SHIFT, 8 * np.std(shifts - curve(middles)))
+    return (curve(sequence) - curve(sequence).mean()) * large

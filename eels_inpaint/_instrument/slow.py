@@ -61,6 +61,7 @@ class SlowSearch:
         self._steps: list[Term] = []
         self._choice: list[int | None] = []
         self.changes_otherwise = False
+        self.ambiguous = False  # whether the sample may as well have drifted by a further period
 
     def surroundings(self, corrections: Corrections) -> Surroundings:
         places = corrections.positions(self.visits) * self.visits.spacing
@@ -79,7 +80,8 @@ class SlowSearch:
         if not any(term.flaw == "drift" for term in self._terms):
             return
         values = reduced.values[:, : min(3, reduced.subspace.rank)]
-        if (offsets := coarse_offsets(values, self.visits)) is None or np.abs(offsets).max() < 1:
+        offsets, self.ambiguous = coarse_offsets(values, self.visits)
+        if np.abs(offsets).max() < 1:
             return
         guess, errors = replace(self.estimate, drift=-offsets), []
         for corrections in (self.estimate, guess):
