@@ -19,7 +19,10 @@ def patch_weights(positions: Array, level: Array) -> list[sparse.csr_array]:
     """For each size, (patches, measurements) weights on values that are divided by their noise."""
     tree, low, high, result = spatial.cKDTree(positions), positions.min(axis=0), positions.max(axis=0), []
     for width in usual_distance(positions) * np.array(SIZES):
-        sides = (np.linspace(a, b, 1 + int(np.ceil((b - a) / width / _PITCH))) for a, b in zip(low, high, strict=True))
+        sides = (
+            np.linspace(a, b, 1 + int(np.ceil((b - a) / width / _PITCH)))
+            for a, b in zip(low, high, strict=True)
+        )
         centres = np.stack(np.meshgrid(*sides), axis=-1).reshape(-1, 2)
         pairs = spatial.cKDTree(centres).sparse_distance_matrix(tree, _REACH * width, output_type="ndarray")
         weights = np.exp(-0.5 * (pairs["v"] / width) ** 2) / np.sqrt(level[pairs["j"]])
@@ -29,6 +32,8 @@ def patch_weights(positions: Array, level: Array) -> list[sparse.csr_array]:
 
 
 def without_skew(deviations: Array, skew: Array) -> Array:
-    """The Gaussian deviations that are as rare as these of a skewed sum, by Wilson and Hilferty's cube root."""
+    """The Gaussian deviations as rare as these of a skewed sum, by Wilson and Hilferty's cube root."""
     skew = np.maximum(skew, 1e-3)
-    return np.where(deviations > 0, 6 / skew * (np.cbrt(1 + skew * deviations / 2) - 1) + skew / 6, deviations)
+    return np.where(
+        deviations > 0, 6 / skew * (np.cbrt(1 + skew * deviations / 2) - 1) + skew / 6, deviations
+    )

@@ -178,9 +178,21 @@ def _fit_whitened(
         new = broad - broad @ strong.T @ strong
         binned = binned if len(slow) and binned.size else np.zeros((n, len(bin_starts(channels))), np.float32)
         binned -= (on_broad @ np.add.reduceat(new, bin_starts(channels), axis=1)).astype(np.float32)
-        traces, on_traces = find_traces(binned, linalg.orth(np.vstack([strong, broad]).T).T if rank + len(broad) else strong, live, level, positions)
-        traces, on_traces = traces[: ranks.MAX_RANK - kept.sum() - len(broad)], on_traces[:, : ranks.MAX_RANK - kept.sum() - len(broad)]
-        basis, coefficients = np.vstack([basis[kept], broad, traces]), np.hstack([coefficients[:, kept], on_broad, on_traces])
+        traces, on_traces = find_traces(
+            binned,
+            linalg.orth(np.vstack([strong, broad]).T).T if rank + len(broad) else strong,
+            live,
+            level,
+            positions,
+        )
+        traces, on_traces = (
+            traces[: ranks.MAX_RANK - kept.sum() - len(broad)],
+            on_traces[:, : ranks.MAX_RANK - kept.sum() - len(broad)],
+        )
+        basis, coefficients = (
+            np.vstack([basis[kept], broad, traces]),
+            np.hstack([coefficients[:, kept], on_broad, on_traces]),
+        )
         noise_share = np.vstack(
             [
                 noise_share[np.flatnonzero(np.r_[True, kept])],

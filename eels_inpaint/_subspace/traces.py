@@ -18,6 +18,8 @@ _OVER_NEGATIVE = 1.1  # a misfit goes both ways, and a trace only up
 _PART_STANDS_OUT = 3.5  # deviations, for a further shape in a trace's spectrum
 _HOLDS_IT = 3.0  # deviations, from which a patch has a say in that spectrum
 _LEAST_NEW = 0.1  # of a shape's length, that must lie outside the components
+_CAP = 5.0  # deviations
+_GAUSSIAN_UPPER_CUBE = np.sqrt(2 / np.pi)  # the mean of max(x, 0)³
 _BLOCK = 200  # shapes
 
 
@@ -50,7 +52,9 @@ def _shapes(channels: int) -> Array:
     )
 
 
-def find_traces(binned: Array, known: Array, live: Array, level: Array, positions: Array) -> tuple[Array, Array]:
+def find_traces(
+    binned: Array, known: Array, live: Array, level: Array, positions: Array
+) -> tuple[Array, Array]:
     """Their whitened spectra, which are orthonormal and orthogonal to `known`; and their coefficients.
 
     `binned` is what the `known` rows leave of the whitened spectra, summed from each of `bin_starts`.
@@ -85,26 +89,28 @@ def find_traces(binned: Array, known: Array, live: Array, level: Array, position
     return spectra, coefficients
 
 
-def _significance(patches: sparse.csr_array, scores: Array) -> Array:
-    """(patches, shapes) in deviations, by the scores' own spread and skew, as counts have one."""
-    some = scores[:: -(-len(scores) // 4000)]
-    spread = np.sqrt(np.mean(some * some, axis=0)) + np.float32(1e-20)
-    some = some / spread
-    skew = np.maximum(np.mean(some * some * some, axis=0), 0)
-    return without_skew(patches @ scores / spread, np.outer(patches.power(3).sum(axis=1), skew))
+def _standardised(scores: Array) -> tuple[Array, Array]:
+    """In deviations, and capped, since one odd spectrum is no trace; and their skew, as counts have one."""
+    some = slice(None, None, -(-len(scores) // 4000))
+    scores /= np.sqrt(np.mean(scores[some] ** 2, axis=0)) + np.float32(1e-20)
+    np.clip(scores, -_CAP, _CAP, out=scores)
+    cubes = scores[some] * scores[some] * scores[some]
+    # Heavy tails on both sides cancel in the skew, and still reach high by chance.
+    upper = np.maximum(cubes, 0).mean(axis=0) - _GAUSSIAN_UPPER_CUBE
+    return scores, np.maximum(np.maximum(cubes.mean(axis=0), upper), 0)
 
 
 def _extremes(patches: sparse.csr_array, scores: Array) -> Array:
     """Each shape's least and greatest significance."""
+    scores, skew = _standardised(scores)
     sums = patches @ scores
-    rows = np.union1d(sums.argmin(axis=0), sums.argmax(axis=0))
-    significance = _significance(patches[rows], scores)
-    return np.array([significance.min(axis=0), significance.max(axis=0)])
+    in_best = patches[sums.argmax(axis=0)].power(3).sum(axis=1)
+    return np.array([sums.min(axis=0), without_skew(sums.max(axis=0), in_best * skew)])
 
 
 def _refined(first: int, patches: sparse.csr_array, white: Array, in_bins: Array, outside: Array) -> Array:
     """The few shapes, and their heights, that make up the spectrum of the places that hold the `first`."""
-    significance = _significance(patches, white @ in_bins[[first]].T)[:, 0]
+    significance = patches @ _standardised(white @ in_bins[first])[0]
     weights = np.maximum(significance - _HOLDS_IT, 0) @ patches
     spread = np.std(white[:: -(-len(white) // 1000)] @ in_bins.T, axis=0) / np.linalg.norm(outside, axis=1)
     pulls, chosen = in_bins @ (weights @ white) / np.linalg.norm(weights), [first]

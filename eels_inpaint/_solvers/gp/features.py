@@ -41,7 +41,9 @@ def with_small_features(problem: Problem, solution: Solution) -> Solution:
     return solution
 
 
-def _features(problem: Problem, values: Array, image: Array, noise: float, is_trace: bool) -> tuple[Array, Array]:
+def _features(
+    problem: Problem, values: Array, image: Array, noise: float, is_trace: bool
+) -> tuple[Array, Array]:
     """What to add to the map, and the height of the features near each pixel."""
     shape, weight = image.shape, 1 / problem.level
     reading = sampling_matrix(problem.positions, shape)

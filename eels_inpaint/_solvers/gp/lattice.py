@@ -53,7 +53,9 @@ def propose(search: "Search") -> list[LearnedSpectrum]:
         return [LearnedSpectrum()]
     # A coarse lattice shows in any estimate, and a fine one in what the kernels miss.
     rough = rough_fill(problem.mask, problem.values[:, [np.argmax(problem.signal)]], problem.spacing)[0]
-    return [LearnedSpectrum()] * (lattice_period(rough, problem.spacing) is not None or _misses_repeat(search))
+    return [LearnedSpectrum()] * (
+        lattice_period(rough, problem.spacing) is not None or _misses_repeat(search)
+    )
 
 
 def _misses_repeat(search: "Search") -> bool:

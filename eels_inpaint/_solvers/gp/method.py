@@ -34,6 +34,7 @@ class _Estimate(NamedTuple):
     #: Members that cannot leave a measurement out: their weight, and their weighted sum at measured pixels.
     inclusive_weight: Array
     inclusive_sum: Array
+    inclusive_step: Array  # that sum, less the same at the very places of the measurements
     #: What members say of their own errors: at the held sites, and at the pixels.
     error_signs: list[tuple[Array, Array]]
     blend: Blend
@@ -70,6 +71,11 @@ def solve(problem: Problem) -> Solution:
     if estimate.inclusive_weight.any():
         # On a lattice the kernels miss by far, but the blend does not, and so can denoise the measurements.
         trust = np.maximum(share, own_noise / np.maximum(np.mean(held_miss**2, axis=0), own_noise + 1e-300))
+        if problem.offsets is not None:
+            # Nor do the kernels know its slopes, which carry a measurement to its pixel's centre.
+            values[pixels] += (
+                estimate.inclusive_weight * (problem.values - values[pixels]) + estimate.inclusive_step
+            )
         values[pixels] += trust * (estimate.inclusive_sum - estimate.inclusive_weight * values[pixels])
     maps = neighbourhoods.as_maps(values)
     solution = Solution(maps, chosen, held_out=(search.rows, estimate.held_values))
@@ -133,7 +139,10 @@ def _estimate(
     for component, mean in enumerate(problem.values.mean(axis=0)):
         values[:, component] = mean + untested.correlation(component) * (values[:, component] - mean)
 
-    gaps, inclusive_sum = np.flatnonzero(~problem.mask), np.zeros(problem.values.shape)
+    gaps, (inclusive_sum, inclusive_step) = (
+        np.flatnonzero(~problem.mask),
+        np.zeros((2, *problem.values.shape)),
+    )
     if inclusive:
         values[gaps] *= 1 - inclusive_weight[group_of]
     signs = []
@@ -144,6 +153,7 @@ def _estimate(
             signs.append((held, prediction.error_signs))
         values[gaps] += part[gaps]
         inclusive_sum += part[neighbourhoods.pixels]
+        inclusive_step += part[neighbourhoods.pixels] - neighbourhoods.read(part, neighbourhoods.own)
     neighbourhoods.kept.clear()
     progress(1.0)
     return _Estimate(
@@ -152,6 +162,7 @@ def _estimate(
         *search.blended(blend),
         inclusive_weight[group_of],
         inclusive_sum,
+        inclusive_step,
         signs,
         blend,
         untested,

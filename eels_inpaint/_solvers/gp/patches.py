@@ -66,7 +66,9 @@ class Patches(NamedTuple):
             tiling = neighbourhoods.kept[f"tiling {self.side}"] = _Tiling(problem, self.side, start)
         for number in range(done + 1, self.rounds + 1):
             kinds = tiling.first_kinds if number == 1 else tiling.kinds(maps)
-            maps, variance = self._refine(problem, tiling, kinds, maps, problem.want_errors and number in _ROUNDS)
+            maps, variance = self._refine(
+                problem, tiling, kinds, maps, problem.want_errors and number in _ROUNDS
+            )
         neighbourhoods.kept["patches"] = self._replace(rounds=0), self.rounds, maps, variance
         values = neighbourhoods.read(maps.reshape(len(maps), -1).T, sites)
         if not problem.want_errors:
@@ -79,7 +81,14 @@ class Patches(NamedTuple):
     def describe(self, reach: float) -> dict[str, Any]:
         return {"kind": "similar patches", **self._asdict()}
 
-    def _refine(self, problem: Problem, tiling: "_Tiling", kinds: tuple[Array, Array], maps: Array, with_variance: bool) -> tuple[Array, Array]:
+    def _refine(
+        self,
+        problem: Problem,
+        tiling: "_Tiling",
+        kinds: tuple[Array, Array],
+        maps: Array,
+        with_variance: bool,
+    ) -> tuple[Array, Array]:
         """One round: better maps, and their posterior variances."""
         (kind_of_example, kind_of), columns, values = kinds, tiling.columns, problem.values
         order = np.argsort(kind_of_example, kind="stable")
@@ -138,7 +147,10 @@ class _Tiling:
     def __init__(self, problem: Problem, side: int, start: Array) -> None:
         shape, order = problem.mask.shape, np.argsort(-problem.signal)[:_MOST_COMPONENTS]
         #: The components that can show a defect.
-        self.columns = [order[0], *(c for c in order[1:] if problem.signal[c] > _LEAST_CLARITY * problem.noise[c])]
+        self.columns = [
+            order[0],
+            *(c for c in order[1:] if problem.signal[c] > _LEAST_CLARITY * problem.noise[c]),
+        ]
         self.patch = tuple(
             min(max(round(side / step), 2), size) for size, step in zip(shape, problem.spacing, strict=True)
         )
@@ -179,7 +191,10 @@ class _Tiling:
         """That of each example and of each patch, by a further step of k-means on every other pixel."""
         examples = self._looks(maps, self.examples)
         centres = _moved(self._centres, examples)
-        of_patches = [_nearest(centres, self._looks(maps, self.corners[own])) for own in slices(len(self.corners), 32768)]
+        of_patches = [
+            _nearest(centres, self._looks(maps, self.corners[own]))
+            for own in slices(len(self.corners), 32768)
+        ]
         return _nearest(centres, examples), np.concatenate(of_patches)
 
 
@@ -191,7 +206,9 @@ def _nearest(centres: Array, looks: Array) -> Array:
 
 def _moved(centres: Array, looks: Array) -> Array:
     kinds = _nearest(centres, looks)
-    members = sparse.csc_array((np.ones(len(looks), np.float32), kinds, np.arange(len(looks) + 1)), (len(centres), len(looks)))
+    members = sparse.csc_array(
+        (np.ones(len(looks), np.float32), kinds, np.arange(len(looks) + 1)), (len(centres), len(looks))
+    )
     counts = np.bincount(kinds, minlength=len(centres)).astype(np.float32)[:, None]
     return np.where(counts > 0, members @ looks / np.maximum(counts, 1), centres)
 
@@ -208,25 +225,28 @@ def propose(search: "Search") -> list[Patches]:
     if period is None:
         return []
     best = Patches(min(_SIDES, key=lambda side: abs(np.log(side / period / _PERIODS_IN_A_PATCH))))
-    steps: dict[str, tuple[Any, ...]] = {
-        "extra_noise": _EXTRA_NOISE,
-        "defects": _DEFECTS,
-        "side": _SIDES,
-        "rounds": _ROUNDS,
-    }
-    for name, values in steps.items():
-        start = values.index(getattr(best, name))
-        for ladder in (values[start + 1 :], values[:start][::-1]):
-            before = best
-            for value in ladder:
-                if search.trial_score(trial := best._replace(**{name: value})) >= search.trial_score(best):
-                    break
-                best = trial
-            if best != before:
-                break
+    for name, values in (("extra_noise", _EXTRA_NOISE), ("defects", _DEFECTS), ("side", _SIDES)):
+        best = _climbed(search, best, name, values)
     # A second size sees other neighbourhoods, so its errors partly cancel those of the first.
     others = [
         best._replace(side=side) for side in _SIDES if abs(_SIDES.index(side) - _SIDES.index(best.side)) == 1
     ]
     second = min(others, key=search.trial_score)
-    return [best, second][: 1 + (search.trial_score(second) < search.trial_score(best) + _NEARLY_AS_GOOD)]
+    sides = [best.side, second.side][
+        : 1 + (search.trial_score(second) < search.trial_score(best) + _NEARLY_AS_GOOD)
+    ]
+    best = _climbed(search, best, "rounds", _ROUNDS)
+    return [best._replace(side=side) for side in sides]
+
+
+def _climbed(search: "Search", best: Patches, name: str, values: tuple[Any, ...]) -> Patches:
+    """With one setting moved along its values, for as long as that helps."""
+    start, before = values.index(getattr(best, name)), best
+    for ladder in (values[start + 1 :], values[:start][::-1]):
+        for value in ladder:
+            if search.trial_score(trial := best._replace(**{name: value})) >= search.trial_score(best):
+                break
+            best = trial
+        if best != before:
+            break
+    return best
