@@ -1,4 +1,4 @@
-from . import data, metrics, plotting, scans, signals, unmixing
+from . import data, metrics, microscope, plotting, scans, signals, unmixing
 from ._fit.calls import fit, reconstruct
 from ._fit.fit import Fit, load_fit
 from ._gui import gui
@@ -12,6 +12,7 @@ from ._views.element_maps import ElementMaps
 from ._views.instrument import Instrument
 from ._writing.export import save
 from .data._dose_planning import plan_dose
+from .microscope._acquire import acquire
 from .signals._partial import LazyPartialEELSSpectrum, PartialEELSSpectrum
 
 __version__: str
@@ -29,12 +30,14 @@ __all__ = [
     "ReconstructionWarning",
     "SamplingWarning",
     "Unmixing",
+    "acquire",
     "data",
     "fit",
     "gui",
     "load",
     "load_fit",
     "metrics",
+    "microscope",
     "plan_dose",
     "plotting",
     "reconstruct",

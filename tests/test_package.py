@@ -11,6 +11,9 @@ from pathlib import Path
 
 import pytest
 
+from eels_inpaint._support.threads import thread_count
+from eels_inpaint.signals._operations import require_overridden
+
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "eels_inpaint"
 
@@ -30,6 +33,7 @@ LAYERS = [
     {"_fit"},
     {"_studies"},
     {"signals"},
+    {"microscope"},
     {"data", "metrics", "plotting"},
     {"_gui", "_cli", "__main__"},
 ]
@@ -62,7 +66,8 @@ def test_imports_point_one_way():
                 f"{path} imports {name}"
             )
             if row < ROW_OF["_reading"]:
-                assert name[0] not in ("hyperspy", "exspy", "matplotlib", "dask", "click"), path
+                outside = ("hyperspy", "exspy", "matplotlib", "dask", "click")
+                assert name[0] not in outside or name[:2] == ["dask", "system"], path
             if row > ROW_OF["signals"] and name[0] == "signals":
                 assert not any(part.startswith("_") for part in name), f"{path} imports {name}"
 
@@ -111,3 +116,13 @@ def test_installed_elsewhere_it_registers_and_runs(tmp_path, source):
     assert "reconstruct" in subprocess.check_output(
         [Path(paths["scripts"], "eels-inpaint"), "--help"], text=True
     )
+
+
+def test_a_hyperspy_without_the_methods_that_we_override_is_refused():
+    with pytest.raises(ImportError, match="has no _slicer"):
+        require_overridden(object, ("_slicer",))
+
+
+def test_the_users_limit_on_threads_holds(monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    assert thread_count() == 1

@@ -6,7 +6,7 @@ import math
 import os
 import threading
 from collections.abc import Sequence
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -31,7 +31,8 @@ from .._support.limits import (
 from .._support.warnings import SamplingWarning, warn
 from . import cubes
 from .formats import Plugin, check_reader_options, find_reader, require_zarr
-from .planes import reading_in_bands
+from .planes import in_bands
+from .runs import unfinished
 from .streaming import stored_arrays
 from .template import axis_dicts, axis_units
 
@@ -57,6 +58,8 @@ def open_signal(
     reader_options: dict[str, Any] | None = None,
 ) -> Any:
     """The file's spectrum-image, or with `image` its image. With `lazy=None`, its size decides."""
+    if (running := unfinished(Path(path).expanduser())) is not None:
+        return running.as_lazy() if lazy else running
     path, kept = existing(path), False
     signals = read_signals(path, lazy=True, reader=reader, options=reader_options)
     try:
@@ -85,10 +88,12 @@ def open_signal(
     )
 
 
-def open_together(path: str | os.PathLike[str]) -> list[Any]:
+def open_together(path: str | os.PathLike[str], lazy: bool | None = None, **how: Any) -> list[Any]:
     """The file's spectrum-images that share the most usual grid, in its order. Large ones stay lazy."""
+    if (running := unfinished(Path(path).expanduser())) is not None:
+        return [running]
     path = existing(path)
-    signals = read_signals(path, lazy=True)
+    signals = read_signals(path, True, how.get("reader"), how.get("reader_options"))
     grids = [
         signal.axes_manager.navigation_shape if signal.axes_manager.signal_dimension == 1 else ()
         for signal in signals
@@ -98,7 +103,7 @@ def open_together(path: str | os.PathLike[str]) -> list[Any]:
         (grid for grid in grids if grid), key=lambda grid: (grids.count(grid), math.prod(grid)), default=None
     )
     if usual is None or len(signals) == 1:
-        return [open_signal(path, lazy=None)]
+        return [open_signal(path, lazy=lazy, **how)]
     if others := [
         _described(signal) for signal, grid in zip(signals, grids, strict=True) if grid and grid != usual
     ]:
@@ -106,7 +111,11 @@ def open_together(path: str | os.PathLike[str]) -> list[Any]:
             f"{path.name} also holds spectra on another grid, which were left out: {'; '.join(others)}.",
             SamplingWarning,
         )
-    return [open_signal(path, lazy=None, select=number) for number, grid in enumerate(grids) if grid == usual]
+    return [
+        open_signal(path, lazy=lazy, select=number, **how)
+        for number, grid in enumerate(grids)
+        if grid == usual
+    ]
 
 
 def close(signals: list[Any]) -> None:
@@ -159,8 +168,9 @@ def read_signals(
 
 def _load(path: Path, plugin: Plugin, lazy: bool, options: dict[str, Any]) -> list[Any]:
     def file_reader(filename: str, **settings: Any) -> list[dict[str, Any]]:
-        with reading_in_bands() if lazy and plugin["name"] == "DigitalMicrograph" else nullcontext():
-            contents = importlib.import_module(plugin["api"]).file_reader(filename, **settings)
+        contents = importlib.import_module(plugin["api"]).file_reader(filename, **settings)
+        if lazy and plugin["name"] == "DigitalMicrograph":
+            contents = [content | {"data": in_bands(filename, content)} for content in contents]
         if lazy:
             untrack_hdf5(Path(filename))
         for content in contents:

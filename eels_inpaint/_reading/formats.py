@@ -3,6 +3,7 @@
 import importlib
 import inspect
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -55,13 +56,24 @@ def find_reader(path: Path, reader: str | None) -> Plugin:
     return plugins[0]
 
 
+def _keywords(plugin: Plugin) -> list[str]:
+    parameters = inspect.signature(importlib.import_module(plugin["api"]).file_reader).parameters.values()
+    return [
+        p.name for p in parameters if p.kind != p.VAR_KEYWORD and p.name not in _OUR_OPTIONS + _UNSAFE_OPTIONS
+    ]
+
+
+def reader_keywords(path: Path, reader: str | None, names: set[str]) -> set[str]:
+    """Those of `names` that the file's reader takes."""
+    with suppress(UnknownFormatError):
+        return names and names & set(_keywords(find_reader(path.expanduser(), reader)))
+    return set()
+
+
 def check_reader_options(plugin: Plugin, options: dict[str, Any]) -> None:
     if not options:
         return
-    parameters = inspect.signature(importlib.import_module(plugin["api"]).file_reader).parameters.values()
-    valid = [
-        p.name for p in parameters if p.kind != p.VAR_KEYWORD and p.name not in _OUR_OPTIONS + _UNSAFE_OPTIONS
-    ]
+    valid = _keywords(plugin)
     for name in options:
         if name not in valid:
             known = f"whose options are {', '.join(valid)}" if valid else "which has no options"

@@ -1,6 +1,7 @@
 """Write files so that each is either whole or absent, and so that several appear together."""
 
 import json
+import math
 import os
 import re
 import secrets
@@ -13,6 +14,7 @@ import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import psutil
 
@@ -106,19 +108,25 @@ def _move_all(moves: list[tuple[Path, Path]]) -> None:
 
 
 @contextmanager
-def uninterrupted() -> Iterator[None]:
-    """Hold back Ctrl-C until a short step is done."""
+def uninterrupted(times: float = math.inf) -> Iterator[None]:
+    """Hold back Ctrl-C, so many `times`, until a step is done."""
     before = signal.getsignal(signal.SIGINT)
     if threading.current_thread() is not threading.main_thread() or not callable(before):
         yield
         return
     caught: list[int] = []
-    signal.signal(signal.SIGINT, lambda number, frame: caught.append(number))
+
+    def hold(number: int, frame: Any) -> None:
+        caught.append(number)
+        if len(caught) > times:
+            before(number, frame)
+
+    signal.signal(signal.SIGINT, hold)
     try:
         yield
     finally:
         signal.signal(signal.SIGINT, before)
-        if caught:
+        if 0 < len(caught) <= times:
             before(caught[0], None)
 
 

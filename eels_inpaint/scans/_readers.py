@@ -162,7 +162,7 @@ def load(
 
 def read_positions(path: Path, origin: int | Sequence[int] | None) -> Positions:
     suffix = path.suffix.lower()
-    if suffix in text_tables.SUFFIXES:
+    if suffix in (*text_tables.SUFFIXES, ".xy"):
         with reading(path):
             return _from_text(path).shifted(origin)
     if suffix in (".npz", ".mat"):

@@ -16,16 +16,18 @@ if TYPE_CHECKING:
 
 def write_scan(scan: "Scan", path: str | os.PathLike[str], *, header: bool, overwrite: bool) -> None:
     suffix = Path(path).suffix.lower()
-    if suffix not in (".csv", ".npz", ".npy", *IMAGE_FORMATS):
+    if suffix not in (".csv", ".xy", ".npz", ".npy", *IMAGE_FORMATS):
         raise ValueError(
-            f"Cannot save a scan as {suffix or 'a file without a suffix'}. Use .csv, .npz, .npy, .png or "
-            ".tif."
+            f"Cannot save a scan as {suffix or 'a file without a suffix'}. Use .csv, .xy, .npz, .npy, .png "
+            "or .tif."
         )
     height, width = np.atleast_2d(scan.mask).shape
     whole = scan.coordinates.dtype.kind == "i"
+    if suffix == ".xy" and not whole:
+        raise ValueError("An .xy file holds whole pixels, and this scan lies between them. Save it as .csv.")
     with atomic_path(path, overwrite=overwrite) as draft, open(draft, "w+b") as file:
-        if suffix == ".csv":
-            title = f"# scan grid width={width} height={height}\nx,y" if header else ""
+        if suffix in (".csv", ".xy"):
+            title = f"# scan grid width={width} height={height}\nx,y" if header and suffix == ".csv" else ""
             np.savetxt(
                 file,
                 scan.coordinates,

@@ -1,0 +1,6 @@
+"""Take a partial scan on a microscope."""
+
+from ._acquire import acquire
+from ._nion import NionSwift
+
+__all__ = ["NionSwift", "acquire"]
