@@ -18,7 +18,7 @@ SPECTRA = np.array([np.ones(40), np.linspace(-1, 1, 40), np.cos(np.arange(40))])
 
 def with_and_without(cube, mask):
     partial = partial_of(cube, mask)
-    with mock.patch("eels_inpaint._solvers.gp.method._without_bias", lambda estimate, *_: estimate):
+    with mock.patch("eels_inpaint._solvers.gp.method.without_bias", lambda estimate, *_: estimate):
         without = partial.reconstruct().data
     return partial.reconstruct().data, without
 

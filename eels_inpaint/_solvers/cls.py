@@ -12,7 +12,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from .._support.threads import thread_count
-from .._support.types import Array, no_progress, part_of
+from .._support.types import TINY, Array, no_progress, part_of
 from .base import Method, Option, Problem, Solution
 from .fista import MAX_ITER, TOL, Iterate, fista
 from .holdout import enough_folds, make_folds
@@ -74,7 +74,7 @@ def _minimise(problem: Problem, weight: float | Array, start: Array, max_iter: i
     def shrink(maps: Array, step: float) -> Array:
         spectrum = _transform(maps)
         norms = np.sqrt(np.einsum("kij,kij->ij", spectrum, spectrum))
-        spectrum *= np.maximum(1 - step * weight / np.maximum(norms, 1e-300), 0)
+        spectrum *= np.maximum(1 - step * weight / np.maximum(norms, TINY), 0)
         return _transform(spectrum, inverse=True)
 
     return fista(

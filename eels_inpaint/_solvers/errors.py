@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._support.types import Array
+from .._support.types import TINY, Array
 
 #: The share of the interpolation error that is taken to be a misplaced edge, which moves all maps in step.
 EDGE_SHARE = 0.5
@@ -58,4 +58,4 @@ class ErrorMaps(NamedTuple):
 def edge_directions(slopes: Array) -> Array:
     """`ErrorMaps.direction`, from the y and x slopes of the maps."""
     direction = slopes.reshape(2, slopes.shape[1], -1).transpose(0, 2, 1)
-    return (direction / (np.linalg.norm(direction, axis=0) + 1e-300)).astype(np.float32)
+    return (direction / (np.linalg.norm(direction, axis=0) + TINY)).astype(np.float32)

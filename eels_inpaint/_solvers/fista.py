@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support.threads import single_threaded_blas
-from .._support.types import Array, Progress, no_progress
+from .._support.types import TINY, Array, Progress, no_progress
 from .base import Option
 
 MAX_ITER = Option("max_iter", int, 3000, "The most iterations of the solver.")
@@ -48,7 +48,7 @@ def fista(
         point += ahead
         new = prox(point, step)
         mapping, change = ahead - new, new - x
-        history.append(float(np.linalg.norm(mapping.ravel())) / max(scale, 1e-300))
+        history.append(float(np.linalg.norm(mapping.ravel())) / max(scale, TINY))
         x = new
         if history[-1] <= tol:
             break

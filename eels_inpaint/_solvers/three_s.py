@@ -6,7 +6,7 @@ such that  each measured pixel stays within its noise radius, √R σ, of its me
 
 import numpy as np
 
-from .._support.types import Array
+from .._support.types import TINY, Array
 from .base import Method, Option, Problem, Solution
 from .fista import MAX_ITER, TOL, fista
 from .grid import membrane_gradient, membrane_norm, rough_fill
@@ -14,7 +14,7 @@ from .grid import membrane_gradient, membrane_norm, rough_fill
 
 def solve(problem: Problem, *, spectral_weight: float, radius: float, max_iter: int, tol: float) -> Solution:
     rank = problem.values.shape[1]
-    weights = problem.noise / np.maximum(problem.signal, 1e-300)
+    weights = problem.noise / np.maximum(problem.signal, TINY)
     shrink = (spectral_weight * weights)[:, None, None]
     radii = radius * np.sqrt(problem.noise.sum() * problem.level)
     measured, centres = np.flatnonzero(problem.mask), np.ascontiguousarray(problem.values.T)
@@ -28,7 +28,7 @@ def solve(problem: Problem, *, spectral_weight: float, radius: float, max_iter: 
         flat = maps.reshape(rank, -1)
         offset = flat[:, measured] - centres
         distance = np.sqrt(np.einsum("ij,ij->j", offset, offset))
-        flat[:, measured] = centres + offset * np.minimum(1, radii / np.maximum(distance, 1e-300))
+        flat[:, measured] = centres + offset * np.minimum(1, radii / np.maximum(distance, TINY))
         return maps
 
     start = rough_fill(problem.mask, problem.values, problem.spacing)

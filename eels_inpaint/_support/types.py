@@ -1,4 +1,4 @@
-"""Type aliases that every layer shares."""
+"""Names that every layer shares."""
 
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -6,6 +6,9 @@ from typing import Any, TypeAlias
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
+
+#: Added to a divisor or a logarithm's argument that may be exactly zero. It changes no other value.
+TINY = 1e-300
 
 #: Called with the share of the work that is done, from 0 to 1. It cancels the work by raising.
 Progress: TypeAlias = Callable[[float], None]

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import spatial
 
 from ..._support.threads import slices, thread_map
-from ..._support.types import Array
+from ..._support.types import TINY, Array
 from .neighbourhoods import Neighbourhoods
 
 _LEADING = 8  # components that tell where a spectrum lies among the others
@@ -46,15 +46,15 @@ class Regression(NamedTuple):
 
 def remove_bias(
     neighbourhoods: Neighbourhoods, values: Array, share: Array, rows: Array, held_values: Array
-) -> Array:
-    """Correct the (sites, components) `values`, each site by its `share`.
+) -> tuple[Array, Array]:
+    """The (sites, components) `values`, each site corrected by its `share`.
 
-    `held_values` are the held-out predictions of these `rows`. Returns them as corrected by one another.
+    Also `held_values`, the held-out predictions of these `rows`, as corrected by one another.
     """
     problem = neighbourhoods.problem
     leading = np.argsort(-problem.signal)[:_LEADING]
     # Halfway to equal weight, so that weak components count too.
-    scale = np.maximum(problem.signal[leading], 1e-300) ** -0.25
+    scale = np.maximum(problem.signal[leading], TINY) ** -0.25
     measured = np.ascontiguousarray((problem.values[:, leading] * scale).T[:_CONTRASTED])
 
     def predictors(predicted: Array, sites: Array | slice) -> Array:
@@ -68,12 +68,14 @@ def remove_bias(
         np.random.default_rng(problem.random_state),
     )
 
+    corrected = values.copy()
+
     def correct(block: slice) -> None:
-        values[block] += share[block, None] * bias.at(predictors(values[block], block))
+        corrected[block] += share[block, None] * bias.at(predictors(values[block], block))
 
     if bias.coefficients.any():
         list(thread_map(correct, slices(len(values), _SITES_AT_ONCE)))
-    return held_values + at_held
+    return corrected, held_values + at_held
 
 
 def regress(predictors: Array, miss: Array, rng: np.random.Generator) -> tuple[Regression, Array]:
@@ -82,7 +84,7 @@ def regress(predictors: Array, miss: Array, rng: np.random.Generator) -> tuple[R
     places = predictors / length
     landmarks = _far_apart(places, _LANDMARKS)
     apart = spatial.distance.cdist(landmarks, landmarks)
-    reach = _REACH * float(np.median(np.sort(apart)[:, :2].max(axis=1))) + 1e-300
+    reach = _REACH * float(np.median(np.sort(apart)[:, :2].max(axis=1))) + TINY
     values, vectors = np.linalg.eigh(_matern(apart))
     distinct = values > 1e-10 * values[-1]
     whitening = vectors[:, distinct] / np.sqrt(values[distinct])
@@ -121,6 +123,6 @@ def _far_apart(places: Array, count: int) -> Array:
 
 
 def _local_size(places: Array, miss: Array) -> Array:
-    squares = np.mean(miss**2 / (np.mean(miss**2, axis=0) + 1e-300), axis=1)
+    squares = np.mean(miss**2 / (np.mean(miss**2, axis=0) + TINY), axis=1)
     alike = spatial.cKDTree(places).query(places, min(_ALIKE, len(places)))[1]
     return np.sqrt(squares[alike].reshape(len(places), -1).mean(axis=1) + _LEAST_VARIANCE)

@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._support.types import Array
+from ..._support.types import TINY, Array
+from ..base import Problem
+from .estimate import Estimate
 from .kernel import Kernel
 from .neighbourhoods import Neighbourhoods
 from .predictor import Prediction
-from .search import Search
+from .search import Choice, Search
 from .steering import blur
 
 # Standard errors by which the guide must help before it is used at all.
@@ -70,9 +72,8 @@ def steered_by_guide(search: Search, plain: Kernel) -> Kernel:
     return search.fit_nuggets(search.steered(plain, "guide")._replace(likeness_blur=0.5, blur=1.5))
 
 
-def guided_search(search: Search, trend: Array, pilot: Array) -> Search:
+def guided_search(problem: Problem, trend: Array, pilot: Array) -> Search:
     """A search, on the same folds, for what the guide's `trend` at the measurements leaves."""
-    problem = search.problem
     values = problem.values - trend
     signal = np.maximum(values.var(axis=0) - problem.noise, 0.01 * problem.signal)
     guided = Search(replace(problem, values=values, signal=signal))
@@ -81,7 +82,22 @@ def guided_search(search: Search, trend: Array, pilot: Array) -> Search:
     return guided
 
 
-def local_trust(neighbourhoods: Neighbourhoods, unguided: Array, guided: Array, overall: Array) -> Array:
+def merged(
+    unguided: Estimate, guided: Estimate, choice: Choice, neighbourhoods: Neighbourhoods
+) -> tuple[Estimate, Array]:
+    """Take as much of the guided estimate as the held-out pixels bear out. Also returns that weight."""
+    # Either search may have kept only its first folds.
+    held = slice(min(len(guided.held_values), len(unguided.held_values)))
+    correction = np.zeros_like(unguided.held_values)
+    correction[held] = guided.held_values[held] - unguided.held_values[held]
+    miss = neighbourhoods.problem.values[choice.rows] - unguided.held_values
+    overall = np.clip(np.sum(correction * miss, axis=0) / (np.sum(correction**2, axis=0) + TINY), 0, 1)
+    trust = _local_trust(neighbourhoods, unguided.values, guided.values, overall) * (overall > 0)
+    values = unguided.values + trust * (guided.values - unguided.values)
+    return unguided._replace(values=values, held_values=unguided.held_values + overall * correction), overall
+
+
+def _local_trust(neighbourhoods: Neighbourhoods, unguided: Array, guided: Array, overall: Array) -> Array:
     """How much of the guide's correction each pixel takes, for each component.
 
     It falls to zero where nearby measurements contradict the correction, or show nothing that needs one,
@@ -95,23 +111,23 @@ def local_trust(neighbourhoods: Neighbourhoods, unguided: Array, guided: Array, 
     prior = (
         _PRIOR_OF_CORRECTION * np.median(correction**2, axis=0)
         + _PRIOR_OF_MISS * np.median(miss**2, axis=0)
-        + 1e-300
+        + TINY
     )
     sites = neighbourhoods.everywhere
     agreement, size = (neighbourhoods.local_mean(correction * other, sites) for other in (miss, correction))
     trust = np.clip((agreement + prior * overall) / (size + prior), 0, 1)
     plausible = _PLAUSIBLE_MISSES * np.sqrt(neighbourhoods.local_mean(miss**2, sites))
-    return np.minimum(trust, plausible / (np.abs(change) + 1e-300))
+    return np.minimum(trust, plausible / (np.abs(change) + TINY))
 
 
 def _significant_slopes(innovation: Array, miss: Array) -> Array:
     """Least-squares slopes, each shrunk by its standard error; all zero unless one is significant."""
     # Large misses would otherwise decide alone.
-    weight = 1 / np.sqrt(1 + miss**2 / (9 * np.median(miss**2) + 1e-300))
+    weight = 1 / np.sqrt(1 + miss**2 / (9 * np.median(miss**2) + TINY))
     directions, triangle = np.linalg.qr(innovation * weight[:, None])
     effect = directions.T @ (miss * weight)
-    standard_error = np.sqrt((directions**2).T @ (miss * weight) ** 2) + 1e-300
+    standard_error = np.sqrt((directions**2).T @ (miss * weight) ** 2) + TINY
     if len(effect) < innovation.shape[1] or np.max(np.abs(effect) / standard_error) < _EVIDENCE:
         return np.zeros(innovation.shape[1])
-    effect *= np.maximum(1 - 2 * standard_error**2 / (effect**2 + 1e-300), 0)
+    effect *= np.maximum(1 - 2 * standard_error**2 / (effect**2 + TINY), 0)
     return np.linalg.lstsq(triangle, effect, rcond=1e-6)[0]

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._support.threads import slices, thread_count, thread_map
-from ..._support.types import Array
+from ..._support.types import TINY, Array
 from .kriging import krige
 from .neighbourhoods import Neighbourhoods
 from .predictor import Prediction
@@ -121,6 +121,6 @@ def add_pilot(neighbourhoods: Neighbourhoods, name: str, kernel: Kernel) -> None
         neighbourhoods.group_of[leading],
         np.where(groups, kernel.nuggets, -1.0),
     ).values
-    neighbourhoods.take_in_measurements(values, leading)
+    values[neighbourhoods.pixels] = neighbourhoods.at_measured_pixels(values, leading)[0]
     # Halfway to equal weight, so that weak components show their edges too.
-    neighbourhoods.pilots[name] = neighbourhoods.as_maps(values / np.maximum(signal[leading], 1e-300) ** 0.25)
+    neighbourhoods.pilots[name] = neighbourhoods.as_maps(values / np.maximum(signal[leading], TINY) ** 0.25)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._support.compiling import compiled, compiled_part
 from ..._support.lanes import LANES, least, load, most, root, spread, store
-from ..._support.types import Array
+from ..._support.types import TINY, Array
 
 _SPARE_ROWS = 5  # the two right-hand sides, and room for the last block of four
 
@@ -92,7 +92,7 @@ def _matern(
     place: Array, noise: Array, k: int, dimensions: int, linear: float, quadratic: float, covariance: Array
 ) -> None:
     """The target is point `k`, at the origin. The metric follows the noise."""
-    a = root(most(load(noise, k), 1e-300))
+    a = root(most(load(noise, k), TINY))
     b = load(noise, k + 1) / a
     c = root(most(load(noise, k + 2) - b * b, 0.0))
     for i in range(0, k * dimensions, dimensions):

@@ -163,17 +163,18 @@ class Neighbourhoods:
         apart = np.linalg.norm(self.problem.offsets * self.problem.spacing, axis=1)
         return np.exp(-((apart / (self.reach * self.gap_size(self.own))) ** 2))[:, None]
 
-    def take_in_measurements(self, values: Array, components: Array | None = None) -> Array:
-        """Let each measurement correct its pixel in `values`. Returns the share left to the prediction."""
-        problem, left = self.problem, np.empty((len(self.pixels), values.shape[1]))
+    def at_measured_pixels(self, values: Array, components: Array | None = None) -> tuple[Array, Array]:
+        """`values` there, once each measurement has corrected its own; and the share left to `values`."""
+        problem, corrected = self.problem, values[self.pixels]
+        left = np.empty_like(corrected)
         components = np.arange(values.shape[1]) if components is None else components
         for part in slices(len(components), _COLUMNS_AT_ONCE):
             miss = problem.values[:, components[part]] - values[self.own, part]
             noise = np.outer(problem.level, problem.noise[components[part]])
             taken = (1 - self._prediction_share(miss, noise)) * self.closeness
-            values[self.pixels, part] += taken * miss
+            corrected[:, part] += taken * miss
             left[:, part] = 1 - taken
-        return left
+        return corrected, left
 
 
 def _all_round(offsets: Array, distance: Array) -> Array:

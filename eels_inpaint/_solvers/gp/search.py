@@ -4,13 +4,12 @@ Each fold makes its own pilot estimates, so a steered kernel has never seen the 
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._support.threads import thread_map
-from ..._support.types import Array, Progress
+from ..._support.types import TINY, Array, Progress
 from ..base import Problem
 from ..holdout import enough_folds, is_periodic, two_scale_folds
 from . import lattice, patches
@@ -56,12 +55,28 @@ _STEERED_STEPS: dict[str, tuple[Any, ...]] = {
 }
 
 
-@dataclass
-class Blend:
-    """The chosen model: the kernels of the pilots, in order, and each member's weight for each group."""
+class Choice(NamedTuple):
+    """What a search settled on, and how that fared on the held pixels."""
 
-    pilots: dict[str, Kernel]
-    weights: dict[Predictor, Array]
+    pilots: dict[str, Kernel]  # in the order in which they are made
+    weights: dict[Predictor, Array]  # each member's, for each group
+    group_of: Array
+    reach: float
+    along_lines: bool
+    folds: list[Neighbourhoods]  # they are large, and so kept only for error bars
+    largest_gap: float  # among the held pixels, in reaches
+    rows: Array  # of the held measurements
+    held_values: Array
+    held_gain: Array  # (held pixels, components)
+    held_signs: dict[Predictor, Any]
+
+    def describe(self) -> dict[str, Any]:
+        """In plain types, for the result's metadata."""
+        members = sorted(self.weights.items(), key=lambda item: -item[1].sum())
+        return {"group_of_component": self.group_of} | {
+            f"kernel_{number}": member.describe(self.reach) | {"weight": weight}
+            for number, (member, weight) in enumerate(members)
+        }
 
 
 class Search:
@@ -93,7 +108,6 @@ class Search:
         self.trailing: dict[Predictor, float] = {}
         self._trials: dict[Predictor, Prediction] = {}
         self.pilots: dict[str, Kernel] = {}
-        self.largest_gap = 0.0  # among the held pixels, in reaches
         self._membership = self.group_of[:, None] == np.arange(len(self.base_nuggets))
         # Weak groups count too, since the chemistry is in them.
         self.group_weights = (problem.values.var(axis=0) @ self._membership) ** 0.25 + 1e-100
@@ -112,10 +126,10 @@ class Search:
 
     def losses(self, kernel: Kernel, reference: Kernel) -> Array:
         """Each held pixel's error over all groups, in units of the mean error of `reference`."""
-        return self.misses(kernel) @ (self.group_weights / (self.misses(reference).mean(axis=0) + 1e-300))
+        return self.misses(kernel) @ (self.group_weights / (self.misses(reference).mean(axis=0) + TINY))
 
     def _score(self, kernel: Kernel) -> float:
-        return float(self.group_weights @ np.log(self.misses(kernel).mean(axis=0) + 1e-300))
+        return float(self.group_weights @ np.log(self.misses(kernel).mean(axis=0) + TINY))
 
     def _beats(self, trial: Kernel, kernel: Kernel) -> bool:
         """Whether it is better by a standard error: lesser gains are mostly luck."""
@@ -172,7 +186,7 @@ class Search:
         )
         return self.fit_nuggets(start._replace(likeness=0.3, likeness_blur=2.5))
 
-    def run(self, plain: Kernel, guided: Kernel | None, progress: Progress) -> Blend:
+    def run(self, plain: Kernel, guided: Kernel | None, progress: Progress) -> Choice:
         self.add_pilot("first", plain)
         progress(0.2)
         starts = [self.steered(plain, "first"), *([guided] if guided else [])]
@@ -191,17 +205,8 @@ class Search:
         for propose in CANDIDATES:
             for candidate in propose(self):
                 self._audition(candidate, rival)
-        for fold in self.folds:
-            fold.kept.clear()
-            self.largest_gap = max(self.largest_gap, float(fold.gap_size(fold.held).max()))
-            if not self.problem.want_errors and self.problem.guide is None:
-                del fold.neighbours
-                fold.pilots.clear()
         progress(1.0)
-        errors = {member: prediction.values - self.truth for member, prediction in self.tried.items()}
-        weights = blend_weights(errors, self.group_of, self.problem)
-        self.tried = {member: self.tried[member] for member in weights}
-        return Blend(dict(self.pilots), weights)
+        return self._choice()
 
     def trial_score(self, predictor: Predictor) -> float:
         """The log of its error on the first folds."""
@@ -212,7 +217,7 @@ class Search:
         values = self._trials[predictor].values
         return float(
             self.group_weights
-            @ np.log(np.sum((values - self.truth[: len(values)]) ** 2 @ self._membership, axis=0) + 1e-300)
+            @ np.log(np.sum((values - self.truth[: len(values)]) ** 2 @ self._membership, axis=0) + TINY)
         )
 
     def _audition(self, candidate: Predictor, rival: Kernel) -> None:
@@ -242,11 +247,24 @@ class Search:
             parts: list[Any] = [None if part is None else part[kept] for part in prediction]
             self.tried[member] = Prediction(*parts)
 
-    def blended(self, blend: Blend) -> tuple[Array, Array]:
-        """The blend's predictions at the held pixels, and its gain for each component."""
-        values = sum(self.tried[m].values * w[self.group_of] for m, w in blend.weights.items())
-        gain = sum(self.tried[m].gain * w for m, w in blend.weights.items())
-        return np.asarray(values), np.asarray(gain)[:, self.group_of]
+    def _choice(self) -> Choice:
+        errors = {member: prediction.values - self.truth for member, prediction in self.tried.items()}
+        weights = blend_weights(errors, self.group_of, self.problem)
+        values = sum(self.tried[member].values * own[self.group_of] for member, own in weights.items())
+        gain = sum(self.tried[member].gain * own for member, own in weights.items())
+        return Choice(
+            pilots=dict(self.pilots),
+            weights=weights,
+            group_of=self.group_of,
+            reach=self.reach,
+            along_lines=self.along_lines,
+            folds=self.folds if self.problem.want_errors else [],
+            largest_gap=max(float(fold.gap_size(fold.held).max()) for fold in self.folds),
+            rows=self.rows,
+            held_values=np.asarray(values),
+            held_gain=np.asarray(gain)[:, self.group_of],
+            held_signs={member: self.tried[member].error_signs for member in weights},
+        )
 
 
 def _joined(parts: list[Prediction]) -> Prediction:
@@ -266,7 +284,7 @@ def _with_setting(kernel: Kernel, name: str, value: Any) -> Kernel:
 
 def _group_by_clarity(problem: Problem) -> tuple[Array, Array]:
     """Components of like signal-to-noise ratio share their solves. Returns their groups and first nuggets."""
-    ratio = np.where(problem.noise > 0, problem.noise / np.maximum(problem.signal, 1e-300), 1e-2)
+    ratio = np.where(problem.noise > 0, problem.noise / np.maximum(problem.signal, TINY), 1e-2)
     logs = np.log10(np.clip(ratio, 1e-5, 10))
     width = max(_GROUP_WIDTH, np.ptp(logs) / _MOST_GROUPS + 1e-9)
     group_of = np.unique((logs - logs.min()) // width, return_inverse=True)[1]

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft, ndimage, spatial
 
-from ..._support.types import Array
+from ..._support.types import TINY, Array
 from ..base import Problem
 
 _LONGEST_PERIOD = 32  # pixels
@@ -30,7 +30,7 @@ def _period_of(image: Array, spacing: tuple[float, float]) -> float | None:
     padded = tuple(image.shape + reach)
     correlation = fft.irfft2(np.abs(fft.rfft2(detail, padded)) ** 2, padded)
     y, x = (np.arange(-far, far + 1) for far in reach)
-    near = correlation[np.ix_(y, x)] / (correlation[0, 0] + 1e-300)
+    near = correlation[np.ix_(y, x)] / (correlation[0, 0] + TINY)
     distance = np.hypot(y[:, None] * spacing[0], x * spacing[1])
     peaks = (near == ndimage.maximum_filter(near, 3)) & (distance > 1.5) & (near > _REPEATS)
     peaks &= near > 0.5 * near[peaks].max(initial=0)

@@ -9,13 +9,13 @@ import numpy as np
 from scipy import optimize
 
 from ..._support.threads import slices
-from ..._support.types import Array
+from ..._support.types import TINY, Array
 from ..errors import ErrorMaps, edge_directions
+from .estimate import Estimate
 from .kernel import Kernel
 from .neighbourhoods import Neighbourhoods
-from .search import Search
+from .search import Choice
 from .steering import blur, slopes
-from .untested import Untested
 
 _SLOPE_BLUR = 0.7  # reaches; it keeps noise out of the slopes
 _NOISE_IN_MISS = 1.5  # a miss holds its own noise, and about half as much again from its neighbours
@@ -79,29 +79,26 @@ class ErrorFeatures:
 
 
 def error_maps(
-    search: Search,
+    choice: Choice,
     neighbourhoods: Neighbourhoods,
-    untested: Untested,
-    kernels: tuple[Kernel, Kernel],
-    held_miss: Array,
-    held_gain: Array,
-    gain: Array,
+    estimate: Estimate,
     maps: Array,
-    aliased: Array,
-    signs: list[tuple[Array, Array]],
+    share: Array,
+    periodic: bool,
 ) -> ErrorMaps:
-    """The errors of `maps`, were each pixel predicted from the others. `gain` is for each group.
-
-    `aliased` is the weight, in each component, of a lattice that the mask may have aliased. `signs` are
-    further features that members of the blend give, at the held sites and at the pixels.
-    """
-    problem = neighbourhoods.problem
+    """`share` is what each measured pixel of `maps` left to its prediction."""
+    problem, untested, signs = neighbourhoods.problem, estimate.untested, estimate.lattice.error_signs
+    kernels = choice.pilots["first"], choice.pilots["second"]
+    held_miss, aliased = (
+        problem.values[choice.rows] - estimate.held_values,
+        estimate.lattice.weight * periodic,
+    )
     count, pixels = problem.values.shape[1], np.arange(problem.mask.size)
     folds = [
-        (ErrorFeatures(fold, *kernels, search.along_lines), fold.gap_size(fold.held)) for fold in search.folds
+        (ErrorFeatures(fold, *kernels, choice.along_lines), fold.gap_size(fold.held)) for fold in choice.folds
     ]
-    final, gap = ErrorFeatures(neighbourhoods, *kernels, search.along_lines), neighbourhoods.gap_size(pixels)
-    held_noise = problem.noise * (problem.level[search.rows, None] + held_gain)
+    final, gap = ErrorFeatures(neighbourhoods, *kernels, choice.along_lines), neighbourhoods.gap_size(pixels)
+    held_noise = problem.noise * (problem.level[choice.rows, None] + choice.held_gain)
     # On a regular grid, holding out tests only gaps larger than the real ones.
     least = np.quantile(np.concatenate([size for _, size in folds]), 0.05)
 
@@ -113,14 +110,14 @@ def error_maps(
         features = np.hstack([features, *(held[:, component] for held, _ in signs)])
         weights = _fit_variance(features, held_miss[:, component] ** 2, held_noise[:, component])
         scaled[:, component] = held_miss[:, component] / np.sqrt(
-            features @ weights + held_noise[:, component] + 1e-300
+            features @ weights + held_noise[:, component] + TINY
         )
         at_pixels = [
             final.of(component, pixels, np.maximum(gap, least)),
             *(own[:, component] for _, own in signs),
         ]
         variance = np.hstack(at_pixels) @ weights
-        variance *= 1 if search.along_lines else np.minimum(gap / least, 1)
+        variance *= 1 if choice.along_lines else np.minimum(gap / least, 1)
         kept = untested.correlation(component)[pixels]
         lost = 1 - kept**2 + aliased[component] * np.minimum(untested.distance[pixels] / 2, 1) ** 2
         spatial[:, component] = np.sqrt(kept**2 * variance + np.minimum(lost, 1) * problem.signal[component])
@@ -128,13 +125,18 @@ def error_maps(
     del folds, final
     product = scaled.T @ scaled + 1e-9 * np.eye(count)
     correlation = product / np.sqrt(np.outer(np.diag(product), np.diag(product)))
+    noise = estimate.gain[pixels].astype(np.float32)[:, choice.group_of] * problem.noise.astype(np.float32)
+    measured = neighbourhoods.pixels
+    noise[measured] = share**2 * noise[measured] + (1 - share) ** 2 * np.outer(problem.level, problem.noise)
+    # What a measurement off the pixel's centre cannot tell of that centre stays, whatever its noise.
+    spatial[measured] *= np.maximum(share, np.sqrt(1 - neighbourhoods.closeness**2))
     return ErrorMaps(
-        gain[pixels].astype(np.float32)[:, search.group_of] * problem.noise.astype(np.float32),
+        noise,
         spatial,
         correlation,
         np.concatenate([edge_directions(slopes(own[None], problem.spacing)) for own in maps], axis=-1),
         problem.noise * problem.level.mean() / problem.mask.mean(),
-        _ERROR_WIDTH * search.reach / np.array(problem.spacing),
+        _ERROR_WIDTH * choice.reach / np.array(problem.spacing),
     )
 
 
@@ -143,7 +145,7 @@ def _fit_variance(features: Array, squares: Array, noise: Array) -> Array:
     unit = squares.mean()
     if unit <= 0:
         return np.zeros(features.shape[1])
-    sizes = features.mean(axis=0) + 1e-300
+    sizes = features.mean(axis=0) + TINY
     design, squares, noise = features / sizes, squares / unit, noise / unit + 1e-6
     weights = np.full(features.shape[1], 1 / features.shape[1])
     for _ in range(_REWEIGHTINGS):

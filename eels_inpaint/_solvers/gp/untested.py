@@ -3,9 +3,8 @@
 import numpy as np
 from scipy import ndimage
 
-from ..._support.types import Array
+from ..._support.types import TINY, Array
 from .neighbourhoods import Neighbourhoods
-from .search import Search
 
 _PAIRS = 50_000  # of measurements, for the variogram
 _ALWAYS_TRUSTED = 4  # reaches from a measurement
@@ -17,9 +16,9 @@ class Untested:
     There an estimate fades to the mean as fast as the map loses its correlation with distance.
     """
 
-    def __init__(self, search: Search, neighbourhoods: Neighbourhoods) -> None:
+    def __init__(self, largest_gap: float, neighbourhoods: Neighbourhoods) -> None:
         problem, points = neighbourhoods.problem, neighbourhoods.points
-        tested = search.largest_gap * neighbourhoods.reach
+        tested = largest_gap * neighbourhoods.reach
         distance = ndimage.distance_transform_edt(~problem.mask, sampling=problem.spacing).ravel()
         self.distance = neighbourhoods.read_nearest(distance, neighbourhoods.everywhere)
         self._excess = self.distance - max(tested, _ALWAYS_TRUSTED * neighbourhoods.reach)
@@ -38,5 +37,5 @@ class Untested:
         variogram = np.maximum.accumulate(
             squares / np.bincount(self._bins) / 2 - self._problem.noise[component]
         )
-        lost = np.clip(variogram / max(self._problem.signal[component], 1e-300), 0, 1)
+        lost = np.clip(variogram / max(self._problem.signal[component], TINY), 0, 1)
         return 1 - np.interp(self._excess, self._lags, np.r_[0, lost])
