@@ -8,7 +8,7 @@ import hyperspy.api as hs
 import numpy as np
 
 from .._instrument.visits import Visits
-from .._support.limits import require_channels, require_grid, require_memory
+from .._support.limits import require_channels, require_grid
 from .._support.types import Array
 from .._support.warnings import SamplingWarning, warn
 from ..scans import Scan
@@ -17,12 +17,11 @@ from ..scans._scan import grid_shape, pixel_count
 from ..scans._survey import Survey, as_measured, infer_mask, is_full_with_vacuum, reconcile
 from . import cubes, sampling
 from .acquisition import Acquisition
+from .lists import from_list, is_in_scan_order, refuse_folded_list
 from .passes import from_passes
-from .template import PARTIAL, index_axis
+from .template import PARTIAL
 from .visit_lists import VisitList
 from .where import Where
-
-_CLEARLY_SMOOTHER = 0.6  # two scrambled images never differ this much in roughness
 
 
 def acquire(signal: Any, where: Where, *, image: bool = False, full_by_default: bool = False) -> Acquisition:
@@ -34,54 +33,70 @@ def acquire(signal: Any, where: Where, *, image: bool = False, full_by_default: 
 
 
 def _acquire_one(signal: Any, where: Where, image: bool, full_by_default: bool) -> Acquisition:
+    """The spectra are a list in visiting order, or lie on the grid with one source for its mask."""
     mask, positions = where.read()
     known_grid = getattr(positions if mask is None else mask, "shape", None)
     signal = as_map(signal, known_grid, where.energy_axis, image)
     acquisition = replace(Acquisition.of(signal, np.empty(0, bool)), timed=True)
     grid = acquisition.cube.shape[:-1]
+    if positions is not None and is_in_scan_order(grid, positions, where):
+        return from_list(acquisition, positions, where)
 
-    if positions is not None and _is_in_scan_order(grid, positions, where):
-        return _from_list(acquisition, positions, where)
     require_grid(grid, "The map")
-    survey, order = cubes.survey(acquisition.cube), None
+    survey = cubes.survey(acquisition.cube)
     acquisition = replace(acquisition, blank=survey.blank)
     if positions is not None:
-        if where.shape is not None:
-            sampling.require_shape(grid_shape(where.shape), grid, "`shape`")
-        if positions.may_be_header and _starts_in_a_gap(positions, survey):
-            positions = positions.without_header()
-        scan = positions.on_grid(grid)
-        if where.in_scan_order is None:
-            _refuse_folded_list(scan, survey)
-        placed = _on_path(replace(acquisition, mask=scan.mask, order=scan.order), survey, where.ratio)
-        return _with_own_positions(placed, scan)
+        return _by_scan(acquisition, survey, where, positions)
     if mask is not None:
-        mask = mask.ravel() if len(grid) == 1 and 1 in mask.shape else mask
-        sampling.require_shape(mask.shape, grid, "The mask")
-    elif (
+        return _by_mask(acquisition, survey, where, mask)
+    if (
         sampling.has_mask(signal)
         and "Reconstruction" not in signal.metadata
         and _is_fresh(signal, grid, survey)
     ):
-        mask, order = sampling.read(signal, grid)
-        acquisition = replace(acquisition, timed=sampling.is_timed(signal))
-        placed = _on_path(
-            replace(acquisition, mask=mask, order=order), survey, where.ratio, where.random_state
+        return _by_metadata(acquisition, survey, where, signal)
+    return _by_gaps(acquisition, survey, where, full_by_default)
+
+
+def _by_scan(acquisition: Acquisition, survey: Survey, where: Where, positions: Positions) -> Acquisition:
+    grid = survey.blank.shape
+    if where.shape is not None:
+        sampling.require_shape(grid_shape(where.shape), grid, "`shape`")
+    if positions.may_be_header and _starts_in_a_gap(positions, survey):
+        positions = positions.without_header()
+    scan = positions.on_grid(grid)
+    if where.in_scan_order is None:
+        refuse_folded_list(scan, survey)
+    placed = _on_path(replace(acquisition, mask=scan.mask, order=scan.order), survey, where)
+    return _with_own_positions(placed, scan)
+
+
+def _by_mask(acquisition: Acquisition, survey: Survey, where: Where, mask: Array) -> Acquisition:
+    mask = mask.ravel() if survey.blank.ndim == 1 and 1 in mask.shape else mask
+    sampling.require_shape(mask.shape, survey.blank.shape, "The mask")
+    return _on_path(replace(acquisition, mask=mask, order=None), survey, where)
+
+
+def _by_metadata(acquisition: Acquisition, survey: Survey, where: Where, signal: Any) -> Acquisition:
+    mask, order = sampling.read(signal, survey.blank.shape)
+    stored = replace(acquisition, mask=mask, order=order, timed=sampling.is_timed(signal))
+    return _until_ratio(_on_path(stored, survey, where).with_stored_visits(), where.ratio)
+
+
+def _by_gaps(acquisition: Acquisition, survey: Survey, where: Where, full_by_default: bool) -> Acquisition:
+    mask, may_be_full = np.ones(survey.blank.shape, bool), where.ratio is not None or full_by_default
+    if where.ratio is not None and not survey.missing.any() and survey.zeros_may_be_measured:
+        pass
+    elif may_be_full and is_full_with_vacuum(survey):
+        survey = as_measured(survey)
+    elif (inferred := infer_mask(survey)) is not None:
+        mask = inferred
+    elif not may_be_full:
+        raise ValueError(
+            "No mask was given, and the data have no gaps (pixels that are all zero or NaN). Give "
+            "`mask` or `scan`; or `ratio`, such as 0.2 to subsample this full scan or 1 to denoise it."
         )
-        return _until_ratio(placed.with_stored_visits(), where.ratio)
-    elif where.ratio is not None and not survey.missing.any() and survey.zeros_may_be_measured:
-        mask = np.ones(grid, bool)
-    elif (where.ratio is not None or full_by_default) and is_full_with_vacuum(survey):
-        mask, survey = np.ones(grid, bool), as_measured(survey)
-    else:
-        mask = infer_mask(survey)
-        if mask is None and where.ratio is None and not full_by_default:
-            raise ValueError(
-                "No mask was given, and the data have no gaps (pixels that are all zero or NaN). Give "
-                "`mask` or `scan`; or `ratio`, such as 0.2 to subsample this full scan or 1 to denoise it."
-            )
-        mask = np.ones(grid, bool) if mask is None else mask
-    return _on_path(replace(acquisition, mask=mask, order=order), survey, where.ratio, where.random_state)
+    return _on_path(replace(acquisition, mask=mask, order=None), survey, where)
 
 
 def _with_own_positions(acquisition: Acquisition, scan: Scan) -> Acquisition:
@@ -128,11 +143,9 @@ def _is_fresh(signal: Any, grid: tuple[int, ...], survey: Survey) -> bool:
     )
 
 
-def _on_path(
-    acquisition: Acquisition, survey: Survey, ratio: float | None, random_state: int | None = 0
-) -> Acquisition:
+def _on_path(acquisition: Acquisition, survey: Survey, where: Where) -> Acquisition:
     """Check the mask against the gaps, and keep `ratio` of the grid: by order, or else at random."""
-    mask, order = acquisition.mask, acquisition.order
+    mask, order, ratio = acquisition.mask, acquisition.order, where.ratio
     if ratio is None:
         return replace(acquisition, mask=reconcile(mask, order, survey))
     count = pixel_count(mask.shape, ratio)
@@ -146,7 +159,8 @@ def _on_path(
         if count >= mask.sum():
             return replace(acquisition, mask=mask)
         order = Scan(
-            mask.shape, np.flatnonzero(mask)[np.random.default_rng(random_state).permutation(int(mask.sum()))]
+            mask.shape,
+            np.flatnonzero(mask)[np.random.default_rng(where.random_state).permutation(int(mask.sum()))],
         ).order
         acquisition = replace(acquisition, timed=False)
     first = mask & (order <= np.sort(order[mask])[count - 1]) & (count > 0)
@@ -203,103 +217,3 @@ def require_eels(signal: Any) -> None:
             f"The signal's type is {kind!r}, not EELS. Use `eels_inpaint.reconstruct(signal, mask=...)`, "
             "which keeps its type."
         )
-
-
-def _is_in_scan_order(grid: tuple[int, ...], positions: Positions, where: Where) -> bool:
-    if where.in_scan_order is not None or len(grid) == 2:
-        return bool(where.in_scan_order)
-    stated = positions.shape if where.shape is None else grid_shape(where.shape)
-    if stated is not None:
-        return (1, *stated)[-2:] != (1, *grid)
-    values = positions.pixels
-    return (
-        bool(values[:, 1].any() or values.max() >= grid[0])
-        if values.ndim == 2
-        else len(values) == grid[0] <= values.max()
-    )
-
-
-def _refuse_folded_list(scan: Scan, survey: Survey) -> None:
-    """Some software writes spectra row by row in the order taken, in an array of the grid's shape."""
-    count = min(len(scan), survey.total.size)
-    stored = np.where(survey.blank, np.nan, survey.total)
-    if count < 50 or stored.ndim < 2 or (~survey.blank.ravel()[count:]).any():
-        return
-    placed = np.full(stored.shape, np.nan)
-    placed.flat[scan.path[:count]] = stored.ravel()[:count]
-
-    def roughness(image: Array) -> float:
-        steps = np.abs(np.concatenate([np.diff(image, axis=axis).ravel() for axis in (0, 1)]))
-        return float(np.nanmean(steps)) if np.isfinite(steps).sum() > 20 else np.nan
-
-    if roughness(placed) < _CLEARLY_SMOOTHER * roughness(stored):
-        raise ValueError(
-            "The spectra seem to be stored in visiting order: they make a smooth image only when placed "
-            "along the scan. Pass `in_scan_order=True`, or False if they are on the grid after all."
-        )
-
-
-def _from_list(acquisition: Acquisition, positions: Positions, where: Where) -> Acquisition:
-    """Place spectra that are stored in visiting order, and keep repeated visits beside their means."""
-    stored, survey = acquisition.cube.shape[:-1], cubes.survey(acquisition.cube)
-    # A list that is folded into a grid ends in empty places.
-    recorded = np.flatnonzero(~survey.blank).max(initial=-1) + 1
-    positions = positions.for_spectra(
-        stored[0] if len(stored) == 1 and stored[0] <= len(positions.values) else recorded
-    )
-    visits = len(positions.values)
-    shape = (
-        where.shape if where.shape is not None else positions.shape or (stored if len(stored) == 2 else None)
-    )
-    corner = np.zeros(2, int)
-    if (
-        shape is None
-        and where.origin is None
-        and positions.values.ndim == 2
-        and positions.pixels.min(axis=0).any()
-    ):
-        corner = positions.pixels.min(axis=0)
-        positions = positions.shifted(tuple(corner))
-        warn(
-            f"The scan starts at x={corner[0]}, y={corner[1]}, so the map was cut to the scanned area. Give "
-            "`shape` to keep the whole grid.",
-            SamplingWarning,
-        )
-    scan = positions.on_grid(shape)
-
-    count = int(np.prod(stored))
-    if not survey.blank.ravel()[visits:].all():
-        raise ValueError(
-            f"There are {count} spectra, but {positions.name} has only {visits} positions. Check that they "
-            "belong together."
-        )
-    if count < visits and where.ratio is None:
-        warn(
-            f"There are {count} spectra for {visits} positions: the scan seems to have been aborted, and "
-            "its first part was used.",
-            SamplingWarning,
-        )
-    used = min(count, visits)
-    listed = (np.arange(count) < used).reshape(stored)
-    listed = reconcile(listed, None, survey).ravel()
-    time = np.flatnonzero(listed[:used])
-    scan = scan._select(time)
-    kept = scan if where.ratio is None else scan.truncated(where.ratio)
-    listed[time[len(kept) :]] = False
-
-    size, channels = kept.mask.size, acquisition.cube.shape[-1]
-    if not acquisition.lazy:
-        require_memory(
-            2.0 * size * channels * cubes.float_type(acquisition.cube).itemsize,
-            f"A map of shape {scan.shape}",
-            "Load it with `lazy=True`, or check the scan's coordinates.",
-        )
-    spectra = replace(acquisition, mask=listed.reshape(stored)).listed()
-    axes = acquisition.axes
-    if stored != scan.shape:
-        named = zip("yx"[-len(scan.shape) :], scan.shape, corner[::-1], strict=False)
-        axes = [index_axis(name, length, offset=float(start)) for name, length, start in named]
-    placed = Visits(
-        np.atleast_2d(kept.mask).shape, kept.coordinates[:, ::-1].astype(float), time[: len(kept)]
-    )
-    return replace(acquisition, axes=axes).holding(VisitList(spectra, placed))
