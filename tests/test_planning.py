@@ -92,3 +92,12 @@ def test_a_reference_must_be_a_full_noisy_scan(sample, partial):
         ei.plan_dose(partial)
     with pytest.raises(ValueError, match="no noise"):
         ei.plan_dose(sample.truth)
+
+
+def test_a_sample_that_jumps_about_is_not_torn_apart_as_drift():
+    (y, x), scan = np.indices((40, 48)), ei.scans.uniform((40, 48), 0.9)
+    time = scan.order * 3 // len(scan) / 2
+    particle = (1 - 0.5 * time) * np.exp(-((y - 20) ** 2 + (x - 14 - 18 * time) ** 2) / 60)
+    with pytest.warns(ei.ReconstructionWarning, match="change with time"):
+        fit = ei.fit(partial_of(with_noise(mixture(particle), 40), scan.mask), scan=scan)
+    assert np.ptp(fit.instrument.drift.data) < 40

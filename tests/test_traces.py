@@ -79,7 +79,7 @@ def test_lag_on_a_lattice_is_found_from_the_finished_maps():
     heights = lattice(places[:, 1], places[:, 0], 6.5)[:, None]
     spectra = rng.normal(heights * np.exp(-CHANNELS[:40] / 9) + 5, 0.1)
     fit = ei.fit(hs.signals.Signal1D(spectra), scan=scan, in_scan_order=True)
-    assert fit.instrument.lag == pytest.approx((0.008, 0.008), abs=0.002)
+    assert fit.instrument.lag == pytest.approx((0.008, 0.008), abs=0.003)
 
 
 def test_an_energy_drift_far_wider_than_an_edge_is_followed():

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import interpolate
 
-from .._support.types import Array
+from .._support.types import TINY, Array
 from .oscillator_strengths import FREE_ENERGIES, HARTREE, MOMENTA, Strengths
 
 _LIGHT = 137.035999  # in atomic units
@@ -22,7 +22,7 @@ class Microscope(NamedTuple):
 def continuum(strengths: Strengths, onset: float, losses: Array, microscope: Microscope) -> Array:
     """Barns for each eV, at these losses past the onset. Energies are in eV."""
     tabled = onset + FREE_ENERGIES * HARTREE
-    sections = np.log(np.maximum(collected(strengths.continuum, tabled, microscope) / HARTREE, 1e-300))
+    sections = np.log(np.maximum(collected(strengths.continuum, tabled, microscope) / HARTREE, TINY))
     logs = np.log(np.maximum(losses, onset))
     end = np.log(tabled[-1])
     slope = (sections[-1] - sections[-2]) / np.log(tabled[-1] / tabled[-2])

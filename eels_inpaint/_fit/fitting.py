@@ -16,8 +16,9 @@ from .._model.model import Model, interpolation_matrix
 from .._model.pipeline import fit_models
 from .._reading import cubes, sampling
 from .._reading.acquisition import Acquisition
-from .._subspace.pca import Subspace, fit_subspace
+from .._subspace.pca import fit_subspace
 from .._subspace.spectra import Totals, require_finite
+from .._subspace.subspace import Subspace
 from .._support.types import Array, Progress
 from .._support.warnings import recording
 from .._views import low_loss

@@ -8,7 +8,7 @@ from scipy import ndimage, signal
 from .._fit.fit import Fit
 from .._model.factors import Factors
 from .._reading.template import Template, needs_log_axis
-from .._support.types import Array
+from .._support.types import TINY, Array
 
 _LEAST_EDGE = 70.0  # eV; below it lie plasmons
 _PEAK_ENDS = 5.0  # eV
@@ -50,7 +50,7 @@ def _clearest_edge(losses: Array, mean: Array) -> tuple[int, int, int, int] | No
     if len(mean) < 8 * reach or (losses == np.arange(len(losses))).all():
         return None
     smooth = ndimage.uniform_filter1d(mean, reach, mode="nearest")
-    logs = np.log(np.maximum(smooth, 1e-300))
+    logs = np.log(np.maximum(smooth, TINY))
     rise = np.roll(logs, -reach) - logs
     rise -= np.minimum(ndimage.median_filter(rise, 20 * reach), 0)  # the background's own fall
     usable = (losses > _LEAST_EDGE) & (ndimage.minimum_filter1d(smooth, 6 * reach) > 0)

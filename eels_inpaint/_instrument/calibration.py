@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._subspace.noise import MIN_SIZE
-from .._subspace.pca import Subspace, fit_subspace
+from .._subspace.pca import fit_subspace
 from .._subspace.spectra import ArraySpectra, Spectra
 from .._subspace.spikes import Peaks
+from .._subspace.subspace import Subspace
 from .._support.threads import single_threaded_blas
 from .._support.types import Array, Progress, no_progress, part_of
 from .._support.warnings import ReconstructionWarning, warn

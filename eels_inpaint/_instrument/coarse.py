@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft, ndimage, signal
 
-from .._subspace.pca import Subspace
+from .._subspace.subspace import Subspace
 from .._support.types import Array
 from .visits import Visits
 

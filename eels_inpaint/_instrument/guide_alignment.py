@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft, ndimage, optimize, sparse
 
 from .._solvers.base import Problem
-from .._support.types import Array
+from .._support.types import TINY, Array
 from .leave_one_out import Surroundings
 
 _TARGETS = 4000
@@ -40,7 +40,7 @@ class GuideMatcher:
         self._detail = (
             self._contrast @ problem.values[self._used][:, np.argsort(-problem.signal)[:_COMPONENTS]]
         )
-        self._total = float(np.sum(self._detail**2)) + 1e-300
+        self._total = float(np.sum(self._detail**2)) + TINY
 
     def shift_of(self, guide: Array) -> Array:
         """(y, x) in pixels; zero unless a shift clearly fits better than none."""
@@ -59,7 +59,7 @@ class GuideMatcher:
         detail = self._contrast @ ndimage.map_coordinates(
             spline, (self._positions + shift).T, mode="nearest", prefilter=False
         )
-        slopes = detail @ self._detail / (detail @ detail + 1e-300)
+        slopes = detail @ self._detail / (detail @ detail + TINY)
         return np.sum((self._detail - np.outer(detail, slopes)) ** 2, axis=1)
 
     def _best(self, guide: Array) -> _Match:

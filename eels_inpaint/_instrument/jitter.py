@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
-from .._support.types import Array
+from .._support.types import TINY, Array
 from .leave_one_out import Smoother, Surroundings
 from .reduced import Reduced
 from .regression import MEDIAN_SQUARE
@@ -95,7 +95,7 @@ def find_jitter(
         amounts = estimate(miss, variance, deviations**2 + 1e-30)[0] * (deviations > 0)
         left = miss + put_back - np.einsum("na,nak->nk", amounts, effects)
         variance = np.maximum(expected, (_TAILS * expected + left**2) / (_TAILS + 1))
-    share = 1 - max(np.sum(left**2 - noise), 0) / max(np.sum(miss**2 - noise), 1e-300)
+    share = 1 - max(np.sum(left**2 - noise), 0) / max(np.sum(miss**2 - noise), TINY)
     return Jitter(amounts, deviations, float(share))
 
 

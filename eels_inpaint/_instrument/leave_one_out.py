@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse, spatial
 
 from .._support.threads import slices, thread_map
-from .._support.types import Array
+from .._support.types import TINY, Array
 
 _NEIGHBOURS = 16
 _LENGTHS = 2.0 ** np.arange(-1, 4)  # in distances to the fourth neighbour
@@ -52,7 +52,7 @@ class Surroundings:
         """Draw the kernels out along edges, which the (targets, 2, k) `slopes` at the targets `near` show."""
         tensor = (slopes @ slopes.transpose(0, 2, 1))[near].mean(axis=1)
         energy, axes = np.linalg.eigh(tensor)
-        energy = energy.clip(0) + _QUIET * energy.mean() + 1e-300
+        energy = energy.clip(0) + _QUIET * energy.mean() + TINY
         factors = (energy / np.sqrt(energy).prod(axis=1, keepdims=True)) ** stretch
         self.warp = axes * factors[:, None] @ axes.transpose(0, 2, 1)
 

@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 
 from .._subspace.noise import noise_variance
-from .._subspace.pca import Subspace
 from .._subspace.spectra import Spectra, Totals
-from .._support.types import Array
+from .._subspace.subspace import Subspace
+from .._support.types import TINY, Array
 from .corrections import slope_along_energy
 
 _MOST_COMPONENTS = 8  # weaker ones tell little of the instrument
@@ -64,7 +64,7 @@ def _slopes(rows: Array, scale: Array) -> Array:
 
 def _orthonormal(rows: Array) -> Array:
     _, sizes, directions = np.linalg.svd(
-        rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300), full_matrices=False
+        rows / (np.linalg.norm(rows, axis=1, keepdims=True) + TINY), full_matrices=False
     )
     return directions[sizes > _INDEPENDENT]
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
-from .._support.types import Array
+from .._support.types import TINY, Array
 
 #: The median square of a standard normal value.
 MEDIAN_SQUARE = 0.4549
@@ -96,7 +96,7 @@ class Regression:
             t.flaw for t, level in zip(self.terms, choice, strict=True) if level is not None
         ):
             gain = self._held_out_losses(self.without(choice, flaw)) - whole
-            result[flaw] = float(gain.sum()), float(np.sqrt(len(gain)) * gain.std()) + 1e-300
+            result[flaw] = float(gain.sum()), float(np.sqrt(len(gain)) * gain.std()) + TINY
         return result
 
     def significant(self, choice: list[int | None]) -> list[int | None]:
@@ -133,7 +133,7 @@ class Regression:
             root, self._side[used], lower=True
         )
         own = information[:, effect]
-        before = np.cumsum(own) / (own.sum() + 1e-300)
+        before = np.cumsum(own) / (own.sum() + TINY)
 
         def with_steps(values: Array) -> Array:
             """Its product with a centred step after each target."""
@@ -143,9 +143,9 @@ class Regression:
         free = own.sum() * before * (1 - before) - np.sum(with_steps(coupling) ** 2, axis=1)
         moments: list[float] = []
         while len(moments) < _MOST_STEPS:
-            dispersion = max(float(np.sum(residual**2) / (own.sum() + 1e-300)), 1e-12)
+            dispersion = max(float(np.sum(residual**2) / (own.sum() + TINY)), 1e-12)
             pull = with_steps(residual)
-            evidence = pull**2 / np.maximum(free, 3 * own.mean() + 1e-300) / dispersion
+            evidence = pull**2 / np.maximum(free, 3 * own.mean() + TINY) / dispersion
             if evidence[at := int(evidence.argmax())] < _STEP_EVIDENCE:
                 break
             step = (np.arange(len(own)) > at) - (1 - before[at])
@@ -158,7 +158,7 @@ class Regression:
 
     def _penalty(self, number: int, level: int) -> Array:
         span = self._spans[number]
-        unit = self._matrix[span, span].mean() + 1e-300
+        unit = self._matrix[span, span].mean() + TINY
         return unit * (self.terms[number].penalties[level] + _RIDGE * np.eye(len(span)))
 
     def _system(self, choice: list[int | None]) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from scipy import sparse, spatial, special
 
-from .._support.types import Array, Progress
+from .._support.types import TINY, Array, Progress
 from . import terms as shapes
 from .coarse import coarse_offsets
 from .corrections import Corrections
@@ -230,8 +230,8 @@ class SlowSearch:
         )
         # Unweighted, since the weights favour the very regions in which nothing happens.
         pulls = design * misses.miss[:, None]
-        evidence = pulls.sum(axis=0) ** 2 / (np.sum(pulls**2, axis=0) + 1e-300)
-        sizes = pulls.sum(axis=0) / (np.sum(design**2, axis=0) + 1e-300)
+        evidence = pulls.sum(axis=0) ** 2 / (np.sum(pulls**2, axis=0) + TINY)
+        sizes = pulls.sum(axis=0) / (np.sum(design**2, axis=0) + TINY)
         clear = evidence > special.chdtri(1, _FALSE_ALARM / evidence.size)
         change = np.sum(sizes**2 * np.mean(design**2, axis=0), where=clear)
         return float(evidence.sum()) if change > _NOTABLE_CHANGE * reduced.values.var(axis=0).sum() else 0.0

@@ -4,8 +4,8 @@ from functools import partial
 
 import numpy as np
 
-from .._subspace.pca import Subspace
 from .._subspace.spectra import Spectra, Totals
+from .._subspace.subspace import Subspace
 from .._support.types import Array
 
 _PROMINENCE = 5  # over the median of the mean spectrum

@@ -8,7 +8,7 @@ import numpy as np
 from .._instrument.calibration import Calibration, calibrate, warn_of_scatter
 from .._instrument.corrections import Corrections
 from .._instrument.zero_loss import zero_loss_width
-from .._subspace.pca import Subspace
+from .._subspace.subspace import Subspace
 from .._support.types import Progress, no_progress
 from .inputs import Measured
 from .together import strength

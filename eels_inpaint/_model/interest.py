@@ -4,7 +4,7 @@ import numpy as np
 
 from .._solvers.baselines import linear
 from .._solvers.gp.steering import blur, slopes
-from .._subspace.pca import Subspace
+from .._subspace.subspace import Subspace
 from .._support.types import Array
 
 # Of the mean gradient energy. It keeps flat regions in play, so that small particles are found.

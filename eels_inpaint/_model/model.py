@@ -12,11 +12,13 @@ from .._instrument.visits import Visits
 from .._solvers.base import Method, Problem, Solution
 from .._solvers.grid import nugget
 from .._solvers.table import SUBSPACE_OPTIONS
-from .._subspace.pca import Subspace, fit_subspace, standardise
+from .._subspace.pca import fit_subspace
+from .._subspace.projection import standardise
 from .._subspace.rank import LEAST_SIGNAL
 from .._subspace.spectra import Spectra
+from .._subspace.subspace import Subspace
 from .._support.limits import require_memory
-from .._support.types import Array, Progress, no_progress
+from .._support.types import TINY, Array, Progress, no_progress
 from .factors import ErrorModel, Factors
 from .inputs import Settings
 from .physical import with_counts_kept, without_negatives
@@ -103,7 +105,7 @@ class Model:
         support[len(subspace.basis_noise_share) :] = np.inf
         return ErrorModel(
             self.solution.errors,
-            support + 1e-300,
+            support + TINY,
             share,
             subspace.noise_std,
             subspace.correlation,

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from .._support.threads import slices, thread_map
-from .._support.types import Array
+from .._support.types import TINY, Array
 from .factors import Factors
 
 _CHANNELS_MENDED = 30  # by moving one pixel. From 5 to 300 do alike on simulated lines and edges
@@ -83,7 +83,7 @@ def without_negatives(factors: Factors, miss_covariance: Array, scale: Array, me
         extremes = np.union1d(extremes, _least(maps, own, blocks)[1])
         own = _projected(own.T, maps[extremes].T, floors[:, None], metric).T
     spectra = spectra.copy()
-    spectra[:, doubtful] = own * np.minimum(floors / np.maximum(-_least(maps, own, blocks)[0], 1e-300), 1)
+    spectra[:, doubtful] = own * np.minimum(floors / np.maximum(-_least(maps, own, blocks)[0], TINY), 1)
     spectra *= np.divide(counts, means, out=np.zeros_like(means), where=means > 0)
     # The maps keep their origin, to which the errors of the spectra refer.
     maps += centre + raised
@@ -111,7 +111,7 @@ def _slack(maps: Array, spectra: Array, means: Array, metric: Array) -> Array:
     by_pixels = squares.sum(axis=0) * np.sum((pull / variance) ** 2, axis=0)
     leverage = np.sum(deepest @ np.linalg.pinv(maps.T @ maps, hermitian=True) * deepest, axis=1)
     by_spectra = _CHANNELS_MENDED * depth**2 / np.maximum(leverage, 1e-100)
-    return depth * by_pixels / (by_pixels + by_spectra + 1e-300)
+    return depth * by_pixels / (by_pixels + by_spectra + TINY)
 
 
 def _least(maps: Array, spectra: Array, blocks: list[slice]) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from .._instrument.corrections import CorrectedSpectra, Corrections
 from .._instrument.guide_alignment import GuideMatcher, moved
 from .._instrument.second_look import refined
 from .._instrument.visits import Visits
-from .._subspace.pca import Subspace
+from .._subspace.subspace import Subspace
 from .._support.heap import trim_heap
 from .._support.types import Array, Progress, no_progress, part_of
 from . import model as engine

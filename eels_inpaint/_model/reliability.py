@@ -7,7 +7,7 @@ from .._instrument.guide_alignment import GuideMatcher
 from .._solvers.base import Method, Problem
 from .._solvers.grid import nugget
 from .._subspace.rank import MAX_RANK
-from .._support.types import Array
+from .._support.types import TINY, Array
 from .._support.warnings import ConvergenceWarning, ReconstructionWarning, warn
 from .model import Model
 
@@ -34,8 +34,8 @@ def unpredicted(miss: Array, values: Array, noise: Array) -> float:
     missed, signal = np.sum(miss**2, axis=0), np.maximum(total - floor, 0.01 * total)
     # Misses below the noise show that it was overestimated, and by how much. They do not show a perfect fit.
     left = np.maximum(np.minimum(np.abs(missed - floor), missed), missed * np.sqrt(2 / len(miss)) / 2)
-    capped = np.clip(_CAP * floor / (signal + 1e-300), 1e-12, 1)
-    return min(float(weight @ left / (weight @ signal + 1e-300)) for weight in (np.ones_like(capped), capped))
+    capped = np.clip(_CAP * floor / (signal + TINY), 1e-12, 1)
+    return min(float(weight @ left / (weight @ signal + TINY)) for weight in (np.ones_like(capped), capped))
 
 
 def held_out_error(model: Model) -> float | None:
@@ -176,5 +176,5 @@ def _neighbour_error(problem: Problem) -> float:
     rows = np.arange(0, len(points), max(1, len(points) // 2000))
     values = problem.values - problem.values.mean(axis=0)
     guess = values[spatial.cKDTree(points).query(points[rows], [2, 3, 4])[1]].mean(axis=1)
-    guess *= np.maximum(np.sum(guess * values[rows], axis=0), 0) / (np.sum(guess**2, axis=0) + 1e-300)
+    guess *= np.maximum(np.sum(guess * values[rows], axis=0), 0) / (np.sum(guess**2, axis=0) + TINY)
     return unpredicted(values[rows] - guess, values[rows], np.outer(problem.level[rows], problem.noise))

@@ -14,9 +14,9 @@ from .._solvers.base import Problem, Solution
 from .._solvers.errors import ErrorMaps, edge_directions
 from .._solvers.gp.steering import slopes
 from .._solvers.grid import sampling_matrix
-from .._subspace.pca import Subspace
 from .._subspace.rank import LEAST_SIGNAL
-from .._support.types import Array
+from .._subspace.subspace import Subspace
+from .._support.types import TINY, Array
 
 _MOST_COMPONENTS = 12
 _SPECTRA_PER_COMPONENT = 30
@@ -58,7 +58,7 @@ def solve_beside(problem: Problem, companion: Companion, solve: Callable[[Proble
     effects = directions.T @ weighted
     # Each slope is shrunk by its own standard error, which counts what the regression leaves, not only noise.
     variance = (directions**2).T @ (weighted - directions @ effects) ** 2
-    effects *= np.maximum(1 - variance / (effects**2 + 1e-300), 0)
+    effects *= np.maximum(1 - variance / (effects**2 + TINY), 0)
     loadings = np.linalg.lstsq(triangle, effects, rcond=1e-9)[0]
     rest = problem.values - mean - (known - centre) @ loadings
     signal = (
@@ -74,7 +74,7 @@ def solve_beside(problem: Problem, companion: Companion, solve: Callable[[Proble
     overall = _borne_out(predicted, rest[rows], weight[rows])
     flat = companion.maps.reshape(len(companion.maps), -1).T - centre
     chance = errors.noise * _excess_noise(problem, rest[rows] - predicted, rows, known - centre, flat)
-    kept = np.maximum(overall, 1 - (_STANDS_OUT**2 * chance / (own**2 + 1e-300)) ** 2)
+    kept = np.maximum(overall, 1 - (_STANDS_OUT**2 * chance / (own**2 + TINY)) ** 2)
     maps = (mean + flat @ loadings + kept * own).T.reshape(solution.maps.shape)
 
     inherited = np.zeros_like(own) if companion.errors is None else companion.errors.variance(loadings)
@@ -107,14 +107,14 @@ def solve_beside(problem: Problem, companion: Companion, solve: Callable[[Proble
 def _borne_out(predicted: Array, held: Array, weight: Array) -> Array:
     """The share of each component's prediction that held-out values confirm beyond chance."""
     products = predicted * held * weight**2
-    slope = products.sum(axis=0) / (np.sum((predicted * weight) ** 2, axis=0) + 1e-300)
-    evidence = products.sum(axis=0) ** 2 / (np.sum((products - products.mean(axis=0)) ** 2, axis=0) + 1e-300)
-    return np.clip(slope * np.maximum(1 - _STANDS_OUT**2 / (evidence + 1e-300), 0), 0, 1)
+    slope = products.sum(axis=0) / (np.sum((predicted * weight) ** 2, axis=0) + TINY)
+    evidence = products.sum(axis=0) ** 2 / (np.sum((products - products.mean(axis=0)) ** 2, axis=0) + TINY)
+    return np.clip(slope * np.maximum(1 - _STANDS_OUT**2 / (evidence + TINY), 0), 0, 1)
 
 
 def _excess_noise(problem: Problem, miss: Array, rows: Array, known: Array, everywhere: Array) -> Array:
     """Each pixel's factor on each component's noise. Shot noise gathers where that component's lines are."""
-    ratio = miss**2 / (problem.level[rows, None] * problem.noise + 1e-300)
+    ratio = miss**2 / (problem.level[rows, None] * problem.noise + TINY)
     effects = np.linalg.lstsq(np.column_stack([np.ones(len(rows)), known[rows]]), ratio, rcond=None)[0]
     return np.maximum(effects[0] + everywhere @ effects[1:], 1)
 

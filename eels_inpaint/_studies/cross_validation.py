@@ -22,7 +22,8 @@ from .._reading.acquisition import Acquisition
 from .._solvers.grid import sampling_matrix
 from .._solvers.holdout import enough_folds, make_folds
 from .._solvers.table import check_options, find_method, options_of
-from .._subspace.pca import Subspace, fit_subspace
+from .._subspace.pca import fit_subspace
+from .._subspace.subspace import Subspace
 from .._support.types import Array, Progress, part_of
 
 _SCORED = 1000

@@ -20,7 +20,7 @@ from .._reading.ingest import acquire
 from .._reading.visit_lists import VisitList
 from .._reading.where import Where
 from .._solvers.table import DEFAULT_METHOD
-from .._subspace.pca import Subspace
+from .._subspace.subspace import Subspace
 from .._support.limits import require_memory
 from .._support.types import Array, part_of
 from .._support.warnings import collecting

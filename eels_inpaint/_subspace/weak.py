@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, linalg, ndimage, sparse, spatial
 
-from .._support.types import Array
+from .._support.types import TINY, Array
 
 LEAST_SPECTRA = 100
 _MOST_DIRECTIONS = 160  # more would resolve finer lines, and raise the noise of the search
@@ -133,7 +133,7 @@ def coherent_directions(
             break
         shuffle(_SHUFFLES)
         scores = [
-            (value - np.mean(null)) / (np.std(null, ddof=1) + 1e-300)
+            (value - np.mean(null)) / (np.std(null, ddof=1) + TINY)
             for (value, _), null in zip(leaders, nulls, strict=True)
         ]
         if max(scores) < _DEVIATIONS:

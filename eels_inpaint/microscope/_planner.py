@@ -9,8 +9,9 @@ from .._instrument.leave_one_out import Smoother, Surroundings
 from .._instrument.visits import Visits, nearest_pixels
 from .._model.interest import interest
 from .._model.reliability import unpredicted
-from .._subspace.pca import Subspace, fit_subspace
+from .._subspace.pca import fit_subspace
 from .._subspace.spectra import ArraySpectra
+from .._subspace.subspace import Subspace
 from .._support.types import Array
 from .._support.warnings import collecting
 from ..scans._patterns import spread_out

@@ -9,6 +9,7 @@ from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
 
 from .._reading import sampling
+from .._support.types import TINY
 from . import _draw
 
 
@@ -116,9 +117,7 @@ def composite(
     figure = _draw.new_figure(max(3.1 * columns, 5), 3.1 * rows + 0.7)
     top, bottom = figure.subfigures(2, 1, height_ratios=[3.1 * rows, 0.7])
     for number, (view, image) in enumerate(zip(views, images, strict=True)):
-        colours = np.nan_to_num((image - scales[:, 0]) / np.maximum(np.ptp(scales, axis=1), 1e-300)).clip(
-            0, 1
-        )
+        colours = np.nan_to_num((image - scales[:, 0]) / np.maximum(np.ptp(scales, axis=1), TINY)).clip(0, 1)
         title = view.source.metadata.General.title if titles is None else titles[number]
         _draw.draw_map(
             top.add_subplot(rows, columns, number + 1), colours, view.axes, _draw.plain(title), scale=(0, 1)

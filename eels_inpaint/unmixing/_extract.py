@@ -7,9 +7,10 @@ import numpy as np
 from scipy import special
 
 from .._model.factors import Factors
-from .._subspace.pca import Subspace, fit_subspace
+from .._subspace.pca import fit_subspace
 from .._subspace.spectra import Spectra, Totals, require_finite
-from .._support.types import Array
+from .._subspace.subspace import Subspace
+from .._support.types import TINY, Array
 from .._support.warnings import ConvergenceWarning, ReconstructionWarning, warn
 from ._simplex import sisal, vca
 from ._sunsal import require_independent, sunsal
@@ -63,7 +64,7 @@ def find_endmembers(
 def _warn_if_negative(endmembers: Array, mean: Array, normalize: bool) -> None:
     """A simplex that must hold thick and thin spectra of one material has a corner beyond the vacuum."""
     spectra = np.vstack([mean, endmembers])
-    negative = np.maximum(-spectra, 0).sum(axis=1) / (np.abs(spectra).sum(axis=1) + 1e-300)
+    negative = np.maximum(-spectra, 0).sum(axis=1) / (np.abs(spectra).sum(axis=1) + TINY)
     if negative[0] < _NEGATIVE_BY_NOISE and (count := int(np.sum(negative[1:] > _MOSTLY_NEGATIVE))):
         warn(
             f"{count} of the endmembers are largely negative, though the data are not, so they are no real "

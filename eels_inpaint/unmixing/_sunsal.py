@@ -6,7 +6,7 @@ minimise  1/2 ‖A M − Y‖² + λ ‖A‖₁,   optionally with A ≥ 0 and r
 import numpy as np
 
 from .._support.threads import slices
-from .._support.types import Array
+from .._support.types import TINY, Array
 from .._support.warnings import ConvergenceWarning, warn
 
 _MAX_ITER = 5000
@@ -63,11 +63,11 @@ def _admm(
     if not len(pending):
         return result, True
 
-    curvatures = 1 / np.linalg.eigvalsh(matrix)[int(sum_to_one and k > 1) :].clip(1e-300)
+    curvatures = 1 / np.linalg.eigvalsh(matrix)[int(sum_to_one and k > 1) :].clip(TINY)
     penalty = float(np.sqrt(curvatures.min() * curvatures.max())) if k > 1 else 1.0
     matrix, offset = least_squares(penalty)
     fixed, split = products[pending] @ matrix + offset, result[pending]
-    dual, size = np.zeros_like(split), max(np.abs(split).mean(), 1e-300)
+    dual, size = np.zeros_like(split), max(np.abs(split).mean(), TINY)
     for iteration in range(1, _MAX_ITER + 1):
         free = fixed + (split - dual) @ (penalty * matrix)
         previous, shifted = split, free + dual
