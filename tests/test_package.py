@@ -126,3 +126,15 @@ def test_a_hyperspy_without_the_methods_that_we_override_is_refused():
 def test_the_users_limit_on_threads_holds(monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     assert thread_count() == 1
+
+
+def test_a_later_thread_can_limit_blas_too():
+    script = """
+import threading, numpy, threadpoolctl
+from eels_inpaint._support.threads import single_threaded_blas
+count = single_threaded_blas()(lambda: print(threadpoolctl.threadpool_info()[0]["num_threads"]))
+count()
+threading.Thread(target=count).start()
+"""
+    two = os.environ | dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "2")
+    assert subprocess.check_output([sys.executable, "-c", script], env=two, text=True).split() == ["1", "1"]

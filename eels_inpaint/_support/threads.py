@@ -4,7 +4,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cache
 from typing import Any, TypeVar
 
@@ -29,46 +29,40 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-class _BlasLimit:
-    """The limit is one for the process, so the first thread in sets it and the last one out lifts it."""
-
-    lock = threading.Lock()
-    users = 0
-    limiter: Any = None
+_limiting = threading.Lock()
+_own = threading.local()
 
 
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
     """For small products, where idle BLAS threads would spin on the cores that we use."""
-    with _BlasLimit.lock:
-        if not _BlasLimit.users:
-            _BlasLimit.limiter = _controller().limit(limits=1, user_api="blas")
-        _BlasLimit.users += 1
-    try:
+    # The limit is one for the process, and threadpoolctl wants it lifted by the thread that set it.
+    if not _limiting.acquire(blocking=False):
         yield
+        return
+    try:
+        with _controller().limit(limits=1, user_api="blas") as limiter:
+            _own.blas_threads = limiter.get_original_num_threads()["blas"]
+            yield
     finally:
-        with _BlasLimit.lock:
-            _BlasLimit.users -= 1
-            if not _BlasLimit.users:
-                _BlasLimit.limiter.restore_original_limits()
+        _own.blas_threads = None
+        _limiting.release()
 
 
 def all_blas_threads() -> Any:
     """A context for one large factorisation, inside `single_threaded_blas`."""
-    return _controller().limit(limits=_BlasLimit.limiter.get_original_num_threads()["blas"], user_api="blas")
-
-
-_worker = threading.local()
+    count = getattr(_own, "blas_threads", None)
+    return _controller().limit(limits=count, user_api="blas") if count else nullcontext()
 
 
 def _mark_worker() -> None:
-    _worker.busy = True
+    _own.is_worker = True
 
 
 def thread_map(function: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
     """Results in order, with only a few of them alive at once. Inside another such map, it is serial."""
     threads = thread_count()
-    if threads == 1 or len(items) <= 1 or getattr(_worker, "busy", False):
+    if threads == 1 or len(items) <= 1 or getattr(_own, "is_worker", False):
         yield from map(function, items)
         return
     with single_threaded_blas(), ThreadPoolExecutor(threads, initializer=_mark_worker) as pool:

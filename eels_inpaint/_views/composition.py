@@ -8,6 +8,7 @@ import numpy as np
 
 from .._chemistry.background import Mixture
 from .._support.summaries import Summarised
+from .._support.threads import single_threaded_blas
 from .._support.types import Array
 from .amounts import Amounts
 from .quantities import deviations
@@ -107,6 +108,7 @@ class Quantified:
             100 * (own - share[:, None]) * self.factors / self.total[:, None]
         )
 
+    @single_threaded_blas()
     def of_region(self, shares: Array) -> Composition:
         values, limits, total = dict.fromkeys(self.names, Percent(np.nan, np.nan, np.nan)), {}, np.nan
         if self.detected.rows:

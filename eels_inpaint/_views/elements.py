@@ -9,6 +9,7 @@ from .._chemistry.edge_model import REACHES, EdgeModel
 from .._chemistry.identification import Reading, identify
 from .._chemistry.quantification import Reach
 from .._chemistry.shells import Shell
+from .._support.threads import single_threaded_blas
 from .._support.types import Array
 from .._support.warnings import ReconstructionWarning, recording, warn
 from . import low_loss
@@ -39,6 +40,7 @@ class Choices(NamedTuple):
     fine_structure_width: float | None
 
 
+@single_threaded_blas()
 def element_maps(contents: Contents, spectra: CoreLoss, choices: Choices) -> ElementMaps:
     usable, table = _channels(contents, spectra, choices.signal_range), choices.table
     with recording() as warnings:

@@ -22,6 +22,7 @@ from .._chemistry.zero_loss_peak import (
 )
 from .._reading.template import axis_units
 from .._support.estimate import Estimate
+from .._support.threads import single_threaded_blas
 from .._support.types import Array
 from .._support.warnings import ReconstructionWarning, warn
 from .contents import Contents
@@ -52,6 +53,7 @@ def peak_of(contents: Contents) -> Peak | None:
     return zero_loss_peak(contents.mean_spectrum, energies, surely_eels)
 
 
+@single_threaded_blas()
 def scattering(contents: Contents) -> Scattering:
     """The log-ratio within the range, and the low-loss spectra, of unit sum, at a few thicknesses."""
     if (peak := peak_of(contents)) is None:

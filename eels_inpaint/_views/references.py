@@ -19,6 +19,7 @@ from .._chemistry.references import (
 )
 from .._reading.spectrum_files import read_spectrum
 from .._reading.template import axis_units
+from .._support.threads import single_threaded_blas
 from .._support.types import Array
 from .._support.units import ELECTRONVOLTS
 from .._support.warnings import ReconstructionWarning, recording, warn
@@ -38,6 +39,7 @@ _LOOSE_SHIFT = 0.3  # eV
 _UNEVEN = 5.0  # between the heights of references
 
 
+@single_threaded_blas()
 def reference_maps(
     contents: Contents,
     references: Any,
