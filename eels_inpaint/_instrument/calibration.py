@@ -83,8 +83,7 @@ def calibrate(
         )
 
     search, corrections = _searched(spectra, raw, SlowSearch(visits, wanted), fixed, nothing, progress)
-    if torn := np.any(np.ptp(corrections.drift, axis=0) > visits.shape):
-        # A sample that changes is best predicted by pulling its early and late visits apart altogether.
+    if torn := search.ran_away:
         wanted = tuple(name for name in wanted if name != "drift")
         search, corrections = _searched(spectra, raw, SlowSearch(visits, wanted), fixed, nothing, no_progress)
     if "energy_shift" in wanted and search.separable and visits.time is not None:
@@ -141,6 +140,8 @@ def _searched(
             reduced = reduce.by_projection(CorrectedSpectra(spectra, undo), subspace)
             read_with = replace(read_with, energy_shift=undo.energy_shift - fixed - jitter[:, 1])
         search.run(reduced, read_with, part_of(progress, 1 - 0.5**reading, 1 - 0.5 ** (reading + 1)))
+        if search.ran_away:
+            return search, search.estimate
         jitter = _jitter(search, reduced, read_with, jitter)
         current, shift = (
             search.estimate.current * np.exp(jitter[:, 0]),
@@ -197,8 +198,8 @@ def _notes(search: SlowSearch) -> tuple[str, ...]:
 
 @single_threaded_blas()
 def warn_of_scatter(raw: Subspace, visits: Visits) -> None:
-    """For a scan whose order is unknown: say what knowing it would gain."""
-    if not raw.rank or len(visits) < _LEAST_VISITS:
+    """For a scan whose order is unknown: say what knowing it would gain. A full scan is a raster."""
+    if not raw.rank or not _LEAST_VISITS <= len(visits) < np.prod(visits.shape):
         return
     reduced, targets = (
         reduce.from_coefficients(raw),

@@ -60,7 +60,7 @@ class SlowSearch:
         self._slopes: Array | None = None
         self._steps: list[Term] = []
         self._choice: list[int | None] = []
-        self.changes_otherwise = False
+        self.changes_otherwise = self.ran_away = False
         self.ambiguous = False  # whether the sample may as well have drifted by a further period
 
     def surroundings(self, corrections: Corrections) -> Surroundings:
@@ -106,6 +106,9 @@ class SlowSearch:
             )
             choice = self._choice
             self.estimate = self._as_corrections(regression.terms, regression.solve(choice))
+            if self._is_absurd(len(reduced.subspace.mean)):
+                self.estimate, self.ran_away = Corrections.none(len(self.visits)), True
+                return
             step = self._shown(self.estimate, misses.contrast) - present
             if np.einsum("na,nab,nb->", step, information, step) < _SETTLED * len(step):
                 break
@@ -118,6 +121,11 @@ class SlowSearch:
                 if flaw in ("current", "energy_shift") and gain < other:
                     choice = regression.without(choice, flaw)
             self.estimate = self._as_corrections(regression.terms, regression.solve(choice))
+
+    def _is_absurd(self, channels: int) -> bool:
+        """A sample that changes is best predicted by pulling its early and late visits apart altogether."""
+        drift, shift = np.ptp(self.estimate.drift, axis=0), np.ptp(self.estimate.energy_shift)
+        return bool(np.any(drift > self.visits.shape) or shift > channels)
 
     def _own(self) -> sparse.csr_array:
         return sparse.eye_array(len(self.visits), format="csr")[self.targets]
