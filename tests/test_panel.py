@@ -21,7 +21,7 @@ def parts(partial, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     partial.metadata.General.title = "<img src=x>"
     built = partial.gui(display=False)["ipywidgets"]
-    assert "&lt;img src=x&gt;" in built["widget"].children[0].value
+    assert "&lt;img src=x&gt;" in built["widget"].children[0].children[0].value
     gc.collect()  # links must outlive this
     return built["wdict"]
 
@@ -38,7 +38,6 @@ def test_each_method_shows_only_its_own_options(parts):
     assert list(parts["options"]) == ["n_components", "noise", "remove_spikes", "smooth_basis"]
     parts["method"].value = "CLS"
     assert list(parts["options"])[3:] == ["sparsity_weight", "reweight", "max_iter", "tol"]
-    assert parts["guide"].layout.display == "none"
     parts["method"].value = "linear"
     assert not parts["options"]
 
@@ -173,11 +172,15 @@ def test_clicks_and_drags_pick_pixels_regions_and_windows(parts, partial):
         drag(spectrum, (start, 0.2), (end, 0.2))
     assert panel.window == parts["window"].value == (425, 475)
     before = np.array(panel.background)
-    drag(spectrum, (before.mean(), 0.2), (before.mean() + 125, 0.2))
-    expected = panel.fit.map((425, 475), background=before + 125).value.data
+    assert 340 < before[0] < before[1] < 401  # it has come along, and stays clear of the nitrogen edge
+    drag(spectrum, (before.mean(), 0.2), (before.mean() - 10, 0.2))
+    np.testing.assert_allclose(panel.background, before - 10, atol=2.6)
+    expected = panel.fit.map((425, 475), background=panel.background).value.data
     np.testing.assert_array_equal(viewer.map_axes[1].images[0].get_array(), expected)
 
-    drag(spectrum, (450, 0.2), (400, 0.2))
+    panel.background = (240, 275)
+    assert "is not that of one edge" in panel.error
+    panel.background = (400, 450)
     assert "overlaps" in panel.error
     assert viewer.map_axes[1].images[0].get_array().mask.all()
 
@@ -203,9 +206,8 @@ def test_from_a_file_to_exported_maps(sample, kind, tmp_path, monkeypatch):
     sample.haadf.deepcopy().save("haadf.hspy")
     ei.scans.uniform((36, 44), 0.3).save("path.csv")
     parts = ei.gui(display=False)["ipywidgets"]["wdict"]
-    assert "raw.hspy" in parts["path"].options
-    parts["path"].value = "raw.hspy"
-    assert "No mask was given" in press(parts, "open").error
+    parts["path_list"].files.label = "raw.hspy"
+    assert "This is a full scan" in press(parts, "open").status
     parts["where"].value, parts["guide"].value = "path.csv", "haadf.hspy"
     press(parts, "open")
     parts["energy_range"].value = (250, 500)
@@ -225,6 +227,7 @@ def test_from_a_file_to_exported_maps(sample, kind, tmp_path, monkeypatch):
 
     press(parts, "save")
     parts["path"].value = "raw_fit.hspy"
+    assert parts["guide"].value == ""
     np.testing.assert_array_equal(press(parts, "open").result.data, notebook["result"].data)
     assert "holds no measured" in press(parts, "compare").error
 
@@ -235,11 +238,13 @@ def test_elements_are_mapped_and_exported(tmp_path, monkeypatch):
     parts = partial.gui(display=False)["ipywidgets"]["wdict"]
     press(parts, "reconstruct")
     parts["microscope"]["collection_angle"].value = "20,5"
+    parts["add_element"].value = "Xx"
+    assert "Unknown element 'Xx'" in parts["model"].error
     panel = press(parts, "map_elements")
     assert "systematic" in parts["composition"].value
     parts["tabs"].selected_index = 1
     press(parts, "tiff")
-    expected = panel.fit.elements(collection_angle=20.5).percent["N"].value.data
+    expected = panel.fit.elements(panel.element_names, collection_angle=20.5).percent["N"].value.data
     np.testing.assert_allclose(tifffile.imread("map_elements_N_percent.tif"), expected, atol=1e-4)
 
 

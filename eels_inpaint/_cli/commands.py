@@ -273,3 +273,14 @@ def demo(output: Path, method: str) -> None:
     with offscreen():
         save_figure(measured_and_mapped(partial, maps.percent["N"], "Nitrogen"), output / "demo.png")
     click.echo(f"Wrote {output / 'demo_reconstructed.hspy'} and {output / 'demo.png'}.")
+
+
+@main.command()
+@click.argument("file", required=False, type=click.Path(exists=True, path_type=Path))
+@click.option("--port", type=click.IntRange(1, 65535), default=8866, help="The first port to try.")
+@click.option("--no-browser", is_flag=True, help="Only print the address.")
+def gui(file: Path | None, port: int, no_browser: bool) -> None:
+    """Open the panel in the browser, for this computer alone. Ctrl-C ends it."""
+    from .._gui.launch import serve
+
+    serve(file, port, not no_browser)

@@ -19,20 +19,22 @@ def gui(source: Any = None, *, guide: Any = None, display: bool = True) -> Any:
 
 
 def open_panel(source: Any, *, display: bool, toolkit: str | None, guide: Any) -> Any:
-    missing = [
-        name for name in ("ipywidgets", "link_traits", "hyperspy_gui_ipywidgets") if not installed(name)
-    ]
-    if missing:
-        raise ImportError(
-            f"The panel needs the `gui` extra, and {missing[0]} is missing. Run `pip install "
-            "hyperspy_gui_ipywidgets ipympl`, "
-            'or `pip install ".[gui]"` in the eels_inpaint folder, and restart the kernel.'
-        )
+    require_extra()
     from .panel import Panel
 
     panel: Any = Panel(source, guide)
     widgets = panel.gui(display=display, toolkit=toolkit or "ipywidgets")
     return panel if display else widgets
+
+
+def require_extra(*further: str) -> None:
+    needed = ("ipywidgets", "link_traits", "hyperspy_gui_ipywidgets", *further)
+    if missing := [name for name in needed if not installed(name)]:
+        raise ImportError(
+            f"The panel needs the `gui` extra, and {missing[0]} is missing. Run `pip install "
+            'hyperspy_gui_ipywidgets ipympl voila`, or `pip install ".[gui]"` in the eels_inpaint folder, '
+            "and start again."
+        )
 
 
 def installed(name: str) -> bool:

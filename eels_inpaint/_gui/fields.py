@@ -2,18 +2,16 @@
 
 import html
 from collections.abc import Callable
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import ipywidgets as w
 from link_traits import link
 
 from .panel import Panel
-from .saving import typed_path
 
 Parts = dict[str, Any]
 WIDE = "calc(100% - 4px)"
-_MOST_FILES = 300
 
 
 def watch(panel: Panel, names: str, update: Callable[[], None]) -> None:
@@ -57,34 +55,15 @@ def field(kind: Any, label: str, width: str = WIDE, label_width: str = "initial"
     )
 
 
-def file_field(label: str, placeholder: str, **settings: Any) -> Any:
-    """It offers the files of the folder that has been typed so far."""
-    box = field(w.Combobox, label, placeholder=placeholder, **settings)
-
-    def offer(_: Any = None) -> None:
-        typed = typed_path(box.value)
-        start = typed[: max(typed.rfind("/"), typed.rfind("\\")) + 1]
-        try:
-            paths = [
-                path for path in Path(start or ".").expanduser().iterdir() if not path.name.startswith(".")
-            ]
-        except (OSError, ValueError, RuntimeError):
-            paths = []
-        paths = sorted(
-            path for path in paths if len(paths) < _MOST_FILES or path.name.startswith(typed[len(start) :])
-        )
-        box.options = [
-            start + path.name + "/" * (path.is_dir() and path.suffix != ".zspy")
-            for path in paths[:_MOST_FILES]
-        ]
-
-    box.observe(offer, "value")
-    offer()
-    return box
-
-
-def slider(panel: Panel, parts: Parts, name: str, widget: Any, bounds: Callable[[], dict[str, Any]]) -> Any:
-    """A linked slider whose `bounds` follow the data that are open."""
+def slider(
+    panel: Panel,
+    parts: Parts,
+    name: str,
+    widget: Any,
+    bounds: Callable[[], dict[str, Any]],
+    move: Callable[[Any], None] | None = None,
+) -> Any:
+    """A linked slider whose `bounds` follow the data that are open. With `move`, that sets the value."""
     parts[name], following = widget, []
 
     def follow(settings: dict[str, Any]) -> None:
@@ -97,9 +76,10 @@ def slider(panel: Panel, parts: Parts, name: str, widget: Any, bounds: Callable[
         finally:
             following.pop()
 
-    widget.observe(lambda change: None if following else setattr(panel, name, change["new"]), "value")
-    panel.observe(lambda event: follow({}), name)
-    when_made(panel, (), lambda: follow(bounds()) if panel.has_data else None)
+    take = move or partial(setattr, panel, name)
+    widget.observe(lambda change: None if following else take(change["new"]), "value")
+    panel.observe(lambda event: follow({}), f"{name}, window")  # a window takes its background along quietly
+    when_made(panel, ("result", "edge"), lambda: follow(bounds()) if panel.has_data else None)
     return widget
 
 
@@ -107,12 +87,5 @@ def hint(text: str) -> w.HTML:
     return w.HTML(f"<span class='ei-muted'>{html.escape(text)}</span>")
 
 
-def picture(panel: Panel, kinds: tuple[str, ...], draw: Callable[[], bytes]) -> w.Image:
-    image = w.Image(format="png", layout={"max_width": "100%", "margin": "0", "align_self": "flex-start"})
-
-    def redraw() -> None:
-        image.value = draw()
-        show(image, len(image.value))
-
-    when_made(panel, kinds, redraw)
-    return image
+def row(*children: Any) -> w.HBox:
+    return w.HBox(list(children), layout={"flex_flow": "row wrap", "align_items": "center"})

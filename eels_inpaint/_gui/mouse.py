@@ -1,4 +1,4 @@
-"""Clicks and drags on the viewer: pixels and regions on the maps, windows on the spectrum."""
+"""Clicks and drags on the viewer: pixels, regions and lines on the maps, windows on the spectrum."""
 
 from collections.abc import Callable
 from typing import Any
@@ -40,13 +40,19 @@ class Mouse:
         def drag(event: Any) -> None:
             moved = np.hypot(event.x - press.x, event.y - press.y) > _GRIP / 2
             end = self._viewer.pixel_at(press.inaxes, event.x, event.y) if moved else start
+            if self._panel.tool == "profile" and self._panel.source.mask.ndim == 2:
+                self._panel.line = (*start, *end) if np.any(start != end) else ()
+                return
             x, y = np.minimum(start, end)
             self._panel.trait_set(x=x, y=y, extent=tuple(np.abs(end - start) + 1))
 
         return drag
 
     def _on_spectrum(self, press: Any) -> Callable[[Any], None]:
-        """By its side a window is resized, and by its middle moved. Elsewhere a new one is drawn."""
+        """By its side a window is resized, and by its middle moved. Elsewhere a new one is drawn.
+
+        A click on an edge's name takes the window there.
+        """
         panel, ax, energies = self._panel, press.inaxes, self._panel.energies
         spans = {name: np.array(getattr(panel, name)) for name in self._viewer.shown_spans()}
         sides = {
@@ -62,7 +68,9 @@ class Mouse:
             name, fixed = (name, None) if inside else ("window", press.xdata)
 
         def drag(event: Any) -> None:
-            if event.x == press.x:
+            if abs(event.x - press.x) < _GRIP / 2:
+                if event.name == "button_release_event" and (edge := self._viewer.edge_at(press.x)):
+                    panel.show_edge(edge)
                 return
             here, span = ax.transData.inverted().transform((event.x, event.y))[0], spans[name]
             if fixed is None:
@@ -71,6 +79,7 @@ class Mouse:
                 ends = np.sort([fixed, here])
             channels = np.abs(energies - ends[:, None]).argmin(axis=1)
             if channels[0] < channels[1]:
-                setattr(panel, name, tuple(energies[channels]))
+                moved = tuple(energies[channels])
+                panel.move_window(moved) if name == "window" else setattr(panel, name, moved)
 
         return drag

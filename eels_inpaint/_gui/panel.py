@@ -1,84 +1,79 @@
-"""The panel's state and actions."""
+"""What the panel shows of a fit: windows, regions and lines; elements, references and materials."""
 
 import os
+import re
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
+import hyperspy.api as hs
 import numpy as np
 import traits.api as t
 from hyperspy.ui_registry import add_gui_method
 
 from .._fit.fit import Fit
-from .._fit.fitting import fit_acquisitions
-from .._fit.settings import checked_settings
-from .._reading.acquisition import Acquisition
-from .._solvers.table import DEFAULT_METHOD, METHODS, options_of
-from .._studies.cross_validation import cross_validate
+from .._reading.template import axis_values
 from .._studies.materials import unmix
 from .._support.estimate import Estimate
 from .._support.types import Array
-from . import saving
+from .._support.warnings import ReconstructionWarning, warn
+from .._views.edge_table import shells_of
+from . import saving, spans
 from .first_view import first_windows, main_materials, past_zero_loss
+from .session import Session, SpanTrait, number
 from .source import Source
-from .worker import Worker
 
-CHANGED_SIGNAL = (
-    "The signal was cropped or calibrated after this view was made. Press Reconstruct to follow it."
-)
-_READY = "Press Reconstruct. Every setting is automatic."
-_Span = t.Tuple(t.CFloat, t.CFloat)
+_VIEWS = ("maps", "overlay", "model", "average", "profile")
+
+
+@dataclass(eq=False)
+class Reference:
+    name: str
+    source: Any  # a file, or a region of the map
+    spelled: str
+    number: str = ""  # such as its valence
 
 
 @add_gui_method(toolkey="eels_inpaint.Panel")
-class Panel(Worker):
+class Panel(Session):
     """What the panel shows and does. `fit`, `result`, `std`, `elements` and `unmixing` hold the outcome."""
 
-    path = t.Str()
-    where_kind = t.Enum("scan", "mask", "ratio")
-    where = t.Str()
-    select = t.Str()
-    energy_range = _Span
-
-    method = t.Enum(DEFAULT_METHOD, tuple(METHODS))
-    options: Any = t.Dict()  # by method, the options that differ from their defaults
-    guide_path = t.Str()
-    correct = t.Bool(True)  # it goes back to the default of each method that is chosen
-
-    window = _Span
+    tab = t.Str("map")
+    quantity = t.Enum("counts", "peak", "ratio", "thickness")
+    window = SpanTrait
+    denominator = SpanTrait  # of a ratio
     background_model = t.Enum("none", "power law", "line")
-    background = _Span
-    background_after = _Span  # for a line
+    background = SpanTrait
+    background_after = SpanTrait  # for a line
+    contrast = t.Tuple(t.CFloat(0.0), t.CFloat(100.0))
+
+    tool = t.Enum("region", "profile")  # what a drag on a map draws
     x = t.CInt()
     y = t.CInt()
     extent = t.Tuple(t.CInt(1), t.CInt(1))  # of the region from that pixel, in x and y
-    contrast = t.Tuple(t.CFloat(0.0), t.CFloat(100.0))
+    line: Any = t.Tuple()  # x and y of its start and its end, in pixels
+    line_width = t.CInt(5)
 
     element_names: Any = t.List(t.Str)
     microscope: Any = t.Dict()  # the parameters that were typed
+    elements_view = t.Enum(_VIEWS)
+    references: Any = t.List()
+    bonding_view = t.Enum(_VIEWS)
     n_materials = t.CInt()  # 0 takes the main ones
     normalize = t.Bool()
+
     save_path = t.Str()
     export_path = t.Str()
     variable = t.Str("result")
-
-    code = t.Str()
-    #: Fired with "source", "result", "elements", "unmixing" or "comparison". Signals cannot be traits.
-    changed = t.Event()
+    in_notebook = t.Bool(True)
 
     def __init__(self, source: Any = None, guide: Any = None) -> None:
-        super().__init__()
-        self.guide, self.source = guide, Source()
-        self.fit: Fit | None = None
-        self.elements: Any = None
-        self.unmixing: Any = None
-        self.comparison: Any = None
+        super().__init__(guide)
         self.confirm: Callable[[], None] = lambda: None  # what waits for leave to overwrite
-        self._cubes: dict[str, Any] = {}
-        self._calls: dict[str, str] = {}
         self._handed: list[int] = []
-        self._state, self.status = "", "Open a spectrum-image, or a saved fit."
+        self._hold(None)
         if isinstance(source, str | os.PathLike):
             self.path = os.fspath(source)
             self.attempt(self.open)
@@ -89,34 +84,14 @@ class Panel(Worker):
         return "<Panel: its .fit, .result, .std, .elements and .unmixing hold what it makes>"
 
     @property
-    def has_data(self) -> bool:
-        return self.source.signal is not None or self.source.saved is not None
-
-    @property
-    def signal(self) -> Any:
-        return self.source.signal
-
-    @property
-    def acquisition(self) -> Acquisition | None:
-        return self.source.acquisition
-
-    @property
-    def energies(self) -> Array:
-        return np.sort(self.source.template.energies)
-
-    @property
-    def result(self) -> Any:
-        """The cube, which is made when it is first asked for."""
-        return self._cube("signal")
-
-    @property
-    def std(self) -> Any:
-        return self._cube("std") if self.fit is not None and self.fit.has_errors else None
-
-    def _cube(self, view: str) -> Any:
-        if self.fit is not None and view not in self._cubes:
-            self._cubes[view] = getattr(self.fit, view)()
-        return self._cubes.get(view)
+    def inputs(self) -> list[str]:
+        """The files that are never overwritten."""
+        typed = map(saving.typed_path, (self.guide_path, self.low_loss_path))
+        return [
+            *self.source.files,
+            *typed,
+            *(own.source for own in self.references if isinstance(own.source, str)),
+        ]
 
     @property
     def pixel(self) -> tuple[int, ...]:
@@ -129,129 +104,170 @@ class Panel(Worker):
         return inside
 
     @property
+    def chosen_region(self) -> Array | None:
+        """None, for the whole field, unless more than one pixel is marked."""
+        return None if self.extent == (1, 1) else self.region
+
+    @property
     def background_windows(self) -> Any:
         choices = {"power law": self.background, "line": [self.background, self.background_after]}
         return choices.get(self.background_model)
 
-    def _method_changed(self) -> None:
-        self.correct = METHODS[self.method].takes_offsets
+    def required_line(self) -> Any:
+        if not self.line:
+            raise ValueError("Draw a line first: under Maps and spectra, choose Profile and drag on a map.")
+        y, x = (axis_values(axis) for axis in self.source.template.axes)
+        ends = [float(own[index]) for own, index in zip((x, y, x, y), self.line, strict=True)]
+        return hs.roi.Line2DROI(*ends, self.line_width * float(np.abs([x[1] - x[0], y[1] - y[0]]).min()))
 
-    def set_option(self, name: str, text: Any) -> None:
-        """Set an option of the present method from a field. Empty means automatic."""
-        option = next(option for option in options_of(METHODS[self.method]) if option.name == name)
-        value = text
-        if isinstance(text, str):
-            value = None if text.strip().lower() in ("", "automatic") else text.strip()
-            # What does not parse is kept as typed, for the error that Reconstruct then gives.
-            with suppress(TypeError, ValueError):
-                value = value and option.kind(value)
-        chosen = {**self.options.get(self.method, {}), name: value}
-        self.options[self.method] = {
-            key: value for key, value in chosen.items() if key != name or value not in (None, option.default)
-        }
-
-    def open(self) -> None:
-        if not (path := saving.typed_path(self.path)):
-            raise ValueError("Give the name of a file to open.")
-        self.status = "Opening…"
-        given: Any = saving.typed_path(self.where)
-        if given and self.where_kind == "ratio":
-            given = _number(given, "The share of the pixels")
-        select = int(_number(self.select, "The data set")) if self.select.strip() else None
-        self._take(Source.opened(path, {} if given == "" else {self.where_kind: given}, select))
-        self.guide = None
-
-    def crop(self) -> None:
-        self._measured()
-        self._take(self.source.cropped(self.energy_range), same_sample=True)
-
-    def _take(self, source: Source, same_sample: bool = False) -> None:
-        """Show other data. What was made from the earlier ones goes."""
-        template, pixels = source.template, np.argwhere(np.atleast_2d(source.mask))
-        if template.energy is None:
-            raise ValueError("This is the fit of one image, and the panel shows spectra. Use its `signal()`.")
-        windows = first_windows(template, source.mean_spectrum)
+    def _show_first(self, same_sample: bool) -> None:
+        source, pixels = self.source, np.argwhere(np.atleast_2d(self.source.mask))
+        windows = first_windows(source.template, source.mean_spectrum)
         y, x = pixels[np.argmin(np.linalg.norm(pixels - pixels.mean(axis=0), axis=1))]
-        self.source, self._state, self.comparison = source, source.state(), None
-        self._calls = {"source": source.call}
-        self._hold(source.saved)
-        # Quietly, since the widgets still have the bounds of the earlier data.
         self.trait_setq(
-            x=x, y=y, extent=(1, 1), energy_range=tuple(self.energies[[0, -1]]), **windows._asdict()
+            x=x, y=y, extent=(1, 1), line=(), denominator=windows.background_after, **windows._asdict()
         )
+        self._first_window = self.window
         if not same_sample:
-            self.element_names = sorted(template.source.metadata.get_item("Sample.elements", ()))
+            self.element_names = sorted(source.template.source.metadata.get_item("Sample.elements", ()))
             self.trait_set(microscope={}, save_path=f"{source.name}_reconstructed.hspy", export_path="")
-        self.trait_set(notes=list(source.saved.warnings if source.saved else ()))
-        self._record("source", source.call)
-        self.status = _READY if source.saved is None else f"Opened a fit by {source.saved.method}."
+            self.references = [own for own in self.references if isinstance(own.source, str)]
 
     def _hold(self, fit: Fit | None) -> None:
-        self.fit, self._cubes, self.elements, self.unmixing = fit, {}, None, None
-        self._calls = {name: call for name, call in self._calls.items() if name in ("source", "comparison")}
+        super()._hold(fit)
+        self.elements: Any = None
+        self.bonding: Any = None
+        self.unmixing: Any = None
+        self.edges: list[Any] = []  # with their onsets in the units of the axis
+        self.edge_notes: tuple[str, ...] = ()
+        self.trait_setq(quantity="counts")
+        if fit is not None and (losses := self.source.template.energy_losses) is not None:
+            with suppress(ValueError):  # too few channels, or no calibration
+                found, unit = fit.edges(), np.ptp(losses) / np.ptp(self.energies)
+                self.edges = [edge._replace(onset=edge.onset / unit) for edge in found]
+                self.edge_notes = found.notes
+        if self.edges:
+            self.element_names = list(dict.fromkeys(edge.element for edge in self.edges))
+        if self.edges and self.window == self._first_window:
+            self._move_to(min(self.edges, key=lambda edge: abs(edge.onset - self.window[0])))
 
-    def notice_changes(self) -> None:
-        if self.source.state() != self._state:
-            self.add_notes([CHANGED_SIGNAL])
+    @property
+    def _onsets(self) -> list[float]:
+        return [edge.onset for edge in self.edges]
 
-    def _measured(self) -> Acquisition:
-        """The measured data as they are now, so that a result is always that of the call shown."""
-        if self.signal is None:
-            why = "A saved fit holds no measured spectra." if self.has_data else "Nothing is open."
-            raise ValueError(f"{why} Open the measured file.")
-        if self.source.state() != self._state:
-            self._take(self.source.cropped(None), same_sample=True)
-        self.source = replace(self.source)
-        assert self.acquisition is not None
-        return self.acquisition
+    def move_window(self, window: spans.Span) -> None:
+        self._take_backgrounds_to(window)
+        self.window = window
 
-    def _guide(self) -> tuple[Any, list[str]]:
-        """The guide, and how a call spells it."""
-        if path := saving.typed_path(self.guide_path):
-            return path, [f"guide={path!r}"]
-        return self.guide, ["guide=guide"] * (self.guide is not None)
-
-    def reconstruct(self) -> None:
-        method, options = METHODS[self.method], self.options.get(self.method, {})
-        guide, spelled = self._guide() if method.takes_guide else (None, [])
-        spelled += [f"correct={self.correct}"] * (self.correct != method.takes_offsets)
-        acquisition, settings = self._measured(), checked_settings(method.name, options, self.correct)
-        self.status = f"Reconstructing by {method.name}…"
-        (fit,) = fit_acquisitions([acquisition], settings, guide, self._advance)
-        self._advance(1.0)
-        self._hold(fit)
-        self.notes = []
-        arguments = [f"method={method.name!r}", *(f"{name}={value!r}" for name, value in options.items())]
-        views = "result, std = fit.signal(), fit.std()" if fit.has_errors else "result = fit.signal()"
-        self._record("result", f"fit = {self.source.fit_call(arguments + spelled)}\n{views}")
-        record = fit._contents.record
-        detail = f": {fit.n_components} components" * ("n_spikes" in record)
-        detail += f", {record.get('n_spikes')} X-ray spikes left out" * bool(record.get("n_spikes"))
-        used = f" The guide was {'used' if record['guided'] else 'not used'}." * (guide is not None)
-        corrected = ", ".join(fit.instrument.corrected).replace("_", " ")
-        self.status = f"Reconstructed by {method.name}{detail}.{used}" + f" Corrected: {corrected}." * bool(
-            corrected
+    def _take_backgrounds_to(self, window: spans.Span) -> None:
+        """Quietly, so that no map is made with one of them left behind."""
+        limits = tuple(self.energies[[0, -1]])
+        self.trait_setq(
+            background=spans.background_before(window, self.background, self._onsets, limits),
+            background_after=spans.background_after(window, self.background_after, limits),
         )
 
-    def compare(self) -> None:
-        acquisition, (guide, spelled) = self._measured(), self._guide()
-        self.status = "Comparing the methods on held-out pixels…"
-        self.comparison = cross_validate(acquisition, tuple(METHODS), {}, guide, None, 5, 0, self._advance)
-        call = f"comparison = {self.source.spelled()}.cross_validate({''.join(spelled)})"
-        self._record("comparison", call * self.source.is_partial)
-        self.status = f"{self.comparison.best} predicts the held-out pixels best."
+    def _move_to(self, edge: Any) -> None:
+        window = spans.window_at(edge.onset, self._onsets, tuple(self.energies[[0, -1]]))
+        self._take_backgrounds_to(window)
+        self.trait_setq(window=window, quantity="counts")
+
+    def show_edge(self, edge: Any) -> None:
+        self._move_to(edge)
+        self._write_code()
+        self.changed = "edge"
+
+    def estimate(self, line: Any = None) -> Estimate:
+        """The map on the screen, or its profile."""
+        fit = self.required_fit()
+        if self.quantity == "thickness":
+            if line is not None:
+                raise ValueError("The thickness has no profile.")
+            return fit.thickness()
+        if self.background_model == "power law" and (
+            onset := spans.edge_between(self.window, self.background, self._onsets)
+        ):
+            warn(
+                f"The edge at {onset:.4g} lies in the background, or between that and the window, so this "
+                "map is not that of one edge. Move the background to just before the window.",
+                ReconstructionWarning,
+            )
+        view, windows = self._view()
+        return getattr(fit, view)(*windows, background=self.background_windows, along=line)
+
+    def _view(self) -> tuple[str, list[spans.Span]]:
+        windows = [self.window, self.denominator] if self.quantity == "ratio" else [self.window]
+        return self.quantity.replace("counts", "map"), windows
+
+    def maps(self) -> tuple[Array | None, Array | None, Array | None]:
+        """The window's measured counts, the map and its deviation. Nothing is solved again."""
+        measured = (
+            None if self.signal is None else self.source.measured_map(self.window, self.background_windows)
+        )
+        if self.fit is None:
+            return measured, None, None
+        value, std = self.estimate()
+        return measured, value.data, None if std is None else std.data
+
+    def add_elements(self, typed: str) -> None:
+        names = [name.title() for name in re.findall(r"[^\s,;]+", typed)]
+        for name in names:
+            shells_of(name)
+        self.element_names = list(dict.fromkeys([*self.element_names, *names]))
 
     def map_elements(self) -> None:
         fit, names = self.required_fit(), [name.strip().title() for name in self.element_names]
         if not names:
-            raise ValueError("Type each element's symbol, such as C, and press Enter after it.")
-        given = {name: _number(text, f"`{name}`") for name, text in self.microscope.items() if text.strip()}
+            raise ValueError("Tick an element, or type its symbol and press Enter.")
+        given = {name: number(text, f"`{name}`") for name, text in self.microscope.items() if text.strip()}
         self.status = "Mapping the elements…"
-        self.notes = [note for note in self.notes if note not in getattr(self.elements, "warnings", ())]
+        self._forget_warnings(self.elements)
         self.elements = fit.elements(names, **given)  # type: ignore[arg-type]
         spelled = "".join(f", {name}={value!r}" for name, value in given.items())
         self._record("elements", f"elements = fit.elements({names!r}{spelled})")
         self.status = f"Mapped {', '.join(names)}."
+
+    def _forget_warnings(self, result: Any) -> None:
+        self.notes = [note for note in self.notes if note not in getattr(result, "warnings", ())]
+
+    def add_reference(self, path: str | None = None) -> None:
+        """By default, the marked region."""
+        if path is not None:
+            reference = Reference(Path(path).stem, path, repr(path))
+        elif self.chosen_region is None:
+            raise ValueError("Drag a region on a map first, under Maps and spectra.")
+        else:
+            padding = [
+                (int(own.min()), int(size - 1 - own.max()))
+                for own, size in zip(self.region.nonzero(), self.region.shape, strict=True)
+            ]
+            spelled = f"np.pad(np.ones({self.extent[::-1][-len(padding) :]}, bool), {padding})"
+            reference = Reference(f"Region {len(self.references) + 1}", self.region, spelled)
+        self.references = [*self.references, reference]
+
+    def remove_reference(self, reference: Reference) -> None:
+        self.references = [own for own in self.references if own is not reference]
+
+    def fit_references(self) -> None:
+        fit, named = self.required_fit(), {own.name: own for own in self.references}
+        if len(named) < max(len(self.references), 2):
+            raise ValueError("Add two references or more, each with a name of its own.")
+        self.status = "Fitting the references…"
+        self._forget_warnings(self.bonding)
+        sources = {name: own.source for name, own in named.items()}
+        self.bonding = fit.references(sources, self.window, background=self.background_windows)
+        spelled = ", ".join(f"{name!r}: {own.spelled}" for name, own in named.items())
+        self._record("bonding", f"found = fit.references({{{spelled}}}, {self._spelled([self.window])})")
+        self.status = f"Fitted {', '.join(named)}."
+
+    def average(self, line: Any = None) -> Estimate:
+        numbers = {own.name: own.number for own in self.references}
+        if list(numbers) != list(self.bonding.shares):
+            raise ValueError("The references have changed. Press Fit references.")
+        if not all(text.strip() for text in numbers.values()):
+            raise ValueError("Give each reference its number, such as its valence, to have their average.")
+        values = {name: number(text, "A reference's number") for name, text in numbers.items()}
+        return self.bonding.average(values, along=line)
 
     def unmix(self) -> None:
         fit = self.required_fit()
@@ -272,44 +288,13 @@ class Panel(Worker):
         """Put the result, and what goes with it, among the notebook's variables."""
         saving.hand_over(self, namespace, self._handed)
 
-    def estimate(self) -> Estimate:
-        """The map on the screen."""
-        return self.required_fit().map(self.window, background=self.background_windows)
+    def _spelled(self, windows: list[spans.Span]) -> str:
+        texts = [str(np.round(span, 8).tolist()) for span in (*windows, self.background_windows or ())]
+        return ", ".join(texts[:-1]) + f", background={texts[-1]}" * bool(self.background_windows)
 
-    def maps(self) -> tuple[Array | None, Array | None, Array | None]:
-        """The window's measured map, reconstruction and deviation. Nothing is solved again."""
-        measured = (
-            None if self.signal is None else self.source.measured_map(self.window, self.background_windows)
-        )
-        if self.fit is None:
-            return measured, None, None
-        value, std = self.estimate()
-        return measured, value.data, None if std is None else std.data
-
-    def required_fit(self) -> Fit:
-        if self.fit is None:
-            raise ValueError("There is no result yet. Press Reconstruct first.")
-        self.notice_changes()
-        return self.fit
-
-    def _record(self, made: str, call: str) -> None:
-        self._calls[made] = call
-        self._write_code()
-        self.changed = made
-
-    @t.observe("window, background_model, background, background_after")
+    @t.observe("quantity, window, denominator, background_model, background, background_after")
     def _write_code(self, _: Any = None) -> None:
-        lines = list(filter(None, self._calls.values()))
+        super()._write_code()
         if self.fit is not None:
-            spans = {"window": self.window, "background": self.background_windows}
-            spelled = {name: np.array(span).round(8).tolist() for name, span in spans.items() if span}
-            above = f", background={spelled.get('background')}" * ("background" in spelled)
-            lines.append(f"value, error = fit.map({spelled['window']}{above})")
-        self.code = "\n".join(lines)
-
-
-def _number(text: str, what: str) -> float:
-    try:
-        return float(text.strip().replace(",", "."))
-    except ValueError:
-        raise ValueError(f"{what} must be a number, not {text!r}.") from None
+            view, windows = self._view()
+            self.code += f"\nvalue, error = fit.{view}({self._spelled(windows) * (view != 'thickness')})"

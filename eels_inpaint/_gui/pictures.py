@@ -1,17 +1,22 @@
 """The panel's still figures, as PNG."""
 
 import io
+from collections.abc import Callable
 from typing import Any
+
+import ipywidgets as w
 
 from .._support.figures import offscreen
 from ..plotting import _draw
 from ..plotting._scans import draw_sampling
+from .fields import show, when_made
 from .panel import Panel
+from .results import result_of
 
 
 def png(figure: Any) -> bytes:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=130, pil_kwargs={"compress_level": 1})
+    figure.savefig(buffer, format="png", dpi=110, pil_kwargs={"compress_level": 1})
     return buffer.getvalue()
 
 
@@ -19,11 +24,27 @@ def png(figure: Any) -> bytes:
 def sampling(panel: Panel) -> bytes:
     if not panel.has_data:
         return b""
-    figure, source = _draw.new_figure(3.3, 2.5), panel.source
+    figure, source = _draw.new_figure(4.2, 3.0), panel.source
     draw_sampling(figure.add_subplot(), source.mask, source.order, source.template.axes)
     return png(figure)
 
 
 @offscreen()
-def of(result: Any) -> bytes:
-    return b"" if result is None else png(result.plot())
+def of(panel: Panel, tab: str) -> bytes:
+    return png(result_of(panel, tab).plot())
+
+
+def image() -> w.Image:
+    return w.Image(format="png", layout={"max_width": "100%", "margin": "0", "align_self": "flex-start"})
+
+
+def following(panel: Panel, kinds: tuple[str, ...], draw: Callable[[], bytes]) -> w.Image:
+    """Drawn again whenever one of these is made."""
+    picture = image()
+
+    def redraw() -> None:
+        picture.value = draw()
+        show(picture, len(picture.value))
+
+    when_made(panel, kinds, redraw)
+    return picture

@@ -9,6 +9,7 @@ from .._fit.fit_file import as_signal
 from .._studies.materials import PARTS
 from .._support.estimate import Estimate
 from .._writing.export import files_of, named_paths, save_together
+from .results import result_of
 
 if TYPE_CHECKING:
     from .panel import Panel
@@ -35,36 +36,28 @@ def save(panel: "Panel", overwrite: bool) -> None:
     _write(panel, files, overwrite)
 
 
-def export(panel: "Panel", shown: str, suffix: str, screen: Any) -> None:
-    """`shown` is the tab: map, elements, materials or instrument. `screen` plots the first as it looks."""
-    fit = panel.required_fit()
-    whole = {
-        "map": screen,
-        "elements": panel.elements,
-        "materials": panel.unmixing,
-        "instrument": fit.instrument,
-    }[shown]
-    if whole is None:
-        raise ValueError(f"There are no {shown} yet. Make them first.")
-    path = Path(typed_path(panel.export_path) or f"{panel.source.name}_{shown}").expanduser()
-    path = (
-        path.with_suffix(suffix)
-        if path.suffix.lower() in (".tif", ".tiff", ".png")
-        else Path(f"{path}{suffix}")
-    )
-    if suffix == ".png":
-        results = {path: whole}
-    elif shown == "elements":
-        parts = whole._parts()
-        results = dict(zip(named_paths(path, parts), parts.values(), strict=True))
+def export(panel: "Panel", kind: str, screen: Any) -> None:
+    """`kind` is tiff, png, spectrum or profile. `screen` plots the tab of maps as it looks."""
+    fit, suffix = panel.required_fit(), {"tiff": ".tif", "png": ".png"}.get(kind, ".csv")
+    stem = Path(typed_path(panel.export_path) or f"{panel.source.name}_{panel.tab}").expanduser()
+    stem = stem.with_suffix("") if stem.suffix.lower() in (".tif", ".tiff", ".png", ".csv") else stem
+    parts: dict[str, Any] | None
+    if kind == "spectrum":
+        parts = {"_spectrum": fit.spectrum(panel.region)}
+    elif panel.tab == "map":
+        line = panel.required_line() if kind == "profile" else None
+        parts = {"_profile" * bool(line): screen if kind == "png" else panel.estimate(line)}
     else:
-        results = {path: whole.abundances if shown == "materials" else panel.estimate()}
-    _write(panel, files_of(results), False)
+        result = result_of(panel, panel.tab)
+        parts = {"png": {"": result}, "tiff": result.maps, "profile": {"_profile": result.curves}}[kind]
+    if not parts or any(part is None for part in parts.values()):
+        raise ValueError(f"This view has no {'maps' if kind == 'tiff' else kind} to export. Choose another.")
+    _write(panel, files_of({Path(f"{stem}{name}{suffix}"): part for name, part in parts.items()}), False)
 
 
 def _write(panel: "Panel", files: dict[Path, Any], overwrite: bool) -> None:
     taken = [target for target in files if target.exists()]
-    inputs = [Path(name).expanduser() for name in (*panel.source.files, typed_path(panel.guide_path)) if name]
+    inputs = [Path(name).expanduser() for name in panel.inputs if name]
     if any(source.exists() and target.samefile(source) for target in taken for source in inputs):
         raise ValueError("That file is an input, and is never overwritten. Choose another name.")
     if taken and not overwrite:
@@ -72,9 +65,9 @@ def _write(panel: "Panel", files: dict[Path, Any], overwrite: bool) -> None:
         others = f", as do {len(taken) - 1} more of these files" * (len(taken) > 1)
         panel.question = f"{taken[0].name} exists{others}. Overwrite?"
         return
-    save_together(files, overwrite=overwrite)
-    names = [target.name for target in files]
-    panel.status = f"Saved {', '.join(names[:6])}" + f" and {len(names) - 6} more" * (len(names) > 6) + "."
+    written = save_together(files, overwrite=overwrite)
+    names, more = ", ".join(path.name for path in written[:4]), len(written) - 4
+    panel.status = f"Saved {names}{f' and {more} more' * (more > 0)} in {written[0].resolve().parent}."
 
 
 def hand_over(panel: "Panel", namespace: dict[str, Any], handed: list[int]) -> None:

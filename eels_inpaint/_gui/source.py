@@ -11,9 +11,11 @@ from .._fit.fit import Fit, load_fit
 from .._fit.fit_file import holds_fit
 from .._reading import cubes
 from .._reading.acquisition import Acquisition
-from .._reading.files import existing, open_signal, source_file
+from .._reading.files import close, existing, open_signal, read_signals, source_file
 from .._reading.ingest import acquire
+from .._reading.runs import unfinished
 from .._reading.template import Template, axis_dicts
+from .._reading.together import alongside, require_same_pixels
 from .._reading.where import Where
 from .._support.types import Array
 from .._views.maps import above_background
@@ -33,6 +35,7 @@ class Source:
     call: str = ""  # that opens it
     files: tuple[str, ...] = ()  # which are never overwritten
     channels: slice = field(default_factory=lambda: slice(None))
+    own_low_loss: tuple[str, int] | None = None  # a data set of the same file, as in dual EELS
 
     @classmethod
     def of(cls, given: Any) -> "Source":
@@ -50,14 +53,37 @@ class Source:
         files = (path, *(value for value in where.values() if isinstance(value, str)))
         if holds_fit(existing(path)):
             return cls(saved=load_fit(path), call=f"fit = ei.load_fit({path!r})", files=files)
+        select, low = _dual(path) if select is None else (select, None)
         signal = open_signal(path, lazy=None, select=select)
-        acquisition = acquire(signal, Where(**where))
+        acquisition = acquire(signal, Where(**where), full_by_default=True)
+        where = where or ({"ratio": 1} if acquisition.mask.all() else {})
         lazy = {"lazy": True} if acquisition.lazy else {}
         if acquisition.full_type not in ("", "EELS", "TEM EELS"):
             call = f"s = hs.load({_spelled(path, **lazy)})" + f"[{select}]" * (select is not None)
             return cls(signal, where, call=call, files=files)
         keywords = where | lazy | ({} if select is None else {"select": select})
-        return cls(acquisition.as_partial(), call=f"s = ei.load({_spelled(path, **keywords)})", files=files)
+        call = f"s = ei.load({_spelled(path, **keywords)})"
+        source = cls(acquisition.as_partial(), where, call=call, files=files)
+        return source if low is None else replace(source, own_low_loss=(path, low))
+
+    def with_low_loss(self, path: str) -> tuple[list[Acquisition], list[str]]:
+        """This acquisition, and any low loss at the same pixels; and the line of Python that opens that."""
+        assert self.acquisition is not None
+        path, select = (path, None) if path else self.own_low_loss or ("", None)
+        if not path:
+            return [self.acquisition], []
+        signal = open_signal(path, lazy=None, select=select)
+        told = {} if "ratio" in self.where and not self.acquisition.timed else self.where
+        if told:
+            low = acquire(signal, Where(**told))
+            call = f"ei.load({_spelled(path, **told, **({} if select is None else {'select': select}))})"
+        else:
+            low, call = (
+                alongside(signal, self.acquisition),
+                f"hs.load({path!r})" + f"[{select}]" * (select is not None),
+            )
+        require_same_pixels(self.acquisition, low, "The low loss and the spectrum-image")
+        return [self.acquisition, low], [f"low_loss = {call}"]
 
     @property
     def is_partial(self) -> bool:
@@ -80,7 +106,9 @@ class Source:
 
     @property
     def order(self) -> Array | None:
-        return (self.acquisition or self.saved._contents).order  # type: ignore[union-attr]
+        """None unless it is that of the beam."""
+        own: Any = self.acquisition or self.saved._contents  # type: ignore[union-attr]
+        return own.order if own.timed else None
 
     @property
     def name(self) -> str:
@@ -108,7 +136,9 @@ class Source:
         bounds = ["" if end is None else repr(float(f"{self.all_energies[end]:.8g}")) for end in ends]
         return "s" + f".isig[{':'.join(bounds)}]" * any(bounds)
 
-    def fit_call(self, arguments: list[str]) -> str:
+    def fit_call(self, arguments: list[str], with_low_loss: bool) -> str:
+        if with_low_loss:
+            return f"ei.fit({', '.join([f'[{self.spelled()}, low_loss]', *arguments])})[0]"
         if self.is_partial:
             return f"{self.spelled()}.fit({', '.join(arguments)})"
         return f"ei.fit({', '.join([self.spelled(), *arguments, *filter(None, [_spelled(**self.where)])])})"
@@ -145,6 +175,21 @@ class Source:
             )
         result[self.mask] = np.sum(sums(weights) * mixing, axis=1)
         return result
+
+
+def _dual(path: str) -> tuple[int | None, int | None]:
+    """The numbers of the core loss and the low loss, if the file holds one of each and no other EELS."""
+    if unfinished(Path(path).expanduser()) is not None:
+        return None, None
+    signals = read_signals(existing(path), True, None, None)
+    starts = {
+        number: own.axes_manager.signal_axes[0].axis.min()
+        for number, own in enumerate(signals)
+        if own.axes_manager.navigation_dimension and own.metadata.get_item("Signal.signal_type") == "EELS"
+    }
+    close(signals)
+    low, core = ([number for number, start in starts.items() if (start < 0) == own] for own in (True, False))
+    return (core[0], low[0]) if len(low) == len(core) == 1 else (None, None)
 
 
 def _spelled(*arguments: Any, **keywords: Any) -> str:

@@ -1,5 +1,6 @@
 """The linked maps and the spectrum. Only the figure's data change, so that it can follow a drag."""
 
+import textwrap
 import threading
 from typing import Any
 
@@ -12,18 +13,34 @@ from .._reading.template import needs_log_axis
 from .._support.types import Array
 from .._support.warnings import collecting
 from ..plotting import _draw
+from ..plotting._chemistry import mark_edges
+from ..plotting._estimates import draw_profiles
 from .panel import Panel
 
-SPANS = {"window": "#ffb300", "background": "#43a047", "background_after": "#43a047"}
+SPANS = {
+    "window": "#ffb300",
+    "background": "#43a047",
+    "background_after": "#43a047",
+    "denominator": "#1e88e5",
+}
 _MARK = "#ff1744"
+_TITLES = {
+    "counts": "Reconstructed",
+    "peak": "Peak position",
+    "ratio": "Yellow over blue",
+    "thickness": "Thickness, t/λ",
+}
+_ON_AN_EDGE = (-6, 36)  # screen pixels from its line, which its name covers
+DPI = 96
 
 
 class Viewer:
     def __init__(self, panel: Panel) -> None:
-        self.panel, self.figure, self.lock = panel, Figure((9.2, 5.7), dpi=96), threading.RLock()
+        self.panel, self.figure, self.lock = panel, Figure((8.4, 4.6), dpi=DPI), threading.RLock()
         self.map_axes: list[Any] = []
         self.spectrum_axes: Any = None
-        #: What must be worked out before the next draw: some of "figure", "maps", "contrast" and "spectrum".
+        #: What must be worked out before the next draw: some of "figure", "maps", "contrast", "spectrum"
+        #: and "profile".
         self.stale = {"figure"}
         self._error = ""
 
@@ -41,6 +58,8 @@ class Viewer:
                 self._show_maps()
             if stale & {"figure", "maps", "contrast"}:
                 self._show_contrast()
+            if stale & {"figure", "maps", "profile"}:
+                self._show_profile()
             self._show_background()
 
     def plot(self) -> "Viewer":
@@ -56,11 +75,11 @@ class Viewer:
         panel, template = self.panel, self.panel.source.template
         self.figure.clear()
         # Fixed places, since a layout engine would take most of each draw.
-        axes = [self.figure.add_axes((0.06 + 0.318 * column, 0.525, 0.235, 0.42)) for column in range(3)]
+        axes = [self._axes((column / 3, 0.44, 1 / 3, 0.56), 58, 62) for column in range(3)]
         has_errors = panel.fit is not None and panel.fit.has_errors
         places = (
-            ("Measured", panel.signal is not None, "A saved fit holds\nno measured spectra."),
-            ("Reconstructed", panel.fit is not None, "The reconstruction\nwill appear here,"),
+            ("Measured counts", panel.signal is not None, "A saved fit holds\nno measured spectra."),
+            (_TITLES[panel.quantity], panel.fit is not None, "The reconstruction\nwill appear here,"),
             (
                 "Standard deviation",
                 has_errors,
@@ -85,12 +104,23 @@ class Viewer:
             ax.set_autoscale_on(False)
             outline = [withStroke(linewidth=3, foreground="white")]
             box = ax.add_patch(Rectangle((0, 0), 0, 0, fill=False, color=_MARK, path_effects=outline))
-            self._marks.append(
-                (box, ax.plot([], [], "+", color=_MARK, ms=11, mew=1.5, path_effects=outline)[0])
-            )
+            cross = ax.plot([], [], "+", color=_MARK, ms=11, mew=1.5, path_effects=outline)[0]
+            line = ax.plot([], [], "o-", color=_MARK, ms=4, markevery=[0], path_effects=outline)[0]
+            self._marks.append((box, cross, line))
             self.map_axes.append(ax)
 
-        ax = self.spectrum_axes = self.figure.add_axes((0.075, 0.08, 0.9, 0.315))
+        self._build_spectrum(has_errors)
+
+    def _axes(self, cell: tuple[float, float, float, float], left: int, right: int) -> Any:
+        """In a cell of the figure, with room for labels that is the same in pixels at every size."""
+        margins = np.array([left, 40, -left - right, -62]) / np.tile(self.figure.get_size_inches() * DPI, 2)
+        return self.figure.add_axes(tuple(cell + margins))
+
+    def _build_spectrum(self, has_errors: bool) -> None:
+        panel, template = self.panel, self.panel.source.template
+        share = 0.6 if panel.tool == "profile" and panel.source.mask.ndim == 2 else 1
+        self._profile_axes = None if share == 1 else self._axes((share, 0, 1 - share, 0.44), 66, 10)
+        ax = self.spectrum_axes = self._axes((0, 0, share, 0.44), 70, 10)
         nothing = np.full(len(template.energies), np.nan)
         curves = [("Measured", _draw.MEASURED, 0.8)] * (panel.signal is not None)
         curves += [("Reconstructed", _draw.RESULT, 1.2)] * (panel.fit is not None)
@@ -102,6 +132,7 @@ class Viewer:
             [], [], color=_draw.RESULT, alpha=0.25, linewidth=0, label="95 % interval" * has_errors
         )[0]
         self._under = ax.plot([], [], "--", color=SPANS["background"], linewidth=1.2)[0]
+        mark_edges(ax, panel.edges)
         self._spans = {
             name: ax.add_patch(
                 Rectangle((0, 0), 0, 1, transform=ax.get_xaxis_transform(), color=colour, alpha=0.22)
@@ -112,12 +143,38 @@ class Viewer:
             ax.set_yscale("log")
         ax.set_xlim(*panel.energies[[0, -1]])
         _draw.tidy(ax, "", _draw.axis_label(template.energy or {}, "Channel"), _draw.quantity(template))
-        ax.legend(frameon=False, fontsize=8, loc="upper right")
+        ax.legend(
+            frameon=False, fontsize=8, loc="lower right", bbox_to_anchor=(1, 0.97), ncols=3, borderpad=0
+        )
         if self.figure.canvas.toolbar is not None:
             self.figure.canvas.toolbar.update()
 
     def shown_spans(self) -> list[str]:
-        return list(SPANS)[: ("none", "power law", "line").index(self.panel.background_model) + 1]
+        count = ("none", "power law", "line").index(self.panel.background_model) + 1
+        return list(SPANS)[:count] + ["denominator"] * (self.panel.quantity == "ratio")
+
+    def edge_at(self, x: float) -> Any:
+        """The last edge whose line or name lies at this place on the screen."""
+        place = self.spectrum_axes.get_xaxis_transform().transform
+        near = [
+            edge
+            for edge in self.panel.edges
+            if _ON_AN_EDGE[0] <= x - place((edge.onset, 0))[0] <= _ON_AN_EDGE[1]
+        ]
+        return near[-1] if near else None
+
+    def _show_profile(self) -> None:
+        if (ax := self._profile_axes) is None:
+            return
+        ax.clear()
+        try:
+            with collecting():  # the map has said the same
+                draw_profiles(ax, {"": self.panel.estimate(self.panel.required_line())}, "Profile")
+        except ValueError as reason:
+            _draw.draw_note(
+                ax, textwrap.fill(str(reason) if self.panel.line else "Drag a line on a map.", 36)
+            )
+        self._show_marks()
 
     def _show_maps(self) -> None:
         panel = self.panel
@@ -144,7 +201,8 @@ class Viewer:
         low, high = self._limits
         chosen = low + (high - low) * np.array(self.panel.contrast) / 100
         for number, image in self._images.items():
-            image.set_clim(*(_draw.limits(image.get_array().filled(np.nan)) if number == 2 else chosen))
+            follows = number == 1 or (number == 0 and self.panel.quantity == "counts")
+            image.set_clim(*(chosen if follows else _draw.limits(image.get_array().filled(np.nan))))
 
     def _show_spectrum(self) -> None:
         panel, source, ax = self.panel, self.panel.source, self.spectrum_axes
@@ -169,7 +227,7 @@ class Viewer:
         title = f"{_draw.pixel_name(panel.pixel).capitalize()}" + " (a gap)" * (not count)
         if region.sum() > 1:
             title = f"Mean of {region.sum():,} pixels, {count:,} of them measured"
-        ax.set_title(title, fontsize=10)
+        ax.set_title(title, fontsize=9, loc="left")
         self._show_marks()
 
     def _show_marks(self) -> None:
@@ -178,7 +236,9 @@ class Viewer:
         rows, columns = np.atleast_2d(panel.source.mask).shape
         step = np.array([(right - left) / columns, (bottom - top) / rows])
         corner, size = (left, top) + step * (panel.x, panel.y), step * panel.extent
-        for box, cross in self._marks:
+        ends = (left, top) + step * (np.reshape(panel.line, (-1, 2)) + 0.5)
+        for box, cross, line in self._marks:
+            line.set(data=ends.T, visible=bool(panel.line) and panel.tool == "profile")
             box.set(bounds=(*corner, *size), visible=panel.extent != (1, 1))
             cross.set(data=(corner + size / 2)[:, None], visible=panel.extent == (1, 1))
 
@@ -186,10 +246,11 @@ class Viewer:
         """A guide for the eye: a plain fit to the spectrum that is shown."""
         panel, energies = self.panel, self.panel.source.template.energies
         spans = np.array([getattr(panel, name) for name in self.shown_spans()])
-        fitted = np.any((energies >= spans[1:, :1]) & (energies <= spans[1:, 1:]), axis=0)
+        under = np.reshape(panel.background_windows or (), (-1, 2))
+        fitted = np.any((energies >= under[:, :1]) & (energies <= under[:, 1:]), axis=0)
         power = panel.background_model == "power law"
         fitted &= np.isfinite(self._shown) & ((self._shown > 0) & (energies > 0) if power else True)
-        self._under.set_visible(bool(fitted.sum() > 2 and not self._error))
+        self._under.set_visible(bool(fitted.sum() > 2))
         if self._under.get_visible():
             there, back = (np.log, np.exp) if power else (np.asarray, np.asarray)
             drawn = energies[(energies >= spans.min()) & (energies <= spans.max())]

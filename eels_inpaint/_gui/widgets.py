@@ -7,38 +7,46 @@ from typing import Any
 import ipywidgets as w
 from hyperspy_gui_ipywidgets.utils import add_display_arg
 
-from .._solvers.base import Option
-from .._solvers.table import METHODS, options_of
-from . import pictures, saving, tabs
+from . import chemistry_tabs, saving, tabs
+from .advice import for_the_mouse
+from .controls import controls
 from .fields import (
-    WIDE,
     Parts,
     button,
     field,
-    file_field,
     linked,
     mirror,
-    picture,
+    row,
     show,
-    slider,
     watch,
     when_made,
 )
-from .map_tab import energy_bounds, map_tab
+from .map_tab import map_tab
 from .panel import Panel
 
-#: Each tab's title, what builds it, and what Export takes from it.
-_TABS = (
-    ("Maps and spectra", map_tab, "map"),
-    ("Elements", tabs.elements_tab, "elements"),
-    ("Materials", tabs.materials_tab, "materials"),
-    ("Instrument", tabs.instrument_tab, "instrument"),
-    ("Compare", tabs.comparison_tab, ""),
-    ("Save", tabs.saving_tab, ""),
-    ("Python", tabs.code_tab, ""),
-)
+_TABS = {
+    "map": ("Maps and spectra", map_tab),
+    "elements": ("Elements", chemistry_tabs.elements_tab),
+    "bonding": ("Bonding", chemistry_tabs.bonding_tab),
+    "materials": ("Materials", tabs.materials_tab),
+    "instrument": ("Instrument", tabs.instrument_tab),
+    "compare": ("Compare", tabs.comparison_tab),
+    "save": ("Save", tabs.saving_tab),
+    "code": ("Python", tabs.code_tab),
+}
+#: Each button's label, its tip, and the tabs that have it.
+_EXPORTS = {
+    "tiff": (
+        "TIFF",
+        "The values, calibrated, for Fiji or DigitalMicrograph",
+        "map elements bonding materials",
+    ),
+    "png": ("PNG", "The picture", "map elements bonding materials instrument"),
+    "spectrum": ("Spectrum CSV", "The marked region's spectrum, with its error", "map"),
+    "profile": ("Profile CSV", "The profile along the line, with its error", "map elements bonding"),
+}
 _STYLE = """<style>
-.ei-panel { border: 1px solid var(--jp-border-color2, #ddd); border-radius: 8px; padding: 12px 16px; }
+.ei-panel { border: 1px solid var(--jp-border-color2, #ddd); border-radius: 8px; padding: 6px 12px; }
 .ei-panel .widget-html-content { line-height: 1.45; }
 .ei-panel img { background: white; border-radius: 4px; height: auto; }
 .ei-panel .ei-muted { color: var(--jp-ui-font-color2, #667); }
@@ -46,6 +54,11 @@ _STYLE = """<style>
 .ei-panel .ei-error { border-color: #d32f2f; background: #d32f2f1a; }
 .ei-panel .ei-note { border-color: #f9a825; background: #f9a8251f; }
 .ei-panel td, .ei-panel th { padding: 3px 16px; text-align: right; border-bottom: 1px solid #8884; }
+.ei-panel .ei-left td { text-align: left; }
+.ei-panel .jupyter-widget-TabPanel-tabContents { padding: 6px 10px; }
+.ei-panel .jupyter-widget-TabPanel > .lm-TabBar .lm-TabBar-tab { flex: 0 1 auto; padding: 0 14px; }
+.ei-panel .jupyter-matplotlib-figure { margin: 0; }
+.ei-panel .widget-hbox { column-gap: 6px; }
 .ei-panel pre { padding: 10px; background: #8881; border-radius: 4px; user-select: all; }
 .ei-panel .widget-readout { min-width: 105px; }
 .ei-panel .jupyter-matplotlib-toolbar { top: 0; }
@@ -55,16 +68,16 @@ _STYLE = """<style>
 @add_display_arg
 def build_panel(obj: Panel, **kwargs: Any) -> dict[str, Any]:
     parts: Parts = {"model": obj}
-    parts["tabs"] = w.Tab(
-        [build(obj, parts) for _, build, _ in _TABS], titles=[title for title, _, _ in _TABS]
+    titles, builders = zip(*_TABS.values(), strict=True)
+    parts["tabs"] = w.Tab([build(obj, parts) for build in builders], titles=titles)
+    parts["tabs"].observe(
+        lambda change: setattr(obj, "tab", list(_TABS)[change["new"] or 0]), "selected_index"
     )
-    right = w.VBox([parts["tabs"], _export(obj, parts)], layout={"flex": "1 1 620px", "min_width": "0"})
-    body = w.HBox(
-        [_controls(obj, parts), right], layout={"flex_flow": "row wrap", "align_items": "flex-start"}
-    )
+    body = w.VBox([parts["tabs"], _export(obj, parts)])
     when_made(obj, (), lambda: show(body, obj.has_data))
-    rows = [_header(obj), _opening(obj, parts), _messages(obj, parts), _question(obj, parts), body]
-    box = w.VBox(rows, layout={"max_width": "1280px"})
+    top, *sections = controls(obj, parts)
+    rows = [row(_header(obj), top), *sections, _messages(obj, parts), _question(obj, parts), body]
+    box = w.VBox(rows, layout={"max_width": "1620px"})
     # The classes keep MathJax from reading dollar signs in a user's text.
     return {
         "widget": box.add_class("ei-panel").add_class("mathjax_ignore").add_class("tex2jax_ignore"),
@@ -73,7 +86,7 @@ def build_panel(obj: Panel, **kwargs: Any) -> dict[str, Any]:
 
 
 def _header(panel: Panel) -> w.HTML:
-    header = w.HTML()
+    header = w.HTML(layout={"flex": "1 1 auto"})
 
     def update() -> None:
         title, size = "eels_inpaint", ""
@@ -88,67 +101,17 @@ def _header(panel: Panel) -> w.HTML:
     return header
 
 
-def _opening(panel: Panel, parts: Parts) -> w.Accordion:
-    kinds = {"Scan path": "scan", "Mask": "mask", "Share to keep": "ratio"}
-    kind = linked(
-        panel, parts, "where_kind", w.Dropdown(options=list(kinds.items()), layout={"width": "125px"})
-    )
-    path = linked(panel, parts, "path", file_field("File", "A spectrum-image, or a saved fit", width="340px"))
-    where = linked(panel, parts, "where", file_field("", "", width="270px"))
-    hints = {
-        "scan": "Its file, unless the data know it",
-        "mask": "Its file",
-        "ratio": "Of a full scan, such as 0.2",
-    }
-    mirror((panel, "where_kind"), (where, "placeholder"), hints.get)
-    select = linked(panel, parts, "select", field(w.Text, "Data set", "170px", placeholder="if several"))
-    parts["open"] = button(panel, "Open", panel.open, button_style="primary")
-    row = w.HBox([path, kind, where, select, parts["open"]], layout={"flex_flow": "row wrap"})
-    box = w.Accordion([row], titles=["Open a file"], layout={"margin": "2px"})
-    when_made(panel, (), lambda: setattr(box, "selected_index", None if panel.has_data else 0))
-    return box
-
-
 def _messages(panel: Panel, parts: Parts) -> w.HTML:
     parts["messages"] = box = w.HTML()
 
     def update() -> None:
         lines = [("error", panel.error)] * bool(panel.error) + [("note", note) for note in panel.notes]
         boxes = "".join(
-            f"<div class='ei-box ei-{kind}'>{html.escape(text.replace('`', ''))}</div>"
-            for kind, text in lines
+            f"<div class='ei-box ei-{kind}'>{html.escape(for_the_mouse(text))}</div>" for kind, text in lines
         )
         box.value = f"<div>{html.escape(panel.status)}</div>{boxes}"
 
     watch(panel, "status, error, notes", update)
-    return box
-
-
-def _option_field(panel: Panel, option: Option) -> Any:
-    value = panel.options.get(panel.method, {}).get(option.name)
-    if option.kind is bool:
-        box = w.Checkbox(
-            option.default if value is None else value,
-            description=option.name,
-            indent=False,
-            layout={"width": "auto"},
-        )
-    elif option.kind is str:
-        box = field(
-            w.Dropdown, option.name, "auto", "105px", options=option.choices, value=value or option.default
-        )
-    else:
-        default = "automatic" if option.default is None else f"{option.default:g}"
-        box = field(
-            w.Text,
-            option.name,
-            "auto",
-            "105px",
-            value="" if value is None else str(value),
-            placeholder=default,
-        )
-    box.tooltip = option.help
-    box.observe(lambda change: panel.set_option(option.name, change["new"]), "value")
     return box
 
 
@@ -166,77 +129,16 @@ def _question(panel: Panel, parts: Parts) -> w.HBox:
 
 
 def _export(panel: Panel, parts: Parts) -> w.HBox:
-    def shown() -> str:
-        return _TABS[parts["tabs"].selected_index or 0][2]
+    name = linked(panel, parts, "export_path", field(w.Text, "Export as", "300px"))
+    for kind, (label, tip, _) in _EXPORTS.items():
+        parts[kind] = button(panel, label, partial(saving.export, panel, kind, parts["viewer"]), tooltip=tip)
+    box = row(name, *(parts[kind] for kind in _EXPORTS))
 
-    def export(suffix: str) -> None:
-        saving.export(panel, shown(), suffix, parts["viewer"])
+    def update() -> None:
+        name.placeholder = f"{panel.source.name}_{panel.tab}"
+        show(box, panel.fit and panel.tab in _EXPORTS["png"][2].split())
+        for kind, (_, _, shown_in) in _EXPORTS.items():
+            show(parts[kind], panel.tab in shown_in.split() and (kind != "profile" or panel.line))
 
-    name = linked(panel, parts, "export_path", field(w.Text, "Export as", "360px"))
-    parts["tiff"], parts["png"] = (
-        button(panel, "TIFF", partial(export, ".tif")),
-        button(panel, "PNG", partial(export, ".png")),
-    )
-    parts["tiff"].tooltip, parts["png"].tooltip = (
-        "The values, calibrated, for Fiji or DigitalMicrograph",
-        "The picture",
-    )
-    row = w.HBox([name, parts["tiff"], parts["png"]], layout={"margin": "6px 0 0 0"})
-
-    def update(_: Any = None) -> None:
-        name.placeholder = f"{panel.source.name}_{shown()}"
-        show(row, shown() and panel.fit)
-        show(parts["tiff"], shown() != "instrument")
-
-    parts["tabs"].observe(update, "selected_index")
-    when_made(panel, ("result",), update)
-    return row
-
-
-def _controls(panel: Panel, parts: Parts) -> w.VBox:
-    energies = w.FloatRangeSlider(continuous_update=False, layout={"width": WIDE})
-    slider(panel, parts, "energy_range", energies, lambda: energy_bounds(panel.source.all_energies))
-    parts["crop"] = button(panel, "Crop the energy range", panel.crop)
-    cropping = w.Accordion(
-        [w.VBox([energies, parts["crop"]])], titles=["Energy range"], layout={"margin": "4px 2px 0"}
-    )
-    method = linked(panel, parts, "method", field(w.Dropdown, "Method", options=list(METHODS)))
-    placeholder = "given in the call" if panel.guide is not None else "HAADF file (optional)"
-    parts["guide"] = linked(panel, parts, "guide_path", file_field("Guide", placeholder))
-    correct = w.Checkbox(description="Correct the instrument", indent=False, layout={"width": "auto"})
-    correct.tooltip = "Find drift, lag, current, energy shift and afterglow from the visiting order."
-    summary, fields = w.HTML(), w.VBox()
-    options = w.Accordion([fields], titles=["Options"], layout={"margin": "4px 2px"})
-
-    def show_method() -> None:
-        chosen = METHODS[panel.method]
-        summary.value = f"<span class='ei-muted'>{html.escape(chosen.summary)}</span>"
-        parts["options"] = {option.name: _option_field(panel, option) for option in options_of(chosen)}
-        fields.children = list(parts["options"].values())
-        show(options, fields.children)
-        show(parts["guide"], chosen.takes_guide)
-
-    watch(panel, "method", show_method)
-    parts["reconstruct"] = button(panel, "Reconstruct", panel.reconstruct, button_style="primary")
-    parts["reconstruct"].layout.flex = "1"
-    parts["cancel"] = w.Button(description="Cancel", layout={"width": "90px"})
-    parts["cancel"].on_click(lambda _: panel.cancel())
-    mirror((panel, "busy"), (parts["cancel"], "disabled"), lambda busy: not busy)
-    parts["progress"] = w.FloatProgress(max=1, layout={"width": "auto", "height": "14px"})
-    mirror((panel, "progress"), (parts["progress"], "value"))
-    run = w.HBox([parts["reconstruct"], parts["cancel"]])
-    settings = w.VBox(
-        [
-            method,
-            summary,
-            parts["guide"],
-            linked(panel, parts, "correct", correct),
-            cropping,
-            options,
-            run,
-            parts["progress"],
-        ]
-    )
-    when_made(panel, (), lambda: show(settings, panel.signal is not None))
-    sampling = picture(panel, (), lambda: pictures.sampling(panel))
-    return w.VBox([sampling, settings], layout={"flex": "0 0 255px", "margin": "2px 14px 0 0"})
+    watch(panel, "tab, line, changed", update)
+    return box

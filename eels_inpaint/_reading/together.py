@@ -24,14 +24,20 @@ def acquire_together(signals: list[Any], where: Where) -> list[Acquisition]:
         if index == number or told or knowing[index]:
             own = first if index == number else acquire(signal, where, image=True)
         else:
-            own = replace(
-                acquire(signal, Where(first.mask), image=True), order=first.order, timed=first.timed
-            )
+            own = alongside(signal, first)
         sampling.require_shape(own.grid, first.grid, f"Signal {index} of the list")
-        if not np.array_equal(own.visits().positions, first.visits().positions):
-            raise ValueError(
-                f"Signals {number} and {index} of the list were not measured at the same pixels. Give them "
-                "one `mask` or `scan`, or fit them apart."
-            )
+        require_same_pixels(first, own, f"Signals {number} and {index} of the list")
         acquisitions.append(own)
     return acquisitions
+
+
+def alongside(signal: Any, first: Acquisition) -> Acquisition:
+    return replace(acquire(signal, Where(first.mask), image=True), order=first.order, timed=first.timed)
+
+
+def require_same_pixels(first: Acquisition, other: Acquisition, names: str) -> None:
+    if other.grid != first.grid or not np.array_equal(other.visits().positions, first.visits().positions):
+        raise ValueError(
+            f"{names} were not measured at the same pixels. Give them one `mask` or `scan`, or fit them "
+            "apart."
+        )

@@ -21,7 +21,7 @@ from .windows import region_weights
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-SYSTEMATIC = "The error maps are statistical. `composition` gives the systematic error too."
+SYSTEMATIC = "The error maps are statistical. The composition has a systematic error too."
 _PERCENT = "Atomic per cent"
 _SQUARE_NANOMETRE = 1e10  # barns
 

@@ -1,0 +1,161 @@
+"""The tabs of elements and of bonding."""
+
+import html
+from collections.abc import Callable
+from typing import Any
+
+import ipywidgets as w
+
+from .._views.cross_sections import PARAMETERS
+from . import pictures
+from .advice import for_the_mouse
+from .fields import Parts, button, field, hint, linked, row, show, watch, when_made
+from .file_fields import FileList
+from .panel import Panel, Reference
+
+_MICROSCOPE = {"beam_energy": "Beam (keV)", "convergence_angle": "α (mrad)", "collection_angle": "β (mrad)"}
+
+
+def elements_tab(panel: Panel, parts: Parts) -> w.VBox:
+    parts["map_elements"] = button(panel, "Map elements", panel.map_elements, button_style="primary")
+    parts["composition"], about = w.HTML(), w.HTML()
+
+    def update() -> None:
+        found = ", ".join(f"{edge.element} {edge.shell}" for edge in panel.edges)
+        texts = [
+            f"These edges were found: {found}." if found else "No edge has been found.",
+            *panel.edge_notes,
+        ]
+        about.value = hint(" ".join(texts) if panel.fit else "Press Reconstruct first.").value
+        parts["composition"].value = _composition(panel)
+
+    viewing = _views(panel, parts, "elements", ("maps", "overlay", "model", "profile"), update)
+    choosing = row(_ticks(panel, parts), _adding(panel, parts), parts["map_elements"])
+    return w.VBox([about, choosing, _microscope(panel, parts), parts["composition"], viewing])
+
+
+def _composition(panel: Panel) -> str:
+    if panel.elements is None:
+        return ""
+    region = panel.chosen_region
+    where = "the whole field" if region is None else f"the {region.sum():,} pixels that are marked on the map"
+    rows = panel.elements.composition(region)._summary()[1]
+    cells = "".join(f"<tr><th>{name}</th><td>{html.escape(text)}</td></tr>" for name, text in rows)
+    return f"Composition of {where}:<table class='ei-left'>{cells}</table>"
+
+
+def _ticks(panel: Panel, parts: Parts) -> w.HBox:
+    box, boxes = row(), dict[str, Any]()
+    parts["ticks"] = boxes
+
+    def tick(name: str, ticked: bool) -> None:
+        if ticked != (name in panel.element_names):
+            panel.element_names = [own for own in panel.element_names if own != name] + [name] * ticked
+
+    def update() -> None:
+        for name in [name for name in panel.element_names if name not in boxes]:
+            boxes[name] = w.Checkbox(True, description=name, indent=False, layout={"width": "58px"})
+            boxes[name].observe(lambda change, name=name: tick(name, change["new"]), "value")
+        for name, own in boxes.items():
+            own.value = name in panel.element_names
+        box.children = list(boxes.values())
+
+    def start_afresh() -> None:
+        boxes.clear()
+        update()
+
+    watch(panel, "element_names", update)
+    when_made(panel, ("result",), start_afresh)
+    return box
+
+
+def _adding(panel: Panel, parts: Parts) -> w.Text:
+    parts["add_element"] = box = field(
+        w.Text, "", "190px", placeholder="Add one: Cu, then Enter", continuous_update=False
+    )
+
+    def add(change: Any) -> None:
+        if change["new"]:
+            box.value = ""
+            panel.attempt(lambda: panel.add_elements(change["new"]))
+
+    box.observe(add, "value")
+    return box
+
+
+def _microscope(panel: Panel, parts: Parts) -> w.HBox:
+    parts["microscope"] = fields = {
+        name: field(w.Text, label, "160px") for name, label in _MICROSCOPE.items()
+    }
+    for name, box in fields.items():
+        box.observe(lambda change, name=name: panel.microscope.update({name: change["new"]}), "value")
+
+    def update() -> None:
+        for name, box in fields.items() if panel.has_data else ():
+            known = panel.source.template.source.metadata.get_item(PARAMETERS[name])
+            box.value = panel.microscope.get(name, "")
+            box.placeholder = f"{known:.4g}" if isinstance(known, int | float) else "needed"
+
+    when_made(panel, (), update)
+    return row(*fields.values())
+
+
+def bonding_tab(panel: Panel, parts: Parts) -> w.VBox:
+    def add_file(path: str) -> None:
+        panel.attempt(lambda: panel.add_reference(path))
+
+    parts["reference_files"] = files = FileList("Add a file…", lambda: panel.path, add_file)
+    parts["add_region"] = button(panel, "Add the marked region", panel.add_reference)
+    parts["fit_references"] = button(panel, "Fit references", panel.fit_references, button_style="primary")
+    listed, found = w.VBox(), w.HTML()
+
+    def list_them() -> None:
+        listed.children = [_reference_row(panel, reference) for reference in panel.references]
+
+    def update() -> None:
+        rows = [] if panel.bonding is None else panel.bonding._summary()[1]
+        texts = [f"{name}: {for_the_mouse(text)}" for name, text in rows if name != "warning"]
+        found.value = html.escape("; ".join(texts))
+
+    watch(panel, "references", list_them)
+    about = hint(
+        "Finds each pixel's shares of some reference spectra, in the window and above the background that "
+        "are set under Maps and spectra."
+    )
+    viewing = _views(panel, parts, "bonding", ("maps", "overlay", "model", "average", "profile"), update)
+    adding = row(files.button, parts["add_region"], parts["fit_references"])
+    return w.VBox([about, adding, files.box, listed, found, viewing])
+
+
+def _reference_row(panel: Panel, reference: Reference) -> w.HBox:
+    name = field(w.Text, "Name", "260px", value=reference.name)
+    number = field(w.Text, "Its number", "260px", value=reference.number, placeholder="such as a valence")
+    name.observe(lambda change: setattr(reference, "name", change["new"]), "value")
+    number.observe(lambda change: setattr(reference, "number", change["new"]), "value")
+    remove = w.Button(description="Remove", layout={"width": "auto"})
+    remove.on_click(lambda _: panel.remove_reference(reference))
+    return row(name, number, remove)
+
+
+def _views(
+    panel: Panel, parts: Parts, tab: str, views: tuple[str, ...], update: Callable[[], None]
+) -> w.VBox:
+    """A choice of views, and the picture. It follows the region and the line when its tab is opened."""
+    choice = w.ToggleButtons(options=[(view.title(), view) for view in views], style={"button_width": "90px"})
+    linked(panel, parts, f"{tab}_view", choice)
+    parts[tab], why_not = pictures.image(), w.HTML()
+    box = w.VBox([choice, why_not, parts[tab]])
+
+    def redraw() -> None:
+        update()
+        show(box, made := getattr(panel, tab) is not None)
+        try:
+            parts[tab].value, why_not.value = pictures.of(panel, tab) if made else b"", ""
+        except ValueError as reason:
+            parts[tab].value, why_not.value = b"", html.escape(for_the_mouse(str(reason)))
+        show(parts[tab], len(parts[tab].value))
+
+    when_made(panel, ("result", tab), redraw)
+    panel.observe(lambda event: redraw(), f"{tab}_view")
+    panel.observe(lambda event: redraw() if event.new == tab else None, "tab")
+    return box
