@@ -98,7 +98,7 @@ def fit_subspace(
 
 
 def _fit_whitened(task: _Task, pilot: Pilot, progress: Progress) -> Subspace:
-    found = _with_weak(_strong(task, pilot, progress), task.positions, pilot)
+    found = _with_weak(_strong(task, pilot, progress), task, pilot)
     channel_noise, correlation = _channel_noise(found, task, pilot)
     signal, noise = _variances(found, channel_noise, correlation)
     components, projection, spikes = found.components, found.projection, found.spikes
@@ -155,11 +155,12 @@ def _strong(task: _Task, pilot: Pilot, progress: Progress) -> _Found:
     return _Found(components, centre, live, non_negative, spikes, projection, slow, noise_share, shared)
 
 
-def _with_weak(found: _Found, positions: Array, pilot: Pilot) -> _Found:
+def _with_weak(found: _Found, task: _Task, pilot: Pilot) -> _Found:
     """Those that show only by where they lie: broad ones over a region, then traces in a few spectra."""
     if found.slow is None:
         return found
     components, projection, channels = found.components, found.projection, len(found.live)
+    positions = task.positions
     strong, on_strong, kept = components.basis, projection.coefficients, np.ones(components.rank, bool)
     if pilot.count:
         # Single counts that happen to meet in a few spectra rise above the edge of Gaussian noise.
@@ -174,7 +175,7 @@ def _with_weak(found: _Found, positions: Array, pilot: Pilot) -> _Found:
     broad, on_broad = turn @ slow, on_slow @ turn.T
 
     traces, on_traces = np.empty((0, channels)), np.empty((len(positions), 0))
-    if projection.binned.size:
+    if task.smooth and projection.binned.size:  # the paper's methods would smooth a trace away
         new = np.add.reduceat(broad - broad @ strong.T @ strong, bin_starts(channels), axis=1)
         left = projection.binned - on_broad.astype(np.float32) @ new.astype(np.float32)
         known = np.vstack([strong, broad])
