@@ -151,14 +151,13 @@ def test_kriging_solves_the_ordinary_kriging_system(seed, smoothness, k):
         rng.standard_normal((30, 2)),
     )
     neighbours = np.array([rng.permutation(30)[:k] for _ in targets], np.int32)
-    level, nugget_scale, nuggets = rng.uniform(0.5, 2, 30), rng.uniform(0.5, 2, 70), np.array([0.01, 0.3])
+    level, nuggets = rng.uniform(0.5, 2, 30), np.array([0.01, 0.3])
     metric = np.array([[0.5, 0.2, 0], [0.2, 0.3, 0], [0, 0, 1]])
     estimate, gain, variance = np.zeros((3, 70, 2))
     krige(
         targets,
         neighbours,
         np.tile([0.5, 0.2, 0.3], (70, 1)),
-        nugget_scale,
         points,
         level,
         values,
@@ -178,9 +177,7 @@ def test_kriging_solves_the_ordinary_kriging_system(seed, smoothness, k):
         near = neighbours[t]
         for group in range(2):
             system = np.ones((k + 1, k + 1))
-            system[:k, :k] = matern(points[near, None] - points[near]) + np.diag(
-                nuggets[group] * nugget_scale[t] * level[near]
-            )
+            system[:k, :k] = matern(points[near, None] - points[near]) + np.diag(nuggets[group] * level[near])
             system[k, k] = 0
             weights = np.linalg.solve(system, np.r_[matern(points[near] - targets[t]), 1])[:k]
             assert estimate[t, group] == pytest.approx(weights @ values[near, group], abs=1e-6)

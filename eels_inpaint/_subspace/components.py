@@ -1,6 +1,5 @@
 """Which directions of the scatter are signal."""
 
-from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -13,9 +12,7 @@ from .scatter import Scatter
 from .spectra import Spectra, Totals
 from .spikes import Peaks
 
-_SMOOTH_WIDTHS = (8, 40)  # channels a dimension, in the searches for weak, smooth components
 _LEAST_EIGENVALUE = 0.1  # whitened noise has eigenvalues above 1; those far below are rounding errors
-_SMOOTH_MARGIN = 3.0  # twice the usual one, since few eigenvalues fix the edge of a small search
 _EDGE_DEVIATIONS = 2.0
 
 
@@ -71,42 +68,11 @@ def find_components(
         # With fewer spectra than channels, the noise of all channels crowds into fewer eigenvalues.
         stein[rank:] *= len(positive) / live
 
-    explained, searched = vectors[:rank], [live] * rank
-    if n_components is None and noisy:
-        for faint, dimension in _smooth_components(scatter, explained):
-            explained, searched = np.vstack([explained, faint]), searched + [dimension] * len(faint)
-    if len(explained) > rank:
-        vectors = np.linalg.qr(np.vstack([explained, vectors[len(explained) :]]).T)[0].T
-    rank = min(fixed, len(vectors)) if fixed else len(explained)
+    explained = vectors[:rank]
+    rank = min(fixed, len(vectors)) if fixed else rank
     basis = vectors[: rank + extra]
-    dimensions = np.array([*searched, *[live] * len(basis)][: len(basis)])
-    return Components(basis, dimensions, rank, explained, eigenvalues, threshold, stein, noise_known, noisy)
-
-
-def _smooth_components(scatter: Scatter, known: Array) -> Iterator[tuple[Array, int]]:
-    """Components under the noise edge of all channels that rise above that of slow spectra alone.
-
-    Yields them with the dimension of each search.
-    """
-    live, room = int(scatter.varying.sum()), ranks.MAX_RANK - len(known)
-    dimensions = [live // width for width in _SMOOTH_WIDTHS]
-    dimensions = [size for size in dimensions if min(size, scatter.count - 1 - len(known)) >= 16]
-    if not dimensions or dimensions[0] + len(known) > live:
-        return
-    angles = (np.arange(len(scatter.varying)) + 0.5) * (np.pi / len(scatter.varying))
-    cosines = np.cos(np.outer(np.arange(dimensions[0]), angles)) * scatter.varying
-    slow = np.linalg.qr(np.vstack([known, cosines]).T)[0].T[len(known) :]
-    covariance, taken = scatter.within(slow), np.empty((0, len(slow)))
-    for dimension in dimensions:
-        directions = np.linalg.qr(np.vstack([taken, np.eye(dimension, len(slow))]).T)[0].T[len(taken) :]
-        eigenvalues, vectors = np.linalg.eigh(directions @ covariance @ directions.T)
-        size = min(len(directions), scatter.count - 1 - len(known) - len(taken))
-        rank = ranks.bulk_edge_rank(
-            eigenvalues[::-1][:size], size, 1e-3, ranks.MAX_RANK, margin=_SMOOTH_MARGIN
-        )[0]
-        faint = vectors.T[::-1][: max(0, min(rank, room - len(taken)))] @ directions
-        taken = np.vstack([taken, faint])
-        yield faint @ slow, dimension
+    searched = np.full(len(basis), live)
+    return Components(basis, searched, rank, explained, eigenvalues, threshold, stein, noise_known, noisy)
 
 
 def with_shared(

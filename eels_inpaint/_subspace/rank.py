@@ -12,12 +12,13 @@ BULK = 32
 #: A component's signal variance is never taken as less than this share of its noise.
 LEAST_SIGNAL = 0.01
 
+_MARGIN = 1.5  # past the fitted edge of the noise, in its own slope
 _CLIFF = 2  # neighbouring eigenvalues of noise never differ by this factor
 _TOP_OVER_MEAN = 30  # nor does the top of a bulk, however correlated, stand this far above its mean
 
 
 def bulk_edge_rank(
-    eigenvalues: Array, size: int, floor: float, most: int, margin: float = 1.5
+    eigenvalues: Array, size: int, floor: float, most: int
 ) -> tuple[int, float]:
     """The rank, up to `most`, and the threshold that gives it, from the leading eigenvalues of `size`.
 
@@ -31,7 +32,7 @@ def bulk_edge_rank(
         bulk = logs[rank : rank + length]
         slope, edge = np.polyfit((np.arange(len(bulk)) + 0.75) ** (2 / 3), bulk, 1)
         # The largest noise eigenvalue passes the edge by 1.2 slopes once in a thousand times.
-        threshold = float(np.exp(edge - margin * slope + 1e-6))
+        threshold = float(np.exp(edge - _MARGIN * slope + 1e-6))
         above = int(np.sum(eigenvalues > threshold))
         if above >= rank:
             break

@@ -15,9 +15,9 @@ from ..._support.types import TINY, Array
 from .neighbourhoods import Neighbourhoods
 
 _LEADING = 8  # components that tell where a spectrum lies among the others
-# The contrast among this many neighbours, in this many components, tells a faint feature in a flat region
+# The contrast among the neighbours, in this many components, tells a faint feature in a flat region
 # from the spill of a strong one, which is to be taken out.
-_NEIGHBOURS, _CONTRASTED = 24, 3
+_CONTRASTED = 3
 _LANDMARKS = 96
 _REACH = 2.0  # times the usual distance between neighbouring landmarks
 _LENGTH = 4.0  # of the kernel, in units of the predictors' spread
@@ -58,7 +58,7 @@ def remove_bias(
     measured = np.ascontiguousarray((problem.values[:, leading] * scale).T[:_CONTRASTED])
 
     def predictors(predicted: Array, sites: Array | slice) -> Array:
-        near = np.ascontiguousarray(neighbourhoods.neighbours[sites, :_NEIGHBOURS].T)
+        near = np.ascontiguousarray(neighbourhoods.neighbours[sites].T)
         contrast = np.linalg.norm(np.ptp(measured.take(near, axis=1), axis=1), axis=0)
         return np.column_stack([predicted[:, leading] * scale, contrast])
 

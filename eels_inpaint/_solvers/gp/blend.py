@@ -14,9 +14,6 @@ _PARTS = 128  # of the held-out pixels, that are resampled as wholes
 _PICKS = 10
 _SCORED_COLUMNS = 4  # of a group; the rest are like them
 _LEAST_WEIGHT = 0.03  # a member with less is not worth a pass over the map
-# The share of each member's error that is counted as its own, so that near ties share the weight. The fewer
-# pixels are held out, the more is a tie: it rises from the least as one over their root.
-_OWN_ERROR, _WELL_JUDGED = (0.1, 0.3), 2000
 # Each member costs a pass over the map, and large maps have enough held-out pixels to pick fewer.
 _SMALL_MAP, _MOST_MEMBERS_IF_SMALL, _MOST_MEMBERS = 20_000, 10, 4
 _FURTHER_MEMBERS = 2  # among all the groups, past the most for one
@@ -44,9 +41,7 @@ def blend_weights(
 def _resampled_grams(errors: Array, rng: np.random.Generator) -> Array:
     """Products between the members' (members, pixels, columns) errors, under a Bayesian bootstrap."""
     parts = [errors[:, start::_PARTS].reshape(len(errors), -1) for start in range(_PARTS)]
-    grams = np.tensordot(rng.exponential(size=(_RESAMPLES, _PARTS)), [part @ part.T for part in parts], 1)
-    own = np.clip(_OWN_ERROR[0] * np.sqrt(_WELL_JUDGED / errors.shape[1]), *_OWN_ERROR)
-    return grams * (1 + own * np.eye(len(errors)))
+    return np.tensordot(rng.exponential(size=(_RESAMPLES, _PARTS)), [part @ part.T for part in parts], 1)
 
 
 def _chosen(grams: Array, allowed: Array, most: int) -> Array:

@@ -7,14 +7,12 @@ import numpy as np
 from ..._support.threads import slices, thread_count, thread_map
 from ..._support.types import TINY, Array
 from .kriging import krige
-from .neighbourhoods import Neighbourhoods
+from .neighbourhoods import NEIGHBOURS, Neighbourhoods
 from .predictor import Prediction
 from .steering import blur, edge_metric, structure_tensor
 
-USUAL_NEIGHBOURS = 24
 _STEERING_COMPONENTS = 4
-_ENERGY_BLUR = 1.25  # in reaches: wide enough that an edge between two samples counts for both
-_FLAT_ENERGY = 0.002  # of the mean gradient energy; it caps how hard flat regions are denoised
+_QUIET = 0.01  # of the mean gradient energy: a region with less has no direction
 
 
 class Kernel(NamedTuple):
@@ -23,13 +21,11 @@ class Kernel(NamedTuple):
     smoothness: int  # 0, 1, 2 for 1/2, 3/2, 5/2
     length: float
     nuggets: tuple[float, ...]  # one for each group of components
-    neighbours: int = USUAL_NEIGHBOURS
+    neighbours: int = NEIGHBOURS
     aspect: float = 1.0  # its length along x over that along y: drift and scan lines are not isotropic
     pilot: str = ""  # the estimate that steers it; none for a stationary kernel
     blur: float = 2.5  # of the pilot's structure tensor
     stretch: float = 0.0  # how far it is drawn out along edges
-    quiet: float = 0.01  # gradient energy under which a region counts as flat
-    adapt: float = 0.0  # how much harder flat regions are denoised
     likeness: float = 0.0  # how much a difference in the pilot adds to the distance
     likeness_blur: float = 2.0
 
@@ -51,11 +47,9 @@ class Kernel(NamedTuple):
         """Krige any `values` given at the measurements. A negative nugget skips its group."""
         values, points = np.ascontiguousarray(values), neighbourhoods.points
         targets = neighbourhoods.remember("places", sites, lambda: neighbourhoods.places(sites))
-        metric, nugget_scale = np.tile([1.0, 0.0, 1.0], (len(sites), 1)), np.ones(len(sites))
+        metric = np.tile([1.0, 0.0, 1.0], (len(sites), 1))
         if self.pilot:
-            metric = edge_metric(self._tensor(neighbourhoods, sites, self.blur), self.stretch, self.quiet)
-            energy = self._tensor(neighbourhoods, sites, _ENERGY_BLUR)[:, [0, 2]].sum(axis=1)
-            nugget_scale = (energy + _FLAT_ENERGY) ** -self.adapt
+            metric = edge_metric(self._tensor(neighbourhoods, sites), self.stretch, _QUIET)
         if self.pilot and self.likeness:
             at_targets, at_points = self._likeness(neighbourhoods, sites)
             targets = np.hstack([targets, self.likeness * at_targets])
@@ -69,7 +63,7 @@ class Kernel(NamedTuple):
         def run(block: slice) -> None:
             near = np.ascontiguousarray(neighbours[sites[block], : self.neighbours])
             krige(
-                targets[block], near, metric[block], nugget_scale[block], points, level, values,
+                targets[block], near, metric[block], points, level, values,
                 group_of, nuggets, self.smoothness, estimate[block], gain[block], variance[block],
             )  # fmt: skip
 
@@ -87,14 +81,14 @@ class Kernel(NamedTuple):
             "neighbours": self.neighbours,
         } | (steering if self.pilot else {})
 
-    def _tensor(self, neighbourhoods: Neighbourhoods, sites: Array, width: float) -> Array:
+    def _tensor(self, neighbourhoods: Neighbourhoods, sites: Array) -> Array:
         def make() -> Array:
             pilot, spacing = neighbourhoods.pilots[self.pilot], neighbourhoods.problem.spacing
             return neighbourhoods.read_nearest(
-                structure_tensor(pilot, width * neighbourhoods.reach, spacing), sites
+                structure_tensor(pilot, self.blur * neighbourhoods.reach, spacing), sites
             )
 
-        return neighbourhoods.remember((self.pilot, "tensor", width), sites, make)
+        return neighbourhoods.remember((self.pilot, "tensor", self.blur), sites, make)
 
     def _likeness(self, neighbourhoods: Neighbourhoods, sites: Array) -> tuple[Array, Array]:
         """The blurred pilot at the sites, and at the measurements."""
@@ -113,8 +107,7 @@ def add_pilot(neighbourhoods: Neighbourhoods, name: str, kernel: Kernel) -> None
     signal = neighbourhoods.problem.signal
     leading = np.argsort(-signal)[:_STEERING_COMPONENTS]
     groups = np.isin(np.arange(len(kernel.nuggets)), neighbourhoods.group_of[leading])
-    quick = kernel._replace(neighbours=min(kernel.neighbours, USUAL_NEIGHBOURS))
-    values = quick.interpolate(
+    values = kernel.interpolate(
         neighbourhoods,
         neighbourhoods.everywhere,
         neighbourhoods.problem.values[:, leading],

@@ -17,7 +17,6 @@ def krige(
     targets: Array,  # (n, 2 + features): y, x, then coordinates that add to the distance
     neighbours: Array,  # (n, k) rows of `points`
     metric: Array,  # (n, 3): the yy, yx and xx terms of the squared distance
-    nugget_scale: Array,  # (n,) factor on the nuggets
     points: Array,  # (measured, 2 + features)
     level: Array,  # (measured,) factor on the nuggets
     values: Array,  # (measured, columns)
@@ -33,7 +32,7 @@ def krige(
     covariance, factor = _rows((k + _SPARE_ROWS) * k), _rows((k + _SPARE_ROWS) * k)
     covariance[:] = 1
     _krige(
-        targets, neighbours, metric, nugget_scale, points, level, values, group_of, nuggets,
+        targets, neighbours, metric, points, level, values, group_of, nuggets,
         1.0 * (smoothness > 0), (smoothness > 1) / 3, estimate, gain, variance,
         place, noise, weights, covariance, factor,
     )  # fmt: skip
@@ -49,7 +48,7 @@ def _rows(count: int) -> Array:
 
 @compiled
 def _krige(
-    targets: Array, neighbours: Array, metric: Array, nugget_scale: Array, points: Array, level: Array,
+    targets: Array, neighbours: Array, metric: Array, points: Array, level: Array,
     values: Array, group_of: Array, nuggets: Array, linear: float, quadratic: float,
     estimate: Array, gain: Array, variance: Array,
     place: Array, noise: Array, weights: Array, covariance: Array, factor: Array,
@@ -64,7 +63,7 @@ def _krige(
                 row = neighbours[t, i]
                 for d in range(dimensions):
                     place[i * dimensions + d, lane] = points[row, d] - targets[t, d]
-                noise[i, lane] = nugget_scale[t] * level[row]
+                noise[i, lane] = level[row]
             for term in range(3):
                 noise[k + term, lane] = metric[t, term]
         _matern(place, noise, k, dimensions, linear, quadratic, covariance)
@@ -77,7 +76,7 @@ def _krige(
                 t, total = first + lane, 0.0
                 for i in range(k):
                     total += weights[i, lane] * weights[i, lane] * noise[i, lane]
-                gain[t, g] = total / nugget_scale[t]
+                gain[t, g] = total
                 variance[t, g] = weights[k, lane] - nuggets[g] * total
                 for column in range(len(group_of)):
                     if group_of[column] == g:

@@ -13,7 +13,7 @@ from ..base import Problem
 from ..grid import sampling_matrix
 from .nearest import NearestMeasurements
 
-MOST_NEIGHBOURS = 40
+NEIGHBOURS = 24
 _COLUMNS_AT_ONCE = 8  # to bound the temporary arrays
 _PROBED = 3000  # measurements, to tell whether they lie in lines
 _LOCAL_NEIGHBOURS = 16  # in a local mean
@@ -107,11 +107,11 @@ class Neighbourhoods:
     def neighbours(self) -> Array:
         """For every site, rows of the measurements about it, the most useful first."""
         points = self.points
-        problem, count = self.problem, min(MOST_NEIGHBOURS, len(points) - 1)
+        problem, count = self.problem, min(NEIGHBOURS, len(points) - 1)
         # Where samples lie along lines, the nearest ones would all be on one side of a gap.
         second = spatial.cKDTree(points).query(points[:: -(-len(points) // _PROBED)], 3)[0][:, 2]
         in_lines = min(problem.mask.shape) > 1 and second.mean() < self.reach
-        pool = min(3 * count if in_lines else count, len(points) - 1)
+        pool = min(5 * count if in_lines else count, len(points) - 1)
         nearest = NearestMeasurements(
             problem.mask, points, problem.spacing, pool, problem.offsets is not None
         )

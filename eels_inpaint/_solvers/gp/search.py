@@ -14,8 +14,8 @@ from ..base import Problem
 from ..holdout import enough_folds, is_periodic, two_scale_folds
 from . import lattice, patches
 from .blend import blend_weights
-from .kernel import USUAL_NEIGHBOURS, Kernel, add_pilot
-from .neighbourhoods import MOST_NEIGHBOURS, Neighbourhoods, usual_reach
+from .kernel import Kernel, add_pilot
+from .neighbourhoods import NEIGHBOURS, Neighbourhoods, usual_reach
 from .predictor import Prediction, Predictor
 
 #: What proposes the predictors that are tried after the kernels, given the search so far.
@@ -30,7 +30,7 @@ _FAR_AHEAD, _HELD_OUT_IF_COSTLY = 0.5, 1000  # in the log of the error; and pixe
 _MOST_GROUPS = 4
 _GROUP_WIDTH = 0.7  # decades of signal-to-noise ratio over which one nugget serves
 _LEAST_GAIN = 0.002  # of the error: smaller gains are not worth another step
-_FEW_NEIGHBOURS = 14
+_ALONG_A_LINE = 14  # neighbours, in a line scan
 _NUGGET_RANGE = (1e-9, 1e3)
 _TRIAL_FOLDS = 2  # enough to show that a candidate is of no use, as most are on most samples
 # The log of a candidate's error over the best kernel's, up to which it may still help a blend.
@@ -47,9 +47,6 @@ _STEERED_STEPS: dict[str, tuple[Any, ...]] = {
     "likeness": (0.0, 0.15, 0.3, 0.6, 1.2),
     "stretch": (0.0, 0.2, 0.4, 0.6),
     "length": (3.0, 6.0, 12.0, 24.0, 48.0),
-    "blur": (1.5, 2.5, 4.0, 12.0),
-    "quiet": (0.001, 0.01, 0.1),
-    "adapt": (0.0, 0.5, 1.0),
     "likeness_blur": (0.5, 1.0, 1.5, 2.5),
     "smoothness": (0, 1, 2),
 }
@@ -171,7 +168,7 @@ class Search:
             1,
             6.0,
             tuple(self.base_nuggets),
-            neighbours=USUAL_NEIGHBOURS if min(self.problem.mask.shape) > 1 else _FEW_NEIGHBOURS,
+            neighbours=NEIGHBOURS if min(self.problem.mask.shape) > 1 else _ALONG_A_LINE,
         )
         return self.fit_nuggets(self.descend(self.fit_nuggets(start), _STATIONARY_STEPS), 2.5)
 
@@ -181,25 +178,17 @@ class Search:
 
     def steered(self, plain: Kernel, pilot: str) -> Kernel:
         """The usual starting point for a kernel steered by `pilot`."""
-        start = _with_setting(plain, "length", 12.0)._replace(
-            smoothness=1, pilot=pilot, stretch=0.4, adapt=1.0
-        )
+        start = _with_setting(plain, "length", 12.0)._replace(smoothness=1, pilot=pilot, stretch=0.4)
         return self.fit_nuggets(start._replace(likeness=0.3, likeness_blur=2.5))
 
     def run(self, plain: Kernel, guided: Kernel | None, progress: Progress) -> Choice:
         self.add_pilot("first", plain)
         progress(0.2)
         starts = [self.steered(plain, "first"), *([guided] if guided else [])]
-        # The rival for samples without sharp edges: steered gently, and by direction alone.
-        self.fit_nuggets(plain._replace(pilot="first", stretch=0.4, quiet=0.1, adapt=0.5), 2.5)
         first = min((self.descend(start, _STEERED_STEPS) for start in starts), key=self._score)
         progress(0.5)
         self.add_pilot("second", first)
         second = self.fit_nuggets(self.descend(first._replace(pilot="second"), _STEERED_STEPS), 2.5)
-        # Many neighbours are costly, so they are tried last.
-        second = self.descend(second, {"neighbours": (_FEW_NEIGHBOURS, USUAL_NEIGHBOURS, MOST_NEIGHBOURS)})
-        for smoothness in range(3):
-            self.misses(second._replace(smoothness=smoothness))
         progress(0.8)
         rival = min(plain, first, second, key=self._score)
         for propose in CANDIDATES:
