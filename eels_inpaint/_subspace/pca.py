@@ -180,7 +180,7 @@ def _with_weak(found: _Found, task: _Task, pilot: Pilot) -> _Found:
         left = projection.binned - on_broad.astype(np.float32) @ new.astype(np.float32)
         known = np.vstack([strong, broad])
         known = linalg.orth(known.T).T if len(known) else known
-        traces, on_traces = find_traces(left, known, found.live, projection.level, positions)
+        traces, on_traces = find_traces(left, known, found.live, projection.level, positions, pilot.count > 0)
     count = min(len(traces), ranks.MAX_RANK - kept.sum() - len(broad))
 
     basis = np.vstack([strong[kept], broad, traces[:count]])

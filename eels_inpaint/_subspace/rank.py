@@ -17,9 +17,7 @@ _CLIFF = 2  # neighbouring eigenvalues of noise never differ by this factor
 _TOP_OVER_MEAN = 30  # nor does the top of a bulk, however correlated, stand this far above its mean
 
 
-def bulk_edge_rank(
-    eigenvalues: Array, size: int, floor: float, most: int
-) -> tuple[int, float]:
+def bulk_edge_rank(eigenvalues: Array, size: int, floor: float, most: int) -> tuple[int, float]:
     """The rank, up to `most`, and the threshold that gives it, from the leading eigenvalues of `size`.
 
     Whatever the noise's correlation, the j-th eigenvalue of its bulk lies below the edge by a

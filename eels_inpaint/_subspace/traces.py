@@ -5,7 +5,7 @@ or a line can have. Each shape's scores are averaged over patches of every size,
 """
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, spatial
 
 from .._support.threads import slices
 from .._support.types import Array
@@ -14,12 +14,13 @@ from .patches import patch_weights, without_skew
 _MOST_BINS = 340
 _MOST_TRACES, _MOST_PARTS = 6, 4
 _MARGIN = 0.55  # deviations, past the greatest that noise is expected to reach
+_MARGIN_OF_COUNTS = 1.2  # a few single counts may meet by chance, which no skew describes
 _OVER_NEGATIVE = 1.1  # a misfit goes both ways, and a trace only up
 _PART_STANDS_OUT = 3.5  # deviations, for a further shape in a trace's spectrum
 _HOLDS_IT = 3.0  # deviations, from which a patch has a say in that spectrum
 _LEAST_NEW = 0.1  # of a shape's length, that must lie outside the components
 _CAP = 5.0  # deviations
-_GAUSSIAN_UPPER_CUBE = np.sqrt(2 / np.pi)  # the mean of max(x, 0)³
+_SAMPLE, _NEAR = 4000, 3  # spectra, and their neighbours, that tell the noise
 _BLOCK = 200  # shapes
 
 
@@ -53,7 +54,7 @@ def _shapes(channels: int) -> Array:
 
 
 def find_traces(
-    binned: Array, known: Array, live: Array, level: Array, positions: Array
+    binned: Array, known: Array, live: Array, level: Array, positions: Array, is_sparse: bool
 ) -> tuple[Array, Array]:
     """Their whitened spectra, which are orthonormal and orthogonal to `known`; and their coefficients.
 
@@ -68,12 +69,17 @@ def find_traces(
     root = np.sqrt(level).astype(np.float32)[:, None]
     white = (binned - np.average(binned, axis=0, weights=1 / level).astype(np.float32)) / root
     patches = sparse.vstack(patch_weights(positions, level), format="csr").astype(np.float32)
-    threshold = np.sqrt(2 * np.log(patches.shape[0] * max(len(in_bins), 1) / 10)) + _MARGIN
+    contrasts = _contrasts(positions)
+    threshold = np.sqrt(2 * np.log(patches.shape[0] * max(len(in_bins), 1) / 10))
+    threshold += _MARGIN_OF_COUNTS if is_sparse else _MARGIN
 
     spectra, coefficients = np.empty((0, channels)), np.empty((len(white), 0))
     while len(spectra) < _MOST_TRACES and len(in_bins):
         lowest, highest = np.hstack(
-            [_extremes(patches, white @ in_bins[block].T) for block in slices(len(in_bins), _BLOCK)]
+            [
+                _extremes(patches, contrasts, white @ in_bins[block].T)
+                for block in slices(len(in_bins), _BLOCK)
+            ]
         )
         if highest[best := int(highest.argmax())] < max(threshold, -_OVER_NEGATIVE * lowest.min()):
             break
@@ -89,20 +95,30 @@ def find_traces(
     return spectra, coefficients
 
 
-def _standardised(scores: Array) -> tuple[Array, Array]:
-    """In deviations, and capped, since one odd spectrum is no trace; and their skew, as counts have one."""
-    some = slice(None, None, -(-len(scores) // 4000))
-    scores /= np.sqrt(np.mean(scores[some] ** 2, axis=0)) + np.float32(1e-20)
-    np.clip(scores, -_CAP, _CAP, out=scores)
-    cubes = scores[some] * scores[some] * scores[some]
+def _standardised(scores: Array) -> Array:
+    """In deviations, and capped, since one odd spectrum is no trace."""
+    scores /= np.sqrt(np.mean(scores[:: -(-len(scores) // _SAMPLE)] ** 2, axis=0)) + np.float32(1e-20)
+    return np.clip(scores, -_CAP, _CAP, out=scores)
+
+
+def _contrasts(positions: Array) -> Array:
+    """Rows of a sample of the spectra, each followed by its nearest neighbours."""
+    return spatial.cKDTree(positions).query(positions[:: -(-len(positions) // _SAMPLE)], 1 + _NEAR)[1]
+
+
+def _noise_skew(scores: Array, contrasts: Array) -> Array:
+    """Counts have one. A trace's own does not count, so it is that of what neighbours do not share."""
+    apart = scores[contrasts[:, 0]] - sum(scores[rows] for rows in contrasts.T[1:]) / np.float32(_NEAR)
+    cubes = apart * apart * apart
     # Heavy tails on both sides cancel in the skew, and still reach high by chance.
-    upper = np.maximum(cubes, 0).mean(axis=0) - _GAUSSIAN_UPPER_CUBE
-    return scores, np.maximum(np.maximum(cubes.mean(axis=0), upper), 0)
+    upper = np.maximum(cubes, 0).mean(axis=0) - np.sqrt(2 / np.pi) * (1 + 1 / _NEAR) ** 1.5
+    return np.maximum(np.maximum(cubes.mean(axis=0), upper), 0)
 
 
-def _extremes(patches: sparse.csr_array, scores: Array) -> Array:
+def _extremes(patches: sparse.csr_array, contrasts: Array, scores: Array) -> Array:
     """Each shape's least and greatest significance."""
-    scores, skew = _standardised(scores)
+    scores = _standardised(scores)
+    skew = _noise_skew(scores, contrasts)
     sums = patches @ scores
     in_best = patches[sums.argmax(axis=0)].power(3).sum(axis=1)
     return np.array([sums.min(axis=0), without_skew(sums.max(axis=0), in_best * skew)])
@@ -110,7 +126,7 @@ def _extremes(patches: sparse.csr_array, scores: Array) -> Array:
 
 def _refined(first: int, patches: sparse.csr_array, white: Array, in_bins: Array, outside: Array) -> Array:
     """The few shapes, and their heights, that make up the spectrum of the places that hold the `first`."""
-    significance = patches @ _standardised(white @ in_bins[first])[0]
+    significance = patches @ _standardised(white @ in_bins[first])
     weights = np.maximum(significance - _HOLDS_IT, 0) @ patches
     spread = np.std(white[:: -(-len(white) // 1000)] @ in_bins.T, axis=0) / np.linalg.norm(outside, axis=1)
     pulls, chosen = in_bins @ (weights @ white) / np.linalg.norm(weights), [first]

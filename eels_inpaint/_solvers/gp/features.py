@@ -19,6 +19,7 @@ _FARTHEST = 2.5  # widths of its patch, from its top
 _IN_A_PATCH = 0.6  # of the skew of single measurements
 _ROUNDS = 2
 _UNSURE = 0.55  # of a feature's height
+_PEAK = 6.0  # times the median distance from the median, which is four deviations
 _CLEAR = 30.0  # signal over noise, from which a map follows its measurements anyway
 
 
@@ -35,10 +36,20 @@ def with_small_features(problem: Problem, solution: Solution) -> Solution:
         if is_trace[component]:
             weight = 1 / problem.level
             image += weight @ (values - image[problem.mask]) / weight.sum()
+        elif problem.signal[component] < problem.noise[component]:
+            unsure = np.maximum(unsure, _peaks(image, problem.noise[component]))
         if solution.errors is not None:
             spatial = solution.errors.spatial[:, component]
             spatial[:] = np.hypot(spatial, _UNSURE * unsure.ravel())
     return solution
+
+
+def _peaks(image: Array, noise: float) -> Array:
+    """The height of what stands out of a faint map, which the kernels will have shrunk."""
+    height = np.abs(image - np.median(image))
+    return ndimage.maximum_filter(
+        np.minimum(height, 3 * np.sqrt(noise)) * (height > _PEAK * np.median(height)), 3
+    )
 
 
 def _features(
