@@ -8,6 +8,7 @@ import tempfile
 import time
 import tracemalloc
 
+import hyperspy.api as hs
 import numpy as np
 from common import Phantom, many_components, show
 from scipy import linalg, ndimage
@@ -88,6 +89,19 @@ def first_two_calls():
     return [float(word) for word in told.split()]
 
 
+def crystal(side, period):
+    """Two kinds of atomic columns; or without a `period`, a smooth film of the same two."""
+    rng, (y, x) = np.random.default_rng(0), np.indices((side, side))
+    if period:
+        along, across = (2 * np.pi / period * own for own in (0.97 * x + 0.24 * y, 0.97 * y - 0.24 * x))
+        maps = np.exp(1.5 * np.stack([sign * (np.cos(along) + np.cos(across)) - 2 for sign in (1, -1)], -1))
+    else:
+        maps = 0.5 + 3 * ndimage.gaussian_filter(rng.standard_normal((side, side, 2)), (5, 5, 0))
+    cube = (0.3 + maps) @ ei.data.sample((8, 8), 200).endmembers.data[1:3]
+    noisy = hs.signals.Signal1D(cube + 0.02 * rng.standard_normal(cube.shape))
+    return ei.PartialEELSSpectrum.from_signal(noisy, ratio=0.2)
+
+
 def default_method():
     """GP's seconds where it has more to do."""
     for side in (256, 512):
@@ -102,7 +116,13 @@ def default_method():
         "the same, every flaw corrected",
         seconds(sample.measure(0.2, flaws=ei.data.Flaws.typical()).reconstruct),
     )
-    first, second = np.median([first_two_calls() for _ in range(7)], axis=0)
+    for side in (100, 512):
+        for name, period in (("lattice", 9.3), ("film", None)):
+            yield (
+                f"{name}, {side}² × 200",
+                seconds(crystal(side, period).reconstruct, repeats=1 + (side == 100)),
+            )
+    first, second = np.median([first_two_calls() for _ in range(3)], axis=0)
     yield from {"the first call after installing": first, "the call after it": second}.items()
 
 

@@ -11,7 +11,7 @@ import pytest
 
 import eels_inpaint as ei
 from eels_inpaint._reading import runs
-from eels_inpaint.microscope._view import LiveView
+from eels_inpaint.microscope._view import _stopping_on_interrupt
 
 SHAPE = (36, 44)
 Y, X = np.indices(SHAPE)
@@ -150,10 +150,13 @@ def test_a_large_run_is_lazy_and_a_line_works(monkeypatch):
     assert_holds(result, 79)
 
 
-def test_the_views_button_stops_the_run():
+def test_in_jupyter_only_a_second_interrupt_cuts_a_batch_short():
     stop = threading.Event()
-    LiveView(runs.Run(SHAPE, None), stop).button.click()
-    assert stop.is_set()
+    with _stopping_on_interrupt(stop):
+        signal.raise_signal(signal.SIGINT)
+        assert stop.is_set()
+        with pytest.raises(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGINT)
 
 
 def test_a_scan_is_saved_for_quantum_detectors(tmp_path):

@@ -19,6 +19,10 @@ CELLS = [
     "import eels_inpaint as ei\n\npanel = ei.gui()",
     'print("handed over:", result is panel.result)',
     "%matplotlib widget\nresult_fit.map((400, 430)).plot()",
+    "import time, numpy\ncube = result.data\ndef measure(at):\n    time.sleep(2)\n"
+    "    return numpy.random.poisson(500 * cube[at[:, 1], at[:, 0]].clip(0))\n"
+    "print('stopped early:', ei.acquire(measure, (100, 100), ratio=0.9, batch_size=150).sampling_ratio < "
+    "0.8)",
 ]
 LAB = [
     *("jupyterlab", "--no-browser", "--allow-root", "--ip=127.0.0.1", "--LabApp.news_url=None"),
@@ -90,6 +94,11 @@ def test_in_jupyterlab_from_a_file_to_the_notebook(tmp_path):
         expect(outputs.locator("canvas").last).to_be_visible()
         expect(page.get_by_text("| Idle")).to_be_visible()
         expect(outputs).to_have_count(1)
+        run_cell(3)
+        expect(page.get_by_text(re.compile("of a full scan's dose, error"))).to_be_visible()
+        page.get_by_role("button", name="Stop", exact=True).click()
+        expect(page.get_by_text("stopped early: True")).to_be_visible()
+        user.look("live")
 
     window, background = map(json.loads, re.findall(r"\[[\d., ]+\]", code.splitlines()[-1]))
     np.testing.assert_allclose(window, (402, 440), atol=2)

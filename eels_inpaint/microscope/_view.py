@@ -1,6 +1,7 @@
 """Show a run as it grows: in Jupyter its map, error and dose, with a button to stop; elsewhere a bar."""
 
 import io
+import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator
@@ -19,6 +20,11 @@ from .._solvers.grid import rough_fill
 from .._support.types import Array
 from ._planner import Step
 
+# A busy kernel hears no widget's click, so the button has Jupyter interrupt it.
+_STOP = (
+    "<button class='jupyter-button mod-danger' data-commandlinker-command='kernelmenu:interrupt' "
+    "title='Or interrupt the kernel. A second time does not wait for the batch.'>Stop</button>"
+)
 Show = Callable[[Step, list[Array]], None]
 
 
@@ -33,24 +39,42 @@ def watching(run: Run, total: int, stop: threading.Event, show: bool | None) -> 
         return
     from IPython.display import display
 
-    view = LiveView(run, stop)
+    view = LiveView(run)
     display(view.widget)
     try:
-        yield view.show, True
+        with _stopping_on_interrupt(stop):
+            yield view.show, True
     finally:
         view.close()
 
 
+@contextmanager
+def _stopping_on_interrupt(stop: threading.Event) -> Iterator[None]:
+    """The first interrupt lets the batch finish, and a second one does not."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+
+    def first(*_: Any) -> None:
+        signal.signal(signal.SIGINT, before)
+        stop.set()
+
+    before = signal.signal(signal.SIGINT, first)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, before)
+
+
 class LiveView:
-    def __init__(self, run: Run, stop: threading.Event) -> None:
+    def __init__(self, run: Run) -> None:
         import ipywidgets as w
 
         self._run, self._painter = run, ThreadPoolExecutor(1)
         self._painting: Future[None] | None = None
         self._last: tuple[Any, ...] = ()
-        self.text, self.button = w.Label("Measuring…"), w.Button(description="Stop", button_style="danger")
+        self.text, self.button = w.Label("Measuring…"), w.HTML(_STOP)
         self.picture = w.Image(format="png", layout={"max_width": "100%", "width": "760px"})
-        self.button.on_click(lambda _: stop.set())
         self.widget = w.VBox([w.HBox([self.button, self.text]), self.picture])
 
     def show(self, step: Step, bands: list[Array]) -> None:
@@ -65,7 +89,7 @@ class LiveView:
             self._painting = self._painter.submit(self._paint, *self._last)
 
     def close(self) -> None:
-        self.button.disabled = True
+        self.button.value = ""
         self._painter.shutdown()
         if self._last:
             self._paint(*self._last)
