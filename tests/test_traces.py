@@ -1,11 +1,15 @@
 """Edges and lines that only a few spectra hold; and lattices that are easily misplaced."""
 
+from dataclasses import replace
+
 import hyperspy.api as hs
 import numpy as np
 import pytest
 from scipy import ndimage
 
 import eels_inpaint as ei
+from eels_inpaint._instrument.calibration import Calibration
+from eels_inpaint._instrument.corrections import Corrections
 
 SIDE, CHANNELS = 64, np.arange(300)
 Y, X = np.indices((SIDE, SIDE))
@@ -89,3 +93,22 @@ def test_an_energy_drift_far_wider_than_an_edge_is_followed():
     spectra = np.array([ndimage.shift(line, own, mode="nearest") for own in shifts]) * (1 + share) + 1
     fit = ei.fit(hs.signals.Signal1D(rng.poisson(2000 * spectra)), scan=scan, in_scan_order=True)
     assert np.std(fit.instrument.energy_shift.data - shifts) < 0.1
+
+
+def test_a_drift_that_spoils_the_lattice_is_taken_back(monkeypatch):
+    scan, rng = ei.scans.uniform((50, 50), 0.2), np.random.default_rng(0)
+    false = replace(
+        Corrections.none(len(scan)), drift=np.outer(scan.order[scan.mask] / len(scan) - 0.5, [9, 5])
+    )
+    monkeypatch.setattr("eels_inpaint._model.pipeline.calibrate_together", lambda *_: [Calibration(false)])
+    truth = lattice(*np.indices((50, 50)), 6.5)[..., None] * np.exp(-CHANNELS[:40] / 9) + 5
+    fit = ei.fit(hs.signals.Signal1D(rng.normal(truth, 0.05)), scan=scan)
+    assert not fit.instrument.corrected
+    assert fit.held_out_error < 0.05
+
+
+def test_measured_pixels_admit_a_drift_too_slight_to_be_found():
+    sample = ei.data.sample((40, 40), 100, snr=45)
+    partial = sample.measure(0.15, flaws=ei.data.Flaws(drift=0.5))
+    fit, mask = partial.fit(), partial.sampling_mask
+    assert np.mean((np.abs(fit.signal().data - sample.truth.data) > 1.96 * fit.std().data)[mask]) < 0.1

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import sparse
+from scipy import ndimage, sparse
 
 from .._subspace.spectra import Spectra, Totals, Visitor
 from .._subspace.spikes import Peaks
@@ -106,6 +106,14 @@ def _continued(spectra: Array, count: int, mirrored: bool) -> Array:
     line = spectra[:, :length] @ np.linalg.pinv(np.vander(np.arange(length), 2)).T
     return np.maximum(
         line @ np.vander(-np.arange(1, count + 1), 2).T, np.minimum(spectra.min(axis=1, keepdims=True), 0)
+    )
+
+
+def resampling_variance(spectrum: Array) -> Array:
+    """Of the detail that shifts by part of a channel lose: once on the detector, and once when undone."""
+    half = np.array([0.5])
+    return 2 * ndimage.convolve1d(
+        (spectrum - shifted(shifted(spectrum[None], half), -half)[0]) ** 2, np.ones(5) / 5
     )
 
 

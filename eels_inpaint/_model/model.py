@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse, spatial
 
 from .._instrument.calibration import Calibration
+from .._instrument.corrections import resampling_variance
 from .._instrument.visits import Visits
 from .._solvers.base import Method, Problem, Solution
 from .._solvers.grid import nugget
@@ -101,6 +102,13 @@ class Model:
         support = np.r_[weight.sum(), weight @ (self.problem.values - self.problem.values.mean(axis=0)) ** 2]
         share = np.ones((len(support), len(subspace.scale)))
         share[: len(subspace.basis_noise_share)] = subspace.basis_noise_share
+        if self.calibration is not None and "energy_shift" in self.calibration.corrections.applied:
+            share[0] += (
+                support[0]
+                * resampling_variance(subspace.mean)
+                / (subspace.noise_std**2 + 1e-30)
+                * subspace.is_noisy
+            )
         # A direction that S2N adds for the mean does not vary, and has no noise of its own.
         support[len(subspace.basis_noise_share) :] = np.inf
         return ErrorModel(

@@ -1,6 +1,6 @@
 """The way from spectra to models, for one signal or for several that were recorded together."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -19,9 +19,11 @@ from .calibrations import calibrate_together
 from .inputs import Measured, Settings
 from .model import Model
 from .placement import place
+from .reliability import held_out_error
 from .together import Companion, solve_beside, strength
 
 _STRONGER = 3.0  # times the signal-to-noise ratio, from which one signal has something to give another
+_POORLY_PREDICTED = 0.2  # of the variation between pixels
 _MOST_LOOKS = 2
 
 
@@ -42,11 +44,11 @@ def fit_models(
     models[lead] = fit_model(
         signals[lead], raws[lead], calibrations[lead], settings, part_of(progress, *parts[:2])
     )
-    for _ in range(_MOST_LOOKS):
-        if (better := _second_look(models[lead])) is None:
-            break
-        calibrations = [own and own.with_positions_of(better) for own in calibrations]
-        models[lead] = fit_model(signals[lead], raws[lead], calibrations[lead], settings)
+    models[lead] = _best_placed(
+        models[lead], partial(fit_model, signals[lead], raws[lead], settings=settings)
+    )
+    if (placed := models[lead].calibration) is not None:
+        calibrations = [own and own.with_positions_of(placed.corrections) for own in calibrations]
 
     companion = Companion.of(models[lead].problem, models[lead].solution) if others else None
     for done, number in enumerate(others, 1):
@@ -111,7 +113,8 @@ def solve_maps(
     trim_heap(size := int(np.prod(visits.shape)) * subspace.rank)
     placement, shift = place(positions, subspace.level, visits.shape), None
     problem, basis = engine.build_problem(subspace, placement, settings, visits.spacing)
-    problem = replace(problem, guide=guide, progress=progress)
+    moves = visits.sequence is not None and bool({"drift", "lag"} & set(settings.correct))
+    problem = replace(problem, guide=guide, progress=progress, may_be_misplaced=moves)
     if guide is not None and "drift" in settings.correct and problem.values.size:
         shift = GuideMatcher(problem).shift_of(guide)
         problem = replace(problem, guide=moved(guide, shift))
@@ -121,6 +124,21 @@ def solve_maps(
     )
     trim_heap(size)
     return Model(subspace, basis, problem, solution, visits, placement.row_of, guide_shift=shift)
+
+
+def _best_placed(model: Model, refit: Callable[[Calibration], Model]) -> Model:
+    """The solver knows lattices, and so judges drift and lag better than the calibration could."""
+    if (found := model.calibration) is None:
+        return model
+    error = held_out_error(model) or 0.0
+    if error > _POORLY_PREDICTED and {"drift", "lag"} & set(found.corrections.applied):
+        unmoved = refit(found.with_positions_of(Corrections.none(len(model.visits))))
+        model = unmoved if (held_out_error(unmoved) or 0.0) < error else model
+    for _ in range(_MOST_LOOKS):
+        if (better := _second_look(model)) is None:
+            break
+        model = refit(found.with_positions_of(better))
+    return model
 
 
 def _second_look(model: Model) -> Corrections | None:

@@ -26,6 +26,7 @@ class Problem:
     progress: Progress = no_progress
     #: (measured, 2) from each pixel's centre to where it was really measured, as y and x in pixels.
     offsets: Array | None = None
+    may_be_misplaced: bool = False  # whether drift or lag too small to be found may be left
     traces: int = 0  # so many of the last components are known to lie in a few small places
 
     @property

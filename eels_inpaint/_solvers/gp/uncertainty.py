@@ -20,6 +20,7 @@ from .steering import blur, slopes
 _SLOPE_BLUR = 0.7  # reaches; it keeps noise out of the slopes
 _NOISE_IN_MISS = 1.5  # a miss holds its own noise, and about half as much again from its neighbours
 _ERROR_WIDTH = 0.8  # reaches, over which errors go together; benchmarks/error_bars.py checks it
+_IF_MISPLACED = 0.7  # of a gap's error: about what measured pixels keep in simulated scans with slight drift
 _REWEIGHTINGS = 15
 _VALUES_AT_ONCE = 4_000_000
 
@@ -129,7 +130,8 @@ def error_maps(
     measured = neighbourhoods.pixels
     noise[measured] = share**2 * noise[measured] + (1 - share) ** 2 * np.outer(problem.level, problem.noise)
     # What a measurement off the pixel's centre cannot tell of that centre stays, whatever its noise.
-    spatial[measured] *= np.maximum(share, np.sqrt(1 - neighbourhoods.closeness**2))
+    stays = np.maximum(np.sqrt(1 - neighbourhoods.closeness**2), _IF_MISPLACED * problem.may_be_misplaced)
+    spatial[measured] *= np.maximum(share, stays)
     return ErrorMaps(
         noise,
         spatial,
