@@ -79,6 +79,8 @@ def _shifts(reading: Reading) -> list[tuple[float, float]]:
 def axis_note(reading: Reading) -> str:
     if not _shifts(reading):
         return "taken as it is, since no edge was named"
+    if not any(round(shift) for _, shift in _shifts(reading)):
+        return "right to within 1 eV"
     return f"off by {_shifts_in_words(reading)}, which is allowed for"
 
 

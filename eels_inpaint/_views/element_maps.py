@@ -196,7 +196,7 @@ def maps_of(source: Source, warnings: tuple[str, ...]) -> ElementMaps:
         }
         amount, mixture = quantified.amount(name)
         error = deviations(contents, mixture)
-        amounts[name] = as_estimate(contents, (amount, error), name, about, "Amount (counts / barn)")
+        amounts[name] = as_estimate(contents, (amount, error), name, about, "Relative amount")
         percent[name] = shown(contents, Quantity(*quantified.percent(name)), name, about, _PERCENT)
         if source.beam is not None:
             pair = [None if own is None else _SQUARE_NANOMETRE * own / source.beam for own in (amount, error)]
