@@ -1,10 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
+USABLE := .venv/.usable
 
 .PHONY: demo test lint notebooks
 
-demo: $(READY)
+demo: $(USABLE)
 	$(BIN)/eels-inpaint demo -o demo
 
 test: $(READY)
@@ -18,7 +19,14 @@ lint: $(READY)
 notebooks: $(READY)
 	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python notebooks/refresh.py
 
-$(READY): pyproject.toml
+$(BIN)/python:
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+
+$(USABLE): pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --editable .
 	touch $@
+
+$(READY): pyproject.toml | $(BIN)/python
+	@echo "Installing the developers' tools. That takes a few minutes."
+	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@ $(USABLE)
