@@ -64,6 +64,7 @@ def test_references_that_are_broader_than_the_data_are_sharpened():
     broad = {name: (OTHER_AXIS, reference(n, OTHER_AXIS, 1.3)) for n, name in enumerate(REFERENCES)}
     found = fitted(BACKGROUND + edges(blur=0.5), ENERGIES).references(broad, WINDOW, background=BEFORE)
     assert found.broadening == pytest.approx(-1.2, abs=0.25)
+    assert f"sharpening: {-found.broadening:.2f} eV" in " ".join(str(found).split())
     np.testing.assert_allclose(found.shares["3+"].value.data, SHARE, atol=0.06)
 
 

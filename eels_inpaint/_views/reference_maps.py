@@ -152,8 +152,8 @@ class ReferenceMaps(Summarised):
             for name, own in zip(self.shares, totals, strict=True)
         ]
         rows += [
-            ("shift", f"{self.shift:+.2f} ± {self._found.record['shift_std']:.2f} eV"),
-            ("broadening", f"{self.broadening:.2f} eV"),
+            ("shift", f"{self.shift:+.2f} ± {max(self._found.record['shift_std'], 0.01):.2f} eV"),
+            ("broadening" if self.broadening >= 0 else "sharpening", f"{abs(self.broadening):.2f} eV"),
         ]
         rows += [("note", self._note)] * bool(self._note) + [("warning", text) for text in self.warnings]
         return "References" + ", with plural scattering" * self._found.record["plural_scattering"], rows

@@ -97,9 +97,10 @@ def references_figure(found: Any, shares: Array) -> Figure:
     )
     bottom.axhline(0, color="k", linewidth=0.5)
     shift, broadening = found.alignment
+    changed = "broadened" if broadening >= 0 else "sharpened"
     _draw.tidy(
         top,
-        f"References, shifted by {shift:+.2f} eV and broadened by {broadening:.2f} eV",
+        f"References, shifted by {shift:+.2f} eV and {changed} by {abs(broadening):.2f} eV",
         "",
         "Above the background",
     )
