@@ -230,15 +230,19 @@ def test_the_nugget_finds_the_noise_of_an_image_and_none_in_a_clean_one():
 
 
 @given(st.integers(0, 1000))
-def test_reading_between_pixels_is_exact_for_a_quadratic(seed):
+def test_reading_between_pixels_is_exact_for_slopes_and_keeps_narrow_atoms(seed):
     rng = np.random.default_rng(seed)
-    terms, positions = rng.standard_normal(4), rng.uniform(1, 6, (20, 2))
+    terms, positions, centre = rng.standard_normal(4), rng.uniform(4, 9, (20, 2)), rng.uniform(5, 8, 2)
 
-    def surface(y, x):
-        return terms[0] * y**2 + terms[1] * x * y + terms[2] * x + terms[3]
+    def slopes(y, x):
+        return terms[0] * y + terms[1] * x * y + terms[2] * x + terms[3]
 
-    read = sampling_matrix(positions, (9, 11)) @ surface(*np.indices((9, 11))).ravel()
-    np.testing.assert_allclose(read, surface(*positions.T), atol=1e-10)
+    def atom(y, x):
+        return np.exp(-0.5 * ((y - centre[0]) ** 2 + (x - centre[1]) ** 2) / 1.2**2)
+
+    for surface, tolerance in ((slopes, 1e-10), (atom, 0.01)):
+        read = sampling_matrix(positions, (14, 15)) @ surface(*np.indices((14, 15))).ravel()
+        np.testing.assert_allclose(read, surface(*positions.T), atol=tolerance)
 
 
 @pytest.mark.parametrize("frequency", [0.25, 1.0], ids=["smooth", "lattice"])

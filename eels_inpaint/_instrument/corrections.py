@@ -10,6 +10,7 @@ from scipy import ndimage, sparse
 
 from .._subspace.spectra import Spectra, Totals, Visitor
 from .._subspace.spikes import Peaks
+from .._support.sinc import sinc_weights
 from .._support.types import Array
 from .visits import Visits
 
@@ -83,12 +84,7 @@ def shifted(spectra: Array, shifts: Array) -> Array:
     """Each spectrum read `shifts` channels further up, by Lanczos interpolation."""
     channels, whole = spectra.shape[1], np.floor(shifts).astype(int)
     margin = int(np.abs(whole).max(initial=0)) + _LOBES
-    taps = np.arange(1 - _LOBES, _LOBES + 1) - (shifts - whole)[:, None]
-    weights = np.sinc(taps) * np.sinc(taps / _LOBES) ** 2
-    weights /= weights.sum(axis=1, keepdims=True)
-    # The window alone would move a slope by a little less or more than was asked.
-    tilt = (taps - taps.mean(axis=1, keepdims=True)) * (np.abs(taps - taps.mean(axis=1, keepdims=True)) < 1)
-    weights -= tilt * (np.sum(weights * taps, axis=1) / np.sum(tilt * taps, axis=1))[:, None]
+    weights = sinc_weights(shifts - whole, _LOBES)
     counts = bool((shifts == whole).all())  # whole shifts keep single counts whole, at the ends too
     padded = np.hstack(
         [_continued(spectra, margin, counts)[:, ::-1], spectra, _continued(spectra[:, ::-1], margin, counts)]

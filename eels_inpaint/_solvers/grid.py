@@ -3,7 +3,10 @@
 import numpy as np
 from scipy import ndimage, sparse
 
+from .._support.sinc import sinc_weights
 from .._support.types import Array
+
+_LOBES = 4  # a cubic would blur atoms that are only two or three pixels wide
 
 
 def membrane_gradient(maps: Array, spacing: tuple[float, float], weight: float) -> Array:
@@ -61,17 +64,15 @@ def nugget(mask: Array, values: Array) -> Array:
 
 
 def sampling_matrix(positions: Array, shape: tuple[int, ...], *, wrap: bool = False) -> sparse.csr_array:
-    """The matrix that reads flat maps at (y, x) positions, by cubic convolution (Keys, 1981)."""
+    """The matrix that reads flat maps at (y, x) positions."""
     corner = np.floor(positions).astype(int)
-    t = (positions - corner)[..., None]
-    taps = np.array([[0, 2, 0, 0], [-1, 0, 1, 0], [2, -5, 4, -1], [-1, 3, -3, 1]]) / 2
-    weights = t ** np.arange(4) @ taps
-    cells = corner[..., None] + np.arange(-1, 3)
+    weights = sinc_weights(positions - corner, _LOBES)
+    cells = corner[..., None] + np.arange(1 - _LOBES, _LOBES + 1)
     columns = np.ravel_multi_index(
         (cells[:, 0, :, None], cells[:, 1, None, :]), shape, mode="wrap" if wrap else "clip"
     )
     shares = weights[:, 0, :, None] * weights[:, 1, None, :]
     return sparse.csr_array(
-        (shares.ravel(), columns.ravel(), 16 * np.arange(len(positions) + 1)),
+        (shares.ravel(), columns.ravel(), (2 * _LOBES) ** 2 * np.arange(len(positions) + 1)),
         shape=(len(positions), shape[0] * shape[1]),
     )
