@@ -7,11 +7,12 @@ import pytest
 from helpers import gap_error, random_mask
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import optimize
+from scipy import fft, optimize
 
 import eels_inpaint as ei
 from eels_inpaint._model.factors import Factors
 from eels_inpaint._model.physical import _projected, without_negatives
+from eels_inpaint._subspace.weak import Unresolved
 
 SHAPE = (48, 48)
 MAPS = np.moveaxis(ei.data.sample(SHAPE, 8).abundances.data, 0, -1)
@@ -84,6 +85,15 @@ def test_an_overshoot_goes_back_in_every_channel():
     result = ei.reconstruct(np.random.default_rng(0).poisson(truth), mask=random_mask(SHAPE, 0.2)).data
     assert result.min() >= 0
     assert result[..., 20].max() < 1.015e5
+
+
+def test_each_channels_error_admits_a_broad_change_too_weak_to_be_found():
+    direction = np.exp(-np.arange(200) / 60)
+    direction /= np.linalg.norm(direction)
+    slow = fft.dct(direction, norm="ortho")[:160]
+    found = Unresolved(np.outer(slow, slow), standard_error=0.05).variance(200)
+    assert found.sum() == pytest.approx(0.95, abs=0.1)
+    np.testing.assert_allclose(found[10:], direction[10:] ** 2, atol=0.005)
 
 
 def test_draws_include_the_components_that_are_too_weak_to_be_found():

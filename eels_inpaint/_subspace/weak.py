@@ -34,9 +34,8 @@ class Unresolved(NamedTuple):
     standard_error: float  # of the variance that it gives a sum of unit noise
 
     def variance(self, channels: int) -> Array:
-        """That of each whitened channel, as far as it stands above its own error."""
-        slow = fft.idct(np.eye(len(self.covariance), channels), norm="ortho").T
-        return np.maximum(np.sum((slow @ self.covariance - self.standard_error * slow) * slow, axis=1), 0)
+        """That of each whitened channel. A broad change shows far sooner in a window than in one channel."""
+        return np.sum(self.spectra(channels) ** 2, axis=0)
 
     def between(self, weights: Array) -> Array:
         """The covariance between sums of the whitened channels, less its error. It need not be positive."""
