@@ -12,6 +12,7 @@ from scipy import special
 from .._solvers.grid import sampling_matrix
 from .._support.types import Array
 from .corrections import Corrections
+from .leave_one_out import Surroundings
 from .visits import Visits
 
 _DEGREE = 3  # of the drift in time
@@ -19,6 +20,7 @@ _FALSE_ALARM = 1e-6
 _WORTH_IT = 0.1  # of the misses' variance, for which the maps are solved again
 _STEP = 0.25  # pixels, over which slopes are taken
 _LEAST_MISSES = 100
+_NEIGHBOURS = 16
 
 
 def refined(
@@ -30,12 +32,15 @@ def refined(
     phase = 2 * (visits.time - visits.time.min()) / np.ptp(visits.time) - 1
     trends = np.polynomial.legendre.legvander(phase, _DEGREE)[:, 1:]
     trends -= trends.mean(axis=0)
-    places, flat = corrections.positions(visits)[rows], maps.reshape(len(maps), -1).T
+    positions, flat = corrections.positions(visits), maps.reshape(len(maps), -1).T
+    # What a jump shares with its neighbours' only magnifies the map, and leaves no miss.
+    neighbours = Surroundings(positions * visits.spacing, rows, len(flat)).mean(_NEIGHBOURS)
+    places, jumps = positions[rows], visits.jumps[rows] - neighbours @ visits.jumps
     columns: dict[str, list[Array]] = {"lag": [], "drift": []}
     for axis, step in enumerate(_STEP * np.eye(2)):
         ahead, behind = (sampling_matrix(places + sign * step, maps.shape[1:]) @ flat for sign in (1, -1))
         slope = (ahead - behind) / (2 * _STEP)
-        columns["lag"].append(-visits.jumps[rows, axis, None] * slope)
+        columns["lag"].append(-jumps[:, [axis]] * slope)
         columns["drift"] += [-trend[:, None] * slope for trend in trends[rows].T]
 
     result, left = corrections, misses
