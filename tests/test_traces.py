@@ -5,7 +5,7 @@ from dataclasses import replace
 import hyperspy.api as hs
 import numpy as np
 import pytest
-from scipy import ndimage
+from scipy import ndimage, special
 
 import eels_inpaint as ei
 from eels_inpaint._instrument.calibration import Calibration
@@ -83,7 +83,7 @@ def test_lag_on_a_lattice_is_found_from_the_finished_maps():
     heights = lattice(places[:, 1], places[:, 0], 6.5)[:, None]
     spectra = rng.normal(heights * np.exp(-CHANNELS[:40] / 9) + 5, 0.1)
     fit = ei.fit(hs.signals.Signal1D(spectra), scan=scan, in_scan_order=True)
-    assert fit.instrument.lag == pytest.approx((0.008, 0.008), abs=0.003)
+    assert fit.instrument.lag == pytest.approx((0.008, 0.008), abs=0.0006)
 
 
 def test_an_energy_drift_far_wider_than_an_edge_is_followed():
@@ -93,6 +93,20 @@ def test_an_energy_drift_far_wider_than_an_edge_is_followed():
     spectra = np.array([ndimage.shift(line, own, mode="nearest") for own in shifts]) * (1 + share) + 1
     fit = ei.fit(hs.signals.Signal1D(rng.poisson(2000 * spectra)), scan=scan, in_scan_order=True)
     assert np.std(fit.instrument.energy_shift.data - shifts) < 0.1
+
+
+def test_an_edge_sharper_than_a_channel_does_not_ring_once_its_drift_is_undone():
+    scan, rng = ei.scans.uniform((40, 40), 0.3), np.random.default_rng(0)
+
+    def spectra(x, shifts):
+        past = CHANNELS[:80] - shifts - 40.5
+        edge = special.ndtr(past / 0.4) * np.exp(-past / 30)
+        return 3000 * (1 + edge * (1 + 0.1 * np.sin(x / 6)))
+
+    counts = rng.poisson(spectra(scan.coordinates[:, :1], np.linspace(-2, 2, len(scan))[:, None]))
+    fit = ei.fit(hs.signals.Signal1D(counts), scan=scan, in_scan_order=True)
+    miss = fit.signal().data.mean(axis=0) - spectra(np.arange(40)[:, None], 0)
+    assert np.abs(miss.mean(axis=0)).max() < 40
 
 
 def test_a_drift_that_spoils_the_lattice_is_taken_back(monkeypatch):

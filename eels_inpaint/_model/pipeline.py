@@ -6,9 +6,10 @@ from functools import partial
 
 import numpy as np
 
-from .._instrument.calibration import Calibration, sure_spikes, undoing
+from .._instrument.calibration import Calibration, undoing
 from .._instrument.corrections import CorrectedSpectra, Corrections
 from .._instrument.guide_alignment import GuideMatcher, moved
+from .._instrument.ripple import without_ripple
 from .._instrument.second_look import refined
 from .._instrument.visits import Visits
 from .._subspace.subspace import Subspace
@@ -85,7 +86,8 @@ def corrected_subspace(
     if corrections.changes_spectra:
         # Once shifted, single counts no longer show as such, and empty channels would seem free of noise.
         least_noise = float(raw.scale.min()) if raw.is_sparse else 0.0
-        spectra, sure = CorrectedSpectra(signal.spectra, undoing(corrections, raw)), sure_spikes(raw)
+        undo = undoing(corrections, raw)
+        spectra, sure = CorrectedSpectra(signal.spectra, undo), undo.spikes
         subspace = engine.subspace_for(
             spectra, signal.visits, settings, companion=beside, least_noise=least_noise
         )
@@ -93,6 +95,7 @@ def corrected_subspace(
         # What only the corrected spectra leave unexplained is the error of shifting a sharp line.
         residual = np.minimum(subspace.residual, raw.residual)
         subspace = replace(subspace, spikes=spikes, residual=residual, non_negative=raw.non_negative)
+        subspace = without_ripple(subspace, undo.energy_shift, signal.visits)
     elif beside is not None:
         subspace = engine.subspace_for(signal.spectra, signal.visits, settings, companion=beside)
     if not corrections.afterglow:
