@@ -3,6 +3,7 @@
 import base64
 import io
 import os
+import re
 import sys
 import tempfile
 from pathlib import Path
@@ -12,6 +13,7 @@ from nbclient import NotebookClient
 from PIL import Image
 
 WIDTH, COLOURS = 860, 128
+PROGRESS_BAR = re.compile(r"\r[^\r\n]*%\|[^\r\n]*|\r +(?=\r)|\r")  # as a shell command prints it
 
 
 def shrunk(encoded):
@@ -41,6 +43,9 @@ for path in map(Path, sys.argv[1:] or sorted(Path(__file__).parent.glob("*.ipynb
         notebook = NotebookClient(nbformat.read(path, 4), timeout=900, **settings).execute()
     for cell in filter(lambda cell: cell.cell_type == "code", notebook.cells):
         cell.outputs = list(filter(is_readable, cell.outputs))
+        for output in filter(lambda output: "text" in output, cell.outputs):
+            output.text = PROGRESS_BAR.sub("", output.text)
+        cell.outputs = [output for output in cell.outputs if output.get("text", "-").strip()]
         for data in (output.data for output in cell.outputs if "image/png" in output.get("data", {})):
             data["image/png"] = shrunk(data["image/png"])
     nbformat.write(notebook, path)

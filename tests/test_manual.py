@@ -3,12 +3,11 @@
 import os
 import re
 import shlex
+import shutil
 import sys
 from pathlib import Path
 
-import hyperspy.api as hs
 import nbformat
-import numpy as np
 import pytest
 from click.testing import CliRunner
 from helpers import write_dm3
@@ -54,7 +53,7 @@ def test_a_notebook_runs_without_warnings(path, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if any(examples(page))], ids=lambda page: page.stem)
-def test_a_pages_examples_run(page, tmp_path, monkeypatch):
+def test_a_pages_examples_run(page, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
     sample, scan = ei.data.sample((40, 40), 200, snr=30, calculated=True), ei.scans.uniform((40, 40), 0.3)
     measured = sample.noisy * scan.mask[..., None]
@@ -65,7 +64,9 @@ def test_a_pages_examples_run(page, tmp_path, monkeypatch):
     scan.save("mask.png")
     write_dm3(tmp_path / "haadf.dm3", sample.haadf.data)
     sample.noisy.save("full.hspy")
-    names = {"ei": ei, "hs": hs, "np": np, "s": sample.measure(scan=scan)}
+    if page.stem == "first-steps":
+        shutil.copy(request.getfixturevalue("shared") / "strip.dm3", tmp_path)
+    names = {}
     for example in examples(page):
         if isinstance(example, str):
             exec(compile(example, page.name, "exec"), names)
@@ -76,7 +77,7 @@ def test_a_pages_examples_run(page, tmp_path, monkeypatch):
 
 def test_the_reference_names_all_that_is_public():
     text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
-    modules = (ei, ei.data, ei.metrics, ei.plotting, ei.scans, ei.unmixing)
+    modules = (ei, ei.data, ei.metrics, ei.microscope, ei.plotting, ei.scans, ei.unmixing)
     classes = (
         ei.PartialEELSSpectrum,
         ei.scans.Scan,
@@ -96,11 +97,17 @@ def test_the_reference_names_all_that_is_public():
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text(encoding="utf-8")):
+        target = page.parent / (name or page.name)
+        assert target.exists(), name
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8").lower(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", own).replace(" ", "-") for own in headings], name
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_a_notebook_carries_its_outputs_and_stays_small(path):
-    assert any(cell.get("outputs") for cell in nbformat.read(path, 4).cells)
+    outputs = [own for cell in nbformat.read(path, 4).cells for own in cell.get("outputs", [])]
+    assert outputs
+    assert not re.search(r"%\|.*\|", "".join(own.get("text", "") for own in outputs)), "a progress bar"
     assert path.stat().st_size < 400_000
