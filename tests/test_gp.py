@@ -10,6 +10,7 @@ from scipy import ndimage
 
 import eels_inpaint as ei
 from eels_inpaint._solvers.gp.nearest import NearestMeasurements
+from eels_inpaint._solvers.gp.uncertainty import _fit_variance
 
 SAMPLE = ei.data.sample((64, 64), 120, snr=28)
 Y, X = np.indices((64, 64))
@@ -195,3 +196,10 @@ def test_the_walk_orders_measurements_off_the_grid_by_their_true_distance(seed, 
 def test_a_map_without_a_lattice_pays_nothing_for_that_model(monkeypatch):
     monkeypatch.setattr("eels_inpaint._solvers.gp.lattice.fill", lambda _: pytest.fail("it was tried"))
     assert SAMPLE.measure(mask=MASK).fit().held_out_error < 0.1
+
+
+def test_a_sign_of_error_that_no_held_pixel_shows_gets_no_weight():
+    rng = np.random.default_rng(0)
+    features = np.column_stack([np.ones(4000), np.zeros(4000), rng.exponential(size=4000)])
+    misses = rng.normal(0, np.sqrt(features @ [2, 0, 3] + 1))
+    np.testing.assert_allclose(_fit_variance(features, misses**2, np.ones(4000)), [2, 0, 3], rtol=0.2)

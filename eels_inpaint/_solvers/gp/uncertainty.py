@@ -149,7 +149,8 @@ def _fit_variance(features: Array, squares: Array, noise: Array) -> Array:
         return np.zeros(features.shape[1])
     sizes = features.mean(axis=0) + TINY
     design, squares, noise = features / sizes, squares / unit, noise / unit + 1e-6
-    weights = np.full(features.shape[1], 1 / features.shape[1])
+    # A sign that no held pixel shows has no size, so any weight left on it would be endless.
+    weights = features.any(axis=0) / features.shape[1]
     for _ in range(_REWEIGHTINGS):
         variance = design @ weights + noise
         fitted = optimize.nnls(design / variance[:, None], (squares - noise) / variance, maxiter=500)[0]
