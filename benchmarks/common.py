@@ -121,7 +121,7 @@ def full_scans(folder):
             if signal.data.ndim == 3 and signal.axes_manager[-1].low_value < 0:
                 # The zero-loss peak would decide the error alone.
                 signal = signal.isig[150.0:]
-            if np.prod(signal.data.shape[:2]) >= 200:
+            if signal.axes_manager.navigation_dimension != 1 and np.prod(signal.data.shape[:2]) >= 200:
                 yield path.stem, signal, guide
 
 

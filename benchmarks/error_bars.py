@@ -6,10 +6,6 @@ from common import outside, show
 import eels_inpaint as ei
 
 
-def rms(truth, estimate):
-    return float(np.sqrt(np.mean((estimate.value.data - truth.data) ** 2)))
-
-
 def region_misses(sample, fit, side):
     misses = []
     for y, x in np.ndindex(5, 5):
@@ -19,43 +15,26 @@ def region_misses(sample, fit, side):
     return float(np.mean(misses))
 
 
-def main():
-    sample = ei.data.sample(calculated=True)
-    fits = {
-        "flawless": sample.measure(0.2).fit(),
-        "flawed": sample.measure(0.2, flaws=ei.data.Flaws.typical()).fit(),
-        "full scan, not denoised": ei.fit(sample.noisy, "nearest", ratio=1),
-    }
-    maps = {name: fit.elements().percent for name, fit in fits.items()}
-    rows = [
-        [name, *(rms(truth, own[element]) for element, truth in sample.percent.items())]
-        for name, own in maps.items()
+def misses(seed, flaws):
+    sample = ei.data.sample(calculated=True, random_state=seed)
+    fit, window = sample.measure(0.2, flaws=flaws).fit(), {"background": (220, 280)}
+    carbon = ei.fit(sample.truth, "nearest", ratio=1).map((284, 320), **window).value.data
+    percent = fit.elements().percent
+    return [
+        outside(sample.truth.data, (fit.signal(), fit.std())),
+        outside(carbon, fit.map((284, 320), **window)),
+        np.mean([outside(own.data, percent[element]) for element, own in sample.percent.items()]),
+        *(region_misses(sample, fit, side) for side in (5, 20)),
     ]
-    show("Error in atomic per cent (RMS)", ["scan", *sample.percent], rows, 2)
 
-    rows, truth = [], sample.truth
-    carbon = ei.fit(truth, "nearest", ratio=1).map((284, 320), background=(220, 280)).value.data
-    for name in ("flawless", "flawed"):
-        fit = fits[name]
-        rows.append(
-            [
-                name,
-                outside(truth.data, (fit.signal(), fit.std())),
-                outside(carbon, fit.map((284, 320), background=(220, 280))),
-                float(
-                    np.mean(
-                        [outside(own.data, maps[name][element]) for element, own in sample.percent.items()]
-                    )
-                ),
-                *(region_misses(sample, fit, side) for side in (5, 20)),
-            ]
-        )
-    show(
-        "Outside the 95 % interval",
-        ["scan", "cube", "carbon map", "per cent", "5 × 5 mean", "20 × 20 mean"],
-        rows,
-        2,
-    )
+
+def main():
+    rows = [
+        [name, *np.mean([misses(seed, flaws) for seed in range(5)], axis=0)]
+        for name, flaws in (("flawless", None), ("flawed", ei.data.Flaws.typical()))
+    ]
+    header = ["scan", "cube", "carbon map", "per cent", "5 × 5 mean", "20 × 20 mean"]
+    show("Outside the 95 % interval", header, rows, 2)
 
 
 if __name__ == "__main__":
