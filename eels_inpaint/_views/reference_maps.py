@@ -151,8 +151,9 @@ class ReferenceMaps(Summarised):
             (str(name), f"{own / (totals.sum() or np.nan):.1%} of the whole field")
             for name, own in zip(self.shares, totals, strict=True)
         ]
+        error = self._found.record["shift_std"]
         rows += [
-            ("shift", f"{self.shift:+.2f} ± {max(self._found.record['shift_std'], 0.01):.2f} eV"),
+            ("shift", f"{self.shift:+.2f}" + f" ± {max(error, 0.01):.2f}" * bool(error) + " eV"),
             ("broadening" if self.broadening >= 0 else "sharpening", f"{abs(self.broadening):.2f} eV"),
         ]
         rows += [("note", self._note)] * bool(self._note) + [("warning", text) for text in self.warnings]
