@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ..._support.compiling import compiled
+from ..._support.compiling import compiled, compiled_part
 from ..._support.types import Array
 
 
-@compiled
+@compiled_part
 def add_posteriors(
     image: Array,  # (ny, nx) the measurements
     noise: Array,  # (ny, nx) their variances; negative in the gaps
@@ -70,8 +70,40 @@ def add_posteriors(
 
 
 @compiled
-def add_prior(covariance: Array, smooth: Array, one_atom: Array, heights: Array) -> None:
-    """Add what no example showed: any smooth change, and any change of an atom's height."""
-    for i in range(len(heights)):
-        for j in range(len(heights)):
-            covariance[i, j] += smooth[i, j] + heights[i] * heights[j] * one_atom[i, j]
+def add_kinds(
+    image: Array,
+    noise: Array,
+    corners: Array,
+    kind_of: Array,  # (patches,)
+    window: Array,
+    #: The examples, sorted by kind, and where each kind starts; then the arguments of `_prior`.
+    prior: tuple[Array, Array, Array, Array, np.float32],
+    total: Array,
+    spread: Array,
+) -> None:
+    """`add_posteriors` for the patches of each kind. A kind with no example learns from all."""
+    examples, bounds, smooth, one_atom, ground = prior
+    for kind in range(len(bounds) - 1):
+        members = examples[bounds[kind] : bounds[kind + 1]] if bounds[kind + 1] > bounds[kind] else examples
+        mean, covariance = _prior(members, smooth, one_atom, ground)
+        add_posteriors(image, noise, corners[kind_of == kind], window, mean, covariance, total, spread)
+
+
+@compiled_part
+def _prior(examples: Array, smooth: Array, one_atom: Array, ground: np.float32) -> tuple[Array, Array]:
+    """Their mean and covariance, with what none showed: any smooth change, and any of an atom's height."""
+    count, size = examples.shape
+    mean, share = np.zeros(size, np.float32), np.float32(1 / count)
+    for k in range(count):
+        for i in range(size):
+            mean[i] += share * examples[k, i]
+    centred = np.empty((count, size), np.float32)
+    for k in range(count):
+        for i in range(size):
+            centred[k, i] = examples[k, i] - mean[i]
+    covariance = np.dot(centred.T, centred)
+    for i in range(size):
+        for j in range(size):
+            heights = (mean[i] - ground) * (mean[j] - ground)
+            covariance[i, j] = share * covariance[i, j] + smooth[i, j] + heights * one_atom[i, j]
+    return mean, covariance

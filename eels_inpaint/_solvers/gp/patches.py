@@ -17,7 +17,7 @@ from ..base import Problem
 from ..grid import sampling_matrix
 from .lattice import LearnedSpectrum, lattice_maps
 from .neighbourhoods import Neighbourhoods
-from .patch_posterior import add_posteriors, add_prior
+from .patch_posterior import add_kinds
 from .predictor import Prediction
 from .sites import lattice_period
 from .steering import blur
@@ -114,23 +114,8 @@ class Patches(NamedTuple):
             low, middle, high = np.quantile(examples[:, 0], [0.05, 0.5, 0.95])
             ground = low if high - middle > middle - low else high
             total, spread = np.zeros_like(image), np.zeros(image.shape if with_variance else (0, 0))
-            for kind in np.unique(kind_of):
-                members = own if len(own := examples[bounds[kind] : bounds[kind + 1]]) else examples
-                mean = members.mean(axis=0)
-                members = (members - mean) / np.float32(len(members) ** 0.5)
-                # One product of full size is far quicker than a symmetric one and its sums.
-                covariance = members.T.copy() @ members
-                add_prior(covariance, smooth, one_atom, mean - np.float32(ground))
-                add_posteriors(
-                    image,
-                    noise,
-                    tiling.corners[kind_of == kind],
-                    tiling.window,
-                    mean,
-                    covariance,
-                    total,
-                    spread,
-                )
+            prior = examples, bounds, smooth, one_atom, np.float32(ground)
+            add_kinds(image, noise, tiling.corners, kind_of, tiling.window, prior, total, spread)
             return centre + unit * total / tiling.coverage, unit**2 * (
                 spread if with_variance else 0
             ) / tiling.coverage
