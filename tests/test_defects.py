@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from scipy import ndimage, spatial
 
 import eels_inpaint as ei
-from eels_inpaint._solvers.gp import patches, search
-from eels_inpaint._solvers.gp.patch_posterior import add_posteriors
+from eels_inpaint._solvers.gp import patches
+from eels_inpaint._solvers.gp.patch_posterior import _prior, add_posteriors
 from eels_inpaint._solvers.gp.sites import lattice_period
 
 SHAPE = (84, 90)
@@ -65,6 +65,15 @@ def test_a_patch_is_its_gaussian_posterior(seed):
     np.testing.assert_allclose(spread.ravel(), np.diag(covariance - gain @ covariance[seen]), atol=1e-8)
 
 
+def test_a_kinds_prior_is_its_examples_covariance_with_the_changes_that_none_showed():
+    examples = np.random.default_rng(0).normal(3, 1, (30, 5)).astype(np.float32)
+    smooth, one_atom = np.eye(5, dtype=np.float32), np.full((5, 5), 0.1, np.float32)
+    mean, covariance = _prior(examples, smooth, one_atom, np.float32(1))
+    np.testing.assert_allclose(mean, examples.mean(axis=0), rtol=1e-5)
+    expected = np.cov(examples.T, ddof=0) + smooth + 0.1 * np.outer(mean - 1, mean - 1)
+    np.testing.assert_allclose(covariance, expected, atol=1e-5)
+
+
 def test_the_period_of_a_lattice_and_of_no_lattice():
     assert lattice_period(np.cos(2 * np.pi * X / 9) + np.cos(2 * np.pi * Y / 11) + X / 20, (1, 1)) == 9
     for seed in range(5):
@@ -91,7 +100,7 @@ def test_defects_show_as_they_are_with_honest_error_bars(monkeypatch):
     assert far > 2 * near
     assert not fit.warnings
 
-    monkeypatch.setattr(search, "CANDIDATES", search.CANDIDATES[:1])
+    monkeypatch.setattr("eels_inpaint._solvers.gp.patches.propose", lambda _: [])
     assert gap_error(TRUTH, result, mask) < 0.4 * gap_error(TRUTH, fitted(0.22)[1].signal().data, mask)
 
 

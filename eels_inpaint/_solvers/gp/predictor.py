@@ -1,6 +1,6 @@
 """What the blend asks of each of its members.
 
-A new kind of predictor is a module with a class like this, and a line in `search.CANDIDATES`.
+A new kind of predictor is a module with a class like this, which `Search.run` auditions.
 """
 
 from typing import Any, NamedTuple, Protocol

@@ -3,7 +3,7 @@
 Each fold makes its own pilot estimates, so a steered kernel has never seen the pixel that scores it.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,15 +18,10 @@ from .kernel import Kernel, add_pilot
 from .neighbourhoods import NEIGHBOURS, Neighbourhoods, usual_reach
 from .predictor import Prediction, Predictor
 
-#: What proposes the predictors that are tried after the kernels, given the search so far.
-CANDIDATES: tuple[Callable[["Search"], Sequence[Predictor]], ...] = (
-    lattice.propose,
-    patches.propose,
-)
-
 _FOLDS = 10
 _HELD_OUT = 2400  # pixels: enough to tell kernels that differ by a few per cent
 _FAR_AHEAD, _HELD_OUT_IF_COSTLY = 0.5, 1000  # in the log of the error; and pixels
+_OUT_OF_REACH = 1.0  # in the log of the error: a lead over the plain kernel that no steering makes up
 _MOST_GROUPS = 4
 _GROUP_WIDTH = 0.7  # decades of signal-to-noise ratio over which one nugget serves
 _LEAST_GAIN = 0.002  # of the error: smaller gains are not worth another step
@@ -184,16 +179,21 @@ class Search:
     def run(self, plain: Kernel, guided: Kernel | None, progress: Progress) -> Choice:
         self.add_pilot("first", plain)
         progress(0.2)
+        lattices, steps = lattice.propose(self), _STEERED_STEPS
+        if any(self.trial_score(own) < self.trial_score(plain) - _OUT_OF_REACH for own in lattices):
+            self._keep_few_folds()
+            steps = {}
         starts = [self.steered(plain, "first"), *([guided] if guided else [])]
-        first = min((self.descend(start, _STEERED_STEPS) for start in starts), key=self._score)
+        first = min((self.descend(start, steps) for start in starts), key=self._score)
         progress(0.5)
         self.add_pilot("second", first)
-        second = self.fit_nuggets(self.descend(first._replace(pilot="second"), _STEERED_STEPS), 2.5)
+        second = self.fit_nuggets(self.descend(first._replace(pilot="second"), steps), 2.5)
         progress(0.8)
         rival = min(plain, first, second, key=self._score)
-        for propose in CANDIDATES:
-            for candidate in propose(self):
-                self._audition(candidate, rival)
+        for spectrum in lattices:
+            self._audition(spectrum, rival)
+        for patch_model in patches.propose(self):
+            self._audition(patch_model, rival)
         progress(1.0)
         return self._choice()
 
