@@ -17,7 +17,7 @@ def region_misses(sample, fit, side):
 
 def misses(seed, flaws):
     sample = ei.data.sample(calculated=True, random_state=seed)
-    fit, window = sample.measure(0.2, flaws=flaws).fit(), {"background": (220, 280)}
+    fit, window = sample.measure(0.2, flaws=flaws, random_state=seed).fit(), {"background": (220, 280)}
     carbon = ei.fit(sample.truth, "nearest", ratio=1).map((284, 320), **window).value.data
     percent = fit.elements().percent
     return [
