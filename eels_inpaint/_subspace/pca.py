@@ -177,7 +177,8 @@ def _with_weak(found: _Found, task: _Task, pilot: Pilot) -> _Found:
     traces, on_traces = np.empty((0, channels)), np.empty((len(positions), 0))
     if task.smooth and projection.binned.size:  # the paper's methods would smooth a trace away
         new = np.add.reduceat(broad - broad @ strong.T @ strong, bin_starts(channels), axis=1)
-        left = projection.binned - on_broad.astype(np.float32) @ new.astype(np.float32)
+        left = projection.binned
+        left -= on_broad.astype(np.float32) @ new.astype(np.float32)
         known = np.vstack([strong, broad])
         known = linalg.orth(known.T).T if len(known) else known
         traces, on_traces = find_traces(left, known, found.live, projection.level, positions, pilot.count > 0)

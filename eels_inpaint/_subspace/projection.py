@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import spatial
 
+from .._support.heap import trim_heap
 from .._support.types import Array
 from .components import Components
 from .noise import Pilot, lag_products
@@ -42,6 +43,7 @@ def project(
         partial(_project, pilot=pilot, spikes=spikes, centre=centre, components=components, slow=slow)
     )
     found = Projection(*sums, *rows)
+    trim_heap(found.binned.size)
     return found._replace(level=_from_neighbours(found.level, positions)) if pilot.few_counts else found
 
 

@@ -21,7 +21,7 @@ _HOLDS_IT = 3.0  # deviations, from which a patch has a say in that spectrum
 _LEAST_NEW = 0.1  # of a shape's length, that must lie outside the components
 _CAP = 5.0  # deviations
 _SAMPLE, _NEAR = 4000, 3  # spectra, and their neighbours, that tell the noise
-_BLOCK = 200  # shapes
+_SCORES_AT_ONCE = 2_000_000
 
 
 def bin_starts(channels: int) -> Array:
@@ -58,7 +58,8 @@ def find_traces(
 ) -> tuple[Array, Array]:
     """Their whitened spectra, which are orthonormal and orthogonal to `known`; and their coefficients.
 
-    `binned` is what the `known` rows leave of the whitened spectra, summed from each of `bin_starts`.
+    `binned` is what the `known` rows leave of the whitened spectra, summed from each of `bin_starts`. It is
+    overwritten, being the largest array of a lazy fit.
     """
     channels, starts = len(live), bin_starts(len(live))
     shapes = _shapes(channels) * live
@@ -67,7 +68,8 @@ def find_traces(
     new = np.linalg.norm(outside, axis=1) > _LEAST_NEW * np.linalg.norm(shapes, axis=1)
     in_bins, outside = in_bins[new], outside[new].astype(float)
     root = np.sqrt(level).astype(np.float32)[:, None]
-    white = (binned - np.average(binned, axis=0, weights=1 / level).astype(np.float32)) / root
+    binned -= (1 / level / np.sum(1 / level)).astype(np.float32) @ binned
+    white = np.divide(binned, root, out=binned)
     patches = sparse.vstack(patch_weights(positions, level), format="csr").astype(np.float32)
     contrasts = _contrasts(positions)
     threshold = np.sqrt(2 * np.log(patches.shape[0] * max(len(in_bins), 1) / 10))
@@ -78,7 +80,7 @@ def find_traces(
         lowest, highest = np.hstack(
             [
                 _extremes(patches, contrasts, white @ in_bins[block].T)
-                for block in slices(len(in_bins), _BLOCK)
+                for block in slices(len(in_bins), max(_SCORES_AT_ONCE // len(white), 16))
             ]
         )
         if highest[best := int(highest.argmax())] < max(threshold, -_OVER_NEGATIVE * lowest.min()):
