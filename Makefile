@@ -8,8 +8,9 @@ USABLE := .venv/.usable
 demo: $(USABLE)
 	$(BIN)/eels-inpaint demo -o demo
 
+# In the order of their names, so that the slow browser tests do not start last.
 test: $(READY)
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -28,5 +29,5 @@ $(USABLE): pyproject.toml | $(BIN)/python
 
 $(READY): pyproject.toml | $(BIN)/python
 	@echo "Installing the developers' tools. That takes a few minutes."
-	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[dev]"
 	touch $@ $(USABLE)
