@@ -120,7 +120,7 @@ def default_method():
         for name, period in (("lattice", 9.3), ("film", None)):
             yield (
                 f"{name}, {side}² × 200",
-                seconds(crystal(side, period).reconstruct, repeats=1 + (side == 100)),
+                seconds(crystal(side, period).reconstruct, repeats=3 if side == 100 else 1),
             )
     first, second = np.median([first_two_calls() for _ in range(3)], axis=0)
     yield from {"the first call after installing": first, "the call after it": second}.items()
