@@ -36,6 +36,7 @@ def test_names_and_parameters_remain(values):
         if before is not None:
             positional = [[p for p in listed if p[1] in POSITIONAL] for listed in (before, now[name])]
             assert positional[1][: len(positional[0])] == positional[0], name
+            assert [p for p in before if p[:2] not in [own[:2] for own in now[name]]] == [], name
             changed = [p[0] for p in before if p not in now[name]]
             assert set(changed) <= set(CORRECTED_DEFAULTS.get(name.removeprefix("eels_inpaint."), [])), name
             added = [p for p in now[name] if p not in before and not p[1].startswith("VAR")]
