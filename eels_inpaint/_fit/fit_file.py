@@ -20,15 +20,17 @@ from .._subspace.weak import Unresolved
 from .._support.array_files import existing, reading
 from .._support.limits import MAX_VISITS, require_grid, require_memory
 from .._support.types import Array
+from .._support.warnings import ReconstructionWarning, warn
 from .._views.contents import Contents
 from .._views.cross_sections import PARAMETERS
 from .._views.expansion import Interpolation
 from .._views.low_loss import exposure
+from .._views.orientation import probe_of
 from .._writing.export import save
 from .record import attach
 
-#: The checksum of format 1 covers the spectra and the arrays. That of format 2 covers the calibration too.
-FORMAT_VERSION = 2
+#: The checksum of format 1 covers the spectra and the arrays. Later ones cover the calibration too.
+FORMAT_VERSION = 3
 _MOST_PACKING = 1100  # by gzip. A data set that declares more than that is not in the file
 _MOST_NEIGHBOURS = 100  # of a pixel, in a baseline's matrix
 _ERROR_ARRAYS = ("support", "noise_share", "noise_std", "correlation", "scale")
@@ -47,6 +49,7 @@ def as_signal(contents: Contents) -> Any:
     arrays |= {f"trace_{name}": trace for name, trace in contents.traces.items()}
     arrays |= {f"scattering_{name}": array for name, array in contents.scattering.items()}
     energy = template.energy or index_axis("value", 1)
+    order = None if contents.order is None else sampling.stored_order(contents.mask, contents.order)
     signal = template.signal(spectra, [index_axis("component", len(spectra))], [energy], "")
     signal.metadata.add_dictionary(
         {
@@ -56,7 +59,7 @@ def as_signal(contents: Contents) -> Any:
                 "is_image": template.energy is None,
                 "dtype": contents.dtype.name,
                 "lazy": contents.lazy,
-                "checksum": _checksum(spectra, arrays | _calibration(contents)),
+                "checksum": _checksum(spectra, arrays | _calibration(contents, order)),
                 "Arrays": arrays,
             }
         }
@@ -112,14 +115,14 @@ def _checksum(spectra: Array, arrays: dict[str, Array]) -> str:
     return digest.hexdigest()
 
 
-def _calibration(contents: Contents) -> dict[str, Array]:
+def _calibration(contents: Contents, order: Array | None) -> dict[str, Array]:
     """All else on which a view's numbers depend."""
     template, metadata = contents.template, contents.template.source.metadata
     axes = [*template.axes, *filter(None, [template.energy])]
     numbers = [metadata.get_item(key) for key in PARAMETERS.values()] + [exposure(metadata)]
     values = {
         "mask": contents.mask,
-        "order": () if contents.order is None else contents.order,
+        "order": () if order is None else order,
         "axes": np.concatenate([axis_values(axis) for axis in axes]),
         "units": list(repr([template.full_type, *map(axis_units, axes)]).encode()),
         "binned": (template.energy or {}).get("is_binned", True),
@@ -183,7 +186,7 @@ def read_fit(path: str | os.PathLike[str]) -> Contents:
         )
     try:
         _require_plausible(sizes, path.name)
-        return _contents(read_signals(path, lazy=False)[0])
+        return _contents(read_signals(path, lazy=False)[0], path.name)
     except (AttributeError, KeyError, TypeError, ValueError, IndexError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
         raise ValueError(
@@ -200,7 +203,7 @@ def holds_fit(path: Path) -> bool:
         return False
 
 
-def _contents(signal: Any) -> Contents:
+def _contents(signal: Any, name: str) -> Contents:
     stored = signal.metadata.Fit
     arrays = stored.Arrays.as_dictionary()
     energy = None if stored.is_image else axis_dicts(signal.axes_manager.signal_axes)[0]
@@ -213,7 +216,7 @@ def _contents(signal: Any) -> Contents:
     cube = _cube(signal.data, arrays, mask.size)
 
     def named(prefix: str) -> dict[str, Array]:
-        return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
+        return {key.removeprefix(prefix): array for key, array in arrays.items() if key.startswith(prefix)}
 
     contents = Contents(
         template,
@@ -227,7 +230,32 @@ def _contents(signal: Any) -> Contents:
         bool(stored.lazy),
         named("scattering_"),
     )
-    checked = {1: arrays, 2: arrays | _calibration(contents)}.get(stored.format_version)
-    if checked is None or _checksum(signal.data, checked) != stored.checksum:
+    if not _is_intact(contents, signal.data, arrays, stored, name):
         raise ValueError("its numbers are not those that were saved")
     return contents
+
+
+def _is_intact(contents: Contents, spectra: Array, arrays: dict[str, Array], stored: Any, name: str) -> bool:
+    def matches(order: Array | None) -> bool:
+        return bool(_checksum(spectra, arrays | _calibration(contents, order)) == stored.checksum)
+
+    if stored.format_version == 1:
+        return bool(_checksum(spectra, arrays) == stored.checksum)
+    if matches(contents.order):
+        return True
+    if stored.format_version != 2 or contents.order is None or contents.mask.all():
+        return False
+    # After `ratio`, the checksum of format 2 covers the ranks of the gaps, which the file does not hold.
+    mask, seed = contents.mask, int(contents.record["options"]["random_state"])
+    drawn = np.argsort(np.random.default_rng(seed).permutation(mask.size)).reshape(mask.shape)
+    if not contents.timed and np.array_equal(drawn[mask], contents.order[mask]):
+        return matches(drawn)
+    probe = contents.record.get("probe")
+    if probe is not None and not np.allclose(probe_of(contents.cube, contents.template), probe):
+        return False
+    warn(
+        f"{name} fails its checksum, as sound fits do that release 0.3.0 made with `ratio`. It was opened. "
+        "If it was made without `ratio`, it is damaged: restore it from a copy.",
+        ReconstructionWarning,
+    )
+    return True

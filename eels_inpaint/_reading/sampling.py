@@ -32,7 +32,11 @@ def write(signal: Any, mask: Any, order: Array | None, versioned: bool = True, *
         signal.metadata.set_item("Sampling.format_version", FORMAT_VERSION)
     signal.metadata.set_item("Sampling.mask", np.array(mask, bool))
     if order is not None:
-        signal.metadata.Sampling.order = np.where(mask, order, -1).astype(np.int32)
+        signal.metadata.Sampling.order = stored_order(mask, order)
+
+
+def stored_order(mask: Array, order: Array) -> Array:
+    return np.where(mask, order, -1).astype(np.int32)
 
 
 def forget(signal: Any, names: tuple[str, ...] = KEYS) -> None:
