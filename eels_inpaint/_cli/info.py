@@ -43,7 +43,7 @@ def describe(path: Path, settings: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if path.is_dir() and path.suffix.lower() != ".zspy":
         raise FileNotFoundError(f"The folder {path} holds no data files.")
     with collecting() as notes:
-        acquisition = read(path, settings | side_files(path, settings), full_by_default=True)
+        acquisition = read(path, settings | side_files(path, settings), expect_full=True)
     mask, metadata = acquisition.mask, acquisition.source.metadata
     yield "file", f"{path.name}, {metadata.General.title!r}, {acquisition.full_type or 'no signal type'}"
     cube = acquisition.cube

@@ -50,10 +50,8 @@ def _opened(source: Path, settings: Settings) -> tuple[Any, Where]:
     return signal, Where(**where, random_state=settings["random_state"])
 
 
-def read(source: Path, settings: Settings, full_by_default: bool = False) -> Acquisition:
-    return acquire(
-        *_opened(source, settings), image=bool(settings.get("image")), full_by_default=full_by_default
-    )
+def read(source: Path, settings: Settings, expect_full: bool = False) -> Acquisition:
+    return acquire(*_opened(source, settings), image=bool(settings.get("image")), expect_full=expect_full)
 
 
 def _saved_fit(source: Path, settings: Settings) -> Fit:
@@ -112,7 +110,7 @@ def _unmix(source: Path, settings: Settings, progress: Progress) -> Results:
         data = _saved_fit(source, settings)
         mask = data.metadata.Sampling.mask
     else:
-        acquisition = read(source, settings, full_by_default=True)
+        acquisition = read(source, settings, expect_full=True)
         mask = acquisition.mask
         data = acquisition.cube_signal(acquisition.cube, acquisition.full_type) if mask.all() else acquisition
     result = unmix(

@@ -55,8 +55,8 @@ class Source:
             return cls(saved=load_fit(path), call=f"fit = ei.load_fit({path!r})", files=files)
         select, low = _dual(path) if select is None else (select, None)
         signal = open_signal(path, lazy=None, select=select)
-        acquisition = acquire(signal, Where(**where), full_by_default=True)
-        where = where or ({"ratio": 1} if acquisition.mask.all() else {})
+        acquisition = acquire(signal, Where(**where), expect_full=True)
+        where = where or ({"ratio": 1} if acquisition.mask.all() and np.any(acquisition.blank) else {})
         lazy = {"lazy": True} if acquisition.lazy else {}
         if acquisition.full_type not in ("", "EELS", "TEM EELS"):
             call = f"s = hs.load({_spelled(path, **lazy)})" + f"[{select}]" * (select is not None)

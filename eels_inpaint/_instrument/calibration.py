@@ -198,8 +198,8 @@ def _notes(search: SlowSearch) -> tuple[str, ...]:
 
 @single_threaded_blas()
 def warn_of_scatter(raw: Subspace, visits: Visits) -> None:
-    """For a scan whose order is unknown: say what knowing it would gain. A full scan is a raster."""
-    if not raw.rank or not _LEAST_VISITS <= len(visits) < np.prod(visits.shape):
+    """For a scan whose order is unknown: say what knowing it would gain."""
+    if not raw.rank or len(visits) < _LEAST_VISITS:
         return
     reduced, targets = (
         reduce.from_coefficients(raw),

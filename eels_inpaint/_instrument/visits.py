@@ -30,6 +30,11 @@ class Visits:
         return self.passes if self.time is None else self.time
 
     @property
+    def is_full_scan(self) -> bool:
+        """Whether every pixel was measured, even if only some were kept."""
+        return self.made_up_order or len(self) >= np.prod(self.shape)
+
+    @property
     def pixels(self) -> Array:
         """The nearest flat pixel of each."""
         return nearest_pixels(self.positions, self.shape)

@@ -54,9 +54,12 @@ def calibrate_together(
 def _calibrated(signal: Measured, raw: Subspace, flaws: tuple[str, ...], progress: Progress) -> Calibration:
     if signal.visits.sequence is not None:
         return calibrate(signal.spectra, raw, signal.visits, flaws, signal.losses, progress)
-    if not signal.visits.made_up_order:
+    if not signal.visits.is_full_scan:
         warn_of_scatter(raw, signal.visits)
-    note = "The visiting order is unknown, so no flaw could be sought. Load the data with `scan`."
+    if signal.visits.is_full_scan:
+        note = "In a raster, slow changes of the instrument cannot be told from the sample."
+    else:
+        note = "The visiting order is unknown, so no flaw could be sought. Load the data with `scan`."
     return Calibration(Corrections.none(len(signal.visits)), (note,))
 
 

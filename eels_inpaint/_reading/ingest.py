@@ -14,7 +14,15 @@ from .._support.warnings import SamplingWarning, warn
 from ..scans import Scan
 from ..scans._readers import Positions
 from ..scans._scan import grid_shape, pixel_count
-from ..scans._survey import Survey, as_measured, infer_mask, is_full_with_vacuum, reconcile
+from ..scans._survey import (
+    Survey,
+    are_empty_by_chance,
+    as_measured,
+    infer_mask,
+    is_full_with_vacuum,
+    reconcile,
+    warn_of_dark_gaps,
+)
 from . import cubes, sampling
 from .acquisition import Acquisition
 from .lists import from_list, is_in_scan_order, refuse_folded_list
@@ -24,15 +32,15 @@ from .visit_lists import VisitList
 from .where import Where
 
 
-def acquire(signal: Any, where: Where, *, image: bool = False, full_by_default: bool = False) -> Acquisition:
-    """With `image`, one 2-D image is accepted too. With `full_by_default`, data without gaps need no mask."""
-    one = partial(_acquire_one, image=image, full_by_default=full_by_default)
+def acquire(signal: Any, where: Where, *, image: bool = False, expect_full: bool = False) -> Acquisition:
+    """With `image`, one 2-D image is accepted too. With `expect_full`, solid areas of zeros are vacuum."""
+    one = partial(_acquire_one, image=image, expect_full=expect_full)
     if isinstance(signal, hs.signals.BaseSignal) and (passes := where.for_passes(signal)):
         return from_passes(signal, passes, one)
     return one(signal, where)
 
 
-def _acquire_one(signal: Any, where: Where, image: bool, full_by_default: bool) -> Acquisition:
+def _acquire_one(signal: Any, where: Where, image: bool, expect_full: bool) -> Acquisition:
     """The spectra are a list in visiting order, or lie on the grid with one source for its mask."""
     mask, positions = where.read()
     known_grid = getattr(positions if mask is None else mask, "shape", None)
@@ -55,7 +63,7 @@ def _acquire_one(signal: Any, where: Where, image: bool, full_by_default: bool) 
         and _is_fresh(signal, grid, survey)
     ):
         return _by_metadata(acquisition, survey, where, signal)
-    return _by_gaps(acquisition, survey, where, full_by_default)
+    return _by_gaps(acquisition, survey, where, expect_full)
 
 
 def _by_scan(acquisition: Acquisition, survey: Survey, where: Where, positions: Positions) -> Acquisition:
@@ -83,19 +91,17 @@ def _by_metadata(acquisition: Acquisition, survey: Survey, where: Where, signal:
     return _until_ratio(_on_path(stored, survey, where).with_stored_visits(), where.ratio)
 
 
-def _by_gaps(acquisition: Acquisition, survey: Survey, where: Where, full_by_default: bool) -> Acquisition:
-    mask, may_be_full = np.ones(survey.blank.shape, bool), where.ratio is not None or full_by_default
-    if where.ratio is not None and not survey.missing.any() and survey.zeros_may_be_measured:
+def _by_gaps(acquisition: Acquisition, survey: Survey, where: Where, expect_full: bool) -> Acquisition:
+    """Data without gaps are a full scan."""
+    mask, faint = np.ones(survey.blank.shape, bool), survey.zeros_may_be_measured and not survey.missing.any()
+    if not survey.blank.any():
+        warn_of_dark_gaps(survey)
+    elif faint and (where.ratio is not None or are_empty_by_chance(survey)):
         pass
-    elif may_be_full and is_full_with_vacuum(survey):
+    elif (faint or expect_full or where.ratio is not None) and is_full_with_vacuum(survey):
         survey = as_measured(survey)
-    elif (inferred := infer_mask(survey)) is not None:
-        mask = inferred
-    elif not may_be_full:
-        raise ValueError(
-            "No mask was given, and the data have no gaps (pixels that are all zero or NaN). Give "
-            "`mask` or `scan`; or `ratio`, such as 0.2 to subsample this full scan or 1 to denoise it."
-        )
+    else:
+        mask = infer_mask(survey)
     return _on_path(replace(acquisition, mask=mask, order=None), survey, where)
 
 

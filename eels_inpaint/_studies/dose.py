@@ -126,7 +126,7 @@ def simulate_doses(
     if flaws is not None and not isinstance(flaws, Flaws):
         raise TypeError(f"`flaws` is an `eels_inpaint.data.Flaws`, such as `Flaws.typical()`; not {flaws!r}.")
     with collecting():
-        acquisition = acquire(reference, Where(), full_by_default=True)
+        acquisition = acquire(reference, Where(), expect_full=True)
     if not acquisition.mask.all():
         raise ValueError(
             f"The reference must be a full scan, but only {acquisition.mask.mean():.0%} of its pixels are "

@@ -82,6 +82,6 @@ def energy_doubt(contents: Contents) -> str:
         return ""
     return (
         "A drift of the energy axis looks the same as a chemical shift, and could not be corrected in this "
-        "fit. That takes the `scan`, in random order and with `correct=True`, or a zero-loss peak fitted "
-        "with it."
+        "fit. That takes a zero-loss peak fitted with it, or visits in a known, random order; and GP or "
+        "`correct=True`."
     )

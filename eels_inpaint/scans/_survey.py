@@ -18,6 +18,9 @@ _IMPLAUSIBLE = 1e-6  # a run of empty spectra less likely than this is an aborte
 _LEAST_GAPS = 0.2  # the blank share from which data look like a partial scan
 _SOLID = 0.8  # random gaps or samples leave far less
 _CLUSTERED = 0.6  # how far from chance towards certainty a pixel's neighbours must share its state
+_LEAST_PIXELS, _LEAST_DARK, _LEAST_LIT = 40, 0.3, 0.03  # for dark gaps; the last two are shares of the pixels
+# In spreads of the darkest pixels: where dark noise ends, and where measured pixels must begin.
+_DARK_SPREADS, _LIT_SPREADS = 5, 15
 
 
 class Survey(NamedTuple):
@@ -88,10 +91,37 @@ def as_measured(survey: Survey) -> Survey:
     return survey._replace(filled=np.where(survey.zero, survey.channels, survey.filled))
 
 
-def infer_mask(survey: Survey) -> Array | None:
-    """The measured pixels according to the gaps, or None if there are no gaps."""
-    if not survey.blank.any():
-        return None
+def are_empty_by_chance(survey: Survey) -> bool:
+    """Whether counting noise explains the empty spectra, by how many others have one count, and two."""
+    counts = np.abs(survey.total) if survey.channels == 1 else survey.filled
+    ones, twos = np.sum(counts == 1), np.sum(counts == 2)
+    expected = ones**2 / (2 * twos + 1)  # by Poisson's law; an uneven sample has more
+    return bool(
+        survey.blank.mean() < 0.5 and survey.blank.sum() <= 1.25 * expected + 3 * np.sqrt(expected + 1)
+    )
+
+
+def warn_of_dark_gaps(survey: Survey) -> None:
+    """Some programs fill the gaps of a scan with what the detector reads without a beam."""
+    totals = np.sort(survey.total[np.isfinite(survey.total)])
+    if len(totals) < _LEAST_PIXELS:
+        return
+    floor = totals[: int(_LEAST_DARK * len(totals))]
+    level, spread = np.median(floor), floor[-1] - floor[len(floor) // 20]
+    lit = survey.total > level + _DARK_SPREADS * spread
+    if lit.mean() < _LEAST_LIT or _is_solid(lit):
+        return
+    if np.quantile(survey.total[lit], 0.1) > level + _LIT_SPREADS * spread:
+        warn(
+            f"This was taken as a full scan, but only {lit.mean():.0%} of its pixels, strewn about, are "
+            "brighter than dark noise. If the others were never measured, the result is wrong: give the "
+            "`mask` or the `scan`.",
+            SamplingWarning,
+        )
+
+
+def infer_mask(survey: Survey) -> Array:
+    """The measured pixels according to the gaps."""
     if survey.blank.all():
         raise ValueError("Every spectrum is empty (all zero or NaN), so no pixel was measured.")
     if survey.missing.any():
