@@ -59,12 +59,14 @@ def test_gaps_that_hold_dark_noise_are_noticed(seed, offset):
 )
 def test_vacuum_and_lattices_are_not_taken_for_dark_gaps(sample):
     mask, said = opened(EXPECTED * sample[..., None] + np.random.default_rng(0).normal(0, 5, EXPECTED.shape))
-    assert mask.all() and not said
+    assert mask.all()
+    assert not said
 
 
 @pytest.mark.parametrize("counts", [1.5, 3, 5])
 def test_a_faint_full_scan_may_have_empty_spectra_but_not_those_of_a_sparse_one(counts):
     data = np.random.default_rng(0).poisson(counts / len(ENERGIES), (40, 40, len(ENERGIES)))
-    assert not data.any(axis=2).all() and opened(data)[0].all()
+    assert not data.any(axis=2).all()
+    assert opened(data)[0].all()
     with pytest.raises(ValueError, match="gaps cannot be told"):
         opened(data * ei.scans.uniform((40, 40), 0.6).mask[..., None])

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, signal
 
+from .._instrument.zero_loss import first_peak
 from .._support.types import Array
-from .zero_loss_peak import elastic_end, first_peak
+from .zero_loss_peak import elastic_end
 
 _FINEST_STEP, _MOST_STEPS = 0.25, 1000
 _TAIL_EXPONENT = 3.0

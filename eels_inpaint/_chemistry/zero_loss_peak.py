@@ -1,47 +1,14 @@
-"""Where a spectrum's zero-loss peak lies and ends, and whether it was recorded whole."""
-
-from typing import NamedTuple
+"""Where a spectrum's zero-loss peak ends, and whether it was recorded whole."""
 
 import numpy as np
 from scipy import ndimage
 
+from .._instrument.zero_loss import Peak
 from .._support.types import Array
 
-_NEAR_ZERO = 10.0  # eV. A calibration is seldom further off
-FARTHEST_PEAK = 30.0  # eV, if next to nothing comes before the peak
-_RISEN = 0.05  # of the highest channel, which may be a plasmon's
-_EMPTY = 0.01  # of the peak
-_OVER_MEDIAN = 2.0
 _LAST_END = 6  # widths of the peak, if no minimum comes sooner
 _LEAST_REACH = 8.0  # eV, over which that minimum is sought
 _FLAT, _FLAT_SHARE = 0.97, 0.35  # a Gaussian is this near its top over a fifth of its width
-
-
-class Peak(NamedTuple):
-    top: int
-    width: int  # channels, at half its height
-
-
-def first_peak(spectrum: Array) -> Peak | None:
-    """The first peak that stands free, on both sides, down to half its height."""
-    above = spectrum - min(spectrum.min(), 0)
-    start = int(np.argmax(above > above[0] + _RISEN * above.max()))
-    fallen = np.flatnonzero(above[start:] < np.maximum.accumulate(above[start:]) / 2)
-    if not len(fallen):
-        return None
-    end = start + int(fallen[0])
-    top = int(above[:end].argmax())
-    before = np.flatnonzero(above[:top] < above[top] / 2)
-    return Peak(top, end - int(before[-1]) - 1) if len(before) else None
-
-
-def zero_loss_peak(mean: Array, energies: Array, surely_eels: bool) -> Peak | None:
-    peak = first_peak(mean)
-    if peak is None or mean[peak.top] < _OVER_MEDIAN * np.median(np.abs(mean)):
-        return None
-    near = abs(energies[peak.top]) <= _NEAR_ZERO and energies[0] < 0
-    alone = abs(energies[peak.top]) <= FARTHEST_PEAK and abs(mean[0]) < _EMPTY * mean[peak.top]
-    return peak if near or (alone and surely_eels) else None
 
 
 def elastic_end(spectrum: Array, peak: Peak, step: float) -> int:

@@ -188,6 +188,9 @@ fitting = stacked(
             multiple=True,
             help="Correct only this flaw. It may be repeated.",
         ),
+        click.option(
+            "--calibrate-energy", is_flag=True, default=None, help="Put the zero-loss peak at 0 eV."
+        ),
     ]
 )
 microscope = stacked(
@@ -237,6 +240,7 @@ _KEYWORDS = (
     "reader",
     "lazy",
     "correct",
+    "calibrate_energy",
     "guide",
     "n",
     "tau",

@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from .. import plotting
-from .._chemistry.zero_loss_peak import FARTHEST_PEAK
 from .._fit.fit import Fit, load_fit
 from .._fit.fit_file import as_signal, holds_fit
 from .._fit.fitting import fit_acquisitions
 from .._fit.settings import checked_settings
+from .._instrument.zero_loss import FARTHEST_PEAK
 from .._reading.acquisition import Acquisition
 from .._reading.files import open_image, open_signal, open_together
 from .._reading.ingest import acquire, as_map
@@ -55,7 +55,7 @@ def read(source: Path, settings: Settings, expect_full: bool = False) -> Acquisi
 
 
 def _saved_fit(source: Path, settings: Settings) -> Fit:
-    for name in ("energy_range", "mask", "scan", "ratio", "guide", "correct"):
+    for name in ("energy_range", "mask", "scan", "ratio", "guide", "correct", "calibrate_energy"):
         if settings.get(name) is not None:
             raise ValueError(f"`{name}` cannot change a saved fit. Leave it out, or give the measured file.")
     return load_fit(source)
@@ -85,7 +85,9 @@ def _row_of(fit: Fit) -> Row:
 def _fitted(
     acquisitions: list[Acquisition], settings: Settings, progress: Progress, errors: bool | None = None
 ) -> list[Fit]:
-    chosen = checked_settings(*(settings[name] for name in ("method", "options", "correct", "random_state")))
+    chosen = checked_settings(
+        *(settings[name] for name in ("method", "options", "correct", "random_state", "calibrate_energy"))
+    )
     chosen = chosen if errors is None else chosen._replace(errors=errors)
     return fit_acquisitions(acquisitions, chosen, settings["guide"], progress)
 

@@ -9,12 +9,14 @@ from typing import Any
 import hyperspy.api as hs
 import numpy as np
 
+from .._reading.acquisition import Acquisition
 from .._reading.files import open_signal, open_together
 from .._reading.formats import reader_keywords
 from .._reading.together import acquire_together
 from .._reading.where import Where
 from .._solvers.table import DEFAULT_METHOD, METHODS, options_of
 from .fitting import fit_source, reconstruct_source
+from .settings import checked_settings
 
 
 def fit(
@@ -23,6 +25,7 @@ def fit(
     *,
     guide: Any = None,
     correct: bool | str | Sequence[str] | None = None,
+    calibrate_energy: bool = False,
     random_state: int | None = 0,
     show_progressbar: bool | None = None,
     **options: Any,
@@ -36,14 +39,10 @@ def fit(
     Given a list of signals that were recorded together, or a file that holds several, it returns a list of
     fits. They share the instrument's traces, and the strongest signal sharpens the weak ones.
     """
-    where = _where(options, random_state)
-    if isinstance(signal, str | os.PathLike):
-        signals = _opened(signal, options)
-        signal = signals if len(signals) > 1 else signals[0]
-    several = isinstance(signal, list | tuple)
-    source = partial(acquire_together, [_as_signal(own) for own in (signal if several else [signal])], where)
-    fits = fit_source(source, guide, show_progressbar, method, options, correct, random_state)
-    return fits if several else fits[0]
+    where, opening = _where(options, random_state), _opening(signal, options)
+    settings = checked_settings(method, options, correct, random_state, calibrate_energy)
+    fits = fit_source(partial(_acquired, signal, where, opening), settings, guide, show_progressbar)
+    return fits if len(fits) > 1 or isinstance(signal, list | tuple) else fits[0]
 
 
 def reconstruct(
@@ -52,6 +51,7 @@ def reconstruct(
     *,
     guide: Any = None,
     correct: bool | str | Sequence[str] | None = None,
+    calibrate_energy: bool = False,
     return_std: bool = False,
     lazy_output: bool | None = None,
     random_state: int | None = 0,
@@ -59,30 +59,42 @@ def reconstruct(
     **options: Any,
 ) -> Any:
     """The `signal()` of `fit`, in the input's class; with `return_std`, its `std()` too."""
-    source = partial(acquire_together, [_as_signal(signal)], _where(options, random_state))
-    chosen = method, options, correct, random_state
-    return reconstruct_source(source, guide, show_progressbar, *chosen, with_std=return_std, lazy=lazy_output)
+    where, opening = _where(options, random_state), _opening(signal, options)
+    settings = checked_settings(method, options, correct, random_state, calibrate_energy)
+    source = partial(_acquired, signal, where, opening)
+    results = reconstruct_source(source, settings, guide, show_progressbar, return_std, lazy_output)
+    return results if len(results) > 1 or isinstance(signal, list | tuple) else results[0]
 
 
-def _opened(path: str | os.PathLike[str], options: dict[str, Any]) -> list[Any]:
-    """Takes the keywords of `load`, and of the file's reader, out of `options`."""
-    lazy, select, reader = (options.pop(name, None) for name in ("lazy", "select", "reader"))
-    of_methods = {option.name for own in METHODS.values() for option in options_of(own)}
-    of_reader = {
-        name: options.pop(name) for name in reader_keywords(Path(path), reader, set(options) - of_methods)
-    }
-    if select is None:
-        return open_together(path, lazy, reader=reader, reader_options=of_reader)
-    return [open_signal(path, lazy=lazy, select=select, reader=reader, reader_options=of_reader)]
+def _listed(given: Any) -> list[Any]:
+    return list(given) if isinstance(given, list | tuple) else [given]
+
+
+def _acquired(given: Any, where: Where, opening: dict[str, Any]) -> list[Acquisition]:
+    return acquire_together([signal for item in _listed(given) for signal in _signals(item, opening)], where)
+
+
+def _signals(item: Any, opening: dict[str, Any]) -> list[Any]:
+    if isinstance(item, np.ndarray):
+        return [(hs.signals.Signal2D if item.ndim == 2 else hs.signals.Signal1D)(item)]
+    if not isinstance(item, str | os.PathLike):
+        return [item]
+    if opening["select"] is None:
+        return open_together(item, **{name: value for name, value in opening.items() if name != "select"})
+    return [open_signal(item, **opening)]
+
+
+def _opening(given: Any, options: dict[str, Any]) -> dict[str, Any]:
+    """For files, takes the keywords of `load` and of their reader out of `options`."""
+    if not (paths := [Path(item) for item in _listed(given) if isinstance(item, str | os.PathLike)]):
+        return {}
+    opening = {name: options.pop(name, None) for name in ("lazy", "select", "reader")}
+    of_methods = {option.name for method in METHODS.values() for option in options_of(method)}
+    of_reader = reader_keywords(paths[0], opening["reader"], set(options) - of_methods)
+    return opening | {"reader_options": {name: options.pop(name) for name in of_reader}}
 
 
 def _where(options: dict[str, Any], random_state: int | None) -> Where:
     """Takes the keywords that say where it was measured out of `options`."""
     given = {name: options.pop(name) for name in Where.__dataclass_fields__ if name in options}
     return Where(**given, random_state=random_state)
-
-
-def _as_signal(data: Any) -> Any:
-    if isinstance(data, np.ndarray):
-        return (hs.signals.Signal2D if data.ndim == 2 else hs.signals.Signal1D)(data)
-    return data

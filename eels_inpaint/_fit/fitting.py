@@ -27,8 +27,9 @@ from .._views.expansion import Interpolation, require_room
 from .._views.instrument import traces_of
 from .._views.orientation import probe_of
 from . import record
+from .energy_axis import require_zero_loss, with_energy_offset
 from .fit import Fit
-from .settings import checked_settings, measured, progress_bar
+from .settings import measured, progress_bar
 
 Source = Callable[[], list[Acquisition]]
 
@@ -42,6 +43,8 @@ def fit_acquisitions(
 ) -> list[Fit]:
     """`warned` is what was said as they were read."""
     signals = [measured(own, settings, guide) for own in acquisitions]
+    if settings.calibrate_energy:
+        require_zero_loss(signals)
     with recording() as shared:
         reliability.warn_of_large_gaps(acquisitions[0].grid_mask)
         if settings.method.interpolate:
@@ -79,7 +82,7 @@ def fit_acquisitions(
                 acquisition.lazy,
             )
         )
-    return [Fit(contents) for contents in low_loss.lent(made)]
+    return [Fit(contents) for contents in low_loss.lent(with_energy_offset(made, settings.calibrate_energy))]
 
 
 def _judged(acquisition: Acquisition, model: Model, settings: Settings) -> tuple[Factors, record.Record]:
@@ -127,26 +130,33 @@ def _check_finite(block: Array, rows: Array) -> Totals:
     return [], []
 
 
-def fit_source(source: Source, guide: Any, show_progressbar: bool | None, *chosen: Any) -> list[Fit]:
-    """`chosen` is for `checked_settings`. The data come as a function, so that their warnings are kept."""
+def fit_source(source: Source, settings: Settings, guide: Any, show_progressbar: bool | None) -> list[Fit]:
+    """The data come as a function, so that their warnings are kept."""
     with recording() as warned:
         acquisitions = source()
-    settings = checked_settings(*chosen)
     with progress_bar(show_progressbar, settings.method.name) as progress:
         return fit_acquisitions(acquisitions, settings, guide, progress, warned)
 
 
 def reconstruct_source(
-    source: Source, guide: Any, show_progressbar: bool | None, *chosen: Any, with_std: bool, lazy: bool | None
-) -> Any:
+    source: Source,
+    settings: Settings,
+    guide: Any,
+    show_progressbar: bool | None,
+    with_std: bool,
+    lazy: bool | None,
+) -> list[Any]:
     """It spares the work of the error bars unless they are asked for."""
     with recording() as warned:
         acquisitions = source()
-    settings = checked_settings(*chosen)._replace(errors=bool(with_std))
-    lazy = output_is_lazy(acquisitions[0], lazy, 1 + settings.errors)
+    settings = settings._replace(errors=bool(with_std))
+    laziness = [output_is_lazy(own, lazy, 1 + settings.errors) for own in acquisitions]
     with progress_bar(show_progressbar, settings.method.name) as progress:
-        (fitted,) = fit_acquisitions(acquisitions, settings, guide, progress, warned)
-    return (fitted.signal(lazy=lazy), fitted.std(lazy=lazy)) if with_std else fitted.signal(lazy=lazy)
+        fits = fit_acquisitions(acquisitions, settings, guide, progress, warned)
+    return [
+        (fit.signal(lazy=is_lazy), fit.std(lazy=is_lazy)) if with_std else fit.signal(lazy=is_lazy)
+        for fit, is_lazy in zip(fits, laziness, strict=True)
+    ]
 
 
 def output_is_lazy(acquisition: Acquisition, lazy_output: bool | None, count: int) -> bool:

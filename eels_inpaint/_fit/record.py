@@ -99,6 +99,8 @@ def summary(record: Record, mask: Array, instrument: str) -> list[tuple[str, str
     else:
         rows.append(("held-out error", "not measured; see `cross_validate`"))
     rows.append(("instrument", instrument))
+    if "zero_loss_energy" in record:
+        rows.append(("energy axis", _energy_axis(record)))
     rows += [("sharpened by", record["sharpened_by"])] if "sharpened_by" in record else []
     rows.append(("guide", _guide_use(record)))
     return (
@@ -106,6 +108,14 @@ def summary(record: Record, mask: Array, instrument: str) -> list[tuple[str, str
         + [("warning", text) for text in warnings_in(record)]
         + [("warnings", "none")] * ("warnings" not in record)
     )
+
+
+def _energy_axis(record: Record) -> str:
+    offset = round(record["zero_loss_energy"], 2) + 0.0
+    if record["energy_calibrated"]:
+        return f"moved by {0.0 - offset:+.2f} eV, which puts the zero-loss peak at 0"
+    way_out = " `calibrate_energy=True` puts it at 0." if offset else ""
+    return f"as recorded, with the zero-loss peak at {offset:+.2f} eV.{way_out}"
 
 
 def warnings_in(record: Record) -> tuple[str, ...]:

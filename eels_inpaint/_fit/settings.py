@@ -12,22 +12,31 @@ from .._model.inputs import Measured, Settings
 from .._model.model import require_enough
 from .._reading.acquisition import Acquisition
 from .._reading.guide_image import guide_on_grid
-from .._reading.template import axis_units
 from .._solvers.base import Option
 from .._solvers.table import METHODS, check_options, find_method
 from .._support.types import Progress, no_progress
 
 _SEED = Option("random_state", int, 0, "", positive=False)
+_CALIBRATE = Option("calibrate_energy", bool, False, "")
 
 
 def checked_settings(
-    method: str, options: dict[str, Any], correct: Any = None, random_state: int | None = 0
+    method: str,
+    options: dict[str, Any],
+    correct: Any = None,
+    random_state: int | None = 0,
+    calibrate_energy: bool = False,
 ) -> Settings:
     """With error bars, if the method has them. None, for `correct`, leaves it to the method."""
     chosen = find_method(method)
     flaws = check_flaws(correct, chosen.takes_offsets)
     return Settings(
-        chosen, check_options(chosen, options), flaws, chosen.gives_errors, _SEED.check(random_state)
+        chosen,
+        check_options(chosen, options),
+        flaws,
+        chosen.gives_errors,
+        _SEED.check(random_state),
+        _CALIBRATE.check(calibrate_energy),
     )
 
 
@@ -47,15 +56,9 @@ def measured(acquisition: Acquisition, settings: Settings, guide: Any = None) ->
     )
     if isinstance(rank, int) and rank > most:
         raise ValueError(f"`n_components` is {rank}, but these data have at most {most}.")
-    image, losses = (
-        None if guide is None else guide_on_grid(guide, acquisition.mask.shape),
-        acquisition.energy_losses,
-    )
-    is_eels = losses is not None and (
-        bool(acquisition.full_type) or axis_units(acquisition.energy or {}) == "eV"
-    )
+    image = None if guide is None else guide_on_grid(guide, acquisition.mask.shape)
     spectra = acquisition.measurements(once=bool(settings.method.interpolate) and not settings.correct)
-    return Measured(spectra, acquisition.visits(), losses, is_eels, image)
+    return Measured(spectra, acquisition.visits(), acquisition.energy_losses, acquisition.is_eels, image)
 
 
 @contextmanager

@@ -19,7 +19,6 @@ from .jitter import find_jitter
 from .leave_one_out import Smoother
 from .slow import SlowSearch
 from .visits import Visits
-from .zero_loss import zero_loss_shifts, zero_loss_width
 
 _LEAST_VISITS = 60  # fewer cannot bear out a correction
 _LEAST_CHANNELS = 2 * MIN_SIZE  # for a shift along them
@@ -64,23 +63,17 @@ def calibrate(
     raw: Subspace,
     visits: Visits,
     wanted: tuple[str, ...],
-    energies: Array | None,
+    by_zero_loss: Array | None,
     progress: Progress,
 ) -> Calibration:
-    """`raw` is the subspace of the spectra as they are. `energies` are in eV, if they are energy losses."""
+    """`raw` is the subspace of the spectra as they are. `by_zero_loss` has the shifts that a peak shows."""
     nothing = Corrections.none(len(visits))
-    if len(visits) < _LEAST_VISITS:
-        return Calibration(nothing, (f"Fewer than {_LEAST_VISITS} spectra cannot show a flaw.",))
-    if not raw.rank:
-        return Calibration(nothing)
-    if spectra.shape[1] < _LEAST_CHANNELS:
+    fixed = nothing.energy_shift if by_zero_loss is None else by_zero_loss
+    if visits.sequence is None or len(visits) < _LEAST_VISITS or not raw.rank:
+        known = by_zero_loss is not None
+        return Calibration(replace(nothing, energy_shift=fixed), _why_not_sought(visits, known), known)
+    if spectra.shape[1] < _LEAST_CHANNELS or by_zero_loss is not None:
         wanted = tuple(name for name in wanted if name != "energy_shift")
-    fixed, asked = nothing.energy_shift, "energy_shift" in wanted
-    if "energy_shift" in wanted and energies is not None and (width := zero_loss_width(raw.mean, energies)):
-        fixed, wanted = (
-            zero_loss_shifts(spectra, raw, width),
-            tuple(name for name in wanted if name != "energy_shift"),
-        )
 
     search, corrections = _searched(spectra, raw, SlowSearch(visits, wanted), fixed, nothing, progress)
     if torn := search.ran_away:
@@ -107,12 +100,24 @@ def calibrate(
             "that does not repeat in the field.",
             ReconstructionWarning,
         )
-    checked = asked and ("energy_shift" not in wanted or (visits.time is not None and search.separable))
+    checked = by_zero_loss is not None or (
+        "energy_shift" in wanted and visits.time is not None and search.separable
+    )
     corrections = replace(corrections, energy_shift=corrections.energy_shift + fixed)
     told = {"lag": search.long_jumps, "drift": search.separable and visits.passes is None}
     return Calibration(
         corrections, _notes(search), bool(checked), tuple(n for n in told if told[n] and n in wanted)
     )
+
+
+def _why_not_sought(visits: Visits, has_zero_loss: bool) -> tuple[str, ...]:
+    flaw = "other flaw" if has_zero_loss else "flaw"
+    if visits.sequence is not None:
+        too_few = len(visits) < _LEAST_VISITS
+        return (f"Fewer than {_LEAST_VISITS} spectra can show no {flaw}.",) if too_few else ()
+    if visits.is_full_scan:
+        return (f"In a raster, no {flaw} that changes with time can be told from the sample.",)
+    return (f"The visiting order is unknown, so no {flaw} could be sought. Load the data with `scan`.",)
 
 
 def _searched(

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._instrument.calibration import Calibration, calibrate, warn_of_scatter
 from .._instrument.corrections import Corrections
-from .._instrument.zero_loss import zero_loss_width
+from .._instrument.zero_loss import Peak, zero_loss_peak, zero_loss_shifts
 from .._subspace.subspace import Subspace
 from .._support.types import Progress, no_progress
 from .inputs import Measured
@@ -25,42 +25,40 @@ def calibrate_together(
     """The probe and the beam are one for all. Energy axis and afterglow are each spectrometer's own."""
     if not flaws:
         return [None] * len(signals)
-    peaked = [
-        own.losses is not None and bool(zero_loss_width(raw.mean, own.losses))
-        for own, raw in zip(signals, raws, strict=True)
-    ]
+    peaked = [_peak(own, raw) is not None for own, raw in zip(signals, raws, strict=True)]
     lead = peaked.index(True) if any(peaked) else int(np.argmax([strength(raw) for raw in raws]))
     leading = _calibrated(signals[lead], raws[lead], flaws, progress)
     common, own_flaws = leading.corrections, tuple(name for name in flaws if name in _DETECTOR_FLAWS)
 
-    def corrections(signal: Measured, raw: Subspace) -> Corrections:
+    def beside(signal: Measured, raw: Subspace) -> Calibration:
         if signal.is_eels and signals[lead].is_eels:
-            return replace(
-                common, energy_shift=common.energy_shift * _dispersion(signals[lead]) / _dispersion(signal)
-            )
-        if not own_flaws or signal.visits.sequence is None:
-            return replace(common, energy_shift=np.zeros(len(common.current)), afterglow=0.0)
-        placed = signal._replace(visits=replace(signal.visits, positions=common.positions(signal.visits)))
-        # The current is sought again, so that it is not taken for these.
-        alone = _calibrated(placed, raw, (*own_flaws, "current"), no_progress).corrections
-        return replace(common, energy_shift=alone.energy_shift, afterglow=alone.afterglow)
+            shift = common.energy_shift * _dispersion(signals[lead]) / _dispersion(signal)
+            return replace(leading, corrections=replace(common, energy_shift=shift))
+        alone = Calibration(Corrections.none(len(signal.visits)))
+        if own_flaws and signal.visits.sequence is not None:
+            placed = signal._replace(visits=replace(signal.visits, positions=common.positions(signal.visits)))
+            # The current is sought again, so that it is not taken for these.
+            alone = _calibrated(placed, raw, (*own_flaws, "current"), no_progress)
+        own = {name: getattr(alone.corrections, name) for name in _DETECTOR_FLAWS}
+        return replace(leading, corrections=replace(common, **own), energy_checked=alone.energy_checked)
 
     return [
-        leading if number == lead else replace(leading, corrections=corrections(*own))
+        leading if number == lead else beside(*own)
         for number, own in enumerate(zip(signals, raws, strict=True))
     ]
 
 
+def _peak(signal: Measured, raw: Subspace) -> Peak | None:
+    return zero_loss_peak(raw.mean, signal.losses, signal.is_eels)
+
+
 def _calibrated(signal: Measured, raw: Subspace, flaws: tuple[str, ...], progress: Progress) -> Calibration:
-    if signal.visits.sequence is not None:
-        return calibrate(signal.spectra, raw, signal.visits, flaws, signal.losses, progress)
-    if not signal.visits.is_full_scan:
+    shifts = None
+    if "energy_shift" in flaws and signal.losses is not None and (peak := _peak(signal, raw)) is not None:
+        shifts = zero_loss_shifts(signal.spectra, raw, signal.losses, peak)
+    if signal.visits.sequence is None and not signal.visits.is_full_scan and shifts is None:
         warn_of_scatter(raw, signal.visits)
-    if signal.visits.is_full_scan:
-        note = "In a raster, slow changes of the instrument cannot be told from the sample."
-    else:
-        note = "The visiting order is unknown, so no flaw could be sought. Load the data with `scan`."
-    return Calibration(Corrections.none(len(signal.visits)), (note,))
+    return calibrate(signal.spectra, raw, signal.visits, flaws, shifts, progress)
 
 
 def _dispersion(signal: Measured) -> float:

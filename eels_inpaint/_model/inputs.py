@@ -22,3 +22,4 @@ class Settings(NamedTuple):
     correct: tuple[str, ...]  # the flaws to look for
     errors: bool
     random_state: int
+    calibrate_energy: bool = False

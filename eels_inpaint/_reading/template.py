@@ -1,7 +1,7 @@
 """The calibration and metadata of a field, and the signals that are built on them."""
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import hyperspy.api as hs
@@ -48,6 +48,20 @@ class Template:
         if self.energy is None or self.full_type not in ("", "EELS", "TEM EELS"):
             return None
         return self.energies * ELECTRONVOLTS.get(axis_units(self.energy), 1.0)
+
+    @property
+    def is_eels(self) -> bool:
+        """Whether the type or the unit says so."""
+        known = bool(self.full_type) or axis_units(self.energy or {}) == "eV"
+        return known and self.energy_losses is not None
+
+    def with_energies_moved(self, electronvolts: float) -> "Template":
+        assert self.energy is not None
+        step = electronvolts / ELECTRONVOLTS.get(axis_units(self.energy), 1.0)
+        if "scale" in self.energy:
+            return replace(self, energy=self.energy | {"offset": self.energy["offset"] + step})
+        kept = {key: self.energy.get(key) for key in ("name", "units", "is_binned")}
+        return replace(self, energy=kept | {"axis": self.energies + step})
 
     @property
     def shape(self) -> tuple[int, ...]:

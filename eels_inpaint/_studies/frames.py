@@ -22,7 +22,7 @@ from .._reading.template import index_axis
 from .._support.types import Array, Progress, part_of
 from .._support.warnings import collecting, recording
 from .._views.expansion import Interpolation, expand
-from .._views.instrument import DWELL_TIME
+from .._views.instrument import pixel_time
 
 
 def run_frames(
@@ -62,7 +62,7 @@ def run_frames(
     )
     masks = np.zeros((n_frames, *acquisition.grid_mask.shape), bool)
     masks.reshape(n_frames, -1)[frame_of, measured.pixels] = True
-    dwell = None if by_pass else acquisition.source.metadata.get_item(DWELL_TIME)
+    dwell = None if by_pass else pixel_time(acquisition.source)
     length = (np.ptp(visits) + 1) / n_frames * (dwell or 1)
     time = index_axis(
         "time",

@@ -13,6 +13,7 @@ import numpy as np
 from .. import __version__
 from .._fit.fit import Fit
 from .._fit.fitting import fit_source
+from .._fit.settings import checked_settings
 from .._model.draws import drawn
 from .._model.factors import Factors
 from .._reading import cubes, sampling
@@ -167,7 +168,9 @@ def unmix(
     else:
         spectra, algorithm = _known_spectra(endmembers, template, n), "given"
     if measured is not None and is_partial:
-        (signal,) = fit_source(lambda: [measured], None, show_progressbar, method, {}, None, random_state)
+        (signal,) = fit_source(
+            lambda: [measured], checked_settings(method, {}, None, random_state), None, show_progressbar
+        )
     constraints = {name: settings[name] for name in ("positive", "sum_to_one", "sparsity")}
     shares, misfit = find_abundances(_spectra_of(signal), spectra, **constraints)
 

@@ -16,12 +16,11 @@ from .noise import Pilot, fit_pilot, noise_variance
 from .projection import Projection, project, standardise
 from .scatter import despiked_scatter
 from .smoothing import smoothed_basis
-from .spectra import Spectra, require_finite
+from .spectra import Spectra, require_finite, some_spectra
 from .spikes import Peaks
 from .subspace import Subspace
 from .traces import bin_starts, find_traces
 
-_PILOT_SPECTRA = 1000
 _BEYOND_CHANCE = 50  # counts that a component adds to one spectrum
 _OWN_COMPONENT = 0.5  # the leverage from which a channel has a component to itself
 _TRACE_FREEDOM = 10  # about so many numbers fix the spectrum of a trace
@@ -73,8 +72,7 @@ def fit_subspace(
     With `smooth`, the mean and the basis are denoised along energy, and weak components are sought by
     where they lie. `companion` has columns of another signal at the same spectra, which reveal more.
     """
-    n, channels = spectra.shape
-    sample = spectra.take(np.sort(np.random.default_rng(0).permutation(n)[:_PILOT_SPECTRA]))
+    channels, sample = spectra.shape[1], some_spectra(spectra)
     require_finite(sample)
     pilot = fit_pilot(
         sample.astype(np.float64, copy=False), gaussian=noise == "gaussian", least_noise=least_noise

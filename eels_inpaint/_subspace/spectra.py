@@ -14,6 +14,7 @@ Totals = tuple[list[Any], list[Array]]
 Visitor = Callable[[Array, Array], Totals]
 
 _BLOCK_VALUES = 700_000
+_SOME = 1000
 
 
 class Spectra(Protocol):
@@ -61,6 +62,11 @@ class ArraySpectra:
 
     def stream(self, visit: Visitor) -> Totals:
         return in_blocks(self, visit)
+
+
+def some_spectra(spectra: Spectra) -> Array:
+    """A copy of enough of them to show their mean and their noise."""
+    return spectra.take(np.sort(np.random.default_rng(0).permutation(spectra.shape[0])[:_SOME]))
 
 
 def require_finite(block: Array) -> None:

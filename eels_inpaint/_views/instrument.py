@@ -1,5 +1,6 @@
 """What a fit found of the instrument, in calibrated units."""
 
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import hyperspy.api as hs
@@ -15,14 +16,28 @@ from .._support.types import Array
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-DWELL_TIME = "Acquisition_instrument.TEM.Detector.EELS.dwell_time"
+_DWELL_TIME = "Acquisition_instrument.TEM.Detector.EELS.dwell_time"
+_PIXEL_TIMES = ("ImageList.TagGroup0.ImageTags.SI.Acquisition.Pixel_time_s", "Scan.DwellTime")  # Gatan, Velox
+
+
+def pixel_time(signal: Any) -> float | None:
+    """In seconds. With several exposures at a pixel, as in dual EELS, it is longer than each."""
+    for value in (
+        *map(signal.original_metadata.get_item, _PIXEL_TIMES),
+        signal.metadata.get_item(_DWELL_TIME),
+    ):
+        with suppress(TypeError, ValueError):
+            if float(value) > 0:
+                return float(value)
+    return None
 
 
 def traces_of(calibration: Calibration | None, visits: Visits) -> dict[str, Array]:
-    """In visiting order, in pixels and channels. Traces of flaws that were not found are left out."""
-    if calibration is None or visits.sequence is None:
+    """In visiting order, or else row by row; in pixels and channels. Flaws not found are left out."""
+    if calibration is None:
         return {"time": np.arange(len(visits))}
-    rows, corrections = np.argsort(visits.sequence, kind="stable"), calibration.corrections
+    sequence = visits.pixels if visits.sequence is None else visits.sequence
+    rows, corrections = np.argsort(sequence, kind="stable"), calibration.corrections
     traces = {"time": np.arange(len(visits)) if visits.time is None else visits.time[rows]}
     for name in corrections.applied:
         value = np.atleast_1d(getattr(corrections, name))
@@ -33,7 +48,8 @@ def traces_of(calibration: Calibration | None, visits: Visits) -> dict[str, Arra
 class Instrument:
     """The flaws that were found and undone. A flaw that was not found has a flat trace.
 
-    Traces are signals along the visits, in seconds if the metadata give the dwell time.
+    Traces are signals along the visits, in seconds if the metadata give the time at a pixel. Where the
+    visiting order is unknown, they follow the measured pixels row by row.
     """
 
     def __init__(self, traces: dict[str, Array], notes: tuple[str, ...], template: Template) -> None:
@@ -89,7 +105,7 @@ class Instrument:
         return instrument_figure(self)
 
     def _signal(self, values: Array, title: str, units: str) -> Any:
-        dwell, time = self._template.source.metadata.get_item(DWELL_TIME), self._traces["time"]
+        dwell, time = pixel_time(self._template.source), self._traces["time"]
         axis: Axis = {
             "name": "Time" if dwell else "Visit",
             "units": "s" if dwell else None,

@@ -12,15 +12,8 @@ import numpy as np
 
 from .._chemistry.background import Mixture, between_nodes
 from .._chemistry.plural_scattering import SingleScattering
-from .._chemistry.zero_loss_peak import (
-    Peak,
-    clipped_share,
-    dark_level,
-    elastic_end,
-    first_peak,
-    zero_loss_peak,
-)
-from .._reading.template import axis_units
+from .._chemistry.zero_loss_peak import clipped_share, dark_level, elastic_end
+from .._instrument.zero_loss import Peak, first_peak, zero_loss_peak
 from .._support.estimate import Estimate
 from .._support.threads import single_threaded_blas
 from .._support.types import Array
@@ -42,15 +35,7 @@ _OFF_ZERO, _CLIPPED, _OVERLAP, _BEYOND = 5.0, 0.05, 0.05, 0.15
 
 def peak_of(contents: Contents) -> Peak | None:
     template = contents.template
-    energies = template.energy_losses
-    if (
-        energies is None
-        or len(energies) < 2
-        or not np.allclose(np.diff(energies), abs(energies[1] - energies[0]), rtol=1e-3)
-    ):
-        return None
-    surely_eels = bool(template.full_type) or axis_units(template.energy or {}) == "eV"
-    return zero_loss_peak(contents.mean_spectrum, energies, surely_eels)
+    return zero_loss_peak(contents.mean_spectrum, template.energy_losses, template.is_eels)
 
 
 @single_threaded_blas()
@@ -145,7 +130,7 @@ def single_scattering(scattering: Scattering) -> tuple[list[SingleScattering], A
         (
             overlap > max(_OVERLAP, 0.1 * whole),
             "The zero-loss peak is so wide, or drifts so far, that it runs into the plasmon. That leaves "
-            f"the thickness uncertain by about {overlap:.2f}. If it drifts, give the `scan`.",
+            f"the thickness uncertain by about {overlap:.2f}. If it drifts, fit it by GP or with `correct=True`.",
         ),
         (
             beyond > max(_BEYOND * whole, _OVERLAP),

@@ -120,6 +120,7 @@ class PartialEELSSpectrum(MeasuredOnly):
         *,
         guide: Any = None,
         correct: bool | str | Sequence[str] | None = None,
+        calibrate_energy: bool = False,
         random_state: int | None = 0,
         show_progressbar: bool | None = None,
         **options: Any,
@@ -134,6 +135,8 @@ class PartialEELSSpectrum(MeasuredOnly):
             A full image of the same field, such as HAADF, on the same grid or a finer one. GP only.
         correct : bool, or some of "drift", "lag", "current", "energy_shift" and "afterglow"
             Find the instrument's flaws from the visiting order, and undo them. By default, GP does.
+        calibrate_energy : bool
+            Move the energy axis so that the zero-loss peak is at 0 eV.
         random_state : int
             Seeds the choice of pixels that tuning holds out.
         show_progressbar : bool, optional
@@ -141,8 +144,8 @@ class PartialEELSSpectrum(MeasuredOnly):
         **options
             `n_components`, `noise`, `remove_spikes`, and the method's own, such as `max_iter` and `tol`.
         """
-        chosen = method, options, correct, random_state
-        return fitting.fit_source(lambda: [self._verified()], guide, show_progressbar, *chosen)[0]
+        settings = checked_settings(method, options, correct, random_state, calibrate_energy)
+        return fitting.fit_source(lambda: [self._verified()], settings, guide, show_progressbar)[0]
 
     def reconstruct(
         self,
@@ -150,6 +153,7 @@ class PartialEELSSpectrum(MeasuredOnly):
         *,
         guide: Any = None,
         correct: bool | str | Sequence[str] | None = None,
+        calibrate_energy: bool = False,
         return_std: bool = False,
         lazy_output: bool | None = None,
         random_state: int | None = 0,
@@ -170,15 +174,10 @@ class PartialEELSSpectrum(MeasuredOnly):
         EELSSpectrum, or (EELSSpectrum, EELSSpectrum) with `return_std`
             ``metadata.Reconstruction`` records how it was made.
         """
-        chosen = method, options, correct, random_state
+        settings = checked_settings(method, options, correct, random_state, calibrate_energy)
         return fitting.reconstruct_source(
-            lambda: [self._verified()],
-            guide,
-            show_progressbar,
-            *chosen,
-            with_std=return_std,
-            lazy=lazy_output,
-        )
+            lambda: [self._verified()], settings, guide, show_progressbar, return_std, lazy_output
+        )[0]
 
     def reconstruct_map(
         self,
