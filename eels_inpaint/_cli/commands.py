@@ -67,7 +67,12 @@ def _with_method(settings: dict[str, Any]) -> dict[str, Any]:
         if settings["correct"] is False:
             raise click.UsageError("Give --no-correct or --correct-only, not both.")
         settings["correct"] = sorted(only)
-    return settings | {"options": options}
+    if (unsought := settings.pop("no_bad_channels")) and settings["bad_channels"]:
+        raise click.UsageError("Give --bad-channels or --no-bad-channels, not both.")
+    return settings | {
+        "options": options,
+        "bad_channels": False if unsought else settings["bad_channels"] or None,
+    }
 
 
 @main.command()

@@ -191,6 +191,14 @@ fitting = stacked(
         click.option(
             "--calibrate-energy", is_flag=True, default=None, help="Put the zero-loss peak at 0 eV."
         ),
+        click.option(
+            "--bad-channels",
+            type=SPAN,
+            metavar="START,STOP",
+            multiple=True,
+            help="Bridge these channels, beside those that are found. It may be repeated.",
+        ),
+        click.option("--no-bad-channels", is_flag=True, help="Seek no bad channels."),
     ]
 )
 microscope = stacked(
@@ -241,6 +249,7 @@ _KEYWORDS = (
     "lazy",
     "correct",
     "calibrate_energy",
+    "bad_channels",
     "guide",
     "n",
     "tau",
@@ -268,6 +277,7 @@ def one_line(message: object) -> str:
     )
     text = (
         text.replace("or False if", "or --on-grid if")
+        .replace("`bad_channels=False`", "--no-bad-channels")
         .replace("sum_to_one=False", "--no-sum-to-one")
         .replace("pass overwrite=True", "pass --overwrite")
         .replace("`GOS`", "--gos")

@@ -7,6 +7,8 @@ from typing import Any
 import click
 import numpy as np
 
+from .._fit.bad_channels import bridging_for, checked_windows, spelled
+from .._instrument.corrections import CorrectedSpectra
 from .._model.model import MIN_MEASURED
 from .._model.reliability import UNEXPLAINED
 from .._reading.files import NoSuchDataError
@@ -58,7 +60,11 @@ def describe(path: Path, settings: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if mask.sum() < MIN_MEASURED:
         yield "noise, rank", f"unknown: too few measured pixels (at least {MIN_MEASURED} are needed)"
     else:
-        subspace = fit_subspace(acquisition.spectra(), np.argwhere(mask))
+        spectra = acquisition.spectra()
+        if (bridging := bridging_for(acquisition, spectra, checked_windows(None))) is not None:
+            spectra = CorrectedSpectra(spectra, bridging)
+            yield "bad channels", spelled(acquisition, bridging.runs)
+        subspace = fit_subspace(spectra, np.argwhere(mask))
         deviation = subspace.noise_std
         if subspace.is_noisy:
             ratio = 10 * np.log10(np.sum(subspace.mean**2) / np.sum(deviation**2))

@@ -55,7 +55,16 @@ def read(source: Path, settings: Settings, expect_full: bool = False) -> Acquisi
 
 
 def _saved_fit(source: Path, settings: Settings) -> Fit:
-    for name in ("energy_range", "mask", "scan", "ratio", "guide", "correct", "calibrate_energy"):
+    for name in (
+        "energy_range",
+        "mask",
+        "scan",
+        "ratio",
+        "guide",
+        "correct",
+        "calibrate_energy",
+        "bad_channels",
+    ):
         if settings.get(name) is not None:
             raise ValueError(f"`{name}` cannot change a saved fit. Leave it out, or give the measured file.")
     return load_fit(source)
@@ -86,7 +95,10 @@ def _fitted(
     acquisitions: list[Acquisition], settings: Settings, progress: Progress, errors: bool | None = None
 ) -> list[Fit]:
     chosen = checked_settings(
-        *(settings[name] for name in ("method", "options", "correct", "random_state", "calibrate_energy"))
+        *(
+            settings[name]
+            for name in ("method", "options", "correct", "random_state", "calibrate_energy", "bad_channels")
+        )
     )
     chosen = chosen if errors is None else chosen._replace(errors=errors)
     return fit_acquisitions(acquisitions, chosen, settings["guide"], progress)

@@ -26,6 +26,7 @@ def fit(
     guide: Any = None,
     correct: bool | str | Sequence[str] | None = None,
     calibrate_energy: bool = False,
+    bad_channels: Any = None,
     random_state: int | None = 0,
     show_progressbar: bool | None = None,
     **options: Any,
@@ -40,7 +41,7 @@ def fit(
     fits. They share the instrument's traces, and the strongest signal sharpens the weak ones.
     """
     where, opening = _where(options, random_state), _opening(signal, options)
-    settings = checked_settings(method, options, correct, random_state, calibrate_energy)
+    settings = checked_settings(method, options, correct, random_state, calibrate_energy, bad_channels)
     fits = fit_source(partial(_acquired, signal, where, opening), settings, guide, show_progressbar)
     return fits if len(fits) > 1 or isinstance(signal, list | tuple) else fits[0]
 
@@ -52,6 +53,7 @@ def reconstruct(
     guide: Any = None,
     correct: bool | str | Sequence[str] | None = None,
     calibrate_energy: bool = False,
+    bad_channels: Any = None,
     return_std: bool = False,
     lazy_output: bool | None = None,
     random_state: int | None = 0,
@@ -60,7 +62,7 @@ def reconstruct(
 ) -> Any:
     """The `signal()` of `fit`, in the input's class; with `return_std`, its `std()` too."""
     where, opening = _where(options, random_state), _opening(signal, options)
-    settings = checked_settings(method, options, correct, random_state, calibrate_energy)
+    settings = checked_settings(method, options, correct, random_state, calibrate_energy, bad_channels)
     source = partial(_acquired, signal, where, opening)
     results = reconstruct_source(source, settings, guide, show_progressbar, return_std, lazy_output)
     return results if len(results) > 1 or isinstance(signal, list | tuple) else results[0]

@@ -78,6 +78,13 @@ class Fit(Summarised):
         )
 
     @property
+    def bad_channels(self) -> list[tuple[float, float]]:
+        """The channels that were bridged, as windows in the units of the energy axis."""
+        energies = self._contents.template.energies
+        runs = self._contents.record.get("bad_channels", ())
+        return [tuple(np.append(energies, 2 * energies[-1] - energies[-2])[run].tolist()) for run in runs]
+
+    @property
     def metadata(self) -> DictionaryTreeBrowser:
         """A copy of the metadata that `signal()` carries."""
         template = self._contents.template
@@ -288,7 +295,7 @@ class Fit(Summarised):
         size = " × ".join(map(str, template.grid[::-1])) + " pixels"
         size += f", {len(template.energies)} channels" * (template.energy is not None)
         heading = f"Fit{f' of {title!r}' * bool(title)} by {self.method}: {size}"
-        return heading, record.summary(self._contents.record, self._contents.mask, self.instrument._line())
+        return heading, record.summary(self._contents, self.instrument._line())
 
 
 def load_fit(path: str | os.PathLike[str]) -> Fit:

@@ -76,6 +76,7 @@ def _arrays(cube: Factors | Interpolation) -> dict[str, Array]:
     arrays = {"maps": cube.coefficients.T}
     if cube.errors is not None:
         arrays |= {name: getattr(cube.errors, name) for name in _ERROR_ARRAYS}
+        arrays |= {} if cube.errors.bridges is None else {"bridges": cube.errors.bridges}
         for prefix, part in (("error", cube.errors.maps), ("unresolved", cube.errors.unresolved)):
             if part is not None:
                 arrays |= {f"{prefix}_{name}": np.atleast_1d(array) for name, array in part._asdict().items()}
@@ -102,7 +103,8 @@ def _cube(spectra: Array, arrays: dict[str, Array], pixels: int) -> Factors | In
             unresolved = Unresolved(
                 arrays["unresolved_covariance"], float(arrays["unresolved_standard_error"][0])
             )
-        errors = ErrorModel(maps, unresolved=unresolved, **{name: arrays[name] for name in _ERROR_ARRAYS})
+        plain = {name: arrays[name] for name in _ERROR_ARRAYS}
+        errors = ErrorModel(maps, unresolved=unresolved, bridges=arrays.get("bridges"), **plain)
     return Factors(arrays["maps"].T, spectra, errors)
 
 

@@ -26,7 +26,7 @@ from .._views.contents import Contents
 from .._views.expansion import Interpolation, require_room
 from .._views.instrument import traces_of
 from .._views.orientation import probe_of
-from . import record
+from . import bad_channels, record
 from .energy_axis import require_zero_loss, with_energy_offset
 from .fit import Fit
 from .settings import measured, progress_bar
@@ -42,6 +42,7 @@ def fit_acquisitions(
     warned: Sequence[str] = (),
 ) -> list[Fit]:
     """`warned` is what was said as they were read."""
+    bad_channels.require_on_an_axis(acquisitions, settings.bad_channels)
     signals = [measured(own, settings, guide) for own in acquisitions]
     if settings.calibrate_energy:
         require_zero_loss(signals)
@@ -60,6 +61,7 @@ def fit_acquisitions(
     ):
         cube: Factors | Interpolation
         with recording() as notes:
+            bridged = bad_channels.report(acquisition, signal.bridging, settings.bad_channels)
             if model is None:
                 spectra, positions = corrected_list(acquisition, signal, raw, calibration)
                 cube = Interpolation(
@@ -68,7 +70,7 @@ def fit_acquisitions(
                 details = record.baseline_record(spectra.shape[1])
             else:
                 cube, details = _judged(acquisition, model, settings)
-        details |= record.instrument_record(calibration)
+        details |= record.instrument_record(calibration) | bridged
         made.append(
             Contents(
                 acquisition.detached(),
@@ -114,6 +116,8 @@ def corrected_list(
     spectra = (
         acquisition.listed() if acquisition.visit_list is None else acquisition.visit_list.spectra.copy()
     )
+    if signal.bridging is not None:
+        spectra = cubes.map_rows(signal.bridging, spectra)
     corrections = Corrections.none(len(signal.visits)) if calibration is None else calibration.corrections
     if raw is not None and corrections.changes_spectra:
         spectra = cubes.map_rows(undoing(corrections, raw), spectra)

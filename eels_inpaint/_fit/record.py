@@ -12,6 +12,8 @@ from .._model.inputs import Settings
 from .._model.model import Model
 from .._reading import sampling
 from .._support.types import Array
+from .._views.contents import Contents
+from .bad_channels import spelled
 
 Record = dict[str, Any]
 
@@ -84,8 +86,9 @@ def attach(signal: Any, record: Record, mask: Array, order: Array | None, timed:
     return signal
 
 
-def summary(record: Record, mask: Array, instrument: str) -> list[tuple[str, str]]:
+def summary(contents: Contents, instrument: str) -> list[tuple[str, str]]:
     """What was done and whether to trust it, as pairs of a label and its text."""
+    record, mask = contents.record, contents.mask
     rows = [("measured", f"{mask.sum():,} pixels, {mask.mean():.1%} of the map")]
     if "noise_std" in record:
         spikes = f"; {record['n_spikes']} X-ray spikes left out" * bool(record["n_spikes"])
@@ -99,6 +102,8 @@ def summary(record: Record, mask: Array, instrument: str) -> list[tuple[str, str
     else:
         rows.append(("held-out error", "not measured; see `cross_validate`"))
     rows.append(("instrument", instrument))
+    if "bad_channels" in record:
+        rows.append(("bad channels", f"bridged at {spelled(contents.template, record['bad_channels'])}"))
     if "zero_loss_energy" in record:
         rows.append(("energy axis", _energy_axis(record)))
     rows += [("sharpened by", record["sharpened_by"])] if "sharpened_by" in record else []

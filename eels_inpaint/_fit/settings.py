@@ -7,7 +7,7 @@ from typing import Any
 import hyperspy.api as hs
 from hyperspy.external.progressbar import progressbar
 
-from .._instrument.corrections import check_flaws
+from .._instrument.corrections import CorrectedSpectra, check_flaws
 from .._model.inputs import Measured, Settings
 from .._model.model import require_enough
 from .._reading.acquisition import Acquisition
@@ -15,6 +15,7 @@ from .._reading.guide_image import guide_on_grid
 from .._solvers.base import Option
 from .._solvers.table import METHODS, check_options, find_method
 from .._support.types import Progress, no_progress
+from .bad_channels import bridging_for, checked_windows
 
 _SEED = Option("random_state", int, 0, "", positive=False)
 _CALIBRATE = Option("calibrate_energy", bool, False, "")
@@ -26,6 +27,7 @@ def checked_settings(
     correct: Any = None,
     random_state: int | None = 0,
     calibrate_energy: bool = False,
+    bad_channels: Any = None,
 ) -> Settings:
     """With error bars, if the method has them. None, for `correct`, leaves it to the method."""
     chosen = find_method(method)
@@ -37,6 +39,7 @@ def checked_settings(
         chosen.gives_errors,
         _SEED.check(random_state),
         _CALIBRATE.check(calibrate_energy),
+        checked_windows(bad_channels),
     )
 
 
@@ -58,7 +61,11 @@ def measured(acquisition: Acquisition, settings: Settings, guide: Any = None) ->
         raise ValueError(f"`n_components` is {rank}, but these data have at most {most}.")
     image = None if guide is None else guide_on_grid(guide, acquisition.mask.shape)
     spectra = acquisition.measurements(once=bool(settings.method.interpolate) and not settings.correct)
-    return Measured(spectra, acquisition.visits(), acquisition.energy_losses, acquisition.is_eels, image)
+    if (bridging := bridging_for(acquisition, spectra, settings.bad_channels)) is not None:
+        spectra = CorrectedSpectra(spectra, bridging)
+    return Measured(
+        spectra, acquisition.visits(), acquisition.energy_losses, acquisition.is_eels, image, bridging
+    )
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """What the instrument did to each measurement, and how that is undone."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -105,6 +106,13 @@ def _continued(spectra: Array, count: int, mirrored: bool) -> Array:
     )
 
 
+def smeared(spectra: Array, shifts: Array) -> Array:
+    """The mean of what is fixed on the detector, once these shifts are undone."""
+    steps, counts = np.unique(np.round(shifts).astype(int), return_counts=True)
+    moved = [ndimage.shift(spectra, (0, -step), order=0) for step in steps]
+    return np.average(moved, axis=0, weights=counts)
+
+
 def resampling_variance(spectrum: Array) -> Array:
     """Of the detail that shifts by part of a channel lose: once on the detector, and once when undone."""
     half = np.array([0.5])
@@ -136,17 +144,19 @@ class Undoing:
 
 
 class CorrectedSpectra:
-    """`Spectra` that are corrected as they are read."""
+    """`Spectra` that are corrected as they are read, by a function of a block and its rows."""
 
-    def __init__(self, spectra: Spectra, undoing: Undoing) -> None:
-        self._spectra, self._undoing, self.shape = spectra, undoing, spectra.shape
+    def __init__(self, spectra: Spectra, correct: Callable[[Array, Array], Array]) -> None:
+        self._spectra, self._correct, self.shape = spectra, correct, spectra.shape
 
     def take(self, rows: Array) -> Array:
-        return self._undoing(self._spectra.take(rows), rows)
+        return self._correct(self._spectra.take(rows), rows)
 
     def stream(self, visit: Visitor) -> Totals:
-        return self._spectra.stream(partial(_visit_corrected, visit, self._undoing))
+        return self._spectra.stream(partial(_visit_corrected, visit, self._correct))
 
 
-def _visit_corrected(visit: Visitor, undoing: Undoing, block: Array, rows: Array) -> Totals:
-    return visit(undoing(block, rows), rows)
+def _visit_corrected(
+    visit: Visitor, correct: Callable[[Array, Array], Array], block: Array, rows: Array
+) -> Totals:
+    return visit(correct(block, rows), rows)

@@ -131,6 +131,8 @@ def drawn(factors: Factors, shape: tuple[int, ...], rng: np.random.Generator) ->
     for blur, amplitudes, columns in error_sources(errors.maps, shape) if errors.maps is not None else ():
         coefficients[:, 1:][:, columns] += blur.field(rng)[:, None] * amplitudes
     spectra = factors.spectra + _spectra_errors(errors, rng)
+    if errors.bridges is not None:
+        spectra[0] += rng.standard_normal(len(errors.bridges)) @ errors.bridges
     if errors.unresolved is None:
         return Factors(coefficients, spectra)
     weak = errors.unresolved.spectra(len(errors.scale)) * errors.scale
@@ -153,7 +155,7 @@ def mean_deviations(factors: Factors, shape: tuple[int, ...], shares: Array) -> 
     """Those of the spectrum `shares @ cube`, in each channel."""
     errors, spectra = factors.errors, factors.spectra[1:]
     assert errors is not None
-    variance = (shares @ factors.coefficients) ** 2 @ errors.spectra_variance() + errors.unresolved_variance()
+    variance = (shares @ factors.coefficients) ** 2 @ errors.spectra_variance() + errors.common_variance()
     return np.sqrt(variance + np.sum(spectra * (_of_mean_maps(factors, shape, shares) @ spectra), axis=0))
 
 
@@ -167,6 +169,7 @@ def mean_covariance(factors: Factors, shape: tuple[int, ...], shares: Array, wei
     sizes, directions = np.linalg.eigh(hidden * (1 - 1 / (len(shares) * shares @ shares)))
     return (
         noise
+        + errors.of_bridges(weights)
         + directions * sizes.clip(0) @ directions.T
         + loadings @ _of_mean_maps(factors, shape, shares) @ loadings.T
     )

@@ -23,15 +23,23 @@ class ErrorModel:
     correlation: Array  # of the noise, between channels 0, 1, 2, ... apart
     unresolved: Unresolved | None
     scale: Array  # (channels,) the whitening that `unresolved` is under
+    #: (runs of bad channels, channels) by how much the bridge over each may be off, in all spectra alike.
+    bridges: Array | None = None
 
-    def unresolved_variance(self) -> Array | float:
-        """What components too weak to be found add in each channel, alike at every pixel."""
-        return 0.0 if self.unresolved is None else self.unresolved.variance(len(self.scale)) * self.scale**2
+    def common_variance(self) -> Array | float:
+        """What bridges, and components too weak to be found, add in each channel, alike at every pixel."""
+        weak = 0.0 if self.unresolved is None else self.unresolved.variance(len(self.scale)) * self.scale**2
+        return weak if self.bridges is None else weak + np.sum(self.bridges**2, axis=0)
 
     def between_sums(self, weights: Array) -> tuple[Array, Array]:
         """The covariance of weighted sums of channels: by a spectrum's noise, and by weak components."""
         noise = noise_covariance(weights * self.noise_std, self.correlation)
         return noise, 0 * noise if self.unresolved is None else self.unresolved.between(weights * self.scale)
+
+    def of_bridges(self, weights: Array) -> Array:
+        """The same by the bridges, which no mean over pixels makes smaller."""
+        effects = np.zeros((len(weights), 0)) if self.bridges is None else weights @ self.bridges.T
+        return effects @ effects.T
 
     def noise_in(self, coefficients: Array) -> Array:
         """The share of one spectrum's noise variance that the component spectra bring to such a mixture."""
@@ -68,6 +76,7 @@ class Factors:
             noise_std=self.errors.noise_std[channels],
             scale=self.errors.scale[channels],
             unresolved=None,
+            bridges=None if self.errors.bridges is None else self.errors.bridges[:, channels],
         )
         return Factors(self.coefficients, self.spectra[:, channels], errors)
 
@@ -87,7 +96,7 @@ class Factors:
         """The standard deviation of each of `values`."""
         assert self.errors is not None
         maps, spectra, own = self.errors.maps, self.spectra[1:], self.errors.spectra_variance()
-        own[0] += self.errors.unresolved_variance()
+        own[0] += self.errors.common_variance()
         rows, columns = np.triu_indices(len(spectra))
         pairs = spectra[rows] * spectra[columns] * (1 + (rows != columns))[:, None]
         result = np.empty((len(self.coefficients), spectra.shape[1]), dtype)
@@ -117,6 +126,7 @@ class Factors:
         assert self.errors is not None
         errors, loadings = self.errors, weights @ self.spectra[1:].T
         noise, hidden = errors.between_sums(weights)
+        hidden = hidden + errors.of_bridges(weights)
 
         def of(block: slice) -> Array:
             shares = mixing(block)

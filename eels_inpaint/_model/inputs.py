@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+from .._instrument.bridging import Bridging
 from .._instrument.visits import Visits
 from .._solvers.base import Method
 from .._subspace.spectra import Spectra
@@ -9,11 +10,12 @@ from .._support.types import Array
 
 
 class Measured(NamedTuple):
-    spectra: Spectra
+    spectra: Spectra  # with any bad channels bridged
     visits: Visits
     losses: Array | None  # its energies in eV, if they may be energy losses
     is_eels: bool
     guide: Array | None
+    bridging: Bridging | None = None
 
 
 class Settings(NamedTuple):
@@ -23,3 +25,5 @@ class Settings(NamedTuple):
     errors: bool
     random_state: int
     calibrate_energy: bool = False
+    #: (n, 2) windows of channels that are known to be bad, beside those that are found. None seeks none.
+    bad_channels: Array | None = None

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from .._instrument.calibration import Calibration, undoing
-from .._instrument.corrections import CorrectedSpectra, Corrections
+from .._instrument.corrections import CorrectedSpectra, Corrections, smeared
 from .._instrument.guide_alignment import GuideMatcher, moved
 from .._instrument.ripple import without_ripple
 from .._instrument.second_look import refined
@@ -75,7 +75,10 @@ def fit_model(
         signal, raw, corrections, settings, None if companion is None else companion.at(positions)
     )
     model = solve_maps(subspace, signal.visits, positions, signal.guide, settings, progress, companion)
-    return replace(model, calibration=calibration)
+    if signal.bridging is None:
+        return replace(model, calibration=calibration)
+    bridge_errors = smeared(signal.bridging.errors, corrections.energy_shift)
+    return replace(model, calibration=calibration, bridge_errors=bridge_errors)
 
 
 def corrected_subspace(

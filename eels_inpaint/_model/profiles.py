@@ -17,6 +17,7 @@ def band_deviations(
     errors = factors.errors
     assert errors is not None
     noise, hidden = errors.between_sums(weights)
+    hidden = hidden + errors.of_bridges(weights)
     on_spectra = np.einsum("pwc,pws->pcs", factors.coefficients[pixels], mixing)
     variance = np.sum(on_spectra @ noise * on_spectra, axis=2) @ (1 / errors.support)
     variance += np.maximum(np.sum(on_spectra[:, 0] @ hidden * on_spectra[:, 0], axis=1), 0)

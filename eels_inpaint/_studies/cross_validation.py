@@ -119,7 +119,7 @@ def cross_validate(
             f"Too few measured pixels to hold some out: {mask.sum()}, and each fold must leave "
             f"{engine.MIN_MEASURED}."
         )
-    spectra = acquisition.spectra()
+    spectra = measured(replace(acquisition, visit_list=None), jobs[0].settings).spectra
     reference = fit_subspace(spectra, np.argwhere(mask))
     flaws = _flaws(acquisition, jobs, reference)
     onto_subspace = (reference.basis / reference.scale).T
@@ -222,7 +222,7 @@ def _predict(
         if settings.method.interpolate:
             matrix = settings.method.interpolate(training, acquisition.spacing(), None)[pixels]
             needed = np.unique(matrix.indices)
-            return matrix[:, needed] @ part.spectra().take(needed).astype(np.float64), False
+            return matrix[:, needed] @ measured(part, settings).spectra.take(needed).astype(np.float64), False
         (model,) = fit_models([measured(part, settings, job.guide)], settings._replace(correct=()), progress)
         return model.factors.part(pixels).values(np.float64), reliability.guide_was_used(model)
 

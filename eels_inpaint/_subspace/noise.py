@@ -65,7 +65,7 @@ class Pilot:
 def fit_pilot(sample: Array, *, gaussian: bool, least_noise: float = 0.0) -> Pilot:
     """Fit the model to `sample`, which is overwritten. `gaussian` asks for one variance throughout."""
     n, channels = sample.shape
-    count = _single_count(sample)
+    count = single_count(sample)
     magnitude = np.sqrt(np.einsum("ij,ij->j", sample, sample) / n)
     overall = float(np.sqrt(np.mean(magnitude**2))) or 1.0
     floor = np.maximum(
@@ -152,7 +152,7 @@ def leading_directions(matrix: Array, k: int) -> Array:
     return directions[:k]
 
 
-def _single_count(sample: Array) -> float:
+def single_count(sample: Array) -> float:
     """The smallest positive value, if zeros are common in channels that also hold counts."""
     few = sample[:: max(1, len(sample) // 256)]
     few = few[few.any(axis=1)][:, few.any(axis=0)]

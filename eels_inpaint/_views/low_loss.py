@@ -130,7 +130,7 @@ def single_scattering(scattering: Scattering) -> tuple[list[SingleScattering], A
         (
             overlap > max(_OVERLAP, 0.1 * whole),
             "The zero-loss peak is so wide, or drifts so far, that it runs into the plasmon. That leaves "
-            f"the thickness uncertain by about {overlap:.2f}. If it drifts, fit it by GP or with `correct=True`.",
+            f"the thickness uncertain by about {overlap:.2f}. If it drifts, pass `correct=True`.",
         ),
         (
             beyond > max(_BEYOND * whole, _OVERLAP),

@@ -121,6 +121,7 @@ class PartialEELSSpectrum(MeasuredOnly):
         guide: Any = None,
         correct: bool | str | Sequence[str] | None = None,
         calibrate_energy: bool = False,
+        bad_channels: Any = None,
         random_state: int | None = 0,
         show_progressbar: bool | None = None,
         **options: Any,
@@ -137,6 +138,8 @@ class PartialEELSSpectrum(MeasuredOnly):
             Find the instrument's flaws from the visiting order, and undo them. By default, GP does.
         calibrate_energy : bool
             Move the energy axis so that the zero-loss peak is at 0 eV.
+        bad_channels : list of (start, stop), or False, optional
+            Channels to bridge, in the units of the energy axis, beside those that are found. False seeks none.
         random_state : int
             Seeds the choice of pixels that tuning holds out.
         show_progressbar : bool, optional
@@ -144,7 +147,7 @@ class PartialEELSSpectrum(MeasuredOnly):
         **options
             `n_components`, `noise`, `remove_spikes`, and the method's own, such as `max_iter` and `tol`.
         """
-        settings = checked_settings(method, options, correct, random_state, calibrate_energy)
+        settings = checked_settings(method, options, correct, random_state, calibrate_energy, bad_channels)
         return fitting.fit_source(lambda: [self._verified()], settings, guide, show_progressbar)[0]
 
     def reconstruct(
@@ -154,6 +157,7 @@ class PartialEELSSpectrum(MeasuredOnly):
         guide: Any = None,
         correct: bool | str | Sequence[str] | None = None,
         calibrate_energy: bool = False,
+        bad_channels: Any = None,
         return_std: bool = False,
         lazy_output: bool | None = None,
         random_state: int | None = 0,
@@ -174,7 +178,7 @@ class PartialEELSSpectrum(MeasuredOnly):
         EELSSpectrum, or (EELSSpectrum, EELSSpectrum) with `return_std`
             ``metadata.Reconstruction`` records how it was made.
         """
-        settings = checked_settings(method, options, correct, random_state, calibrate_energy)
+        settings = checked_settings(method, options, correct, random_state, calibrate_energy, bad_channels)
         return fitting.reconstruct_source(
             lambda: [self._verified()], settings, guide, show_progressbar, return_std, lazy_output
         )[0]
