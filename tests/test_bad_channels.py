@@ -8,6 +8,7 @@ import pytest
 from click.testing import CliRunner
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import ndimage
 from spectra import X, Y, as_eels, bell, core_loss, low_loss
 
 import eels_inpaint as ei
@@ -127,3 +128,17 @@ def test_the_command_takes_them_and_info_names_them(tmp_path):
     assert CliRunner().invoke(main, ["reconstruct", str(source), *flags]).exit_code == 0
     record = hs.load(tmp_path / "out" / "a_reconstructed.hspy").metadata.Reconstruction
     assert record.bad_channels.tolist() == [[50, 52], [255, 257]]
+
+
+@pytest.mark.parametrize(
+    ("pixel", "channels", "height"),
+    [((5, 10), [212], 200), ((5, 10), [195, 196, 197, 203, 204, 205], 120), ((5, 11), [200], 200)],
+    ids=["bump", "skirt", "bump next door"],
+)
+def test_a_faint_bump_does_not_vouch_for_a_tall_spike(pixel, channels, height):
+    truth = core_loss(ENERGIES, {"O_K": 2 + 2 * X}, counts=1500)
+    noise = ndimage.gaussian_filter1d(np.random.default_rng(0).normal(0, 40, truth.shape), 0.7)
+    signal = as_eels(truth + noise, ENERGIES, seed=None)
+    signal.data[5, 10, 199:202] += [520, 3350, 350]
+    signal.data[(*pixel, channels)] += height
+    assert (ei.fit(signal).signal().data - truth).max() < 250

@@ -20,6 +20,8 @@ _NORMAL_TAIL = 3.1  # the 99.9th percentile of a normal distribution
 _RIM, _DIP, _FLANK = (0.3, 1), (0.1, 4), (0.04, 2.5)
 _FALSE_LINES = 0.01  # the chance that spikes alone meet in one channel often enough to pass for a line
 _DOUBLET_REACH = 25  # channels, which covers the usual L2,3 and M4,5 splittings
+# A peak vouches only for one that it could belong with: as the same line, or as the other of two.
+_NEXT_DOOR_SHARE, _DOUBLET_SHARE = 0.1, 0.2
 
 
 class Peaks(NamedTuple):
@@ -28,9 +30,10 @@ class Peaks(NamedTuple):
     rows: Array
     channels: Array
     excess: Array  # (peaks, window), in whitened units
+    heights: Array  # in whitened units, whatever `excess` is in
 
     def select(self, keep: Array) -> "Peaks":
-        return Peaks(self.rows[keep], self.channels[keep], self.excess[keep])
+        return Peaks(*(column[keep] for column in self))
 
     def scaled(self, scale: Array) -> "Peaks":
         return self._replace(excess=self.excess * scale.take(self.channels[:, None] + _WINDOW, mode="clip"))
@@ -43,7 +46,7 @@ class Peaks(NamedTuple):
 
 
 def no_peaks() -> Peaks:
-    return Peaks(np.empty(0, int), np.empty(0, int), np.empty((0, len(_WINDOW))))
+    return Peaks(np.empty(0, int), np.empty(0, int), np.empty((0, len(_WINDOW))), np.empty(0))
 
 
 def joined(parts: list[Peaks]) -> Peaks:
@@ -64,7 +67,7 @@ def find_peaks(white: Array, residual: Array, pilot: Pilot) -> Peaks:
         top = np.argmax(spectra - (spectra @ pilot.basis.T) @ pilot.basis, axis=1)
         channels, excess, is_spike, is_peak = _measure(spectra, top, pilot, heavy)
         is_spike &= leverage[channels].sum(axis=1) < 1  # the model cannot see past a zero-loss peak
-        rounds.append(Peaks(rows, top, excess * is_spike[:, None]).select(is_peak))
+        rounds.append(Peaks(rows, top, excess * is_spike[:, None], excess[:, _REACH]).select(is_peak))
         np.subtract.at(spectra, (np.arange(len(rows))[:, None], channels), excess)
         rows, spectra = rows[is_spike], spectra[is_spike]
     return joined(rounds)
@@ -116,7 +119,7 @@ def recurring(peaks: Peaks, positions: Array, n_channels: int) -> Array:
     stride = n_channels + 64
     keys = peaks.rows * stride + peaks.channels
     nearby = (neighbours[:, 1:] * stride + peaks.channels[:, None])[..., None] + np.arange(-1, 2)
-    next_door = np.isin(nearby, keys).any(axis=(1, 2))
+    next_door = _highest(peaks, keys, nearby).max(axis=(1, 2)) > _NEXT_DOOR_SHARE * peaks.heights
 
     tally = np.bincount(peaks.channels[candidate], minlength=n_channels)
     others = np.convolve(tally, np.ones(3), mode="same")[peaks.channels] - 1
@@ -126,5 +129,11 @@ def recurring(peaks: Peaks, positions: Array, n_channels: int) -> Array:
     )
 
     partners = np.r_[1 - _DOUBLET_REACH : -_REACH, _REACH + 1 : _DOUBLET_REACH]
-    doublet = np.isin(keys[:, None] + partners, keys).any(axis=1)
+    doublet = _highest(peaks, keys, keys[:, None] + partners).max(axis=1) > _DOUBLET_SHARE * peaks.heights
     return next_door | too_often | doublet
+
+
+def _highest(peaks: Peaks, keys: Array, sought: Array) -> Array:
+    """The height of the peak at each sought key; 0 where there is none. `keys` are sorted."""
+    found = np.minimum(np.searchsorted(keys, sought), len(keys) - 1)
+    return np.where(keys[found] == sought, peaks.heights[found], 0)
