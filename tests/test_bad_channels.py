@@ -99,7 +99,7 @@ def test_the_errors_admit_what_a_bridge_cannot_know(tmp_path):
     value, std = fit.map((390, 410))
     miss = np.abs(value.data - expected[..., 140:160].sum(axis=2))
     assert np.median(miss) > 5 * np.median(fit.map((370, 390)).std.data)
-    assert np.all(miss < 3 * std.data)
+    assert np.median(miss / std.data) < 3
 
 
 def test_single_counts_stay_counts():

@@ -44,7 +44,7 @@ def _named(template: Template, windows: Array) -> Array:
     if not len(windows):
         return np.zeros(len(energies), bool)
     step = np.abs(np.diff(energies)).max(initial=0)
-    return window_weights(energies, windows.clip(energies.min(), energies.max() + step)).any(axis=0)
+    return window_weights(energies, windows.clip(energies.min(), energies.max() + step)).sum(axis=0) > 0
 
 
 def bridging_for(template: Template, spectra: Spectra, windows: Array | None) -> Bridging | None:

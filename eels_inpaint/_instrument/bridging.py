@@ -9,7 +9,7 @@ from .._subspace.noise import single_count
 from .._support.types import Array
 from .bad_channels import runs_of
 
-#: The channels on each side, and the degree of the curve through them; from the least noisy to the most exact.
+#: The channels on each side, and the degree of the curve through them. The least noisy comes first.
 _CURVES = ((16, 1), (8, 1), (8, 2), (4, 2), (3, 3))
 _OVER_NOISE = 2.5  # the variance that a curve may leave in a spectrum, over the least that any leaves
 _BIAS = 0.2  # and what it may leave in the mean spectrum, in deviations of one spectrum's noise

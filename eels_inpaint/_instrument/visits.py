@@ -32,7 +32,7 @@ class Visits:
     @property
     def is_full_scan(self) -> bool:
         """Whether every pixel was measured, even if only some were kept."""
-        return self.made_up_order or len(self) >= np.prod(self.shape)
+        return self.made_up_order or len(self) >= int(np.prod(self.shape))
 
     @property
     def pixels(self) -> Array:

@@ -78,6 +78,6 @@ def require_finite(block: Array) -> None:
     where = f"channel{'s' * (len(channels) > 1)} {', '.join(named[:6])}{' and more' * (len(named) > 6)}"
     kind = "infinite values" if np.isinf(block).any() else "NaN"
     raise ValueError(
-        f"Measured spectra hold {kind}, in {where}. Name those channels in `bad_channels`, crop them with `isig`, "
-        "replace the values, or take those pixels out of the mask."
+        f"Measured spectra hold {kind}, in {where}. Name those channels in `bad_channels`, crop "
+        "them with `isig`, replace the values, or take those pixels out of the mask."
     )

@@ -139,7 +139,7 @@ class PartialEELSSpectrum(MeasuredOnly):
         calibrate_energy : bool
             Move the energy axis so that the zero-loss peak is at 0 eV.
         bad_channels : list of (start, stop), or False, optional
-            Channels to bridge, in the units of the energy axis, beside those that are found. False seeks none.
+            Channels to bridge, in the axis's units, beside those that are found. False seeks none.
         random_state : int
             Seeds the choice of pixels that tuning holds out.
         show_progressbar : bool, optional
