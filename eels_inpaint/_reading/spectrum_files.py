@@ -1,6 +1,7 @@
 """One spectrum, from a signal, a file, or a pair of arrays."""
 
 import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +18,18 @@ from . import cubes
 from .files import close, read_signals
 from .template import axis_units
 
+_ENERGY_WORDS = {"energy", "energies", "loss", "e", "x"}
+_INTENSITY_WORDS = {"intensity", "counts", "count", "signal", "spectrum", "value", "y"}
+_ERROR_WORDS = {"error", "err", "std", "sd", "sigma", "deviation", "variance", "uncertainty", "dy"}
 
-def read_spectrum(source: Any, name: str) -> tuple[Array, Array, str]:
-    """Its energies, in rising order; its values; and the unit, if it has one. `name` starts a message."""
+
+def read_spectrum(source: Any, name: str, column: str = "") -> tuple[Array, Array, str]:
+    """Its energies, in rising order; its values; and the unit, if it has one.
+
+    `name` starts a message. Of a table's columns, the one that is headed `column` is preferred.
+    """
     if isinstance(source, str | os.PathLike):
-        energies, values, unit = _from_file(existing(source), name)
+        energies, values, unit = _from_file(existing(source), name, column)
     elif isinstance(source, hs.signals.BaseSignal | Estimate):
         energies, values, unit = _from_signals(
             [source.value if isinstance(source, Estimate) else source], name
@@ -44,7 +52,7 @@ def read_spectrum(source: Any, name: str) -> tuple[Array, Array, str]:
     return energies, np.bincount(repeats, values) / np.bincount(repeats), unit
 
 
-def _from_file(path: Path, name: str) -> tuple[Array, Array, str]:
+def _from_file(path: Path, name: str, column: str) -> tuple[Array, Array, str]:
     if path.suffix.lower() not in (*text_tables.SUFFIXES, ".xy", ".asc"):
         signals = read_signals(path, lazy=True)
         try:
@@ -53,22 +61,43 @@ def _from_file(path: Path, name: str) -> tuple[Array, Array, str]:
             close(signals)
     with reading(path):
         table = text_tables.without_pandas_labels(text_tables.read_table(path), widths_from=2)
-    header = [cell.lower() for cell in (table.above or [[]])[-1]]
+    # Where spaces divide the columns, a unit in brackets has become a cell of its own.
+    header = re.sub(r"\t(?=[(\[])", " ", "\t".join((table.above or [[]])[-1])).split("\t")
     values = table.values
-    numbered = int(
-        values.shape[1] == 3
-        and np.array_equal(values[:, 0] - values[0, 0], np.arange(len(values)))
-        and values[0, 0] in (0, 1)
+    if (width := values.shape[1]) < 2:
+        raise ValueError(f"{path.name} has one column. Give two: the energy, and then the intensity.")
+    is_numbered = width > 2 and values[0, 0] in (0, 1) and bool((np.diff(values[:, 0]) == 1).all())
+    if len(header) == width:
+        energy, intensity = _by_header(header, column, int(is_numbered), path)
+        header = [header[energy]]
+    else:
+        energy, intensity = int(is_numbered), int(is_numbered) + 1
+    energies, counts = table.columns([energy, intensity], path).T
+    units = (energy_unit(word) for cell in header for word in _words(cell))
+    return energies, counts, next(filter(None, units), "")
+
+
+def _words(cell: str) -> list[str]:
+    return re.findall(r"[^\W_]+", cell.lower())
+
+
+def _by_header(header: list[str], wanted: str, first: int, path: Path) -> tuple[int, int]:
+    """The columns of the energy and the intensity. Those before the `first` only number the rows."""
+    words = [set(_words(cell)) for cell in header]
+    named = [n for n, cell in enumerate(words) if cell & _ENERGY_WORDS or any(map(energy_unit, cell))]
+    energy = next((n for n in named if not words[n] & _INTENSITY_WORDS), first)
+    others = [n for n in range(first, len(header)) if n != energy and not words[n] & _ERROR_WORDS]
+    for chosen in (
+        [n for n in others if header[n].casefold() == wanted.casefold()],
+        [n for n in others if words[n] & _INTENSITY_WORDS],
+        others,
+    ):
+        if len(chosen) == 1:
+            return energy, chosen[0]
+    raise ValueError(
+        f"{path.name} has the columns {', '.join(header)}, and does not say which is the spectrum. Name the "
+        "reference as its column is headed, or keep only the energy and the intensity."
     )
-    # A third column may be the error, as in our own files.
-    width = values.shape[1] - numbered - (len(header) == 3 and header[2].endswith("standard deviation"))
-    if width != 2:
-        raise ValueError(
-            f"{path.name} has {values.shape[1]} columns. Keep two: the energy, and then the intensity."
-        )
-    energies, counts = table.columns([numbered, numbered + 1], path).T
-    words = " ".join(header[: 1 + numbered]).translate(str.maketrans("()[]/_", "      ")).split()
-    return energies, counts, next((unit for word in words if (unit := energy_unit(word))), "")
 
 
 def _from_signals(signals: list[Any], name: str) -> tuple[Array, Array, str]:

@@ -30,7 +30,7 @@ class Table(NamedTuple):
     values: Array  # (rows, columns); NaN in cells that hold no number
     lines: Array  # each row's line number
     above: list[list[str]]  # the cells of the titles, comments and header before the numbers
-    words: dict[int, tuple[int, str]]  # for each column, the first line and cell that is no number
+    words: dict[int, tuple[int, str]]  # for each column, the first line and cell that is no sure number
     labelled: bool = False  # whether a header of numbers was taken off
 
     def columns(self, chosen: list[int] | range | None, path: Path) -> Array:
@@ -38,6 +38,11 @@ class Table(NamedTuple):
         for column in chosen:
             if column in self.words:
                 line, cell = self.words[column]
+                if _MAYBE_THOUSANDS.fullmatch(cell):
+                    raise ValueError(
+                        f"{path.name}, line {line}: {cell!r} may hold a thousands separator. Save the "
+                        "numbers without one."
+                    )
                 problem = f"{cell!r} is not a plain number" if cell else "a value is missing"
                 raise ValueError(f"{path.name}, line {line}: {problem}. Mend or remove that row.")
         return self.values[:, chosen]
@@ -85,7 +90,7 @@ def read_table(path: Path) -> Table:
         values = np.array(rows, float)
     except ValueError:
         values, words = _parse_cells(rows, numbers, width)
-    _refuse_thousands(rows, numbers, path)
+    words |= _maybe_thousands(rows, numbers, values, separator)
     # A spreadsheet may start its table in the second column.
     first = min(next(column for column, cell in enumerate(row) if cell) for row in rows)
     above = [cells[first:] if not any(cells[:first]) else cells for cells in above]
@@ -178,21 +183,36 @@ def _parse_cells(
     return values, words
 
 
-def _refuse_thousands(rows: list[list[str]], lines: list[int], path: Path) -> None:
-    """Among plain whole numbers, 1.000 may be one or a thousand."""
-    marked = [
-        (line, cell)
-        for line, row in zip(lines, rows, strict=True)
-        for cell in row
-        if not cell.isdigit() and ("." in cell or "," in cell)
-    ]
-    if (
-        marked
-        and len(marked) < sum(map(len, rows))
-        and all(_MAYBE_THOUSANDS.fullmatch(cell) for _, cell in marked)
-    ):
-        line, cell = marked[0]
-        raise ValueError(
-            f"{path.name}, line {line}: {cell!r} may hold a thousands separator. Save the numbers without "
-            "one."
-        )
+def _maybe_thousands(
+    rows: list[list[str]], lines: list[int], values: Array, separator: str | None
+) -> dict[int, tuple[int, str]]:
+    """For each column in which 1.000 could be one or a thousand, the first such line and cell."""
+    suspects: dict[int, list[tuple[int, str]]] = {}
+    decimal_marks, has_whole_numbers = set[str](), False
+    for line, row in zip(lines, rows, strict=True):
+        for column, cell in enumerate(row):
+            if cell.isdigit():
+                has_whole_numbers = True
+            elif _MAYBE_THOUSANDS.fullmatch(cell):
+                suspects.setdefault(column, []).append((line, cell))
+            elif _number(cell) is not None:
+                decimal_marks.update(mark for mark in ".," if mark in cell)
+    marks = {cell[-4] for cells in suspects.values() for _, cell in cells}
+
+    def is_decimal(column: int, mark: str) -> bool:
+        if decimal_marks:
+            return mark in decimal_marks
+        if len(suspects[column]) < np.isfinite(values[:, column]).sum():  # the others are whole
+            return False
+        steps = np.diff(values[:, column])
+        is_axis = len(steps) > 2 and bool((steps > 0).all() or (steps < 0).all())
+        # Where a point groups the thousands, neither commas nor spaces divide the columns.
+        by_a_program = mark == "." and separator in (None, ",")
+        return is_axis or by_a_program or (len(marks) == 1 and not has_whole_numbers)
+
+    doubtful: dict[int, tuple[int, str]] = {}
+    for column, cells in suspects.items():
+        sure = {mark for mark in marks if is_decimal(column, mark)}
+        if first := next(((line, cell) for line, cell in cells if cell[-4] not in sure), None):
+            doubtful[column] = first
+    return doubtful

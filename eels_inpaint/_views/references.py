@@ -71,8 +71,7 @@ def reference_maps(
     with recording() as warnings:
         windows = Windows(contents, inside, background)
         own = {
-            name: _reference(windows, thickness, source, f"The reference {name!r}", unit)
-            for name, source in references.items()
+            name: _reference(windows, thickness, source, name, unit) for name, source in references.items()
         }
         used = (
             inside
@@ -119,7 +118,7 @@ def _reference(windows: Windows, thickness: Thickness, source: Any, name: str, u
         )
         == np.bool_
     ):
-        energies, values, own_unit = read_spectrum(source, name)
+        energies, values, own_unit = read_spectrum(source, f"The reference {name!r}", str(name))
         reference = Reference(energies * ELECTRONVOLTS.get(own_unit, unit), values)
         _require_covered(name, reference, unit * template.energies[windows.inside > 0], FARTHEST_SHIFT)
         return reference
@@ -138,7 +137,7 @@ def _require_covered(name: str, reference: Reference, wanted: Array, slack: floa
     low, high = reference.energies[[0, -1]]
     if not reference.is_own and np.mean((wanted < low - slack) | (wanted > high + slack)) > _UNCOVERED:
         raise ValueError(
-            f"{name if slack else f'The reference {name!r}'} spans {low:g} to {high:g} eV, but the window "
+            f"The reference {name!r} spans {low:g} to {high:g} eV, but the window "
             f"needs {wanted[0]:g} to {wanted[-1]:g}. Check its axis, or narrow the window."
         )
 
