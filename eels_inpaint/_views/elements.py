@@ -136,7 +136,7 @@ def _asked_for(contents: Contents, elements: str | Sequence[str] | None) -> list
         )
     for name in names if elements is not None else ():
         shells_of(name)
-    return list(dict.fromkeys(names))
+    return list(dict.fromkeys(map(str, names)))
 
 
 def _families(plan: Plan, asked: list[str], table: Table, strictly: bool) -> dict[str, list[Shell]]:

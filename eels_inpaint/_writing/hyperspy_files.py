@@ -1,6 +1,8 @@
 """Write a signal in HyperSpy's own formats."""
 
+import datetime
 import importlib
+import os
 import re
 import threading
 from collections.abc import Iterator
@@ -10,6 +12,7 @@ from typing import Any
 
 import h5py
 import hyperspy.api as hs
+import numpy as np
 
 from .._reading.formats import require_zarr
 from .._reading.streaming import on_cluster
@@ -25,11 +28,29 @@ def _content(signal: Any) -> tuple[dict[str, Any], str | None]:
     """What the writers take; and the title, if it has to be put in afterwards."""
     content = signal._to_dictionary(add_models=True)
     content["package_info"] = {"name": "hyperspy", "version": hs.__version__}
+    for tree in ("metadata", "original_metadata"):
+        content[tree] = _storable(content[tree])
     general = content["metadata"]["General"]
     if _SAFE_TITLE.fullmatch(title := general["title"]):
         return content, None
     general["title"] = "signal"
     return content, title
+
+
+def _storable(value: Any) -> Any:
+    """Metadata in the types that the writers know."""
+    if isinstance(value, dict):
+        return {str(key): _storable(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "UTM":
+        return value.astype(str).tolist() if value.dtype.kind == "M" else value.tolist()
+    if isinstance(value, set | frozenset):
+        return _storable(sorted(value, key=str))
+    if isinstance(value, list | tuple | range):
+        items = [_storable(item) for item in value]
+        return tuple(items) if isinstance(value, tuple) else items
+    if isinstance(value, datetime.date | datetime.time):
+        return value.isoformat()
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
 def write_hspy(signal: Any, draft: Path) -> None:
