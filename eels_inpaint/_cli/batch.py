@@ -1,7 +1,7 @@
 """Run a command over many files, and report on each."""
 
 import sys
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,7 @@ from .._reading.formats import require_zarr
 from .._support.atomic import mend_killed_saves, require_writable
 from . import cluster, roles
 from .flags import one_line
-from .inputs import SIDE_FILES, find_inputs, side_files
+from .inputs import SIDE_FILES, find_inputs, name_passed_over, side_files
 from .outputs import Outputs, mark_for
 from .summary import write_summary
 from .tasks import PASSED_OVER, Row, Task, perform, quiet_libraries
@@ -52,7 +52,7 @@ def run_batch(
         ) from None
     with quiet_libraries():
         sources, unnamed, passed_over = find_inputs(files, command, settings)
-    _name_passed_over(passed_over)
+    name_passed_over(passed_over)
     protected = {
         path.resolve() for source in sources for path in (source, *side_files(source, settings).values())
     }
@@ -128,14 +128,6 @@ def run_batch(
     click.echo(table)
     statuses = {row["status"] for row in ordered}
     return int(not saved or "failed" in statuses or statuses == {PASSED_OVER})
-
-
-def _name_passed_over(files: dict[Path, str]) -> None:
-    by_reason = defaultdict(list)
-    for file, reason in files.items():
-        by_reason[reason].append(one_line(file))
-    for reason, names in by_reason.items():
-        click.echo(f"{PASSED_OVER}, as {reason}: {', '.join(names)}")
 
 
 def _existing_sides(source: Path, settings: dict[str, Any]) -> dict[str, Path]:

@@ -17,7 +17,7 @@ from .._reading.template import axis_units
 from .._subspace.pca import fit_subspace
 from .._support.warnings import collecting
 from .flags import one_line
-from .inputs import find_inputs, side_files
+from .inputs import find_inputs, name_passed_over, side_files
 from .tasks import quiet_libraries
 from .work import read
 
@@ -26,7 +26,8 @@ def describe_all(patterns: Sequence[str], settings: dict[str, Any]) -> int:
     """Returns the exit status."""
     status = 0
     with quiet_libraries():
-        sources, unnamed, _ = find_inputs(patterns, "info", settings)
+        sources, unnamed, passed_over = find_inputs(patterns, "info", settings)
+        name_passed_over(passed_over)
         for number, source in enumerate(sources):
             click.echo(nl=number > 0)
             try:

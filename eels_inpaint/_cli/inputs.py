@@ -1,15 +1,20 @@
 """Which files a batch reads."""
 
 import glob
+from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import click
+
 from .._reading.formats import may_hold_data
+from .flags import one_line
 from .outputs import is_product, is_summary
 
 #: Settings that name a file.
 SIDE_FILES = ("scan", "mask", "guide", "endmembers", "low_loss")
+_DM5 = "Gatan's HDF5 format (save it as .dm4 in DigitalMicrograph)"
 
 
 class Inputs(NamedTuple):
@@ -45,7 +50,8 @@ def find_inputs(patterns: Sequence[str], command: str, settings: dict[str, Any])
             elif (
                 is_folder and not settings["reader"] and not may_hold_data(file, bool(settings.get("image")))
             ):
-                passed_over[file] = "not a format for such data"
+                is_dm5 = file.suffix.lower() == ".dm5"
+                passed_over[file] = _DM5 if is_dm5 else "not a format for such data"
             else:
                 files.append(file)
         unnamed.update(files if is_folder else ())
@@ -71,3 +77,11 @@ def side_files(source: Path, settings: dict[str, Any]) -> dict[str, Path]:
         else Path(text).expanduser()
         for name, text in given.items()
     }
+
+
+def name_passed_over(files: dict[Path, str]) -> None:
+    by_reason = defaultdict(list)
+    for file, reason in files.items():
+        by_reason[reason].append(one_line(file))
+    for reason, names in by_reason.items():
+        click.echo(f"passed over, as {reason}: {', '.join(names)}")
