@@ -30,6 +30,7 @@ from .._support.limits import (
 )
 from .._support.warnings import SamplingWarning, warn
 from . import cubes
+from .axis_order import with_energy_last
 from .formats import Plugin, check_reader_options, find_reader, require_zarr
 from .planes import in_bands
 from .runs import unfinished
@@ -67,9 +68,10 @@ def open_signal(
             raise NoSuchDataError(
                 f"{path.name} is a saved fit, not measured data. Open it with `eels_inpaint.load_fit`."
             )
-        number = _choose(signals, path.name, select, image)
+        ordered = [with_energy_last(signal) for signal in signals]
+        number = _choose(signals if image else ordered, path.name, select, image)
         signal = signals[number]
-        _require_within_limits(signal, path.name)
+        _require_within_limits(ordered[number], path.name)
         size = signal.data.size * max(signal.data.dtype.itemsize, 4)
         if kept := bool(lazy or (lazy is None and size > min(LAZY_BYTES, available_memory() / 4))):
             return signal if signal._lazy else signal.as_lazy()
@@ -96,7 +98,7 @@ def open_together(path: str | os.PathLike[str], lazy: bool | None = None, **how:
     signals = read_signals(path, True, how.get("reader"), how.get("reader_options"))
     grids = [
         signal.axes_manager.navigation_shape if signal.axes_manager.signal_dimension == 1 else ()
-        for signal in signals
+        for signal in map(with_energy_last, signals)
     ]
     close(signals)
     usual = max(

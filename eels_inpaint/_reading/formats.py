@@ -1,4 +1,4 @@
-"""Which of RosettaSciIO's readers a file needs, and with which options."""
+"""Which reader a file needs, and with which options."""
 
 import importlib
 import inspect
@@ -11,9 +11,11 @@ import h5py
 from rsciio import IO_PLUGINS
 
 from .._support.array_files import reading
+from . import nion
 
 Plugin = dict[str, Any]
 
+_PLUGINS = [*IO_PLUGINS, nion.PLUGIN]
 # This reader runs text from the file as Python code.
 _UNSAFE_READERS = ("netCDF",)
 # These would unpickle the file, or open it for writing.
@@ -36,8 +38,13 @@ def may_hold_data(path: Path, image: bool) -> bool:
 def find_reader(path: Path, reader: str | None) -> Plugin:
     if reader is None:
         plugins = _by_suffix(path.suffix)
+        if not plugins and path.suffix.lower() == ".dm5":
+            raise UnknownFormatError(
+                f"{path.name} is in Gatan's HDF5 format, which HyperSpy does not read. Open it in "
+                "DigitalMicrograph, and save it as .dm4."
+            )
     elif not (plugins := _by_name(reader) or _by_suffix(str(reader))):
-        names = sorted(plugin["name"] for plugin in IO_PLUGINS if plugin["name"] not in _UNSAFE_READERS)
+        names = sorted(plugin["name"] for plugin in _PLUGINS if plugin["name"] not in _UNSAFE_READERS)
         raise ValueError(f"There is no reader {reader!r}. `reader` is one of {', '.join(names)}.")
     if len(plugins) != 1 and (shown := _shown_by_content(path)):
         plugins = _by_name(shown)
@@ -84,11 +91,11 @@ def check_reader_options(plugin: Plugin, options: dict[str, Any]) -> None:
 
 def _by_suffix(suffix: str) -> list[Plugin]:
     wanted = suffix.lower().lstrip(".")
-    return [plugin for plugin in IO_PLUGINS if wanted in map(str.lower, plugin["file_extensions"])]
+    return [plugin for plugin in _PLUGINS if wanted in map(str.lower, plugin["file_extensions"])]
 
 
 def _by_name(name: str) -> list[Plugin]:
-    return [p for p in IO_PLUGINS if str(name).lower() in map(str.lower, (p["name"], *p["name_aliases"]))]
+    return [p for p in _PLUGINS if str(name).lower() in map(str.lower, (p["name"], *p["name_aliases"]))]
 
 
 def _shown_by_content(path: Path) -> str | None:
@@ -111,6 +118,7 @@ def _hdf5_kind(file: h5py.File) -> str | None:
     groups = [name for name in file if file.get(name, getclass=True) is h5py.Group]
     marks = {
         "HSPY": "Experiments" in groups,
+        "Nion": bool(nion.data_sets(file)),
         "Delmic": any(re.fullmatch(r"Acquisition\d+", name) for name in groups),
         "Tofwerk": "TofDAQ Version" in file.attrs,
         "USID": any(re.fullmatch(r"Measurement_\d+", name) for name in groups),

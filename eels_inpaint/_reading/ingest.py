@@ -25,9 +25,11 @@ from ..scans._survey import (
 )
 from . import cubes, sampling
 from .acquisition import Acquisition
+from .axis_order import with_energy_last
 from .lists import from_list, is_in_scan_order, refuse_folded_list
 from .passes import from_passes
 from .template import PARTIAL
+from .vendors import with_velox_settings
 from .visit_lists import VisitList
 from .where import Where
 
@@ -35,8 +37,10 @@ from .where import Where
 def acquire(signal: Any, where: Where, *, image: bool = False, expect_full: bool = False) -> Acquisition:
     """With `image`, one 2-D image is accepted too. With `expect_full`, solid areas of zeros are vacuum."""
     one = partial(_acquire_one, image=image, expect_full=expect_full)
-    if isinstance(signal, hs.signals.BaseSignal) and (passes := where.for_passes(signal)):
-        return from_passes(signal, passes, one)
+    if isinstance(signal, hs.signals.BaseSignal):
+        signal = with_velox_settings(with_energy_last(signal) if where.energy_axis is None else signal)
+        if passes := where.for_passes(signal):
+            return from_passes(signal, passes, one)
     return one(signal, where)
 
 

@@ -71,7 +71,9 @@ def _is_damage(error: Exception, path: Path) -> bool:
     """Readers also fail on whole files of a kind that they do not know."""
     empty = path.is_file() and not path.stat().st_size
     return (
-        empty or isinstance(error, EOFError | struct.error | zlib.error) or bool(_DAMAGE.search(str(error)))
+        empty
+        or isinstance(error, EOFError | struct.error | zlib.error | zipfile.BadZipFile)
+        or bool(_DAMAGE.search(str(error)))
     )
 
 
@@ -108,14 +110,17 @@ def read_named_arrays(path: Path) -> dict[str, Array]:
         with zipfile.ZipFile(path) as archive:
             for name in archive.namelist():
                 with archive.open(name) as member:
-                    read_header = {
-                        1: np.lib.format.read_array_header_1_0,
-                        2: np.lib.format.read_array_header_2_0,
-                    }
-                    shape, _, dtype = read_header[np.lib.format.read_magic(member)[0]](member)
+                    shape, _, dtype = npy_header(member)
                 require_entries(math.prod(shape) * -(-dtype.itemsize // 8), path.name)
         with np.load(path, allow_pickle=False) as arrays:
             return dict(arrays)
+
+
+def npy_header(file: Any) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    """An array's shape, whether it is in Fortran's order, and its type."""
+    if np.lib.format.read_magic(file)[0] == 1:
+        return np.lib.format.read_array_header_1_0(file)
+    return np.lib.format.read_array_header_2_0(file)
 
 
 def _checked(array: Any, path: Path) -> Array:

@@ -30,9 +30,12 @@ def microscope(metadata: Any, given: dict[str, float | None]) -> Microscope:
         for name, key in PARAMETERS.items()
     }
     if missing := [name for name, value in values.items() if value is None]:
+        notes = "".join(
+            f" {note}" for name in missing if (note := metadata.get_item(f"{PARAMETERS[name]}_note"))
+        )
         raise ValueError(
             f"The cross-sections need {' and '.join(f'`{name}`' for name in missing)}, which the metadata "
-            "lack. Give the beam energy in keV, and the semi-angles in mrad."
+            f"lack. Give the beam energy in keV, and the semi-angles in mrad.{notes}"
         )
     for (name, value), (low, high) in zip(
         values.items(), (_BEAM_ENERGIES, (0, _APERTURES[1]), _APERTURES), strict=True
