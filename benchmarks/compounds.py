@@ -15,7 +15,7 @@ import numpy as np
 from common import show
 
 import eels_inpaint as ei
-from eels_inpaint._chemistry.oscillator_strengths import strengths
+from eels_inpaint._chemistry.cross_sections.oscillator_strengths import strengths
 
 
 def as_map(energies, counts):

@@ -8,11 +8,11 @@ from ._studies.dose import DosePlan
 from ._studies.materials import Unmixing, unmix
 from ._support.estimate import Estimate
 from ._support.warnings import ConvergenceWarning, ReconstructionWarning, SamplingWarning
-from ._views.element_maps import ElementMaps
-from ._views.instrument import Instrument
 from ._writing.export import save
 from .data._dose_planning import plan_dose
 from .microscope._acquire import acquire
+from .results._element_maps import ElementMaps
+from .results._instrument import Instrument
 from .signals._partial import LazyPartialEELSSpectrum, PartialEELSSpectrum
 
 __version__: str

@@ -11,7 +11,7 @@ from scipy import signal as filters
 from spectra import SHAPE, X, Y, as_eels, bell, fitted, low_loss
 
 import eels_inpaint as ei
-from eels_inpaint._chemistry.references import non_negative
+from eels_inpaint._chemistry.fine_structure.references import non_negative
 from eels_inpaint._cli import main
 
 pytestmark = pytest.mark.filterwarnings("error::eels_inpaint.ReconstructionWarning")

@@ -6,10 +6,15 @@ import pytest
 from scipy import constants, integrate
 from spectra import hydrogenic
 
-from eels_inpaint._chemistry import bethe
-from eels_inpaint._chemistry.oscillator_strengths import FREE_ENERGIES, HARTREE, MOMENTA, strengths
-from eels_inpaint._chemistry.shells import cross_section
-from eels_inpaint._views.edge_table import shells_of
+from eels_inpaint._chemistry.cross_sections import bethe
+from eels_inpaint._chemistry.cross_sections.onsets import shells_of
+from eels_inpaint._chemistry.cross_sections.oscillator_strengths import (
+    FREE_ENERGIES,
+    HARTREE,
+    MOMENTA,
+    strengths,
+)
+from eels_inpaint._chemistry.cross_sections.shells import cross_section
 
 
 def bethes_hydrogen(loss, q):

@@ -30,6 +30,7 @@ LAYERS = [
     {"_reading"},
     {"_writing"},
     {"_views"},
+    {"results"},
     {"_fit"},
     {"_studies"},
     {"signals"},
@@ -67,7 +68,8 @@ def test_imports_point_one_way():
             )
             if row < ROW_OF["_reading"]:
                 outside = ("hyperspy", "exspy", "matplotlib", "dask", "click")
-                assert name[0] not in outside or name[:2] == ["dask", "system"], path
+                is_table = name[0] == "exspy" and path.parent.name == "cross_sections"
+                assert name[0] not in outside or is_table or name[:2] == ["dask", "system"], path
             if row > ROW_OF["signals"] and name[0] == "signals":
                 assert not any(part.startswith("_") for part in name), f"{path} imports {name}"
 

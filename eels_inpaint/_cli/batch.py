@@ -17,7 +17,8 @@ from .flags import one_line
 from .inputs import SIDE_FILES, find_inputs, name_passed_over, side_files
 from .outputs import Outputs, mark_for
 from .summary import write_summary
-from .tasks import PASSED_OVER, Row, Task, perform, quiet_libraries
+from .tasks import PASSED_OVER, Task, perform, quiet_libraries
+from .work import Row
 
 _SHOWN = ("input", "status", "output", "ratio", "method", "components", "seconds")
 _SUMMARIES = {"reconstruct": "summary", "unmix": "summary_unmix", "map": "summary_map"}

@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from .._chemistry.references import MOST_REFERENCES
+from .._chemistry.fine_structure.references import MOST_REFERENCES
 
 #: For each command, every role that an output can have. Those of `map` depend on its settings.
 _FIXED = {

@@ -6,7 +6,7 @@ from pathlib import Path
 from .._support.atomic import atomic_path
 from .._writing.spreadsheet import as_text
 from .outputs import folder_lock
-from .tasks import Row
+from .work import Row
 
 _COLUMNS = (
     "input",

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from hyperspy.misc.utils import DictionaryTreeBrowser
 
+from .._chemistry.cross_sections.tables import Table, microscope
 from .._model.draws import drawn
 from .._model.factors import Factors
 from .._reading.sampling import require_shape
@@ -18,16 +19,15 @@ from .._views.amounts import thickness_of
 from .._views.bonding import peak_map, ratio_map
 from .._views.contents import Contents
 from .._views.core_loss import CoreLoss, core_loss
-from .._views.cross_sections import Table, microscope
-from .._views.edges import Edges
-from .._views.element_maps import ElementMaps
 from .._views.elements import Choices, element_maps
 from .._views.expansion import by_bands, expand, require_room
-from .._views.instrument import Instrument
 from .._views.low_loss import Scattering, peak_of, scattering, thickness_map
 from .._views.maps import region_spectrum, window_map
-from .._views.reference_maps import ReferenceMaps
 from .._views.references import reference_maps
+from ..results._edges import Edges
+from ..results._element_maps import ElementMaps
+from ..results._instrument import Instrument
+from ..results._reference_maps import ReferenceMaps
 from . import record
 from .fit_file import read_fit, write_fit
 

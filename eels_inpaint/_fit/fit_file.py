@@ -11,6 +11,7 @@ import h5py
 import numpy as np
 from scipy import sparse
 
+from .._chemistry.cross_sections.tables import PARAMETERS
 from .._model.factors import ErrorModel, Factors
 from .._reading import cubes, sampling
 from .._reading.files import close, read_signals
@@ -22,7 +23,6 @@ from .._support.limits import MAX_VISITS, require_grid, require_memory
 from .._support.types import Array
 from .._support.warnings import ReconstructionWarning, warn
 from .._views.contents import Contents
-from .._views.cross_sections import PARAMETERS
 from .._views.expansion import Interpolation
 from .._views.low_loss import exposure
 from .._views.orientation import probe_of

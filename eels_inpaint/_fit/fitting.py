@@ -24,8 +24,8 @@ from .._support.warnings import recording
 from .._views import low_loss
 from .._views.contents import Contents
 from .._views.expansion import Interpolation, require_room
-from .._views.instrument import traces_of
 from .._views.orientation import probe_of
+from ..results._instrument import traces_of
 from . import bad_channels, record
 from .energy_axis import require_zero_loss, with_energy_offset
 from .fit import Fit

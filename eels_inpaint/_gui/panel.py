@@ -13,13 +13,13 @@ import numpy as np
 import traits.api as t
 from hyperspy.ui_registry import add_gui_method
 
+from .._chemistry.cross_sections.onsets import shells_of
 from .._fit.fit import Fit
 from .._reading.template import axis_values
 from .._studies.materials import unmix
 from .._support.estimate import Estimate
 from .._support.types import Array
 from .._support.warnings import ReconstructionWarning, warn
-from .._views.edge_table import shells_of
 from . import saving, spans
 from .first_view import first_windows, main_materials, past_zero_loss
 from .session import Session, SpanTrait, number

@@ -11,12 +11,13 @@ from .._fit.fit import Fit, load_fit
 from .._fit.fit_file import holds_fit
 from .._reading import cubes
 from .._reading.acquisition import Acquisition
-from .._reading.files import close, existing, open_signal, read_signals, source_file
+from .._reading.files import close, open_signal, read_signals, source_file
 from .._reading.ingest import acquire
 from .._reading.runs import unfinished
 from .._reading.template import Template, axis_dicts
 from .._reading.together import alongside, require_same_pixels
 from .._reading.where import Where
+from .._support.array_files import existing
 from .._support.types import Array
 from .._views.maps import above_background
 from .._views.windows import window_channels, window_weights

@@ -22,7 +22,7 @@ from .._reading.template import index_axis
 from .._support.types import Array, Progress, part_of
 from .._support.warnings import collecting, recording
 from .._views.expansion import Interpolation, expand
-from .._views.instrument import pixel_time
+from ..results._instrument import pixel_time
 
 
 def run_frames(

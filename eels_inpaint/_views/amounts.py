@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from .._chemistry.background import Mixture
-from .._chemistry.edge_model import EdgeModel, Spectrum
 from .._chemistry.plural_scattering import SingleScattering
-from .._chemistry.systematic import Errors, model_errors
+from .._chemistry.quantification.model import EdgeModel, Spectrum
+from .._chemistry.quantification.systematic import Errors, model_errors
 from .._model.draws import mean_covariance
 from .._model.factors import Factors
 from .._support.types import Array

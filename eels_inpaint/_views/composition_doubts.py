@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._chemistry.edge_model import fit_spectrum
-from .._chemistry.systematic import apparent_thickness
+from .._chemistry.quantification.model import fit_spectrum
+from .._chemistry.quantification.systematic import apparent_thickness
 from .._support.types import Array
 from .._support.warnings import ReconstructionWarning, warn
 from .composition import Quantified

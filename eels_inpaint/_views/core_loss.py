@@ -6,15 +6,15 @@ from functools import cached_property
 import numpy as np
 
 from .._chemistry.channels import sound_channels
-from .._chemistry.edge_search import sightings
-from .._chemistry.identification import Sighting
+from .._chemistry.cross_sections.onsets import all_shells
+from .._chemistry.edges.naming import Sighting
+from .._chemistry.edges.search import sightings
 from .._chemistry.regions import telling_regions
 from .._model.factors import Factors
 from .._reading.template import axis_units
 from .._support.types import Array
 from .._support.units import ELECTRONVOLTS
 from .contents import Contents
-from .edge_table import all_shells
 from .windows import require_calibration
 
 LEAST_CHANNELS = 16

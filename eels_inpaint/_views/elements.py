@@ -5,24 +5,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._chemistry.edge_model import REACHES, EdgeModel
-from .._chemistry.identification import Reading, identify
-from .._chemistry.quantification import Reach
-from .._chemistry.shells import Shell
+from .._chemistry.cross_sections.onsets import shells_of
+from .._chemistry.cross_sections.shells import Shell
+from .._chemistry.cross_sections.tables import CALCULATED, Table
+from .._chemistry.edges.naming import Reading, identify
+from .._chemistry.quantification.model import REACHES, EdgeModel
+from .._chemistry.quantification.plan import Plan, Planned
+from .._chemistry.quantification.segment import Reach
 from .._support.threads import single_threaded_blas
 from .._support.types import Array
 from .._support.warnings import ReconstructionWarning, recording, warn
+from ..results._edges import axis_note, doubts, unnamed
+from ..results._element_maps import ElementMaps, Source, maps_of
 from . import low_loss
 from .amounts import Amounts, thickness_of
 from .composition import Quantified
 from .composition_doubts import warn_of_doubts
 from .contents import Contents
 from .core_loss import CoreLoss
-from .cross_sections import CALCULATED, Table
-from .edge_plan import Plan, Planned
-from .edge_table import shells_of
-from .edges import axis_note, doubts, unnamed
-from .element_maps import ElementMaps, Source, maps_of
 from .windows import window_bounds, window_weights
 
 _DETECTED = 4.0  # deviations, in some part of the map, for an edge that was not seen by its shape

@@ -8,8 +8,7 @@ from hyperspy.roi import BaseROI
 from scipy import ndimage
 
 from .._chemistry.background import EXPONENT_OFFSETS, Mixture, between_nodes, own_exponents, power_law_at
-from .._chemistry.plural_scattering import convolved
-from .._chemistry.references import (
+from .._chemistry.fine_structure.references import (
     FARTHEST_SHIFT,
     MOST_REFERENCES,
     Alignment,
@@ -17,19 +16,20 @@ from .._chemistry.references import (
     ReferenceModel,
     non_negative,
 )
+from .._chemistry.plural_scattering import convolved
 from .._reading.spectrum_files import read_spectrum
 from .._reading.template import axis_units
 from .._support.threads import single_threaded_blas
 from .._support.types import Array
 from .._support.units import ELECTRONVOLTS
 from .._support.warnings import ReconstructionWarning, recording, warn
+from ..results._reference_maps import Found, ReferenceMaps, Windows
 from .amounts import Thickness
 from .bonding import energy_doubt, say_blank, stands_out
 from .contents import Contents
 from .core_loss import region_noise, regions_in
 from .maps import removal_for, window_record
 from .quantities import Quantity
-from .reference_maps import Found, ReferenceMaps, Windows
 from .windows import one_window, region_weights, require_calibration, require_spectra, window_weights
 
 _UNCOVERED = 0.15  # of the window, where a reference may be missing

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import special
 
-from .._chemistry.bethe import Microscope
-from .._chemistry.shells import cross_section
+from .._chemistry.cross_sections.bethe import Microscope
+from .._chemistry.cross_sections.onsets import shells_of
+from .._chemistry.cross_sections.shells import cross_section
 from .._support.types import Array
-from .._views.edge_table import shells_of
 
 NAMES = ("resin", "cell", "fibre", "calcification")
 ENERGY_RANGE = (200.0, 700.0)

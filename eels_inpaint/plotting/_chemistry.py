@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from .._chemistry.edge_model import fit_spectrum, parts_of
 from .._chemistry.plural_scattering import convolved
+from .._chemistry.quantification.model import fit_spectrum, parts_of
 from .._support.types import Array
 from .._views.amounts import Amounts
 from . import _draw

@@ -3,9 +3,9 @@
 from collections.abc import Collection
 from typing import TYPE_CHECKING, NamedTuple
 
-from .._chemistry.identification import Named, Reading, identify
+from .._chemistry.edges.naming import Named, Reading, identify
 from .._support.summaries import Summarised
-from .core_loss import CoreLoss
+from .._views.core_loss import CoreLoss
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

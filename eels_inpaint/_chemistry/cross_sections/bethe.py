@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import interpolate
 
-from .._support.types import TINY, Array
+from ..._support.types import TINY, Array
 from .oscillator_strengths import FREE_ENERGIES, HARTREE, MOMENTA, Strengths
 
 _LIGHT = 137.035999  # in atomic units

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._support.types import Array
-from .shells import Shell
+from ..._support.types import Array
+from ..cross_sections.shells import Shell
 
 # How far an axis is usually off, in eV and in scale; how far it rarely is, and the log odds against that.
 _USUAL, _RARE, _RARITY = (5.0, 0.01), (50.0, 0.03), 6.0

@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._support.types import Array
-from .plural_scattering import SingleScattering, convolved
+from ..._support.types import Array
+from ..plural_scattering import SingleScattering, convolved
 
 BEFORE_ONSET = 8.0  # eV that a chemical shift, a first peak or the resolution may take an edge down
 _LEAST_TAIL = 15.0  # eV. Less than that, at the end of the range, is fine structure too

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, optimize
 
-from .._support.types import Array
-from .plural_scattering import SingleScattering, convolved
+from ..._support.types import Array
+from ..plural_scattering import SingleScattering, convolved
 
 MOST_REFERENCES = 8
 FARTHEST_SHIFT = 12.0  # eV

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import signal
 
-from .._support.types import Array
-from .edge_model import (
+from ..._support.types import Array
+from ..plural_scattering import SingleScattering
+from .model import (
     UNSEEN,
     EdgeModel,
     Fitted,
@@ -18,8 +19,7 @@ from .edge_model import (
     smooth_level,
     weights_of,
 )
-from .plural_scattering import SingleScattering
-from .quantification import ALIKE_OVER
+from .segment import ALIKE_OVER
 
 _USUAL_THICKNESS, _THICKNESSES = 0.4, (0.15, 0.9)  # t/λ, where no low loss tells it
 _LEAST_MISFIT = 0.001

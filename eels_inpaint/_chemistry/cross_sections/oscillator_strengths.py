@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from .._support.types import Array
+from ..._support.types import Array
 from . import atom
 from .atom import RADII, WIDTHS, Subshell
 

@@ -12,11 +12,11 @@ import numpy as np
 from .._support.estimate import Estimate
 from .._support.summaries import Summarised
 from .._support.types import Array
+from .._views.composition import Composition, Quantified
+from .._views.quantities import Quantity, as_estimate, deviations, shown
+from .._views.windows import region_weights
 from .._writing.export import save_named
-from .composition import Composition, Quantified
-from .profiles import Profiles
-from .quantities import Quantity, as_estimate, deviations, shown
-from .windows import region_weights
+from ._profiles import Profiles
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from .._support.types import Array
-from .background import EXPONENT_OFFSETS, USUAL_EXPONENT, between_nodes, own_exponents
-from .plural_scattering import SingleScattering, convolved
-from .quantification import ALIKE_OVER, BEFORE_ONSET, OF_TAIL, Edge, Reach, Solution, Stretch
+from ..._support.types import Array
+from ..background import EXPONENT_OFFSETS, USUAL_EXPONENT, between_nodes, own_exponents
+from ..plural_scattering import SingleScattering, convolved
+from .segment import ALIKE_OVER, BEFORE_ONSET, OF_TAIL, Edge, Reach, Solution, Stretch
 
 #: The result is the mean over these, and their spread is part of its error.
 REACHES = (Reach(60, 50, 0.65), Reach(100, 50, 0.65), Reach(80, 65, 0.75), Reach(80, 45, 0.55))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._support.types import Array
+from ..._support.types import Array
 
 _LEAST_REACH, _LEAST_REACH_AT_ENDS = 2.5, 1.6  # channels
 _PLACES_IN_A_REACH, _MOST_PLACES = 8, 100

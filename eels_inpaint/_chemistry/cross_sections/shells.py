@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from .._support.types import Array
+from ..._support.types import Array
 from . import bethe
 from .atom import Subshell, occupations
 from .oscillator_strengths import strengths

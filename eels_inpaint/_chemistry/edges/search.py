@@ -11,12 +11,12 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
-from .._support.threads import single_threaded_blas
-from .._support.types import Array
+from ..._support.threads import single_threaded_blas
+from ..._support.types import Array
+from ..cross_sections.shells import Shell, sketches
 from . import log_spectrum
-from .identification import Option, Sighting
 from .log_spectrum import LogSpectrum
-from .shells import Shell, sketches
+from .naming import Option, Sighting
 
 SIGNIFICANT = 6.0  # deviations
 

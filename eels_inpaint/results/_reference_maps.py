@@ -11,16 +11,16 @@ import numpy as np
 from scipy import optimize
 
 from .._chemistry.background import Mixture, Removal
-from .._chemistry.references import Alignment, ReferenceModel
+from .._chemistry.fine_structure.references import Alignment, ReferenceModel
 from .._support.estimate import Estimate
 from .._support.summaries import Summarised
 from .._support.types import Array
+from .._views.amounts import Thickness
+from .._views.contents import Contents
+from .._views.maps import removal_for
+from .._views.quantities import Quantity, shown
+from .._views.windows import region_weights, window_bounds
 from .._writing.export import save_named
-from .amounts import Thickness
-from .contents import Contents
-from .maps import removal_for
-from .quantities import Quantity, shown
-from .windows import region_weights, window_bounds
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -5,7 +5,7 @@ from typing import Any
 
 import exspy
 
-from .._chemistry.shells import LEAST_ONSET, Shell
+from .shells import LEAST_ONSET, Shell
 
 _HEAVIEST = 92  # the table goes further, but our atom is not relativistic
 

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from exspy.components import EELSCLEdge
 
-from .._chemistry.bethe import Microscope
-from .._chemistry.shells import Shell, cross_section
-from .._support.types import Array
+from ..._support.types import Array
+from .bethe import Microscope
+from .shells import Shell, cross_section
 
 PARAMETERS = {
     "beam_energy": "Acquisition_instrument.TEM.beam_energy",

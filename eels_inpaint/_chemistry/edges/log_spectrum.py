@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg, ndimage
 
-from .._support.types import Array
+from ..._support.types import Array
 
 _BIN, _BIN_SHARE = 1.0, 0.002  # bins are this many eV wide, or this share of their energy
 _BENDING = 0.5  # how far a background's exponent wanders while the energy grows by a factor e

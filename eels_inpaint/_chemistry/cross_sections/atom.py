@@ -11,7 +11,7 @@ from functools import cache
 import numpy as np
 from scipy import integrate, linalg
 
-from .._support.types import Array
+from ..._support.types import Array
 
 Subshell = tuple[int, int]  # n and l
 

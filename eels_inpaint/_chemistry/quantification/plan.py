@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._chemistry.edge_model import LEAST_BEFORE
-from .._chemistry.identification import Reading
-from .._chemistry.quantification import BEFORE_ONSET, Edge, Structure
-from .._chemistry.shells import LEAST_ONSET, Shell
-from .._support.types import Array
-from .cross_sections import Table
-from .edge_table import shells_of
+from ..._support.types import Array
+from ..cross_sections.onsets import shells_of
+from ..cross_sections.shells import LEAST_ONSET, Shell
+from ..cross_sections.tables import Table
+from ..edges.naming import Reading
+from .model import LEAST_BEFORE
+from .segment import BEFORE_ONSET, Edge, Structure
 
 _LEAST_AFTER = 10.0  # eV past an onset
 

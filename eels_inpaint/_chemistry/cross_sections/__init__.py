@@ -1,0 +1,1 @@
+"""Cross-sections: our own atom under Bethe's formula, or exspy's tables."""

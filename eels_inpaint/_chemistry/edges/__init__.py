@@ -1,0 +1,1 @@
+"""Finding the edges in spectra, and naming them."""

@@ -1,0 +1,1 @@
+"""What the shape of an edge tells: peaks, ratios and shares of references."""
