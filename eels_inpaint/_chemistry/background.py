@@ -81,26 +81,26 @@ def above_power_law(
     mean = sums(bands).mean(axis=0) / bands.sum(axis=1) @ bands
     exponents = power_law_removal(energies, background, mean).exponent + EXPONENT_OFFSETS
     removals = [power_law_at(energies, background, exponent) for exponent in exponents]
-    amplitudes, changes = (sums(np.array([own.fitting[row] for own in removals])) for row in (0, 1))
+    amplitudes, changes = (sums(np.array([removal.fitting[row] for removal in removals])) for row in (0, 1))
     mixing = between_nodes(own_exponents(amplitudes, changes, exponents), exponents)
-    return Mixture(np.vstack([own.after(window[None]) for own in removals]), mixing)
+    return Mixture(np.vstack([removal.after(window[None]) for removal in removals]), mixing)
 
 
 def own_exponents(amplitudes: Array, changes: Array, exponents: Array, free: bool = True) -> Array:
     """Each pixel's, from its amplitude at each of `exponents`, and that times the change that it asks for."""
     middle = len(exponents) // 2
-    own, usual = np.full(len(amplitudes), exponents[middle]), amplitudes[:, middle].mean()
+    found, usual = np.full(len(amplitudes), exponents[middle]), amplitudes[:, middle].mean()
     if not (free and usual > 0):
-        return own
+        return found
     trust = np.maximum(amplitudes[:, middle], 0) ** 2
     trust /= trust + (_FAINT * usual) ** 2
     for _ in range(3):
-        mixing = between_nodes(own, exponents)
+        mixing = between_nodes(found, exponents)
         step = np.sum(mixing * changes, axis=1) / np.maximum(
             np.sum(mixing * amplitudes, axis=1), 1e-3 * usual
         )
-        own = exponents[middle] + trust * (np.clip(own + step, *exponents[[0, -1]]) - exponents[middle])
-    return own
+        found = exponents[middle] + trust * (np.clip(found + step, *exponents[[0, -1]]) - exponents[middle])
+    return found
 
 
 def between_nodes(values: Array, nodes: Array) -> Array:

@@ -38,10 +38,12 @@ class SingleScattering(NamedTuple):
         # With p = exp(s) as power series, p' = s' p.
         orders = np.arange(count)
         chances = signal.lfilter([1], plural, orders * plural) / np.maximum(orders, 1)
-        own = np.log1p(max(inelastic.sum(), 1e-6))
-        if not np.abs(chances).sum() < 2 * own + 0.3:  # it is too thick to be undone, or not Poisson's law
+        measured = np.log1p(max(inelastic.sum(), 1e-6))
+        if (
+            not np.abs(chances).sum() < 2 * measured + 0.3
+        ):  # it is too thick to be undone, or not Poisson's law
             return cls(_rebinned(cls.usual(log_ratio).chances, np.arange(_USUAL_RANGE), step, count), step)
-        return cls(chances * np.clip(log_ratio / own, 0.5, 2), step)
+        return cls(chances * np.clip(log_ratio / measured, 0.5, 2), step)
 
     @classmethod
     def usual(cls, thickness: float) -> "SingleScattering":

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 from hyperspy.misc.utils import DictionaryTreeBrowser
 
-from .._chemistry.cross_sections.tables import Table, microscope
+from .._chemistry.cross_sections.tables import microscope
 from .._model.draws import drawn
 from .._model.factors import Factors
 from .._reading.sampling import require_shape
 from .._reading.template import index_axis
 from .._support.estimate import Estimate
 from .._support.summaries import Summarised
+from .._support.text_tables import Table
 from .._views.amounts import thickness_of
 from .._views.bonding import peak_map, ratio_map
 from .._views.contents import Contents

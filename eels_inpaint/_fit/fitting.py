@@ -84,7 +84,10 @@ def fit_acquisitions(
                 acquisition.lazy,
             )
         )
-    return [Fit(contents) for contents in low_loss.lent(with_energy_offset(made, settings.calibrate_energy))]
+    return [
+        Fit(contents)
+        for contents in low_loss.with_shared_low_loss(with_energy_offset(made, settings.calibrate_energy))
+    ]
 
 
 def _judged(acquisition: Acquisition, model: Model, settings: Settings) -> tuple[Factors, record.Record]:

@@ -11,7 +11,7 @@ from . import pictures
 from .advice import for_the_mouse
 from .fields import Parts, button, field, hint, linked, row, show, watch, when_made
 from .file_fields import FileList
-from .panel import Panel, Reference
+from .panel import Panel, ReferenceEntry
 
 _MICROSCOPE = {"beam_energy": "Beam (keV)", "convergence_angle": "α (mrad)", "collection_angle": "β (mrad)"}
 
@@ -127,7 +127,7 @@ def bonding_tab(panel: Panel, parts: Parts) -> w.VBox:
     return w.VBox([about, adding, files.box, listed, found, viewing])
 
 
-def _reference_row(panel: Panel, reference: Reference) -> w.HBox:
+def _reference_row(panel: Panel, reference: ReferenceEntry) -> w.HBox:
     name = field(w.Text, "Name", "260px", value=reference.name)
     number = field(w.Text, "Its number", "260px", value=reference.number, placeholder="such as a valence")
     name.observe(lambda change: setattr(reference, "name", change["new"]), "value")

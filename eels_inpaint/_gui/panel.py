@@ -29,7 +29,7 @@ _VIEWS = ("maps", "overlay", "model", "average", "profile")
 
 
 @dataclass(eq=False)
-class Reference:
+class ReferenceEntry:
     name: str
     source: Any  # a file, or a region of the map
     spelled: str
@@ -233,7 +233,7 @@ class Panel(Session):
     def add_reference(self, path: str | None = None) -> None:
         """By default, the marked region."""
         if path is not None:
-            reference = Reference(Path(path).stem, path, repr(path))
+            reference = ReferenceEntry(Path(path).stem, path, repr(path))
         elif self.chosen_region is None:
             raise ValueError("Drag a region on a map first, under Maps and spectra.")
         else:
@@ -242,10 +242,10 @@ class Panel(Session):
                 for own, size in zip(self.region.nonzero(), self.region.shape, strict=True)
             ]
             spelled = f"np.pad(np.ones({self.extent[::-1][-len(padding) :]}, bool), {padding})"
-            reference = Reference(f"Region {len(self.references) + 1}", self.region, spelled)
+            reference = ReferenceEntry(f"Region {len(self.references) + 1}", self.region, spelled)
         self.references = [*self.references, reference]
 
-    def remove_reference(self, reference: Reference) -> None:
+    def remove_reference(self, reference: ReferenceEntry) -> None:
         self.references = [own for own in self.references if own is not reference]
 
     def fit_references(self) -> None:

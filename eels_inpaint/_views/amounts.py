@@ -8,7 +8,7 @@ import numpy as np
 from .._chemistry.background import Mixture
 from .._chemistry.plural_scattering import SingleScattering
 from .._chemistry.quantification.model import EdgeModel, Spectrum
-from .._chemistry.quantification.systematic import Errors, model_errors
+from .._chemistry.quantification.systematic import ModelErrors, model_errors
 from .._model.draws import mean_covariance
 from .._model.factors import Factors
 from .._support.types import Array
@@ -85,10 +85,10 @@ class Amounts:
         weights = np.tensordot(shares @ self.thickness.mixing, self.weights, 1)
         return mean_covariance(cube, self.contents.template.plane, shares, weights)
 
-    def model_errors(self, shares: Array, if_absent: bool = False) -> Errors:
+    def model_errors(self, shares: Array, if_absent: bool = False) -> ModelErrors:
         """Of a region's mean amounts."""
         errors = model_errors(self.model, self.spectrum(shares), self._rows * if_absent)
-        return Errors(*(kind[self._rows] for kind in errors))
+        return ModelErrors(*(kind[self._rows] for kind in errors))
 
     def deviations_if_absent(self, shares: Array) -> tuple[Array, Array]:
         """How far from zero a region's amounts may come by chance, and by the model's errors."""

@@ -52,7 +52,7 @@ class Composition(Summarised, dict[str, Percent]):
 
 
 @dataclass(frozen=True)
-class Quantified:
+class Quantification:
     """The elements that were detected share the hundred per cent. The others have none of it."""
 
     names: tuple[str, ...]  # in the order in which they are shown
@@ -62,7 +62,7 @@ class Quantified:
     #: A region of known composition, and its atoms of each detected element; 0 where that is not known.
     standard: tuple[Array, Array] | None = None
 
-    def calibrated(self, shares: Array, atoms: dict[str, float]) -> "Quantified":
+    def calibrated(self, shares: Array, atoms: dict[str, float]) -> "Quantification":
         known = np.array([atoms.get(name, 0.0) for name in self.detected.rows])
         amounts, std = shares @ self.detected.values, np.sqrt(np.diag(self.detected.covariance(shares)))
         for name, count, amount, error in zip(

@@ -6,7 +6,7 @@ from .._chemistry.quantification.model import fit_spectrum
 from .._chemistry.quantification.systematic import apparent_thickness
 from .._support.types import Array
 from .._support.warnings import ReconstructionWarning, warn
-from .composition import Quantified
+from .composition import Quantification
 from .quantities import deviations
 
 _IN_DOUBT, _BY_THICKNESS = 6.0, 2.0  # atomic per cent of systematic error
@@ -22,7 +22,7 @@ _CAUSES = {
 }
 
 
-def warn_of_doubts(quantified: Quantified, regions: Array) -> None:
+def warn_of_doubts(quantified: Quantification, regions: Array) -> None:
     detected, whole = quantified.detected, regions[0]
     for name in detected.rows:
         _warn_if_negative(quantified, name)
@@ -33,7 +33,7 @@ def warn_of_doubts(quantified: Quantified, regions: Array) -> None:
     worst, by_thickness = int(total.argmax()), errors["plural_scattering"].max()
     if (
         by_thickness > _BY_THICKNESS
-        and apparent_thickness(fit_spectrum(detected.model.ways[0], spectrum), spectrum) > _THICK
+        and apparent_thickness(fit_spectrum(detected.model.variants[0], spectrum), spectrum) > _THICK
     ):
         warn(
             "The edges look like those of a thick sample, and no low loss allows for that. The composition "
@@ -50,7 +50,7 @@ def warn_of_doubts(quantified: Quantified, regions: Array) -> None:
         )
 
 
-def _warn_if_negative(quantified: Quantified, name: str) -> None:
+def _warn_if_negative(quantified: Quantification, name: str) -> None:
     detected = quantified.detected
     amount, mixture = quantified.amount(name)
     below = amount < -_NEGATIVE_SHARE * np.quantile(np.abs(amount), 0.99)

@@ -7,8 +7,8 @@ import numpy as np
 
 from .._chemistry.channels import sound_channels
 from .._chemistry.cross_sections.onsets import all_shells
-from .._chemistry.edges.naming import Sighting
-from .._chemistry.edges.search import sightings
+from .._chemistry.edges.naming import Candidate
+from .._chemistry.edges.search import candidates
 from .._chemistry.regions import telling_regions
 from .._model.factors import Factors
 from .._reading.template import axis_units
@@ -31,9 +31,9 @@ class CoreLoss:
     noise: Array  # (regions, channels) their deviations; 0 where the method has no model of the noise
 
     @cached_property
-    def sightings(self) -> list[Sighting]:
+    def candidates(self) -> list[Candidate]:
         usable = self.usable
-        return sightings(self.energies[usable], self.spectra[:, usable], self.noise[:, usable], all_shells())
+        return candidates(self.energies[usable], self.spectra[:, usable], self.noise[:, usable], all_shells())
 
 
 def core_loss(contents: Contents) -> CoreLoss:

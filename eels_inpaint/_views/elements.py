@@ -7,19 +7,19 @@ import numpy as np
 
 from .._chemistry.cross_sections.onsets import shells_of
 from .._chemistry.cross_sections.shells import Shell
-from .._chemistry.cross_sections.tables import CALCULATED, Table
-from .._chemistry.edges.naming import Reading, identify
-from .._chemistry.quantification.model import REACHES, EdgeModel
-from .._chemistry.quantification.plan import Plan, Planned
-from .._chemistry.quantification.segment import Reach
+from .._chemistry.cross_sections.tables import CALCULATED, CrossSections
+from .._chemistry.edges.naming import Identification, identify
+from .._chemistry.quantification.model import STRUCTURE_WIDTHS, EdgeModel
+from .._chemistry.quantification.plan import EdgePlan, ModelledEdge
+from .._chemistry.quantification.segment import StructureWidth
 from .._support.threads import single_threaded_blas
 from .._support.types import Array
 from .._support.warnings import ReconstructionWarning, recording, warn
 from ..results._edges import axis_note, doubts, unnamed
-from ..results._element_maps import ElementMaps, Source, maps_of
+from ..results._element_maps import ElementMaps, Origin, maps_of
 from . import low_loss
 from .amounts import Amounts, thickness_of
-from .composition import Quantified
+from .composition import Quantification
 from .composition_doubts import warn_of_doubts
 from .contents import Contents
 from .core_loss import CoreLoss
@@ -34,7 +34,7 @@ class Choices(NamedTuple):
     """The arguments of `Fit.elements`."""
 
     elements: str | Sequence[str] | None
-    table: Table
+    table: CrossSections
     scattering: low_loss.Scattering
     signal_range: Any
     fine_structure_width: float | None
@@ -45,44 +45,47 @@ def element_maps(contents: Contents, spectra: CoreLoss, choices: Choices) -> Ele
     usable, table = _channels(contents, spectra, choices.signal_range), choices.table
     with recording() as warnings:
         asked = _asked_for(contents, choices.elements)
-        reading = identify(spectra.sightings, asked)
-        plan = Plan(spectra.energies, usable, reading, contents.channel_width)
+        identification = identify(spectra.candidates, asked)
+        plan = EdgePlan(spectra.energies, usable, identification, contents.channel_width)
         families = _families(plan, asked, table, strictly=choices.elements is not None)
-        listed = {name: plan.planned(family, table) for name, family in families.items()}
+        listed = {name: plan.modelled(family, table) for name, family in families.items()}
         others = plan.others(list(families.values()), table._replace(name=CALCULATED))
         quantified = _quantified(contents, spectra, plan, listed, others, choices)
-        for text in doubts(reading, asked):
+        for text in doubts(identification, asked):
             warn(text, ReconstructionWarning)
         warn_of_doubts(quantified, spectra.regions)
 
-    stretches = quantified.detected.model.ways[0]
+    segments = quantified.detected.model.variants[0]
     settings = table.microscope._asdict() | {
         "cross_sections": table.name,
         "plural_scattering": bool(choices.scattering),
-        "signal_range": spectra.energies[[stretches[0].channels.start, stretches[-1].channels.stop - 1]],
+        "signal_range": spectra.energies[[segments[0].channels.start, segments[-1].channels.stop - 1]],
         "fine_structure_width": choices.fine_structure_width,
-        "energy_axis": axis_note(reading),
+        "energy_axis": axis_note(identification),
     }
     edges = {name: f"{family[0].name} at {family[0].onset:g} eV" for name, family in families.items()}
     beam = low_loss.beam(contents, choices.scattering, quantified.detected.thickness.nodes)
     return maps_of(
-        Source(quantified, edges, settings, beam, _notes(reading, others, listed)), tuple(warnings)
+        Origin(quantified, edges, settings, beam, _notes(identification, others, listed)), tuple(warnings)
     )
 
 
 def _quantified(
     contents: Contents,
     spectra: CoreLoss,
-    plan: Plan,
-    listed: dict[str, Planned],
-    others: list[Planned],
+    plan: EdgePlan,
+    listed: dict[str, ModelledEdge],
+    others: list[ModelledEdge],
     choices: Choices,
-) -> Quantified:
-    thickness, reaches = thickness_of(contents, choices.scattering), _reaches(choices.fine_structure_width)
+) -> Quantification:
+    thickness, widths = (
+        thickness_of(contents, choices.scattering),
+        _structure_widths(choices.fine_structure_width),
+    )
     regions = [thickness.spectrum(*region) for region in zip(spectra.spectra, spectra.regions, strict=True)]
     noise = contents.record.get("noise_std", np.zeros(len(spectra.energies)))
-    first = min(planned.edge.onset for planned in listed.values())
-    unlisted = [planned.edge for planned in others if planned.edge.onset > _BACKGROUND_BY * first]
+    first = min(modelled.edge.onset for modelled in listed.values())
+    unlisted = [modelled.edge for modelled in others if modelled.edge.onset > _BACKGROUND_BY * first]
 
     def amounts(names: list[str]) -> Amounts:
         edges, whole_range = (
@@ -90,7 +93,7 @@ def _quantified(
             choices.signal_range is not None,
         )
         model = EdgeModel.of(
-            spectra.energies, plan.usable, edges, plan.gain_steps, regions, noise, reaches, whole_range
+            spectra.energies, plan.usable, edges, plan.gain_steps, regions, noise, widths, whole_range
         )
         return Amounts(
             contents, thickness, model, {name: model.edges.index(listed[name].edge) for name in names}
@@ -102,7 +105,7 @@ def _quantified(
     # An edge that is not there would only take channels from the others.
     found = amounts(detected) if absent.rows and detected else everything.of(detected)
     rough = _OF_HYDROGENIC if choices.table.name == "hydrogenic" else 1.0
-    return Quantified(
+    return Quantification(
         tuple(listed), found, absent, np.array([rough * listed[name].uncertainty for name in detected])
     )
 
@@ -116,12 +119,12 @@ def _channels(contents: Contents, spectra: CoreLoss, signal_range: Any) -> Array
     return usable
 
 
-def _reaches(width: Any) -> Sequence[Reach]:
+def _structure_widths(width: Any) -> Sequence[StructureWidth]:
     if width is None:
-        return REACHES
+        return STRUCTURE_WIDTHS
     if not isinstance(width, int | float | np.number) or not 0 <= width < np.inf:
         raise ValueError(f"`fine_structure_width` is in eV, and 0 or more; not {width!r}.")
-    return [Reach(float(width), float(width), 1.0)]
+    return [StructureWidth(float(width), float(width), 1.0)]
 
 
 def _asked_for(contents: Contents, elements: str | Sequence[str] | None) -> list[str]:
@@ -139,7 +142,9 @@ def _asked_for(contents: Contents, elements: str | Sequence[str] | None) -> list
     return list(dict.fromkeys(map(str, names)))
 
 
-def _families(plan: Plan, asked: list[str], table: Table, strictly: bool) -> dict[str, list[Shell]]:
+def _families(
+    plan: EdgePlan, asked: list[str], table: CrossSections, strictly: bool
+) -> dict[str, list[Shell]]:
     """The edges to measure each element by. Unless `strictly`, those that have none are left out."""
     families, reasons = {}, []
     for name in asked or plan.seen_elements:
@@ -161,8 +166,8 @@ def _families(plan: Plan, asked: list[str], table: Table, strictly: bool) -> dic
     return families if strictly else dict(sorted(families.items(), key=lambda item: item[1][0].onset))
 
 
-def _detected(amounts: Amounts, listed: dict[str, Planned], regions: Array) -> list[str]:
-    clear = np.array([planned.seen for planned in listed.values()])
+def _detected(amounts: Amounts, listed: dict[str, ModelledEdge], regions: Array) -> list[str]:
+    clear = np.array([modelled.seen for modelled in listed.values()])
     for shares in regions:
         if not clear.all():
             by_chance, by_model = amounts.deviations_if_absent(shares)
@@ -170,9 +175,11 @@ def _detected(amounts: Amounts, listed: dict[str, Planned], regions: Array) -> l
     return [name for name, own in zip(listed, clear, strict=True) if own]
 
 
-def _notes(reading: Reading, others: list[Planned], listed: dict[str, Planned]) -> tuple[str, ...]:
+def _notes(
+    identification: Identification, others: list[ModelledEdge], listed: dict[str, ModelledEdge]
+) -> tuple[str, ...]:
     unlisted = [own.edge.label for own in others if own.element and own.element not in listed]
     note = (
         f"The spectra also show {', '.join(unlisted)}. That is allowed for, but not counted in the per cent."
     )
-    return (*[note] * bool(unlisted), *unnamed(reading))
+    return (*[note] * bool(unlisted), *unnamed(identification))

@@ -171,7 +171,7 @@ def beam(
     return ratio * scattering["beam"] * np.exp(lacking) if np.isfinite(ratio) else None
 
 
-def lent(fits: list[Contents]) -> list[Contents]:
+def with_shared_low_loss(fits: list[Contents]) -> list[Contents]:
     """Of several fits, the first that has a zero-loss peak lends its thickness to the others."""
     low = next((own for own in fits if len(fits) > 1 and peak_of(own) is not None), None)
     if low is None:

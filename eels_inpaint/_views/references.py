@@ -23,7 +23,7 @@ from .._support.threads import single_threaded_blas
 from .._support.types import Array
 from .._support.units import ELECTRONVOLTS
 from .._support.warnings import ReconstructionWarning, recording, warn
-from ..results._reference_maps import Found, ReferenceMaps, Windows
+from ..results._reference_maps import FittedRange, ReferenceFit, ReferenceMaps
 from .amounts import Thickness
 from .bonding import energy_doubt, say_blank, stands_out
 from .contents import Contents
@@ -69,7 +69,7 @@ def reference_maps(
         )
 
     with recording() as warnings:
-        windows = Windows(contents, inside, background)
+        windows = FittedRange(contents, inside, background)
         own = {
             name: _reference(windows, thickness, source, name, unit) for name, source in references.items()
         }
@@ -104,12 +104,14 @@ def reference_maps(
             "blank": say_blank(totals, "none of these edges"),
             "plural_scattering": scattering is not None,
         }
-        found = Found(tuple(own), model, alignment, windows, thickness, coefficients, totals, slopes, record)
+        found = ReferenceFit(
+            tuple(own), model, alignment, windows, thickness, coefficients, totals, slopes, record
+        )
         _warn_of_misfit(found, regions, given[0] is None)
     return ReferenceMaps(found, tuple(warnings), energy_doubt(contents))
 
 
-def _reference(windows: Windows, thickness: Thickness, source: Any, name: str, unit: float) -> Reference:
+def _reference(windows: FittedRange, thickness: Thickness, source: Any, name: str, unit: float) -> Reference:
     contents, template = windows.contents, windows.contents.template
     if not (
         isinstance(source, BaseROI)
@@ -178,7 +180,7 @@ def _check_references(names: list[str], shapes: Array, apart: Array) -> None:
 
 
 def _coefficients(
-    model: ReferenceModel, alignment: Alignment, windows: Windows, thickness: Thickness
+    model: ReferenceModel, alignment: Alignment, windows: FittedRange, thickness: Thickness
 ) -> tuple[Array, Array]:
     """Each pixel's; and the weights, (thicknesses, references, channels), that give them nearly enough."""
     contents, count = windows.contents, len(model.references)
@@ -199,7 +201,7 @@ def _coefficients(
     return np.sum(mixing[..., None] * found[..., :count], axis=1), weights[:, len(exponents) // 2, :count]
 
 
-def _warn_of_misfit(found: Found, regions: Array, shift_was_sought: bool) -> None:
+def _warn_of_misfit(found: ReferenceFit, regions: Array, shift_was_sought: bool) -> None:
     worst, inside = 0.0, found.windows.inside > 0
     for shares, noise in zip(regions, region_noise(found.windows.contents, regions), strict=True):
         spectrum, background, parts = found.parts(shares)

@@ -54,11 +54,11 @@ def model_figure(amounts: Amounts, shares: Array) -> Figure:
     figure = _draw.new_figure(8.0, 7.0)
     top, middle, bottom = figure.subplots(3, sharex=True, height_ratios=(3, 3, 1.5))
     spectrum, count = amounts.spectrum(shares), 0
-    for fitted in fit_spectrum(amounts.model.ways[0], spectrum):
-        stretch, (background, edges, left) = fitted.stretch, parts_of(fitted, spectrum)
-        energies, counts = stretch.energies[stretch.channels], spectrum.counts[stretch.channels]
-        structured = stretch.structured.any(axis=0)
-        spread = spectrum.scattering and spectrum.scattering.kernel(stretch.step, len(energies), 1)
+    for fitted in fit_spectrum(amounts.model.variants[0], spectrum):
+        segment, (background, edges, left) = fitted.segment, parts_of(fitted, spectrum)
+        energies, counts = segment.energies[segment.channels], spectrum.counts[segment.channels]
+        structured = segment.structured.any(axis=0)
+        spread = spectrum.scattering and spectrum.scattering.kernel(segment.step, len(energies), 1)
         model = background + convolved((edges.sum(axis=0) + left * structured)[None], spread)[0]
         top.plot(energies, counts, color=_draw.MEASURED, linewidth=2, label="" if count else "spectrum")
         top.plot(energies, background, "k--", linewidth=0.8, label="" if count else "background")
@@ -66,7 +66,7 @@ def model_figure(amounts: Amounts, shares: Array) -> Figure:
             energies, np.where(structured, np.nan, model), "k", linewidth=0.9, label="" if count else "model"
         )
         middle.plot(energies, edges.sum(axis=0) + left, color=_draw.MEASURED, linewidth=1)
-        for edge, height, own in zip(stretch.edges, np.cumsum(edges, axis=0), edges, strict=True):
+        for edge, height, own in zip(segment.edges, np.cumsum(edges, axis=0), edges, strict=True):
             colour, count = _draw.colour(count), count + 1
             middle.fill_between(
                 energies, height - own, height, color=colour, alpha=0.5, linewidth=0, label=edge.label

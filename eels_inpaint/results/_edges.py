@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from typing import TYPE_CHECKING, NamedTuple
 
-from .._chemistry.edges.naming import Named, Reading, identify
+from .._chemistry.edges.naming import Identification, NamedEdge, identify
 from .._support.summaries import Summarised
 from .._views.core_loss import CoreLoss
 
@@ -44,15 +44,15 @@ class Edges(Summarised, list[Edge]):
     """
 
     def __init__(self, spectra: CoreLoss) -> None:
-        reading = identify(spectra.sightings)
+        identification = identify(spectra.candidates)
         super().__init__(
             Edge(shell.element, shell.name, onset, significance)
-            for shell, onset, significance, _ in reading.edges
+            for shell, onset, significance, _ in identification.edges
             if shell is not None
         )
-        self.offset, self.scale = reading.offset, reading.scale
-        self.notes = (*doubts(reading), *unnamed(reading))
-        self._spectra, self._axis = spectra, axis_note(reading)
+        self.offset, self.scale = identification.offset, identification.scale
+        self.notes = (*doubts(identification), *unnamed(identification))
+        self._spectra, self._axis = spectra, axis_note(identification)
 
     def plot(self) -> "Figure":
         """Mark them on the mean spectrum, and on those of the parts of the map that differ most."""
@@ -68,49 +68,50 @@ class Edges(Summarised, list[Edge]):
         return "Edges" if self else "No edge was found", rows + [("note", text) for text in self.notes]
 
 
-def _shifts(reading: Reading) -> list[tuple[float, float]]:
+def _shifts(identification: Identification) -> list[tuple[float, float]]:
     """At the first and the last edge: the tabulated onset, and how far the axis is off there."""
-    onsets = sorted(edge.shell.onset for edge in reading.edges if edge.shell)
+    onsets = sorted(edge.shell.onset for edge in identification.edges if edge.shell)
     return [
-        (onset, reading.offset + (reading.scale - 1) * onset) for onset in sorted({*onsets[:1], *onsets[-1:]})
+        (onset, identification.offset + (identification.scale - 1) * onset)
+        for onset in sorted({*onsets[:1], *onsets[-1:]})
     ]
 
 
-def axis_note(reading: Reading) -> str:
-    if not _shifts(reading):
+def axis_note(identification: Identification) -> str:
+    if not _shifts(identification):
         return "taken as it is, since no edge was named"
-    if not any(round(shift) for _, shift in _shifts(reading)):
+    if not any(round(shift) for _, shift in _shifts(identification)):
         return "right to within 1 eV"
-    return f"off by {_shifts_in_words(reading)}, which is allowed for"
+    return f"off by {_shifts_in_words(identification)}, which is allowed for"
 
 
-def _shifts_in_words(reading: Reading) -> str:
-    return " and ".join(f"{round(shift):+d} eV at {onset:g} eV" for onset, shift in _shifts(reading))
+def _shifts_in_words(identification: Identification) -> str:
+    return " and ".join(f"{round(shift):+d} eV at {onset:g} eV" for onset, shift in _shifts(identification))
 
 
-def doubts(reading: Reading, given: Collection[str] = ()) -> list[str]:
+def doubts(identification: Identification, given: Collection[str] = ()) -> list[str]:
     """Why an element may have the wrong name. Once elements are `given`, only they matter."""
     texts = [
         f"The edge at {onset:.0f} eV was taken for {shell.element} {shell.name}, but may be {rival.element} "
         f"{rival.name}. List the elements to settle it."
-        for shell, onset, _, rival in reading.edges
+        for shell, onset, _, rival in identification.edges
         if shell
         and rival
         and shell.major
         and shell.element not in given
         and (not given or rival.element in given)
     ]
-    if any(abs(shift) > _FAR_OFF + _FAR_OFF_SHARE * onset for onset, shift in _shifts(reading)):
+    if any(abs(shift) > _FAR_OFF + _FAR_OFF_SHARE * onset for onset, shift in _shifts(identification)):
         texts.append(
-            f"The edges match these elements only if the energy axis is off by {_shifts_in_words(reading)}. "
-            "Check its calibration, and the names."
+            "The edges match these elements only if the energy axis is off by "
+            f"{_shifts_in_words(identification)}. Check its calibration, and the names."
         )
     return texts
 
 
-def unnamed(reading: Reading) -> list[str]:
-    unknown: list[Named] = [edge for edge in reading.edges if edge.shell is None]
+def unnamed(identification: Identification) -> list[str]:
+    unknown: list[NamedEdge] = [edge for edge in identification.edges if edge.shell is None]
     return [f"An edge at {edge.onset:.0f} eV matches no element." for edge in unknown] + [
         f"The small step at {onset:.0f} eV looks like one in the detector's gain."
-        for onset in reading.gain_steps
+        for onset in identification.gain_steps
     ]

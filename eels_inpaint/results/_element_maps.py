@@ -12,7 +12,7 @@ import numpy as np
 from .._support.estimate import Estimate
 from .._support.summaries import Summarised
 from .._support.types import Array
-from .._views.composition import Composition, Quantified
+from .._views.composition import Composition, Quantification
 from .._views.quantities import Quantity, as_estimate, deviations, shown
 from .._views.windows import region_weights
 from .._writing.export import save_named
@@ -27,10 +27,10 @@ _SQUARE_NANOMETRE = 1e10  # barns
 
 
 @dataclass(frozen=True)
-class Source:
+class Origin:
     """What the maps are made from."""
 
-    quantified: Quantified
+    quantified: Quantification
     edges: dict[str, str]  # of each element, in words
     settings: dict[str, Any]  # for `metadata.Map`
     beam: Array | None  # each pixel's count of incident electrons, in the core loss's units
@@ -56,7 +56,7 @@ class ElementMaps(Summarised):
     percent: dict[str, Estimate]
     warnings: tuple[str, ...]
     areal_density: dict[str, Estimate] = field(default_factory=dict)
-    _source: Source | None = None
+    _source: Origin | None = None
 
     @property
     def not_detected(self) -> dict[str, float]:
@@ -145,7 +145,7 @@ class ElementMaps(Summarised):
         return save_named(self, lacking | self._parts(), path, overwrite)
 
     @property
-    def _made_from(self) -> Source:
+    def _made_from(self) -> Origin:
         if self._source is None:
             raise ValueError("These maps were not made by `Fit.elements`, so they have no model.")
         return self._source
@@ -184,7 +184,7 @@ class ElementMaps(Summarised):
         ], self._findings() + warnings
 
 
-def maps_of(source: Source, warnings: tuple[str, ...]) -> ElementMaps:
+def maps_of(source: Origin, warnings: tuple[str, ...]) -> ElementMaps:
     quantified, contents = source.quantified, source.quantified.detected.contents
     amounts, percent, density = {}, {}, {}
     for name in quantified.names:

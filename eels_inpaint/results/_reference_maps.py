@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Windows:
+class FittedRange:
     contents: Contents
     inside: Array  # (channels,) ones in the window
     background: Any
@@ -51,11 +51,11 @@ class Windows:
 
 
 @dataclass(frozen=True)
-class Found:
+class ReferenceFit:
     names: tuple[str, ...]
     model: ReferenceModel
     alignment: Alignment
-    windows: Windows
+    windows: FittedRange
     thickness: Thickness
     coefficients: Array  # (pixels, references)
     totals: Array  # (pixels,) NaN where there is no edge
@@ -99,7 +99,7 @@ class ReferenceMaps(Summarised):
     warnings : tuple of str
     """
 
-    def __init__(self, found: Found, warnings: tuple[str, ...], note: str) -> None:
+    def __init__(self, found: ReferenceFit, warnings: tuple[str, ...], note: str) -> None:
         self._found, self._note, self.warnings = found, note, warnings
         self.shift, self.broadening = found.alignment
         self.shares = {

@@ -67,7 +67,9 @@ def potential(number: int) -> Array:
 def _radial_density(number: int, field: Array) -> Array:
     density = np.zeros(len(RADII))
     for ell in range(4):
-        if counts := [count for (_, own), count in sorted(occupations(number).items()) if own == ell]:
+        if counts := [
+            count for (_, shell_ell), count in sorted(occupations(number).items()) if shell_ell == ell
+        ]:
             density += counts @ bound_states(field, ell, len(counts))[1] ** 2
     return density
 

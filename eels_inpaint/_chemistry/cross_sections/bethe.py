@@ -49,8 +49,8 @@ def collected(strengths: Array, losses: Array, microscope: Microscope) -> Array:
     angles = 2 * np.arcsin(np.sqrt((squares - least) / (4 * before * after)))
     values = np.array(
         [
-            np.interp(np.log(own) / 2, np.log(MOMENTA), row, right=0)
-            for own, row in zip(squares, strengths, strict=True)
+            np.interp(np.log(square) / 2, np.log(MOMENTA), row, right=0)
+            for square, row in zip(squares, strengths, strict=True)
         ]
     )
     # Fano's transverse term, which adds to small angles.
@@ -73,8 +73,8 @@ def _share_collected(angles: Array, convergence: float, collection: float) -> Ar
     """Of a beam that is deflected by these angles: the overlap of its disc with the aperture."""
     a, b = max(convergence, 1e-4 * collection), collection
     halves = [
-        np.arccos(np.clip((angles**2 + own**2 - other**2) / (2 * angles * own), -1, 1))
-        for own, other in ((a, b), (b, a))
+        np.arccos(np.clip((angles**2 + radius**2 - other**2) / (2 * angles * radius), -1, 1))
+        for radius, other in ((a, b), (b, a))
     ]
-    lens = sum(own**2 * (half - np.sin(2 * half) / 2) for own, half in zip((a, b), halves, strict=True))
+    lens = sum(radius**2 * (half - np.sin(2 * half) / 2) for radius, half in zip((a, b), halves, strict=True))
     return np.asarray(lens) / (np.pi * a**2)

@@ -27,8 +27,10 @@ def _table() -> dict[str, tuple[Shell, ...]]:
                     (edge["onset_energy (eV)"], name, edge["relevance"] == "Major")
                 )
         shells = []
-        for subshell, own in parts.items():
-            onsets, names, major = zip(*sorted(own, key=lambda part: part[1], reverse=True), strict=True)
+        for subshell, listed_parts in parts.items():
+            onsets, names, major = zip(
+                *sorted(listed_parts, key=lambda part: part[1], reverse=True), strict=True
+            )
             shells.append(Shell(element, number, subshell, names, tuple(map(float, onsets)), any(major)))
         table[element] = tuple(sorted(shells, key=lambda shell: shell.onset))
     return table
@@ -36,7 +38,7 @@ def _table() -> dict[str, tuple[Shell, ...]]:
 
 def all_shells() -> list[Shell]:
     """Those that may be found unasked: up to bismuth, with thorium and uranium."""
-    shells = (shell for own in _table().values() for shell in own if shell.onset >= LEAST_ONSET)
+    shells = (shell for of_element in _table().values() for shell in of_element if shell.onset >= LEAST_ONSET)
     return [shell for shell in shells if shell.number <= 83 or shell.element in ("Th", "U")]
 
 

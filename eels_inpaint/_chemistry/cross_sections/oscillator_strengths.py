@@ -80,6 +80,6 @@ def _angular(initial: int, order: int, final: int) -> float:
     """(2l' + 1)(2λ + 1) times the square of the 3j symbol with no magnetic numbers."""
     momenta, half = (initial, order, final), (initial + order + final) // 2
     symbol = factorial(half) ** 2 / factorial(2 * half + 1)
-    for own in momenta:
-        symbol *= factorial(2 * (half - own)) / factorial(half - own) ** 2
+    for momentum in momenta:
+        symbol *= factorial(2 * (half - momentum)) / factorial(half - momentum) ** 2
     return (2 * final + 1) * (2 * order + 1) * symbol

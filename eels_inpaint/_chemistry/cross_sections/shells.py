@@ -72,14 +72,14 @@ def cross_section(shell: Shell, losses: Array, microscope: bethe.Microscope) -> 
     continuum, lines = np.zeros((2, len(losses)))
     if shell.subshell not in occupations(shell.number):
         return continuum, lines
-    own, step = strengths(shell.number, shell.subshell), float(losses[1] - losses[0])
+    table, step = strengths(shell.number, shell.subshell), float(losses[1] - losses[0])
     for onset, share in zip(shell.onsets, shell.shares, strict=True):
         rise = _rise(losses - onset, step / 2 if shell.major else _MINOR_RISE)
         if shell.has_white_lines:
             rise *= 1 - _BORROWED * np.exp(-np.maximum(losses - onset, 0) / _BORROWED_REACH)
-        continuum += share * rise * bethe.continuum(own, onset, losses, microscope)
+        continuum += share * rise * bethe.continuum(table, onset, losses, microscope)
         if shell.major:
-            area = LINES_IN_A_SOLID * share * bethe.lines(own, onset, microscope)
+            area = LINES_IN_A_SOLID * share * bethe.lines(table, onset, microscope)
             sides = np.append(losses, losses[-1] + step) - step / 2 - onset
             narrow = special.ndtr((sides - LINE_OFFSET) / _LINE_WIDTH)
             broad = 1 - (1 - np.clip(sides / _BAND_WIDTH, 0, 1)) ** 2

@@ -48,13 +48,15 @@ def microscope(metadata: Any, given: dict[str, float | None]) -> Microscope:
     return Microscope(*np.array(list(values.values()), float).tolist())
 
 
-class Table(NamedTuple):
+class CrossSections(NamedTuple):
     name: str
     path: str | None
     microscope: Microscope
 
     @classmethod
-    def named(cls, name: str | None, path: str | os.PathLike[str] | None, microscope: Microscope) -> "Table":
+    def named(
+        cls, name: str | None, path: str | os.PathLike[str] | None, microscope: Microscope
+    ) -> "CrossSections":
         if name is not None and name not in _TABLES:
             raise ValueError(f"`GOS` is one of {', '.join(_TABLES)}, or None for our own; not {name!r}.")
         if path is None:

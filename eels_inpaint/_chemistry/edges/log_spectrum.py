@@ -39,7 +39,7 @@ class LogSpectrum:
             starts.append(start)
         sizes = np.diff(np.append(starts, len(energies)))
         energies, counts, variance = (
-            np.add.reduceat(own, starts) / sizes for own in (energies, counts, noise**2)
+            np.add.reduceat(values, starts) / sizes for values in (energies, counts, noise**2)
         )
         noise = np.sqrt(variance / sizes)
         # Where little is left, as after a background was removed, the logarithm would blow up the noise.

@@ -33,64 +33,64 @@ _NEARLY = 3.0
 _SHADOW, _FINE_STRUCTURE = 60.0, 5.0
 
 
-class Option(NamedTuple):
+class ShellMatch(NamedTuple):
     shell: Shell
     onsets: Array  # eV, on the data's axis
     likelihood: Array  # its logarithm, at each of those
 
 
-class Sighting(NamedTuple):
+class Candidate(NamedTuple):
     """Something like an edge."""
 
     onset: float
     significance: float
-    options: tuple[Option, ...]
+    matches: tuple[ShellMatch, ...]
     as_gain: float | None  # the log likelihood of a step in the detector's gain; None if it is too high
 
 
-class Named(NamedTuple):
+class NamedEdge(NamedTuple):
     shell: Shell | None
     onset: float  # as seen
     significance: float
     rival: Shell | None = None  # another element that is nearly as likely
 
 
-class Reading(NamedTuple):
+class Identification(NamedTuple):
     """An onset that the table has at E lies at `offset + scale * E`."""
 
-    edges: list[Named]
+    edges: list[NamedEdge]
     gain_steps: list[float]
     offset: float
     scale: float
 
 
-def identify(sightings: Sequence[Sighting], expected: Collection[str] = ()) -> Reading:
+def identify(candidates: Sequence[Candidate], expected: Collection[str] = ()) -> Identification:
     """`expected` elements are preferred to others that fit about as well."""
     offsets, stretches = (grid.ravel() for grid in np.meshgrid(_OFFSETS, _STRETCHES))
     usual, rare = (-0.5 * ((offsets / eV) ** 2 + (stretches / share) ** 2) for eV, share in (_USUAL, _RARE))
     evidence = np.maximum(usual, rare - _RARITY)
-    for sighting in sightings:
+    for candidate in candidates:
         scores = [
-            _at_best_onset(option, offsets + (1 + stretches) * option.shell.onset)
-            - _odds_against(option.shell, expected, expected)
-            for option in sighting.options
+            _at_best_onset(match, offsets + (1 + stretches) * match.shell.onset)
+            - _odds_against(match.shell, expected, expected)
+            for match in candidate.matches
         ]
-        evidence += np.max([*scores, np.full(len(offsets), _as_no_shell(sighting))], axis=0)
+        evidence += np.max([*scores, np.full(len(offsets), _as_no_shell(candidate))], axis=0)
     offset, scale = float(offsets[evidence.argmax()]), 1 + float(stretches[evidence.argmax()])
 
-    edges, gain_steps, present = list[Named](), [], set(expected)
-    for sighting in sorted(sightings, key=lambda own: -own.significance):
-        shadowed = any(0 < sighting.onset - edge.onset < _SHADOW for edge in edges)
-        least = _as_no_shell(sighting, _FINE_STRUCTURE if shadowed else _UNKNOWN)
-        named = _named(sighting, offset, scale, present, expected, least)
-        if named.shell is None and sighting.as_gain is not None:
-            gain_steps.append(sighting.onset)
+    edges, gain_steps, present = list[NamedEdge](), [], set(expected)
+    for candidate in sorted(candidates, key=lambda candidate: -candidate.significance):
+        shadowed = any(0 < candidate.onset - edge.onset < _SHADOW for edge in edges)
+        least = _as_no_shell(candidate, _FINE_STRUCTURE if shadowed else _UNKNOWN)
+        named = _named(candidate, offset, scale, present, expected, least)
+        if named.shell is None and candidate.as_gain is not None:
+            gain_steps.append(candidate.onset)
         elif named.shell is not None or not shadowed:
             edges.append(named)
             present |= {named.shell.element} if named.shell else set()
     if not any(edge.shell for edge in edges):
         offset, scale = 0.0, 1.0
-    return Reading(sorted(edges, key=lambda edge: edge.onset), sorted(gain_steps), offset, scale)
+    return Identification(sorted(edges, key=lambda edge: edge.onset), sorted(gain_steps), offset, scale)
 
 
 def _odds_against(shell: Shell, present: Collection[str], expected: Collection[str]) -> float:
@@ -100,37 +100,37 @@ def _odds_against(shell: Shell, present: Collection[str], expected: Collection[s
     return rarity + _SHALLOW_SHELL * (not shell.is_atomic) + _UNKNOWN * (not shell.major)
 
 
-def _as_no_shell(sighting: Sighting, against: float = _UNKNOWN) -> float:
-    unknown = max((option.likelihood.max() for option in sighting.options), default=0) - against
-    return unknown if sighting.as_gain is None else max(unknown, sighting.as_gain - _GAIN_STEP)
+def _as_no_shell(candidate: Candidate, against: float = _UNKNOWN) -> float:
+    unknown = max((match.likelihood.max() for match in candidate.matches), default=0) - against
+    return unknown if candidate.as_gain is None else max(unknown, candidate.as_gain - _GAIN_STEP)
 
 
-def _closeness(option: Option, predicted: Array) -> Array:
+def _closeness(match: ShellMatch, predicted: Array) -> Array:
     """(predicted, onsets) log odds."""
-    return option.likelihood - 0.5 * ((option.onsets - predicted[:, None]) / _CHEMICAL_SHIFT) ** 2
+    return match.likelihood - 0.5 * ((match.onsets - predicted[:, None]) / _CHEMICAL_SHIFT) ** 2
 
 
-def _at_best_onset(option: Option, predicted: Array) -> Array:
-    table = np.arange(option.onsets[0] - 20, option.onsets[-1] + 20, 0.5)
-    return np.interp(predicted, table, _closeness(option, table).max(axis=1), left=-np.inf, right=-np.inf)
+def _at_best_onset(match: ShellMatch, predicted: Array) -> Array:
+    table = np.arange(match.onsets[0] - 20, match.onsets[-1] + 20, 0.5)
+    return np.interp(predicted, table, _closeness(match, table).max(axis=1), left=-np.inf, right=-np.inf)
 
 
 def _named(
-    sighting: Sighting,
+    candidate: Candidate,
     offset: float,
     scale: float,
     present: Collection[str],
     expected: Collection[str],
     least: float,
-) -> Named:
+) -> NamedEdge:
     ranked = []
-    for option in sighting.options:
-        odds = _closeness(option, np.array([offset + scale * option.shell.onset]))[0]
-        against = _odds_against(option.shell, present, expected)
-        ranked.append((odds.max() - against, float(option.onsets[odds.argmax()]), option.shell))
+    for match in candidate.matches:
+        odds = _closeness(match, np.array([offset + scale * match.shell.onset]))[0]
+        against = _odds_against(match.shell, present, expected)
+        ranked.append((odds.max() - against, float(match.onsets[odds.argmax()]), match.shell))
     ranked.sort(reverse=True)
     if not ranked or ranked[0][0] < least:
-        return Named(None, sighting.onset, sighting.significance)
+        return NamedEdge(None, candidate.onset, candidate.significance)
     best, onset, shell = ranked[0]
-    rivals = (own for odds, _, own in ranked if own.element != shell.element and odds > best - _NEARLY)
-    return Named(shell, onset, sighting.significance, next(rivals, None))
+    rivals = (other for odds, _, other in ranked if other.element != shell.element and odds > best - _NEARLY)
+    return NamedEdge(shell, onset, candidate.significance, next(rivals, None))

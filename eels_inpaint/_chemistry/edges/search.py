@@ -16,7 +16,7 @@ from ..._support.types import Array
 from ..cross_sections.shells import Shell, sketches
 from . import log_spectrum
 from .log_spectrum import LogSpectrum
-from .naming import Option, Sighting
+from .naming import Candidate, ShellMatch
 
 SIGNIFICANT = 6.0  # deviations
 
@@ -64,25 +64,27 @@ class _Shape:
 
 
 @single_threaded_blas()
-def sightings(energies: Array, counts: Array, noise: Array, shells: Sequence[Shell]) -> list[Sighting]:
+def candidates(energies: Array, counts: Array, noise: Array, shells: Sequence[Shell]) -> list[Candidate]:
     """In rising energy. `counts` and `noise` have a row for each region."""
-    regions = [LogSpectrum.of(energies, *own) for own in zip(counts, noise, strict=True) if own[0].any()]
+    regions = [
+        LogSpectrum.of(energies, *region) for region in zip(counts, noise, strict=True) if region[0].any()
+    ]
     if not regions or len(regions[0].energies) < _LEAST_BINS:
         return []
     found = _shapes_in(regions, _trial_shapes(regions[0].energies, shells))
     clearest: dict[_Shape, tuple[float, LogSpectrum, Array]] = {}
     for region in regions:
         structures = _structures(region, found)
-        for shape, own in zip(found, structures, strict=True):
+        for shape, structure in zip(found, structures, strict=True):
             bins = slice(*np.searchsorted(region.energies, [shape.onset - _NEAR, shape.last_onset + _NEAR]))
             near = region.part(bins).allowing(
-                *(other[bins, bins] for other in structures if other is not own)
+                *(other[bins, bins] for other in structures if other is not structure)
             )
             (significance,), (height,) = near.test(shape.values[None, bins])
             if significance > clearest.get(shape, (SIGNIFICANT,))[0]:
                 clearest[shape] = float(significance), near, height * shape.values[bins]
     described = [_described(shape, *seen, shells) for shape, seen in clearest.items()]
-    return sorted(described, key=lambda own: own.onset)
+    return sorted(described, key=lambda candidate: candidate.onset)
 
 
 def _shapes_in(regions: list[LogSpectrum], trials: list[_Shape]) -> list[_Shape]:
@@ -129,7 +131,7 @@ def _sketched(shell: Shell, onsets: Array, energies: Array) -> Array:
     """Of shape (sketches, onsets, bins), each at most 1."""
     fine = np.arange(-40, 300, 0.25)
     forms = sketches(shell, fine, _bin_width(energies, onsets.mean()) / 2)
-    return np.array([np.interp(energies - onsets[:, None], fine, own / own.max()) for own in forms])
+    return np.array([np.interp(energies - onsets[:, None], fine, form / form.max()) for form in forms])
 
 
 def _structures(region: LogSpectrum, shapes: Sequence[_Shape]) -> list[Array]:
@@ -141,10 +143,10 @@ def _structures(region: LogSpectrum, shapes: Sequence[_Shape]) -> list[Array]:
 
 def _described(
     shape: _Shape, significance: float, region: LogSpectrum, fitted: Array, shells: Sequence[Shell]
-) -> Sighting:
+) -> Candidate:
     """With the shells that it resembles."""
     if shape.values.min() < 0:
-        return Sighting(shape.onset, significance, (), as_gain=0.0)
+        return Candidate(shape.onset, significance, (), as_gain=0.0)
     energies, width = region.energies, _bin_width(region.energies, shape.onset)
     excess, deviation = region.excess_past(shape.earliest)
     sure = np.clip(excess - 2 * deviation, fitted, _GREATEST_HEIGHT)
@@ -165,10 +167,12 @@ def _described(
         return scores.reshape(-1, len(onsets)).max(axis=0).clip(0) ** 2 / 2
 
     near = [shell for shell in shells if abs(shell.onset - shape.onset) < _FARTHEST_SHELL]
-    kinds = {shell: shell if shell.major else next(own for own in near if not own.major) for shell in near}
+    kinds = {
+        shell: shell if shell.major else next(other for other in near if not other.major) for shell in near
+    }
     scores = {kind: likelihoods(_sketched(kind, onsets, energies)) for kind in set(kinds.values())}
     flat = likelihoods(1.0 * (energies >= onsets[:, None])).max()
     # The clearer an edge is, the more of the differences between sketches is their own roughness.
     tempering = 1 + max([flat, *map(np.max, scores.values())]) / _SKETCHES_HOLD
-    options = tuple(Option(shell, onsets, scores[kind] / tempering) for shell, kind in kinds.items())
-    return Sighting(shape.onset, significance, options, flat / tempering if height < _GAIN_STEP else None)
+    matches = tuple(ShellMatch(shell, onsets, scores[kind] / tempering) for shell, kind in kinds.items())
+    return Candidate(shape.onset, significance, matches, flat / tempering if height < _GAIN_STEP else None)

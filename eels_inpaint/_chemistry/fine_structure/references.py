@@ -104,14 +104,14 @@ class ReferenceModel:
 
         def misfit(free: Array) -> float:
             shapes, total = self.shapes(alignment(free), scattering), 0.0
-            for spectrum, own in zip(spectra, backgrounds, strict=True):
-                *columns, target = self.apart(np.vstack([shapes, spectrum]), own)
+            for spectrum, terms in zip(spectra, backgrounds, strict=True):
+                *columns, target = self.apart(np.vstack([shapes, spectrum]), terms)
                 total += optimize.nnls(np.transpose(columns), target)[1] ** 2
             return total
 
-        tried = [np.array([own, 1.0]) for own in np.arange(-FARTHEST_SHIFT, FARTHEST_SHIFT + 0.1, 0.5)]
+        tried = [np.array([offset, 1.0]) for offset in np.arange(-FARTHEST_SHIFT, FARTHEST_SHIFT + 0.1, 0.5)]
         start = min(tried, key=misfit) if shift is None else np.array([0.0, 1.0])
-        start = min((np.array([start[0], own]) for own in (-1, -0.5, 0.3, 0.7, 1.2, 2, 3.5)), key=misfit)
+        start = min((np.array([start[0], width]) for width in (-1, -0.5, 0.3, 0.7, 1.2, 2, 3.5)), key=misfit)
         options = {"initial_simplex": start + 0.3 * np.tri(3, 2, -1), "xatol": 0.005, "fatol": np.inf}
         bounds = [(-FARTHEST_SHIFT - 1, FARTHEST_SHIFT + 1), (-_WIDEST / 2, _WIDEST)]
         best = optimize.minimize(misfit, start, method="Nelder-Mead", bounds=bounds, options=options)

@@ -28,7 +28,7 @@ ALIKE_OVER = 30.0  # eV, over which a model's errors go together
 _LEAST_SINGULAR = 1e-7
 
 
-class Structure(NamedTuple):
+class FineStructure(NamedTuple):
     """Where fine structure lies."""
 
     onset: float
@@ -37,7 +37,7 @@ class Structure(NamedTuple):
     is_minor: bool = False
 
 
-class Reach(NamedTuple):
+class StructureWidth(NamedTuple):
     """How far fine structure is taken to go, in eV, and at most in shares of the way to the next edge."""
 
     after_k: float
@@ -46,11 +46,11 @@ class Reach(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Edge:
+class EdgeShape:
     """The edges of one shell of an element, which rise and fall together."""
 
     label: str
-    structures: tuple[Structure, ...]
+    structures: tuple[FineStructure, ...]
     continuum: Array  # (channels,) for a unit amount
     lines: Array
     sums_hold: bool = True  # False where the cross-section says nothing of the counts near the onset
@@ -64,25 +64,25 @@ class Edge:
         return self.continuum + self.lines
 
 
-class Solution(NamedTuple):
+class SegmentWeights(NamedTuple):
     weights: Array  # (edges + backgrounds, channels) that turn a spectrum into their amplitudes
     #: (edges, edges, equations) how the first's amount errs, for a unit amount of the second, by its sums.
     by_sums: Array
 
 
 @dataclass(frozen=True)
-class Stretch:
+class Segment:
     """A range of energies, over which one background holds."""
 
     energies: Array  # of all channels, evenly spaced
     channels: slice
-    edges: tuple[Edge, ...]
+    edges: tuple[EdgeShape, ...]
     gain_steps: Array  # (steps, channels) what a change of the gain would add
     deviation: Array  # (channels,) of the noise and the model together
     sizes: Array  # (edges,) the amounts at which the sums are weighed against that
-    reach: Reach
+    width: StructureWidth
     #: How large a bend of the power law, and a dark offset, are expected to be, in counts.
-    leeway: tuple[float, float]
+    prior_sizes: tuple[float, float]
 
     def backgrounds(self, exponent: float) -> Array:
         """In its channels: a power law, its change with the exponent and its bend, an offset, gain steps."""
@@ -98,18 +98,20 @@ class Stretch:
     def structured(self) -> Array:
         """(edges, channels) 2 near an onset, 1 in the rest of the fine structure, and 0 elsewhere."""
         energies = self.energies[self.channels]
-        onsets = [own.onset for edge in self.edges for own in edge.structures if not own.is_minor]
+        onsets = [
+            structure.onset for edge in self.edges for structure in edge.structures if not structure.is_minor
+        ]
         margin = max(BEFORE_ONSET, self.step)
         levels = np.zeros((len(self.edges), len(energies)), int)
         for level, edge in zip(levels, self.edges, strict=True):
             for onset, last_onset, is_k, is_minor in edge.structures:
-                following = min([energies[-1], *(own for own in onsets if own > last_onset)])
-                reach = min(self.reach[0 if is_k else 1], self.reach.share * (following - onset))
-                near = last_onset + min(_LINES_REACH * (1 + is_minor), self.reach[0 if is_k else 1])
-                end = near if is_minor else max(near, onset + reach)
+                following = min([energies[-1], *(other for other in onsets if other > last_onset)])
+                width = min(self.width[0 if is_k else 1], self.width.share * (following - onset))
+                near = last_onset + min(_LINES_REACH * (1 + is_minor), self.width[0 if is_k else 1])
+                end = near if is_minor else max(near, onset + width)
                 end = np.inf if energies[-1] - end < _LEAST_TAIL and edge.sums_hold else end
-                own = 1 * (energies < near) + (energies < end)
-                np.maximum(level, own * (energies > onset - margin), out=level)
+                depth = 1 * (energies < near) + (energies < end)
+                np.maximum(level, depth * (energies > onset - margin), out=level)
         return levels
 
     @cached_property
@@ -140,11 +142,11 @@ class Stretch:
         free = self.structured[[not edge.sums_hold for edge in self.edges]].any(axis=0)
         return ~np.asarray(free)[self._starts] / np.sqrt(variance)
 
-    def solve(self, exponent: float, scattering: SingleScattering | None) -> Solution:
+    def solve(self, exponent: float, scattering: SingleScattering | None) -> SegmentWeights:
         count, undoing = len(self.edges), scattering and scattering.kernel(self.step, len(self.energies), -1)
         shapes = [edge.shape[self.channels] for edge in self.edges]
         columns = np.vstack([*shapes, convolved(self.backgrounds(exponent), undoing)])
-        expected = np.eye(2, len(columns), count + 2) / np.reshape(self.leeway, (2, 1))
+        expected = np.eye(2, len(columns), count + 2) / np.reshape(self.prior_sizes, (2, 1))
         design = np.vstack([(self._summed(columns) * self._trust).T, expected])
         lengths = np.linalg.norm(design, axis=0)
         lengths[lengths == 0] = 1
@@ -163,7 +165,7 @@ class Stretch:
         on_single = np.repeat(inverse, np.diff(self._starts, append=columns.shape[1]), axis=1)
         weights = np.zeros((len(columns), len(self.energies)))
         weights[:, self.channels] = convolved(on_single[:, ::-1], undoing)[:, ::-1]
-        return Solution(weights, inverse[:count, None] * self._tolerances)
+        return SegmentWeights(weights, inverse[:count, None] * self._tolerances)
 
     def misfit(self, left: Array) -> float:
         """The weighted sum of squares of what a fit leaves of the single scattering."""

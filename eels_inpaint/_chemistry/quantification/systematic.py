@@ -10,7 +10,7 @@ from ..plural_scattering import SingleScattering
 from .model import (
     UNSEEN,
     EdgeModel,
-    Fitted,
+    SegmentFit,
     Spectrum,
     amounts_of,
     fit_spectrum,
@@ -27,7 +27,7 @@ _STRONG = 0.1  # of the spectrum under it: an edge whose shape tells the thickne
 _THIN_ONSET = 1.4  # times the atom's continuum: the first eV of a K edge, in a thin solid
 
 
-class Errors(NamedTuple):
+class ModelErrors(NamedTuple):
     """Each is of shape (edges, changes)."""
 
     fine_structure: Array
@@ -35,59 +35,62 @@ class Errors(NamedTuple):
     plural_scattering: Array
 
 
-def model_errors(model: EdgeModel, spectrum: Spectrum, absent: list[int]) -> Errors:
+def model_errors(model: EdgeModel, spectrum: Spectrum, absent: list[int]) -> ModelErrors:
     """The edges that are `absent` are taken to have no fine structure to be wrong about."""
-    fitted = fit_spectrum(model.ways[0], spectrum)
-    ways = [
+    fitted = fit_spectrum(model.variants[0], spectrum)
+    variants = [
         fitted,
-        *(fit_spectrum(way, spectrum, [own.exponent for own in fitted]) for way in model.ways[1:]),
+        *(
+            fit_spectrum(variant, spectrum, [fit.exponent for fit in fitted])
+            for variant in model.variants[1:]
+        ),
     ]
-    each = np.array([amounts_of(way, spectrum) for way in ways])
+    each = np.array([amounts_of(variant, spectrum) for variant in variants])
     amounts = each.mean(axis=0)
     present = amounts * ~np.isin(np.arange(len(amounts)), absent)
     plural = np.zeros(len(amounts))
     if spectrum.scattering is None:
         guessed = Spectrum(spectrum.counts, SingleScattering.usual(apparent_thickness(fitted, spectrum)))
-        plural = amounts_of(fit_spectrum(model.ways[0], guessed), guessed) - each[0]
-    return Errors(
+        plural = amounts_of(fit_spectrum(model.variants[0], guessed), guessed) - each[0]
+    return ModelErrors(
         np.hstack([(each - amounts).T / np.sqrt(len(each)), _by_sums(fitted, present)]),
-        _by_background(fitted, spectrum, np.mean([weights_of(way) for way in ways], axis=0)),
+        _by_background(fitted, spectrum, np.mean([weights_of(variant) for variant in variants], axis=0)),
         plural[:, None],
     )
 
 
-def _by_sums(fitted: list[Fitted], amounts: Array) -> Array:
+def _by_sums(fitted: list[SegmentFit], amounts: Array) -> Array:
     blocks, first = [], 0
-    for own in fitted:
-        rows = slice(first, first := first + len(own.stretch.edges))
-        block = np.zeros((len(amounts), own.solution.by_sums[0].size))
-        block[rows] = (own.solution.by_sums * amounts[rows, None]).reshape(len(own.stretch.edges), -1)
+    for fit in fitted:
+        rows = slice(first, first := first + len(fit.segment.edges))
+        block = np.zeros((len(amounts), fit.solution.by_sums[0].size))
+        block[rows] = (fit.solution.by_sums * amounts[rows, None]).reshape(len(fit.segment.edges), -1)
         blocks.append(block)
     return np.hstack(blocks)
 
 
-def _by_background(fitted: list[Fitted], spectrum: Spectrum, weights: Array) -> Array:
+def _by_background(fitted: list[SegmentFit], spectrum: Spectrum, weights: Array) -> Array:
     """By an error that is a small share of the spectrum, and changes slowly with the energy."""
     size = np.zeros(len(spectrum.counts))
-    for own in fitted:
-        share = max(UNSEEN * relative_misfit(own, spectrum), _LEAST_MISFIT)
-        size[own.stretch.channels] = (
-            share * smooth_level(own.stretch.channels, spectrum.counts)[own.stretch.channels]
+    for fit in fitted:
+        share = max(UNSEEN * relative_misfit(fit, spectrum), _LEAST_MISFIT)
+        size[fit.segment.channels] = (
+            share * smooth_level(fit.segment.channels, spectrum.counts)[fit.segment.channels]
         )
-    kept = np.exp(-2 * fitted[0].stretch.step / ALIKE_OVER)
+    kept = np.exp(-2 * fitted[0].segment.step / ALIKE_OVER)
     return signal.lfilter([np.sqrt(1 - kept**2)], [1, -kept], weights * size, axis=1)
 
 
-def apparent_thickness(fitted: list[Fitted], spectrum: Spectrum) -> float:
+def apparent_thickness(fitted: list[SegmentFit], spectrum: Spectrum) -> float:
     """A rough t/λ, by the counts that plural scattering has moved from K onsets into their tails."""
     heights = []
-    for own in fitted:
-        stretch, (_, edges, left) = own.stretch, parts_of(own, spectrum)
-        counts = np.abs(spectrum.counts[stretch.channels])
-        for edge, part, levels in zip(stretch.edges, edges, stretch.structured, strict=True):
-            near = (levels == 2) & (stretch.energies[stretch.channels] < edge.onset + 40)
-            amount = part.sum() / edge.shape[stretch.channels].sum()
-            atomic = amount * edge.continuum[stretch.channels][near].sum()
+    for fit in fitted:
+        segment, (_, edges, left) = fit.segment, parts_of(fit, spectrum)
+        counts = np.abs(spectrum.counts[segment.channels])
+        for edge, part, levels in zip(segment.edges, edges, segment.structured, strict=True):
+            near = (levels == 2) & (segment.energies[segment.channels] < edge.onset + 40)
+            amount = part.sum() / edge.shape[segment.channels].sum()
+            atomic = amount * edge.continuum[segment.channels][near].sum()
             if edge.structures[0].is_k and atomic > _STRONG * counts[near].sum():
                 heights.append((part + left)[near].sum() / atomic)
     if not heights:

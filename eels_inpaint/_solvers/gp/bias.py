@@ -29,7 +29,7 @@ _ALIKE, _LEAST_VARIANCE = 16, 0.3
 _SITES_AT_ONCE = 1024  # their distances to the landmarks stay in the processor's cache
 
 
-class Regression(NamedTuple):
+class BiasRegression(NamedTuple):
     """A sum of Matérn 3/2 kernels about a few landmarks."""
 
     length: float
@@ -78,7 +78,7 @@ def remove_bias(
     return corrected, held_values + at_held
 
 
-def regress(predictors: Array, miss: Array, rng: np.random.Generator) -> tuple[Regression, Array]:
+def regress(predictors: Array, miss: Array, rng: np.random.Generator) -> tuple[BiasRegression, Array]:
     """Also what it gives for each row, had it not seen that row."""
     length = _LENGTH * (float(np.linalg.norm(predictors.std(axis=0))) or 1.0)
     places = predictors / length
@@ -106,7 +106,7 @@ def regress(predictors: Array, miss: Array, rng: np.random.Generator) -> tuple[R
     shares = np.mean(best == np.arange(len(inverses))[:, None, None], axis=1)
     coefficients = whitening @ axes @ (inverses.T @ shares * effects)
     at_rows = miss - np.einsum("pc,pnc->nc", shares, left_out)
-    return Regression(length, landmarks, coefficients, reach), at_rows
+    return BiasRegression(length, landmarks, coefficients, reach), at_rows
 
 
 def _matern(distance: Array) -> Array:

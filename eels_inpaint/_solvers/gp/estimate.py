@@ -27,7 +27,7 @@ class LatticePart(NamedTuple):
     error_signs: list[tuple[Array, Array]]
 
 
-class Estimate(NamedTuple):
+class MapEstimate(NamedTuple):
     """Each measurement is left out of its own prediction, so measured pixels lack the lattice's part."""
 
     values: Array  # (sites, components)
@@ -37,7 +37,7 @@ class Estimate(NamedTuple):
     untested: Untested
 
 
-def predict(choice: Choice, neighbourhoods: Neighbourhoods, progress: Progress) -> Estimate:
+def predict(choice: Choice, neighbourhoods: Neighbourhoods, progress: Progress) -> MapEstimate:
     problem, group_of, sites = neighbourhoods.problem, neighbourhoods.group_of, neighbourhoods.everywhere
     for name, kernel in choice.pilots.items():
         add_pilot(neighbourhoods, name, kernel)
@@ -62,7 +62,7 @@ def predict(choice: Choice, neighbourhoods: Neighbourhoods, progress: Progress) 
         gaps = np.flatnonzero(~problem.mask)
         values[gaps] = (1 - lattice.weight) * values[gaps] + at_pixels[gaps]
     progress(1.0)
-    return Estimate(values, gain, choice.held_values, lattice, untested)
+    return MapEstimate(values, gain, choice.held_values, lattice, untested)
 
 
 def _kernel_shares(choice: Choice) -> dict[Predictor, Array]:
@@ -93,7 +93,7 @@ def _lattice_part(choice: Choice, neighbourhoods: Neighbourhoods) -> tuple[Latti
     return LatticePart(np.sum(list(weights.values()), axis=0)[group_of], at_measured, step, signs), total
 
 
-def without_bias(estimate: Estimate, choice: Choice, neighbourhoods: Neighbourhoods) -> Estimate:
+def without_bias(estimate: MapEstimate, choice: Choice, neighbourhoods: Neighbourhoods) -> MapEstimate:
     problem, leading = neighbourhoods.problem, int(np.argmax(neighbourhoods.problem.signal))
     # It is the bias of the whole blend, which only the gaps hold as yet.
     share = np.full(len(estimate.values), 1 - estimate.lattice.weight[leading])
@@ -104,7 +104,7 @@ def without_bias(estimate: Estimate, choice: Choice, neighbourhoods: Neighbourho
 
 
 def with_measurements(
-    estimate: Estimate, choice: Choice, neighbourhoods: Neighbourhoods
+    estimate: MapEstimate, choice: Choice, neighbourhoods: Neighbourhoods
 ) -> tuple[Array, Array]:
     """The finished maps; and for each measured pixel, the share that was left to its prediction."""
     problem, pixels, lattice = neighbourhoods.problem, neighbourhoods.pixels, estimate.lattice

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._support.types import TINY, Array
 from ..base import Problem
-from .estimate import Estimate
+from .estimate import MapEstimate
 from .kernel import Kernel
 from .neighbourhoods import Neighbourhoods
 from .predictor import Prediction
@@ -83,8 +83,8 @@ def guided_search(problem: Problem, trend: Array, pilot: Array) -> Search:
 
 
 def merged(
-    unguided: Estimate, guided: Estimate, choice: Choice, neighbourhoods: Neighbourhoods
-) -> tuple[Estimate, Array]:
+    unguided: MapEstimate, guided: MapEstimate, choice: Choice, neighbourhoods: Neighbourhoods
+) -> tuple[MapEstimate, Array]:
     """Take as much of the guided estimate as the held-out pixels bear out. Also returns that weight."""
     # Either search may have kept only its first folds.
     held = slice(min(len(guided.held_values), len(unguided.held_values)))

@@ -9,7 +9,7 @@ from ..._support.types import Array, Progress, part_of
 from ..base import Problem, Solution
 from ..holdout import is_periodic
 from . import guide
-from .estimate import Estimate, predict, with_measurements, without_bias
+from .estimate import MapEstimate, predict, with_measurements, without_bias
 from .features import with_small_features
 from .neighbourhoods import Neighbourhoods
 from .search import Choice, Search
@@ -56,7 +56,7 @@ def _choose(problem: Problem, progress: Progress) -> tuple[Choice, guide.Guidanc
 
 def _guided(
     known: Neighbourhoods, guidance: guide.Guidance, progress: Progress
-) -> tuple[Estimate, dict[str, Any]]:
+) -> tuple[MapEstimate, dict[str, Any]]:
     """The guide's trend, plus an estimate of what it leaves; and the choices made for that."""
     trend = known.read(guidance.trend, known.everywhere)
     search = guide.guided_search(known.problem, trend[known.own], guidance.pilot)

@@ -11,7 +11,7 @@ from scipy import optimize
 from ..._support.threads import slices
 from ..._support.types import TINY, Array
 from ..errors import ErrorMaps, edge_directions
-from .estimate import Estimate
+from .estimate import MapEstimate
 from .kernel import Kernel
 from .neighbourhoods import Neighbourhoods
 from .search import Choice
@@ -82,7 +82,7 @@ class ErrorFeatures:
 def error_maps(
     choice: Choice,
     neighbourhoods: Neighbourhoods,
-    estimate: Estimate,
+    estimate: MapEstimate,
     maps: Array,
     share: Array,
     periodic: bool,
