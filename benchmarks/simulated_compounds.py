@@ -16,8 +16,7 @@ from scipy import ndimage, signal, stats
 
 import eels_inpaint as ei
 from eels_inpaint._chemistry.cross_sections.bethe import Microscope
-from eels_inpaint._chemistry.cross_sections.onsets import shells_of
-from eels_inpaint._chemistry.cross_sections.shells import cross_section
+from eels_inpaint._chemistry.cross_sections.shells import cross_section, shells_of
 
 COMPOUNDS = (
     "SiC B4C TiN NiO Fe2O3 CaCO3 MgO Al2O3 CeO2 BaTiO3 CoFe2O4 MoS2 ZnO CaF2 Cr2O3 Si3N4 GaN LaFeO3 "

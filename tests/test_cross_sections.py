@@ -7,14 +7,13 @@ from scipy import constants, integrate
 from spectra import hydrogenic
 
 from eels_inpaint._chemistry.cross_sections import bethe
-from eels_inpaint._chemistry.cross_sections.onsets import shells_of
 from eels_inpaint._chemistry.cross_sections.oscillator_strengths import (
     FREE_ENERGIES,
     HARTREE,
     MOMENTA,
     strengths,
 )
-from eels_inpaint._chemistry.cross_sections.shells import cross_section
+from eels_inpaint._chemistry.cross_sections.shells import cross_section, shells_of
 
 
 def bethes_hydrogen(loss, q):

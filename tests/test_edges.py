@@ -5,7 +5,7 @@ import pytest
 from spectra import X, Y, bell, core_loss, fitted
 
 import eels_inpaint as ei
-from eels_inpaint._chemistry.channels import sound_channels
+from eels_inpaint._chemistry.edges.core_loss import sound_channels
 
 ENERGIES = np.arange(220.0, 720)
 ORGANIC = {"C_K": 60 + 30 * X, "N_K": 30 * Y, "O_K": 40}

@@ -45,7 +45,7 @@ def test_an_edge_that_is_not_listed_is_modelled_and_told(fit):
 
 def test_a_regions_statistical_error_is_the_spread_of_its_draws(fit):
     region, maps = (Y < 12) & (X > 30), fit.elements()
-    amounts = maps._source.quantified.detected.weights[0]
+    amounts = maps._source.quantification.detected.weights[0]
     drawn = np.array([amounts @ fit.draw(random_state=k).data[region].mean(axis=0) for k in range(60)])
     spread = (100 * drawn / drawn.sum(axis=1, keepdims=True)).std(axis=0)
     np.testing.assert_allclose([own.std for own in maps.composition(region).values()], spread, rtol=0.5)

@@ -140,3 +140,8 @@ threading.Thread(target=count).start()
 """
     two = os.environ | dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "2")
     assert subprocess.check_output([sys.executable, "-c", script], env=two, text=True).split() == ["1", "1"]
+
+
+def test_only_the_fit_reads_its_contents():
+    outside = (path for path in MODULES if path.parent.name != "_fit")
+    assert [path for path in outside if "._contents" in path.read_text(encoding="utf-8")] == []

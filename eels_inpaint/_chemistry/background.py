@@ -10,19 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._model.cube import Mixture
 from .._support.types import Array
+from .._support.warnings import ReconstructionWarning, warn
 
 #: The exponents at which weights are worked out, about that of the mean spectrum.
 EXPONENT_OFFSETS = np.arange(-2, 2.1, 0.25)
 USUAL_EXPONENT = 3.0
 _FAINT = 0.1  # of the mean pre-edge intensity: a pixel with less says little of its exponent
+_RISING = 1.05  # from one half of the background window to the other
 
-
-class Mixture(NamedTuple):
-    """Each pixel's value is its own mixture of a few weighted sums of the channels."""
-
-    weights: Array  # (sums, channels)
-    mixing: Array  # (pixels, sums)
+#: Gives each pixel's weighted sums of the channels, for rows of weights.
+Sums = Callable[[Array], Array]
 
 
 class Removal(NamedTuple):
@@ -70,10 +69,48 @@ def power_law_removal(energies: Array, background: Array, spectrum: Array) -> Re
     return power_law_at(energies, background, exponent)
 
 
-def above_power_law(
-    energies: Array, window: Array, background: Array, sums: Callable[[Array], Array]
-) -> Mixture:
-    """`sums` gives each pixel's weighted sums of the channels, for rows of weights."""
+def above_background(energies: Array, sums: Sums, window: Array, background: Array) -> Mixture:
+    """The counts in a window. `background` has no row, one for a power law, or two for a line."""
+    if len(background) == 1:
+        _warn_if_no_power_law(energies, sums, window, background[0])
+        return above_power_law(energies, window, background[0], sums)
+    weights = window[None]
+    if len(background):
+        weights = line_removal(energies, background.max(axis=0)).after(weights)
+    return Mixture(weights, np.ones((1, 1)))
+
+
+def removal_for(energies: Array, spectrum: Array, window: Array, background: Array) -> Removal:
+    """For spectra whose exponent is near that of this one."""
+    if len(background) == 2:
+        return line_removal(energies, background.max(axis=0))
+    _warn_if_no_power_law(energies, lambda weights: (weights @ spectrum)[None], window, background[0])
+    return power_law_removal(energies, background[0], spectrum)
+
+
+def _warn_if_no_power_law(energies: Array, sums: Sums, window: Array, background: Array) -> None:
+    halves = np.zeros((2, len(energies)))
+    for row, channels in zip(halves, np.array_split(np.flatnonzero(background), 2), strict=True):
+        row[channels] = 1 / len(channels)
+    far = energies >= np.quantile(energies, 0.9)
+    *both, inside, at_the_end = sums(np.vstack([halves, window, far / far.sum()])).mean(axis=0)
+    first, second = both[:: 1 if energies[-1] > energies[0] else -1]
+    if second > _RISING * first > 0:
+        warn(
+            "The spectra rise across the background window, so a power law does not describe them. Move it "
+            "off the edge; or, if the background is already removed, leave `background` out.",
+            ReconstructionWarning,
+        )
+    if first + second > 0 > min(inside, at_the_end + 0.02 * first):
+        warn(
+            "The spectra fall below zero after the background window, which no power law does, so the result "
+            "is biased. Too much dark current was probably subtracted: add it back, or give two background "
+            "windows for a line.",
+            ReconstructionWarning,
+        )
+
+
+def above_power_law(energies: Array, window: Array, background: Array, sums: Sums) -> Mixture:
     # The mean spectrum matters only in the background, where a few bands of channels describe it well enough.
     bands = np.zeros((min(int(background.sum()), 16), len(energies)))
     for band, channels in zip(bands, np.array_split(np.flatnonzero(background), len(bands)), strict=True):

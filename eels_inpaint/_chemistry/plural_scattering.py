@@ -1,14 +1,17 @@
 """Plural scattering follows Poisson's law, so a low-loss spectrum is the exponential of single scattering."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, signal
+from scipy import fft, ndimage, signal
 
-from .._instrument.zero_loss import first_peak
+from .._instrument.zero_loss import Peak, first_peak
+from .._model.cube import Mixture
 from .._support.types import Array
-from .zero_loss_peak import elastic_end
 
+_LAST_END = 6  # widths of the peak, if no minimum comes sooner
+_LEAST_REACH = 8.0  # eV, over which that minimum is sought
 _FINEST_STEP, _MOST_STEPS = 0.25, 1000
 _TAIL_EXPONENT = 3.0
 _LAST_SHARE = 0.1  # of the range, to which the tail is joined
@@ -72,6 +75,45 @@ class SingleScattering(NamedTuple):
         chances -= self.beyond * np.diff(sides ** (1 - _TAIL_EXPONENT))
         size = fft.next_fast_len(4 * count + int(400 / step))
         return fft.irfft(np.exp(power * (fft.rfft(chances, size) - self.thickness)), size)[:count]
+
+
+class Spectrum(NamedTuple):
+    counts: Array
+    scattering: SingleScattering | None
+
+
+@dataclass(frozen=True)
+class PluralScattering:
+    """Each pixel's plural scattering, as a mixture of that at a few thicknesses."""
+
+    nodes: tuple[SingleScattering | None, ...]
+    mixing: Array  # (pixels, nodes)
+
+    @classmethod
+    def none(cls, pixels: int) -> "PluralScattering":
+        return cls((None,), np.ones((pixels, 1)))
+
+    def mixture(self, weights: Array, slopes: Array) -> Mixture:
+        """A function of some sums, by its slopes. `weights` has the sums' at each thickness."""
+        mixing = self.mixing[:, :, None] * np.atleast_2d(slopes)[:, None]
+        return Mixture(weights.reshape(-1, weights.shape[2]), mixing.reshape(len(mixing), -1))
+
+    def spectrum(self, counts: Array, shares: Array) -> Spectrum:
+        """A region's, given its mean counts."""
+        known = [node for node in self.nodes if node is not None]
+        if not known:
+            return Spectrum(counts, None)
+        chances = shares @ self.mixing @ np.array([node.chances for node in known])
+        return Spectrum(counts, known[0]._replace(chances=chances))
+
+
+def elastic_end(spectrum: Array, peak: Peak, step: float) -> int:
+    """The last channel of the peak: the first minimum after it."""
+    smooth = ndimage.gaussian_filter1d(spectrum, max(peak.width / 8, 0.3), mode="nearest")
+    tail = smooth[peak.top : peak.top + int(max(_LAST_END * peak.width, _LEAST_REACH / step)) + 2]
+    lowest = tail <= ndimage.minimum_filter1d(tail, 2 * max(peak.width // 2, 1) + 1, mode="nearest")
+    lowest &= tail < tail.max() / 2
+    return peak.top + int(lowest.argmax() if lowest.any() else tail.argmin())
 
 
 def _rebinned(counts: Array, centres: Array, step: float, count: int) -> Array:

@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from .. import plotting
+from .._fit.calls import fit_acquisitions
 from .._fit.fit import Fit, load_fit
-from .._fit.fit_file import as_signal, holds_fit
-from .._fit.fitting import fit_acquisitions
+from .._fit.fit_file import holds_fit
 from .._fit.settings import checked_settings
 from .._instrument.zero_loss import FARTHEST_PEAK
 from .._reading.acquisition import Acquisition
@@ -75,10 +75,9 @@ def _describe(mask: Array, channels: int) -> Row:
 
 
 def _row_of(fit: Fit) -> Row:
-    contents = fit._contents
-    record = contents.record
+    record = fit.metadata.Reconstruction
     return (
-        _describe(contents.mask, contents.template.shape[-1])
+        _describe(fit._visited[0], fit._template.shape[-1])
         | {
             "method": fit.method,
             "components": fit.n_components,
@@ -112,7 +111,7 @@ def _reconstruct(source: Path, settings: Settings, progress: Progress) -> Result
     makers = {
         "reconstructed": lambda: fit.signal(lazy=True),
         "std": lambda: fit.std(lazy=True),
-        "fit": lambda: as_signal(fit._contents),
+        "fit": fit._as_file,
         "report": lambda: plotting.report(acquisition, fit),
     }
     return Results(_row_of(fit), makers)

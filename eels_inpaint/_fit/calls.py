@@ -1,7 +1,7 @@
 """`eels_inpaint.fit` and `eels_inpaint.reconstruct`."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,14 +9,22 @@ from typing import Any
 import hyperspy.api as hs
 import numpy as np
 
+from .._model.inputs import Settings
+from .._reading import cubes
 from .._reading.acquisition import Acquisition
 from .._reading.files import open_signal, open_together
 from .._reading.formats import reader_keywords
 from .._reading.together import acquire_together
 from .._reading.where import Where
 from .._solvers.table import DEFAULT_METHOD, METHODS, options_of
-from .fitting import fit_source, reconstruct_source
-from .settings import checked_settings
+from .._support.types import Progress
+from .._support.warnings import recording
+from .._views.expansion import require_room
+from .fit import Fit
+from .fitting import fit_contents
+from .settings import checked_settings, progress_bar
+
+Opening = Callable[[], list[Acquisition]]
 
 
 def fit(
@@ -100,3 +108,50 @@ def _where(options: dict[str, Any], random_state: int | None) -> Where:
     """Takes the keywords that say where it was measured out of `options`."""
     given = {name: options.pop(name) for name in Where.__dataclass_fields__ if name in options}
     return Where(**given, random_state=random_state)
+
+
+def fit_acquisitions(
+    acquisitions: Sequence[Acquisition],
+    settings: Settings,
+    guide: Any,
+    progress: Progress,
+    warned: Sequence[str] = (),
+) -> list[Fit]:
+    return [Fit(contents) for contents in fit_contents(acquisitions, settings, guide, progress, warned)]
+
+
+def fit_source(source: Opening, settings: Settings, guide: Any, show_progressbar: bool | None) -> list[Fit]:
+    """The data come as a function, so that their warnings are kept."""
+    with recording() as warned:
+        acquisitions = source()
+    with progress_bar(show_progressbar, settings.method.name) as progress:
+        return fit_acquisitions(acquisitions, settings, guide, progress, warned)
+
+
+def reconstruct_source(
+    source: Opening,
+    settings: Settings,
+    guide: Any,
+    show_progressbar: bool | None,
+    with_std: bool,
+    lazy: bool | None,
+) -> list[Any]:
+    """It spares the work of the error bars unless they are asked for."""
+    with recording() as warned:
+        acquisitions = source()
+    settings = settings._replace(errors=bool(with_std))
+    laziness = [output_is_lazy(own, lazy, 1 + settings.errors) for own in acquisitions]
+    with progress_bar(show_progressbar, settings.method.name) as progress:
+        fits = fit_acquisitions(acquisitions, settings, guide, progress, warned)
+    return [
+        (fit.signal(lazy=is_lazy), fit.std(lazy=is_lazy)) if with_std else fit.signal(lazy=is_lazy)
+        for fit, is_lazy in zip(fits, laziness, strict=True)
+    ]
+
+
+def output_is_lazy(acquisition: Acquisition, lazy_output: bool | None, count: int) -> bool:
+    """Refuses, before any work, `count` cubes that would not fit in memory."""
+    lazy = acquisition.lazy if lazy_output is None else bool(lazy_output)
+    if not lazy:
+        require_room(acquisition.shape, cubes.float_type(acquisition.cube), count, "lazy_output")
+    return lazy

@@ -28,7 +28,7 @@ def with_energy_offset(fits: list[Contents], calibrate: bool) -> list[Contents]:
     low, peak = next(((own, peak) for own in fits if (peak := peak_of(own)) is not None), (None, None))
     if low is None or peak is None or (losses := low.template.energy_losses) is None:
         return fits
-    offset = zero_loss_energy(low.mean_spectrum, losses, peak)
+    offset = zero_loss_energy(low.cube.mean_spectrum, losses, peak)
     noted = {"zero_loss_energy": offset, "energy_calibrated": calibrate}
     return [
         replace(

@@ -2,35 +2,39 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from hyperspy.misc.utils import DictionaryTreeBrowser
 
-from .._chemistry.cross_sections.tables import microscope
+from .._chemistry.cross_sections.tables import CrossSections
+from .._chemistry.edges.core_loss import CoreLoss
+from .._chemistry.low_loss import LowLoss, thickness_map
+from .._model.cube import FittedCube
 from .._model.draws import drawn
 from .._model.factors import Factors
 from .._reading.sampling import require_shape
-from .._reading.template import index_axis
+from .._reading.template import Template, index_axis
 from .._support.estimate import Estimate
 from .._support.summaries import Summarised
-from .._support.text_tables import Table
-from .._views.amounts import thickness_of
-from .._views.bonding import peak_map, ratio_map
+from .._support.types import Array
+from .._support.warnings import recording
 from .._views.contents import Contents
-from .._views.core_loss import CoreLoss, core_loss
-from .._views.elements import Choices, element_maps
+from .._views.elements import core_loss, microscope, request_of
+from .._views.estimates import as_estimate
 from .._views.expansion import by_bands, expand, require_room
-from .._views.low_loss import Scattering, peak_of, scattering, thickness_map
-from .._views.maps import region_spectrum, window_map
-from .._views.references import reference_maps
+from .._views.low_loss import own_low_loss, peak_of
+from .._views.maps import peak_map, ratio_map, region_spectrum, window_map
+from .._views.references import reference_fit
+from .._views.windows import window_channels, window_record
 from ..results._edges import Edges
-from ..results._element_maps import ElementMaps
+from ..results._element_maps import ElementMaps, element_maps
 from ..results._instrument import Instrument
 from ..results._reference_maps import ReferenceMaps
 from . import record
-from .fit_file import read_fit, write_fit
+from .fit_file import as_signal, read_fit, write_fit
 
 
 class Fit(Summarised):
@@ -66,7 +70,7 @@ class Fit(Summarised):
     @property
     def has_errors(self) -> bool:
         """Whether its views have error bars."""
-        return self._contents.cube.errors is not None
+        return self._contents.stored.errors is not None
 
     @property
     def instrument(self) -> Instrument:
@@ -96,7 +100,7 @@ class Fit(Summarised):
     def signal(self, *, lazy: bool | None = None) -> Any:
         """The full spectrum-image, or image. By default it is as lazy as the measured signal was."""
         contents, template = self._contents, self._contents.template
-        cube = expand(contents.cube, template.grid, contents.dtype, self._is_lazy(lazy))
+        cube = expand(contents.stored, template.grid, contents.dtype, self._is_lazy(lazy))
         return self._recorded(template.cube_signal(cube, template.full_type))
 
     def std(self, *, lazy: bool | None = None) -> Any:
@@ -164,8 +168,11 @@ class Fit(Summarised):
         shift, broadening : float, optional
             In eV, for all references but regions. By default they are found.
         """
-        thickness = thickness_of(self._contents, self._scattering(low_loss))
-        return reference_maps(self._contents, references, window, background, thickness, (shift, broadening))
+        contents, given = self._contents, (shift, broadening)
+        with recording() as warnings:
+            found = reference_fit(contents, references, window, background, self._low_loss(low_loss), given)
+        record = window_record(contents.template, window, background)
+        return ReferenceMaps(contents, found, record, tuple(warnings))
 
     def edges(self) -> Edges:
         """The edges that the spectra show in any part of the map, and how far the energy axis is off."""
@@ -212,21 +219,21 @@ class Fit(Summarised):
             "convergence_angle": convergence_angle,
             "collection_angle": collection_angle,
         }
-        table = Table.named(GOS, gos_file_path, microscope(contents.template.source.metadata, given))
-        choices = Choices(elements, table, self._scattering(low_loss), signal_range, fine_structure_width)
-        return element_maps(contents, spectra, choices)
+        table = CrossSections.named(GOS, gos_file_path, microscope(contents.template.source.metadata, given))
+        request = request_of(contents, elements, table, signal_range, fine_structure_width)
+        return element_maps(contents, spectra, self._low_loss(low_loss), request)
 
     @cached_property
     def _core_loss(self) -> CoreLoss:
         return core_loss(self._contents)
 
-    def _scattering(self, low_loss: "Fit | bool | None") -> Scattering:
+    def _low_loss(self, low_loss: "Fit | bool | None") -> LowLoss:
         contents = self._contents
         if isinstance(low_loss, Fit):
             require_shape(low_loss._contents.template.grid, contents.template.grid, "The low-loss fit")
-            return scattering(low_loss._contents)
+            return own_low_loss(low_loss._contents)
         if low_loss is None:
-            return contents.scattering or (scattering(contents) if peak_of(contents) else {})
+            return contents.low_loss or (own_low_loss(contents) if peak_of(contents) else {})
         if low_loss is False:
             return {}
         raise TypeError(
@@ -235,7 +242,8 @@ class Fit(Summarised):
 
     def thickness(self) -> Estimate:
         """t/λ by the log-ratio method: from this fit's zero-loss peak, or that of a signal fitted with it."""
-        return thickness_map(self._contents)
+        low_loss = self._contents.low_loss or own_low_loss(self._contents)
+        return as_estimate(self._contents, thickness_map(low_loss), "thickness", {}, "t/λ")
 
     def spectrum(self, region: Any = None, *, background: Any = None) -> Estimate:
         """A region's mean spectrum, with an error that allows for the correlation between its pixels.
@@ -272,6 +280,37 @@ class Fit(Summarised):
         """Write an .hspy file, whole or not at all, for `eels_inpaint.load_fit`."""
         write_fit(self._contents, path, overwrite=overwrite)
 
+    @property
+    def _cube(self) -> FittedCube:
+        return self._contents.cube
+
+    @property
+    def _template(self) -> Template:
+        return self._contents.template
+
+    @property
+    def _factors(self) -> Factors | None:
+        """None for a baseline."""
+        return self._contents.stored if isinstance(self._contents.stored, Factors) else None
+
+    @property
+    def _visited(self) -> tuple[Array, Array | None]:
+        """The mask, and the order if it is that of the beam."""
+        return self._contents.mask, self._contents.order if self._contents.timed else None
+
+    @property
+    def _dtype(self) -> np.dtype[Any]:
+        return self._contents.dtype
+
+    def _as_file(self) -> Any:
+        """The signal that `save` writes."""
+        return as_signal(self._contents)
+
+    def _cropped(self, window: Any) -> "Fit":
+        contents, channels = self._contents, window_channels(self._template.energies, window)
+        template = contents.template.within(channels)
+        return Fit(replace(contents, stored=contents.stored.within(channels), template=template))
+
     def _is_lazy(self, lazy: bool | None) -> bool:
         contents = self._contents
         lazy = contents.lazy if lazy is None else bool(lazy)
@@ -280,8 +319,7 @@ class Fit(Summarised):
         return lazy
 
     def _with_errors(self) -> Factors:
-        cube = self._contents.cube
-        if not isinstance(cube, Factors) or cube.errors is None:
+        if (cube := self._factors) is None or cube.errors is None:
             raise ValueError(f"Method {self.method!r} does not give error bars. Use 'GP'.")
         return cube
 

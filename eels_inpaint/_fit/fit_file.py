@@ -11,7 +11,6 @@ import h5py
 import numpy as np
 from scipy import sparse
 
-from .._chemistry.cross_sections.tables import PARAMETERS
 from .._model.factors import ErrorModel, Factors
 from .._reading import cubes, sampling
 from .._reading.files import close, read_signals
@@ -23,6 +22,7 @@ from .._support.limits import MAX_VISITS, require_grid, require_memory
 from .._support.types import Array
 from .._support.warnings import ReconstructionWarning, warn
 from .._views.contents import Contents
+from .._views.elements import PARAMETERS
 from .._views.expansion import Interpolation
 from .._views.low_loss import exposure
 from .._views.orientation import probe_of
@@ -43,11 +43,11 @@ def write_fit(contents: Contents, path: str | os.PathLike[str], *, overwrite: bo
 
 
 def as_signal(contents: Contents) -> Any:
-    template, cube = contents.template, contents.cube
+    template, cube = contents.template, contents.stored
     require_memory(2.0 * cube.spectra.nbytes, "The spectra of this fit", "Save its `signal()` instead.")
     spectra, arrays = cubes.computed(cube.spectra), _arrays(cube)
     arrays |= {f"trace_{name}": trace for name, trace in contents.traces.items()}
-    arrays |= {f"scattering_{name}": array for name, array in contents.scattering.items()}
+    arrays |= {f"scattering_{name}": array for name, array in contents.low_loss.items()}
     energy = template.energy or index_axis("value", 1)
     order = None if contents.order is None else sampling.stored_order(contents.mask, contents.order)
     signal = template.signal(spectra, [index_axis("component", len(spectra))], [energy], "")
@@ -253,7 +253,7 @@ def _is_intact(contents: Contents, spectra: Array, arrays: dict[str, Array], sto
     if not contents.timed and np.array_equal(drawn[mask], contents.order[mask]):
         return matches(drawn)
     probe = contents.record.get("probe")
-    if probe is not None and not np.allclose(probe_of(contents.cube, contents.template), probe):
+    if probe is not None and not np.allclose(probe_of(contents.stored, contents.template), probe):
         return False
     warn(
         f"{name} fails its checksum, as sound fits do that release 0.3.0 made with `ratio`. It was opened. "

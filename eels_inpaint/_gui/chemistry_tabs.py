@@ -6,7 +6,7 @@ from typing import Any
 
 import ipywidgets as w
 
-from .._chemistry.cross_sections.tables import PARAMETERS
+from .._views.elements import PARAMETERS
 from . import pictures
 from .advice import for_the_mouse
 from .fields import Parts, button, field, hint, linked, row, show, watch, when_made

@@ -6,7 +6,6 @@ import numpy as np
 from scipy import ndimage, signal
 
 from .._fit.fit import Fit
-from .._model.factors import Factors
 from .._reading.template import Template, needs_log_axis
 from .._support.types import TINY, Array
 
@@ -88,8 +87,8 @@ def past_zero_loss(template: Template, mean: Array) -> Span | None:
 
 def main_materials(fit: Fit, span: Span | None) -> int | None:
     """Real cubes have many slight components, from thickness and energy drift, that are no materials."""
-    cube, energies = fit._contents.cube, fit._contents.template.energies
-    if not isinstance(cube, Factors) or len(cube.spectra) < 2:
+    cube, energies = fit._factors, fit._template.energies
+    if cube is None or len(cube.spectra) < 2:
         return None
     maps, spectra = cube.coefficients[:, 1:], cube.spectra[1:, energies >= (span[0] if span else -np.inf)]
     variances = np.linalg.svd(np.linalg.qr(maps - maps.mean(axis=0), "r") @ spectra, compute_uv=False) ** 2

@@ -13,7 +13,7 @@ import numpy as np
 import traits.api as t
 from hyperspy.ui_registry import add_gui_method
 
-from .._chemistry.cross_sections.onsets import shells_of
+from .._chemistry.cross_sections.shells import shells_of
 from .._fit.fit import Fit
 from .._reading.template import axis_values
 from .._studies.materials import unmix

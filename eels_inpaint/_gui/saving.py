@@ -5,7 +5,6 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .._fit.fit_file import as_signal
 from .._studies.materials import PARTS
 from .._support.estimate import Estimate
 from .._writing.export import files_of, named_paths, save_together
@@ -28,9 +27,7 @@ def save(panel: "Panel", overwrite: bool) -> None:
     # Lazily, so that saving holds no cube.
     files = files_of({path: Estimate(fit.signal(lazy=True), fit.std(lazy=True) if fit.has_errors else None)})
     if panel.source.saved is None:
-        files[path.with_name(f"{path.stem.removesuffix('_reconstructed')}_fit.hspy")] = as_signal(
-            fit._contents
-        )
+        files[path.with_name(f"{path.stem.removesuffix('_reconstructed')}_fit.hspy")] = fit._as_file()
     if panel.unmixing is not None:
         files |= zip(named_paths(path, PARTS), (getattr(panel.unmixing, part) for part in PARTS), strict=True)
     _write(panel, files, overwrite)

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import traits.api as t
 
+from .._fit.calls import fit_acquisitions
 from .._fit.fit import Fit
-from .._fit.fitting import fit_acquisitions
 from .._fit.settings import checked_settings
 from .._reading.acquisition import Acquisition
 from .._solvers.table import DEFAULT_METHOD, METHODS, options_of
@@ -150,7 +150,7 @@ class Session(Worker):
         views = "result, std = fit.signal(), fit.std()" if fit.has_errors else "result = fit.signal()"
         call = f"fit = {self.source.fit_call(arguments + spelled, bool(opening))}"
         self._record("result", "\n".join([*opening, call, views]))
-        record = fit._contents.record
+        record = fit.metadata.Reconstruction.as_dictionary()
         detail = f": {fit.n_components} components" * ("n_spikes" in record)
         detail += f", {record.get('n_spikes')} X-ray spikes left out" * bool(record.get("n_spikes"))
         used = f" The guide was {'used' if record['guided'] else 'not used'}." * (guide is not None)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._chemistry.background import above_background
 from .._fit.fit import Fit, load_fit
 from .._fit.fit_file import holds_fit
 from .._reading import cubes
@@ -19,8 +20,7 @@ from .._reading.together import alongside, require_same_pixels
 from .._reading.where import Where
 from .._support.array_files import existing
 from .._support.types import Array
-from .._views.maps import above_background
-from .._views.windows import window_channels, window_weights
+from .._views.windows import background_weights, window_channels, window_weights
 from ..signals import PartialEELSSpectrum
 
 _HELD_BYTES = 700e6  # of a lazy cube's measured spectra; with more, each view reads the file
@@ -99,17 +99,18 @@ class Source:
 
     @property
     def template(self) -> Template:
-        return self.acquisition or self.saved._contents.template  # type: ignore[union-attr]
+        return self.acquisition or self.saved._template  # type: ignore[union-attr]
 
     @property
     def mask(self) -> Array:
-        return (self.acquisition or self.saved._contents).mask  # type: ignore[union-attr]
+        return self.acquisition.mask if self.acquisition else self.saved._visited[0]  # type: ignore[union-attr]
 
     @property
     def order(self) -> Array | None:
         """None unless it is that of the beam."""
-        own: Any = self.acquisition or self.saved._contents  # type: ignore[union-attr]
-        return own.order if own.timed else None
+        if self.acquisition is None:
+            return self.saved._visited[1]  # type: ignore[union-attr]
+        return self.acquisition.order if self.acquisition.timed else None
 
     @property
     def name(self) -> str:
@@ -153,7 +154,7 @@ class Source:
     @cached_property
     def mean_spectrum(self) -> Array:
         if self.saved is not None:
-            return self.saved._contents.mean_spectrum
+            return self.saved._cube.mean_spectrum
         return self.measured_spectrum(self.mask)
 
     def measured_spectrum(self, region: Array) -> Array:
@@ -169,11 +170,9 @@ class Source:
             return cubes.computed(self._spectra[:, span] @ weights[:, span].T)
 
         energies, result = self.template.energies, np.full(self.mask.shape, np.nan)
-        weights, mixing = window_weights(energies, window), np.ones((1, 1))
-        if background is not None:
-            weights, mixing = above_background(
-                self.template, sums, weights[0], window_weights(energies, background)
-            )
+        inside = window_weights(energies, window)[0]
+        fitted = background_weights(self.template, inside, background)
+        weights, mixing = above_background(energies, sums, inside, fitted)
         result[self.mask] = np.sum(sums(weights) * mixing, axis=1)
         return result
 

@@ -266,9 +266,5 @@ class Viewer:
 
 
 def _spectrum(panel: Panel, region: Array) -> tuple[Array, Array | None]:
-    fit = panel.required_fit()
-    if region.sum() > 1:
-        value, std = fit.spectrum(region)
-        return value.data, None if std is None else std.data
-    one = fit._contents.cube.part(np.flatnonzero(region))
-    return one.values(np.float64)[0], one.deviations(np.float64)[0] if fit.has_errors else None  # type: ignore[union-attr]
+    cube, shares = panel.required_fit()._cube, region.ravel() / region.sum()
+    return cube.means(shares[None])[0], cube.spectrum_deviations(shares)

@@ -15,7 +15,7 @@ from . import nion
 
 Plugin = dict[str, Any]
 
-_PLUGINS = [*IO_PLUGINS, nion.PLUGIN]
+_PLUGINS: list[Plugin] = [*IO_PLUGINS, nion.PLUGIN]
 # This reader runs text from the file as Python code.
 _UNSAFE_READERS = ("netCDF",)
 # These would unpickle the file, or open it for writing.

@@ -43,11 +43,16 @@ class Template:
         return np.zeros(1) if self.energy is None else axis_values(self.energy)
 
     @property
+    def electronvolts(self) -> float:
+        """In the unit of the energy axis; 1 if that is no energy."""
+        return ELECTRONVOLTS.get(axis_units(self.energy or {}), 1.0)
+
+    @property
     def energy_losses(self) -> Array | None:
         """The energies in eV, if these may be EELS spectra. Otherwise 0 is no zero-loss peak."""
         if self.energy is None or self.full_type not in ("", "EELS", "TEM EELS"):
             return None
-        return self.energies * ELECTRONVOLTS.get(axis_units(self.energy), 1.0)
+        return self.energies * self.electronvolts
 
     @property
     def is_eels(self) -> bool:
@@ -57,11 +62,21 @@ class Template:
 
     def with_energies_moved(self, electronvolts: float) -> "Template":
         assert self.energy is not None
-        step = electronvolts / ELECTRONVOLTS.get(axis_units(self.energy), 1.0)
+        step = electronvolts / self.electronvolts
         if "scale" in self.energy:
             return replace(self, energy=self.energy | {"offset": self.energy["offset"] + step})
         kept = {key: self.energy.get(key) for key in ("name", "units", "is_binned")}
         return replace(self, energy=kept | {"axis": self.energies + step})
+
+    def within(self, channels: slice) -> "Template":
+        energy, energies = self.energy, self.energies[channels]
+        assert energy is not None
+        axis = {key: energy.get(key) for key in ("name", "units", "is_binned")}
+        if "scale" not in energy:
+            return replace(self, energy=axis | {"axis": energies})
+        return replace(
+            self, energy=axis | {"size": len(energies), "scale": energy["scale"], "offset": energies[0]}
+        )
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from prettytable import PrettyTable
 
-from .._fit.fitting import corrected_list
+from .._fit.baselines import corrected_list
 from .._fit.settings import checked_settings, measured
 from .._instrument.calibration import Calibration
 from .._instrument.corrections import Corrections, shifted

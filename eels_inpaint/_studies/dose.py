@@ -8,7 +8,7 @@ import numpy as np
 from prettytable import PrettyTable
 from scipy import fft
 
-from .._fit.fitting import fit_acquisitions
+from .._fit.calls import fit_acquisitions
 from .._fit.settings import checked_settings, measured, progress_bar
 from .._instrument.corrections import FLAWS
 from .._instrument.simulation import Flaws, detected, draw_corrections, reading_matrix

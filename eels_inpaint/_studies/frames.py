@@ -8,7 +8,8 @@ from scipy import sparse
 
 from .._fit import record
 from .._fit import settings as checks
-from .._fit.fitting import baseline_calibrations, corrected_list, output_is_lazy
+from .._fit.baselines import baseline_calibrations, corrected_list
+from .._fit.calls import output_is_lazy
 from .._instrument.corrections import Corrections
 from .._model import model as engine
 from .._model import reliability
@@ -22,7 +23,7 @@ from .._reading.template import index_axis
 from .._support.types import Array, Progress, part_of
 from .._support.warnings import collecting, recording
 from .._views.expansion import Interpolation, expand
-from ..results._instrument import pixel_time
+from .._views.traces import pixel_time
 
 
 def run_frames(

@@ -11,8 +11,8 @@ import hyperspy.api as hs
 import numpy as np
 
 from .. import __version__
+from .._fit.calls import fit_source
 from .._fit.fit import Fit
-from .._fit.fitting import fit_source
 from .._fit.settings import checked_settings
 from .._model.draws import drawn
 from .._model.factors import Factors
@@ -23,7 +23,7 @@ from .._reading.template import Template, index_axis
 from .._solvers.table import DEFAULT_METHOD
 from .._subspace.spectra import Spectra
 from .._support.types import Array
-from .._views.windows import cropped, window_channels
+from .._views.windows import cropped
 from .._writing.export import named_paths, save_named, save_together
 from ..unmixing._estimators import check_settings
 from ..unmixing._extract import check_count, find_abundances, find_endmembers
@@ -141,13 +141,11 @@ def unmix(
         raise ValueError(f"Unknown algorithm {algorithm!r}. The algorithms are SISAL and VCA.")
     n = None if n is None else check_count(n)
     if signal_range is not None:
-        signal = (
-            _cropped_fit(signal, signal_range) if isinstance(signal, Fit) else cropped(signal, signal_range)
-        )
+        signal = signal._cropped(signal_range) if isinstance(signal, Fit) else cropped(signal, signal_range)
     is_partial = isinstance(signal, Acquisition) or hasattr(signal, "_verified")
     measured: Acquisition | None = None
     if isinstance(signal, Fit):
-        template = signal._contents.template
+        template = signal._template
     elif is_partial:
         template = measured = signal if isinstance(signal, Acquisition) else signal._verified()
     else:
@@ -184,7 +182,7 @@ def unmix(
         "method": signal.metadata.get_item("Reconstruction.method"),
         **settings,
     }
-    dtype = signal._contents.dtype if isinstance(signal, Fit) else cubes.float_type(signal.data)
+    dtype = signal._dtype if isinstance(signal, Fit) else cubes.float_type(signal.data)
     result = _as_signals(template, *(array.astype(dtype) for array in (spectra, shares, misfit)))
     for part in PARTS:
         getattr(result, part).metadata.add_dictionary(
@@ -198,24 +196,6 @@ def unmix(
             ),
         )
     return result
-
-
-def _cropped_fit(fit: Fit, window: Any) -> Fit:
-    contents = fit._contents
-    cube, energy, energies = contents.cube, contents.template.energy, contents.template.energies
-    channels = window_channels(energies, window)
-    assert energy is not None
-    axis = {key: energy.get(key) for key in ("name", "units", "is_binned")} | (
-        {"size": channels.stop - channels.start, "scale": energy["scale"], "offset": energies[channels.start]}
-        if "scale" in energy
-        else {"axis": energies[channels]}
-    )
-    cube = (
-        cube.within(channels)
-        if isinstance(cube, Factors)
-        else replace(cube, spectra=cube.spectra[:, channels])
-    )
-    return Fit(replace(contents, cube=cube, template=replace(contents.template, energy=axis)))
 
 
 def _abundance_errors(
@@ -237,8 +217,8 @@ def _abundance_errors(
 def _spectra_of(full: Any) -> Spectra | Factors:
     """Those of a fit, which are not expanded unless it is a baseline's; or those of a full signal."""
     if isinstance(full, Fit):
-        if isinstance(full._contents.cube, Factors):
-            return full._contents.cube
+        if full._factors is not None:
+            return full._factors
         full = full.signal(lazy=True)
     return cubes.spectra_of(sampling.cube_of(full), np.ones(sampling.navigation_shape(full), bool))
 

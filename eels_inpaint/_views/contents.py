@@ -6,6 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from .._chemistry.low_loss import LowLoss
+from .._model.cube import FittedCube, StoredCube
+from .._model.factor_cube import FactorCube
 from .._model.factors import Factors
 from .._reading.template import Template
 from .._support.types import Array
@@ -15,7 +18,7 @@ from .expansion import Interpolation
 @dataclass(frozen=True)
 class Contents:
     template: Template
-    cube: Factors | Interpolation
+    stored: Factors | Interpolation
     mask: Array
     order: Array | None
     timed: bool
@@ -23,13 +26,15 @@ class Contents:
     traces: dict[str, Array]  # of the instrument
     dtype: np.dtype[Any]
     lazy: bool
-    #: Of a low-loss signal that was fitted with this one; see `low_loss.scattering`.
-    scattering: dict[str, Array] = field(default_factory=dict)
+    low_loss: LowLoss = field(default_factory=dict)  # of a signal that was fitted with this one
 
     @cached_property
-    def mean_spectrum(self) -> Array:
-        pixels = int(np.prod(self.template.grid))
-        return self.cube.means(np.full((1, pixels), 1 / pixels))[0]
+    def cube(self) -> FittedCube:
+        energies = self.template.energies * self.template.electronvolts
+        if isinstance(self.stored, Interpolation):
+            return StoredCube(energies, self.mask.ravel(), self.stored)
+        mask = self.mask.reshape(self.template.plane)
+        return FactorCube(energies, mask, self.stored, self.record.get("noise_std"))
 
     @property
     def channel_width(self) -> float:

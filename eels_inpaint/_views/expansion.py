@@ -25,6 +25,9 @@ class Interpolation:
     def part(self, pixels: slice | Array) -> "Interpolation":
         return Interpolation(self.matrix[pixels], self.spectra)
 
+    def within(self, channels: slice) -> "Interpolation":
+        return Interpolation(self.matrix, self.spectra[:, channels])
+
     def values(self, dtype: Any, grid: tuple[int, ...] | None = None, lazy: bool = False) -> Any:
         everything = np.ones(len(self.spectra), bool)
         return cubes.mix(

@@ -1,14 +1,14 @@
-"""Energy windows, as weights on the channels; and regions, as weights on the pixels."""
+"""Energy windows, as weights on the channels."""
 
 from typing import Any
 
 import hyperspy.api as hs
 import numpy as np
-from hyperspy.roi import BaseROI
 
-from .._reading import cubes, sampling
 from .._reading.template import Template, axis_units
 from .._support.types import Array
+
+_LEAST_CHANNELS = 3  # to which the two parameters of a power law are fitted
 
 
 def window_bounds(windows: Any) -> Array:
@@ -48,6 +48,47 @@ def window_weights(axis: Array, windows: Any) -> Array:
     return weights
 
 
+def background_weights(template: Template, window: Array, background: Any) -> Array:
+    """No row without a background, one for a power law, and two for a line."""
+    energies = template.energies
+    if background is None:
+        return np.empty((0, len(energies)))
+    fitted = window_weights(energies, background)
+    background = fitted.max(axis=0)
+    if len(fitted) > 2:
+        raise ValueError(f"`background` is one window for a power law, or two for a line; not {len(fitted)}.")
+    if (shared := energies[window * background > 0]).size:
+        raise ValueError(
+            f"The background overlaps the window, from {shared.min():g} to {shared.max():g}. Move one of "
+            "them."
+        )
+    if len(fitted) == 2:
+        return fitted
+    require_calibration(template, "A power law")
+    if background.sum() < _LEAST_CHANNELS:
+        raise ValueError(
+            f"A power law needs a background window of {_LEAST_CHANNELS} channels or more. Widen it."
+        )
+    if not 0 < energies[background > 0].min() < energies[window > 0].min(initial=np.inf):
+        raise ValueError(
+            "A power law is fitted between zero and the window. Move the background there, or give two "
+            "background windows for a line."
+        )
+    return fitted
+
+
+def window_record(template: Template, window: Any, background: Any) -> dict[str, Any]:
+    record = {
+        "window": window_bounds(window),
+        "units": axis_units(template.energy or {}),
+        "background_model": "none",
+    }
+    if background is None:
+        return record
+    bounds = window_bounds(background)
+    return record | {"background": bounds, "background_model": "power law" if bounds.size == 2 else "line"}
+
+
 def window_channels(axis: Array, window: Any) -> slice:
     inside = np.flatnonzero(window_weights(axis, window)[0])
     return slice(int(inside[0]), int(inside[-1]) + 1)
@@ -67,43 +108,6 @@ def require_calibration(template: Template, what: str) -> None:
             f"{what} needs energies, but the axis has no calibration. Set the `offset`, `scale` and `units` "
             "of the signal's `axes_manager[-1]`, and fit it again."
         )
-
-
-def region_weights(template: Template, region: Any) -> Array:
-    """Shares of the flat pixels that sum to one. `region` is an ROI, a boolean map, or None for all."""
-    grid = template.grid
-    if isinstance(region, BaseROI):
-        chosen = _inside(template, region)
-    else:
-        chosen = (
-            np.ones(grid, bool)
-            if region is None
-            else cubes.computed(
-                getattr(region, "data", region) if hasattr(region, "axes_manager") else region
-            )
-        )
-        if chosen.dtype != bool:
-            raise ValueError(
-                f"A region is an ROI, or a boolean map that is True inside it; not of type {chosen.dtype}."
-            )
-        sampling.require_shape(chosen.shape, grid, "The region")
-    if not chosen.any():
-        raise ValueError("The region holds no pixel. An ROI is in the units of the map's axes.")
-    return chosen.ravel() / chosen.sum()
-
-
-def _inside(template: Template, roi: Any) -> Array:
-    """The pixels that HyperSpy itself would cut out, found on a map of their numbers."""
-    numbers = np.arange(np.prod(template.grid), dtype=float).reshape(template.grid)
-    stand_in = hs.signals.BaseSignal(numbers, axes=[axis | {"navigate": True} for axis in template.axes])
-    try:
-        cut = roi(stand_in, order=0) if isinstance(roi, hs.roi.Line2DROI) else roi(stand_in)
-    except (ValueError, IndexError) as error:
-        raise ValueError(f"The region {roi!r} does not lie in the map: {error}") from None
-    picked = np.ma.filled(cut.data, np.nan)
-    if isinstance(roi, hs.roi.Line2DROI) and (picked % 1).any():
-        raise ValueError("A line region must be one pixel wide. For a band, give a `PolygonROI`.")
-    return np.isin(numbers, picked)
 
 
 def one_window(axis: Array, window: Any) -> Array:

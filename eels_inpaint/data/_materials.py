@@ -4,8 +4,7 @@ import numpy as np
 from scipy import special
 
 from .._chemistry.cross_sections.bethe import Microscope
-from .._chemistry.cross_sections.onsets import shells_of
-from .._chemistry.cross_sections.shells import cross_section
+from .._chemistry.cross_sections.shells import cross_section, shells_of
 from .._support.types import Array
 
 NAMES = ("resin", "cell", "fibre", "calcification")

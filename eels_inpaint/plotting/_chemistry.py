@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from .._chemistry.plural_scattering import convolved
+from .._chemistry.quantification.amounts import Amounts
 from .._chemistry.quantification.model import fit_spectrum, parts_of
 from .._support.types import Array
-from .._views.amounts import Amounts
 from . import _draw
 from ._estimates import draw_signal
 
@@ -17,7 +17,7 @@ _TRUSTED = 10.0  # atomic per cent: pixels with a larger error do not set a colo
 
 def edges_figure(edges: Any) -> Figure:
     figure = _draw.new_figure(8.0, 4.2)
-    energies, usable, spectra = edges._spectra.energies, edges._spectra.usable, edges._spectra.spectra
+    energies, usable, spectra = edges._spectra.cube.energies, edges._spectra.usable, edges._spectra.spectra
     ax = figure.add_subplot()
     for number, spectrum in enumerate(spectra[1:]):
         label = "" if number else "parts of the map"

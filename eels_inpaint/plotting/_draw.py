@@ -68,7 +68,7 @@ class FitView(Template):
         return self.cube.sums(weights).reshape(self.grid)
 
     def spectrum_at(self, pixel: tuple[Any, ...]) -> Array:
-        return self.cube.part(np.array([np.ravel_multi_index(pixel, self.grid)])).values(np.float64)[0]
+        return self.cube.spectra_at(np.array([np.ravel_multi_index(pixel, self.grid)]))[0]
 
 
 View = Acquisition | FitView
@@ -78,10 +78,8 @@ def view(signal: Any) -> View:
     if isinstance(signal, Acquisition):
         return signal
     if isinstance(signal, Fit):
-        template = signal._contents.template
-        return FitView(
-            signal, template.axes, template.energy, signal._contents.cube, np.ones(template.grid, bool)
-        )
+        template = signal._template
+        return FitView(signal, template.axes, template.energy, signal._cube, np.ones(template.grid, bool))
     if isinstance(signal, PartialEELSSpectrum):
         return signal._verified()
     signal = as_map(signal, None, None, image=True)

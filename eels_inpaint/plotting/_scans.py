@@ -23,7 +23,9 @@ def sampling(signal: Any) -> Figure:
         if isinstance(signal, Fit)
         else (acquisition.mask, acquisition.order)
     )
-    timed = signal._contents.timed if isinstance(signal, Fit) else getattr(acquisition, "timed", False)
+    timed = (
+        signal._visited[1] is not None if isinstance(signal, Fit) else getattr(acquisition, "timed", False)
+    )
     figure = _draw.new_figure(5.0, 4.2)
     draw_sampling(figure.add_subplot(), mask, order if timed else None, acquisition.axes)
     return figure

@@ -9,13 +9,22 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._chemistry.edges.core_loss import CoreLoss
+from .._chemistry.edges.notes import axis_note, doubts, unnamed
+from .._chemistry.low_loss import LowLoss, plural_scattering
+from .._chemistry.quantification.amounts import Request, fit_amounts
+from .._chemistry.quantification.percent import Quantification, warn_of_doubts
 from .._support.estimate import Estimate
 from .._support.summaries import Summarised
+from .._support.threads import single_threaded_blas
 from .._support.types import Array
-from .._views.composition import Composition, Quantification
-from .._views.quantities import Quantity, as_estimate, deviations, shown
-from .._views.windows import region_weights
+from .._support.warnings import ReconstructionWarning, recording, warn
+from .._views.contents import Contents
+from .._views.estimates import as_estimate, shown
+from .._views.low_loss import beam
+from .._views.regions import region_weights
 from .._writing.export import save_named
+from ._composition import Composition, composition_of
 from ._profiles import Profiles
 
 if TYPE_CHECKING:
@@ -30,11 +39,14 @@ _SQUARE_NANOMETRE = 1e10  # barns
 class Origin:
     """What the maps are made from."""
 
-    quantified: Quantification
-    edges: dict[str, str]  # of each element, in words
+    contents: Contents
+    quantification: Quantification
     settings: dict[str, Any]  # for `metadata.Map`
     beam: Array | None  # each pixel's count of incident electrons, in the core loss's units
-    notes: tuple[str, ...]
+
+    def edge(self, name: str) -> str:
+        shell = self.quantification.found.edges[name]
+        return f"{shell.name} at {shell.onset:g} eV"
 
 
 @dataclass(frozen=True, repr=False)
@@ -71,7 +83,7 @@ class ElementMaps(Summarised):
         region : ROI or boolean map, optional
             By default, the whole field. Its atoms are counted together, so thick parts weigh more.
         """
-        return self._made_from.quantified.of_region(self._shares(region))
+        return composition_of(self._made_from.quantification, self._shares(region))
 
     def calibrated(self, region: Any, atoms: Mapping[str, float]) -> "ElementMaps":
         """These maps, scaled so that a region of known composition, such as a substrate, has that.
@@ -83,7 +95,7 @@ class ElementMaps(Summarised):
             Its numbers of atoms, such as ``{"Ti": 1, "O": 3}``. Other elements keep their errors.
         """
         source = self._made_from
-        detected = source.quantified.detected.rows
+        detected = source.quantification.detected.rows
         counts = atoms.values() if isinstance(atoms, Mapping) else ()
         if len(counts) < 2 or not all(
             isinstance(n, int | float | np.number) and 0 < n < np.inf for n in counts
@@ -96,28 +108,30 @@ class ElementMaps(Summarised):
                 f"These maps have detected {', '.join(detected) or 'nothing'}, and not {', '.join(unknown)}."
             )
         formula = " ".join(f"{name} {count:g}" for name, count in atoms.items())
-        quantified = source.quantified.calibrated(self._shares(region), dict(atoms))
-        return maps_of(
-            replace(source, quantified=quantified, settings=source.settings | {"calibrated_by": formula}),
+        quantification = source.quantification.calibrated(self._shares(region), dict(atoms))
+        return _maps_of(
+            replace(
+                source, quantification=quantification, settings=source.settings | {"calibrated_by": formula}
+            ),
             self.warnings,
         )
 
     def profile(self, line: Any) -> Profiles:
         """Each element's atomic per cent along a `Line2DROI`, over its width, with the statistical error."""
         source = self._made_from
-        quantified, contents = source.quantified, source.quantified.detected.contents
+        quantification, total = source.quantification, source.quantification.total
         return Profiles(
             {
                 name: shown(
-                    contents,
-                    Quantity(*quantified.percent(name)),
+                    source.contents,
+                    quantification.percent(name),
                     name,
                     source.settings,
                     _PERCENT,
                     line,
-                    quantified.total,
+                    total,
                 )
-                for name in quantified.names
+                for name in self.percent
             }
         )
 
@@ -131,10 +145,8 @@ class ElementMaps(Summarised):
         """Show a region's spectrum, its background, each edge, and what the model leaves."""
         from ..plotting._chemistry import model_figure
 
-        quantified = self._made_from.quantified
-        return model_figure(
-            quantified.detected if quantified.detected.rows else quantified.absent, self._shares(region)
-        )
+        found = self._made_from.quantification.found
+        return model_figure(found.detected if found.detected.rows else found.absent, self._shares(region))
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> list[Path]:
         """Write NAME_C, NAME_C_percent, any NAME_C_density and their _std for each element; return the paths.
@@ -155,7 +167,7 @@ class ElementMaps(Summarised):
         return self.composition()
 
     def _shares(self, region: Any) -> Array:
-        return region_weights(self._made_from.quantified.detected.contents.template, region)
+        return region_weights(self._made_from.contents.template, region)
 
     def _parts(self) -> dict[str, Estimate]:
         percent = {f"{name}_percent": maps for name, maps in self.percent.items()}
@@ -163,9 +175,13 @@ class ElementMaps(Summarised):
 
     def _findings(self) -> list[tuple[str, str]]:
         source = self._made_from
-        rows = [(name, f"{text} ({source.edges[name]})") for name, text in self._overall._summary()[1]]
-        notes, settings = list(source.notes), source.settings
-        if (blank := np.isnan(source.quantified.total).mean()) and source.quantified.detected.rows:
+        rows = [(name, f"{text} ({source.edge(name)})") for name, text in self._overall._summary()[1]]
+        found, settings = source.quantification.found, source.settings
+        notes = unnamed(found.identification)
+        if found.unlisted:
+            also = f"The spectra also show {', '.join(found.unlisted)}."
+            notes.insert(0, f"{also} That is allowed for, but not counted in the per cent.")
+        if (blank := np.isnan(source.quantification.total).mean()) and source.quantification.detected.rows:
             notes.append(
                 f"The per cent is blank (NaN) in {max(blank, 0.01):.0%} of the map, which holds too little "
                 "of these elements."
@@ -179,26 +195,45 @@ class ElementMaps(Summarised):
             return f"Maps of {', '.join(self.amounts)}", warnings
         settings = self._source.settings
         heading = f"Composition of the whole field, by {settings['cross_sections']} cross-sections"
-        return heading + ", with plural scattering" * settings[
-            "plural_scattering"
-        ], self._findings() + warnings
+        if settings["plural_scattering"]:
+            heading += ", with plural scattering"
+        return heading, self._findings() + warnings
 
 
-def maps_of(source: Origin, warnings: tuple[str, ...]) -> ElementMaps:
-    quantified, contents = source.quantified, source.quantified.detected.contents
+@single_threaded_blas()
+def element_maps(contents: Contents, spectra: CoreLoss, low_loss: LowLoss, request: Request) -> ElementMaps:
+    with recording() as warnings:
+        found = fit_amounts(spectra, plural_scattering(low_loss, contents.mask.size), request)
+        for text in doubts(found.identification, request.elements):
+            warn(text, ReconstructionWarning)
+        warn_of_doubts(quantification := Quantification(found), spectra.regions[0])
+    segments, widths = found.detected.model.variants[0], request.widths
+    settings = request.cross_sections.microscope._asdict() | {
+        "cross_sections": request.cross_sections.name,
+        "plural_scattering": bool(low_loss),
+        "signal_range": spectra.cube.energies[[segments[0].channels.start, segments[-1].channels.stop - 1]],
+        "fine_structure_width": widths[0].after_k if len(widths) == 1 else None,
+        "energy_axis": axis_note(found.identification),
+    }
+    return _maps_of(Origin(contents, quantification, settings, beam(contents, low_loss)), tuple(warnings))
+
+
+def _maps_of(source: Origin, warnings: tuple[str, ...]) -> ElementMaps:
+    quantification, contents = source.quantification, source.contents
     amounts, percent, density = {}, {}, {}
-    for name in quantified.names:
+    for name in quantification.found.edges:
         about = source.settings | {
             "element": name,
-            "edge": source.edges[name],
-            "detected": name in quantified.detected.rows,
+            "edge": source.edge(name),
+            "detected": name in quantification.detected.rows,
             "note": SYSTEMATIC,
         }
-        amount, mixture = quantified.amount(name)
-        error = deviations(contents, mixture)
-        amounts[name] = as_estimate(contents, (amount, error), name, about, "Relative amount")
-        percent[name] = shown(contents, Quantity(*quantified.percent(name)), name, about, _PERCENT)
+        amount = quantification.amount(name)
+        values, errors = amount.values, amount.deviations()
+        amounts[name] = as_estimate(contents, (values, errors), name, about, "Relative amount")
+        percent[name] = shown(contents, quantification.percent(name), name, about, _PERCENT)
         if source.beam is not None:
-            pair = [None if own is None else _SQUARE_NANOMETRE * own / source.beam for own in (amount, error)]
-            density[name] = as_estimate(contents, (pair[0], pair[1]), name, about, "Atoms per nm²")
+            scale = _SQUARE_NANOMETRE / source.beam
+            pair = scale * values, None if errors is None else scale * errors
+            density[name] = as_estimate(contents, pair, name, about, "Atoms per nm²")
     return ElementMaps(amounts, percent, warnings, density, source)

@@ -1,48 +1,18 @@
 """What a fit found of the instrument, in calibrated units."""
 
-from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import hyperspy.api as hs
 import numpy as np
 
-from .._instrument.calibration import Calibration
 from .._instrument.corrections import FLAWS
-from .._instrument.visits import Visits
 from .._reading.template import Axis, Template, axis_units, axis_values
 from .._support.summaries import as_html, as_text
 from .._support.types import Array
+from .._views.traces import pixel_time
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_DWELL_TIME = "Acquisition_instrument.TEM.Detector.EELS.dwell_time"
-_PIXEL_TIMES = ("ImageList.TagGroup0.ImageTags.SI.Acquisition.Pixel_time_s", "Scan.DwellTime")  # Gatan, Velox
-
-
-def pixel_time(signal: Any) -> float | None:
-    """In seconds. With several exposures at a pixel, as in dual EELS, it is longer than each."""
-    for value in (
-        *map(signal.original_metadata.get_item, _PIXEL_TIMES),
-        signal.metadata.get_item(_DWELL_TIME),
-    ):
-        with suppress(TypeError, ValueError):
-            if float(value) > 0:
-                return float(value)
-    return None
-
-
-def traces_of(calibration: Calibration | None, visits: Visits) -> dict[str, Array]:
-    """In visiting order, or else row by row; in pixels and channels. Flaws not found are left out."""
-    if calibration is None:
-        return {"time": np.arange(len(visits))}
-    sequence = visits.pixels if visits.sequence is None else visits.sequence
-    rows, corrections = np.argsort(sequence, kind="stable"), calibration.corrections
-    traces = {"time": np.arange(len(visits)) if visits.time is None else visits.time[rows]}
-    for name in corrections.applied:
-        value = np.atleast_1d(getattr(corrections, name))
-        traces[name] = value if name in ("lag", "afterglow") else value[rows]
-    return traces
 
 
 class Instrument:

@@ -3,85 +3,23 @@
 import os
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import optimize
 
-from .._chemistry.background import Mixture, Removal
-from .._chemistry.fine_structure.references import Alignment, ReferenceModel
+from .._chemistry.fine_structure.shares import ReferenceFit
 from .._support.estimate import Estimate
 from .._support.summaries import Summarised
 from .._support.types import Array
-from .._views.amounts import Thickness
 from .._views.contents import Contents
-from .._views.maps import removal_for
-from .._views.quantities import Quantity, shown
-from .._views.windows import region_weights, window_bounds
+from .._views.estimates import shown
+from .._views.maps import energy_doubt
+from .._views.regions import region_weights
 from .._writing.export import save_named
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-@dataclass(frozen=True)
-class FittedRange:
-    contents: Contents
-    inside: Array  # (channels,) ones in the window
-    background: Any
-
-    @property
-    def is_power_law(self) -> bool:
-        return self.background is not None and window_bounds(self.background).size == 2
-
-    def removal(self, spectrum: Array) -> Removal:
-        return removal_for(self.contents.template, spectrum, self.inside, self.background)
-
-    def backgrounds(self, spectrum: Array) -> Array:
-        """(terms, channels) for spectra like this one; or like the mean, if it has too little to tell."""
-        if self.background is None:
-            return np.empty((0, len(spectrum)))
-        usual = self.removal(self.contents.mean_spectrum)
-        level, change = usual.fitting @ spectrum
-        if self.is_power_law and abs(change) < level:
-            return usual.shapes * (self.contents.template.energies.clip(1e-9)) ** (-change / level)
-        return usual.shapes
-
-
-@dataclass(frozen=True)
-class ReferenceFit:
-    names: tuple[str, ...]
-    model: ReferenceModel
-    alignment: Alignment
-    windows: FittedRange
-    thickness: Thickness
-    coefficients: Array  # (pixels, references)
-    totals: Array  # (pixels,) NaN where there is no edge
-    weights: Array  # (thicknesses, references, channels)
-    record: dict[str, Any]
-
-    def average(self, values: Array, title: str, label: str, along: Any = None) -> Estimate:
-        means = self.coefficients @ values / self.totals
-        slopes = (values - means[:, None]) / self.totals[:, None]
-        mixing = (self.thickness.mixing[:, :, None] * slopes[:, None]).reshape(len(means), -1)
-        quantity = Quantity(means, Mixture(self.weights.reshape(-1, self.weights.shape[2]), mixing))
-        return shown(self.windows.contents, quantity, title, self.record, label, along, self.totals)
-
-    def parts(self, shares: Array) -> tuple[Array, Array, Array]:
-        """A region's spectrum, its background, and each reference's part of it."""
-        spectrum, scattering = self.thickness.spectrum(
-            self.windows.contents.cube.means(shares[None])[0], shares
-        )
-        shapes, backgrounds = (
-            self.model.shapes(self.alignment, scattering),
-            self.windows.backgrounds(spectrum),
-        )
-        *columns, target = self.model.apart(np.vstack([shapes, spectrum]), backgrounds)
-        parts = optimize.nnls(np.transpose(columns), target)[0][:, None] * shapes
-        levels = self.model.weights(shapes[:0], backgrounds) @ (spectrum - parts.sum(axis=0))
-        return spectrum, levels @ np.vstack([backgrounds, self.model.step]), parts
 
 
 class ReferenceMaps(Summarised):
@@ -99,13 +37,25 @@ class ReferenceMaps(Summarised):
     warnings : tuple of str
     """
 
-    def __init__(self, found: ReferenceFit, warnings: tuple[str, ...], note: str) -> None:
-        self._found, self._note, self.warnings = found, note, warnings
+    def __init__(
+        self, contents: Contents, found: ReferenceFit, record: dict[str, Any], warnings: tuple[str, ...]
+    ) -> None:
+        self._fitted, self._found, self.warnings = contents, found, warnings
         self.shift, self.broadening = found.alignment
-        self.shares = {
-            name: found.average(own, f"{name} share", "Share")
-            for name, own in zip(found.names, np.eye(len(found.names)), strict=True)
+        self._record = record | found.alignment._asdict()
+        self._record |= {
+            "shift_std": found.shift_std,
+            "blank": float(np.isnan(found.totals).mean()),
+            "plural_scattering": found.plural.nodes[0] is not None,
         }
+        self.shares = {
+            name: self._shown(values, f"{name} share", "Share")
+            for name, values in zip(found.names, np.eye(len(found.names)), strict=True)
+        }
+
+    def _shown(self, values: Array, title: str, label: str, along: Any = None) -> Estimate:
+        found = self._found
+        return shown(self._fitted, found.average(values), title, self._record, label, along, found.totals)
 
     def average(self, values: Mapping[str, float], *, along: Any = None) -> Estimate:
         """The mean of a number for each reference, such as its valence, weighted by the shares.
@@ -119,7 +69,7 @@ class ReferenceMaps(Summarised):
             raise ValueError(
                 f"Give one number for each of {', '.join(map(repr, self.shares))}; not {values!r}."
             )
-        return self._found.average(np.array(numbers, float), "average", "Average", along)
+        return self._shown(np.array(numbers, float), "average", "Average", along)
 
     def plot(self) -> "Figure":
         """Show each share beside its error."""
@@ -131,7 +81,7 @@ class ReferenceMaps(Summarised):
         """Show a region's spectrum above its background, each reference's part, and what is left."""
         from ..plotting._bonding import references_figure
 
-        return references_figure(self._found, region_weights(self._found.windows.contents.template, region))
+        return references_figure(self._found, region_weights(self._fitted.template, region))
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> list[Path]:
         """Write NAME_reference and its _std for each reference, or one .png; return the paths."""
@@ -148,13 +98,15 @@ class ReferenceMaps(Summarised):
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         totals = np.isfinite(self._found.totals) @ self._found.coefficients
         rows = [
-            (str(name), f"{own / (totals.sum() or np.nan):.1%} of the whole field")
-            for name, own in zip(self.shares, totals, strict=True)
+            (str(name), f"{total / (totals.sum() or np.nan):.1%} of the whole field")
+            for name, total in zip(self.shares, totals, strict=True)
         ]
-        error = self._found.record["shift_std"]
+        error = f" ± {max(self._found.shift_std, 0.01):.2f}" if self._found.shift_std else ""
         rows += [
-            ("shift", f"{self.shift:+.2f}" + f" ± {max(error, 0.01):.2f}" * bool(error) + " eV"),
+            ("shift", f"{self.shift:+.2f}{error} eV"),
             ("broadening" if self.broadening >= 0 else "sharpening", f"{abs(self.broadening):.2f} eV"),
         ]
-        rows += [("note", self._note)] * bool(self._note) + [("warning", text) for text in self.warnings]
-        return "References" + ", with plural scattering" * self._found.record["plural_scattering"], rows
+        if note := energy_doubt(self._fitted):
+            rows.append(("note", note))
+        heading = "References, with plural scattering" if self._record["plural_scattering"] else "References"
+        return heading, rows + [("warning", text) for text in self.warnings]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from exspy.signals import LazyEELSSpectrum
 
-from .._fit import fitting
+from .._fit import calls
 from .._fit.fit import Fit
 from .._fit.settings import checked_settings, measured, progress_bar
 from .._model import model as engine
@@ -148,7 +148,7 @@ class PartialEELSSpectrum(MeasuredOnly):
             `n_components`, `noise`, `remove_spikes`, and the method's own, such as `max_iter` and `tol`.
         """
         settings = checked_settings(method, options, correct, random_state, calibrate_energy, bad_channels)
-        return fitting.fit_source(lambda: [self._verified()], settings, guide, show_progressbar)[0]
+        return calls.fit_source(lambda: [self._verified()], settings, guide, show_progressbar)[0]
 
     def reconstruct(
         self,
@@ -179,7 +179,7 @@ class PartialEELSSpectrum(MeasuredOnly):
             ``metadata.Reconstruction`` records how it was made.
         """
         settings = checked_settings(method, options, correct, random_state, calibrate_energy, bad_channels)
-        return fitting.reconstruct_source(
+        return calls.reconstruct_source(
             lambda: [self._verified()], settings, guide, show_progressbar, return_std, lazy_output
         )[0]
 

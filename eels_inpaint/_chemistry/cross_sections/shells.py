@@ -1,7 +1,9 @@
 """An ionisation edge: where it starts, roughly what it looks like, and its calculated cross-section."""
 
-from typing import NamedTuple
+from functools import cache
+from typing import Any, NamedTuple
 
+import exspy
 import numpy as np
 from scipy import special
 
@@ -16,6 +18,7 @@ LINE_OFFSET = 2.5  # eV from an onset to its white line
 LINES_IN_A_SOLID = 0.6
 # White lines leave the continuum after them weaker than the free atom's: by this share, over this many eV.
 _BORROWED, _BORROWED_REACH = 0.12, 150.0
+_HEAVIEST = 92  # exspy's table of onsets goes further, but our atom is not relativistic
 _LINE_WIDTH = 2.0
 _BAND_WIDTH = 45.0  # eV, over which bonds spread the empty p states that a K electron reaches
 _MINOR_RISE = 12.0  # eV. Minor edges decay so fast that they show as a slow rise, and not as a step
@@ -67,6 +70,47 @@ class Shell(NamedTuple):
         return self._replace(onsets=tuple(offset + scale * onset for onset in self.onsets))
 
 
+@cache
+def _table() -> dict[str, tuple[Shell, ...]]:
+    table = {}
+    for element in exspy.material.elements.keys():  # noqa: SIM118, as it is no dictionary
+        entry = exspy.material.elements[element].as_dictionary()
+        number, listed = (
+            entry["General_properties"]["Z"],
+            entry["Atomic_properties"].get("Binding_energies", {}),
+        )
+        parts: dict[tuple[int, int], list[tuple[float, str, bool]]] = {}
+        for name, edge in listed.items():
+            if not name.endswith("a") and number <= _HEAVIEST:
+                subshell = ("KLMNOP".index(name[0]) + 1, int(name[1:2] or 1) // 2)
+                parts.setdefault(subshell, []).append(
+                    (edge["onset_energy (eV)"], name, edge["relevance"] == "Major")
+                )
+        shells = []
+        for subshell, listed_parts in parts.items():
+            onsets, names, major = zip(
+                *sorted(listed_parts, key=lambda part: part[1], reverse=True), strict=True
+            )
+            shells.append(Shell(element, number, subshell, names, tuple(map(float, onsets)), any(major)))
+        table[element] = tuple(sorted(shells, key=lambda shell: shell.onset))
+    return table
+
+
+def all_shells() -> list[Shell]:
+    """Those that may be found unasked: up to bismuth, with thorium and uranium."""
+    shells = (shell for of_element in _table().values() for shell in of_element if shell.onset >= LEAST_ONSET)
+    return [shell for shell in shells if shell.number <= 83 or shell.element in ("Th", "U")]
+
+
+def shells_of(element: Any) -> tuple[Shell, ...]:
+    """In rising energy."""
+    if not isinstance(element, str) or element not in _table():
+        meant = str(element).strip().title()
+        hint = f" Did you mean {meant!r}?" if meant in _table() else ""
+        raise ValueError(f"Unknown element {element!r}. Give symbols, such as ['C', 'N', 'O'].{hint}")
+    return _table()[element]
+
+
 def cross_section(shell: Shell, losses: Array, microscope: bethe.Microscope) -> tuple[Array, Array]:
     """The continuum and the white lines, in barns for each eV, for the electrons that pass the aperture."""
     continuum, lines = np.zeros((2, len(losses)))
@@ -90,45 +134,3 @@ def cross_section(shell: Shell, losses: Array, microscope: bethe.Microscope) -> 
 
 def _rise(above: Array, reach: float) -> Array:
     return np.clip(0.5 + above / (2 * reach), 0, 1)
-
-
-def sketches(shell: Shell, above: Array, blur: float) -> list[Array]:
-    """A few shapes that this edge may have over its background, at `above` eV past its onset."""
-    parts = list(zip(np.array(shell.onsets) - shell.onset, shell.shares, strict=True))
-
-    def step(at: float = 0.0, width: float = 1.0) -> Array:
-        return special.ndtr((above - at) / np.hypot(width, blur))
-
-    def peak(at: float, width: float) -> Array:
-        """Of unit area."""
-        width = np.hypot(width, blur)
-        return np.exp(-0.5 * np.minimum(((above - at) / width) ** 2, 100)) / (width * np.sqrt(2 * np.pi))
-
-    def rising(reach: float) -> Array:
-        return np.sum(
-            [share * -np.expm1(-(((above - at).clip(0) / reach) ** 1.5)) for at, share in parts], axis=0
-        )
-
-    def lines(area: float, width: float) -> Array:
-        # The two lines are alike in a nearly empty shell. As it fills, the second one fades.
-        filling = (shell.number - 20) / 10 if shell.subshell == (2, 1) else (shell.number - 57) / 14
-        second = 0.55 - 0.4 * np.clip(filling if shell.number < 30 or shell.number > 54 else 0.5, 0, 1)
-        pair = (1 - second) * peak(LINE_OFFSET, width) + second * peak(parts[-1][0] + LINE_OFFSET, width)
-        return area * pair + sum(share * step(at + 3, 2) for at, share in parts)
-
-    number = shell.number
-    if not shell.major:
-        return [step(0, 2), step(1, 2) + 12 * peak(5, 4)]
-    if shell.has_white_lines:
-        return [lines(60, 1.0), lines(30, 1.8), lines(12, 1.8)]
-    if shell.subshell == (1, 0):
-        thick = step(1) + 6 * peak(5, 3.5) + rising(50)
-        double_bonds = step(6) + 1.5 * peak(1.5, 1) + 10 * peak(11, 4.5)
-        return [step(0, 0), step(1) + 10 * peak(5, 3.5), double_bonds, thick]
-    if shell.subshell == (2, 1) and number <= 18:
-        return [0.4 * step() + rising(15), step(4) + 3 * peak(7, 2) + rising(25)]
-    if shell.subshell == (2, 1):
-        return [0.5 * step() + rising(25), rising(30), *[lines(8, 1.2)] * (number == 29)]
-    if shell.subshell == (3, 2):
-        return [rising(50), rising(90)] if number < 55 or number > 70 else [rising(60), lines(12, 1.8)]
-    return [step(1, 2) + 12 * peak(5, 4), step(10, 6) + 60 * peak(18, 7)]

@@ -1,9 +1,9 @@
-"""The microscope's settings, and the source of the cross-sections: our own atom, or one of exspy's."""
+"""The source of the cross-sections: our own atom, or one of exspy's."""
 
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from exspy.components import EELSCLEdge
@@ -12,40 +12,8 @@ from ..._support.types import Array
 from .bethe import Microscope
 from .shells import Shell, cross_section
 
-PARAMETERS = {
-    "beam_energy": "Acquisition_instrument.TEM.beam_energy",
-    "convergence_angle": "Acquisition_instrument.TEM.convergence_angle",
-    "collection_angle": "Acquisition_instrument.TEM.Detector.EELS.collection_angle",
-}
 CALCULATED = "calculated"
 _TABLES = ("hydrogenic", "dft", "dirac", "Hartree-Slater")
-_BEAM_ENERGIES = (5, 3000)  # keV
-_APERTURES = (0.25, 500)  # mrad. Radians would be less
-
-
-def microscope(metadata: Any, given: dict[str, float | None]) -> Microscope:
-    """From the keywords, or else the metadata."""
-    values = {
-        name: metadata.get_item(key) if given[name] is None else given[name]
-        for name, key in PARAMETERS.items()
-    }
-    if missing := [name for name, value in values.items() if value is None]:
-        notes = "".join(
-            f" {note}" for name in missing if (note := metadata.get_item(f"{PARAMETERS[name]}_note"))
-        )
-        raise ValueError(
-            f"The cross-sections need {' and '.join(f'`{name}`' for name in missing)}, which the metadata "
-            f"lack. Give the beam energy in keV, and the semi-angles in mrad.{notes}"
-        )
-    for (name, value), (low, high) in zip(
-        values.items(), (_BEAM_ENERGIES, (0, _APERTURES[1]), _APERTURES), strict=True
-    ):
-        if not isinstance(value, int | float | np.number) or not low <= value <= high:
-            raise ValueError(
-                f"`{name}` is {value!r}, but must be a number of "
-                f"{'keV' if name == 'beam_energy' else 'mrad'} from {low:g} to {high:g}. Check its unit."
-            )
-    return Microscope(*np.array(list(values.values()), float).tolist())
 
 
 class CrossSections(NamedTuple):

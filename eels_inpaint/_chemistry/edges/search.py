@@ -9,11 +9,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, special
 
 from ..._support.threads import single_threaded_blas
 from ..._support.types import Array
-from ..cross_sections.shells import Shell, sketches
+from ..cross_sections.shells import LINE_OFFSET, Shell
 from . import log_spectrum
 from .log_spectrum import LogSpectrum
 from .naming import Candidate, ShellMatch
@@ -176,3 +176,45 @@ def _described(
     tempering = 1 + max([flat, *map(np.max, scores.values())]) / _SKETCHES_HOLD
     matches = tuple(ShellMatch(shell, onsets, scores[kind] / tempering) for shell, kind in kinds.items())
     return Candidate(shape.onset, significance, matches, flat / tempering if height < _GAIN_STEP else None)
+
+
+def sketches(shell: Shell, above: Array, blur: float) -> list[Array]:
+    """A few shapes that this edge may have over its background, at `above` eV past its onset."""
+    parts = list(zip(np.array(shell.onsets) - shell.onset, shell.shares, strict=True))
+
+    def step(at: float = 0.0, width: float = 1.0) -> Array:
+        return special.ndtr((above - at) / np.hypot(width, blur))
+
+    def peak(at: float, width: float) -> Array:
+        """Of unit area."""
+        width = np.hypot(width, blur)
+        return np.exp(-0.5 * np.minimum(((above - at) / width) ** 2, 100)) / (width * np.sqrt(2 * np.pi))
+
+    def rising(reach: float) -> Array:
+        return np.sum(
+            [share * -np.expm1(-(((above - at).clip(0) / reach) ** 1.5)) for at, share in parts], axis=0
+        )
+
+    def lines(area: float, width: float) -> Array:
+        # The two lines are alike in a nearly empty shell. As it fills, the second one fades.
+        filling = (shell.number - 20) / 10 if shell.subshell == (2, 1) else (shell.number - 57) / 14
+        second = 0.55 - 0.4 * np.clip(filling if shell.number < 30 or shell.number > 54 else 0.5, 0, 1)
+        pair = (1 - second) * peak(LINE_OFFSET, width) + second * peak(parts[-1][0] + LINE_OFFSET, width)
+        return area * pair + sum(share * step(at + 3, 2) for at, share in parts)
+
+    number = shell.number
+    if not shell.major:
+        return [step(0, 2), step(1, 2) + 12 * peak(5, 4)]
+    if shell.has_white_lines:
+        return [lines(60, 1.0), lines(30, 1.8), lines(12, 1.8)]
+    if shell.subshell == (1, 0):
+        thick = step(1) + 6 * peak(5, 3.5) + rising(50)
+        double_bonds = step(6) + 1.5 * peak(1.5, 1) + 10 * peak(11, 4.5)
+        return [step(0, 0), step(1) + 10 * peak(5, 3.5), double_bonds, thick]
+    if shell.subshell == (2, 1) and number <= 18:
+        return [0.4 * step() + rising(15), step(4) + 3 * peak(7, 2) + rising(25)]
+    if shell.subshell == (2, 1):
+        return [0.5 * step() + rising(25), rising(30), *[lines(8, 1.2)] * (number == 29)]
+    if shell.subshell == (3, 2):
+        return [rising(50), rising(90)] if number < 55 or number > 70 else [rising(60), lines(12, 1.8)]
+    return [step(1, 2) + 12 * peak(5, 4), step(10, 6) + 60 * peak(18, 7)]

@@ -1,13 +1,18 @@
-"""A peak's position: where the slope of the spectrum, smoothed over the peak's own width, is zero.
+"""A peak's position, and the ratio of two windows.
 
-The smoothing is even on both sides, so neither a flat background nor the window's ends pull the result.
+The position is where the slope of the spectrum, smoothed over the peak's own width, is zero. The smoothing is
+even on both sides, so neither a flat background nor the window's ends pull the result.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from ..._model.cube import FittedCube, Mixture
 from ..._support.types import Array
+from ..background import above_background, removal_for
+from ..quantities import Quantity
+from ..regions import distinct_regions
 
 _LEAST_REACH, _LEAST_REACH_AT_ENDS = 2.5, 1.6  # channels
 _PLACES_IN_A_REACH, _MOST_PLACES = 8, 100
@@ -19,7 +24,41 @@ class Smoothing(NamedTuple):
     slopes: Array  # and those of its slope
 
 
-def smoothing(inside: Array, spectra: Array) -> Smoothing:
+def smoothing_for(cube: FittedCube, window: Array, background: Array) -> Smoothing:
+    spectra = cube.means(distinct_regions(cube, window > 0))
+    if not len(background):
+        return _smoothing(window, spectra)
+    removal = removal_for(cube.energies, spectra[0], window, background)
+    places, heights, slopes = _smoothing(window, removal.of(spectra))
+    return Smoothing(places, removal.after(heights), removal.after(slopes))
+
+
+def peak_positions(cube: FittedCube, smoothing: Smoothing, axis: Array) -> Quantity:
+    """On an `axis` that has a value for each channel; NaN where no peak stands out."""
+    heights, channels = cube.sums(smoothing.heights), np.arange(len(axis))
+    found, by_slopes, prominence = _positions(smoothing.places, heights, cube.sums(smoothing.slopes))
+    size = Quantity(cube, np.sum(heights * prominence, axis=1), Mixture(smoothing.heights, prominence))
+    by_slopes *= np.interp(found, channels, np.gradient(axis))[:, None]
+    values = np.where(size.stands_out(), np.interp(found, channels, axis), np.nan)
+    return Quantity(cube, values, Mixture(smoothing.slopes, by_slopes))
+
+
+def window_counts(cube: FittedCube, window: Array, background: Array) -> Quantity:
+    return Quantity.linear(cube, above_background(cube.energies, cube.sums, window, background))
+
+
+def ratio_of(top: Quantity, bottom: Quantity) -> Quantity:
+    """NaN where the `bottom` does not stand out."""
+    under = np.where(bottom.stands_out(), bottom.values, np.nan)[:, None]
+    values = top.values[:, None] / under
+    slopes = Mixture(
+        np.vstack([top.slopes.weights, bottom.slopes.weights]),
+        np.hstack([top.slopes.mixing / under, -bottom.slopes.mixing * values / under]),
+    )
+    return Quantity(top.cube, values[:, 0], slopes)
+
+
+def _smoothing(inside: Array, spectra: Array) -> Smoothing:
     """For a window, and a few spectra that show its peak."""
     channels = np.flatnonzero(inside)
     above = spectra[:, channels] - spectra[:, channels].min(axis=1, keepdims=True)
@@ -36,7 +75,7 @@ def smoothing(inside: Array, spectra: Array) -> Smoothing:
     return Smoothing(places, heights, heights * offsets / np.sum(heights * offsets**2, axis=1, keepdims=True))
 
 
-def positions(places: Array, heights: Array, slopes: Array) -> tuple[Array, Array, Array]:
+def _positions(places: Array, heights: Array, slopes: Array) -> tuple[Array, Array, Array]:
     """Each pixel's position; its change with the slopes; and its prominence, as a mixture of heights."""
     rows, falling = np.arange(len(heights)), (slopes[:, :-1] > 0) & (slopes[:, 1:] <= 0)
     left = np.where(falling, heights[:, :-1] + heights[:, 1:], -np.inf).argmax(axis=1)

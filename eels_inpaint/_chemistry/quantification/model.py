@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from ..._support.types import Array
 from ..background import EXPONENT_OFFSETS, USUAL_EXPONENT, between_nodes, own_exponents
-from ..plural_scattering import SingleScattering, convolved
+from ..plural_scattering import SingleScattering, Spectrum, convolved
 from .segment import ALIKE_OVER, BEFORE_ONSET, OF_TAIL, EdgeShape, Segment, SegmentWeights, StructureWidth
 
 #: The result is the mean over these, and their spread is part of its error.
@@ -31,11 +31,6 @@ _NEEDED = 3.0  # the factor by which a larger bend or dark offset must cut the m
 _BEND = 0.3  # half the change of a background's exponent, while the energy grows by a factor e
 _DARK = 0.02  # of the last counts
 _EXPONENTS = (0.5, 8.0)
-
-
-class Spectrum(NamedTuple):
-    counts: Array
-    scattering: SingleScattering | None
 
 
 class SegmentFit(NamedTuple):

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._support.types import Array
-from ..cross_sections.onsets import shells_of
-from ..cross_sections.shells import LEAST_ONSET, Shell
+from ..cross_sections.shells import LEAST_ONSET, Shell, shells_of
 from ..cross_sections.tables import CrossSections
 from ..edges.naming import Identification
 from .model import LEAST_BEFORE

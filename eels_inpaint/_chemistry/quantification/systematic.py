@@ -6,12 +6,11 @@ import numpy as np
 from scipy import signal
 
 from ..._support.types import Array
-from ..plural_scattering import SingleScattering
+from ..plural_scattering import SingleScattering, Spectrum
 from .model import (
     UNSEEN,
     EdgeModel,
     SegmentFit,
-    Spectrum,
     amounts_of,
     fit_spectrum,
     parts_of,

@@ -1,10 +1,12 @@
-"""The pixels under a line, as HyperSpy's `Line2DROI` takes them."""
+"""Regions and lines, as weights on the pixels."""
 
 from typing import Any, NamedTuple
 
 import hyperspy.api as hs
 import numpy as np
+from hyperspy.roi import BaseROI
 
+from .._reading import cubes, sampling
 from .._reading.template import Axis, Template, index_axis
 from .._support.types import Array
 
@@ -16,6 +18,43 @@ class Band(NamedTuple):
     inside: Array  # whether those places are in the map
     axis: Axis  # the distance from the line's start
     ends: list[float]  # x1, y1, x2, y2 and the width, in the map's units
+
+
+def region_weights(template: Template, region: Any) -> Array:
+    """Shares of the flat pixels that sum to one. `region` is an ROI, a boolean map, or None for all."""
+    grid = template.grid
+    if isinstance(region, BaseROI):
+        chosen = _inside(template, region)
+    else:
+        chosen = (
+            np.ones(grid, bool)
+            if region is None
+            else cubes.computed(
+                getattr(region, "data", region) if hasattr(region, "axes_manager") else region
+            )
+        )
+        if chosen.dtype != bool:
+            raise ValueError(
+                f"A region is an ROI, or a boolean map that is True inside it; not of type {chosen.dtype}."
+            )
+        sampling.require_shape(chosen.shape, grid, "The region")
+    if not chosen.any():
+        raise ValueError("The region holds no pixel. An ROI is in the units of the map's axes.")
+    return chosen.ravel() / chosen.sum()
+
+
+def _inside(template: Template, roi: Any) -> Array:
+    """The pixels that HyperSpy itself would cut out, found on a map of their numbers."""
+    numbers = np.arange(np.prod(template.grid), dtype=float).reshape(template.grid)
+    stand_in = hs.signals.BaseSignal(numbers, axes=[axis | {"navigate": True} for axis in template.axes])
+    try:
+        cut = roi(stand_in, order=0) if isinstance(roi, hs.roi.Line2DROI) else roi(stand_in)
+    except (ValueError, IndexError) as error:
+        raise ValueError(f"The region {roi!r} does not lie in the map: {error}") from None
+    picked = np.ma.filled(cut.data, np.nan)
+    if isinstance(roi, hs.roi.Line2DROI) and (picked % 1).any():
+        raise ValueError("A line region must be one pixel wide. For a band, give a `PolygonROI`.")
+    return np.isin(numbers, picked)
 
 
 def band_of(template: Template, line: Any) -> Band:

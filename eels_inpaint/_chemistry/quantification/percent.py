@@ -1,0 +1,177 @@
+"""Atomic per cent, of pixels and of regions, with its statistical and its systematic error."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._support.threads import single_threaded_blas
+from ..._support.types import Array
+from ..._support.warnings import ReconstructionWarning, warn
+from ..quantities import Quantity
+from .amounts import Amounts, ElementAmounts
+from .model import fit_spectrum
+from .systematic import apparent_thickness
+
+_PRESENT = 2.0  # deviations of the total amount; below that there is no composition
+_PRESENT_SHARE = 0.02  # the same without error bars, as a share of the largest total
+_OF_TRANSFER = 0.025  # the relative error of an element's calibration, in another compound
+DETECTION_LIMIT = 3.0  # deviations
+_IN_DOUBT, _BY_THICKNESS = 6.0, 2.0  # atomic per cent of systematic error
+_THICK = 0.75  # t/λ, as the edges show it
+# An amount is no chance if it is so many deviations below zero, in this share of the map, by this share of
+# its greatest.
+_NEGATIVE, _NEGATIVE_AREA, _NEGATIVE_SHARE = 3.0, 0.02, 0.3
+_CAUSES = {
+    "fine_structure": "the edges overlap, or end so soon that little but their fine structure is seen",
+    "background": "an edge is weak beside its background, or that is no power law. See `plot_model`",
+    "plural_scattering": "the thickness is not known. Give the `low_loss`",
+    "cross_sections": "the cross-section of an edge in this range is known only roughly",
+}
+
+
+class RegionPercent(NamedTuple):
+    """Of the detected elements. It is NaN where the region holds none of them."""
+
+    values: Array
+    covariance: Array  # the statistical one
+    changes: dict[str, Array]  # by their cause: (elements, changes) independent ones, of one deviation each
+    total: float  # of the amounts
+
+    @property
+    def systematic(self) -> Array:
+        return np.linalg.norm(np.hstack(list(self.changes.values())), axis=1)
+
+
+@dataclass(frozen=True)
+class Quantification:
+    """The elements that were detected share the hundred per cent. The others have none of it."""
+
+    found: ElementAmounts
+    #: A region of known composition, and its atoms of each detected element; 0 where that is not known.
+    standard: tuple[Array, Array] | None = None
+
+    @property
+    def detected(self) -> Amounts:
+        return self.found.detected
+
+    def calibrated(self, region: Array, atoms: dict[str, float]) -> "Quantification":
+        known = np.array([atoms.get(name, 0.0) for name in self.detected.rows])
+        amounts, std = self.detected.mean(region), np.sqrt(np.diag(self.detected.covariance(region)))
+        for name, count, amount, error in zip(
+            self.detected.rows, known, amounts, np.nan_to_num(std), strict=True
+        ):
+            if count and amount <= max(DETECTION_LIMIT * error, _PRESENT_SHARE * amounts.max()):
+                raise ValueError(f"The region holds too little {name} to calibrate by. Choose another.")
+        return replace(self, standard=(region, known))
+
+    @cached_property
+    def factors(self) -> Array:
+        """On the amounts. They keep the standard's total of its known elements."""
+        if self.standard is None:
+            return np.ones(len(self.detected.rows))
+        region, atoms = self.standard
+        amounts = self.detected.mean(region)
+        return np.divide(
+            atoms / atoms.sum() * amounts[atoms > 0].sum(), amounts, np.ones(len(atoms)), where=atoms > 0
+        )
+
+    def amount(self, name: str) -> Quantity:
+        source = self.detected if name in self.detected.rows else self.found.absent
+        slopes = (np.array(list(source.rows)) == name) * (self.factors if source is self.detected else 1.0)
+        return source.function(source.values @ slopes, slopes)
+
+    @cached_property
+    def total(self) -> Array:
+        """Each pixel's; NaN where it is lost in the noise."""
+        if not self.detected.rows:
+            return np.full(len(self.found.absent.values), np.nan)
+        total = self.detected.values @ self.factors
+        error = self.detected.function(total, self.factors).deviations()
+        least = _PRESENT_SHARE * np.abs(total).max() if error is None else _PRESENT * error
+        return np.where(total > least, total, np.nan)
+
+    def percent(self, name: str) -> Quantity:
+        absent, total = self.found.absent, self.total[:, None]
+        if name in absent.rows:
+            return absent.function(0 * self.total, 100 * (np.array(list(absent.rows)) == name) / total)
+        share, is_it = self.amount(name).values / self.total, np.array(list(self.detected.rows)) == name
+        return self.detected.function(100 * share, 100 * (is_it - share[:, None]) * self.factors / total)
+
+    @single_threaded_blas()
+    def of_region(self, region: Array) -> RegionPercent:
+        count = len(self.detected.rows)
+        if count:
+            amounts, covariance = self.detected.mean(region) * self.factors, self.detected.covariance(region)
+        if not count or not amounts.sum() > _PRESENT * np.sqrt(
+            np.nan_to_num(self.factors @ covariance @ self.factors)
+        ):
+            unknown = np.full((count, count), np.nan)
+            return RegionPercent(np.diag(unknown), unknown, {"absence": unknown}, np.nan)
+        total = amounts.sum()
+        slopes = 100 * (np.eye(count) - amounts[:, None] / total) * self.factors / total
+        changes = {cause: slopes @ change for cause, change in self._calibrated_changes(region).items()}
+        return RegionPercent(100 * amounts / total, slopes @ covariance @ slopes.T, changes, total)
+
+    def _calibrated_changes(self, region: Array) -> dict[str, Array]:
+        amounts, changes = self.detected.mean(region), self._changes(region)
+        if self.standard is None:
+            return changes
+        # What the standard has wrong too, the calibration takes out.
+        standard, atoms = self.standard
+        there = self.detected.mean(standard) * (atoms > 0)
+        relative = np.diag(np.divide(1, there, np.zeros(len(there)), where=atoms > 0))
+        taken = amounts[:, None] * (relative - np.outer(atoms > 0, atoms > 0) / there.sum())
+        changes = {
+            cause: changes[cause] - taken @ change for cause, change in self._changes(standard).items()
+        }
+        sizes, directions = np.linalg.eigh(np.nan_to_num(self.detected.covariance(standard)))
+        by_noise = taken @ directions * np.sqrt(sizes.clip(0))
+        return changes | {"standard": np.hstack([by_noise, _OF_TRANSFER * np.diag(amounts * (atoms > 0))])}
+
+    def _changes(self, region: Array) -> dict[str, Array]:
+        by_sections = np.diag(self.detected.mean(region) * self.found.uncertainties)
+        return self.detected.model_errors(region)._asdict() | {"cross_sections": by_sections}
+
+
+def warn_of_doubts(quantification: Quantification, whole: Array) -> None:
+    """Of the reasons to look twice at the composition of the `whole` field."""
+    detected = quantification.detected
+    for name in detected.rows:
+        _warn_if_negative(name, quantification.amount(name))
+    if np.isnan((percent := quantification.of_region(whole)).total):
+        return
+    errors = {cause: np.linalg.norm(change, axis=1) for cause, change in percent.changes.items()}
+    total, spectrum = percent.systematic, detected.spectrum(whole)
+    worst, by_thickness = int(total.argmax()), errors["plural_scattering"].max()
+    if (
+        by_thickness > _BY_THICKNESS
+        and apparent_thickness(fit_spectrum(detected.model.variants[0], spectrum), spectrum) > _THICK
+    ):
+        warn(
+            "The edges look like those of a thick sample, and no low loss allows for that. The composition "
+            f"may be off by {by_thickness:.0f} at. % or more. Fit the low loss together with these spectra, "
+            "or give its fit as `low_loss`.",
+            ReconstructionWarning,
+        )
+    elif total[worst] > _IN_DOUBT:
+        cause = _CAUSES[max(errors, key=lambda cause: errors[cause][worst])]
+        warn(
+            f"The per cent of {list(detected.rows)[worst]} is uncertain by {total[worst]:.0f}, mostly since "
+            f"{cause}.",
+            ReconstructionWarning,
+        )
+
+
+def _warn_if_negative(name: str, amount: Quantity) -> None:
+    below = amount.values < -_NEGATIVE_SHARE * np.quantile(np.abs(amount.values), 0.99)
+    if below.mean() <= _NEGATIVE_AREA or (error := amount.deviations()) is None:
+        return
+    if (share := np.mean(below & (amount.values < -_NEGATIVE * error))) > _NEGATIVE_AREA:
+        warn(
+            f"{name} is negative beyond its error bar in {share:.0%} of the map, so the model does not hold "
+            "there: the tail of an earlier edge or the background has another shape. For this element, "
+            "prefer `map` with a background just before its edge.",
+            ReconstructionWarning,
+        )

@@ -1,0 +1,54 @@
+"""Quantities as calibrated signals, which note how they were made in `metadata.Map`."""
+
+from typing import Any
+
+import numpy as np
+
+from .._chemistry.quantities import Quantity
+from .._reading.template import Axis
+from .._support.estimate import Estimate
+from .._support.types import Array
+from .contents import Contents
+from .regions import band_of
+
+
+def shown(
+    contents: Contents,
+    quantity: Quantity,
+    title: str,
+    record: dict[str, Any],
+    label: str | None = None,
+    along: Any = None,
+    importance: Array | float = 1.0,
+) -> Estimate:
+    """As a map; or as a profile `along` a line, averaged over its width by each pixel's `importance`."""
+    if along is None:
+        return as_estimate(contents, (quantity.values, quantity.deviations()), title, record, label)
+    band = band_of(contents.template, along)
+    weights = np.broadcast_to(importance, quantity.values.shape)[band.pixels] * band.inside
+    pair = quantity.profile(band.pixels, weights)
+    return as_estimate(contents, pair, title, record | {"line": band.ends}, label, axes=[band.axis])
+
+
+def as_estimate(
+    contents: Contents,
+    pair: tuple[Any, Any],
+    title: str,
+    record: dict[str, Any],
+    label: str | None = None,
+    axes: list[Axis] | None = None,
+) -> Estimate:
+    """Flat values and deviations as signals."""
+    template = contents.template
+    made = {name: contents.record[name] for name in ("method", "version", "n_components")} | {"name": title}
+    made |= {key: value for key, value in record.items() if value is not None}
+
+    def as_signal(values: Any, name: str) -> Any:
+        if values is None:
+            return None
+        data = np.reshape(values, -1 if axes else template.grid).astype(contents.dtype)
+        signal = template.signal(data, [], axes or template.axes, "", name)
+        signal.metadata.add_dictionary({"Map": made, "Signal": {"quantity": label} if label else {}})
+        return signal
+
+    return Estimate(as_signal(pair[0], title), as_signal(pair[1], f"{title} standard deviation"))
