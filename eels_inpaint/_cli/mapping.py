@@ -20,7 +20,7 @@ class Mapped(NamedTuple):
     findings: list[tuple[str, str]]
 
 
-def mapped(fit: Fit, low_loss: Fit | None, settings: dict[str, Any]) -> Mapped:
+def mapped(fit: Fit, low_loss: Any, settings: dict[str, Any]) -> Mapped:
     name, window, background = map_name(settings), settings["window"], settings["background"]
     background = background[0] if len(background) == 1 else background or None
     if not window:

@@ -9,10 +9,10 @@ from .._fit.calls import fit_acquisitions
 from .._fit.fit import Fit, load_fit
 from .._fit.fit_file import holds_fit
 from .._fit.settings import checked_settings
-from .._instrument.zero_loss import FARTHEST_PEAK
 from .._reading.acquisition import Acquisition
-from .._reading.files import open_image, open_signal, open_together
+from .._reading.files import open_image, open_signal
 from .._reading.ingest import acquire, as_map
+from .._reading.low_loss_files import is_coarser, open_low_loss
 from .._reading.together import acquire_together
 from .._reading.where import Where
 from .._studies.materials import PARTS, unmix
@@ -169,41 +169,25 @@ def _map(source: Path, settings: Settings, progress: Progress) -> Results:
     return Results(row, signals | pictures | extras(made, settings), tuple(signals))
 
 
-def _fits_to_map(
-    source: Path, settings: Settings, progress: Progress
-) -> tuple[Fit, Fit | None, Acquisition | None]:
-    """The fit, a saved one of the low-loss signal, and the measured data."""
-    low = settings["low_loss"]
-    saved_low = load_fit(low) if low and holds_fit(low) else None
+def _fits_to_map(source: Path, settings: Settings, progress: Progress) -> tuple[Fit, Any, Acquisition | None]:
+    """The fit, its `low_loss`, and the measured data."""
+    low = settings["low_loss"] or None
     if holds_fit(source):
-        if low and saved_low is None:
-            raise ValueError(
-                "Beside a saved fit, `low_loss` must be a saved fit too. Make it with `reconstruct --fit`."
-            )
         if settings["report"]:
             raise ValueError("--report shows the measured spectra, which a saved fit lacks. Leave it out.")
         fit = _saved_fit(source, settings)
         for text in fit.warnings:
             warn(text, ReconstructionWarning)
-        return fit, saved_low, None
+        return fit, low, None
     signal, where = _opened(source, settings)
-    if not low or saved_low is not None:
-        acquisition = acquire(signal, where)
-        return _fitted([acquisition], settings, progress)[0], saved_low, acquisition
-    acquisitions = acquire_together([signal, _low_loss_in(low)], where)
-    core, low_fit = _fitted(acquisitions, settings, progress)
-    return core, low_fit, acquisitions[0]
-
-
-def _low_loss_in(path: Path) -> Any:
-    starts = [
-        (signal.axes_manager.signal_axes[-1].axis.min(), signal)
-        for signal in open_together(path)
-        if signal.axes_manager.signal_dimension == 1
-    ]
-    if low := [signal for start, signal in sorted(starts, key=lambda pair: pair[0]) if start < FARTHEST_PEAK]:
-        return low[0]
-    raise ValueError(f"{path.name} holds no spectra whose axis includes zero loss. Give another `low_loss`.")
+    if low and not holds_fit(low):
+        low = open_low_loss(low)
+        if not is_coarser(low.data.shape[:-1], signal.data.shape[:-1]):
+            acquisitions = acquire_together([signal, low], where)
+            core, low_fit = _fitted(acquisitions, settings, progress)
+            return core, low_fit, acquisitions[0]
+    acquisition = acquire(signal, where)
+    return _fitted([acquisition], settings, progress)[0], low, acquisition
 
 
 WORK = {"reconstruct": _reconstruct, "unmix": _unmix, "map": _map}

@@ -15,7 +15,6 @@ from .._chemistry.low_loss import LowLoss, thickness_map
 from .._model.cube import FittedCube
 from .._model.draws import drawn
 from .._model.factors import Factors
-from .._reading.sampling import require_shape
 from .._reading.template import Template, index_axis
 from .._support.estimate import Estimate
 from .._support.summaries import Summarised
@@ -25,7 +24,7 @@ from .._views.contents import Contents
 from .._views.elements import core_loss, microscope, request_of
 from .._views.estimates import as_estimate
 from .._views.expansion import by_bands, expand, require_room
-from .._views.low_loss import own_low_loss, peak_of
+from .._views.low_loss import own_low_loss
 from .._views.maps import peak_map, ratio_map, region_spectrum, window_map
 from .._views.references import reference_fit
 from .._views.windows import window_channels, window_record
@@ -35,6 +34,7 @@ from ..results._instrument import Instrument
 from ..results._reference_maps import ReferenceMaps
 from . import record
 from .fit_file import as_signal, read_fit, write_fit
+from .low_loss import low_loss_for
 
 
 class Fit(Summarised):
@@ -150,7 +150,7 @@ class Fit(Summarised):
         window: Any,
         *,
         background: Any = None,
-        low_loss: "Fit | bool | None" = None,
+        low_loss: Any = None,
         shift: float | None = None,
         broadening: float | None = None,
     ) -> ReferenceMaps:
@@ -163,7 +163,7 @@ class Fit(Summarised):
             have any energy axis, and count as they are scaled.
         window, background
             As for `map`. The background is fitted together with the references.
-        low_loss : Fit or False, optional
+        low_loss : signal, path, Fit or False, optional
             As for `elements`. The references are taken to have no plural scattering.
         shift, broadening : float, optional
             In eV, for all references but regions. By default they are found.
@@ -185,7 +185,7 @@ class Fit(Summarised):
         beam_energy: float | None = None,
         convergence_angle: float | None = None,
         collection_angle: float | None = None,
-        low_loss: "Fit | bool | None" = None,
+        low_loss: Any = None,
         signal_range: Any = None,
         fine_structure_width: float | None = None,
         GOS: str | None = None,
@@ -200,9 +200,9 @@ class Fit(Summarised):
             but not listed is still modelled.
         beam_energy, convergence_angle, collection_angle : float, optional
             In keV, and as semi-angles in mrad. By default, those of the metadata.
-        low_loss : Fit or False, optional
-            To allow for plural scattering. By default, the low-loss signal that was fitted with this one, or
-            the spectra's own low loss.
+        low_loss : signal, path, Fit or False, optional
+            To allow for plural scattering: a map on this grid or a coarser one, or one spectrum for all
+            pixels. By default, the low-loss signal that was fitted with this one, or the spectra's own.
         signal_range : (start, stop) or SpanROI, optional
             The energies to fit. By default, from well before the first edge to well after the last.
         fine_structure_width : float, optional
@@ -227,18 +227,8 @@ class Fit(Summarised):
     def _core_loss(self) -> CoreLoss:
         return core_loss(self._contents)
 
-    def _low_loss(self, low_loss: "Fit | bool | None") -> LowLoss:
-        contents = self._contents
-        if isinstance(low_loss, Fit):
-            require_shape(low_loss._contents.template.grid, contents.template.grid, "The low-loss fit")
-            return own_low_loss(low_loss._contents)
-        if low_loss is None:
-            return contents.low_loss or (own_low_loss(contents) if peak_of(contents) else {})
-        if low_loss is False:
-            return {}
-        raise TypeError(
-            f"`low_loss` is the `Fit` of the low-loss signal, or False; not {type(low_loss).__name__}."
-        )
+    def _low_loss(self, given: Any) -> LowLoss:
+        return low_loss_for(self._contents, given._contents if isinstance(given, Fit) else given)
 
     def thickness(self) -> Estimate:
         """t/λ by the log-ratio method: from this fit's zero-loss peak, or that of a signal fitted with it."""

@@ -220,6 +220,7 @@ class Panel(Session):
         if not names:
             raise ValueError("Tick an element, or type its symbol and press Enter.")
         given = {name: number(text, f"`{name}`") for name, text in self.microscope.items() if text.strip()}
+        given |= self.coarse_low_loss
         self.status = "Mapping the elements…"
         self._forget_warnings(self.elements)
         self.elements = fit.elements(names, **given)  # type: ignore[arg-type]
@@ -255,9 +256,14 @@ class Panel(Session):
         self.status = "Fitting the references…"
         self._forget_warnings(self.bonding)
         sources = {name: own.source for name, own in named.items()}
-        self.bonding = fit.references(sources, self.window, background=self.background_windows)
+        self.bonding = fit.references(
+            sources, self.window, background=self.background_windows, **self.coarse_low_loss
+        )
         spelled = ", ".join(f"{name!r}: {own.spelled}" for name, own in named.items())
-        self._record("bonding", f"found = fit.references({{{spelled}}}, {self._spelled([self.window])})")
+        low_loss = "".join(f", {name}={path!r}" for name, path in self.coarse_low_loss.items())
+        self._record(
+            "bonding", f"found = fit.references({{{spelled}}}, {self._spelled([self.window])}{low_loss})"
+        )
         self.status = f"Fitted {', '.join(named)}."
 
     def average(self, line: Any = None) -> Estimate:

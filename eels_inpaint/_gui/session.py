@@ -32,6 +32,7 @@ class Session(Worker):
     where = t.Str()
     select = t.Str()
     low_loss_path = t.Str()
+    coarse_low_loss = t.Dict()  # the keyword for the views, if it could not be fitted with the spectra
     guide_path = t.Str()
     energy_range = SpanTrait
 
@@ -140,11 +141,12 @@ class Session(Worker):
         spelled += [f"correct={self.correct}"] * (self.correct != method.takes_offsets)
         settings = checked_settings(method.name, options, self.correct)
         self._measured()
-        acquisitions, opening = self.source.with_low_loss(saving.typed_path(self.low_loss_path))
+        acquisitions, opening = self.source.with_low_loss(low_loss := saving.typed_path(self.low_loss_path))
         self.status = f"Reconstructing by {method.name}…"
         fit = fit_acquisitions(acquisitions, settings, guide, self._advance)[0]
         self._advance(1.0)
         self._hold(fit)
+        self.coarse_low_loss = {"low_loss": low_loss} if low_loss and not opening else {}
         self.notes = []
         arguments = [f"method={method.name!r}", *(f"{name}={value!r}" for name, value in options.items())]
         views = "result, std = fit.signal(), fit.std()" if fit.has_errors else "result = fit.signal()"
@@ -177,7 +179,7 @@ class Session(Worker):
         """Another sample has another guide and another low loss."""
         if self.has_data:
             self.guide = None
-            self.trait_set(guide_path="", low_loss_path="")
+            self.trait_set(guide_path="", low_loss_path="", coarse_low_loss={})
 
     def _take(self, source: Source, same_sample: bool = False) -> None:
         """Show other data. What was made from the earlier ones goes."""

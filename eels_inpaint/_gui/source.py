@@ -14,6 +14,7 @@ from .._reading import cubes
 from .._reading.acquisition import Acquisition
 from .._reading.files import close, open_signal, read_signals, source_file
 from .._reading.ingest import acquire
+from .._reading.low_loss_files import is_coarser, open_low_loss
 from .._reading.runs import unfinished
 from .._reading.template import Template, axis_dicts
 from .._reading.together import alongside, require_same_pixels
@@ -73,7 +74,9 @@ class Source:
         path, select = (path, None) if path else self.own_low_loss or ("", None)
         if not path:
             return [self.acquisition], []
-        signal = open_signal(path, lazy=None, select=select)
+        signal = open_low_loss(path) if select is None else open_signal(path, lazy=None, select=select)
+        if is_coarser(signal.data.shape[:-1], self.acquisition.grid):  # the views take it
+            return [self.acquisition], []
         told = {} if "ratio" in self.where and not self.acquisition.timed else self.where
         if told:
             low = acquire(signal, Where(**told))
