@@ -1,33 +1,48 @@
-from . import data, metrics, microscope, plotting, scans, signals, unmixing
+from . import data, metrics, microscope, plotting, results, scans, signals, unmixing
 from ._fit.calls import fit, reconstruct
 from ._fit.fit import Fit, load_fit
 from ._gui import gui
 from ._reading.loading import load
-from ._studies.cross_validation import CrossValidation
-from ._studies.dose import DosePlan
-from ._studies.materials import Unmixing, unmix
-from ._support.estimate import Estimate
+from ._studies.materials import unmix
 from ._support.warnings import ConvergenceWarning, ReconstructionWarning, SamplingWarning
 from ._writing.export import save
 from .data._dose_planning import plan_dose
 from .microscope._acquire import acquire
-from .results._element_maps import ElementMaps
-from .results._instrument import Instrument
+from .results import (
+    Composition,
+    CrossValidation,
+    DosePlan,
+    Edge,
+    Edges,
+    ElementMaps,
+    Estimate,
+    Instrument,
+    Percent,
+    Profiles,
+    ReferenceMaps,
+    Unmixing,
+)
 from .signals._partial import LazyPartialEELSSpectrum, PartialEELSSpectrum
 
 __version__: str
 
 __all__ = [
+    "Composition",
     "ConvergenceWarning",
     "CrossValidation",
     "DosePlan",
+    "Edge",
+    "Edges",
     "ElementMaps",
     "Estimate",
     "Fit",
     "Instrument",
     "LazyPartialEELSSpectrum",
     "PartialEELSSpectrum",
+    "Percent",
+    "Profiles",
     "ReconstructionWarning",
+    "ReferenceMaps",
     "SamplingWarning",
     "Unmixing",
     "acquire",
@@ -41,6 +56,7 @@ __all__ = [
     "plan_dose",
     "plotting",
     "reconstruct",
+    "results",
     "save",
     "scans",
     "signals",

@@ -15,7 +15,8 @@ from released import record
 import eels_inpaint as ei
 from eels_inpaint._cli import main
 
-RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("released/*/names.json"))
+NAMES = sorted(Path(__file__).parent.glob("released/*/names.json"))
+RELEASES = [path.parent for path in NAMES if path.with_name("values.npz").exists()]
 # These defaults gave a wrong result. Any value that a program passes still means what it did.
 CORRECTED_DEFAULTS = {"Fit.elements": ["fine_structure_width"]}
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
@@ -29,9 +30,10 @@ def values(request, tmp_path, monkeypatch):
     return dict(np.load("values.npz"))
 
 
-def test_names_and_parameters_remain(values):
+@pytest.mark.parametrize("path", NAMES, ids=lambda path: path.parent.name)
+def test_names_and_parameters_remain(path):
     now = record.public_names()
-    for name, before in json.loads(Path("names.json").read_text()).items():
+    for name, before in json.loads(path.read_text()).items():
         assert name in now
         if before is not None:
             positional = [[p for p in listed if p[1] in POSITIONAL] for listed in (before, now[name])]

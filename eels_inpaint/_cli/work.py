@@ -15,10 +15,11 @@ from .._reading.ingest import acquire, as_map
 from .._reading.low_loss_files import is_coarser, open_low_loss
 from .._reading.together import acquire_together
 from .._reading.where import Where
-from .._studies.materials import PARTS, unmix
+from .._studies.materials import unmix
 from .._support.types import Array, Progress, no_progress
 from .._support.warnings import ReconstructionWarning, warn
 from .._views.windows import cropped
+from ..results._unmixing import PARTS
 from . import roles
 from .flags import WHERE, one_line
 from .mapping import extras, mapped

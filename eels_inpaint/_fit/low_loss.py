@@ -22,6 +22,7 @@ from .._subspace.spectra import require_finite
 from .._support.array_files import existing
 from .._support.types import Array, no_progress
 from .._support.units import NANOMETRES, length_unit
+from .._support.warnings import ReconstructionWarning, collecting, warn
 from .._views.contents import Contents
 from .._views.expansion import Interpolation
 from .._views.low_loss import own_low_loss, peak_of
@@ -41,7 +42,10 @@ def low_loss_for(contents: Contents, given: Any) -> LowLoss:
     if isinstance(given, str | os.PathLike):
         given = read_fit(given) if holds_fit(existing(given)) else open_low_loss(given)
     if isinstance(given, hs.signals.BaseSignal):
-        given = _fitted(with_energy_last(given), contents)
+        with collecting() as notes:
+            given = _fitted(with_energy_last(given), contents)
+        for text in notes:
+            warn(f"Of the low loss: {text}", ReconstructionWarning)
     if not isinstance(given, Contents):
         raise TypeError(
             f"`low_loss` is the low-loss signal, its file or its `Fit`, or False; not {type(given).__name__}."

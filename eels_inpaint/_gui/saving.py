@@ -5,9 +5,9 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .._studies.materials import PARTS
 from .._support.estimate import Estimate
 from .._writing.export import files_of, named_paths, save_together
+from ..results._unmixing import PARTS
 from .results import result_of
 
 if TYPE_CHECKING:

@@ -32,7 +32,7 @@ class Session(Worker):
     where = t.Str()
     select = t.Str()
     low_loss_path = t.Str()
-    coarse_low_loss = t.Dict()  # the keyword for the views, if it could not be fitted with the spectra
+    coarse_low_loss: Any = t.Dict()  # the keyword for the views, if it was not fitted with the spectra
     guide_path = t.Str()
     energy_range = SpanTrait
 

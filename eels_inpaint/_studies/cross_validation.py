@@ -1,12 +1,10 @@
 """Each method's error on measured pixels that it was not shown."""
 
-import html
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from prettytable import PrettyTable
 
 from .._fit.baselines import corrected_list
 from .._fit.settings import checked_settings, measured
@@ -25,69 +23,9 @@ from .._solvers.table import check_options, find_method, options_of
 from .._subspace.pca import fit_subspace
 from .._subspace.subspace import Subspace
 from .._support.types import Array, Progress, part_of
+from ..results._cross_validation import CrossValidation
 
 _SCORED = 1000
-_NOTE = "Squared error on {} held-out pixels: the mean spectrum scores 1, and noise alone {:.3g}."
-
-
-@dataclass(frozen=True, repr=False)
-class CrossValidation:
-    """The result of `PartialEELSSpectrum.cross_validate`. ``table["GP"]`` is that method's error.
-
-    Attributes
-    ----------
-    errors : dict
-        Squared error on held-out spectra over that of the mean spectrum, for each method, best first.
-    standard_errors : dict
-        The sampling uncertainty of each error.
-    noise_floor : float
-        The error that a perfect method would still have, since the held-out spectra are noisy.
-    too_sparse : bool
-        Whether even the best method hardly beats the mean spectrum.
-    n_held_out : int
-    guide_use : float or None
-        The share of the folds in which the guide was used; None without one.
-    """
-
-    errors: dict[str, float]
-    standard_errors: dict[str, float]
-    noise_floor: float
-    too_sparse: bool
-    n_held_out: int
-    guide_use: float | None = None
-
-    @property
-    def best(self) -> str:
-        """The method with the least error."""
-        return next(iter(self.errors))
-
-    def __getitem__(self, method: str) -> float:
-        return self.errors[find_method(method).name]
-
-    def _table(self) -> tuple[PrettyTable, str]:
-        table = PrettyTable(["method", "error", "standard error", "times the best"], align="r")
-        table.align["method"] = "l"
-        for name, error in self.errors.items():
-            table.add_row(
-                [
-                    name,
-                    f"{error:#.3g}",
-                    f"{self.standard_errors[name]:#.2g}",
-                    f"{error / (self.errors[self.best] or 1):.2f}",
-                ]
-            )
-        note = _NOTE.format(self.n_held_out, self.noise_floor)
-        if self.guide_use is not None:
-            use = {0: "not used", 1: "used"}.get(self.guide_use, f"used in {self.guide_use:.0%} of the folds")  # type: ignore[call-overload]
-            note += f" The guide was {use}."
-        return table, note + " The scan is too sparse for this sample." * self.too_sparse
-
-    def __repr__(self) -> str:
-        return "{}\n{}".format(*self._table())
-
-    def _repr_html_(self) -> str:
-        table, note = self._table()
-        return f"{table.get_html_string()}<p>{html.escape(note)}</p>"
 
 
 class _Job(NamedTuple):

@@ -1,11 +1,10 @@
 """How sparse can a scan be? Simulate the choices at equal dose."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
-from prettytable import PrettyTable
 from scipy import fft
 
 from .._fit.calls import fit_acquisitions
@@ -24,79 +23,9 @@ from .._subspace.subspace import Subspace
 from .._support.limits import require_memory
 from .._support.types import Array, part_of
 from .._support.warnings import collecting
+from ..results._dose_plan import DosePlan
 from ..scans import Scan
 from ..scans._patterns import PATTERNS
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-_CLEAR_GAIN = 0.25  # of the error; single masks differ by a tenth or more
-
-
-@dataclass(frozen=True, repr=False)
-class DosePlan:
-    """The result of `plan_dose`.
-
-    Attributes
-    ----------
-    ratios : tuple of float
-    errors : dict
-        For each pattern, the expected NMSE at each ratio.
-    full_scan_error : float
-        The NMSE of a full scan of the same dose, denoised by GP.
-    """
-
-    ratios: tuple[float, ...]
-    errors: dict[str, tuple[float, ...]]
-    full_scan_error: float
-
-    def _choices(self) -> list[tuple[float, float, str]]:
-        return [
-            (ratio, error, name)
-            for name, row in self.errors.items()
-            for ratio, error in zip(self.ratios, row, strict=True)
-        ]
-
-    def sparsest(self, tolerance: float = 2.0) -> tuple[str, float] | None:
-        """The pattern and least ratio whose error is within `tolerance` times the full scan's, if any."""
-        good = [choice for choice in self._choices() if choice[1] <= tolerance * self.full_scan_error]
-        return (min(good)[2], min(good)[0]) if good else None
-
-    @property
-    def full_scan_is_better(self) -> bool:
-        """Whether no partial scan has a quarter less error. Near ties go to the scan that skips nothing."""
-        return all(error >= (1 - _CLEAR_GAIN) * self.full_scan_error for _, error, _ in self._choices())
-
-    @property
-    def advice(self) -> str:
-        """The outcome in words."""
-        ratio, error, name = min(self._choices(), key=lambda choice: choice[1])
-        verdict = "is the better choice" if self.full_scan_is_better else "is beaten"
-        if self.full_scan_is_better and error < self.full_scan_error:
-            verdict = f"ties (masks differ by chance, so a gain must pass {_CLEAR_GAIN:.0%} to count)"
-        limit = "None comes within twice its error."
-        if sparsest := self.sparsest():
-            limit = f"For at most twice its error, go down to {sparsest[1]:.0%} with {sparsest[0]}."
-        return (
-            f"At this dose a full scan, denoised, {verdict}: the best partial scan, {name} at {ratio:.0%}, "
-            f"has {error / self.full_scan_error:.2g} times its error. {limit}"
-        ).replace("_", " ")
-
-    def plot(self) -> "Figure":
-        """Show the error against the ratio, beside that of the full scan."""
-        from ..plotting._scans import dose_figure
-
-        return dose_figure(self)
-
-    def __repr__(self) -> str:
-        table = PrettyTable(["NMSE", *(f"{100 * ratio:g}%" for ratio in self.ratios), "full scan"], align="r")
-        table.add_rows(
-            [
-                [name, *(f"{error:.2e}" for error in (*row, self.full_scan_error))]
-                for name, row in self.errors.items()
-            ]
-        )
-        return f"{table}\n{self.advice}"
 
 
 def simulate_doses(

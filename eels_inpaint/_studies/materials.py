@@ -1,11 +1,8 @@
 """Unmix a signal into the spectra and maps of its materials."""
 
-import os
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import hyperspy.api as hs
 import numpy as np
@@ -24,73 +21,11 @@ from .._solvers.table import DEFAULT_METHOD
 from .._subspace.spectra import Spectra
 from .._support.types import Array
 from .._views.windows import cropped
-from .._writing.export import named_paths, save_named, save_together
+from ..results._unmixing import PARTS, Unmixing
 from ..unmixing._estimators import check_settings
 from ..unmixing._extract import check_count, find_abundances, find_endmembers
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-PARTS = ("endmembers", "abundances", "residual")
 _DRAWS = 20
-
-
-@dataclass(frozen=True, repr=False)
-class Unmixing:
-    """The result of `unmix`. The settings are in each signal's ``metadata.Unmixing``.
-
-    Attributes
-    ----------
-    endmembers : signal of shape (k, channels)
-    abundances : signal of shape (k, y, x)
-    residual : signal of shape (y, x)
-        The root mean square of what the mixture leaves of each spectrum, in the data's units.
-    """
-
-    endmembers: Any
-    abundances: Any
-    residual: Any
-    _errors: Callable[[], Any] | None = None
-
-    @cached_property
-    def abundances_std(self) -> Any:
-        """The abundances' standard deviation, for these endmembers: their spread over draws of the fit."""
-        if self._errors is None:
-            raise ValueError(
-                "These abundances have no error bars. Unmix a GP `fit`, or the partial signal itself."
-            )
-        return self._errors()
-
-    def plot(self) -> "Figure":
-        """Show each material's map and spectrum, and the residual."""
-        from ..plotting._unmixing import unmixing_figure
-
-        return unmixing_figure(self)
-
-    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> list[Path]:
-        """Write NAME_endmembers, NAME_abundances and NAME_residual, and return their paths.
-
-        The suffix of `path` gives the format: .hspy (the default) or .zspy. With .tif, .csv or .msa, the maps
-        are TIFF, and the spectra .csv or one .msa each. With .png it is one picture.
-        """
-        parts, suffix = {part: getattr(self, part) for part in PARTS}, Path(path).suffix.lower()
-        if suffix not in (".tif", ".tiff", ".csv", ".msa"):
-            return save_named(self, parts, path, overwrite)
-        spectra, *maps = named_paths(path, PARTS)
-        files = {
-            name.with_suffix(suffix if "tif" in suffix else ".tif"): parts[part]
-            for name, part in zip(maps, PARTS[1:], strict=True)
-        }
-        if suffix != ".msa":
-            return save_together({spectra.with_suffix(".csv"): self.endmembers} | files, overwrite=overwrite)
-        singles = {
-            spectra.with_stem(f"{spectra.stem}_{k}"): self.endmembers.inav[k]
-            for k in range(len(self.endmembers.data))
-        }
-        return save_together(singles | files, overwrite=overwrite)
-
-    def __repr__(self) -> str:
-        return f"<Unmixing of a {self.residual.data.shape} map into {len(self.endmembers.data)} materials>"
 
 
 def unmix(

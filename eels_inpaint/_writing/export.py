@@ -35,8 +35,8 @@ def save(signal: Any, path: str | os.PathLike[str], *, overwrite: bool = False) 
     Parameters
     ----------
     signal : a signal, or any result of this package
-        An `Estimate` puts its error in NAME_std; in .png and .csv, it is in the one file. A result that has
-        only a `plot` is saved as .png.
+        An `Estimate` puts its error in NAME_std; in .png and .csv, it is in the one file. A table, such as a
+        composition, is saved as .csv, and anything that has a `plot` as .png.
     path : str or path
         Its suffix gives the format: .hspy or .zspy for anything; .tif (calibrated, 32-bit) or .png (with
         scale and colour bars) for maps; .msa or .csv for spectra; .rpl, with its .raw, for cubes.
@@ -47,7 +47,7 @@ def save(signal: Any, path: str | os.PathLike[str], *, overwrite: bool = False) 
         save_together({Path(path): signal}, overwrite=overwrite)
     elif is_ours and isinstance(signal, _SavesItself):
         signal.save(path, overwrite=overwrite)
-    elif is_picture:
+    elif is_picture or (is_ours and isinstance(signal, tuple) and Path(path).suffix.lower() == ".csv"):
         save_together({Path(path): signal}, overwrite=overwrite)
     elif is_ours:
         picture = "Save its picture as .png, or" if isinstance(signal, _Plots) else "Print it, or"

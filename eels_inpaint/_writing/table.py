@@ -11,7 +11,7 @@ from .._support.figures import offscreen
 from .hyperspy_files import write_hspy, write_zspy
 from .msa import write_msa
 from .ripple import write_ripple
-from .spreadsheet import write_curves
+from .spreadsheet import write_curves, write_table
 from .tiff import write_tiff
 
 _DPI = 200
@@ -37,10 +37,15 @@ def _write_picture(result: Any, draft: Path) -> None:
 
 
 def _write_csv(result: Any, draft: Path) -> None:
+    if hasattr(result, "_columns"):
+        header, rows = result._columns()
+        return write_table(header, rows, draft)
+    if isinstance(result, tuple) and not isinstance(result, Estimate):  # a few named numbers
+        return write_table(result._fields, [result], draft)  # type: ignore[attr-defined]
     if not isinstance(result, dict):
         estimate = _as_estimate(result)
         result = {estimate.value.metadata.General.title or "value": estimate}
-    write_curves(result, draft)
+    return write_curves(result, draft)
 
 
 _TIFF = Format(

@@ -5,7 +5,8 @@ from typing import Any
 
 from .._instrument.simulation import Flaws
 from .._solvers.table import DEFAULT_METHOD
-from .._studies.dose import DosePlan, simulate_doses
+from .._studies.dose import simulate_doses
+from ..results._dose_plan import DosePlan
 from ._sample import Sample, sample
 
 

@@ -1,1 +1,27 @@
-"""The classes that calls return."""
+"""The classes that calls return. They are all in `eels_inpaint` itself too."""
+
+from .._support.estimate import Estimate, Percent
+from ._composition import Composition
+from ._cross_validation import CrossValidation
+from ._dose_plan import DosePlan
+from ._edges import Edge, Edges
+from ._element_maps import ElementMaps
+from ._instrument import Instrument
+from ._profiles import Profiles
+from ._reference_maps import ReferenceMaps
+from ._unmixing import Unmixing
+
+__all__ = [
+    "Composition",
+    "CrossValidation",
+    "DosePlan",
+    "Edge",
+    "Edges",
+    "ElementMaps",
+    "Estimate",
+    "Instrument",
+    "Percent",
+    "Profiles",
+    "ReferenceMaps",
+    "Unmixing",
+]

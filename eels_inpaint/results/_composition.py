@@ -1,23 +1,17 @@
 """The result of `ElementMaps.composition`."""
 
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .._chemistry.quantification.percent import DETECTION_LIMIT, Quantification
+from .._support.estimate import Percent
 from .._support.summaries import Summarised
 from .._support.types import Array
+from ._tables import Tabular
 
 
-class Percent(NamedTuple):
-    """An atomic per cent, with its statistical and its systematic error. Each is one standard deviation."""
-
-    value: float
-    std: float
-    systematic: float
-
-
-class Composition(Summarised, dict[str, Percent]):
+class Composition(Summarised, Tabular, dict[str, Percent]):
     """A region's `Percent` of each element. It prints as a table."""
 
     def __init__(self, values: dict[str, Percent], limits: dict[str, float]) -> None:
@@ -29,16 +23,19 @@ class Composition(Summarised, dict[str, Percent]):
         return "Composition", [(name, self._text(name)) for name in self]
 
     def _text(self, name: str) -> str:
-        value, std, systematic = self[name]
         if (limit := self.not_detected.get(name)) is not None:
-            return "not detected" + f"; the detection limit is {limit:.2g} at. %" * bool(np.isfinite(limit))
-        if np.isnan(value):
+            return (
+                f"not detected; the detection limit is {limit:.2g} at. %"
+                if np.isfinite(limit)
+                else "not detected"
+            )
+        if np.isnan(self[name].value):
             return "no composition, since the region holds none of these elements"
-        statistical = (
-            f" ± {np.format_float_positional(std, 2, fractional=False, trim='-')} statistical"
-            * bool(np.isfinite(std))
-        )
-        return f"{value:.{1 + (abs(value) < 1)}f} at. %{statistical} ± {systematic:.2g} systematic"
+        return str(self[name])
+
+    def _columns(self) -> tuple[list[str], list[list[Any]]]:
+        header = ["element", "atomic per cent", "statistical error", "systematic error", "detection limit"]
+        return header, [[name, *percent, self.not_detected.get(name, "")] for name, percent in self.items()]
 
 
 def composition_of(quantification: Quantification, region: Array) -> Composition:

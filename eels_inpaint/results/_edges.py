@@ -1,11 +1,12 @@
 """The edges that a fit's spectra show."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from .._chemistry.edges.core_loss import CoreLoss
 from .._chemistry.edges.naming import identify
 from .._chemistry.edges.notes import axis_note, doubts, unnamed
 from .._support.summaries import Summarised
+from ._tables import Tabular
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,8 +30,11 @@ class Edge(NamedTuple):
     onset: float
     significance: float
 
+    def __str__(self) -> str:
+        return f"{self.element} {self.shell} at {self.onset:.1f} eV, {self.significance:.0f} deviations"
 
-class Edges(Summarised, list[Edge]):
+
+class Edges(Summarised, Tabular, list[Edge]):
     """The result of `Fit.edges`: a list in rising energy, which prints as a table.
 
     Attributes
@@ -58,9 +62,13 @@ class Edges(Summarised, list[Edge]):
 
         return edges_figure(self)
 
+    def _columns(self) -> tuple[list[str], list[list[Any]]]:
+        return ["element", "shell", "onset (eV)", "significance"], [list(edge) for edge in self]
+
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         rows = [
             (f"{e.element} {e.shell}", f"at {e.onset:.1f} eV, {e.significance:.0f} deviations") for e in self
         ]
-        rows += [("energy axis", self._axis)] * bool(self)
+        if self:
+            rows.append(("energy axis", self._axis))
         return "Edges" if self else "No edge was found", rows + [("note", text) for text in self.notes]

@@ -7,15 +7,16 @@ import numpy as np
 
 from .._instrument.corrections import FLAWS
 from .._reading.template import Axis, Template, axis_units, axis_values
-from .._support.summaries import as_html, as_text
+from .._support.summaries import Summarised
 from .._support.types import Array
 from .._views.traces import pixel_time
+from ._tables import Tabular
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Instrument:
+class Instrument(Summarised, Tabular):
     """The flaws that were found and undone. A flaw that was not found has a flat trace.
 
     Traces are signals along the visits, in seconds if the metadata give the time at a pixel. Where the
@@ -113,11 +114,16 @@ class Instrument:
         heading = "Instrument: corrected, peak to peak" if self.corrected else "Instrument: no correction"
         return heading, self._findings() + [("note", note) for note in self.notes]
 
-    def __repr__(self) -> str:
-        return as_text(*self._summary())
-
-    def _repr_html_(self) -> str:
-        return as_html(*self._summary())
+    def _columns(self) -> tuple[list[str], list[list[Any]]]:
+        drift, shift = self.drift, self.energy_shift
+        time, lengths = drift.axes_manager.signal_axes[0], drift.metadata.Signal.units
+        header = [
+            "Time (s)" if time.name == "Time" else "Visit",
+            f"Drift in y ({lengths})",
+            f"Drift in x ({lengths})",
+        ]
+        header += ["Current", shift.metadata.Signal.quantity]
+        return header, np.column_stack([time.axis, *drift.data, self.current.data, shift.data]).tolist()
 
 
 def _step(axis: Axis) -> float:

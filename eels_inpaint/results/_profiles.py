@@ -5,13 +5,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from .._support.estimate import Estimate
+from .._support.summaries import Summarised
 from .._writing.export import save_named, save_together
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Profiles(dict[str, Estimate]):
+class Profiles(Summarised, dict[str, Estimate]):
     """The result of `ElementMaps.profile`: an `Estimate` for each element."""
 
     def plot(self) -> "Figure":
@@ -25,3 +26,7 @@ class Profiles(dict[str, Estimate]):
         if Path(path).suffix.lower() == ".csv":
             return save_together({Path(path): self}, overwrite=overwrite)
         return save_named(self, self, path, overwrite)
+
+    def _summary(self) -> tuple[str, list[tuple[str, str]]]:
+        rows = [(name, dict(profile._summary()[1])["value"]) for name, profile in self.items()]
+        return "Atomic per cent along the line", rows

@@ -19,11 +19,12 @@ from .._reading.merging import merged
 from .._reading.template import PARTIAL
 from .._reading.where import Where
 from .._solvers.table import DEFAULT_METHOD, METHODS
-from .._studies.cross_validation import CrossValidation, cross_validate
+from .._studies.cross_validation import cross_validate
 from .._studies.frames import run_frames
 from .._subspace.pca import fit_subspace
 from .._support.types import Array
 from .._views.windows import window_weights
+from ..results._cross_validation import CrossValidation
 from ..scans import Scan
 from ..scans._patterns import spread_out
 from ._measured import MeasuredOnly

@@ -17,7 +17,9 @@ from click.testing import CliRunner
 import eels_inpaint as ei
 from eels_inpaint._cli import main
 
-MODULES = ("", "data", "metrics", "plotting", "scans", "signals", "unmixing")
+MODULES = ("", "data", "metrics", "microscope", "plotting", "results", "scans", "signals", "unmixing")
+# Only our calls make these, so how they are made is not public.
+RETURNED = ("Composition", "Edges", "ReferenceMaps")
 BATCHES = (
     "reconstruct partial.hspy -o batch --std",
     "unmix partial.hspy -n 3 -m 3S -o batch",
@@ -35,7 +37,8 @@ def members(kind):
     """What a class of ours defines, or takes from another of ours."""
     ours = [base for base in kind.__mro__ if base.__module__.startswith("eels_inpaint")]
     names = {name for base in ours for name in (*vars(base), *getattr(base, "__dataclass_fields__", ()))}
-    return sorted(name for name in names if not name.startswith("_") or name == "__init__")
+    special = () if kind.__name__ in RETURNED else ("__init__",)
+    return sorted(name for name in names if not name.startswith("_") or name in special)
 
 
 def public_names():

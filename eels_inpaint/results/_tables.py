@@ -1,0 +1,22 @@
+"""A result that is a table."""
+
+import os
+from abc import ABC, abstractmethod
+from pathlib import Path
+from typing import Any
+
+from .._writing.export import save_together
+
+
+class Tabular(ABC):
+    @abstractmethod
+    def _columns(self) -> tuple[list[str], list[list[Any]]]:
+        """The header, and the rows."""
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> list[Path]:
+        """Write its numbers as .csv or, if it has a `plot`, that as .png."""
+        suffixes = (".csv", ".png") if hasattr(self, "plot") else (".csv",)
+        if Path(path).suffix.lower() not in suffixes:
+            kind, ways = type(self).__name__, " or ".join(suffixes)
+            raise TypeError(f"{kind} cannot be saved as {Path(path).name}. Save it as {ways}.")
+        return save_together({Path(path): self}, overwrite=overwrite)
