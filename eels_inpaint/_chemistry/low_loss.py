@@ -39,7 +39,7 @@ def low_loss_of(cube: FittedCube, peak: Peak) -> LowLoss:
     weights = np.array([np.ones(len(mean)), np.arange(len(mean)) <= end])
     sums = cube.sums(weights) - dark * weights.sum(axis=1)
     sums[(sums[:, 0] < _DIM * mean.sum()) | (sums[:, 1] <= 0)] = np.nan
-    thickness = Quantity(cube, np.log(sums[:, 0] / sums[:, 1]), Mixture(weights, [1, -1] / sums))
+    thickness = Quantity(cube, np.log(sums[:, 0] / sums[:, 1]), Mixture(weights, [1, -1] / sums)).checked()
     nodes, fitting = _nodes(thickness.values)
     fitting /= np.nan_to_num(sums[:, 0], nan=1.0)
     centre = np.average(energies, weights=mean.clip(0) ** 2 * weights[1])
@@ -52,6 +52,8 @@ def low_loss_of(cube: FittedCube, peak: Peak) -> LowLoss:
         "beam": sums[:, 0],
         "doubts": np.array([centre, _clipped_share(spectra, peaks) if peaks else 0, overlap]),
     }
+    if (misses := cube.misses(thickness.slopes)) is not None:
+        result["misses"] = np.array([misses[0] - thickness.check.change, np.sqrt(misses[1])], np.float32)
     std = thickness.deviations()
     return result if std is None else result | {"thickness_std": std}
 
@@ -72,6 +74,29 @@ def thickness_map(low_loss: LowLoss) -> tuple[Array, Array | None]:
     plural_scattering(low_loss, len(low_loss["thickness"]))
     lacking, std = _past_the_range(low_loss), low_loss.get("thickness_std")
     return low_loss["thickness"] + lacking, None if std is None else np.hypot(std, _TAIL_ERROR * lacking)
+
+
+def region_thickness(low_loss: LowLoss, region: Array) -> tuple[float, float]:
+    """That of a region's mean spectrum, with what its measured spectra add; and its deviation."""
+    plural_scattering(low_loss, len(region))
+    inside = (region > 0) & np.isfinite(low_loss["thickness"])
+    if not inside.any():
+        return np.nan, np.nan
+    thickness, total = low_loss["thickness"][inside], (region * low_loss.get("beam", 1))[inside]
+    elastic, lacking = (
+        total * np.exp(-thickness),
+        np.average(_past_the_range(low_loss)[inside], weights=total),
+    )
+    value = np.log(total.sum() / elastic.sum()) + lacking
+    std = low_loss.get("thickness_std", np.nan * region)[inside]
+    misses, noise = low_loss.get("misses", np.full((2, len(region)), np.nan))[:, inside]
+    if not (measured := np.isfinite(misses)).any():
+        return float(value), float(np.hypot(np.average(std, weights=elastic), _TAIL_ERROR * lacking))
+    shares, misses = elastic[measured] / elastic[measured].sum(), misses[measured]
+    by_noise = max(shares**2 @ noise[measured] ** 2, shares**2 @ (misses - shares @ misses) ** 2)
+    # The gaps around one measurement err together.
+    by_gaps = np.average(std * ~measured, weights=elastic) ** 2 / measured.sum()
+    return float(value + shares @ misses), float(np.sqrt(by_noise + by_gaps + (_TAIL_ERROR * lacking) ** 2))
 
 
 def incident_counts(low_loss: LowLoss) -> Array:

@@ -100,7 +100,7 @@ def _fitted(
             for name in ("method", "options", "correct", "random_state", "calibrate_energy", "bad_channels")
         )
     )
-    chosen = chosen if errors is None else chosen._replace(errors=errors)
+    chosen = chosen if errors is None else chosen._replace(errors=errors, residuals=False)
     return fit_acquisitions(acquisitions, chosen, settings["guide"], progress)
 
 

@@ -139,7 +139,7 @@ def reconstruct_source(
     """It spares the work of the error bars unless they are asked for."""
     with recording() as warned:
         acquisitions = source()
-    settings = settings._replace(errors=bool(with_std))
+    settings = settings._replace(errors=bool(with_std), residuals=False)
     laziness = [output_is_lazy(own, lazy, 1 + settings.errors) for own in acquisitions]
     with progress_bar(show_progressbar, settings.method.name) as progress:
         fits = fit_acquisitions(acquisitions, settings, guide, progress, warned)

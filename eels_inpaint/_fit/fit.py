@@ -20,6 +20,7 @@ from .._support.estimate import Estimate
 from .._support.summaries import Summarised
 from .._support.types import Array
 from .._support.warnings import recording
+from .._views.cautions import warn_if_unchecked
 from .._views.contents import Contents
 from .._views.elements import core_loss, microscope, request_of
 from .._views.estimates import as_estimate
@@ -27,11 +28,13 @@ from .._views.expansion import by_bands, expand, require_room
 from .._views.low_loss import own_low_loss
 from .._views.maps import peak_map, ratio_map, region_spectrum, window_map
 from .._views.references import reference_fit
-from .._views.windows import window_channels, window_record
+from .._views.regions import region_weights
+from .._views.windows import require_spectra, window_channels, window_record
 from ..results._edges import Edges
 from ..results._element_maps import ElementMaps, element_maps
 from ..results._instrument import Instrument
 from ..results._reference_maps import ReferenceMaps
+from ..results._region import Region
 from . import record
 from .fit_file import as_signal, read_fit, write_fit
 from .low_loss import low_loss_for
@@ -247,6 +250,15 @@ class Fit(Summarised):
         """
         return region_spectrum(self._contents, region, background)
 
+    def region(self, region: Any = None) -> Region:
+        """A region, for numbers to quote: its intensity, a peak's position, a ratio and its thickness.
+
+        They rest on its measured spectra, so they hold whatever the components miss.
+        """
+        shares = region_weights(require_spectra(self._template), region)
+        warn_if_unchecked(self._contents, shares)
+        return Region(self._contents, shares)
+
     def draw(self, *, random_state: int | np.random.Generator | None = 0, lazy: bool | None = None) -> Any:
         """One plausible cube: `signal()` plus errors that go together in space and energy as real ones do.
 
@@ -299,7 +311,9 @@ class Fit(Summarised):
     def _cropped(self, window: Any) -> "Fit":
         contents, channels = self._contents, window_channels(self._template.energies, window)
         template = contents.template.within(channels)
-        return Fit(replace(contents, stored=contents.stored.within(channels), template=template))
+        return Fit(
+            replace(contents, stored=contents.stored.within(channels), template=template, residuals=None)
+        )
 
     def _is_lazy(self, lazy: bool | None) -> bool:
         contents = self._contents

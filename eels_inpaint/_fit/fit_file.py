@@ -4,6 +4,7 @@ import copy
 import hashlib
 import math
 import os
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from .._model.factors import ErrorModel, Factors
+from .._model.residuals import MOST_BYTES, Residuals
 from .._reading import cubes, sampling
 from .._reading.files import close, read_signals
 from .._reading.template import Template, axis_dicts, axis_units, axis_values, index_axis
@@ -33,6 +35,7 @@ from .record import attach
 FORMAT_VERSION = 3
 _MOST_PACKING = 1100  # by gzip. A data set that declares more than that is not in the file
 _MOST_NEIGHBOURS = 100  # of a pixel, in a baseline's matrix
+_RESIDUAL_ARRAYS = ("step_size", "unit", "level", "correlation")
 _ERROR_ARRAYS = ("support", "noise_share", "noise_std", "correlation", "scale")
 
 
@@ -48,6 +51,7 @@ def as_signal(contents: Contents) -> Any:
     spectra, arrays = cubes.computed(cube.spectra), _arrays(cube)
     arrays |= {f"trace_{name}": trace for name, trace in contents.traces.items()}
     arrays |= {f"scattering_{name}": array for name, array in contents.low_loss.items()}
+    arrays |= {} if contents.residuals is None else _packed(contents.residuals)
     energy = template.energy or index_axis("value", 1)
     order = None if contents.order is None else sampling.stored_order(contents.mask, contents.order)
     signal = template.signal(spectra, [index_axis("component", len(spectra))], [energy], "")
@@ -108,6 +112,34 @@ def _cube(spectra: Array, arrays: dict[str, Array], pixels: int) -> Factors | In
     return Factors(arrays["maps"].T, spectra, errors)
 
 
+def _packed(residuals: Residuals) -> dict[str, Array]:
+    """Noise has no repeats to find, so Huffman's code alone packs it best."""
+    packer = zlib.compressobj(strategy=zlib.Z_HUFFMAN_ONLY)
+    packed = packer.compress(residuals.steps.data) + packer.flush()
+    arrays = {name: getattr(residuals, name) for name in _RESIDUAL_ARRAYS} | {
+        "measured": np.packbits(residuals.measured),
+        "side": np.array([residuals.side]),
+        "steps": np.frombuffer(packed, np.uint8),
+    }
+    return {f"residuals_{name}": array for name, array in arrays.items()}
+
+
+def _unpacked(arrays: dict[str, Array], template: Template) -> Residuals | None:
+    if not arrays:
+        return None
+    shape = len(arrays["level"]), len(template.energies)
+    try:
+        steps = zlib.decompressobj().decompress(arrays["steps"].data, min(math.prod(shape), MOST_BYTES) or 1)
+    except zlib.error:
+        raise ValueError("its residuals cannot be unpacked") from None
+    return Residuals(
+        np.unpackbits(arrays["measured"], count=math.prod(template.plane)).reshape(template.plane) > 0,
+        int(arrays["side"][0]),
+        np.frombuffer(steps, np.int8).reshape(shape),
+        **{name: arrays[name] for name in _RESIDUAL_ARRAYS},
+    )
+
+
 def _checksum(spectra: Array, arrays: dict[str, Array]) -> str:
     """HDF5 does not notice a changed byte in an array."""
     digest = hashlib.sha256()
@@ -160,6 +192,7 @@ def _require_plausible(sizes: dict[str, tuple[tuple[int, ...], int, int]], name:
         _MOST_NEIGHBOURS * math.prod(grid),
         channels**2,
         2 * MAX_VISITS,
+        MOST_BYTES,
     )
     for key, (shape, declared, stored) in sizes.items():
         if declared > _MOST_PACKING * stored + 2**20 or ("Fit/Arrays" in key and math.prod(shape) > largest):
@@ -231,6 +264,7 @@ def _contents(signal: Any, name: str) -> Contents:
         np.dtype(stored.dtype),
         bool(stored.lazy),
         named("scattering_"),
+        _unpacked(named("residuals_"), template),
     )
     if not _is_intact(contents, signal.data, arrays, stored, name):
         raise ValueError("its numbers are not those that were saved")

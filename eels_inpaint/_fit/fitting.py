@@ -11,6 +11,7 @@ from .._model.factors import Factors
 from .._model.inputs import Measured, Settings
 from .._model.model import Model
 from .._model.pipeline import fit_models
+from .._model.residuals import Residuals, residuals_of
 from .._reading import cubes, sampling
 from .._reading.acquisition import Acquisition
 from .._support.types import Progress
@@ -30,6 +31,7 @@ class _Solved(NamedTuple):
     stored: Factors | Interpolation
     details: record.Record
     calibration: Calibration | None
+    residuals: Residuals | None = None
 
 
 def fit_contents(
@@ -52,7 +54,7 @@ def fit_contents(
     for acquisition, signal in zip(acquisitions, signals, strict=True):
         with recording() as notes:
             bridged = bad_channels.report(acquisition, signal.bridging, settings.bad_channels)
-            stored, details, calibration = next(solutions)
+            stored, details, calibration, residuals = next(solutions)
         details |= record.instrument_record(calibration) | bridged
         made.append(
             Contents(
@@ -65,6 +67,7 @@ def fit_contents(
                 traces_of(calibration, signal.visits),
                 cubes.float_type(acquisition.cube),
                 acquisition.lazy,
+                residuals=residuals,
             )
         )
     return with_shared_low_loss(with_energy_offset(made, settings.calibrate_energy))
@@ -100,4 +103,5 @@ def _judged(acquisition: Acquisition, model: Model, settings: Settings) -> _Solv
     cube = replace(model.factors, errors=model.error_model() if settings.errors else None)
     details = record.subspace_record(settings, acquisition.mask, model, model.residual_map)
     details |= record.solution_record(model) | {"probe": probe_of(cube, acquisition)}
-    return _Solved(cube, details, model.calibration)
+    keeps = settings.residuals and acquisition.energy is not None
+    return _Solved(cube, details, model.calibration, residuals_of(model) if keeps else None)

@@ -54,7 +54,9 @@ def low_loss_for(contents: Contents, given: Any) -> LowLoss:
         return own_low_loss(given)
     places = _places(given.template, contents.template)
     # A mean or a sum over pixels no longer tells how many electrons came to each.
-    low_loss = {name: values for name, values in own_low_loss(given).items() if name != "beam"}
+    low_loss = {
+        name: values for name, values in own_low_loss(given).items() if name not in ("beam", "misses")
+    }
     return low_loss | {
         name: ndimage.map_coordinates(values.reshape(given.template.grid), places, order=1, mode="nearest")
         for name, values in low_loss.items()

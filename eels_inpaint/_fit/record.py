@@ -12,6 +12,7 @@ from .._model.inputs import Settings
 from .._model.model import Model
 from .._reading import sampling
 from .._support.types import Array
+from .._views.cautions import notes_on
 from .._views.contents import Contents
 from .bad_channels import spelled
 
@@ -108,6 +109,7 @@ def summary(contents: Contents, instrument: str) -> list[tuple[str, str]]:
         rows.append(("energy axis", _energy_axis(record)))
     rows += [("sharpened by", record["sharpened_by"])] if "sharpened_by" in record else []
     rows.append(("guide", _guide_use(record)))
+    rows += [("note", text) for text in notes_on(contents)]
     return (
         rows
         + [("warning", text) for text in warnings_in(record)]

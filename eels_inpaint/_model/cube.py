@@ -16,6 +16,13 @@ class Mixture(NamedTuple):
     mixing: Array  # (pixels, sums), or one row for all
 
 
+class Check(NamedTuple):
+    """What the measured spectra say of a quantity, at each pixel or at each point of a profile."""
+
+    change: Any = 0.0  # what they show beyond their noise
+    hidden: Any = 0.0  # the deviation of what they could still hide
+
+
 class FittedCube(ABC):
     """Pixels are flat. A region is the pixels' shares, which sum to one. By default there are no errors."""
 
@@ -50,7 +57,7 @@ class FittedCube(ABC):
         return None
 
     def covariance(self, region: Array, weights: Array) -> Array:
-        """That between weighted sums of a region's mean spectrum; NaN if it is not known."""
+        """That between weighted sums of `checked_mean`; NaN if it is not known."""
         return np.full((len(weights),) * 2, np.nan)
 
     def spectrum_deviations(self, region: Array, less: tuple[Array, Array] | None = None) -> Array | None:
@@ -60,6 +67,26 @@ class FittedCube(ABC):
     def noise_of_means(self, regions: Array) -> Array:
         """(regions, channels) what the noise of the measured spectra leaves in `means`."""
         return np.zeros((len(regions), len(self.energies)))
+
+    def check(self, mixture: Mixture) -> Check:
+        """Ask the measured spectra for what the components miss of this map."""
+        return Check()
+
+    def check_bands(self, pixels: Array, mixture: Mixture, change: Any) -> Check:
+        """The same for the mean over each row of `pixels`, beyond the map's `change`. -1 is no pixel."""
+        return Check()
+
+    def misses(self, mixture: Mixture) -> tuple[Array, Array] | None:
+        """Measured less fitted at each pixel, NaN in the gaps; and the variance of its noise."""
+        return None
+
+    def mean_residual(self, region: Array) -> Array:
+        """The mean of a region's measured spectra, less the fit's at those pixels; 0 if that is not known."""
+        return np.zeros(len(self.energies))
+
+    def checked_mean(self, region: Array) -> Array:
+        """A region's mean spectrum. It is unbiased, whatever the components miss."""
+        return self.means(region[None])[0] + self.mean_residual(region)
 
 
 class ExactCube(FittedCube):
@@ -77,6 +104,18 @@ class ExactCube(FittedCube):
 
     def spectra_at(self, pixels: Array) -> Array:
         return self._spectra[pixels]
+
+
+class RegionCube(ExactCube):
+    """A region's `checked_mean` as a cube of one pixel, so that any map's code gives the region's number."""
+
+    def __init__(self, cube: FittedCube, region: Array) -> None:
+        super().__init__(cube.energies, cube.checked_mean(region))
+        self._cube, self._region = cube, region
+
+    def deviations(self, mixture: Mixture) -> Array | None:
+        variance = self._cube.covariance(self._region, np.nan_to_num(mixture.mixing) @ mixture.weights)[0]
+        return None if np.isnan(variance).any() else np.sqrt(variance.clip(0))
 
 
 class StoredCube(FittedCube):

@@ -165,12 +165,13 @@ def mean_covariance(factors: Factors, shape: tuple[int, ...], shares: Array, wei
     assert errors is not None
     noise, hidden = errors.between_sums(weights)
     noise *= errors.noise_in(shares @ factors.coefficients)
-    # Components too weak to be found average out over the whole field.
-    sizes, directions = np.linalg.eigh(hidden * (1 - 1 / (len(shares) * shares @ shares)))
+    if errors.unresolved is not None:  # components too weak to be found average out over the whole field
+        sizes, directions = np.linalg.eigh(hidden * (1 - 1 / (len(shares) * shares @ shares)))
+        hidden = directions * sizes.clip(0) @ directions.T
     return (
         noise
         + errors.of_bridges(weights)
-        + directions * sizes.clip(0) @ directions.T
+        + hidden
         + loadings @ _of_mean_maps(factors, shape, shares) @ loadings.T
     )
 

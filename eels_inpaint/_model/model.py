@@ -50,6 +50,7 @@ class Model:
     calibration: Calibration | None = None  # None if none was asked for
     guide_shift: Array | None = None
     sharpened_by: int | None = None  # the number of a stronger signal that was recorded with it
+    spectra: Spectra | None = None  # those that the subspace was found from
     bridge_errors: Array | None = None  # see `ErrorModel`
 
     @cached_property

@@ -75,10 +75,11 @@ def fit_model(
         signal, raw, corrections, settings, None if companion is None else companion.at(positions)
     )
     model = solve_maps(subspace, signal.visits, positions, signal.guide, settings, progress, companion)
-    if signal.bridging is None:
-        return replace(model, calibration=calibration)
-    bridge_errors = smeared(signal.bridging.errors, corrections.energy_shift)
-    return replace(model, calibration=calibration, bridge_errors=bridge_errors)
+    spectra = signal.spectra
+    if corrections.changes_spectra:
+        spectra = CorrectedSpectra(spectra, undoing(corrections, raw))
+    bridges = None if signal.bridging is None else smeared(signal.bridging.errors, corrections.energy_shift)
+    return replace(model, calibration=calibration, spectra=spectra, bridge_errors=bridges)
 
 
 def corrected_subspace(

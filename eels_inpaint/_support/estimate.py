@@ -106,6 +106,18 @@ def _spread(values: Any) -> str:
     return text if known.size == values.size else f"{text}; blank in {1 - known.size / values.size:.0%}"
 
 
+class _TwoNumbers(NamedTuple):
+    value: float
+    std: float
+
+
+class Value(_Uncertain, _TwoNumbers):
+    """A number and its standard deviation. `std` is NaN for methods without error bars."""
+
+    def __str__(self) -> str:
+        return " ± ".join(_rounded(*self))
+
+
 class _ThreeNumbers(NamedTuple):
     value: float
     std: float
@@ -120,3 +132,21 @@ class Percent(_Uncertain, _ThreeNumbers):
         digits = np.format_float_positional(std, 2, fractional=False, trim="-")
         statistical = f" ± {digits} statistical" if np.isfinite(std) else ""
         return f"{value:.{2 if abs(value) < 1 else 1}f} at. %{statistical} ± {systematic:.2g} systematic"
+
+
+class Measurement(_Uncertain, _ThreeNumbers):
+    """A number, with its statistical and its systematic error. Each is one standard deviation."""
+
+    def __str__(self) -> str:
+        value, *errors = _rounded(*self)
+        kinds = ("statistical", "systematic")[-len(errors) :]
+        return " ± ".join([value, *map(" ".join, zip(errors, kinds, strict=False))])
+
+
+def _rounded(value: float, *errors: float) -> list[str]:
+    """To the second digit of the least error. Errors that are not known are left out."""
+    known = [error for error in errors if np.isfinite(error)]
+    if not (least := min(filter(None, known), default=0)):
+        return [f"{number:.5g}" for number in (value, *known)]
+    digits = max(1 - int(np.floor(np.log10(least))), 0)
+    return [f"{number:.{digits}f}" for number in (value, *known)]

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from .._chemistry.low_loss import LowLoss
+from .._model.checked_cube import CheckedCube
 from .._model.cube import FittedCube, StoredCube
 from .._model.factor_cube import FactorCube
 from .._model.factors import Factors
+from .._model.residuals import Residuals
 from .._reading.template import Template
 from .._support.types import Array
 from .expansion import Interpolation
@@ -27,6 +29,7 @@ class Contents:
     dtype: np.dtype[Any]
     lazy: bool
     low_loss: LowLoss = field(default_factory=dict)  # of a signal that was fitted with this one
+    residuals: Residuals | None = None  # None for a baseline, an image, or a file before format 3
 
     @cached_property
     def cube(self) -> FittedCube:
@@ -34,6 +37,8 @@ class Contents:
         if isinstance(self.stored, Interpolation):
             return StoredCube(energies, self.mask.ravel(), self.stored)
         mask = self.mask.reshape(self.template.plane)
+        if self.residuals is not None:
+            return CheckedCube(energies, mask, self.stored, self.record["noise_std"], self.residuals)
         return FactorCube(energies, mask, self.stored, self.record.get("noise_std"))
 
     @property

@@ -18,6 +18,7 @@ from .._reading.template import Template, axis_dicts, index_axis
 from .._support.estimate import Estimate
 from .._support.types import Array
 from .._support.warnings import ReconstructionWarning, warn
+from .cautions import caution, energy_doubt
 from .contents import Contents
 from .estimates import shown
 from .regions import region_weights
@@ -38,7 +39,7 @@ def window_map(contents: Contents, window: Any, background: Any, along: Any) -> 
     record, estimates = window_record(template, window, background), []
     for row in window_weights(template.energies, window):
         counts = window_counts(contents.cube, row, background_weights(template, row, background))
-        estimates.append(shown(contents, counts, "map", record, along=along))
+        estimates.append(shown(contents, counts.checked(), "map", record, along=along))
     if window_bounds(window).ndim == 1:
         return estimates[0]
     return Estimate(*(_stacked(template, signals) for signals in zip(*estimates, strict=True)))
@@ -70,7 +71,7 @@ def peak_map(contents: Contents, window: Any, background: Any, along: Any) -> Es
     if doubt := energy_doubt(contents):
         warn(doubt, ReconstructionWarning)
     label = f"Position ({record['units']})".removesuffix(" ()")
-    return shown(contents, positions, "peak", record, label, along)
+    return shown(contents, positions.checked(), "peak", record | caution(contents), label, along)
 
 
 def counts_in(template: Template, cube: FittedCube, window: Any, background: Any) -> Quantity:
@@ -84,16 +85,8 @@ def ratio_map(contents: Contents, numerator: Any, denominator: Any, background: 
     ratio = ratio_of(top, bottom)
     record = window_record(template, numerator, background) | {"denominator": window_bounds(denominator)}
     record["blank"] = say_blank(ratio.values, "too few counts in the second window")
-    return shown(contents, ratio, "ratio", record, "Ratio", along, bottom.values)
-
-
-def energy_doubt(contents: Contents) -> str:
-    if contents.record.get("energy_checked") or "energy_shift" in contents.traces:
-        return ""
-    return (
-        "A drift of the energy axis looks the same as a chemical shift, and could not be corrected in this "
-        "fit. That takes a zero-loss peak fitted with it, or visits in a known, random order; and GP or "
-        "`correct=True`."
+    return shown(
+        contents, ratio.checked(), "ratio", record | caution(contents), "Ratio", along, bottom.values
     )
 
 

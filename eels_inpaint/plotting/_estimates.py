@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from .._reading import cubes
 from .._reading.template import Template, axis_dicts
+from .._support.types import Array
 from . import _draw
 
 
@@ -84,6 +85,22 @@ def draw_spectrum(ax: Any, estimate: Any) -> None:
             label="95 % interval",
         )
     _draw.draw_spectra(ax, template, [(middle, "", _draw.RESULT)], _draw.plain(value.metadata.General.title))
+
+
+def region_figure(template: Template, title: str, measured: Array, fitted: Array, noise: Array) -> Figure:
+    figure = _draw.new_figure(7.0, 5.0)
+    top, bottom = figure.subplots(2, sharex=True, height_ratios=(3, 2))
+    curves = [(measured, "measured", _draw.MEASURED), (fitted, "fit", _draw.RESULT)]
+    _draw.draw_spectra(top, template, curves, title)
+    energies, band = template.energies, 1.96 * noise
+    bottom.fill_between(
+        energies, -band, band, color=_draw.RESULT, alpha=0.25, linewidth=0, label="95 % of the noise"
+    )
+    bottom.plot(energies, measured - fitted, color="k", linewidth=0.6)
+    _draw.tidy(bottom, "Measured less fit", top.get_xlabel(), "Difference")
+    bottom.legend(frameon=False, fontsize=8, loc="upper right")
+    top.set_xlabel("")
+    return figure
 
 
 def draw_profiles(ax: Any, profiles: Mapping[str, Any], title: str) -> None:

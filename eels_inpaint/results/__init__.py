@@ -1,6 +1,6 @@
 """The classes that calls return. They are all in `eels_inpaint` itself too."""
 
-from .._support.estimate import Estimate, Percent
+from .._support.estimate import Estimate, Measurement, Percent, Value
 from ._composition import Composition
 from ._cross_validation import CrossValidation
 from ._dose_plan import DosePlan
@@ -9,6 +9,7 @@ from ._element_maps import ElementMaps
 from ._instrument import Instrument
 from ._profiles import Profiles
 from ._reference_maps import ReferenceMaps
+from ._region import Region
 from ._unmixing import Unmixing
 
 __all__ = [
@@ -20,8 +21,11 @@ __all__ = [
     "ElementMaps",
     "Estimate",
     "Instrument",
+    "Measurement",
     "Percent",
     "Profiles",
     "ReferenceMaps",
+    "Region",
     "Unmixing",
+    "Value",
 ]

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from .._chemistry.quantification.percent import DETECTION_LIMIT, Quantification
-from .._support.estimate import Percent
+from .._chemistry.quantities import Parts
+from .._support.estimate import Measurement, Percent
 from .._support.summaries import Summarised
 from .._support.types import Array
 from ._tables import Tabular
@@ -14,10 +15,26 @@ from ._tables import Tabular
 class Composition(Summarised, Tabular, dict[str, Percent]):
     """A region's `Percent` of each element. It prints as a table."""
 
-    def __init__(self, values: dict[str, Percent], limits: dict[str, float]) -> None:
+    def __init__(self, values: dict[str, Percent], limits: dict[str, float], detected: Parts) -> None:
         super().__init__(values)
+        self._detected = detected
         #: The detection limit, in atomic per cent, of each element that was not detected.
         self.not_detected = limits
+
+    def ratio(self, numerator: str, denominator: str) -> Measurement:
+        """The atoms of one element over those of another. The errors allow for what the two share."""
+        names = [name for name in self if name not in self.not_detected]
+        if unknown := [str(name) for name in (numerator, denominator) if name not in names]:
+            raise ValueError(
+                f"A ratio needs two of the detected elements, {', '.join(names)}; not {unknown[0]}."
+            )
+        top, bottom = self[numerator].value, self[denominator].value
+        if bottom <= DETECTION_LIMIT * np.nan_to_num(self[denominator].std):
+            raise ValueError(f"The region holds too little {denominator} to divide by. Turn the ratio over.")
+        slopes = (
+            np.array([(name == numerator) - (name == denominator) * top / bottom for name in names]) / bottom
+        )
+        return Measurement(top / bottom, *self._detected.errors(slopes))
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         return "Composition", [(name, self._text(name)) for name in self]
@@ -40,12 +57,11 @@ class Composition(Summarised, Tabular, dict[str, Percent]):
 
 def composition_of(quantification: Quantification, region: Array) -> Composition:
     found, percent = quantification.found, quantification.of_region(region)
-    rows = zip(percent.values, np.sqrt(np.diag(percent.covariance).clip(0)), percent.systematic, strict=True)
-    values = {name: Percent(*map(float, row)) for name, row in zip(found.detected.rows, rows, strict=True)}
+    values = {name: Percent(*row) for name, row in zip(found.detected.rows, percent.each(), strict=True)}
     limits = {}
     if found.absent.rows:
         errors = 100 * np.transpose(found.absent.deviations_if_absent(region)) / percent.total
         for name, (std, systematic) in zip(found.absent.rows, errors, strict=True):
             values[name] = Percent(float(0 * percent.total), float(std), float(systematic))
             limits[name] = DETECTION_LIMIT * float(np.hypot(np.nan_to_num(std), systematic))
-    return Composition({name: values[name] for name in found.edges}, limits)
+    return Composition({name: values[name] for name in found.edges}, limits, percent)

@@ -14,11 +14,13 @@ from .._chemistry.edges.notes import axis_note, doubts, unnamed
 from .._chemistry.low_loss import LowLoss, plural_scattering
 from .._chemistry.quantification.amounts import Request, fit_amounts
 from .._chemistry.quantification.percent import Quantification, warn_of_doubts
+from .._chemistry.quantification.standards import Standards
 from .._support.estimate import Estimate
 from .._support.summaries import Summarised
 from .._support.threads import single_threaded_blas
 from .._support.types import Array
 from .._support.warnings import ReconstructionWarning, recording, warn
+from .._views.cautions import notes_on, warn_if_unchecked
 from .._views.contents import Contents
 from .._views.estimates import as_estimate, shown
 from .._views.low_loss import beam
@@ -83,7 +85,9 @@ class ElementMaps(Summarised):
         region : ROI or boolean map, optional
             By default, the whole field. Its atoms are counted together, so thick parts weigh more.
         """
-        return composition_of(self._made_from.quantification, self._shares(region))
+        source, shares = self._made_from, self._shares(region)
+        warn_if_unchecked(source.contents, shares)
+        return composition_of(source.quantification, shares)
 
     def calibrated(self, region: Any, atoms: Mapping[str, float]) -> "ElementMaps":
         """These maps, scaled so that a region of known composition, such as a substrate, has that.
@@ -108,6 +112,7 @@ class ElementMaps(Summarised):
                 f"These maps have detected {', '.join(detected) or 'nothing'}, and not {', '.join(unknown)}."
             )
         formula = " ".join(f"{name} {count:g}" for name, count in atoms.items())
+        formula = "; ".join(filter(None, [source.settings.get("calibrated_by"), formula]))
         quantification = source.quantification.calibrated(self._shares(region), dict(atoms))
         return _maps_of(
             replace(
@@ -120,7 +125,7 @@ class ElementMaps(Summarised):
         """Each element's atomic per cent along a `Line2DROI`, over its width, with the statistical error."""
         source = self._made_from
         quantification, total = source.quantification, source.quantification.total
-        return Profiles(
+        profiles = Profiles(
             {
                 name: shown(
                     source.contents,
@@ -134,6 +139,11 @@ class ElementMaps(Summarised):
                 for name in self.percent
             }
         )
+        # Each was checked against the measured spectra by itself.
+        whole = sum(profiles[name].value.data for name in quantification.detected.rows) / 100
+        for name in self.percent:
+            profiles[name].value.data /= whole if name in quantification.detected.rows else np.inf
+        return profiles
 
     def plot(self) -> "Figure":
         """Show each element's amount and atomic per cent, and the error of that."""
@@ -164,7 +174,7 @@ class ElementMaps(Summarised):
 
     @cached_property
     def _overall(self) -> Composition:
-        return self.composition()
+        return composition_of(self._made_from.quantification, self._shares(None))
 
     def _shares(self, region: Any) -> Array:
         return region_weights(self._made_from.contents.template, region)
@@ -177,7 +187,7 @@ class ElementMaps(Summarised):
         source = self._made_from
         rows = [(name, f"{text} ({source.edge(name)})") for name, text in self._overall._summary()[1]]
         found, settings = source.quantification.found, source.settings
-        notes = unnamed(found.identification)
+        notes = unnamed(found.identification) + notes_on(source.contents)
         if found.unlisted:
             also = f"The spectra also show {', '.join(found.unlisted)}."
             notes.insert(0, f"{also} That is allowed for, but not counted in the per cent.")
@@ -206,7 +216,8 @@ def element_maps(contents: Contents, spectra: CoreLoss, low_loss: LowLoss, reque
         found = fit_amounts(spectra, plural_scattering(low_loss, contents.mask.size), request)
         for text in doubts(found.identification, request.elements):
             warn(text, ReconstructionWarning)
-        warn_of_doubts(quantification := Quantification(found), spectra.regions[0])
+        quantification = Quantification(found, Standards.none(len(found.detected.rows)))
+        warn_of_doubts(quantification, spectra.regions[0])
     segments, widths = found.detected.model.variants[0], request.widths
     settings = request.cross_sections.microscope._asdict() | {
         "cross_sections": request.cross_sections.name,

@@ -12,9 +12,9 @@ from .._chemistry.fine_structure.shares import ReferenceFit
 from .._support.estimate import Estimate
 from .._support.summaries import Summarised
 from .._support.types import Array
+from .._views.cautions import energy_doubt
 from .._views.contents import Contents
 from .._views.estimates import shown
-from .._views.maps import energy_doubt
 from .._views.regions import region_weights
 from .._writing.export import save_named
 

@@ -19,7 +19,7 @@ from eels_inpaint._cli import main
 
 MODULES = ("", "data", "metrics", "microscope", "plotting", "results", "scans", "signals", "unmixing")
 # Only our calls make these, so how they are made is not public.
-RETURNED = ("Composition", "Edges", "ReferenceMaps")
+RETURNED = ("Composition", "Edges", "ReferenceMaps", "Region", "Shares")
 BATCHES = (
     "reconstruct partial.hspy -o batch --std",
     "unmix partial.hspy -n 3 -m 3S -o batch",

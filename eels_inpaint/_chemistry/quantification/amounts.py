@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._model.cube import FittedCube
+from ..._model.cube import Check, FittedCube
 from ..._support.types import Array
 from ..._support.warnings import ReconstructionWarning, warn
 from ..cross_sections.shells import Shell
@@ -15,7 +15,7 @@ from ..cross_sections.tables import CALCULATED, CrossSections
 from ..edges.core_loss import CoreLoss
 from ..edges.naming import Identification, identify
 from ..plural_scattering import PluralScattering, Spectrum
-from ..quantities import Quantity
+from ..quantities import Quantity, checks_of, through
 from .model import STRUCTURE_WIDTHS, EdgeModel
 from .plan import EdgePlan, ModelledEdge
 from .segment import StructureWidth
@@ -45,9 +45,17 @@ class Amounts:
         return list(self.rows.values())
 
     @cached_property
+    def _in_the_fit(self) -> Array:
+        return self.model.amounts(self.cube.sums, self.plural.nodes, self.plural.mixing)[:, self._rows]
+
+    @cached_property
+    def _checks(self) -> Check:
+        return checks_of(self.cube, self.plural, self.weights)
+
+    @cached_property
     def values(self) -> Array:
         """(pixels, elements)"""
-        return self.model.amounts(self.cube.sums, self.plural.nodes, self.plural.mixing)[:, self._rows]
+        return self._in_the_fit + self._checks.change
 
     @cached_property
     def weights(self) -> Array:
@@ -56,17 +64,22 @@ class Amounts:
 
     def function(self, values: Array, slopes: Array) -> Quantity:
         """One of the amounts, by its slopes: one for each element, or a row of them for each pixel."""
-        return Quantity(self.cube, values, self.plural.mixture(self.weights, slopes))
+        return Quantity(
+            self.cube, values, self.plural.mixture(self.weights, slopes), through(self._checks, slopes)
+        )
 
     def spectrum(self, region: Array) -> Spectrum:
         return self.plural.spectrum(self.cube.means(region[None])[0], region)
 
     def mean(self, region: Array) -> Array:
-        return region @ self.values
+        return region @ self._in_the_fit + self._weights_in(region) @ self.cube.mean_residual(region)
+
+    def _weights_in(self, region: Array) -> Array:
+        return np.tensordot(region @ self.plural.mixing, self.weights, 1)
 
     def covariance(self, region: Array) -> Array:
         """The statistical one, of a region's mean; NaN for a method without error bars."""
-        return self.cube.covariance(region, np.tensordot(region @ self.plural.mixing, self.weights, 1))
+        return self.cube.covariance(region, self._weights_in(region))
 
     def model_errors(self, region: Array, if_absent: bool = False) -> ModelErrors:
         """Of a region's mean."""

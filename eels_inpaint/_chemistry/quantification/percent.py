@@ -2,21 +2,20 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from ..._support.threads import single_threaded_blas
 from ..._support.types import Array
 from ..._support.warnings import ReconstructionWarning, warn
-from ..quantities import Quantity
+from ..quantities import Parts, Quantity
 from .amounts import Amounts, ElementAmounts
 from .model import fit_spectrum
+from .standards import Standards
 from .systematic import apparent_thickness
 
 _PRESENT = 2.0  # deviations of the total amount; below that there is no composition
 _PRESENT_SHARE = 0.02  # the same without error bars, as a share of the largest total
-_OF_TRANSFER = 0.025  # the relative error of an element's calibration, in another compound
 DETECTION_LIMIT = 3.0  # deviations
 _IN_DOUBT, _BY_THICKNESS = 6.0, 2.0  # atomic per cent of systematic error
 _THICK = 0.75  # t/λ, as the edges show it
@@ -31,26 +30,12 @@ _CAUSES = {
 }
 
 
-class RegionPercent(NamedTuple):
-    """Of the detected elements. It is NaN where the region holds none of them."""
-
-    values: Array
-    covariance: Array  # the statistical one
-    changes: dict[str, Array]  # by their cause: (elements, changes) independent ones, of one deviation each
-    total: float  # of the amounts
-
-    @property
-    def systematic(self) -> Array:
-        return np.linalg.norm(np.hstack(list(self.changes.values())), axis=1)
-
-
 @dataclass(frozen=True)
 class Quantification:
     """The elements that were detected share the hundred per cent. The others have none of it."""
 
     found: ElementAmounts
-    #: A region of known composition, and its atoms of each detected element; 0 where that is not known.
-    standard: tuple[Array, Array] | None = None
+    standards: Standards
 
     @property
     def detected(self) -> Amounts:
@@ -58,24 +43,25 @@ class Quantification:
 
     def calibrated(self, region: Array, atoms: dict[str, float]) -> "Quantification":
         known = np.array([atoms.get(name, 0.0) for name in self.detected.rows])
-        amounts, std = self.detected.mean(region), np.sqrt(np.diag(self.detected.covariance(region)))
+        amounts, covariance = self.detected.mean(region), self.detected.covariance(region)
+        std = np.sqrt(np.diag(covariance))
         for name, count, amount, error in zip(
             self.detected.rows, known, amounts, np.nan_to_num(std), strict=True
         ):
             if count and amount <= max(DETECTION_LIMIT * error, _PRESENT_SHARE * amounts.max()):
                 raise ValueError(f"The region holds too little {name} to calibrate by. Choose another.")
-        return replace(self, standard=(region, known))
-
-    @cached_property
-    def factors(self) -> Array:
-        """On the amounts. They keep the standard's total of its known elements."""
-        if self.standard is None:
-            return np.ones(len(self.detected.rows))
-        region, atoms = self.standard
-        amounts = self.detected.mean(region)
-        return np.divide(
-            atoms / atoms.sum() * amounts[atoms > 0].sum(), amounts, np.ones(len(atoms)), where=atoms > 0
+        if self.standards.overrules(known):
+            warn(
+                "An earlier calibration had fixed the ratio of two of these elements. This one replaces it.",
+                ReconstructionWarning,
+            )
+        return replace(
+            self, standards=self.standards.including(known, amounts, covariance, self._changes(region))
         )
+
+    @property
+    def factors(self) -> Array:
+        return self.standards.factors
 
     def amount(self, name: str) -> Quantity:
         source = self.detected if name in self.detected.rows else self.found.absent
@@ -100,35 +86,23 @@ class Quantification:
         return self.detected.function(100 * share, 100 * (is_it - share[:, None]) * self.factors / total)
 
     @single_threaded_blas()
-    def of_region(self, region: Array) -> RegionPercent:
+    def of_region(self, region: Array) -> Parts:
         count = len(self.detected.rows)
         if count:
             amounts, covariance = self.detected.mean(region) * self.factors, self.detected.covariance(region)
         if not count or not amounts.sum() > _PRESENT * np.sqrt(
             np.nan_to_num(self.factors @ covariance @ self.factors)
         ):
-            unknown = np.full((count, count), np.nan)
-            return RegionPercent(np.diag(unknown), unknown, {"absence": unknown}, np.nan)
+            return Parts.of_nothing(count)
         total = amounts.sum()
         slopes = 100 * (np.eye(count) - amounts[:, None] / total) * self.factors / total
         changes = {cause: slopes @ change for cause, change in self._calibrated_changes(region).items()}
-        return RegionPercent(100 * amounts / total, slopes @ covariance @ slopes.T, changes, total)
+        return Parts(100 * amounts / total, slopes @ covariance @ slopes.T, changes, total)
 
     def _calibrated_changes(self, region: Array) -> dict[str, Array]:
         amounts, changes = self.detected.mean(region), self._changes(region)
-        if self.standard is None:
-            return changes
-        # What the standard has wrong too, the calibration takes out.
-        standard, atoms = self.standard
-        there = self.detected.mean(standard) * (atoms > 0)
-        relative = np.diag(np.divide(1, there, np.zeros(len(there)), where=atoms > 0))
-        taken = amounts[:, None] * (relative - np.outer(atoms > 0, atoms > 0) / there.sum())
-        changes = {
-            cause: changes[cause] - taken @ change for cause, change in self._changes(standard).items()
-        }
-        sizes, directions = np.linalg.eigh(np.nan_to_num(self.detected.covariance(standard)))
-        by_noise = taken @ directions * np.sqrt(sizes.clip(0))
-        return changes | {"standard": np.hstack([by_noise, _OF_TRANSFER * np.diag(amounts * (atoms > 0))])}
+        added = {cause: amounts[:, None] * change for cause, change in self.standards.changes.items()}
+        return changes | {cause: changes.get(cause, 0) + change for cause, change in added.items()}
 
     def _changes(self, region: Array) -> dict[str, Array]:
         by_sections = np.diag(self.detected.mean(region) * self.found.uncertainties)
@@ -143,7 +117,7 @@ def warn_of_doubts(quantification: Quantification, whole: Array) -> None:
     if np.isnan((percent := quantification.of_region(whole)).total):
         return
     errors = {cause: np.linalg.norm(change, axis=1) for cause, change in percent.changes.items()}
-    total, spectrum = percent.systematic, detected.spectrum(whole)
+    total, spectrum = np.array(percent.each())[:, 2], detected.spectrum(whole)
     worst, by_thickness = int(total.argmax()), errors["plural_scattering"].max()
     if (
         by_thickness > _BY_THICKNESS

@@ -1,0 +1,100 @@
+"""The result of `Fit.region`."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._chemistry.fine_structure.peaks import peak_positions, ratio_of, window_counts
+from .._chemistry.low_loss import region_thickness
+from .._chemistry.quantities import Quantity
+from .._model.cube import RegionCube
+from .._reading.template import axis_units
+from .._support.estimate import Value
+from .._support.summaries import Summarised
+from .._support.types import Array
+from .._support.warnings import ReconstructionWarning, warn
+from .._views.cautions import UNCHECKED, energy_doubt, lacks_residuals, measured_pixels
+from .._views.contents import Contents
+from .._views.low_loss import own_low_loss
+from .._views.maps import counts_in, peak_smoothing
+from ._tables import Tabular
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Region(Summarised, Tabular):
+    """Numbers of a region's mean spectrum, to which the measured spectra add all that the fit misses.
+
+    Attributes
+    ----------
+    n_pixels, n_measured : int
+        Its pixels, and those of them that were measured.
+    """
+
+    def __init__(self, contents: Contents, shares: Array) -> None:
+        self._fitted, self._shares = contents, shares
+        self._measured = measured_pixels(contents) & (shares > 0)
+        self.n_pixels, self.n_measured = int(np.count_nonzero(shares)), int(self._measured.sum())
+        self._cube = RegionCube(contents.cube, shares)
+
+    def intensity(self, window: Any, *, background: Any = None) -> Value:
+        """The counts of the mean spectrum in an energy window."""
+        return _as_value(counts_in(self._fitted.template, self._cube, window, background), "")
+
+    def peak(self, window: Any, *, background: Any = None) -> Value:
+        """The position of the highest peak in a window, found as `Fit.peak` finds it."""
+        smoothing = peak_smoothing(self._fitted, window, background)
+        if doubt := energy_doubt(self._fitted):
+            warn(doubt, ReconstructionWarning)
+        position = peak_positions(self._cube, smoothing, self._fitted.template.energies)
+        return _as_value(position, "no peak in this window")
+
+    def ratio(self, numerator: Any, denominator: Any, *, background: Any = None) -> Value:
+        """The counts in one window over those in another."""
+        template = self._fitted.template
+        top, bottom = (
+            counts_in(template, self._cube, window, background) for window in (numerator, denominator)
+        )
+        return _as_value(ratio_of(top, bottom), "too few counts in the second window")
+
+    def thickness(self) -> Value:
+        """t/λ of the mean spectrum, by the log-ratio method."""
+        return Value(*region_thickness(self._fitted.low_loss or own_low_loss(self._fitted), self._shares))
+
+    def plot(self) -> "Figure":
+        """Show the mean of the measured spectra over the fit's at those pixels, and their difference."""
+        from ..plotting._estimates import region_figure
+
+        return region_figure(self._fitted.template, self._summary()[0], *self._spectra())
+
+    def _spectra(self) -> tuple[Array, Array, Array]:
+        """The measured mean, the fit's, and the noise of the first."""
+        cube, residuals = self._fitted.cube, self._fitted.residuals
+        if lacks_residuals(self._fitted):
+            raise ValueError(f"{UNCHECKED} `spectrum` gives the fit's own mean.")
+        if not self.n_measured:
+            raise ValueError("This region holds no measured pixel, and so no measured spectrum. Enlarge it.")
+        fitted = cube.means(self._measured[None] / self.n_measured)[0]
+        level = 0 if residuals is None else residuals.shares(self._shares) ** 2 @ residuals.level
+        return fitted + cube.mean_residual(self._shares), fitted, cube.noise * np.sqrt(level)
+
+    def _columns(self) -> tuple[list[str], list[list[Any]]]:
+        template = self._fitted.template
+        energy = f"Energy ({axis_units(template.energy or {})})".removesuffix(" ()")
+        rows = np.column_stack([template.energies, *self._spectra()]).tolist()
+        return [energy, "measured", "fit", "standard deviation of the noise"], rows
+
+    def _summary(self) -> tuple[str, list[tuple[str, str]]]:
+        everything = np.ones(len(self._cube.energies))
+        rows = [("counts", str(_as_value(window_counts(self._cube, everything, np.empty((0, 0))), "")))]
+        if lacks_residuals(self._fitted):
+            rows.append(("note", UNCHECKED))
+        return f"Region of {self.n_pixels:,} pixels, {self.n_measured:,} of them measured", rows
+
+
+def _as_value(quantity: Quantity, lack: str) -> Value:
+    if np.isnan(value := float(quantity.values[0])):
+        warn(f"The region has {lack}, so the result is NaN.", ReconstructionWarning)
+    errors = quantity.deviations()
+    return Value(value, np.nan if errors is None else float(errors[0]))
