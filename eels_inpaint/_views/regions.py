@@ -7,8 +7,9 @@ import numpy as np
 from hyperspy.roi import BaseROI
 
 from .._reading import cubes, sampling
-from .._reading.template import Axis, Template, index_axis
+from .._reading.template import Axis, Template, axis_units, axis_values, index_axis
 from .._support.types import Array
+from .._support.units import NANOMETRES, length_unit
 
 _WIDEST = 300  # pixels
 
@@ -46,7 +47,19 @@ def region_weights(template: Template, region: Any) -> Array:
 def _inside(template: Template, roi: Any) -> Array:
     """The pixels that HyperSpy itself would cut out, found on a map of their numbers."""
     numbers = np.arange(np.prod(template.grid), dtype=float).reshape(template.grid)
-    stand_in = hs.signals.BaseSignal(numbers, axes=[axis | {"navigate": True} for axis in template.axes])
+    upright, axes = numbers, [axis | {"navigate": True} for axis in template.axes]
+    for index, axis in enumerate(axes):
+        if axis.get("scale", 1) < 0:  # HyperSpy's regions need rising axes
+            upright = np.flip(upright, index)
+            axis |= {"offset": axis_values(axis)[-1], "scale": -axis["scale"]}
+    if isinstance(roi, hs.roi.CircleROI) and roi.is_valid() and (to_x := _y_in_units_of_x(template)) != 1:
+        axes[0] |= {
+            "offset": axes[0]["offset"] * to_x,
+            "scale": axes[0]["scale"] * to_x,
+            "units": axes[1]["units"],
+        }
+        roi = hs.roi.CircleROI(roi.cx, roi.cy * to_x, roi.r, roi.r_inner)
+    stand_in = hs.signals.BaseSignal(upright, axes=axes)
     try:
         cut = roi(stand_in, order=0) if isinstance(roi, hs.roi.Line2DROI) else roi(stand_in)
     except (ValueError, IndexError) as error:
@@ -55,6 +68,14 @@ def _inside(template: Template, roi: Any) -> Array:
     if isinstance(roi, hs.roi.Line2DROI) and (picked % 1).any():
         raise ValueError("A line region must be one pixel wide. For a band, give a `PolygonROI`.")
     return np.isin(numbers, picked)
+
+
+def _y_in_units_of_x(template: Template) -> float:
+    """A radius, a width and a distance are in the units of x."""
+    y, x = (length_unit(axis_units(axis)) for axis in (template.axes[0], template.axes[-1]))
+    return (
+        NANOMETRES[y] / NANOMETRES[x] if x and y and all("scale" in axis for axis in template.axes) else 1.0
+    )
 
 
 def band_of(template: Template, line: Any) -> Band:
@@ -71,18 +92,20 @@ def band_of(template: Template, line: Any) -> Band:
             f"The line must have two different ends in the map, which spans x = {low[1]:g} to {high[1]:g} "
             f"and y = {low[0]:g} to {high[0]:g}."
         )
-    if not 0 <= (width := line.linewidth / np.abs(step).min()) <= _WIDEST:
+    sides = np.abs(step) * [_y_in_units_of_x(template), 1]
+    along = (stop - start) * sides
+    distance = float(np.hypot(*along))
+    normal = along[::-1] * [1, -1] / distance / sides  # in pixels, for each unit of width
+    if not 0 <= (width := line.linewidth * np.hypot(*normal)) <= _WIDEST:
         raise ValueError(
             f"The line is {width:.0f} pixels wide, and may be 0 to {_WIDEST}. Change its `linewidth`."
         )
     count, across = int(np.ceil(length + 1)), np.arange(max(round(width), 1)) - (max(round(width), 1) - 1) / 2
-    normal = (stop - start)[::-1] * [1, -1] / length
-    places = np.floor(np.linspace(start, stop, count)[:, None] + across[:, None] * normal + 0.5).astype(int)
+    offsets = across[:, None] * normal / np.hypot(*normal)
+    places = np.floor(np.linspace(start, stop, count)[:, None] + offsets + 0.5).astype(int)
     kept = np.clip(places, 0, grid - 1)
     inside = (kept == places).all(axis=2)
     inside[:, len(across) // 2] = True
-    axis = index_axis(
-        "Distance", count, scale=line.length / (count - 1), units=template.axes[-1].get("units")
-    )
-    ends = [float(own) for own in (line.x1, line.y1, line.x2, line.y2, line.linewidth)]
+    axis = index_axis("Distance", count, scale=distance / (count - 1), units=template.axes[-1].get("units"))
+    ends = [float(number) for number in (line.x1, line.y1, line.x2, line.y2, line.linewidth)]
     return Band(kept @ [grid[1], 1], inside, axis, ends)
