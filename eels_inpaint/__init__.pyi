@@ -22,6 +22,7 @@ from .results import (
     Profiles,
     ReferenceMaps,
     Region,
+    Shares,
     Unmixing,
     Value,
 )
@@ -49,6 +50,7 @@ __all__ = [
     "ReferenceMaps",
     "Region",
     "SamplingWarning",
+    "Shares",
     "Unmixing",
     "Value",
     "acquire",

@@ -11,6 +11,7 @@ from .plural_scattering import PluralScattering
 
 _STANDS_OUT = 3.0  # deviations
 _FAINT, _FAINT_WITHOUT_ERRORS = 0.02, 0.1  # of the greatest in the map
+_STRONG, _LEAST_CLEAR = 0.5, 10  # of what stands out elsewhere, if that is so many pixels
 
 
 class Quantity(NamedTuple):
@@ -46,7 +47,11 @@ class Quantity(NamedTuple):
         errors, greatest = self.deviations(), max(np.quantile(self.values, 0.999), 0)
         if errors is None:
             return self.values > _FAINT_WITHOUT_ERRORS * greatest
-        return self.values > np.maximum(_STANDS_OUT * errors, _FAINT * greatest)
+        clear = self.values > np.maximum(_STANDS_OUT * errors, _FAINT * greatest)
+        if clear.sum() < _LEAST_CLEAR:
+            return clear
+        # Between measurements the error is large, which does not make a strong signal absent.
+        return clear | (self.values > _STRONG * np.quantile(self.values[clear], 0.9))
 
     def profile(self, pixels: Array, weights: Array) -> tuple[Array, Array | None]:
         """Its weighted mean over each row of `pixels`, and the deviation of that."""

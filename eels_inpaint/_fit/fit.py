@@ -11,6 +11,7 @@ from hyperspy.misc.utils import DictionaryTreeBrowser
 
 from .._chemistry.cross_sections.tables import CrossSections
 from .._chemistry.edges.core_loss import CoreLoss
+from .._chemistry.fine_structure.shares import Choices
 from .._chemistry.low_loss import LowLoss, thickness_map
 from .._model.cube import FittedCube
 from .._model.draws import drawn
@@ -156,6 +157,7 @@ class Fit(Summarised):
         low_loss: Any = None,
         shift: float | None = None,
         broadening: float | None = None,
+        normalise: bool = False,
     ) -> ReferenceMaps:
         """Each pixel's shares of some reference spectra, which are not negative and sum to one.
 
@@ -170,10 +172,12 @@ class Fit(Summarised):
             As for `elements`. The references are taken to have no plural scattering.
         shift, broadening : float, optional
             In eV, for all references but regions. By default they are found.
+        normalise : bool
+            Scale the references alike, to one area in the window.
         """
-        contents, given = self._contents, (shift, broadening)
+        contents, choices = self._contents, Choices(shift, broadening, bool(normalise))
         with recording() as warnings:
-            found = reference_fit(contents, references, window, background, self._low_loss(low_loss), given)
+            found = reference_fit(contents, references, window, background, self._low_loss(low_loss), choices)
         record = window_record(contents.template, window, background)
         return ReferenceMaps(contents, found, record, tuple(warnings))
 

@@ -7,7 +7,13 @@ import numpy as np
 from hyperspy.roi import BaseROI
 
 from .._chemistry.fine_structure.references import MOST_REFERENCES, Reference
-from .._chemistry.fine_structure.shares import FittedRange, ReferenceFit, fit_references, region_reference
+from .._chemistry.fine_structure.shares import (
+    Choices,
+    FittedRange,
+    ReferenceFit,
+    fit_references,
+    region_reference,
+)
 from .._chemistry.low_loss import LowLoss, plural_scattering
 from .._reading.spectrum_files import read_spectrum
 from .._reading.template import Template
@@ -23,9 +29,9 @@ def reference_fit(
     window: Any,
     background: Any,
     low_loss: LowLoss,
-    given: tuple[float | None, float | None],
+    choices: Choices,
 ) -> ReferenceFit:
-    template = require_spectra(contents.template)
+    template, given = require_spectra(contents.template), (choices.shift, choices.broadening)
     require_calibration(template, "`references`")
     if not isinstance(references, Mapping) or not 2 <= len(references) <= MOST_REFERENCES:
         raise ValueError(
@@ -53,7 +59,7 @@ def reference_fit(
         else _read(source, name, template)
         for name, source in references.items()
     }
-    return fit_references(read, windows, plural, *given)
+    return fit_references(read, windows, plural, choices)
 
 
 def _is_region(source: Any) -> bool:

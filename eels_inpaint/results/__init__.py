@@ -8,7 +8,7 @@ from ._edges import Edge, Edges
 from ._element_maps import ElementMaps
 from ._instrument import Instrument
 from ._profiles import Profiles
-from ._reference_maps import ReferenceMaps
+from ._reference_maps import ReferenceMaps, Shares
 from ._region import Region
 from ._unmixing import Unmixing
 
@@ -26,6 +26,7 @@ __all__ = [
     "Profiles",
     "ReferenceMaps",
     "Region",
+    "Shares",
     "Unmixing",
     "Value",
 ]

@@ -3,23 +3,63 @@
 import os
 import re
 from collections.abc import Mapping
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._chemistry.fine_structure.region_shares import RegionShares
 from .._chemistry.fine_structure.shares import ReferenceFit
-from .._support.estimate import Estimate
+from .._chemistry.quantities import Parts
+from .._support.estimate import Estimate, Measurement
 from .._support.summaries import Summarised
 from .._support.types import Array
-from .._views.cautions import energy_doubt
+from .._support.warnings import collecting
+from .._views.cautions import energy_doubt, notes_on, warn_if_unchecked
 from .._views.contents import Contents
 from .._views.estimates import shown
 from .._views.regions import region_weights
 from .._writing.export import save_named
+from ._tables import Tabular
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+class Shares(Summarised, Tabular, dict[str, Measurement]):
+    """A region's share of each reference.
+
+    The systematic error is what the window, the background, the shift and the references' scale leave open.
+    """
+
+    def __init__(self, names: tuple[str, ...], parts: Parts) -> None:
+        super().__init__({name: Measurement(*row) for name, row in zip(names, parts.each(), strict=True)})
+        self._shares = parts
+
+    def average(self, values: Mapping[str, float]) -> Measurement:
+        """The mean of a number for each reference, such as its valence, weighted by the shares."""
+        numbers = _numbers(values, tuple(self))
+        return Measurement(float(numbers @ self._shares.values), *self._shares.errors(numbers))
+
+    def _summary(self) -> tuple[str, list[tuple[str, str]]]:
+        if np.isnan(self._shares.total):
+            return "No shares, since the region has none of these edges", []
+        return "Shares", [(str(name), str(share)) for name, share in self.items()]
+
+    def _columns(self) -> tuple[list[str], list[list[Any]]]:
+        header = ["reference", "share", "statistical error", "systematic error"]
+        return header, [[str(name), *share] for name, share in self.items()]
+
+
+def _numbers(values: Any, names: tuple[str, ...]) -> Array:
+    if not (
+        isinstance(values, Mapping)
+        and set(values) == set(names)
+        and all(isinstance(n, int | float | np.number) and np.isfinite(n) for n in values.values())
+    ):
+        raise ValueError(f"Give one number for each of {', '.join(map(repr, names))}; not {values!r}.")
+    return np.array([values[name] for name in names], float)
 
 
 class ReferenceMaps(Summarised):
@@ -45,6 +85,7 @@ class ReferenceMaps(Summarised):
         self._record = record | found.alignment._asdict()
         self._record |= {
             "shift_std": found.shift_std,
+            "normalise": found.choices.normalise,
             "blank": float(np.isnan(found.totals).mean()),
             "plural_scattering": found.plural.nodes[0] is not None,
         }
@@ -62,14 +103,18 @@ class ReferenceMaps(Summarised):
 
         With `along`, a `Line2DROI`, it is a profile.
         """
-        numbers = [values.get(name) for name in self.shares] if isinstance(values, Mapping) else [None]
-        if len(numbers) != len(values) or not all(
-            isinstance(n, int | float | np.number) and np.isfinite(n) for n in numbers
-        ):
-            raise ValueError(
-                f"Give one number for each of {', '.join(map(repr, self.shares))}; not {values!r}."
-            )
-        return self._shown(np.array(numbers, float), "average", "Average", along)
+        return self._shown(_numbers(values, self._found.names), "average", "Average", along)
+
+    def composition(self, region: Any = None) -> Shares:
+        """A region's shares, from its measured spectra, with statistical and systematic errors."""
+        shares = region_weights(self._fitted.template, region)
+        warn_if_unchecked(self._fitted, shares)
+        with collecting():  # the windows that it tries are not the user's
+            return Shares(self._found.names, self._region_shares.of(shares))
+
+    @cached_property
+    def _region_shares(self) -> RegionShares:
+        return RegionShares(self._found)
 
     def plot(self) -> "Figure":
         """Show each share beside its error."""
@@ -106,7 +151,6 @@ class ReferenceMaps(Summarised):
             ("shift", f"{self.shift:+.2f}{error} eV"),
             ("broadening" if self.broadening >= 0 else "sharpening", f"{abs(self.broadening):.2f} eV"),
         ]
-        if note := energy_doubt(self._fitted):
-            rows.append(("note", note))
+        rows += [("note", text) for text in (energy_doubt(self._fitted), *notes_on(self._fitted)) if text]
         heading = "References, with plural scattering" if self._record["plural_scattering"] else "References"
         return heading, rows + [("warning", text) for text in self.warnings]

@@ -20,7 +20,7 @@ FARTHEST_SHIFT = 12.0  # eV
 _WIDEST = 6.0  # eV of broadening, at half the height
 _MOST_SHARPENING = 4.0  # on any wave of a reference, whose noise grows with it
 _FINE = 4  # steps in a channel, on which references are shifted
-_INDEPENDENT = 20  # features of an edge, by which its misfit is counted
+INDEPENDENT = 20  # features of an edge, by which its misfit is counted
 _FWHM = 2.3548
 
 
@@ -91,6 +91,7 @@ class ReferenceModel:
         scattering: SingleScattering | None,
         shift: float | None,
         broadening: float | None,
+        near: Alignment | None = None,
     ) -> tuple[Alignment, float]:
         """Whichever of the two is not given, and the shift's error, from spectra that have the same noise."""
         if all(reference.is_own for reference in self.references):
@@ -109,14 +110,20 @@ class ReferenceModel:
                 total += optimize.nnls(np.transpose(columns), target)[1] ** 2
             return total
 
-        tried = [np.array([offset, 1.0]) for offset in np.arange(-FARTHEST_SHIFT, FARTHEST_SHIFT + 0.1, 0.5)]
-        start = min(tried, key=misfit) if shift is None else np.array([0.0, 1.0])
-        start = min((np.array([start[0], width]) for width in (-1, -0.5, 0.3, 0.7, 1.2, 2, 3.5)), key=misfit)
+        start = np.array([0.0, 1.0] if near is None else near)
+        if near is None:
+            tried = [
+                np.array([offset, 1.0]) for offset in np.arange(-FARTHEST_SHIFT, FARTHEST_SHIFT + 0.1, 0.5)
+            ]
+            start = min(tried, key=misfit) if shift is None else start
+            start = min(
+                (np.array([start[0], width]) for width in (-1, -0.5, 0.3, 0.7, 1.2, 2, 3.5)), key=misfit
+            )
         options = {"initial_simplex": start + 0.3 * np.tri(3, 2, -1), "xatol": 0.005, "fatol": np.inf}
         bounds = [(-FARTHEST_SHIFT - 1, FARTHEST_SHIFT + 1), (-_WIDEST / 2, _WIDEST)]
         best = optimize.minimize(misfit, start, method="Nelder-Mead", bounds=bounds, options=options)
         rise = min(misfit(best.x + np.array([step, 0])) for step in (-0.5, 0.5)) / (best.fun or 1e-200) - 1
-        return alignment(best.x), 0.5 / max(_INDEPENDENT * rise, 0.01) ** 0.5 * (shift is None)
+        return alignment(best.x), 0.5 / max(INDEPENDENT * rise, 0.01) ** 0.5 * (shift is None)
 
 
 def _binned(centres: Array, energies: Array, values: Array) -> Array:

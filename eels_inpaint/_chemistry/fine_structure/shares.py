@@ -1,25 +1,27 @@
 """From a cube and reference spectra to each pixel's share of each."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, optimize
+from scipy import linalg, ndimage, optimize
 
-from ..._model.cube import FittedCube, Mixture
+from ..._model.cube import Check, FittedCube, Mixture
 from ..._support.threads import single_threaded_blas
 from ..._support.types import Array
 from ..._support.warnings import ReconstructionWarning, warn
 from ..background import EXPONENT_OFFSETS, Removal, between_nodes, own_exponents, power_law_at, removal_for
 from ..plural_scattering import PluralScattering, convolved
-from ..quantities import Quantity, say_blank
+from ..quantities import Quantity, checks_of, say_blank, through
 from ..regions import distinct_regions
-from .references import FARTHEST_SHIFT, Alignment, Reference, ReferenceModel, non_negative
+from .references import FARTHEST_SHIFT, INDEPENDENT, Alignment, Reference, ReferenceModel, non_negative
 
 _UNCOVERED = 0.15  # of the window, where a reference may be missing
 _ALIKE = 0.03  # of a reference, that the others cannot make up
 _UNEXPLAINED, _OVER_NOISE = 0.15, 3.0  # of the edge, and times the noise
 _LOOSE_SHIFT = 0.3  # eV
-_UNEVEN = 5.0  # between the heights of references
+_UNEVEN = 1.5  # between the areas of references. Valence alone changes white lines by less
+_BEYOND_MISFIT = 3.0  # times what the references would explain of their misfit by chance
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,12 @@ class FittedRange:
         return used / np.sqrt(np.maximum(variance, 0.05 * variance[used].mean() or 1.0))
 
 
+class Choices(NamedTuple):
+    shift: float | None = None  # None to have it found
+    broadening: float | None = None
+    normalise: bool = False  # whether each reference counts by its area in the window
+
+
 @dataclass(frozen=True)
 class ReferenceFit:
     names: tuple[str, ...]
@@ -61,12 +69,16 @@ class ReferenceFit:
     coefficients: Array  # (pixels, references)
     totals: Array  # (pixels,) NaN where there is no edge
     weights: Array  # (thicknesses, references, channels)
+    checks: Check  # of the coefficients
+    choices: Choices
 
     def average(self, values: Array) -> Quantity:
         """Of a number for each reference, weighted by the shares."""
         means = self.coefficients @ values / self.totals
         slopes = (values - means[:, None]) / self.totals[:, None]
-        return Quantity(self.windows.cube, means, self.plural.mixture(self.weights, slopes))
+        return Quantity(
+            self.windows.cube, means, self.plural.mixture(self.weights, slopes), through(self.checks, slopes)
+        )
 
     def parts(self, region: Array) -> tuple[Array, Array, Array]:
         """A region's spectrum, its background, and each reference's part of it."""
@@ -86,35 +98,78 @@ def fit_references(
     references: dict[str, Reference],
     windows: FittedRange,
     plural: PluralScattering,
-    shift: float | None = None,
-    broadening: float | None = None,
+    choices: Choices,
 ) -> ReferenceFit:
     cube, inside = windows.cube, windows.inside > 0
     for name, reference in references.items():
         _require_covered(name, reference, cube.energies[inside], FARTHEST_SHIFT)
     model = ReferenceModel(cube.energies, list(references.values()), windows.trust)
     regions = distinct_regions(cube, inside)
-    spectra, noise = cube.means(regions), cube.noise_of_means(regions)[:, inside].mean(axis=1)
-    scattering = plural.spectrum(spectra[0], regions[0]).scattering
-    scaled = spectra / noise[:, None] if noise.all() else spectra
-    backgrounds = [windows.backgrounds(spectrum) for spectrum in spectra]
-    alignment, shift_std = model.aligned(scaled, backgrounds, scattering, shift, broadening)
+    alignment, shift_std = aligned(model, windows, plural, regions, choices)
     for name, reference in references.items():
         _require_covered(name, reference, cube.energies[inside] - alignment.shift)
-    shapes = model.shapes(alignment, scattering)
-    apart = model.apart(shapes, backgrounds[0])
-    _check_references(list(references), shapes * inside, apart)
+    mean, scattering = plural.spectrum(cube.mean_spectrum, regions[0])
+    apart = model.apart(model.shapes(alignment, scattering), windows.backgrounds(mean))
+    areas = model.shapes(alignment, None) @ windows.inside
+    _check_references(list(references), areas, apart, choices.normalise)
 
     coefficients, weights = _coefficients(model, alignment, windows, plural)
-    coefficients = non_negative(coefficients, apart @ apart.T)
+    checks = checks_of(cube, plural, weights)
+    coefficients = non_negative(coefficients + checks.change, apart @ apart.T)
+    beyond_misfit = _beyond_misfit(coefficients, apart, model, windows, regions)
+    if choices.normalise:
+        coefficients, weights = coefficients * areas, weights * areas[:, None]
+        checks = Check(checks.change * areas, checks.hidden * areas)
     total = Quantity(cube, coefficients.sum(axis=1), Mixture(weights.sum(axis=1), plural.mixing))
-    totals = np.where(total.stands_out(), total.values, np.nan)
+    totals = np.where(total.stands_out() & beyond_misfit, total.values, np.nan)
     say_blank(totals, "none of these edges")
     found = ReferenceFit(
-        tuple(references), model, alignment, shift_std, windows, plural, coefficients, totals, weights
+        tuple(references),
+        model,
+        alignment,
+        shift_std,
+        windows,
+        plural,
+        coefficients,
+        totals,
+        weights,
+        checks,
+        choices,
     )
-    _warn_of_misfit(found, regions, shift is None)
+    _warn_of_misfit(found, regions, choices.shift is None)
     return found
+
+
+def aligned(
+    model: ReferenceModel,
+    windows: FittedRange,
+    plural: PluralScattering,
+    regions: Array,
+    choices: Choices,
+    near: Alignment | None = None,
+) -> tuple[Alignment, float]:
+    """The shift and the broadening that suit all these regions, and the shift's error."""
+    spectra = windows.cube.means(regions)
+    noise = windows.cube.noise_of_means(regions)[:, windows.inside > 0].mean(axis=1)
+    scaled = spectra / noise[:, None] if noise.all() else spectra
+    backgrounds = [windows.backgrounds(spectrum) for spectrum in spectra]
+    scattering = plural.spectrum(spectra[0], regions[0]).scattering
+    return model.aligned(scaled, backgrounds, scattering, choices.shift, choices.broadening, near)
+
+
+def _beyond_misfit(
+    coefficients: Array, apart: Array, model: ReferenceModel, windows: FittedRange, regions: Array
+) -> Array:
+    """Where the references explain more than they would of any ripple, such as the detector's pattern."""
+    cube, used = windows.cube, model.trust > 0
+    left = model.apart(cube.means(regions), windows.backgrounds(cube.mean_spectrum))
+    left -= left @ np.linalg.pinv(apart) @ apart
+    directions = linalg.orth(left.T, 1e-6).T
+    weights = np.zeros((len(directions), len(used)))
+    weights[:, used] = directions
+    misfit = np.sum(cube.sums(weights * model.trust) ** 2, axis=1)
+    explained = np.sum(coefficients @ (apart @ apart.T) * coefficients, axis=1)
+    return explained > _BEYOND_MISFIT**2 * misfit / INDEPENDENT
 
 
 def region_reference(region: Array, windows: FittedRange, plural: PluralScattering) -> Reference:
@@ -137,11 +192,11 @@ def _require_covered(name: str, reference: Reference, wanted: Array, slack: floa
         )
 
 
-def _check_references(names: list[str], shapes: Array, apart: Array) -> None:
+def _check_references(names: list[str], areas: Array, apart: Array, normalise: bool) -> None:
     lengths = np.linalg.norm(apart, axis=1)
-    if not (heights := shapes.sum(axis=1)).min() > 0:
+    if not areas.min() > 0:
         raise ValueError(
-            f"The reference {names[int(heights.argmin())]!r} has no counts in the window. Check its axis."
+            f"The reference {names[int(areas.argmin())]!r} has no counts in the window. Check its axis."
         )
     directions, sizes, _ = np.linalg.svd(apart / lengths[:, None].clip(1e-200), full_matrices=False)
     alike = ", ".join(
@@ -155,11 +210,11 @@ def _check_references(names: list[str], shapes: Array, apart: Array) -> None:
             "small errors. Leave one out, or widen the window.",
             ReconstructionWarning,
         )
-    if heights.max() > _UNEVEN * heights.min():
+    if not normalise and areas.max() > _UNEVEN * areas.min():
         warn(
-            f"The reference {names[int(heights.argmax())]!r} is {heights.max() / heights.min():.2g} times as "
-            f"high as {names[int(heights.argmin())]!r}. Shares count references as they are scaled, so scale "
-            "them alike.",
+            f"The reference {names[int(areas.argmax())]!r} is {areas.max() / areas.min():.2g} times as "
+            f"large as {names[int(areas.argmin())]!r}. Shares count references as they are scaled, so "
+            "pass `normalise=True`, unless they are scaled to the same number of atoms.",
             ReconstructionWarning,
         )
 
