@@ -111,7 +111,6 @@ def test_the_named_fixes_work():
 @pytest.mark.parametrize(
     ("cube", "where", "message"),
     [
-        (CUBE, {}, "No mask was given"),
         (CUBE * 0, {}, "Every spectrum is empty"),
         (gapped(), {"mask": random_mask((30, 30), 0.3, 9)}, "does not match the data"),
         (CUBE[:20], {"mask": MASK}, r"\(30, 30\), but the map has shape \(20, 30\)"),

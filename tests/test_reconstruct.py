@@ -296,7 +296,7 @@ def test_the_users_blas_threads_come_back_after_overlapping_calls():
 
 
 def test_channels_that_are_not_finite_are_named_one_by_one(partial):
-    partial.data[..., [0, 1, 2, 159]] = np.nan
+    partial.data[..., [0, 1, 2, 159]] = np.inf
     with pytest.raises(ValueError, match=r"channels 0 to 2, 159\."):
         partial.reconstruct()
 

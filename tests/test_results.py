@@ -33,7 +33,11 @@ def results(fit):
         maps.composition(),
         maps.composition()["C"],
         maps.profile(hs.roi.Line2DROI(1, 2, 18, 13)),
-        fit.references({"left": X < 0.2, "right": X > 0.8}, (280, 600)),
+        found := fit.references({"left": X < 0.2, "right": X > 0.8}, (280, 600)),
+        found.composition(),
+        maps.composition().ratio("C", "O"),
+        fit.region(),
+        fit.region().intensity((280, 300)),
         ei.unmix(fit, 2),
         ei.CrossValidation({"GP": 0.25}, {"GP": 0.01}, 0.1, False, 100),
         ei.DosePlan((0.2,), {"uniform": (0.5,)}, 0.125),
@@ -81,7 +85,7 @@ def test_a_number_scales_or_shifts(number, kind):
 
 
 @pytest.mark.parametrize("combine", [operator.add, operator.sub, operator.mul, operator.truediv])
-@pytest.mark.parametrize("name", ["Estimate", "Percent"])
+@pytest.mark.parametrize("name", ["Estimate", "Percent", "Value", "Measurement"])
 def test_what_has_no_right_error_is_refused(results, name, combine):
     with pytest.raises(TypeError, match="errors may go together"):
         combine(results[name], results[name])
