@@ -11,7 +11,7 @@ from common import show
 import eels_inpaint as ei
 
 ENERGIES, (Y, X) = np.arange(600, 700, 0.25), np.indices((64, 64))
-SHIFTS, SEEDS = (0.02, 0.03, 0.05, 0.07, 0.1, 0.15, 0.2, 0.3), range(4)
+SHIFTS, SEEDS = (0.02, 0.03, 0.05, 0.07, 0.1, 0.15, 0.2, 0.3, 0.5, 0.7, 1), range(4)
 PEAK = {"window": (634, 648), "background": (605, 630)}
 
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._model.cube import Check, FittedCube, Mixture
+from .._support.threads import thread_map
 from .._support.types import Array
 from .._support.warnings import ReconstructionWarning, warn
 from .plural_scattering import PluralScattering
@@ -100,7 +101,8 @@ class Parts(NamedTuple):
 
 def checks_of(cube: FittedCube, plural: PluralScattering, weights: Array) -> Check:
     """(pixels, sums) for the sums that `weights` give at each thickness."""
-    checks = [cube.check(Mixture(rows, plural.mixing)) for rows in weights.transpose(1, 0, 2)]
+    mixtures = [Mixture(rows, plural.mixing) for rows in weights.transpose(1, 0, 2)]
+    checks = list(thread_map(cube.check, mixtures))
     change, hidden = np.zeros((2, len(cube.measured), len(checks)))
     for column, check in enumerate(checks):
         change[:, column], hidden[:, column] = check

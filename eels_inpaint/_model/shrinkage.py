@@ -18,7 +18,7 @@ _AMPLITUDES = (0.5, 1, 2, 4, 8, 16)  # in deviations of a local mean
 _SHARES = (1, 0.1, 0.01, 0.001)
 _NOTHING = 0.5  # the prior probability of no feature
 _SHOWN_BELOW = 0.1  # its posterior one, below which a feature goes into the map
-_NEGLIGIBLE = 0.003  # of a hypothesis's probability
+_NEGLIGIBLE = 0.005  # of a hypothesis's probability
 _RESTORED = 0.5  # of the contrast that the window takes from a feature. More would mostly add noise
 _MOST_FEATURES = 3  # kinds, each of its own length
 

@@ -55,9 +55,9 @@ def _storable(value: Any) -> Any:
 
 def write_hspy(signal: Any, draft: Path) -> None:
     content, title = _content(signal)
-    # Gaps compress well. Dense floating-point data do not, and would only be slow to write.
-    is_partial = content["metadata"]["Signal"]["signal_type"] == PARTIAL
-    write_hdf5(draft, content, **({} if is_partial else {"compression": None, "shuffle": False}))
+    # Gaps and a fit's maps compress well. Dense floating-point data do not, and would only be slow to write.
+    packs = content["metadata"]["Signal"]["signal_type"] == PARTIAL or "Fit" in content["metadata"]
+    write_hdf5(draft, content, **({} if packs else {"compression": None, "shuffle": False}))
     if title is not None:
         with h5py.File(draft, "r+") as file:
             file[_GENERAL].attrs["title"] = title

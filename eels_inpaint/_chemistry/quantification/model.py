@@ -122,7 +122,8 @@ class EdgeModel:
                     ],
                     axis=0,
                 )
-                found = found + shares[:, None] * sums(weights.reshape(-1, weights.shape[-1]))
+                at_node = sums(weights.reshape(-1, weights.shape[-1]))
+                found = at_node if len(scatterings) == 1 else found + shares[:, None] * at_node
             found = found.reshape(len(found), len(exponents), -1)
             pixel_exponents = own_exponents(
                 found[..., count],

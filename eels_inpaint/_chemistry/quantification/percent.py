@@ -94,10 +94,18 @@ class Quantification:
             np.nan_to_num(self.factors @ covariance @ self.factors)
         ):
             return Parts.of_nothing(count)
-        total = amounts.sum()
-        slopes = 100 * (np.eye(count) - amounts[:, None] / total) * self.factors / total
-        changes = {cause: slopes @ change for cause, change in self._calibrated_changes(region).items()}
-        return Parts(100 * amounts / total, slopes @ covariance @ slopes.T, changes, total)
+        total, slopes = amounts.sum(), self._slopes(region)
+        return Parts(100 * amounts / total, slopes @ covariance @ slopes.T, self.systematic(region), total)
+
+    def systematic(self, region: Array) -> dict[str, Array]:
+        """By their cause, independent changes of a region's per cent, of one deviation each."""
+        slopes = self._slopes(region)
+        return {cause: slopes @ change for cause, change in self._calibrated_changes(region).items()}
+
+    def _slopes(self, region: Array) -> Array:
+        """Of a region's per cent, with its amounts before any calibration."""
+        amounts = self.detected.mean(region) * self.factors
+        return 100 * (np.eye(len(amounts)) - amounts[:, None] / amounts.sum()) * self.factors / amounts.sum()
 
     def _calibrated_changes(self, region: Array) -> dict[str, Array]:
         amounts, changes = self.detected.mean(region), self._changes(region)
@@ -114,10 +122,12 @@ def warn_of_doubts(quantification: Quantification, whole: Array) -> None:
     detected = quantification.detected
     for name in detected.rows:
         _warn_if_negative(name, quantification.amount(name))
-    if np.isnan((percent := quantification.of_region(whole)).total):
+    if not detected.rows or not detected.mean(whole).sum() > 0:
         return
-    errors = {cause: np.linalg.norm(change, axis=1) for cause, change in percent.changes.items()}
-    total, spectrum = np.array(percent.each())[:, 2], detected.spectrum(whole)
+    errors = {
+        cause: np.linalg.norm(change, axis=1) for cause, change in quantification.systematic(whole).items()
+    }
+    total, spectrum = np.linalg.norm(list(errors.values()), axis=0), detected.spectrum(whole)
     worst, by_thickness = int(total.argmax()), errors["plural_scattering"].max()
     if (
         by_thickness > _BY_THICKNESS
