@@ -11,7 +11,20 @@ __all__ = ["asad", "match_endmembers", "nmse", "snr"]
 
 
 def nmse(truth: Any, estimate: Any) -> float:
-    """The normalised mean square error, ‖estimate − truth‖² / ‖truth‖²."""
+    """The normalised mean square error, ‖estimate − truth‖² / ‖truth‖².
+
+    Parameters
+    ----------
+    truth : signal or array
+        What is right.
+    estimate : signal or array
+        What is judged, of the same shape.
+
+    Returns
+    -------
+    float
+        0 for a perfect estimate.
+    """
     truth, estimate = (np.atleast_2d(data) if np.ndim(data) < 2 else data for data in _pair(truth, estimate))
     step = max(1, len(truth) * 4_000_000 // max(truth.size, 1))
     error = energy = 0.0
@@ -29,18 +42,57 @@ def nmse(truth: Any, estimate: Any) -> float:
 
 
 def snr(truth: Any, estimate: Any) -> float:
-    """The signal-to-noise ratio in dB, −10 log10(NMSE)."""
+    """The signal-to-noise ratio in dB, −10 log10(NMSE).
+
+    Parameters
+    ----------
+    truth : signal or array
+        What is right.
+    estimate : signal or array
+        What is judged, of the same shape.
+
+    Returns
+    -------
+    float
+        In dB.
+    """
     error = nmse(truth, estimate)
     return float(-10 * np.log10(error)) if error else float("inf")
 
 
 def match_endmembers(truth: Any, estimate: Any) -> Array:
-    """The order of the estimated spectra (k, channels) that puts each nearest in angle to its true one."""
+    """The order of the estimated spectra (k, channels) that puts each nearest in angle to its true one.
+
+    Parameters
+    ----------
+    truth : signal or array
+        What is right.
+    estimate : signal or array
+        What is judged, of the same shape.
+
+    Returns
+    -------
+    array of int
+        For each true spectrum, the row of its estimate.
+    """
     return optimize.linear_sum_assignment(_angles(truth, estimate))[1]
 
 
 def asad(truth: Any, estimate: Any) -> float:
-    """The average spectral angle, in radians, between true and estimated endmembers once matched."""
+    """The average spectral angle, in radians, between true and estimated endmembers once matched.
+
+    Parameters
+    ----------
+    truth : signal or array
+        What is right.
+    estimate : signal or array
+        What is judged, of the same shape.
+
+    Returns
+    -------
+    float
+        In radians.
+    """
     angles = _angles(truth, estimate)
     return float(angles[optimize.linear_sum_assignment(angles)].mean())
 

@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, overload
 
 import hyperspy.api as hs
 import numpy as np
@@ -17,7 +17,7 @@ from .._reading.formats import reader_keywords
 from .._reading.together import acquire_together
 from .._reading.where import Where
 from .._solvers.table import DEFAULT_METHOD, METHODS, options_of
-from .._support.types import Progress
+from .._support.types import Array, Progress
 from .._support.warnings import recording
 from .._views.expansion import require_room
 from .fit import Fit
@@ -27,6 +27,12 @@ from .settings import checked_settings, progress_bar
 Opening = Callable[[], list[Acquisition]]
 
 
+@overload
+def fit(signal: list[Any] | tuple[Any, ...], method: str = ..., **options: Any) -> list[Fit]: ...
+@overload
+def fit(signal: str | os.PathLike[str], method: str = ..., **options: Any) -> Fit | list[Fit]: ...
+@overload
+def fit(signal: "hs.signals.BaseSignal | Array", method: str = ..., **options: Any) -> Fit: ...
 def fit(
     signal: Any,
     method: str = DEFAULT_METHOD,
@@ -38,7 +44,7 @@ def fit(
     random_state: int | None = 0,
     show_progressbar: bool | None = None,
     **options: Any,
-) -> Any:
+) -> Fit | list[Fit]:
     """Fit any partially sampled map of spectra (EDS, CL, EELS), one image, or a stack of passes of either.
 
     It takes the keywords of `PartialEELSSpectrum.from_signal` (`mask`, `scan`, `ratio` and so on) and
@@ -47,6 +53,40 @@ def fit(
 
     Given a list of signals that were recorded together, or a file that holds several, it returns a list of
     fits. They share the instrument's traces, and the strongest signal sharpens the weak ones.
+
+    Parameters
+    ----------
+    signal : signal, array or path, or a list of them
+        The measured data.
+    method : str
+        "GP", "3S", "S2N", "CLS", "linear" or "nearest". Only GP gives error bars.
+    guide : signal, array or path, optional
+        An image of the whole field, such as HAADF, that shows where the interfaces are.
+    correct : bool or list of str, optional
+        The instrument's flaws to find and undo. By default, all for GP and none for the others.
+    calibrate_energy : bool
+        Move the energy axis so that the zero-loss peak is at 0 eV.
+    bad_channels : list of (start, stop), or False, optional
+        Channels to bridge, in the axis's units, beside those that are found. False seeks none.
+    random_state : int, optional
+        The seed of every random choice.
+    show_progressbar : bool, optional
+        By default, as HyperSpy's preferences say.
+    **options
+        Where it was measured (`mask`, `scan`, `ratio` and so on), those of `load` and of a file's reader,
+        and those of the method.
+
+    Returns
+    -------
+    Fit, or list of Fit
+        A list for a list of signals, and for a file that holds several.
+
+    Examples
+    --------
+    >>> fit = ei.fit(ei.data.sample((20, 24), 200).noisy)  # or the name of a file
+    >>> value, std = fit.map((400, 430), background=(375, 397))
+    >>> value.data.shape
+    (20, 24)
     """
     where, opening = _where(options, random_state), _opening(signal, options)
     settings = checked_settings(method, options, correct, random_state, calibrate_energy, bad_channels)
@@ -68,7 +108,43 @@ def reconstruct(
     show_progressbar: bool | None = None,
     **options: Any,
 ) -> Any:
-    """The `signal()` of `fit`, in the input's class; with `return_std`, its `std()` too."""
+    """The `signal()` of `fit`, in the input's class; with `return_std`, its `std()` too.
+
+    Parameters
+    ----------
+    signal : signal, array or path, or a list of them
+        The measured data.
+    method : str
+        "GP", "3S", "S2N", "CLS", "linear" or "nearest". Only GP gives error bars.
+    guide : signal, array or path, optional
+        An image of the whole field, such as HAADF, that shows where the interfaces are.
+    correct : bool or list of str, optional
+        The instrument's flaws to find and undo. By default, all for GP and none for the others.
+    calibrate_energy : bool
+        Move the energy axis so that the zero-loss peak is at 0 eV.
+    bad_channels : list of (start, stop), or False, optional
+        Channels to bridge, in the axis's units, beside those that are found. False seeks none.
+    return_std : bool
+        Whether to return the standard deviation too.
+    lazy_output : bool, optional
+        Whether the result is computed only when needed. By default, as the input is.
+    random_state : int, optional
+        The seed of every random choice.
+    show_progressbar : bool, optional
+        By default, as HyperSpy's preferences say.
+    **options
+        As for `fit`.
+
+    Returns
+    -------
+    signal, or (signal, signal)
+        A list of these for a list of signals, and for a file that holds several.
+
+    Examples
+    --------
+    >>> ei.reconstruct(ei.data.sample((20, 24), 200).measure(0.5)).data.shape
+    (20, 24, 200)
+    """
     where, opening = _where(options, random_state), _opening(signal, options)
     settings = checked_settings(method, options, correct, random_state, calibrate_energy, bad_channels)
     source = partial(_acquired, signal, where, opening)

@@ -10,10 +10,16 @@ def gui(source: Any = None, *, guide: Any = None, display: bool = True) -> Any:
     Parameters
     ----------
     source : PartialEELSSpectrum, Fit or path, optional
+        What to open first.
     guide : signal, array or path, optional
         A full HAADF image of the same field.
     display : bool
         With False it returns the widgets instead, as HyperSpy's own panels do.
+
+    Returns
+    -------
+    panel, or its widgets
+        As `display` says.
     """
     return open_panel(source, display=display, toolkit=None, guide=guide)
 

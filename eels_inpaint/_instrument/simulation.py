@@ -46,7 +46,12 @@ class Flaws:
 
     @classmethod
     def typical(cls) -> "Flaws":
-        """Ordinary amounts of each, for a scan of about a minute on a map of 100 × 100 pixels."""
+        """Ordinary amounts of each, for a scan of about a minute on a map of 100 × 100 pixels.
+
+        Returns
+        -------
+        Flaws
+        """
         return cls(drift=4, lag=0.01, current=0.1, flicker=0.005, energy_drift=4, jitter=0.4, afterglow=0.02)
 
     def _lasting(self, share: float) -> "Flaws":

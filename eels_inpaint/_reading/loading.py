@@ -33,16 +33,39 @@ def load(
 
     Parameters
     ----------
+    path : str or path
+        The file.
+    mask : array, signal or path, optional
+        True where a spectrum was measured, in (y, x) order.
+    scan : Scan, array or path, optional
+        The positions, in visiting order.
+    ratio : float, optional
+        Keep this share of the grid: the first part of a scan, or else at random.
     lazy : bool
         Leave the cube on disk, for data larger than memory.
     select : int or str, optional
         Which data set of a file that holds several spectrum-images: its number or its title.
+    invert_mask : bool
+        Whether 0 in the mask means measured.
+    origin : int or (x, y), optional
+        The scan's coordinates of the map's first pixel.
+    shape : (ny, nx), optional
+        The grid, for a list of spectra.
+    in_scan_order : bool, optional
+        Whether the spectra are a list in visiting order, folded into a map.
+    energy_axis : int, optional
+        The array's axis of energy, if its units do not show that.
+    random_state : int, optional
+        The seed of every random choice.
     reader : str, optional
         The name of RosettaSciIO's reader, such as "Delmic", where neither suffix nor content shows it.
     **reader_options
         That reader's own, such as `rebin_energy` or `sum_frames`.
 
-    The other parameters are those of `PartialEELSSpectrum.from_signal`.
+    Returns
+    -------
+    PartialEELSSpectrum
+        Its gaps are NaN.
     """
     signal = open_signal(path, lazy=lazy, select=select, reader=reader, reader_options=reader_options)
     acquisition = acquire(

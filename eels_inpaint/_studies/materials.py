@@ -68,6 +68,23 @@ def unmix(
         let the abundances carry the thickness.
     tau : float, optional
         SISAL's penalty on spectra outside the simplex. By default it follows the noise.
+    method : str
+        "GP", "3S", "S2N", "CLS", "linear" or "nearest". Only GP gives error bars.
+    random_state : int, optional
+        The seed of every random choice.
+    show_progressbar : bool, optional
+        By default, as HyperSpy's preferences say.
+
+    Returns
+    -------
+    Unmixing
+        The spectra, the maps and what they leave.
+
+    Examples
+    --------
+    >>> fit = ei.data.sample((32, 32), 200, calculated=True).measure(0.5).fit()
+    >>> ei.unmix(fit, 3).abundances.data.shape
+    (3, 32, 32)
     """
     settings = check_settings(
         positive=positive, sum_to_one=sum_to_one, sparsity=sparsity, normalize=normalize, tau=tau

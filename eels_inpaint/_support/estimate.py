@@ -80,7 +80,12 @@ class Estimate(Summarised, _Uncertain, _Signals):
     )
 
     def plot(self) -> "Figure":
-        """Show a map beside its error, or a spectrum with its 95 % interval."""
+        """Show a map beside its error, or a spectrum with its 95 % interval.
+
+        Returns
+        -------
+        Figure
+        """
         from ..plotting._estimates import estimate_figure
 
         return estimate_figure(self)

@@ -40,6 +40,8 @@ def save(signal: Any, path: str | os.PathLike[str], *, overwrite: bool = False) 
     path : str or path
         Its suffix gives the format: .hspy or .zspy for anything; .tif (calibrated, 32-bit) or .png (with
         scale and colour bars) for maps; .msa or .csv for spectra; .rpl, with its .raw, for cubes.
+    overwrite : bool
+        Whether to replace files that exist.
     """
     kind, is_ours = type(signal).__name__, type(signal).__module__.startswith("eels_inpaint.")
     is_picture = is_ours and isinstance(signal, _Plots) and Path(path).suffix.lower() == ".png"

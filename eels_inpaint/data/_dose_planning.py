@@ -29,7 +29,10 @@ def plan_dose(
     reference : spectrum-image or `data.Sample`, optional
         A full scan of a sample like yours. Denoised, it stands for the truth, and it gives the noise.
         By default, the built-in sample.
+    ratios : list of float
+        The shares of the pixels to try.
     patterns : names from "uniform", "blue_noise" and "line_hop"
+        The patterns to compare.
     dose : float
         The total dose, as a share of the reference's. A scan of that ratio has the reference's dwell time.
     readout : float
@@ -38,6 +41,17 @@ def plan_dose(
     flaws : `data.Flaws`, optional
         What the instrument does during a full scan, which is a raster. A partial scan takes its ratio of
         that time, and so of the slow changes, and is corrected as far as its order allows.
+    method : str
+        "GP", "3S", "S2N", "CLS", "linear" or "nearest". Only GP gives error bars.
+    random_state : int, optional
+        The seed of every random choice.
+    show_progressbar : bool, optional
+        By default, as HyperSpy's preferences say.
+
+    Returns
+    -------
+    DosePlan
+        It prints as a table, with advice.
     """
     reference = sample() if reference is None else reference
     signal, truth = (reference.noisy, reference.truth) if isinstance(reference, Sample) else (reference, None)

@@ -64,6 +64,23 @@ class Sample:
 
         With `flaws`, or a scan between the pixels, the scan is simulated afresh, visit by visit. A mask is
         then visited row by row, and a `ratio` in random order.
+
+        Parameters
+        ----------
+        ratio : float
+            The share of the pixels, from 0 to 1.
+        scan : Scan, array or path, optional
+            The positions, in visiting order.
+        mask : array, signal or path, optional
+            True where a spectrum was measured, in (y, x) order.
+        flaws : Flaws, optional
+            Those of the simulated instrument. By default it has none.
+        random_state : int, optional
+            The seed of every random choice.
+
+        Returns
+        -------
+        PartialEELSSpectrum
         """
         if flaws is None and not (isinstance(scan, Scan) and scan.coordinates.dtype.kind == "f"):
             return PartialEELSSpectrum.from_signal(
@@ -110,6 +127,9 @@ def sample(
     Parameters
     ----------
     shape : (ny, nx), or (n,) for a line scan
+        The grid.
+    n_channels : int
+        The number of energy channels.
     snr : float or None
         The signal-to-noise ratio in dB; None for no noise.
     noise : {"gaussian", "poisson"}
@@ -118,6 +138,12 @@ def sample(
         Take the edges from cross-sections, so that the composition is known. Otherwise they are sketched.
     lazy : bool
         Make the cubes chunk by chunk when they are needed, for sizes beyond memory.
+    random_state : int, optional
+        The seed of every random choice.
+
+    Returns
+    -------
+    Sample
     """
     grid = grid_shape(shape)
     if noise not in ("gaussian", "poisson"):

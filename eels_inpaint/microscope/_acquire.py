@@ -53,6 +53,7 @@ def acquire(
         It takes (n, 2) whole pixels, as x and y, and returns their n spectra, as an array or a signal. For
         several signals it returns a tuple; an image has one number for each position.
     shape : (ny, nx), or (n,) for a line
+        The grid.
     ratio : float
         The share of the pixels at which it stops, at the latest.
     path : .hspy file, optional
@@ -75,6 +76,10 @@ def acquire(
         In eV, for a first signal that is returned as an array.
     batch_size : int, optional
         The positions in one call. By default a twentieth of the run, but 8 to 400.
+    random_state : int, optional
+        The seed of every random choice.
+    show_progressbar : bool, optional
+        By default, as HyperSpy's preferences say.
 
     Returns
     -------

@@ -30,6 +30,10 @@ def overlay(maps: Mapping[str, Any]) -> Figure:
     ----------
     maps : dict
         By name, an `Estimate` or an image. Each goes from black at its least to full colour at its greatest.
+
+    Returns
+    -------
+    Figure
     """
     if not isinstance(maps, Mapping) or len(maps) not in _OVERLAY_COLOURS:
         raise ValueError(

@@ -24,7 +24,17 @@ _MAPS_IN_A_ROW = 3
 
 
 def eigenvalues(result: Any) -> Figure:
-    """The eigenvalues of the whitened measured spectra, with the noise edge and the chosen rank."""
+    """The eigenvalues of the whitened measured spectra, with the noise edge and the chosen rank.
+
+    Parameters
+    ----------
+    result : Fit or signal
+        A fit, or its reconstruction.
+
+    Returns
+    -------
+    Figure
+    """
     record = _record(result)
     figure = _draw.new_figure(5.2, 3.6)
     _draw_eigenvalues(figure.add_subplot(), record)
@@ -32,7 +42,17 @@ def eigenvalues(result: Any) -> Figure:
 
 
 def convergence(result: Any) -> Figure:
-    """The solver's relative step at each iteration, with the tolerance."""
+    """The solver's relative step at each iteration, with the tolerance.
+
+    Parameters
+    ----------
+    result : Fit or signal
+        A fit, or its reconstruction.
+
+    Returns
+    -------
+    Figure
+    """
     record = _record(result)
     figure = _draw.new_figure(5.2, 3.6)
     _draw_convergence(figure.add_subplot(), record)
@@ -40,7 +60,19 @@ def convergence(result: Any) -> Figure:
 
 
 def residuals(result: Any, measured: Any = None) -> Figure:
-    """Where the model does not explain the measured spectra; and, given those, the worst of them."""
+    """Where the model does not explain the measured spectra; and, given those, the worst of them.
+
+    Parameters
+    ----------
+    result : Fit or signal
+        A fit, or its reconstruction.
+    measured : PartialEELSSpectrum
+        The scan that it was made from.
+
+    Returns
+    -------
+    Figure
+    """
     record, acquisition = _record(result), _draw.view(result)
     with_spectrum = measured is not None and acquisition.energy is not None and "residual" in record
     figure = _draw.new_figure(10.5 if with_spectrum else 5.0, 4.0)
@@ -61,6 +93,19 @@ def report(measured: Any, result: Any, *, window: tuple[float, float] | None = N
     """One page: before and after, residuals, eigenvalues and convergence.
 
     For a fit, also its uncertainty, its elements, and what the instrument did.
+
+    Parameters
+    ----------
+    measured : PartialEELSSpectrum
+        The scan that it was made from.
+    result : Fit or signal
+        A fit, or its reconstruction.
+    window : (start, stop) or SpanROI
+        In the units of the energy axis.
+
+    Returns
+    -------
+    Figure
     """
     record = _record(result)
     strips = _strips(result, window) if isinstance(result, Fit) else []

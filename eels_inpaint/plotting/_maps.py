@@ -25,12 +25,20 @@ def before_after(
 
     Parameters
     ----------
+    measured : PartialEELSSpectrum
+        The scan that it was made from.
+    result : Fit or signal
+        A fit, or its reconstruction.
     window : (start, stop), optional
         In the units of the energy axis. By default, all channels.
     truth : signal, optional
         Shown as a third map and spectrum.
     pixel : (x, y), optional
         By default, the measured pixel that is brightest in the window.
+
+    Returns
+    -------
+    Figure
     """
     figure = _draw.new_figure(8.4 if truth is None else 11.2, 6.2)
     draw_before_after(figure, measured, result, window, truth, pixel)
@@ -102,8 +110,15 @@ def composite(
     signals : spectrum-image, or a list of them
         The first sets the scales. Gaps are black.
     energies : (red, green, blue)
+        The energy that each colour shows.
     width : float
         Average over this span about each energy. By default, take one channel, as the paper does.
+    titles : list of str, optional
+        One for each signal.
+
+    Returns
+    -------
+    Figure
     """
     views = [_draw.view(signal) for signal in (signals if isinstance(signals, list | tuple) else [signals])]
     if len(energies) != 3 or not views or (titles is not None and len(titles) != len(views)):

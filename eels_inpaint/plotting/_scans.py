@@ -16,7 +16,17 @@ _JUMPS = 40
 
 
 def sampling(signal: Any) -> Figure:
-    """The measured pixels of a partial signal or a fit, coloured by visiting order where that is known."""
+    """The measured pixels of a partial signal or a fit, coloured by visiting order where that is known.
+
+    Parameters
+    ----------
+    signal : PartialEELSSpectrum, Fit or signal
+        A scan, or its result.
+
+    Returns
+    -------
+    Figure
+    """
     acquisition = _draw.view(signal)
     mask, order = (
         sampling_of(signal, acquisition.grid)

@@ -22,7 +22,20 @@ class Composition(Summarised, Tabular, dict[str, Percent]):
         self.not_detected = limits
 
     def ratio(self, numerator: str, denominator: str) -> Measurement:
-        """The atoms of one element over those of another. The errors allow for what the two share."""
+        """The atoms of one element over those of another. The errors allow for what the two share.
+
+        Parameters
+        ----------
+        numerator : str
+            The symbol of an element.
+        denominator : str
+            That of another.
+
+        Returns
+        -------
+        Measurement
+            The ratio, its statistical error and its systematic error.
+        """
         names = [name for name in self if name not in self.not_detected]
         if unknown := [str(name) for name in (numerator, denominator) if name not in names]:
             raise ValueError(

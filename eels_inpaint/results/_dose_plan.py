@@ -38,7 +38,18 @@ class DosePlan(Tabular):
         ]
 
     def sparsest(self, tolerance: float = 2.0) -> tuple[str, float] | None:
-        """The pattern and least ratio whose error is within `tolerance` times the full scan's, if any."""
+        """The pattern and least ratio whose error is within `tolerance` times the full scan's, if any.
+
+        Parameters
+        ----------
+        tolerance : float
+            The factor on the full scan's error that is acceptable.
+
+        Returns
+        -------
+        (str, float) or None
+            The pattern and the ratio.
+        """
         good = [choice for choice in self._choices() if choice[1] <= tolerance * self.full_scan_error]
         return (min(good)[2], min(good)[0]) if good else None
 
@@ -63,7 +74,12 @@ class DosePlan(Tabular):
         ).replace("_", " ")
 
     def plot(self) -> "Figure":
-        """Show the error against the ratio, beside that of the full scan."""
+        """Show the error against the ratio, beside that of the full scan.
+
+        Returns
+        -------
+        Figure
+        """
         from ..plotting._scans import dose_figure
 
         return dose_figure(self)

@@ -57,7 +57,12 @@ class Edges(Summarised, Tabular, list[Edge]):
         self._spectra, self._axis = spectra, axis_note(identification)
 
     def plot(self) -> "Figure":
-        """Mark them on the mean spectrum, and on those of the parts of the map that differ most."""
+        """Mark them on the mean spectrum, and on those of the parts of the map that differ most.
+
+        Returns
+        -------
+        Figure
+        """
         from ..plotting._chemistry import edges_figure
 
         return edges_figure(self)

@@ -84,6 +84,11 @@ class ElementMaps(Summarised):
         ----------
         region : ROI or boolean map, optional
             By default, the whole field. Its atoms are counted together, so thick parts weigh more.
+
+        Returns
+        -------
+        Composition
+            A `Percent` for each element, which rests on the measured spectra of the region.
         """
         source, shares = self._made_from, self._shares(region)
         warn_if_unchecked(source.contents, shares)
@@ -95,8 +100,14 @@ class ElementMaps(Summarised):
         Parameters
         ----------
         region : ROI, boolean map or None
+            Where the composition is known. None is the whole field.
         atoms : dict
             Its numbers of atoms, such as ``{"Ti": 1, "O": 3}``. Other elements keep their errors.
+
+        Returns
+        -------
+        ElementMaps
+            New maps. They keep any earlier calibration.
         """
         source = self._made_from
         detected = source.quantification.detected.rows
@@ -122,7 +133,18 @@ class ElementMaps(Summarised):
         )
 
     def profile(self, line: Any) -> Profiles:
-        """Each element's atomic per cent along a `Line2DROI`, over its width, with the statistical error."""
+        """Each element's atomic per cent along a `Line2DROI`, over its width, with the statistical error.
+
+        Parameters
+        ----------
+        line : Line2DROI
+            In the map's units. Its width is in those of x.
+
+        Returns
+        -------
+        Profiles
+            An `Estimate` for each element.
+        """
         source = self._made_from
         quantification, total = source.quantification, source.quantification.total
         profiles = Profiles(
@@ -146,13 +168,28 @@ class ElementMaps(Summarised):
         return profiles
 
     def plot(self) -> "Figure":
-        """Show each element's amount and atomic per cent, and the error of that."""
+        """Show each element's amount and atomic per cent, and the error of that.
+
+        Returns
+        -------
+        Figure
+        """
         from ..plotting._chemistry import elements_figure
 
         return elements_figure(self)
 
     def plot_model(self, region: Any = None) -> "Figure":
-        """Show a region's spectrum, its background, each edge, and what the model leaves."""
+        """Show a region's spectrum, its background, each edge, and what the model leaves.
+
+        Parameters
+        ----------
+        region : ROI or boolean map, optional
+            A map is in (y, x) order, and True inside. By default, the whole field.
+
+        Returns
+        -------
+        Figure
+        """
         from ..plotting._chemistry import model_figure
 
         found = self._made_from.quantification.found
@@ -162,6 +199,18 @@ class ElementMaps(Summarised):
         """Write NAME_C, NAME_C_percent, any NAME_C_density and their _std for each element; return the paths.
 
         The suffix of `path` gives the format: .hspy (the default), .zspy or .tif. A .png is one picture.
+
+        Parameters
+        ----------
+        path : str or path
+            Its suffix gives the format.
+        overwrite : bool
+            Whether to replace files that exist.
+
+        Returns
+        -------
+        list of Path
+            The files that were written.
         """
         lacking = {f"{name}_density": Estimate(None, None) for name in self.amounts}
         return save_named(self, lacking | self._parts(), path, overwrite)

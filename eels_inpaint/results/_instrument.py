@@ -70,7 +70,12 @@ class Instrument(Summarised, Tabular):
         return float(self._traces.get("afterglow", [0])[0])
 
     def plot(self) -> "Figure":
-        """Show the traces against time."""
+        """Show the traces against time.
+
+        Returns
+        -------
+        Figure
+        """
         from ..plotting._instrument import instrument_figure
 
         return instrument_figure(self)

@@ -16,13 +16,31 @@ class Profiles(Summarised, dict[str, Estimate]):
     """The result of `ElementMaps.profile`: an `Estimate` for each element."""
 
     def plot(self) -> "Figure":
-        """Show them together, each with its 95 % interval."""
+        """Show them together, each with its 95 % interval.
+
+        Returns
+        -------
+        Figure
+        """
         from ..plotting._bonding import profiles_figure
 
         return profiles_figure(self)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> list[Path]:
-        """Write one .csv or .png, or in other formats NAME_element and its _std; return the paths."""
+        """Write one .csv or .png, or in other formats NAME_element and its _std; return the paths.
+
+        Parameters
+        ----------
+        path : str or path
+            Its suffix gives the format.
+        overwrite : bool
+            Whether to replace files that exist.
+
+        Returns
+        -------
+        list of Path
+            The files that were written.
+        """
         if Path(path).suffix.lower() == ".csv":
             return save_together({Path(path): self}, overwrite=overwrite)
         return save_named(self, self, path, overwrite)

@@ -38,7 +38,18 @@ class Shares(Summarised, Tabular, dict[str, Measurement]):
         self._shares = parts
 
     def average(self, values: Mapping[str, float]) -> Measurement:
-        """The mean of a number for each reference, such as its valence, weighted by the shares."""
+        """The mean of a number for each reference, such as its valence, weighted by the shares.
+
+        Parameters
+        ----------
+        values : dict
+            A number for each reference, by its name.
+
+        Returns
+        -------
+        Measurement
+            The mean, its statistical error and its systematic error.
+        """
         numbers = _numbers(values, tuple(self))
         return Measurement(float(numbers @ self._shares.values), *self._shares.errors(numbers))
 
@@ -102,11 +113,34 @@ class ReferenceMaps(Summarised):
         """The mean of a number for each reference, such as its valence, weighted by the shares.
 
         With `along`, a `Line2DROI`, it is a profile.
+
+        Parameters
+        ----------
+        values : dict
+            A number for each reference, by its name.
+        along : Line2DROI, optional
+            Give the profile along it, averaged over its width, and not the map.
+
+        Returns
+        -------
+        Estimate
+            The map or the profile, and its statistical error.
         """
         return self._shown(_numbers(values, self._found.names), "average", "Average", along)
 
     def composition(self, region: Any = None) -> Shares:
-        """A region's shares, from its measured spectra, with statistical and systematic errors."""
+        """A region's shares, from its measured spectra, with statistical and systematic errors.
+
+        Parameters
+        ----------
+        region : ROI or boolean map, optional
+            A map is in (y, x) order, and True inside. By default, the whole field.
+
+        Returns
+        -------
+        Shares
+            A `Measurement` for each reference.
+        """
         shares = region_weights(self._fitted.template, region)
         warn_if_unchecked(self._fitted, shares)
         with collecting():  # the windows that it tries are not the user's
@@ -117,19 +151,47 @@ class ReferenceMaps(Summarised):
         return RegionShares(self._found)
 
     def plot(self) -> "Figure":
-        """Show each share beside its error."""
+        """Show each share beside its error.
+
+        Returns
+        -------
+        Figure
+        """
         from ..plotting._bonding import shares_figure
 
         return shares_figure(self)
 
     def plot_model(self, region: Any = None) -> "Figure":
-        """Show a region's spectrum above its background, each reference's part, and what is left."""
+        """Show a region's spectrum above its background, each reference's part, and what is left.
+
+        Parameters
+        ----------
+        region : ROI or boolean map, optional
+            A map is in (y, x) order, and True inside. By default, the whole field.
+
+        Returns
+        -------
+        Figure
+        """
         from ..plotting._bonding import references_figure
 
         return references_figure(self._found, region_weights(self._fitted.template, region))
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> list[Path]:
-        """Write NAME_reference and its _std for each reference, or one .png; return the paths."""
+        """Write NAME_reference and its _std for each reference, or one .png; return the paths.
+
+        Parameters
+        ----------
+        path : str or path
+            Its suffix gives the format.
+        overwrite : bool
+            Whether to replace files that exist.
+
+        Returns
+        -------
+        list of Path
+            The files that were written.
+        """
         return save_named(self, self._parts(), path, overwrite)
 
     def _parts(self) -> dict[str, Estimate]:

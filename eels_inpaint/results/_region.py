@@ -39,11 +39,37 @@ class Region(Summarised, Tabular):
         self._cube = RegionCube(contents.cube, shares)
 
     def intensity(self, window: Any, *, background: Any = None) -> Value:
-        """The counts of the mean spectrum in an energy window."""
+        """The counts of the mean spectrum in an energy window.
+
+        Parameters
+        ----------
+        window : (start, stop) or SpanROI
+            In the units of the energy axis.
+        background : one window or a list of two, optional
+            One before the edge for a power law, or two for a line through them.
+
+        Returns
+        -------
+        Value
+            The counts, and their standard deviation.
+        """
         return _as_value(counts_in(self._fitted.template, self._cube, window, background), "")
 
     def peak(self, window: Any, *, background: Any = None) -> Value:
-        """The position of the highest peak in a window, found as `Fit.peak` finds it."""
+        """The position of the highest peak in a window, found as `Fit.peak` finds it.
+
+        Parameters
+        ----------
+        window : (start, stop) or SpanROI
+            In the units of the energy axis.
+        background : one window or a list of two, optional
+            One before the edge for a power law, or two for a line through them.
+
+        Returns
+        -------
+        Value
+            In the units of the energy axis; NaN if no peak stands out.
+        """
         smoothing = peak_smoothing(self._fitted, window, background)
         if doubt := energy_doubt(self._fitted):
             warn(doubt, ReconstructionWarning)
@@ -51,7 +77,22 @@ class Region(Summarised, Tabular):
         return _as_value(position, "no peak in this window")
 
     def ratio(self, numerator: Any, denominator: Any, *, background: Any = None) -> Value:
-        """The counts in one window over those in another."""
+        """The counts in one window over those in another.
+
+        Parameters
+        ----------
+        numerator : (start, stop) or SpanROI
+            The first window, in the units of the energy axis.
+        denominator : (start, stop) or SpanROI
+            The second window.
+        background : one window or a list of two, optional
+            One before the edge for a power law, or two for a line through them.
+
+        Returns
+        -------
+        Value
+            NaN if the second window is empty.
+        """
         template = self._fitted.template
         top, bottom = (
             counts_in(template, self._cube, window, background) for window in (numerator, denominator)
@@ -59,11 +100,22 @@ class Region(Summarised, Tabular):
         return _as_value(ratio_of(top, bottom), "too few counts in the second window")
 
     def thickness(self) -> Value:
-        """t/λ of the mean spectrum, by the log-ratio method."""
+        """t/λ of the mean spectrum, by the log-ratio method.
+
+        Returns
+        -------
+        Value
+            The thickness, and its standard deviation.
+        """
         return Value(*region_thickness(self._fitted.low_loss or own_low_loss(self._fitted), self._shares))
 
     def plot(self) -> "Figure":
-        """Show the mean of the measured spectra over the fit's at those pixels, and their difference."""
+        """Show the mean of the measured spectra over the fit's at those pixels, and their difference.
+
+        Returns
+        -------
+        Figure
+        """
         from ..plotting._estimates import region_figure
 
         return region_figure(self._fitted.template, self._summary()[0], *self._spectra())

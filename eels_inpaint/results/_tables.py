@@ -14,7 +14,20 @@ class Tabular(ABC):
         """The header, and the rows."""
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> list[Path]:
-        """Write its numbers as .csv or, if it has a `plot`, that as .png."""
+        """Write its numbers as .csv or, if it has a `plot`, that as .png.
+
+        Parameters
+        ----------
+        path : str or path
+            Its suffix gives the format.
+        overwrite : bool
+            Whether to replace files that exist.
+
+        Returns
+        -------
+        list of Path
+            The files that were written.
+        """
         suffixes = (".csv", ".png") if hasattr(self, "plot") else (".csv",)
         if Path(path).suffix.lower() not in suffixes:
             kind, ways = type(self).__name__, " or ".join(suffixes)

@@ -45,7 +45,12 @@ class Unmixing(Summarised):
         return self._errors()
 
     def plot(self) -> "Figure":
-        """Show each material's map and spectrum, and the residual."""
+        """Show each material's map and spectrum, and the residual.
+
+        Returns
+        -------
+        Figure
+        """
         from ..plotting._unmixing import unmixing_figure
 
         return unmixing_figure(self)
@@ -55,6 +60,18 @@ class Unmixing(Summarised):
 
         The suffix of `path` gives the format: .hspy (the default) or .zspy. With .tif, .csv or .msa, the maps
         are TIFF, and the spectra .csv or one .msa each. With .png it is one picture.
+
+        Parameters
+        ----------
+        path : str or path
+            Its suffix gives the format.
+        overwrite : bool
+            Whether to replace files that exist.
+
+        Returns
+        -------
+        list of Path
+            The files that were written.
         """
         parts, suffix = {part: getattr(self, part) for part in PARTS}, Path(path).suffix.lower()
         if suffix not in (".tif", ".tiff", ".csv", ".msa"):

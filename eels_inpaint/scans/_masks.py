@@ -14,6 +14,18 @@ def load_mask(path: str | os.PathLike[str], *, invert: bool = False) -> Array:
     """Read a mask from .npy, .png, .tif, .hspy, .dm3, .dm4 or text. True means measured.
 
     In the file, 0 means not measured; with `invert`, 0 means measured.
+
+    Parameters
+    ----------
+    path : str or path
+        The file.
+    invert : bool
+        Whether 0 means measured.
+
+    Returns
+    -------
+    array of bool
+        True where a spectrum was measured, in (y, x) order.
     """
     path = existing(path)
     if path.suffix.lower() not in (".npz", ".mat"):

@@ -19,7 +19,21 @@ _SAME_HOLE = 0.85  # two picks closer than this share of their distance to the d
 
 
 def uniform(shape: Sequence[int], ratio: float, *, random_state: Seed = 0) -> Scan:
-    """Pixels drawn uniformly at random, as in the paper. The safe choice for lattices."""
+    """Pixels drawn uniformly at random, as in the paper. The safe choice for lattices.
+
+    Parameters
+    ----------
+    shape : (ny, nx)
+        The grid.
+    ratio : float
+        The share of the pixels, from 0 to 1.
+    random_state : int, optional
+        The seed of every random choice.
+
+    Returns
+    -------
+    Scan
+    """
     grid = grid_shape(shape)
     return Scan(
         grid, np.random.default_rng(random_state).permutation(math.prod(grid))[: pixel_count(grid, ratio)]
@@ -27,7 +41,21 @@ def uniform(shape: Sequence[int], ratio: float, *, random_state: Seed = 0) -> Sc
 
 
 def blue_noise(shape: Sequence[int], ratio: float, *, random_state: Seed = 0) -> Scan:
-    """Each pixel far from all earlier ones, so that the scan is well spread wherever it stops."""
+    """Each pixel far from all earlier ones, so that the scan is well spread wherever it stops.
+
+    Parameters
+    ----------
+    shape : (ny, nx)
+        The grid.
+    ratio : float
+        The share of the pixels, from 0 to 1.
+    random_state : int, optional
+        The seed of every random choice.
+
+    Returns
+    -------
+    Scan
+    """
     grid = grid_shape(shape)
     visited = np.atleast_2d(np.zeros(grid, bool))
     return Scan(grid, spread_out(visited, pixel_count(grid, ratio), np.random.default_rng(random_state)))
@@ -37,6 +65,21 @@ def line_hop(shape: Sequence[int], ratio: float, *, max_hop: int = 3, random_sta
     """Lines that hop up or down by at most `max_hop` rows a pixel, each in its own band, for slow scan coils.
 
     Successive lines run in opposite directions, so there is no fly-back.
+
+    Parameters
+    ----------
+    shape : (ny, nx)
+        The grid.
+    ratio : float
+        The share of the pixels, from 0 to 1.
+    max_hop : int
+        The most rows by which the probe moves from one column to the next.
+    random_state : int, optional
+        The seed of every random choice.
+
+    Returns
+    -------
+    Scan
     """
     grid = grid_shape(shape)
     count, rng = pixel_count(grid, ratio), np.random.default_rng(random_state)

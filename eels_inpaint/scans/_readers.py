@@ -140,11 +140,17 @@ def load(
 
     Parameters
     ----------
+    path : str or path
+        The file.
     shape : (ny, nx), optional
         The grid, for files that do not state it. By default, the smallest that holds the coordinates.
     origin : int or (x, y), optional
         What the file calls the first pixel: 1 for coordinates that count from 1. A .mat file
         counts from 1 unless told otherwise.
+
+    Returns
+    -------
+    Scan
     """
     path = existing(path)
     if path.suffix.lower() in IMAGE_FORMATS:

@@ -70,7 +70,19 @@ class Scan:
 
     @classmethod
     def from_coordinates(cls, shape: Sequence[int], coordinates: ArrayLike) -> "Scan":
-        """The scan through these (x, y), in pixels, which may lie between the pixels' centres."""
+        """The scan through these (x, y), in pixels, which may lie between the pixels' centres.
+
+        Parameters
+        ----------
+        shape : (ny, nx)
+            The grid.
+        coordinates : array of shape (n, 2)
+            x and y in pixels, in visiting order. They may be fractional.
+
+        Returns
+        -------
+        Scan
+        """
         places, size = np.asarray(coordinates, float), np.array((1, *grid_shape(shape))[:-3:-1])
         if places.ndim != 2 or places.shape[1] != 2 or not np.all((places >= -0.5) & (places < size - 0.5)):
             raise ValueError(f"`coordinates` are (x, y) rows within a grid of shape {tuple(shape)}.")
@@ -124,7 +136,17 @@ class Scan:
         return np.sort(np.unique(self._path, return_index=True)[1])
 
     def truncated(self, ratio: float) -> "Scan":
-        """The scan, stopped once it has visited this share of the grid."""
+        """The scan, stopped once it has visited this share of the grid.
+
+        Parameters
+        ----------
+        ratio : float
+            The share of the pixels, from 0 to 1.
+
+        Returns
+        -------
+        Scan
+        """
         count, firsts = pixel_count(self._shape, ratio), self._first_visits()
         if count > len(firsts):
             raise ValueError(
@@ -137,6 +159,15 @@ class Scan:
         """The same visits, with ``"short"`` jumps (for slow coils) or ``"long"`` ones (against local damage).
 
         A short-jump scan covers the field region by region, so it cannot be stopped early.
+
+        Parameters
+        ----------
+        jumps : {"short", "long"}
+            Between one visit and the next.
+
+        Returns
+        -------
+        Scan
         """
         if jumps not in ("short", "long"):
             raise ValueError(f"`jumps` is 'short' or 'long', not {jumps!r}.")
@@ -150,7 +181,17 @@ class Scan:
         return self._select(path)
 
     def merge(self, other: "Scan") -> "Scan":
-        """This scan, then `other`."""
+        """This scan, then `other`.
+
+        Parameters
+        ----------
+        other : Scan
+            On the same grid. It comes after this one.
+
+        Returns
+        -------
+        Scan
+        """
         if not isinstance(other, Scan):
             raise TypeError(f"A Scan merges with another Scan, not with {type(other).__name__}.")
         if other.shape != self._shape:
@@ -161,11 +202,25 @@ class Scan:
         """Write a .csv, .npz or .npy file, or the mask as .png or .tif.
 
         ``header=False`` leaves a CSV with bare ``x,y`` rows, for a scan controller.
+
+        Parameters
+        ----------
+        path : str or path
+            Its suffix gives the format.
+        header : bool
+            Whether a text file starts with a header.
+        overwrite : bool
+            Whether to replace files that exist.
         """
         write_scan(self, path, header=header, overwrite=overwrite)
 
     def plot(self) -> "Figure":
-        """Show the pixels, coloured by visiting order, and the first jumps."""
+        """Show the pixels, coloured by visiting order, and the first jumps.
+
+        Returns
+        -------
+        Figure
+        """
         from ..plotting._scans import scan_figure
 
         return scan_figure(self)

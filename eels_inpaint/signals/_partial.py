@@ -1,7 +1,6 @@
 """The partially sampled spectrum-image. Each method validates, delegates and wraps."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,28 +8,19 @@ from exspy.signals import LazyEELSSpectrum
 
 from .._fit import calls
 from .._fit.fit import Fit
-from .._fit.settings import checked_settings, measured, progress_bar
-from .._model import model as engine
-from .._model.interest import interest
+from .._fit.settings import checked_settings
 from .._reading import sampling
-from .._reading.acquisition import Acquisition
 from .._reading.ingest import acquire, require_eels
 from .._reading.merging import merged
 from .._reading.template import PARTIAL
 from .._reading.where import Where
-from .._solvers.table import DEFAULT_METHOD, METHODS
-from .._studies.cross_validation import cross_validate
-from .._studies.frames import run_frames
-from .._subspace.pca import fit_subspace
+from .._solvers.table import DEFAULT_METHOD
 from .._support.types import Array
 from .._views.windows import window_weights
-from ..results._cross_validation import CrossValidation
-from ..scans import Scan
-from ..scans._patterns import spread_out
-from ._measured import MeasuredOnly
+from ._studies import WithStudies
 
 
-class PartialEELSSpectrum(MeasuredOnly):
+class PartialEELSSpectrum(WithStudies):
     """An EELS spectrum-image that was measured at only some of its pixels.
 
     Make one with `eels_inpaint.load` or `from_signal`. The gaps are NaN, and the mask is at
@@ -81,6 +71,11 @@ class PartialEELSSpectrum(MeasuredOnly):
             The array axis that holds energy, if HyperSpy does not know.
         random_state : int
             Seeds the random choice of `ratio`.
+
+        Returns
+        -------
+        PartialEELSSpectrum
+            Its gaps are NaN.
         """
         where = Where(mask, scan, ratio, invert_mask, origin, shape, in_scan_order, energy_axis, random_state)
         acquisition = acquire(signal, where)
@@ -101,19 +96,6 @@ class PartialEELSSpectrum(MeasuredOnly):
     def sampling_ratio(self) -> float:
         """The share of the pixels that are measured."""
         return float(self.sampling_mask.mean())
-
-    def _verified(self) -> Acquisition:
-        """The acquisition. Where NaN gaps do not vouch for the mask, the whole cube is checked against it."""
-        if self._has_map():
-            acquisition = self._acquisition()
-            sound = acquisition.mask.ndim <= 2 and not self.metadata._HyperSpy.Folding.unfolded
-            if (
-                sound
-                and "format_version" in self.metadata.Sampling
-                and (acquisition.mask | self._nan_pixels()).all()
-            ):
-                return acquisition.with_stored_visits()
-        return acquire(self, Where())
 
     def fit(
         self,
@@ -147,6 +129,11 @@ class PartialEELSSpectrum(MeasuredOnly):
             By default, HyperSpy's preference.
         **options
             `n_components`, `noise`, `remove_spikes`, and the method's own, such as `max_iter` and `tol`.
+
+        Returns
+        -------
+        Fit
+            Every result is a view of it.
         """
         settings = checked_settings(method, options, correct, random_state, calibrate_energy, bad_channels)
         return calls.fit_source(lambda: [self._verified()], settings, guide, show_progressbar)[0]
@@ -169,10 +156,26 @@ class PartialEELSSpectrum(MeasuredOnly):
 
         Parameters
         ----------
+        method : str
+            "GP", "3S", "S2N", "CLS", "linear" or "nearest". Only GP gives error bars.
+        guide : signal, array or path, optional
+            An image of the whole field, such as HAADF, that shows where the interfaces are.
+        correct : bool or list of str, optional
+            The instrument's flaws to find and undo. By default, all for GP and none for the others.
+        calibrate_energy : bool
+            Move the energy axis so that the zero-loss peak is at 0 eV.
+        bad_channels : list of (start, stop), or False, optional
+            Channels to bridge, in the axis's units, beside those that are found. False seeks none.
         return_std : bool
             Also return the standard deviation of every value, as a second signal. GP only.
         lazy_output : bool, optional
             Return a lazy signal. By default it is as lazy as this one.
+        random_state : int, optional
+            The seed of every random choice.
+        show_progressbar : bool, optional
+            By default, as HyperSpy's preferences say.
+        **options
+            Those of the method, such as `n_components`. The API reference lists them.
 
         Returns
         -------
@@ -196,86 +199,44 @@ class PartialEELSSpectrum(MeasuredOnly):
         """The `map(window)` of a GP `fit`: a window's sum and its standard deviation.
 
         For more than one call, keep the fit.
+
+        Parameters
+        ----------
+        window : (start, stop) or SpanROI
+            In the units of the energy axis.
+        guide : signal, array or path, optional
+            An image of the whole field, such as HAADF, that shows where the interfaces are.
+        random_state : int, optional
+            The seed of every random choice.
+        show_progressbar : bool, optional
+            By default, as HyperSpy's preferences say.
+        **options
+            Those of the method, such as `n_components`. The API reference lists them.
+
+        Returns
+        -------
+        (signal, signal)
+            The map, and its standard deviation.
         """
         window_weights(self.axes_manager.signal_axes[0].axis, window)  # refuse a bad one before the work
         return self.fit(
             guide=guide, random_state=random_state, show_progressbar=show_progressbar, **options
         ).map(window)
 
-    def reconstruct_frames(
-        self,
-        n_frames: int,
-        method: str = DEFAULT_METHOD,
-        *,
-        correct: bool | str | Sequence[str] | None = None,
-        lazy_output: bool | None = None,
-        random_state: int | None = 0,
-        show_progressbar: bool | None = None,
-        **options: Any,
-    ) -> Any:
-        """A time series: the scan split by visiting order into `n_frames`, all in one subspace.
-
-        The result has a leading time axis, in seconds if the metadata give the dwell time. Each frame
-        sees only its own pixels, so a change between frames is drift, damage or reconstruction error.
-        """
-        settings = checked_settings(method, options, correct, random_state)._replace(errors=False)
-        with progress_bar(show_progressbar, settings.method.name) as progress:
-            return run_frames(self._verified(), settings, n_frames, lazy_output, progress)
-
-    def cross_validate(
-        self,
-        methods: Sequence[str] | str = tuple(METHODS),
-        *,
-        guide: Any = None,
-        correct: bool | str | Sequence[str] | None = None,
-        n_folds: int = 5,
-        random_state: int | None = 0,
-        show_progressbar: bool | None = None,
-        **options: Any,
-    ) -> CrossValidation:
-        """Each method's error on measured pixels that are hidden from it, as a table.
-
-        Folds are run until 1000 pixels are scored. It warns if the scan is too sparse for its sample.
-        `guide` and `options` go to the methods that take them.
-        """
-        with progress_bar(show_progressbar, "Cross-validation") as progress:
-            return cross_validate(
-                self._verified(), methods, options, guide, correct, n_folds, random_state, progress
-            )
-
-    def residual_map(self, **options: Any) -> Any:
-        """How far each measured spectrum is from the subspace, in deviations of the noise; NaN in the gaps.
-
-        Above 8, a spectrum holds something that the others do not, such as a trace element.
-        `options` are `n_components`, `noise` and `remove_spikes`.
-        """
-        settings, acquisition = (
-            checked_settings(DEFAULT_METHOD, options),
-            replace(self._verified(), visit_list=None),
-        )
-        signal = measured(acquisition, settings)
-        residual = np.full(acquisition.mask.shape, np.nan, np.float32)
-        residual[acquisition.mask] = engine.subspace_for(signal.spectra, signal.visits, settings).residual
-        return acquisition.map_signal(residual, "residual", quantity="Noise deviations")
-
-    def suggest_scan(self, n: int, *, random_state: int | None = 0) -> Scan:
-        """The `n` unvisited pixels most worth measuring, best first: far from others, and near changes."""
-        acquisition = self._verified()
-        engine.require_enough(acquisition.mask)
-        if not isinstance(n, int | np.integer) or not 0 < n <= np.sum(~acquisition.mask):
-            raise ValueError(
-                f"`n` is {n!r}, but must be a whole number from 1 to the {np.sum(~acquisition.mask)} "
-                "unvisited pixels."
-            )
-        mask, spacing = acquisition.grid_mask, acquisition.spacing()
-        weight = interest(fit_subspace(acquisition.spectra(), np.argwhere(mask)), mask, spacing)
-        path = spread_out(mask, int(n), np.random.default_rng(random_state), interest=weight, spacing=spacing)
-        return Scan(acquisition.mask.shape, path)
-
     def merge(self, other: "PartialEELSSpectrum") -> "PartialEELSSpectrum":
         """This scan followed by `other`, of the same field and dwell time.
 
         Pixels in both hold the mean of all their visits. A fit then registers the scans, as passes.
+
+        Parameters
+        ----------
+        other : PartialEELSSpectrum
+            A scan of the same field, on the same energy axis.
+
+        Returns
+        -------
+        PartialEELSSpectrum
+            It holds every visit of both.
         """
         if not isinstance(other, PartialEELSSpectrum):
             raise TypeError(
@@ -302,6 +263,20 @@ class PartialEELSSpectrum(MeasuredOnly):
 
         It returns the panel's model, whose `result`, `std` and `unmixing` hold what the panel made.
         With ``display=False`` it returns the widgets instead, as HyperSpy's own panels do.
+
+        Parameters
+        ----------
+        display : bool
+            Whether to show it, or else to return its widgets.
+        toolkit : str, optional
+            Only "ipywidgets" is offered.
+        guide : signal, array or path, optional
+            An image of the whole field, such as HAADF, that shows where the interfaces are.
+
+        Returns
+        -------
+        panel, or its widgets
+            As `display` says.
         """
         from .._gui import open_panel
 

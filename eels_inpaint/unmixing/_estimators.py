@@ -44,11 +44,31 @@ class _Estimator(dict[str, Any]):
         self.set_params()
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The keywords that it was made with, as scikit-learn asks for them."""
+        """The keywords that it was made with, as scikit-learn asks for them.
+
+        Parameters
+        ----------
+        deep : bool
+            It is ignored.
+
+        Returns
+        -------
+        dict
+        """
         return dict(self._parameters)
 
     def set_params(self, **parameters: Any) -> Self:
-        """Change some of those keywords."""
+        """Change some of those keywords.
+
+        Parameters
+        ----------
+        **parameters
+            New values, by name.
+
+        Returns
+        -------
+        self
+        """
         if unknown := set(parameters) - set(self._parameters):
             raise ValueError(
                 f"Unknown parameter {min(unknown)!r}. The parameters are {', '.join(self._parameters)}."
@@ -65,7 +85,20 @@ class _Estimator(dict[str, Any]):
         return self
 
     def fit(self, X: ArrayLike, y: None = None) -> Self:
-        """Find the endmembers of spectra of shape (pixels, channels), as `components_`."""
+        """Find the endmembers of spectra of shape (pixels, channels), as `components_`.
+
+        Parameters
+        ----------
+        X : array of shape (spectra, channels)
+            It is not changed.
+        y : None
+            It is ignored.
+
+        Returns
+        -------
+        self
+            With its `components_`.
+        """
         spectra = _rows(X)
         self.components_ = find_endmembers(
             spectra,
@@ -79,14 +112,38 @@ class _Estimator(dict[str, Any]):
         return self
 
     def transform(self, X: ArrayLike) -> Array:
-        """The SUNSAL abundances, of shape (pixels, endmembers)."""
+        """The SUNSAL abundances, of shape (pixels, endmembers).
+
+        Parameters
+        ----------
+        X : array of shape (spectra, channels)
+            It is not changed.
+
+        Returns
+        -------
+        array of shape (spectra, n)
+            The abundances.
+        """
         if not hasattr(self, "components_"):
             raise ValueError("There are no endmembers yet. Call `fit` first.")
         constraints = {name: self[name] for name in ("positive", "sum_to_one", "sparsity")}
         return find_abundances(_rows(X), self.components_, **constraints)[0]
 
     def fit_transform(self, X: ArrayLike, y: None = None) -> Array:
-        """`fit`, then `transform`."""
+        """`fit`, then `transform`.
+
+        Parameters
+        ----------
+        X : array of shape (spectra, channels)
+            It is not changed.
+        y : None
+            It is ignored.
+
+        Returns
+        -------
+        array of shape (spectra, n)
+            The abundances.
+        """
         return self.fit(X).transform(X)
 
     def __repr__(self) -> str:
