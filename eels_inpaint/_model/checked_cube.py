@@ -19,6 +19,7 @@ from .shrinkage import beyond_noise
 _OUTLIER = 4.0  # deviations. One count among few must not pass for a feature
 _LEAST_VARIANCE = 0.25  # of the usual one. Or vacuum would outweigh the sample beside it
 _NOISE_CELLS, _NOISIER = 40, 1.5  # over which the noise is measured locally; its factor there by chance
+_LARGEST_PAIR = 9.0  # times the usual square of the difference between neighbours
 _FINEST_IN_A_PROFILE = 0.5  # pixels
 
 
@@ -105,7 +106,8 @@ class CheckedCube(FactorCube):
         values = np.where(known, values, 0)
         variances *= self._excess_noise(values, variances, known)
         weights, limit = known / variances, _OUTLIER * np.sqrt(variances)
-        clipped = np.clip(values, -limit, limit)
+        beside = values[self._residuals.neighbours]  # what a neighbour confirms is no outlier
+        clipped = np.clip(values, np.minimum(beside, 0) - limit, np.maximum(beside, 0) + limit)
         return clipped + np.average(values - clipped, weights=weights), weights
 
     def _excess_noise(self, values: Array, variances: Array, known: Array) -> Array:
@@ -114,13 +116,14 @@ class CheckedCube(FactorCube):
         sums = np.zeros((2, len(self.measured)))
         sums[1, pixels] = pairs = known & known[others]
         sums[0, pixels] = pairs * (values - values[others]) ** 2 / (variances + variances[others])
+        overall = max(sums[0].sum() / max(pairs.sum(), 1), 1)
+        sums[0] = np.minimum(sums[0], _LARGEST_PAIR * overall)  # or a feature's rim would pass for noise
         area, long_sides = _NOISE_CELLS * len(self.measured) / len(pixels), np.sum(np.array(self._shape) > 1)
         side = int(area ** (1 / long_sides)) | 1
         near = ndimage.uniform_filter(sums.reshape(2, *self._shape), (1, side, side)).reshape(2, -1)[
             :, pixels
         ]
-        overall = sums[0].sum() / max(pairs.sum(), 1)
-        return np.maximum(near[0] / np.maximum(near[1], 1e-9) / _NOISIER, max(overall, 1))
+        return np.maximum(near[0] / np.maximum(near[1], 1e-9) / _NOISIER, overall)
 
 
 def _at_least(covariance: Array, least: Array) -> Array:
