@@ -3,7 +3,7 @@ BIN := .venv/bin
 READY := .venv/.ready
 USABLE := .venv/.usable
 
-.PHONY: demo test lint notebooks
+.PHONY: demo test quick lint notebooks
 
 demo: $(USABLE)
 	$(BIN)/eels-inpaint demo -o demo
@@ -11,6 +11,9 @@ demo: $(USABLE)
 # In the order of their names, so that the slow browser tests do not start last.
 test: $(READY)
 	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
+
+quick: $(READY)
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow"
 
 lint: $(READY)
 	$(BIN)/ruff check .

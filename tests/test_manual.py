@@ -10,8 +10,10 @@ from pathlib import Path
 import nbformat
 import pytest
 from click.testing import CliRunner
+from exspy.signals import EELSSpectrum
 from helpers import write_dm3
 from nbclient import NotebookClient
+from released import record
 
 import eels_inpaint as ei
 from eels_inpaint._cli import main
@@ -82,15 +84,16 @@ def test_the_reference_names_all_that_is_public():
         ei.PartialEELSSpectrum,
         ei.scans.Scan,
         ei.Fit,
-        ei.Instrument,
-        ei.ElementMaps,
-        ei.Unmixing,
-        ei.DosePlan,
-        ei.CrossValidation,
+        *(getattr(ei, name) for name in ei.results.__all__),
         ei.data.Sample,
     )
     names = [name for module in modules for name in module.__all__]
-    names += [name for kind in classes for name in vars(kind) if not name.startswith("_")]
+    names += [
+        name
+        for kind in classes
+        for name in record.members(kind)
+        if not name.startswith("_") and not hasattr(EELSSpectrum, name)
+    ]
     names += [option.name for method in METHODS.values() for option in options_of(method)]
     assert [name for name in names if not re.search(rf"[`.]{name}\b", text)] == []
 
