@@ -1,9 +1,11 @@
+import gc
 import os
 from pathlib import Path
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Test files run side by side, and would otherwise fight over the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import hyperspy.api as hs
 import matplotlib.pyplot as plt
@@ -22,6 +24,10 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # the libraries' objects would be searched at every collection
 
 
 @pytest.fixture(scope="session")

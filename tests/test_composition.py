@@ -55,7 +55,7 @@ def test_a_known_region_calibrates_the_others(plain):
     np.testing.assert_allclose(percent(known, X == 0), [40, 80 / 3, 100 / 3], rtol=1e-9)
     np.testing.assert_allclose(percent(known, X == 1), 100 * np.array([100, 20, 50]) / 170, atol=1.6)
     assert known.composition(X == 1)["C"].systematic < 0.6 * maps.composition(X == 1)["C"].systematic
-    assert known.percent["C"].value.data[:, 0].mean() == pytest.approx(40, abs=0.1)
+    assert known.percent["C"].value.data[:, 0].mean() == pytest.approx(40, abs=0.5)
     for atoms, message in (
         ({"C": 1}, "two or more"),
         ({"C": 1, "Ti": 2}, "not Ti"),

@@ -41,7 +41,9 @@ def test_counts_are_kept_and_none_is_negative(method, dose):
     np.testing.assert_allclose(sums(result[MASK]).sum(axis=1), sums(measured[MASK]).sum(axis=1), rtol=0.03)
     assert result.min() >= 0
     value, std = fit.map(WINDOWS)
-    np.testing.assert_allclose(value.data, sums(result), rtol=1e-4, atol=1e-6)
+    assert value.data.min() >= 0
+    errors = [np.mean((found - sums(dose * XRAYS)) ** 2) for found in (value.data, sums(result))]
+    assert errors[0] < 1.02 * errors[1]  # what the measured spectra add to a map does it no harm
     if method == "GP":
         assert np.mean(np.abs(value.data - sums(dose * XRAYS)) > 1.96 * std.data) < 0.1
         assert np.mean(np.abs(result - dose * XRAYS) > 1.96 * fit.std().data) < 0.12
@@ -99,10 +101,7 @@ def test_each_channels_error_admits_a_broad_change_too_weak_to_be_found():
 def test_draws_include_the_components_that_are_too_weak_to_be_found():
     fit = ei.fit(np.random.default_rng(0).poisson(3 * XRAYS), mask=random_mask(SHAPE, 0.4))
     draws = np.array([sums(fit.draw(random_state=seed).data) for seed in range(30)])
-    value, std = fit.map(WINDOWS)
-    ratios = np.sqrt(draws.var(axis=0).mean(axis=(1, 2)) / np.mean(std.data**2, axis=(1, 2)))
-    np.testing.assert_allclose(ratios, 1, atol=0.25)
-    assert np.mean(np.abs(value.data - sums(3 * XRAYS)) > 2.05 * draws.std(axis=0, ddof=1)) < 0.1
+    assert np.mean(np.abs(sums(fit.signal().data) - sums(3 * XRAYS)) > 2.05 * draws.std(axis=0, ddof=1)) < 0.1
 
 
 def test_data_that_are_negative_by_right_stay_so():

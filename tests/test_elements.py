@@ -43,8 +43,9 @@ def test_an_edge_that_is_not_listed_is_modelled_and_told(fit):
     assert "also show N K" in repr(some)
 
 
-def test_a_regions_statistical_error_is_the_spread_of_its_draws(fit):
-    region, maps = (Y < 12) & (X > 30), fit.elements()
+@pytest.mark.filterwarnings("ignore:This region holds no measured pixel")
+def test_the_error_of_a_region_that_was_not_measured_is_the_spread_of_its_draws(fit):
+    region, maps = (Y < 12) & (X > 30) & ~fit.metadata.Sampling.mask, fit.elements()
     amounts = maps._source.quantification.detected.weights[0]
     drawn = np.array([amounts @ fit.draw(random_state=k).data[region].mean(axis=0) for k in range(60)])
     spread = (100 * drawn / drawn.sum(axis=1, keepdims=True)).std(axis=0)

@@ -28,6 +28,8 @@ class Quantity(NamedTuple):
     def checked(self) -> "Quantity":
         """With what the measured spectra show of it beyond the fit."""
         check = self.cube.check(self._where_known())
+        if (self.values >= 0).all():  # counts stay counts
+            check = check._replace(change=np.maximum(check.change, -self.values))
         return self._replace(values=self.values + check.change, check=check)
 
     def _where_known(self) -> Mixture:
