@@ -13,6 +13,7 @@ from spectra import as_eels, bell
 import eels_inpaint as ei
 from eels_inpaint._model import residuals
 from eels_inpaint._model.shrinkage import beyond_noise
+from eels_inpaint._support import threads
 
 pytestmark = pytest.mark.filterwarnings("ignore:A drift of the energy axis")
 ENERGIES, (Y, X) = np.arange(620, 700, 0.25), np.indices((30, 36))
@@ -162,3 +163,12 @@ def test_what_cannot_be_checked_says_so(shifted):
 def test_it_says_when_all_maps_are_one_picture(sample):
     assert "one picture" in str(ei.fit(measured(shift=1.0)).peak(LINE, **BEFORE))
     assert "one picture" not in str(sample.measure(0.3).fit())
+
+
+def test_threads_change_no_result(monkeypatch):
+    """The other tests run on one."""
+    monkeypatch.setattr(threads, "thread_count", lambda: 3)
+    several = ei.fit(measured(shift=0.1), ratio=0.3).peak(LINE)
+    monkeypatch.undo()
+    for one, other in zip(ei.fit(measured(shift=0.1), ratio=0.3).peak(LINE), several, strict=True):
+        np.testing.assert_allclose(one.data, other.data, rtol=1e-5)
