@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import hyperspy.api as hs
 
 from .._support.estimate import Estimate
-from .._support.figures import offscreen
+from .._support.figures import offscreen, write_png
 from .hyperspy_files import write_hspy, write_zspy
 from .msa import write_msa
 from .ripple import write_ripple
@@ -33,7 +33,7 @@ def _as_estimate(result: Any) -> Any:
 
 def _write_picture(result: Any, draft: Path) -> None:
     with offscreen():
-        _as_estimate(result).plot().savefig(draft, format="png", dpi=_DPI)
+        write_png(_as_estimate(result).plot(), draft, dpi=_DPI)
 
 
 def _write_csv(result: Any, draft: Path) -> None:

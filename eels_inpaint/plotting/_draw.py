@@ -9,6 +9,7 @@ from typing import Any
 import matplotlib as mpl
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import ScaledTranslation, blended_transform_factory
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
@@ -161,7 +162,9 @@ def draw_map(
         vmax=high,
         interpolation="nearest" if values.shape[0] <= 256 else "antialiased",
     )
-    ax.set_title(title, fontsize=10)
+    # Most of the time to draw goes into measuring ticks, also to place a title that has no `y`.
+    ax.set_title(title, fontsize=10, y=1)
+    ax.locator_params(nbins=4)
     ax.set_xlabel(axis_label(axes[-1], "x", "px"), fontsize=8)
     ax.tick_params(labelsize=8, length=2)
     if square and max(width / height, height / width) > 3:
@@ -186,7 +189,8 @@ def bar_axes(ax: Any, height: float = 1.0) -> Any:
 
 
 def colour_bar(ax: Any, image: Any, label: str) -> None:
-    bar = ax.figure.colorbar(image, cax=bar_axes(ax))
+    bar = ax.figure.colorbar(image, cax=bar_axes(ax), ticks=MaxNLocator(4, steps=[1, 2, 5, 10]))
+    bar.ax.set_title("", y=1)
     bar.set_label(label, fontsize=8)
     bar.formatter.set_powerlimits((-3, 5))
     bar.ax.yaxis.set_offset_position("left")
