@@ -102,6 +102,7 @@ def on_another_axis(spectra):
     return moved
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("then", "kind", "message", "count"),
     [

@@ -63,6 +63,7 @@ def test_real_detectors_have_none_until_two_channels_die(shared, name):
     assert np.flatnonzero(find_bad_channels(spectra, known, may_have_lines=False)).tolist() == [100, 101]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gain", [0, 2, np.nan])
 @pytest.mark.parametrize("method", ["GP", "nearest"])
 def test_a_gap_neither_moves_a_map_nor_passes_for_an_element(gain, method):
@@ -75,6 +76,7 @@ def test_a_gap_neither_moves_a_map_nor_passes_for_an_element(gain, method):
     assert "bridged at 505 to 506 eV" in str(fit)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dead", [20, 21, slice(56, 64)])
 def test_the_thickness_survives_dead_channels_in_the_peak(dead):
     energies = np.arange(-10, 150, 0.5)

@@ -17,6 +17,8 @@ import eels_inpaint as ei
 from eels_inpaint._cli import main, tasks
 from eels_inpaint._support import atomic
 
+pytestmark = pytest.mark.slow
+
 QUICK = "--ratio 0.4 -m nearest -o out"
 SMALL = ei.data.sample((14, 16), 24, snr=40).noisy
 

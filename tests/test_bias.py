@@ -83,6 +83,7 @@ def test_phases_are_denoised_and_a_faint_feature_in_one_stays():
     assert shown[0] > 0.9 * shown[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mask", [Y % 4 == 1, (Y % 3 == 1) & (X % 3 == 1)], ids=["lines", "regular"])
 def test_it_is_left_out_where_held_out_gaps_are_larger_than_real_ones(mask):
     np.testing.assert_array_equal(*with_and_without(ei.data.sample(Y.shape, 40).noisy.data, mask))

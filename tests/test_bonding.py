@@ -95,6 +95,7 @@ def test_a_reference_may_be_a_region(fit):
     np.testing.assert_allclose(found.shares["right"].value.data, X, atol=0.07)
 
 
+@pytest.mark.slow
 def test_the_low_loss_is_allowed_for():
     losses, wide = np.arange(-5, 110, 0.25), (632, 690)
     low = low_loss(losses, 0.5 + Y, resolution=0.5, plasmon=12, width=4)
@@ -155,6 +156,7 @@ def test_a_ratio_and_a_spectrum_lie_above_their_background(fit):
     assert not fit.peak((634, 643), background=BEFORE).value.metadata.Map.blank
 
 
+@pytest.mark.slow
 def test_a_profile_is_hyperspys_and_its_error_is_the_spread_of_draws(fit, tmp_path):
     def along(image):
         return LINE(hs.signals.BaseSignal(image).T).data
@@ -182,6 +184,7 @@ def test_an_overlay_gives_each_map_its_colour():
         ei.plotting.overlay({"a": maps["$a"]})
 
 
+@pytest.mark.slow
 def test_the_command_maps_bonding_and_profiles(fit, tmp_path, monkeypatch):
     def run(line, status=0):
         result = CliRunner().invoke(main, ["map", *line.split()])

@@ -13,7 +13,7 @@ from playwright.sync_api import expect
 
 import eels_inpaint as ei
 
-pytestmark = pytest.mark.skipif(BROWSER is None, reason="no Chromium on PATH")
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(BROWSER is None, reason="no Chromium on PATH")]
 
 CELLS = [
     "import eels_inpaint as ei\n\npanel = ei.gui()",

@@ -20,6 +20,8 @@ from eels_inpaint._cli import main
 from eels_inpaint._cli.flags import one_line
 from eels_inpaint._reading import files
 
+pytestmark = pytest.mark.slow
+
 COMMAND = [sys.executable, "-m", "eels_inpaint"]
 MAIN = "from eels_inpaint._cli import main; main()"
 QUICK = "--ratio 0.3 -m 3s -o out"

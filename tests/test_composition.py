@@ -26,6 +26,7 @@ def plain():
     return fitted(core_loss(ENERGIES, AMOUNTS), ENERGIES)
 
 
+@pytest.mark.slow
 def test_exspys_own_model_gives_its_amounts_back_and_the_angles_matter(plain):
     maps = plain.elements(GOS="hydrogenic")
     for name, amount in AMOUNTS.items():
@@ -65,6 +66,7 @@ def test_a_known_region_calibrates_the_others(plain):
             maps.calibrated(None, atoms)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "flawed",
     [
@@ -110,6 +112,7 @@ def test_white_lines_that_are_not_listed_do_not_invert_a_map():
     np.testing.assert_allclose([manganese[LAYER].mean(), manganese[~LAYER].mean()], [20, 0], atol=1.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("element", ["Al", "P", "S", "Cl", "Ar"])
 def test_light_l_edges_are_fitted(element):
     energies = np.arange(50.0, 400)
@@ -133,6 +136,7 @@ def thick(energies, thickness, electrons):
     return spread, edges + 3e-6 * electrons * (np.maximum(energies, 90) / 284) ** -3 * (energies > 0)
 
 
+@pytest.mark.slow
 def test_the_spectras_own_low_loss_is_used_and_counts_the_atoms():
     energies = np.arange(-20.0, 720)
     maps = fitted(sum(thick(energies, 0.4 + 0.6 * X, 1e9)), energies).elements(["C", "O"], GOS="hydrogenic")
@@ -141,6 +145,7 @@ def test_the_spectras_own_low_loss_is_used_and_counts_the_atoms():
     np.testing.assert_allclose(maps.areal_density["O"].value.data, 2000, rtol=0.05)
 
 
+@pytest.mark.slow
 def test_atoms_are_counted_only_where_both_exposures_are_known():
     energies = np.arange(-20.0, 720)
     low, core = thick(energies, np.full(SHAPE, 0.5) + 0.1 * X, 1e9)
@@ -171,6 +176,7 @@ def standard(shared, name):
     return ei.fit(signals, ratio=0.5)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "first", "truth"), [("BN", "B", 50), ("TiO2", "Ti", 100 / 3), ("SrTiO3", "Ti", 25)]
 )
@@ -184,6 +190,7 @@ def test_real_compounds_are_found_and_right(shared, name, first, truth):
             fit.elements(low_loss=False)
 
 
+@pytest.mark.slow
 def test_a_real_line_scan_goes_from_one_compound_to_the_other(shared):
     signals = [hs.load(shared / f"lsmo_line{part}.hspy") for part in ("", "_low_loss")]
     maps = ei.fit(signals, ratio=1)[0].elements()

@@ -12,6 +12,8 @@ from eels_inpaint._solvers.gp import patches
 from eels_inpaint._solvers.gp.patch_posterior import _prior, add_posteriors
 from eels_inpaint._solvers.gp.sites import lattice_period
 
+pytestmark = pytest.mark.slow
+
 SHAPE = (84, 90)
 Y, X = np.indices(SHAPE)
 

@@ -25,6 +25,7 @@ def miss(maps, name):
     return maps.percent[name].value.data - SAMPLE.percent[name].data
 
 
+@pytest.mark.slow
 def test_the_composition_is_found_with_honest_errors(fit):
     maps = fit.elements()
     assert (list(maps.percent), maps.warnings) == (["C", "Ca", "N", "O"], ())
@@ -60,6 +61,7 @@ def test_the_model_and_the_edges_plot(fit):
     assert [text.get_text() for text in fit.edges().plot().axes[0].texts] == ["C K", "Ca L3", "N K", "O K"]
 
 
+@pytest.mark.slow
 def test_an_amount_below_zero_is_told():
     sketched = ei.data.sample(SHAPE, 250, snr=35).measure(mask=MASK).fit()
     with pytest.warns(ei.ReconstructionWarning) as caught:
@@ -95,6 +97,7 @@ def test_a_missing_parameter_is_named():
     assert np.median(np.abs(miss(bare.elements(collection_angle=24), "N"))) < 1
 
 
+@pytest.mark.slow
 def test_amounts_are_those_of_exspys_multifit(shared):
     full = hs.load(shared / "cuzn.hspy")
     full.change_dtype("float64")
@@ -131,6 +134,7 @@ def with_plural_scattering(thickness):
     return low, SAMPLE.noisy._deepcopy_with_new_data(before + edges + (SAMPLE.noisy - SAMPLE.truth).data)
 
 
+@pytest.mark.slow
 def test_a_low_loss_signal_gives_the_thickness_and_allows_for_it(tmp_path):
     thickness = 0.3 + 0.6 * X / SHAPE[1]
     low, core = ei.fit(list(with_plural_scattering(thickness)), mask=MASK)
@@ -164,6 +168,7 @@ def test_a_table_of_cross_sections_is_used_and_covers_m_edges(fit, tmp_path):
     assert (silver.metadata.Map.edge[:2], silver.metadata.Map.cross_sections) == ("M5", "dft")
 
 
+@pytest.mark.slow
 def test_the_command_takes_a_low_loss_file(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name, signal in zip(("a_low", "a"), with_plural_scattering(0.3 + 0.6 * X / SHAPE[1]), strict=True):

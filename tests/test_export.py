@@ -13,6 +13,8 @@ from PIL import Image
 import eels_inpaint as ei
 from eels_inpaint._cli import main
 
+pytestmark = pytest.mark.slow
+
 SAMPLE = ei.data.sample((30, 40), 125, snr=32, calculated=True)
 
 

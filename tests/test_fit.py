@@ -29,6 +29,7 @@ def saved(fit, tmp_path):
     return tmp_path / "fit.hspy"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lazy", [False, True])
 @pytest.mark.parametrize("method", METHODS)
 def test_views_agree_and_survive_the_file(partial, method, lazy, tmp_path, monkeypatch):
@@ -65,6 +66,7 @@ def test_methods_without_errors_or_residuals_say_so(partial):
         partial.fit("linear").residual_map()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["image", "line", "EDS", "constant", "uneven axis"])
 def test_other_fits_survive_the_file(sample, kind, tmp_path):
     signal = {
@@ -144,6 +146,7 @@ def test_fits_and_data_are_not_taken_for_each_other(fit, saved, partial, tmp_pat
         fit.save(tmp_path / "fit.npz")
 
 
+@pytest.mark.slow
 def test_unmixing_and_plots_never_expand_it(fit, partial, monkeypatch):
     result = fit.signal()
     expected, values = ei.unmix(result, 4), Factors.values
@@ -185,6 +188,7 @@ def test_the_summary_is_short_and_complete(fit, sample):
     assert "<img" not in doubtful._repr_html_()
 
 
+@pytest.mark.slow
 def test_the_command_writes_fits_and_unmixes_them(sample, partial, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     ei.save(partial, "map.hspy")
@@ -210,6 +214,7 @@ def test_a_file_is_fitted_with_the_keywords_of_load_and_of_its_reader(sample, tm
         ei.fit(tmp_path / "a.rpl", "nearest", ratio=0.5, encodin="latin-1")
 
 
+@pytest.mark.slow
 def test_frames_and_cross_validation_are_corrected_as_a_fit_is(sample):
     flawed = sample.measure(0.4, flaws=ei.data.Flaws(current=0.3))
     errors = [flawed.cross_validate("GP", n_folds=2, correct=own)["GP"] for own in (None, False)]

@@ -71,6 +71,7 @@ def views(fit):
     return [np.asarray(signal.data) for signal in signals if signal is not None]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", WAYS)
 @settings(max_examples=3)
 @given(method=st.sampled_from(["GP", "3S", "CLS", "linear"]), seed=st.integers(0, 99))

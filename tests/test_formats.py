@@ -34,6 +34,7 @@ def with_markers():
     return signal
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lazy", [False, True])
 @pytest.mark.parametrize("name", ["a.sur", "a.hdf5", "a.h5", "a.unknown", "markers.hspy"])
 def test_it_opens_and_its_results_are_saved(name, lazy):
@@ -106,6 +107,7 @@ def test_damaged_is_said_only_of_damage(tmp_path, monkeypatch):
         ei.load("other.h5", reader="usid")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(5000, 5000, 4), (64, 64, 20000)])
 def test_input_past_the_limits_is_refused_unread(shape):
     hs.signals.Signal1D(np.ones((2, 2, 2), "f4")).save("large.hspy")
@@ -180,6 +182,7 @@ print(0 < limits.available_memory() <= 10**8)
     assert "compiling its solver" in done.stderr
 
 
+@pytest.mark.slow
 def test_a_damaged_cache_mends_itself(tmp_path):
     (tmp_path / "job.py").write_text("from eels_inpaint._support.compiling import compiled\n" + DOUBLING)
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
@@ -197,6 +200,7 @@ def test_a_damaged_cache_mends_itself(tmp_path):
     assert [compiles(), compiles()] == [True, False]
 
 
+@pytest.mark.slow
 def test_a_velox_file_lists_its_cubes_by_energy(shared):
     with pytest.raises(ValueError, match=r"`select`.*800 to 1146.*480 to 826"):
         ei.load(shared / "velox_eels_eds.emd", ratio=0.5)

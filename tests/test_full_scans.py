@@ -33,6 +33,7 @@ def test_no_keyword_is_needed_and_no_scan_path_is_asked_for():
     assert not any("`scan`" in str(entry.message) for entry in seen)
 
 
+@pytest.mark.slow
 def test_the_command_maps_real_full_scans_with_no_flag(shared, tmp_path):
     files = [str(shared / name) for name in ("strip.dm3", "cuzn.hspy")]
     result = CliRunner().invoke(main, ["map", *files, "-o", str(tmp_path)])

@@ -30,6 +30,7 @@ def unguided():
     return SAMPLE.measure(mask=MASK).reconstruct()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mask", MASKS.values(), ids=MASKS)
 def test_it_beats_3s_with_honest_error_bars_on_any_mask(mask):
     partial = SAMPLE.measure(mask=mask)
@@ -69,6 +70,7 @@ def test_unequal_pixel_sizes(scale, units):
     )
 
 
+@pytest.mark.slow
 def test_a_guide_helps_on_its_own_grid_a_finer_one_or_from_a_file(unguided, tmp_path):
     partial = SAMPLE.measure(mask=MASK)
     guided = partial.reconstruct(guide=SAMPLE.haadf)
@@ -77,6 +79,7 @@ def test_a_guide_helps_on_its_own_grid_a_finer_one_or_from_a_file(unguided, tmp_
     assert ei.metrics.nmse(guided, partial.reconstruct(guide=tmp_path / "fine.npy")) < 1e-10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("guide", "advice"),
     [
@@ -122,6 +125,7 @@ def test_error_bars_widen_at_edges_and_in_large_gaps():
     assert np.mean((np.abs(result.data - SAMPLE.truth.data) > 1.96 * std.data)[46:]) < 0.15
 
 
+@pytest.mark.slow
 def test_the_error_bar_of_a_window_allows_for_correlated_channels():
     partial = SAMPLE.measure(mask=MASK)
     result, std = partial.reconstruct(return_std=True)
@@ -138,6 +142,7 @@ def test_the_error_bar_of_a_window_allows_for_correlated_channels():
         partial.reconstruct_map((100, 300))
 
 
+@pytest.mark.slow
 def test_cross_validation_foretells_the_error_in_the_gaps():
     mask = random_mask((64, 64), 0.3)
     partial = SAMPLE.measure(mask=mask)

@@ -38,6 +38,7 @@ def test_every_public_function_is_in_numpydoc_form():
     assert {name: errors for name, errors in faults.items() if errors} == {}
 
 
+@pytest.mark.slow
 def test_the_main_calls_have_examples_that_run():
     assert {"fit", "reconstruct", "unmix", "Fit.map", "Fit.elements", "Fit.region"} <= set(EXAMPLES)
     for name in EXAMPLES:

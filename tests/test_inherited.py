@@ -133,6 +133,7 @@ def test_every_inherited_method_is_accounted_for():
     assert inherited - guarded - set(" ".join(UNGUARDED.values()).split()) == set()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "lazy"),
     [

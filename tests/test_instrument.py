@@ -18,6 +18,8 @@ from eels_inpaint._instrument.regression import Regression, Term
 from eels_inpaint._instrument.visits import Visits
 from eels_inpaint.data import Flaws
 
+pytestmark = pytest.mark.slow
+
 SHAPE = (56, 64)
 SAMPLE = ei.data.sample(SHAPE, 300, snr=32)
 SCAN = ei.scans.uniform(SHAPE, 0.3)

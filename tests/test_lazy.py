@@ -9,6 +9,8 @@ from distributed import Client, LocalCluster
 
 import eels_inpaint as ei
 
+pytestmark = pytest.mark.slow
+
 CHUNKS = [(36, 44, 160), (7, 9, 160), (36, 44, 23), (11, 44, 70)]
 
 

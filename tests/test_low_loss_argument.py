@@ -38,6 +38,7 @@ def fit():
     return ei.fit(signal)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["signal", "mean", "binned", "a.hspy", "a.msa", "a.csv"])
 def test_every_form_gives_the_true_composition(fit, tmp_path, form):
     whole = low_map(0.8)
@@ -64,6 +65,7 @@ def test_another_field_is_refused(fit):
         fit.elements(["C", "O"], low_loss=low_map(0.8).inav[:8].rebin(scale=(2, 2, 1)))
 
 
+@pytest.mark.slow
 def test_the_command_and_the_panel_take_one_spectrum(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     thick_sample().save("core.hspy")

@@ -38,6 +38,7 @@ def examples(page):
             )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_a_notebook_runs_without_warnings(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
@@ -54,6 +55,7 @@ def test_a_notebook_runs_without_warnings(path, tmp_path, monkeypatch):
         nbformat.write(notebook, Path(folder, path.name))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if any(examples(page))], ids=lambda page: page.stem)
 def test_a_pages_examples_run(page, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)

@@ -45,6 +45,7 @@ def test_an_empty_pre_edge_stays_sane():
     assert np.abs(np.sum(spectra @ mixture.weights.T * mixture.mixing, axis=1)).max() < 0.08
 
 
+@pytest.mark.slow
 def test_a_map_is_that_of_hyperspy_with_an_honest_error(fit):
     truth = SAMPLE.truth.remove_background((210.0, 278.0), fast=False).isig[284.0:330.0].data.sum(axis=-1)
     carbon = fit.map(hs.roi.SpanROI(284, 330), background=(210, 278))

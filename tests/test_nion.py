@@ -5,6 +5,8 @@ import pytest
 
 import eels_inpaint as ei
 
+pytestmark = pytest.mark.slow
+
 pytest.importorskip("nion.usim_device", reason="it needs nionswift-usim")
 SHAPE = (28, 28)
 

@@ -89,6 +89,7 @@ print(type(signal).__name__, type(result).__name__, ei.__file__)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_installed_elsewhere_it_registers_and_runs(tmp_path, source):
     copy, home = tmp_path / "source", tmp_path / "environment"

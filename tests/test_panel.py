@@ -15,6 +15,8 @@ from PIL import Image
 import eels_inpaint as ei
 from eels_inpaint._model import model as engine
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def parts(partial, tmp_path, monkeypatch):

@@ -14,6 +14,8 @@ import eels_inpaint as ei
 from eels_inpaint._gui import spans
 from eels_inpaint._gui.advice import for_the_mouse
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def fit():

@@ -10,6 +10,8 @@ from scipy import ndimage
 import eels_inpaint as ei
 from eels_inpaint._cli import main
 
+pytestmark = pytest.mark.slow
+
 SHAPE = (48, 56)
 SAMPLE = ei.data.sample(SHAPE, 80, snr=35)
 OFFSETS = np.array([[2.0, -1.5], [-2.5, 0.5], [0.2, 3.0], [0.3, -2.0]])

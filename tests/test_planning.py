@@ -7,6 +7,8 @@ from scipy import ndimage, spatial
 
 import eels_inpaint as ei
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_loop_of_suggestions_beats_a_random_scan():
     sample = ei.data.sample((64, 64), 100, snr=35)

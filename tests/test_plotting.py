@@ -50,6 +50,7 @@ def test_diagnostics_show_the_record(partial):
         ei.plotting.eigenvalues(partial)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shape", "method"), [((24, 30), "GP"), ((24, 30), "linear"), ((200,), "CLS")])
 def test_every_figure_draws_with_hostile_text_and_from_a_lazy_file(shape, method, tmp_path):
     partial = ei.data.sample(shape, 60, snr=40).measure(0.5)
@@ -68,6 +69,7 @@ def test_every_figure_draws_with_hostile_text_and_from_a_lazy_file(shape, method
     assert len(images(ei.plotting.residuals(result, partial))) == (method != "linear")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "turn",
     [

@@ -7,6 +7,8 @@ from helpers import gap_error, random_mask, with_noise
 
 import eels_inpaint as ei
 
+pytestmark = pytest.mark.slow
+
 
 def hidden(path, method, ratio=0.2, **options):
     partial = ei.load(path, ratio=ratio)

@@ -21,6 +21,7 @@ METHODS = ["GP", "3S", "S2N", "CLS", "linear", "nearest"]
 every_method = pytest.mark.parametrize("method", METHODS)
 
 
+@pytest.mark.slow
 @every_method
 @pytest.mark.filterwarnings("error")
 def test_the_result_is_a_calibrated_eels_spectrum(sample, partial, method):
@@ -49,6 +50,7 @@ def test_the_result_goes_into_hyperspys_analyses(partial):
     assert len(result.create_model(auto_add_edges=False)) == 1
 
 
+@pytest.mark.slow
 def test_a_saved_result_opens_without_this_package(partial, tmp_path):
     partial.reconstruct().save(tmp_path / "result.hspy")
     script = "import sys; sys.modules['eels_inpaint.signals'] = None; "
@@ -61,6 +63,7 @@ def test_a_saved_result_opens_without_this_package(partial, tmp_path):
     )
 
 
+@pytest.mark.slow
 @every_method
 @pytest.mark.parametrize("unit", [1e-9, 1e7])
 def test_the_unit_of_intensity_does_not_matter(sample, method, unit):
@@ -124,6 +127,7 @@ def test_noise_free_data(sample, method):
     assert result.metadata.Reconstruction.n_components == (160 if method in ("linear", "nearest") else 3)
 
 
+@pytest.mark.slow
 @given(
     st.integers(1, 9),
     st.integers(10, 14),
@@ -301,6 +305,7 @@ def test_channels_that_are_not_finite_are_named_one_by_one(partial):
         partial.reconstruct()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("share", "channels"), [(0.05, [30]), (0.5, [0, 90])])
 def test_a_flickering_channel_does_not_spoil_the_others(sample, share, channels):
     mask, hot = random_mask((36, 44), 0.3), sample.noisy.data.copy()

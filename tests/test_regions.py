@@ -86,6 +86,7 @@ def manganese(shared):
     return {name: (arrays["energy"], values) for name, values in arrays.items() if name != "energy"}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::eels_inpaint.ReconstructionWarning")
 def test_real_valences_agree_within_their_systematic_errors(shared, manganese):
     fit = ei.fit([shared / "lsmo_line_low_loss.hspy", shared / "lsmo_line.hspy"])[1]
@@ -96,6 +97,7 @@ def test_real_valences_agree_within_their_systematic_errors(shared, manganese):
         assert abs(value - 3.3) < 2.5 * np.hypot(std, systematic) < 1.2
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::eels_inpaint.ReconstructionWarning")
 @pytest.mark.parametrize("ratio", [1, 0.2])
 def test_only_the_real_manganese_layer_has_a_valence(shared, manganese, ratio):

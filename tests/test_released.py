@@ -52,6 +52,7 @@ def test_flags_remain(values):
             assert set(words) <= set(now[command][flag]), (command, flag)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lazy", [False, True])
 def test_a_partial_signal_opens_and_reconstructs(values, lazy):
     scan = ei.scans.Scan((14, 18), values["path"])
@@ -95,6 +96,7 @@ def test_scans_open(values):
         np.testing.assert_array_equal(ei.scans.load_mask(f"scan.{suffix}"), scan.mask)
 
 
+@pytest.mark.slow
 def test_a_batch_folder_is_taken_up_again(values):
     before = sorted(os.listdir("batch"))
     for line in record.BATCHES:

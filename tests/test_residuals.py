@@ -78,6 +78,7 @@ def test_windows_ratios_and_references_are_checked_too():
     assert abs(value - 4.32 / 13.32) < 3 * std < 0.02
 
 
+@pytest.mark.slow
 def test_the_errors_of_regions_are_those_of_repeated_experiments():
     scores = []
     for seed in range(12):
@@ -94,6 +95,7 @@ def test_the_errors_of_regions_are_those_of_repeated_experiments():
     assert np.sqrt(np.mean(np.square(scores), axis=0)) == pytest.approx(1, abs=0.35)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["plain", "lazy", "passes", "binned", "3S"])
 def test_a_fully_measured_region_is_the_mean_of_its_spectra(how, monkeypatch):
     signal = measured(shift=0.1)

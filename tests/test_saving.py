@@ -56,6 +56,7 @@ def flat(value, title=""):
     return hs.signals.Signal1D(np.full((4, 5, 6), float(value)), metadata={"General": {"title": title}})
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="it sends SIGINT")
 @pytest.mark.parametrize("name", ["a.hspy", "a.zspy"])
 def test_ctrl_c_at_random_moments_leaves_a_whole_file(name, tmp_path):

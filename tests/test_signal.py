@@ -93,6 +93,7 @@ def test_an_operation_that_loses_the_mask_fails_clearly(name):
         BREAKING[name](numbered()).sampling_mask  # noqa: B018
 
 
+@pytest.mark.slow
 @settings(max_examples=80)
 @given(
     st.lists(st.sampled_from([*KEEPING, *BREAKING]), min_size=2, max_size=5),

@@ -102,6 +102,7 @@ def test_3s_reaches_the_constrained_optimum(shape, spacing):
     np.testing.assert_allclose(found.ravel(), reference.x, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shape", "spacing"), GRIDS)
 @pytest.mark.parametrize("shrinkage", [0.5, 3.0])
 def test_s2n_reaches_the_optimum(shape, spacing, shrinkage):
@@ -245,6 +246,7 @@ def test_reading_between_pixels_is_exact_for_slopes_and_keeps_narrow_atoms(seed)
         np.testing.assert_allclose(read, surface(*positions.T), atol=tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("frequency", [0.25, 1.0], ids=["smooth", "lattice"])
 def test_gp_predicts_from_where_the_measurements_were_made(frequency):
     rng = np.random.default_rng(0)

@@ -105,6 +105,7 @@ def test_negative_values_and_dead_channels(method):
     assert ei.metrics.nmse(truth[..., 25:200], result.data[..., 25:200]) < 0.02
 
 
+@pytest.mark.slow
 def test_a_zero_loss_peak_does_not_drown_the_edges():
     rng, counts = np.random.default_rng(0), 1000 * TRUTH
     peak = 3e7 * np.exp(-0.5 * ((np.arange(400) - 20) / 2) ** 2) * rng.uniform(0.9, 1.1, (50, 50, 1))
@@ -152,6 +153,7 @@ def test_spike_removal_can_be_switched_off():
     assert kept.data[pixel][0, 300] == pytest.approx(cube[pixel][0, 300], rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::eels_inpaint.ReconstructionWarning")
 @pytest.mark.parametrize(("width", "pixels"), [(0.4, 2), (0.4, 5), (1.0, 3), (2.0, 1)])
 def test_white_lines_are_not_spikes(width, pixels):

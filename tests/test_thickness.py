@@ -21,6 +21,7 @@ def test_the_error_bar_is_the_size_of_the_error():
     assert np.median(std.data) < 0.003
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("counts", "energies", "truth", "within"),
     [

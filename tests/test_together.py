@@ -6,6 +6,8 @@ import pytest
 
 import eels_inpaint as ei
 
+pytestmark = pytest.mark.slow
+
 SHAPE = (48, 56)
 SAMPLE = ei.data.sample(SHAPE, 250, snr=30, calculated=True)
 MASK = ei.scans.uniform(SHAPE, 0.25).mask

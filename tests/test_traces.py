@@ -11,6 +11,8 @@ import eels_inpaint as ei
 from eels_inpaint._instrument.calibration import Calibration
 from eels_inpaint._instrument.corrections import Corrections
 
+pytestmark = pytest.mark.slow
+
 SIDE, CHANNELS = 64, np.arange(300)
 Y, X = np.indices((SIDE, SIDE))
 SPOTS = np.any([np.hypot(Y - y, X - x) < 3.5 for y, x in ((12, 15), (30, 50), (50, 20), (52, 52))], axis=0)

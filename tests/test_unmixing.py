@@ -145,6 +145,7 @@ def test_varying_thickness(snr):
     assert np.corrcoef(found.abundances.data.sum(axis=0).mean(axis=0), thickness[:, 0])[0, 1] > 0.99
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", [ei.unmixing.SISAL, ei.unmixing.VCA])
 @pytest.mark.parametrize("kind", ["full", "lazy", "partial"])
 def test_as_a_hyperspy_decomposition(sample, partial, estimator, kind, tmp_path, caplog):

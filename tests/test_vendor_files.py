@@ -121,6 +121,7 @@ def test_the_axis_in_ev_is_the_energy_wherever_it_stands(order, signal_dimension
     assert result.axes_manager[-1].offset == 250
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("number", "exposure"), [(14, 4e-3), (15, 5e-3), (16, 2e-6)])
 def test_velox_cubes_have_their_settings_and_lose_their_offset_once(shared, tmp_path, number, exposure):
     signal = ei.load(shared / "velox_eels_eds.emd", select=number)

@@ -30,6 +30,7 @@ WHERE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("where", WHERE)
 def test_drift_is_undone_in_any_order_and_in_the_companion(where):
     core = ei.fit(dual(2 * Y), **WHERE[where])[1]
@@ -37,6 +38,7 @@ def test_drift_is_undone_in_any_order_and_in_the_companion(where):
     assert core.peak(LINE).value.data.std() < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("drift", "thickness"),
     [(2 * Y, 0.5), (7.0 * (Y > 0.5), 0.5), (2 * Y, 3.5)],
@@ -47,6 +49,7 @@ def test_the_trace_is_the_drift_row_by_row(drift, thickness):
     np.testing.assert_allclose(trace, (drift - drift.mean()).ravel(), atol=0.03)
 
 
+@pytest.mark.slow
 def test_the_axis_stays_as_recorded_unless_it_is_to_be_calibrated():
     signals = dual(Y, offset=3.3)
     kept, moved = ei.fit(signals)[1], ei.fit(signals, calibrate_energy=True)
@@ -63,12 +66,14 @@ def test_calibrating_needs_a_zero_loss_peak():
         ei.fit(dual(Y)[1], calibrate_energy=True)
 
 
+@pytest.mark.slow
 def test_the_plasmon_of_real_silicon_is_not_the_drift(shared):
     plasmon = ei.fit(shared / "silicon_with_zero_loss.dm3", calibrate_energy=True).peak((11, 22)).value.data
     assert plasmon.std() < 0.08
     assert plasmon.mean() == pytest.approx(16.6, abs=0.1)
 
 
+@pytest.mark.slow
 def test_both_signals_of_dual_eels_run_on_the_time_at_a_pixel():
     signals = dual(2 * Y)
     for signal, exposure in zip(signals, (1e-4, 0.4999), strict=True):
