@@ -61,7 +61,7 @@ def test_a_pages_examples_run(page, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
     sample, scan = ei.data.sample((40, 40), 200, snr=30, calculated=True), ei.scans.uniform((40, 40), 0.3)
     measured = sample.noisy * scan.mask[..., None]
-    for name in ("map", "maps/first", "maps/second"):
+    for name in ("map", "maps/first"):
         measured.save(f"{name}.hspy")
         scan.save(f"{name}_path.csv")
     scan.save("path.csv")
