@@ -13,6 +13,7 @@ from spectra import SHAPE, X, Y, as_eels, bell, fitted, low_loss
 import eels_inpaint as ei
 from eels_inpaint._chemistry.fine_structure.references import non_negative
 from eels_inpaint._cli import main
+from eels_inpaint._gui.panel import Panel
 
 pytestmark = pytest.mark.filterwarnings("error::eels_inpaint.ReconstructionWarning")
 
@@ -209,3 +210,28 @@ def test_the_command_maps_bonding_and_profiles(fit, tmp_path, monkeypatch):
     run("a.hspy -o out --window 633,644 --over 644,655")
     assert {"a_634to643-peak.tif", "a_633to644-over-644to655-std.tif"} <= set(os.listdir("out"))
     assert "needs --window" in run("a.hspy -o out --peak", 2)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("default::eels_inpaint.ReconstructionWarning")
+def test_the_command_and_the_panel_scale_references_alike(fit, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    fit.save("fit.hspy")
+    for name, scale, valence in (("two", 3, 0), ("three", 1, 1)):
+        values = reference(valence, OTHER_AXIS)
+        np.savetxt(f"{name}.txt", np.c_[OTHER_AXIS, scale * values / values.sum()])
+    line = "map fit.hspy --window 632,670 --background 595,628 --reference a=two.txt --reference b=three.txt"
+    assert (
+        "pass --normalise"
+        in CliRunner().invoke(main, [*line.split(), "--format", "hspy", "-o", "out"]).output
+    )
+    CliRunner().invoke(main, [*line.split(), "--format", "hspy", "--normalise", "-o", "out"])
+    share = hs.load("out/*share2.hspy").data
+    np.testing.assert_allclose(share, 19 * SHARE / (22 - 3 * SHARE), atol=0.07)  # by their areas
+
+    panel = Panel(fit)
+    panel.trait_set(window=WINDOW, background_model="power law", background=BEFORE, normalise=True)
+    for name in ("two.txt", "three.txt"):
+        panel.add_reference(name)
+    panel.fit_references()
+    assert panel.bonding.shares["three"].value.data.mean() == pytest.approx(share.mean(), abs=0.03)

@@ -101,7 +101,7 @@ _MAP_CONFLICTS = (
 _MAP_NEEDS = (
     *((name, name, "window") for name in ("background", "peak", "over", "reference")),
     *((name, "window", "reference") for name in ("low_loss", "overlay")),
-    ("average", "average", "reference"),
+    *((name, name, "reference") for name in ("average", "normalise")),
     ("along", "reference", "average"),
 )
 
@@ -137,6 +137,7 @@ _MAP_NEEDS = (
     metavar="NAME=FILE",
     help="Map the shares of reference spectra in the window. Give it once for each.",
 )
+@click.option("--normalise", is_flag=True, help="Scale the references alike, to one area in the window.")
 @click.option(
     "--average",
     type=flags.NAMED_NUMBER,

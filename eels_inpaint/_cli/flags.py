@@ -254,6 +254,7 @@ _KEYWORDS = (
     "n",
     "tau",
     "normalize",
+    "normalise",
     "sparsity",
 )
 _KEYWORD = re.compile(rf"`({'|'.join(_KEYWORDS)})(?:=([^`]*))?`")

@@ -31,7 +31,9 @@ def mapped(fit: Fit, low_loss: Any, settings: dict[str, Any]) -> Mapped:
     if settings["reference"]:
         files = {own: settings[f"reference {own}"] for own in settings["reference"]}
         found, values = (
-            fit.references(files, window, background=background, low_loss=low_loss),
+            fit.references(
+                files, window, background=background, low_loss=low_loss, normalise=settings["normalise"]
+            ),
             settings["average"],
         )
         estimates = {f"{name}-share{number}": own for number, own in enumerate(found.shares.values(), 1)}

@@ -10,6 +10,7 @@ _PHRASES = {
     "or give its fit as `low_loss`": "by giving its file as `low_loss`",
     "pass `remove_spikes=False`": "untick `remove_spikes`",
     "prefer `map` with": "prefer a window with",
+    "pass `normalise=True`": "tick “Scale them alike”",
     "`ratio=1`": "a `ratio` of 1",
     "`correct=True`": "`correct`",
 }

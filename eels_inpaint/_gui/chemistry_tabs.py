@@ -123,7 +123,10 @@ def bonding_tab(panel: Panel, parts: Parts) -> w.VBox:
         "are set under Maps and spectra."
     )
     viewing = _views(panel, parts, "bonding", ("maps", "overlay", "model", "average", "profile"), update)
-    adding = row(files.button, parts["add_region"], parts["fit_references"])
+    alike = w.Checkbox(description="Scale them alike", indent=False, layout={"width": "auto"})
+    adding = row(
+        files.button, parts["add_region"], linked(panel, parts, "normalise", alike), parts["fit_references"]
+    )
     return w.VBox([about, adding, files.box, listed, found, viewing])
 
 

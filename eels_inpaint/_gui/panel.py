@@ -60,6 +60,7 @@ class Panel(Session):
     microscope: Any = t.Dict()  # the parameters that were typed
     elements_view = t.Enum(_VIEWS)
     references: Any = t.List()
+    normalise = t.Bool()
     bonding_view = t.Enum(_VIEWS)
     n_materials = t.CInt()  # 0 takes the main ones
     normalize = t.Bool()
@@ -256,13 +257,12 @@ class Panel(Session):
         self.status = "Fitting the references…"
         self._forget_warnings(self.bonding)
         sources = {name: own.source for name, own in named.items()}
-        self.bonding = fit.references(
-            sources, self.window, background=self.background_windows, **self.coarse_low_loss
-        )
+        options = self.coarse_low_loss | ({"normalise": True} if self.normalise else {})
+        self.bonding = fit.references(sources, self.window, background=self.background_windows, **options)
         spelled = ", ".join(f"{name!r}: {own.spelled}" for name, own in named.items())
-        low_loss = "".join(f", {name}={path!r}" for name, path in self.coarse_low_loss.items())
+        keywords = "".join(f", {name}={value!r}" for name, value in options.items())
         self._record(
-            "bonding", f"found = fit.references({{{spelled}}}, {self._spelled([self.window])}{low_loss})"
+            "bonding", f"found = fit.references({{{spelled}}}, {self._spelled([self.window])}{keywords})"
         )
         self.status = f"Fitted {', '.join(named)}."
 
