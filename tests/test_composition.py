@@ -99,7 +99,8 @@ def test_an_absent_element_is_not_detected_though_the_gain_steps_before_it():
 def test_twice_the_detection_limit_is_detected(plain):
     limit = plain.elements(["C", "N", "O", "F"]).not_detected["F"]
     more = fitted(core_loss(ENERGIES, AMOUNTS | {"F_K": 2 * limit / 100 * 160}), ENERGIES)
-    assert not more.elements(["C", "N", "O", "F"]).not_detected
+    with pytest.warns(ei.ReconstructionWarning, match="past the edge of F"):
+        assert not more.elements(["C", "N", "O", "F"]).not_detected
 
 
 def test_white_lines_that_are_not_listed_do_not_invert_a_map():
@@ -198,3 +199,9 @@ def test_a_real_line_scan_goes_from_one_compound_to_the_other(shared):
     assert list(maps.percent) == ["Ti", "O", "Mn", "La"]
     np.testing.assert_allclose(percent(maps, rows < 2), [25, 75, 0, 0], atol=2.5)
     np.testing.assert_allclose(percent(maps, rows > 6), 100 * np.array([0, 3, 1, 0.7]) / 4.7, atol=3)
+
+
+def test_an_amount_below_zero_is_told():
+    spectra = core_loss(ENERGIES, {"C_K": 60, "N_K": 30 - 45 * X, "O_K": 40})
+    with pytest.warns(ei.ReconstructionWarning, match="N is negative"):
+        fitted(spectra, ENERGIES).elements(["C", "N", "O"])

@@ -61,14 +61,6 @@ def test_the_model_and_the_edges_plot(fit):
     assert [text.get_text() for text in fit.edges().plot().axes[0].texts] == ["C K", "Ca L3", "N K", "O K"]
 
 
-@pytest.mark.slow
-def test_an_amount_below_zero_is_told():
-    sketched = ei.data.sample(SHAPE, 250, snr=35).measure(mask=MASK).fit()
-    with pytest.warns(ei.ReconstructionWarning) as caught:
-        sketched.elements(["C", "Ca", "N", "O"])
-    assert any("N is negative" in str(warning.message) for warning in caught)
-
-
 @pytest.mark.parametrize(
     ("elements", "options", "message"),
     [

@@ -40,7 +40,7 @@ def quantified(amounts):
     cube = ExactCube(ENERGIES, core_loss(ENERGIES, amounts))
     table = CrossSections.named("hydrogenic", None, Microscope(*MICROSCOPE))
     request = Request([name[0] for name in amounts], True, table, None)
-    return Quantification(fit_amounts(CoreLoss.of(cube), NO_PLURAL, request), Standards.none(len(amounts)))
+    return Quantification(fit_amounts(CoreLoss.of(cube, {}), request), Standards.none(len(amounts)))
 
 
 def test_amounts_and_per_cent_are_those_that_were_put_in():

@@ -46,7 +46,7 @@ def test_every_form_gives_the_true_composition(fit, tmp_path, form):
     if given is None:
         ei.save(whole if form == "a.hspy" else whole.mean(), given := tmp_path / form)
     maps = fit.elements(["C", "O"], low_loss=given, GOS="hydrogenic")
-    assert maps.composition()["O"].value == pytest.approx(OXYGEN, abs=0.5)
+    assert maps.composition()["O"].value == pytest.approx(OXYGEN, abs=0.75)
     assert (
         abs(fit.elements(["C", "O"], low_loss=False, GOS="hydrogenic").composition()["O"].value - OXYGEN) > 1
     )

@@ -55,16 +55,22 @@ def lattice(y, x, period=8.3):
     return np.exp(np.cos(u) + np.cos(v))
 
 
-def test_passes_over_a_perfect_lattice_take_the_smallest_shift_and_say_so():
+def test_passes_over_a_perfect_lattice_take_the_smallest_shift():
     rng = np.random.default_rng(0)
     offsets = rng.uniform(-1, 1, (4, 2))
     frames = np.array([lattice(Y + y, X + x) for y, x in offsets - offsets.mean(axis=0)])
     masks = rng.random(frames.shape) < 0.08
-    with pytest.warns(ei.ReconstructionWarning, match="ambiguous by a whole period"):
-        fit = ei.fit(hs.signals.Signal2D((frames + rng.normal(0, 0.3, frames.shape)) * masks), mask=masks)
+    fit = ei.fit(hs.signals.Signal2D((frames + rng.normal(0, 0.3, frames.shape)) * masks), mask=masks)
     assert np.abs(fit.instrument.drift.data).max() < 1.5
     assert np.var(fit.signal().data - lattice(Y, X)) < 0.03 * lattice(Y, X).var()
     assert fit.held_out_error > 1e-4
+
+
+def test_passes_that_move_by_nearly_half_a_period_are_told_to_be_ambiguous():
+    frames = np.array([lattice(Y + 3.2 * number, X + 1.5 * number) for number in range(3)])
+    masks = np.random.default_rng(0).random(frames.shape) < 0.15
+    with pytest.warns(ei.ReconstructionWarning, match="ambiguous by a whole period"):
+        ei.fit(hs.signals.Signal2D(frames * masks), mask=masks)
 
 
 def test_a_coarse_lattice_on_a_small_map_is_no_worse_than_by_cls():

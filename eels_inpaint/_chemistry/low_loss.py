@@ -59,26 +59,26 @@ def low_loss_of(cube: FittedCube, peak: Peak) -> LowLoss:
 
 
 def plural_scattering(low_loss: LowLoss, pixels: int) -> PluralScattering:
-    """None at all, for an empty dictionary. It warns of what makes the thickness doubtful."""
+    """None at all, for an empty dictionary."""
     if not low_loss:
         return PluralScattering.none(pixels)
-    singles = _single_scattering(low_loss)
     mixing = between_nodes(np.nan_to_num(low_loss["thickness"]), low_loss["nodes"])
-    beyond, whole = mixing.mean(axis=0) @ [(single.beyond, single.thickness) for single in singles]
-    _warn_of_doubts(low_loss, beyond, whole)
-    return PluralScattering(tuple(singles), mixing)
+    return PluralScattering(tuple(_single_scattering(low_loss)), mixing)
+
+
+def zero_loss_energy(low_loss: LowLoss) -> float | None:
+    """Where its peak lies on the axis."""
+    return float(low_loss["doubts"][0]) if "doubts" in low_loss else None
 
 
 def thickness_map(low_loss: LowLoss) -> tuple[Array, Array | None]:
     """t/λ, and its deviation."""
-    plural_scattering(low_loss, len(low_loss["thickness"]))
     lacking, std = _past_the_range(low_loss), low_loss.get("thickness_std")
     return low_loss["thickness"] + lacking, None if std is None else np.hypot(std, _TAIL_ERROR * lacking)
 
 
 def region_thickness(low_loss: LowLoss, region: Array) -> tuple[float, float]:
     """That of a region's mean spectrum, with what its measured spectra add; and its deviation."""
-    plural_scattering(low_loss, len(region))
     inside = (region > 0) & np.isfinite(low_loss["thickness"])
     if not inside.any():
         return np.nan, np.nan
@@ -159,7 +159,11 @@ def _clipped_share(spectra: Array, peaks: list[Peak]) -> float:
     return float(max(flat.mean(), level.mean() * stopped))
 
 
-def _warn_of_doubts(low_loss: LowLoss, beyond: float, whole: float) -> None:
+def warn_if_doubtful(low_loss: LowLoss) -> None:
+    if not low_loss:
+        return
+    shares = between_nodes(np.nan_to_num(low_loss["thickness"]), low_loss["nodes"]).mean(axis=0)
+    beyond, whole = shares @ [(single.beyond, single.thickness) for single in _single_scattering(low_loss)]
     centre, clipped, overlap = low_loss.get("doubts", np.zeros(3))
     for doubtful, message in (
         (

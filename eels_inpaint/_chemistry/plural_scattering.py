@@ -10,6 +10,7 @@ from .._instrument.zero_loss import Peak, first_peak
 from .._model.cube import Mixture
 from .._support.types import Array
 
+USUAL_THICKNESS = 0.4  # t/λ, where no low loss tells it
 _LAST_END = 6  # widths of the peak, if no minimum comes sooner
 _LEAST_REACH = 8.0  # eV, over which that minimum is sought
 _FINEST_STEP, _MOST_STEPS = 0.25, 1000

@@ -2,13 +2,14 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 from .._chemistry.cross_sections.tables import CrossSections
 from .._chemistry.edges.core_loss import CoreLoss
 from .._chemistry.fine_structure.shares import Choices
-from .._chemistry.low_loss import LowLoss, thickness_map
+from .._chemistry.low_loss import LowLoss, thickness_map, warn_if_doubtful
 from .._support.estimate import Estimate
 from .._support.warnings import recording
 from .._views.cautions import warn_if_unchecked
@@ -171,8 +172,8 @@ class Views:
         Parameters
         ----------
         elements : list of symbols, optional
-            By default, those of ``metadata.Sample.elements``, or else those of `edges`. An edge that is seen
-            but not listed is still modelled.
+            By default, those of ``metadata.Sample.elements``, or else the certain ones of `edges`. An edge
+            that is seen but not listed is still modelled.
         beam_energy, convergence_angle, collection_angle : float, optional
             In keV, and as semi-angles in mrad. By default, those of the metadata.
         low_loss : signal, path, Fit or False, optional
@@ -191,7 +192,8 @@ class Views:
         Returns
         -------
         ElementMaps
-            The maps, and from them the composition of any region.
+            The maps, and from them the composition of any region. If no element was listed, and none is both
+            certain and measurable, they are empty, and a warning says why.
 
         Examples
         --------
@@ -208,11 +210,13 @@ class Views:
         }
         table = CrossSections.named(GOS, gos_file_path, microscope(contents.template.source.metadata, given))
         request = request_of(contents, elements, table, signal_range, fine_structure_width)
-        return element_maps(contents, spectra, self._low_loss(low_loss), request)
+        if low_loss is not None:
+            spectra = replace(spectra, low_loss=self._low_loss(low_loss))
+        return element_maps(contents, spectra, request)
 
     @cached_property
     def _core_loss(self) -> CoreLoss:
-        return core_loss(self._contents)
+        return core_loss(self._contents, self._low_loss(None))
 
     def _low_loss(self, given: Any) -> LowLoss:
         return low_loss_for(self._contents, given._contents if isinstance(given, Views) else given)
@@ -226,6 +230,7 @@ class Views:
             The map, and its standard deviation.
         """
         low_loss = self._contents.low_loss or own_low_loss(self._contents)
+        warn_if_doubtful(low_loss)
         return as_estimate(self._contents, thickness_map(low_loss), "thickness", {}, "t/λ")
 
     def spectrum(self, region: Any = None, *, background: Any = None) -> Estimate:

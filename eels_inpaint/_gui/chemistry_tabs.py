@@ -21,7 +21,9 @@ def elements_tab(panel: Panel, parts: Parts) -> w.VBox:
     parts["composition"], about = w.HTML(), w.HTML()
 
     def update() -> None:
-        found = ", ".join(f"{edge.element} {edge.shell}" for edge in panel.edges)
+        found = ", ".join(
+            f"{edge.element} {edge.shell}{'' if edge.certain else ' (in doubt)'}" for edge in panel.edges
+        )
         texts = [
             f"These edges were found: {found}." if found else "No edge has been found.",
             *panel.edge_notes,
@@ -53,8 +55,11 @@ def _ticks(panel: Panel, parts: Parts) -> w.HBox:
             panel.element_names = [own for own in panel.element_names if own != name] + [name] * ticked
 
     def update() -> None:
-        for name in [name for name in panel.element_names if name not in boxes]:
-            boxes[name] = w.Checkbox(True, description=name, indent=False, layout={"width": "58px"})
+        offered = dict.fromkeys([*panel.element_names, *(edge.element for edge in panel.edges)])
+        for name in [name for name in offered if name not in boxes]:
+            boxes[name] = w.Checkbox(
+                name in panel.element_names, description=name, indent=False, layout={"width": "58px"}
+            )
             boxes[name].observe(lambda change, name=name: tick(name, change["new"]), "value")
         for name, own in boxes.items():
             own.value = name in panel.element_names

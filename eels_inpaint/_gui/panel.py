@@ -148,7 +148,7 @@ class Panel(Session):
                 self.edges = [edge._replace(onset=edge.onset / unit) for edge in found]
                 self.edge_notes = found.notes
         if self.edges:
-            self.element_names = list(dict.fromkeys(edge.element for edge in self.edges))
+            self.element_names = list(dict.fromkeys(edge.element for edge in self.edges if edge.certain))
         if self.edges and self.window == self._first_window:
             self._move_to(min(self.edges, key=lambda edge: abs(edge.onset - self.window[0])))
 

@@ -134,6 +134,8 @@ class Percent(_Uncertain, _ThreeNumbers):
 
     def __str__(self) -> str:
         value, std, systematic = self
+        if value > 99.999 and systematic < 1e-9:
+            return "100 at. %, since it is the only element that is measured"
         digits = np.format_float_positional(std, 2, fractional=False, trim="-")
         statistical = f" ± {digits} statistical" if np.isfinite(std) else ""
         return f"{value:.{2 if abs(value) < 1 else 1}f} at. %{statistical} ± {systematic:.2g} systematic"

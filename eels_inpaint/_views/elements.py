@@ -9,6 +9,7 @@ from .._chemistry.cross_sections.bethe import Microscope
 from .._chemistry.cross_sections.shells import shells_of
 from .._chemistry.cross_sections.tables import CrossSections
 from .._chemistry.edges.core_loss import LEAST_CHANNELS, CoreLoss
+from .._chemistry.low_loss import LowLoss
 from .._chemistry.quantification.amounts import Request
 from .._chemistry.quantification.model import STRUCTURE_WIDTHS
 from .._chemistry.quantification.segment import StructureWidth
@@ -26,7 +27,7 @@ _BEAM_ENERGIES = (5, 3000)  # keV
 _APERTURES = (0.25, 500)  # mrad. Radians would be less
 
 
-def core_loss(contents: Contents) -> CoreLoss:
+def core_loss(contents: Contents, low_loss: LowLoss) -> CoreLoss:
     template, what = contents.template, "Finding elements"
     require_calibration(template, what)
     assert template.energy is not None
@@ -41,7 +42,7 @@ def core_loss(contents: Contents) -> CoreLoss:
         np.diff(energies), abs(energies[1] - energies[0]), rtol=1e-3
     ):
         raise ValueError(f"{what} needs {LEAST_CHANNELS} or more evenly spaced channels, in rising energy.")
-    return CoreLoss.of(contents.cube)
+    return CoreLoss.of(contents.cube, low_loss)
 
 
 def microscope(metadata: Any, given: dict[str, float | None]) -> Microscope:

@@ -14,7 +14,7 @@ from .._chemistry.fine_structure.shares import (
     fit_references,
     region_reference,
 )
-from .._chemistry.low_loss import LowLoss, plural_scattering
+from .._chemistry.low_loss import LowLoss, plural_scattering, warn_if_doubtful
 from .._reading.spectrum_files import read_spectrum
 from .._reading.template import Template
 from .._support.units import ELECTRONVOLTS
@@ -52,6 +52,7 @@ def reference_fit(
             f"{len(references)} references need a window of {len(references) + 4} channels or more. Widen it."
         )
     windows = FittedRange(contents.cube, inside, background_weights(template, inside, background))
+    warn_if_doubtful(low_loss)
     plural = plural_scattering(low_loss, contents.mask.size)
     read = {
         name: region_reference(region_weights(template, source), windows, plural)

@@ -39,7 +39,7 @@ def mark_edges(ax: Any, edges: Any, scale: float = 1.0) -> list[Any]:
         artists += [
             ax.axvline(edge.onset / scale, color="#52606d", linewidth=0.6, linestyle=":"),
             ax.annotate(
-                f"{edge.element} {edge.shell}",
+                f"{edge.element} {edge.shell}{'' if edge.certain else '?'}",
                 (edge.onset / scale, 1),
                 (2, -10 - 11 * (number % 2)),
                 ax.get_xaxis_transform(),

@@ -2,8 +2,9 @@
 
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from .._chemistry.cross_sections.shells import Shell
 from .._chemistry.edges.core_loss import CoreLoss
-from .._chemistry.edges.naming import identify
+from .._chemistry.edges.naming import NamedEdge
 from .._chemistry.edges.notes import axis_note, doubts, unnamed
 from .._support.summaries import Summarised
 from ._tables import Tabular
@@ -12,8 +13,15 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Edge(NamedTuple):
-    """An edge that the data show.
+class _Fields(NamedTuple):
+    element: str
+    shell: str
+    onset: float
+    significance: float
+
+
+class Edge(_Fields):
+    """An edge that the data show. It unpacks into its first four attributes.
 
     Attributes
     ----------
@@ -23,15 +31,32 @@ class Edge(NamedTuple):
         In eV, on the data's axis.
     significance : float
         In deviations, in the part of the map that shows it best.
+    certain : bool
+        Whether its element is there with a chance of 95 % or more, by all the edges together.
+    rivals : tuple of str
+        The other elements whose edge this may be, the likeliest first.
     """
 
-    element: str
-    shell: str
-    onset: float
-    significance: float
+    certain: bool = True
+    rivals: tuple[str, ...] = ()
 
     def __str__(self) -> str:
-        return f"{self.element} {self.shell} at {self.onset:.1f} eV, {self.significance:.0f} deviations"
+        return f"{self.element} {self.shell} {_described(self)}"
+
+    def _replace(self, **fields: Any) -> "Edge":
+        edge = Edge(*super()._replace(**fields))
+        edge.certain, edge.rivals = self.certain, self.rivals
+        return edge
+
+
+def _edge_of(named: NamedEdge, shell: Shell) -> Edge:
+    edge = Edge(shell.element, shell.name, named.onset, named.significance)
+    edge.certain, edge.rivals = named.certain, tuple(dict.fromkeys(rival.element for rival in named.rivals))
+    return edge
+
+
+def _described(edge: Edge) -> str:
+    return f"at {edge.onset:.1f} eV, {edge.significance:.0f} deviations{'' if edge.certain else ', in doubt'}"
 
 
 class Edges(Summarised, Tabular, list[Edge]):
@@ -46,14 +71,10 @@ class Edges(Summarised, Tabular, list[Edge]):
     """
 
     def __init__(self, spectra: CoreLoss) -> None:
-        identification = identify(spectra.candidates)
-        super().__init__(
-            Edge(shell.element, shell.name, onset, significance)
-            for shell, onset, significance, _ in identification.edges
-            if shell is not None
-        )
+        identification = spectra.identified()
+        super().__init__(_edge_of(edge, edge.shell) for edge in identification.edges if edge.shell)
         self.offset, self.scale = identification.offset, identification.scale
-        self.notes = (*doubts(identification), *unnamed(identification))
+        self.notes = (*doubts(identification, identification), *unnamed(identification))
         self._spectra, self._axis = spectra, axis_note(identification)
 
     def plot(self) -> "Figure":
@@ -68,12 +89,11 @@ class Edges(Summarised, Tabular, list[Edge]):
         return edges_figure(self)
 
     def _columns(self) -> tuple[list[str], list[list[Any]]]:
-        return ["element", "shell", "onset (eV)", "significance"], [list(edge) for edge in self]
+        header = ["element", "shell", "onset (eV)", "significance", "certain", "rivals"]
+        return header, [[*edge, edge.certain, " ".join(edge.rivals)] for edge in self]
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
-        rows = [
-            (f"{e.element} {e.shell}", f"at {e.onset:.1f} eV, {e.significance:.0f} deviations") for e in self
-        ]
+        rows = [(f"{edge.element} {edge.shell}", _described(edge)) for edge in self]
         if self:
             rows.append(("energy axis", self._axis))
         return "Edges" if self else "No edge was found", rows + [("note", text) for text in self.notes]

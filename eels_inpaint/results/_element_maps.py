@@ -11,9 +11,10 @@ import numpy as np
 
 from .._chemistry.edges.core_loss import CoreLoss
 from .._chemistry.edges.notes import axis_note, doubts, unnamed
-from .._chemistry.low_loss import LowLoss, plural_scattering
+from .._chemistry.low_loss import warn_if_doubtful
 from .._chemistry.quantification.amounts import Request, fit_amounts
 from .._chemistry.quantification.percent import Quantification, warn_of_doubts
+from .._chemistry.quantification.segment import Unmeasurable
 from .._chemistry.quantification.standards import Standards
 from .._support.estimate import Estimate
 from .._support.summaries import Summarised
@@ -75,7 +76,7 @@ class ElementMaps(Summarised):
     @property
     def not_detected(self) -> dict[str, float]:
         """The listed elements whose edge is not seen, each with its detection limit in atomic per cent."""
-        return dict(self._overall.not_detected)
+        return dict(self._overall.not_detected) if self.amounts else {}
 
     def composition(self, region: Any = None) -> Composition:
         """Each element's atomic per cent, its statistical error and its systematic error.
@@ -176,6 +177,7 @@ class ElementMaps(Summarised):
         """
         from ..plotting._chemistry import elements_figure
 
+        self._require_elements()
         return elements_figure(self)
 
     def plot_model(self, region: Any = None) -> "Figure":
@@ -215,8 +217,13 @@ class ElementMaps(Summarised):
         lacking = {f"{name}_density": Estimate(None, None) for name in self.amounts}
         return save_named(self, lacking | self._parts(), path, overwrite)
 
+    def _require_elements(self) -> None:
+        if not self.amounts:
+            raise ValueError(" ".join(["There are no maps.", *self.warnings[-1:]]))
+
     @property
     def _made_from(self) -> Origin:
+        self._require_elements()
         if self._source is None:
             raise ValueError("These maps were not made by `Fit.elements`, so they have no model.")
         return self._source
@@ -251,7 +258,7 @@ class ElementMaps(Summarised):
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         warnings = [("warning", text) for text in self.warnings]
         if self._source is None:
-            return f"Maps of {', '.join(self.amounts)}", warnings
+            return f"Maps of {', '.join(self.amounts) or 'no element'}", warnings
         settings = self._source.settings
         heading = f"Composition of the whole field, by {settings['cross_sections']} cross-sections"
         if settings["plural_scattering"]:
@@ -260,11 +267,22 @@ class ElementMaps(Summarised):
 
 
 @single_threaded_blas()
-def element_maps(contents: Contents, spectra: CoreLoss, low_loss: LowLoss, request: Request) -> ElementMaps:
+def element_maps(contents: Contents, spectra: CoreLoss, request: Request) -> ElementMaps:
+    low_loss = spectra.low_loss
     with recording() as warnings:
-        found = fit_amounts(spectra, plural_scattering(low_loss, contents.mask.size), request)
-        for text in doubts(found.identification, request.elements):
+        warn_if_doubtful(low_loss)
+        for text in doubts(spectra.identified(request.elements), spectra.identified(), request.elements):
             warn(text, ReconstructionWarning)
+        try:
+            found = fit_amounts(spectra, request)
+        except Unmeasurable as reason:
+            if request.elements:
+                raise
+            seen = ", ".join(
+                f"{edge.shell.element} {edge.shell.name}" for edge in spectra.identified().edges if edge.shell
+            )
+            warn(f"The spectra show {seen}, but no amount can be given. {reason}", ReconstructionWarning)
+            return ElementMaps({}, {}, tuple(warnings))
         quantification = Quantification(found, Standards.none(len(found.detected.rows)))
         warn_of_doubts(quantification, spectra.regions[0])
     segments, widths = found.detected.model.variants[0], request.widths

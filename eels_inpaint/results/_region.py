@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._chemistry.fine_structure.peaks import peak_positions, ratio_of, window_counts
-from .._chemistry.low_loss import region_thickness
+from .._chemistry.low_loss import region_thickness, warn_if_doubtful
 from .._chemistry.quantities import Quantity
 from .._model.cube import RegionCube
 from .._reading.template import axis_units
@@ -107,7 +107,9 @@ class Region(Summarised, Tabular):
         Value
             The thickness, and its standard deviation.
         """
-        return Value(*region_thickness(self._fitted.low_loss or own_low_loss(self._fitted), self._shares))
+        low_loss = self._fitted.low_loss or own_low_loss(self._fitted)
+        warn_if_doubtful(low_loss)
+        return Value(*region_thickness(low_loss, self._shares))
 
     def plot(self) -> "Figure":
         """Show the mean of the measured spectra over the fit's at those pixels, and their difference.

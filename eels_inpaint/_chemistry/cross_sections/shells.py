@@ -1,5 +1,6 @@
 """An ionisation edge: where it starts, roughly what it looks like, and its calculated cross-section."""
 
+from collections.abc import Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -13,15 +14,37 @@ from .atom import Subshell, occupations
 from .oscillator_strengths import strengths
 
 LEAST_ONSET = 50.0  # eV. Below it lie plasmons, and no power law
-LINE_OFFSET = 2.5  # eV from an onset to its white line
+_LINE_OFFSET = 2.5  # eV from an onset to its white line
 #: A solid shows about this share of the free atom's white lines. Bonding fills and spreads the empty states.
 LINES_IN_A_SOLID = 0.6
 # White lines leave the continuum after them weaker than the free atom's: by this share, over this many eV.
 _BORROWED, _BORROWED_REACH = 0.12, 150.0
 _HEAVIEST = 92  # exspy's table of onsets goes further, but our atom is not relativistic
-_LINE_WIDTH = 2.0
+_LINE_WIDTH = 1.3
+_SECOND_LINE = (0.55, 0.15)  # its share, in an empty shell and in a full one
 _BAND_WIDTH = 45.0  # eV, over which bonds spread the empty p states that a K electron reaches
+# Exchange with a hole shallower than this pushes the lines into a giant resonance, by thrice these eV.
+_SHALLOW, _RESONANCE = 200.0, 5.0
 _MINOR_RISE = 12.0  # eV. Minor edges decay so fast that they show as a slow rise, and not as a step
+
+# Binding energies in eV that exspy's table lacks, as Elam, Ravel and Sieber (2002) have compiled them.
+_ADDED: dict[tuple[str, ...], dict[str, Any]] = {
+    ("K",): {"S": 2472, "Cl": 2822, "Ar": 3206, "K": 3608, "Ca": 4038, "Sc": 4492, "Ti": 4966},
+    ("L3", "L2"): {
+        "Ru": (2838, 2967),
+        "Rh": (3004, 3146),
+        "Pd": (3173, 3330),
+        "Ag": (3351, 3524),
+        "Cd": (3538, 3727),
+        "In": (3730, 3938),
+        "Sn": (3929, 4156),
+        "Sb": (4132, 4380),
+        "Te": (4341, 4612),
+        "I": (4557, 4852),
+    },
+    ("N7", "N6"): {"Th": (333, 342), "U": (377, 388)},
+    ("N5", "N4"): {"Th": (675, 712), "U": (736, 778)},
+}
 
 
 class Shell(NamedTuple):
@@ -49,11 +72,21 @@ class Shell(NamedTuple):
         return (1.0,) if len(self.onsets) == 1 else ((ell + 1) / (2 * ell + 1), ell / (2 * ell + 1))
 
     @property
+    def line_shares(self) -> tuple[float, ...]:
+        """Of the white lines. They are alike in an empty 3d or 4f shell. As that fills, the second fades."""
+        filled = {(2, 1): (self.number - 20) / 10, (3, 2): (self.number - 57) / 14}.get(self.subshell, np.inf)
+        if not self.has_white_lines or filled > 1:
+            return self.shares
+        second = float(np.interp(filled, (0, 1), _SECOND_LINE))
+        return 1 - second, second
+
+    @property
     def has_white_lines(self) -> bool:
         """Whether the electron can reach an empty d or f shell that is held close to the atom."""
         return {
             (2, 1): 19 <= self.number <= 28 or 37 <= self.number <= 46,
             (3, 2): 55 <= self.number <= 69 or self.number >= 89,
+            (4, 2): self.number >= 89,
         }.get(self.subshell, False)
 
     @property
@@ -64,7 +97,8 @@ class Shell(NamedTuple):
     @property
     def uncertainty(self) -> float:
         """The relative error of its cross-section, beside that of another edge."""
-        return {(1, 0): 0.04, (2, 1): 0.07, (3, 2): 0.1}.get(self.subshell, 0.4)
+        of_m = 0.1 if self.has_white_lines else 0.2  # a delayed maximum hangs on the atom's potential
+        return {(1, 0): 0.04, (2, 1): 0.07, (3, 2): of_m}.get(self.subshell, 0.7)
 
     def moved(self, offset: float, scale: float = 1.0) -> "Shell":
         return self._replace(onsets=tuple(offset + scale * onset for onset in self.onsets))
@@ -79,6 +113,9 @@ def _table() -> dict[str, tuple[Shell, ...]]:
             entry["General_properties"]["Z"],
             entry["Atomic_properties"].get("Binding_energies", {}),
         )
+        for names, added in _ADDED.items():
+            for name, onset in zip(names, np.atleast_1d(added.get(element, ())), strict=False):
+                listed.setdefault(name, {"onset_energy (eV)": onset, "relevance": "Major"})
         parts: dict[tuple[int, int], list[tuple[float, str, bool]]] = {}
         for name, edge in listed.items():
             if not name.endswith("a") and number <= _HEAVIEST:
@@ -96,10 +133,11 @@ def _table() -> dict[str, tuple[Shell, ...]]:
     return table
 
 
-def all_shells() -> list[Shell]:
+@cache
+def all_shells() -> tuple[Shell, ...]:
     """Those that may be found unasked: up to bismuth, with thorium and uranium."""
     shells = (shell for of_element in _table().values() for shell in of_element if shell.onset >= LEAST_ONSET)
-    return [shell for shell in shells if shell.number <= 83 or shell.element in ("Th", "U")]
+    return tuple(shell for shell in shells if shell.number <= 83 or shell.element in ("Th", "U"))
 
 
 def shells_of(element: Any) -> tuple[Shell, ...]:
@@ -113,23 +151,39 @@ def shells_of(element: Any) -> tuple[Shell, ...]:
 
 def cross_section(shell: Shell, losses: Array, microscope: bethe.Microscope) -> tuple[Array, Array]:
     """The continuum and the white lines, in barns for each eV, for the electrons that pass the aperture."""
-    continuum, lines = np.zeros((2, len(losses)))
     if shell.subshell not in occupations(shell.number):
-        return continuum, lines
-    table, step = strengths(shell.number, shell.subshell), float(losses[1] - losses[0])
-    for onset, share in zip(shell.onsets, shell.shares, strict=True):
+        return np.zeros(len(losses)), np.zeros(len(losses))
+    table, passing = strengths(shell.number, shell.subshell), bethe.unscattered_share(microscope)
+    continua = [bethe.continuum(table, onset, losses, microscope) / passing for onset in shell.onsets]
+    areas = [bethe.lines(table, onset, microscope) / passing for onset in shell.onsets]
+    return in_a_solid(shell, losses, continua, areas)
+
+
+def in_a_solid(
+    shell: Shell, losses: Array, continua: Sequence[Array], areas: Sequence[float]
+) -> tuple[Array, Array]:
+    """The continuum and the white lines, from the free atom's continuum and lines at each onset."""
+    continuum, lines = np.zeros((2, len(losses)))
+    step = float(losses[1] - losses[0])
+    for part, onset in enumerate(shell.onsets):
         rise = _rise(losses - onset, step / 2 if shell.major else _MINOR_RISE)
         if shell.has_white_lines:
             rise *= 1 - _BORROWED * np.exp(-np.maximum(losses - onset, 0) / _BORROWED_REACH)
-        continuum += share * rise * bethe.continuum(table, onset, losses, microscope)
+        continuum += shell.shares[part] * rise * continua[part]
         if shell.major:
-            area = LINES_IN_A_SOLID * share * bethe.lines(table, onset, microscope)
+            area = LINES_IN_A_SOLID * shell.line_shares[part] * areas[part]
             sides = np.append(losses, losses[-1] + step) - step / 2 - onset
-            narrow = special.ndtr((sides - LINE_OFFSET) / _LINE_WIDTH)
-            broad = 1 - (1 - np.clip(sides / _BAND_WIDTH, 0, 1)) ** 2
-            lines += area * np.diff(broad if shell.subshell == (1, 0) else narrow) / step
-    passing = bethe.unscattered_share(microscope)
-    return continuum / passing, lines / passing
+            lines += area * np.diff(_share_of_lines(shell, sides)) / step
+    return continuum, lines
+
+
+def _share_of_lines(shell: Shell, above: Array) -> Array:
+    """That which lies less than `above` eV past the onset."""
+    if shell.subshell == (1, 0):
+        return 1 - (1 - np.clip(above / _BAND_WIDTH, 0, 1)) ** 2
+    if not shell.is_atomic and shell.onset < _SHALLOW:
+        return special.gammainc(3, np.maximum(above, 0) / _RESONANCE)
+    return special.ndtr((above - _LINE_OFFSET) / _LINE_WIDTH)
 
 
 def _rise(above: Array, reach: float) -> Array:

@@ -1,5 +1,6 @@
 """A cube as core-loss spectra: its usable channels, and the regions that show what it holds."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,9 +9,10 @@ from scipy import stats
 
 from ..._model.cube import FittedCube
 from ..._support.types import Array
-from ..cross_sections.shells import all_shells
+from ..low_loss import LowLoss, plural_scattering, zero_loss_energy
+from ..plural_scattering import USUAL_THICKNESS, PluralScattering, SingleScattering, Spectrum
 from ..regions import distinct_regions
-from .naming import Candidate
+from .naming import Candidate, Identification, identify
 from .search import candidates
 
 LEAST_CHANNELS = 16
@@ -27,9 +29,10 @@ class CoreLoss:
     usable: Array  # (channels,) sound, and past the plasmons
     regions: Array  # (regions, pixels) shares; the first is the whole field
     spectra: Array  # (regions, channels)
+    low_loss: LowLoss
 
     @classmethod
-    def of(cls, cube: FittedCube) -> "CoreLoss":
+    def of(cls, cube: FittedCube, low_loss: LowLoss) -> "CoreLoss":
         usable, past = np.zeros(len(cube.energies), bool), np.flatnonzero(cube.energies >= _FIRST_LOSS)
         if len(past) < LEAST_CHANNELS:
             raise ValueError(
@@ -39,12 +42,30 @@ class CoreLoss:
         sound = sound_channels(cube.mean_spectrum[past])
         usable[past[sound.start if past[0] == 0 else 0 : sound.stop]] = True
         regions = distinct_regions(cube, usable)
-        return cls(cube, usable, regions, cube.means(regions))
+        return cls(cube, usable, regions, cube.means(regions), low_loss)
 
     @cached_property
-    def candidates(self) -> list[Candidate]:
+    def plural(self) -> PluralScattering:
+        return plural_scattering(self.low_loss, self.regions.shape[1])
+
+    @cached_property
+    def of_regions(self) -> list[Spectrum]:
+        return [self.plural.spectrum(*region) for region in zip(self.spectra, self.regions, strict=True)]
+
+    @cached_property
+    def _candidates(self) -> list[Candidate]:
         usable, noise = self.usable, self.cube.noise_of_means(self.regions)
-        return candidates(self.cube.energies[usable], self.spectra[:, usable], noise[:, usable], all_shells())
+        scatterings = [each.scattering or SingleScattering.usual(USUAL_THICKNESS) for each in self.of_regions]
+        return candidates(self.cube.energies[usable], self.spectra[:, usable], noise[:, usable], scatterings)
+
+    @cached_property
+    def _identifications(self) -> dict[frozenset[str], Identification]:
+        return {}
+
+    def identified(self, listed: Collection[str] = ()) -> Identification:
+        if (key := frozenset(listed)) not in self._identifications:
+            self._identifications[key] = identify(self._candidates, key, zero_loss_energy(self.low_loss))
+        return self._identifications[key]
 
 
 def sound_channels(mean: Array) -> slice:
@@ -67,5 +88,7 @@ def _bad_at_start(mean: Array) -> int:
         _DEVIATIONS * stats.median_abs_deviation(miss, scale="normal"), _LEAST_SHARE * abs(line)
     )
     dim = int(np.argmin(miss < -limit))
+    if dim > 2 and np.median(np.diff(window[:dim])) < 0:  # shade lifts, but the counts before an edge fall
+        return padding
     astray = int(np.max(np.flatnonzero((np.abs(miss) > limit)[: _MOST_ASTRAY + 1]) + 1, initial=0))
     return padding + max(dim * (dim <= _MOST_DIM * size), astray * (astray <= _MOST_ASTRAY))

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 
+from ..cross_sections.shells import Shell, shells_of
 from .naming import Identification, NamedEdge
 
 _FAR_OFF, _FAR_OFF_SHARE = 10.0, 0.02  # eV, and of the energy
@@ -28,24 +29,46 @@ def _shifts_in_words(identification: Identification) -> str:
     return " and ".join(f"{round(shift):+d} eV at {onset:g} eV" for onset, shift in _shifts(identification))
 
 
-def doubts(identification: Identification, given: Collection[str] = ()) -> list[str]:
-    """Why an element may have the wrong name. Once elements are `given`, only they matter."""
-    texts = [
-        f"The edge at {onset:.0f} eV was taken for {shell.element} {shell.name}, but may be {rival.element} "
-        f"{rival.name}. List the elements to settle it."
-        for shell, onset, _, rival in identification.edges
-        if shell
-        and rival
-        and shell.major
-        and shell.element not in given
-        and (not given or rival.element in given)
-    ]
+def doubts(
+    identification: Identification, unlisted: Identification, listed: Collection[str] = ()
+) -> list[str]:
+    """Why an element may be wrong, or lacking. `unlisted` is how the edges are named without the list."""
+    texts, certain = [], {edge.shell.element for edge in identification.edges if edge.shell and edge.certain}
+    for edge in identification.edges:
+        if edge.shell is None or not edge.shell.major:
+            continue
+        name = f"{edge.shell.element} {edge.shell.name}"
+        if not listed and edge.shell.element not in certain:
+            texts.append(_in_doubt(edge, edge.shell))
+        for other in unlisted.edges if edge.shell.element in listed else ():
+            if (
+                other.place == edge.place
+                and other.shell
+                and other.certain
+                and other.shell.element not in listed
+            ):
+                texts.append(
+                    f"The edge at {edge.onset:.0f} eV was taken for {name}, which you listed, but it "
+                    f"looks like {other.shell.element} {other.shell.name}. If both are there, list both."
+                )
     if any(abs(shift) > _FAR_OFF + _FAR_OFF_SHARE * onset for onset, shift in _shifts(identification)):
         texts.append(
             "The edges match these elements only if the energy axis is off by "
             f"{_shifts_in_words(identification)}. Check its calibration, and the names."
         )
     return texts
+
+
+def _in_doubt(edge: NamedEdge, shell: Shell) -> str:
+    rivals = " or ".join(f"{rival.element} {rival.name}" for rival in edge.rivals)
+    further = [each for each in shells_of(shell.element) if each.major and each.is_atomic and each != shell]
+    ways = ["record the zero-loss peak with it" if rivals else "record more counts"]
+    ways += [f"look for its {each.name} edge at {each.onset:g} eV" for each in further[:1]]
+    return (
+        f"{shell.element} is in doubt: the edge at {edge.onset:.0f} eV may be its {shell.name}, or "
+        f"{rivals or 'a flaw of the detector or the fine structure of another edge'}. To settle it, list the "
+        f"elements, or {', or '.join(ways)}."
+    )
 
 
 def unnamed(identification: Identification) -> list[str]:

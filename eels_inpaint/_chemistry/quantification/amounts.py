@@ -13,16 +13,17 @@ from ..._support.warnings import ReconstructionWarning, warn
 from ..cross_sections.shells import Shell
 from ..cross_sections.tables import CALCULATED, CrossSections
 from ..edges.core_loss import CoreLoss
-from ..edges.naming import Identification, identify
+from ..edges.naming import Identification
 from ..plural_scattering import PluralScattering, Spectrum
 from ..quantities import Quantity, checks_of, through
 from .model import STRUCTURE_WIDTHS, EdgeModel
 from .plan import EdgePlan, ModelledEdge
-from .segment import StructureWidth
+from .segment import StructureWidth, Unmeasurable
 from .systematic import ModelErrors, model_errors
 
 _DETECTED = 4.0  # deviations, in some part of the map, for an edge that was not seen by its shape
 _BACKGROUND_BY = 0.4  # of the first onset: the tail of an earlier edge is only background
+_SHORT = 45.0  # eV past an onset, within which there is no smooth tail
 _OF_HYDROGENIC = 2.0  # times the error of a calculated cross-section
 
 
@@ -112,9 +113,9 @@ class ElementAmounts(NamedTuple):
     unlisted: list[str]  # the edges of further elements, which are modelled too
 
 
-def fit_amounts(spectra: CoreLoss, plural: PluralScattering, request: Request) -> ElementAmounts:
+def fit_amounts(spectra: CoreLoss, request: Request) -> ElementAmounts:
     cube, table = spectra.cube, request.cross_sections
-    identification = identify(spectra.candidates, request.elements)
+    identification = spectra.identified(request.elements)
     usable = spectra.usable if request.channels is None else spectra.usable & request.channels
     if not usable.any():
         raise ValueError("`signal_range` holds no core-loss channel. Move it past 40 eV.")
@@ -124,7 +125,6 @@ def fit_amounts(spectra: CoreLoss, plural: PluralScattering, request: Request) -
     others = plan.others(list(families.values()), table._replace(name=CALCULATED))
     first = min(modelled.edge.onset for modelled in listed.values())
     further = [other.edge for other in others if other.edge.onset > _BACKGROUND_BY * first]
-    regions = [plural.spectrum(*region) for region in zip(spectra.spectra, spectra.regions, strict=True)]
 
     def amounts(names: list[str]) -> Amounts:
         edges, whole_range = [listed[name].edge for name in names] + further, request.channels is not None
@@ -133,15 +133,18 @@ def fit_amounts(spectra: CoreLoss, plural: PluralScattering, request: Request) -
             plan.usable,
             edges,
             plan.gain_steps,
-            regions,
+            spectra.of_regions,
             cube.noise,
             request.widths,
             whole_range,
         )
-        return Amounts(cube, plural, model, {name: model.edges.index(listed[name].edge) for name in names})
+        return Amounts(
+            cube, spectra.plural, model, {name: model.edges.index(listed[name].edge) for name in names}
+        )
 
     everything = amounts(list(listed))
     detected = _detected(everything, listed, spectra.regions)
+    _warn_if_short({name: cube.energies[plan.usable][-1] - listed[name].edge.onset for name in detected})
     absent = everything.of([name for name in listed if name not in detected])
     roughness = _OF_HYDROGENIC if table.name == "hydrogenic" else 1.0
     return ElementAmounts(
@@ -155,6 +158,17 @@ def fit_amounts(spectra: CoreLoss, plural: PluralScattering, request: Request) -
     )
 
 
+def _warn_if_short(reaches: dict[str, float]) -> None:
+    """`reaches` has the eV that are recorded past each element's edge."""
+    for name, reach in reaches.items():
+        if reach < _SHORT and len(reaches) > 1:
+            warn(
+                f"The range ends {reach:.0f} eV past the edge of {name}, so its amount rests on fine "
+                "structure, which bonds and thickness change. Record 100 eV or more past each edge.",
+                ReconstructionWarning,
+            )
+
+
 def _families(plan: EdgePlan, request: Request) -> dict[str, list[Shell]]:
     """The edges to measure each element by."""
     families, reasons = {}, []
@@ -165,13 +179,14 @@ def _families(plan: EdgePlan, request: Request) -> dict[str, list[Shell]]:
             if request.is_strict:
                 raise
             reasons.append(str(error))
+    if not families and (reasons or plan.has_named_edges):
+        raise Unmeasurable(" ".join(reasons) or "No element is certain.")
     if not families:
         raise ValueError(
-            " ".join(reasons)
-            or "No edge was found in these spectra. List `elements`, such as ['C', 'N', 'O'], to get their "
+            "No edge was found in these spectra. List `elements`, such as ['C', 'N', 'O'], to get their "
             "detection limits."
         )
-    which = "An element of the metadata" if request.elements else "An element"
+    which = "An element of the metadata" if request.elements else "An element that is seen"
     for reason in reasons:
         warn(f"{which} was left out. {reason}", ReconstructionWarning)
     if request.is_strict:

@@ -77,7 +77,7 @@ class EdgeModel:
                     energies, channels, group, steps, deviation, np.zeros(len(group)), widths[0], prior_sizes
                 )
             )
-        for _ in range(2):
+        for _ in range(4):
             sizes = np.abs([amounts_of(fit_spectrum(segments, region), region) for region in regions]).max(
                 axis=0
             )

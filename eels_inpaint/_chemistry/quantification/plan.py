@@ -93,8 +93,14 @@ class EdgePlan:
         return ModelledEdge(edge, first.element, first in self._seen, first.uncertainty)
 
     @property
+    def has_named_edges(self) -> bool:
+        return bool(self._seen)
+
+    @property
     def seen_elements(self) -> list[str]:
-        return list(dict.fromkeys(shell.element for shell in self._seen if shell.major))
+        """Those that are certain."""
+        certain = (edge.shell for edge in self._identification.edges if edge.certain)
+        return list(dict.fromkeys(shell.element for shell in certain if shell and shell.major))
 
     def others(self, measured: list[list[Shell]], table: CrossSections) -> list[ModelledEdge]:
         """The edges that are seen, but that no element is measured by."""

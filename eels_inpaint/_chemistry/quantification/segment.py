@@ -21,11 +21,17 @@ from ..plural_scattering import SingleScattering, convolved
 BEFORE_ONSET = 8.0  # eV that a chemical shift, a first peak or the resolution may take an edge down
 _LEAST_TAIL = 15.0  # eV. Less than that, at the end of the range, is fine structure too
 _LINES_REACH = 12.0  # eV past the last onset
-# The relative errors of the atom's sums: of its white lines, the continuum under them, that in the rest of
-# the fine structure, and the tail.
-_OF_LINES, _OF_NEAR, _OF_FAR, OF_TAIL = 0.5, 0.3, 0.15, 0.03
+# The relative errors of the atom's sums: of the continuum under the white lines, that in the rest of the fine
+# structure, and the tail.
+_OF_NEAR, _OF_FAR, OF_TAIL = 0.2, 0.15, 0.03
+# Those of each white line; of an edge's lines together; and of all lines alike, which a thick sample dims.
+_OF_A_LINE, _OF_LINES, _OF_ALL_LINES = 0.07, 0.25, 0.45
 ALIKE_OVER = 30.0  # eV, over which a model's errors go together
 _LEAST_SINGULAR = 1e-7
+
+
+class Unmeasurable(ValueError):
+    """These edges cannot be measured in this range."""
 
 
 class FineStructure(NamedTuple):
@@ -66,8 +72,7 @@ class EdgeShape:
 
 class SegmentWeights(NamedTuple):
     weights: Array  # (edges + backgrounds, channels) that turn a spectrum into their amplitudes
-    #: (edges, edges, equations) how the first's amount errs, for a unit amount of the second, by its sums.
-    by_sums: Array
+    on_sums: Array  # (edges, equations) the same, of the sums of the single scattering
 
 
 @dataclass(frozen=True)
@@ -108,6 +113,7 @@ class Segment:
                 following = min([energies[-1], *(other for other in onsets if other > last_onset)])
                 width = min(self.width[0 if is_k else 1], self.width.share * (following - onset))
                 near = last_onset + min(_LINES_REACH * (1 + is_minor), self.width[0 if is_k else 1])
+                near = np.inf if energies[-1] - near < _LEAST_TAIL and edge.sums_hold else near
                 end = near if is_minor else max(near, onset + width)
                 end = np.inf if energies[-1] - end < _LEAST_TAIL and edge.sums_hold else end
                 depth = 1 * (energies < near) + (energies < end)
@@ -123,31 +129,38 @@ class Segment:
     def _summed(self, rows: Array) -> Array:
         return np.add.reduceat(rows, self._starts, axis=-1)
 
-    @cached_property
-    def _tolerances(self) -> Array:
-        """(edges, equations) the error of each sum, for a unit amount."""
+    def errors_of_sums(self, amounts: Array) -> tuple[Array, Array]:
+        """The deviation that each equation has alone, and the changes that they share, as columns."""
         continuum, lines = (
-            np.array([getattr(e, part)[self.channels] for e in self.edges]) for part in ("continuum", "lines")
+            amounts[:, None] * [getattr(edge, part)[self.channels] for edge in self.edges]
+            for part in ("continuum", "lines")
         )
-        return self._summed(
-            np.choose(self.structured, [OF_TAIL * np.sqrt(max(ALIKE_OVER / self.step, 1)), _OF_FAR, _OF_NEAR])
-            * continuum
-            + _OF_LINES * lines
-        )
+        of_tail = OF_TAIL * np.sqrt(max(ALIKE_OVER / self.step, 1))
+        alone = np.choose(self.structured, [of_tail, _OF_FAR, _OF_NEAR]) * continuum + _OF_A_LINE * lines
+        dimmed = lines + (self.structured == 2) * continuum / 2
+        shared = np.vstack([_OF_LINES * dimmed, _OF_ALL_LINES * dimmed.sum(axis=0)])
+        return np.linalg.norm(self._summed(alone), axis=0), self._summed(shared).T
 
     @cached_property
-    def _trust(self) -> Array:
-        """One over each equation's deviation."""
-        variance = self._summed(self.deviation[self.channels] ** 2) + self.sizes**2 @ self._tolerances**2
+    def _whitening(self) -> tuple[Array, Array]:
+        alone, shared = self.errors_of_sums(self.sizes)
         free = self.structured[[not edge.sums_hold for edge in self.edges]].any(axis=0)
-        return ~np.asarray(free)[self._starts] / np.sqrt(variance)
+        variance = self._summed(self.deviation[self.channels] ** 2) + alone**2
+        trust = ~np.asarray(free)[self._starts] / np.sqrt(variance)
+        directions, sizes, _ = np.linalg.svd(trust[:, None] * shared, full_matrices=False)
+        return trust, directions * np.sqrt(1 - 1 / np.hypot(1, sizes))
+
+    def _whitened(self, rows: Array) -> Array:
+        """Sums, as independent equations of unit error."""
+        trust, shared = self._whitening
+        return rows * trust - rows * trust @ shared @ shared.T
 
     def solve(self, exponent: float, scattering: SingleScattering | None) -> SegmentWeights:
         count, undoing = len(self.edges), scattering and scattering.kernel(self.step, len(self.energies), -1)
         shapes = [edge.shape[self.channels] for edge in self.edges]
         columns = np.vstack([*shapes, convolved(self.backgrounds(exponent), undoing)])
         expected = np.eye(2, len(columns), count + 2) / np.reshape(self.prior_sizes, (2, 1))
-        design = np.vstack([(self._summed(columns) * self._trust).T, expected])
+        design = np.vstack([self._whitened(self._summed(columns)).T, expected])
         lengths = np.linalg.norm(design, axis=0)
         lengths[lengths == 0] = 1
         inverse = np.linalg.pinv(design / lengths, rcond=_LEAST_SINGULAR) / lengths[:, None]
@@ -156,17 +169,14 @@ class Segment:
             np.eye(count, len(lengths)),
             atol=1e-3,
         ):
-            raise ValueError(
+            raise Unmeasurable(
                 f"The edges {', '.join(edge.label for edge in self.edges)} cannot be told apart, or from the "
                 "background, in this energy range. Leave an element out, widen the range, or narrow "
                 "`fine_structure_width`."
             )
-        inverse = inverse[:, : -len(expected)] * self._trust
+        (trust, shared), inverse = self._whitening, inverse[:, : -len(expected)]
+        inverse = (inverse - inverse @ shared @ shared.T) * trust
         on_single = np.repeat(inverse, np.diff(self._starts, append=columns.shape[1]), axis=1)
         weights = np.zeros((len(columns), len(self.energies)))
         weights[:, self.channels] = convolved(on_single[:, ::-1], undoing)[:, ::-1]
-        return SegmentWeights(weights, inverse[:count, None] * self._tolerances)
-
-    def misfit(self, left: Array) -> float:
-        """The weighted sum of squares of what a fit leaves of the single scattering."""
-        return float(np.sum((self._summed(left) * self._trust) ** 2))
+        return SegmentWeights(weights, inverse[:count])

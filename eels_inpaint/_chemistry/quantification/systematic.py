@@ -6,7 +6,7 @@ import numpy as np
 from scipy import signal
 
 from ..._support.types import Array
-from ..plural_scattering import SingleScattering, Spectrum
+from ..plural_scattering import USUAL_THICKNESS, SingleScattering, Spectrum
 from .model import (
     UNSEEN,
     EdgeModel,
@@ -20,7 +20,7 @@ from .model import (
 )
 from .segment import ALIKE_OVER
 
-_USUAL_THICKNESS, _THICKNESSES = 0.4, (0.15, 0.9)  # t/λ, where no low loss tells it
+_THICKNESSES = (0.15, 0.9)  # t/λ, where no low loss tells it
 _LEAST_MISFIT = 0.001
 _STRONG = 0.1  # of the spectrum under it: an edge whose shape tells the thickness
 _THIN_ONSET = 1.4  # times the atom's continuum: the first eV of a K edge, in a thin solid
@@ -62,8 +62,9 @@ def _by_sums(fitted: list[SegmentFit], amounts: Array) -> Array:
     blocks, first = [], 0
     for fit in fitted:
         rows = slice(first, first := first + len(fit.segment.edges))
-        block = np.zeros((len(amounts), fit.solution.by_sums[0].size))
-        block[rows] = (fit.solution.by_sums * amounts[rows, None]).reshape(len(fit.segment.edges), -1)
+        alone, shared = fit.segment.errors_of_sums(amounts[rows])
+        block = np.zeros((len(amounts), len(alone) + shared.shape[1]))
+        block[rows] = np.hstack([fit.solution.on_sums * alone, fit.solution.on_sums @ shared])
         blocks.append(block)
     return np.hstack(blocks)
 
@@ -93,5 +94,5 @@ def apparent_thickness(fitted: list[SegmentFit], spectrum: Spectrum) -> float:
             if edge.structures[0].is_k and atomic > _STRONG * counts[near].sum():
                 heights.append((part + left)[near].sum() / atomic)
     if not heights:
-        return _USUAL_THICKNESS
+        return USUAL_THICKNESS
     return float(np.clip(np.log(_THIN_ONSET / max(min(heights), 0.1)), *_THICKNESSES))
