@@ -15,13 +15,12 @@ from .._reading import cubes, sampling
 from .._reading.axis_order import with_energy_last
 from .._reading.ingest import acquire
 from .._reading.low_loss_files import is_coarser, open_low_loss
-from .._reading.template import Axis, Template, axis_dicts, axis_units, index_axis
+from .._reading.template import Template, axis_dicts, index_axis, pixel_size
 from .._reading.where import Where
 from .._solvers.table import DEFAULT_METHOD
 from .._subspace.spectra import require_finite
 from .._support.array_files import existing
 from .._support.types import Array, no_progress
-from .._support.units import NANOMETRES, length_unit
 from .._support.warnings import ReconstructionWarning, collecting, warn
 from .._views.contents import Contents
 from .._views.expansion import Interpolation
@@ -97,7 +96,7 @@ def _places(coarse: Template, fine: Template) -> Array:
     places = []
     for large, small, count, size in zip(coarse.axes, fine.axes, coarse.grid, fine.grid, strict=True):
         # The calibration knows if binning has cropped some pixels.
-        step = _pixel_size(small) / _pixel_size(large)
+        step = pixel_size(small) / pixel_size(large)
         step = step if np.isfinite(step) and step != 1 else count / size
         if abs(step * size - count) > max(1, 0.1 * count):
             raise ValueError(
@@ -106,8 +105,3 @@ def _places(coarse: Template, fine: Template) -> Array:
             )
         places.append((np.arange(size) + 0.5) * step - 0.5)
     return np.reshape(np.meshgrid(*places, indexing="ij"), (len(places), -1))
-
-
-def _pixel_size(axis: Axis) -> float:
-    """In nm; NaN if it is not known."""
-    return (axis.get("scale") or np.nan) * NANOMETRES.get(length_unit(axis_units(axis)) or "", np.nan)

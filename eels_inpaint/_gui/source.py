@@ -16,7 +16,7 @@ from .._reading.files import close, open_signal, read_signals, source_file
 from .._reading.ingest import acquire
 from .._reading.low_loss_files import is_coarser, open_low_loss
 from .._reading.runs import unfinished
-from .._reading.template import Template, axis_dicts
+from .._reading.template import EELS_TYPES, Template, axis_dicts
 from .._reading.together import alongside, require_same_pixels
 from .._reading.where import Where
 from .._support.array_files import existing
@@ -60,7 +60,7 @@ class Source:
         acquisition = acquire(signal, Where(**where), expect_full=True)
         where = where or ({"ratio": 1} if acquisition.mask.all() and np.any(acquisition.blank) else {})
         lazy = {"lazy": True} if acquisition.lazy else {}
-        if acquisition.full_type not in ("", "EELS", "TEM EELS"):
+        if acquisition.full_type not in EELS_TYPES:
             call = f"s = hs.load({_spelled(path, **lazy)})" + f"[{select}]" * (select is not None)
             return cls(signal, where, call=call, files=files)
         keywords = where | lazy | ({} if select is None else {"select": select})

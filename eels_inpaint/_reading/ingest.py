@@ -28,7 +28,7 @@ from .acquisition import Acquisition
 from .axis_order import with_energy_last
 from .lists import from_list, is_in_scan_order, refuse_folded_list
 from .passes import from_passes
-from .template import PARTIAL
+from .template import EELS_TYPES
 from .vendors import with_velox_settings
 from .visit_lists import VisitList
 from .where import Where
@@ -222,7 +222,7 @@ def as_map(signal: Any, grid: tuple[int, ...] | None, energy_axis: int | None, i
 
 def require_eels(signal: Any) -> None:
     kind = signal.metadata.get_item("Signal.signal_type", "")
-    if kind not in ("", "EELS", "TEM EELS", PARTIAL):
+    if kind not in EELS_TYPES:
         raise ValueError(
             f"The signal's type is {kind!r}, not EELS. Use `eels_inpaint.reconstruct(signal, mask=...)`, "
             "which keeps its type."

@@ -13,9 +13,7 @@ from .._support.array_files import existing
 from .axis_order import with_energy_last
 from .files import close, open_signal, read_signals
 from .spectrum_files import read_spectrum
-from .template import PARTIAL
-
-_TYPES = ("", "EELS", "TEM EELS", PARTIAL)
+from .template import EELS_TYPES
 
 
 def open_low_loss(path: str | os.PathLike[str]) -> Any:
@@ -36,7 +34,7 @@ def open_low_loss(path: str | os.PathLike[str]) -> Any:
         (-signal.data.size, start, number)
         for number, signal in enumerate(map(with_energy_last, signals))
         if signal.axes_manager.signal_dimension == 1
-        and signal.metadata.get_item("Signal.signal_type", "") in _TYPES
+        and signal.metadata.get_item("Signal.signal_type", "") in EELS_TYPES
         and (start := signal.axes_manager.signal_axes[0].axis.min()) < FARTHEST_PEAK
     ]
     if not ranks:

@@ -10,13 +10,14 @@ from hyperspy.axes import create_axis
 from hyperspy.io import dict2signal
 
 from .._support.types import Array
-from .._support.units import ELECTRONVOLTS, energy_unit
+from .._support.units import ELECTRONVOLTS, NANOMETRES, energy_unit, length_unit
 from .._support.warnings import ReconstructionWarning, warn
 from . import cubes, sampling
 
 Axis = dict[str, Any]
 
 PARTIAL = "PartialEELS"
+EELS_TYPES = ("", "EELS", "TEM EELS", PARTIAL)  # of signals that may be energy losses
 
 _MOST_ASPECT = 1e3  # past it, one of the axes is not a length
 _ZERO_LOSS_WITHIN = 5.0  # eV
@@ -50,7 +51,7 @@ class Template:
     @property
     def energy_losses(self) -> Array | None:
         """The energies in eV, if these may be EELS spectra. Otherwise 0 is no zero-loss peak."""
-        if self.energy is None or self.full_type not in ("", "EELS", "TEM EELS"):
+        if self.energy is None or self.full_type not in EELS_TYPES:
             return None
         return self.energies * self.electronvolts
 
@@ -197,3 +198,8 @@ def needs_log_axis(template: Template, spectrum: Array) -> bool:
     return bool(
         spectrum.max() > 10 * usual if at_zero else losses is not None and spectrum.max() > 300 * usual > 0
     )
+
+
+def pixel_size(axis: Axis) -> float:
+    """In nm; NaN if it is not known."""
+    return (axis.get("scale") or np.nan) * NANOMETRES.get(length_unit(axis_units(axis)) or "", np.nan)
