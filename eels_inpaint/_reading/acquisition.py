@@ -67,10 +67,20 @@ class Acquisition(Template):
         if self.visit_list is not None:
             cube, mask = self.visit_list.spectra, np.ones(len(self.visit_list.visits), bool)
         spectra = cubes.spectra_of(cube, mask)
-        return ScratchSpectra(spectra, cube.dtype) if cubes.is_lazy(cube) and not once else spectra
+        if once or not cubes.is_lazy(cube):
+            return spectra
+        return ScratchSpectra(spectra, cube.dtype, None if self.visit_list is None else cube)
 
     def as_list(self) -> VisitList:
-        return self.visit_list or VisitList(self.listed(), self.visits())
+        """Counts stay small integers."""
+        if self.visit_list is not None:
+            return self.visit_list
+        if not self.lazy:
+            return VisitList(self.cube[self.mask], self.visits())
+        whole = self.mask.all() and self.cube.numblocks[1:] == (1,) * (self.cube.ndim - 1)
+        return VisitList(
+            self.cube.reshape(-1, self.cube.shape[-1]) if whole else self.listed(), self.visits()
+        )
 
     def holding(self, listed: VisitList) -> "Acquisition":
         """The acquisition of these visits to the same grid."""

@@ -9,8 +9,9 @@ from scipy import spatial
 
 from .._support.types import Array
 from .._support.warnings import SamplingWarning, collecting, warn
-from . import sampling
+from . import cubes, sampling
 from .acquisition import Acquisition
+from .scratch import frame_by_frame
 from .visit_lists import VisitList, joined
 from .where import Where
 
@@ -22,10 +23,13 @@ def from_passes(
 ) -> Acquisition:
     if signal.data.ndim == 3 and signal.axes_manager.signal_dimension == 1 and wheres[0].mask is not None:
         signal = signal.transpose(signal_axes=[2 + 3j, 1 + 3j])  # an array of images
+    frames = signal
+    if cubes.is_lazy(signal.data) and signal.data.ndim == 4:
+        frames = signal._deepcopy_with_new_data(frame_by_frame(signal.data))
     leading = (slice(None),) * (signal.axes_manager.navigation_dimension - 1)
     parts, said = [], []
     for number, where in enumerate(wheres):
-        sampling.forget(frame := signal.inav[(*leading, number)])
+        sampling.forget(frame := frames.inav[(*leading, number)])
         with collecting() as notes:
             parts.append(acquire(frame, where))
         said.append(notes)

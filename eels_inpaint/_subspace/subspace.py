@@ -48,6 +48,11 @@ class Subspace:
         return self.scale * np.sqrt(self.channel_noise)
 
     @property
+    def least_noise(self) -> float:
+        """Corrected counts no longer show as single ones, so empty channels would seem free of noise."""
+        return float(self.scale.min()) if self.is_sparse else 0.0
+
+    @property
     def is_noisy(self) -> bool:
         """False where the components leave only rounding errors, as in a reconstruction."""
         return bool(np.median(self.channel_noise) > _LEAST_NOISE)
