@@ -13,7 +13,8 @@ _MOST_STRETCHES = 40  # with more passes, neighbouring ones go together
 # As shares of the field: how far one stretch, or one pass, may lie from the one before.
 _STRETCH_REACH, _PASS_REACH = 0.035, 0.2
 _PAIRS_IN_PEAK = 200  # the correlation is blurred until it averages this many pairs of measurements
-_CHANCE = 2.5  # standard errors, by which a farther peak must beat a nearer one
+_CLOSE = 0.5  # a shift that is this share of the next one might as well be that
+_CHANCE = 3.5  # standard errors, by which a farther peak must beat a nearer one
 _LEAST_FOR_A_SPECTRUM, _ENERGY_DEGREE = 20, 5
 _LINEAR_SHIFT, _FARTHEST_SHIFT = 2.0, 60  # channels
 
@@ -73,18 +74,23 @@ def coarse_offsets(values: Array, visits: Visits) -> tuple[Array, bool]:
         result = np.column_stack([curve(sequence) for curve in smooth])
     else:
         result = offsets[stretch].astype(float)
-    return result - result.mean(axis=0), 2 * ties >= count - 1
+    return result - result.mean(axis=0), 3 * ties >= count - 1
 
 
 def _nearest_peak(likeness: Array, steps: Array, pairs: float) -> tuple[Array, bool]:
     """On a lattice, only what does not repeat can prove a jump of a cell. Also whether it was close."""
-    top = float(likeness.max())
+    peaks = likeness == ndimage.maximum_filter(likeness, 3)
+    heights = likeness.copy()
+    for axis in np.flatnonzero(np.array(likeness.shape) > 2):  # a peak's top lies between the pixels
+        slope, bend = (ndimage.correlate1d(likeness, taps, axis) for taps in ([-0.5, 0, 0.5], [-1, 2, -1]))
+        heights += peaks * slope**2 / (2 * np.maximum(bend, 1e-9))
+    top = float(heights[peaks].max())
     chance = _CHANCE * np.sqrt(2 * max(1 - top**2, 0.1) / pairs)
-    peaks = (likeness == ndimage.maximum_filter(likeness, 3)) & (
-        likeness >= max(top - chance, min(top, top / 2))
-    )
-    candidates = steps[peaks]
-    return candidates[np.hypot(*candidates.T).argmin()], len(candidates) > 1
+    candidates = steps[peaks & (heights >= max(top - chance, min(top, top / 2)))]
+    lengths = np.sort(np.hypot(*candidates.T))
+    # Noise has many peaks too, but they are low, and no valley parts them.
+    repeats = top > 2 * chance and likeness.min() < top / 4 and len(lengths) > 1
+    return candidates[np.hypot(*candidates.T).argmin()], bool(repeats and lengths[0] > _CLOSE * lengths[1])
 
 
 def coarse_energy_shifts(raw: Subspace, sequence: Array) -> Array:
