@@ -11,6 +11,7 @@ from .microscope._acquire import acquire
 from .results import (
     Composition,
     CrossValidation,
+    Damage,
     DosePlan,
     Edge,
     Edges,
@@ -34,6 +35,7 @@ __all__ = [
     "Composition",
     "ConvergenceWarning",
     "CrossValidation",
+    "Damage",
     "DosePlan",
     "Edge",
     "Edges",

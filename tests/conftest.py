@@ -53,3 +53,11 @@ def partial(sample):
 def _close_figures():
     yield
     plt.close("all")
+
+
+@pytest.fixture(scope="session")
+def damaged_fit():
+    from burning import frames
+
+    stack, masks = frames()
+    return ei.fit(stack, mask=masks)

@@ -243,8 +243,12 @@ def test_the_zero_loss_peak_gives_the_shift_in_any_order():
 def test_beam_damage_is_told_and_is_no_flaw():
     shares = seen(*SCAN.coordinates.T[::-1])
     lost = shares[:, [1]] * 0.4 * (TIME[:, None] + 1) * (SPECTRA[0] - SPECTRA[1])
+    scanned, others = recorded(still() + lost), ["drift", "lag", "current", "energy_shift", "afterglow"]
     with pytest.warns(ei.ReconstructionWarning, match="beam damage.*reconstruct_frames"):
-        assert recorded(still() + lost).fit("3S", correct=True).instrument.corrected == ()
+        assert scanned.fit("3S", correct=others).instrument.corrected == ()
+    fit = scanned.fit("3S", correct=True)
+    assert fit.damage is not None
+    assert fit.instrument.corrected == ()
 
 
 def test_without_the_order_it_says_what_that_would_gain(flawed):

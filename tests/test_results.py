@@ -22,13 +22,14 @@ def fit():
 
 
 @pytest.fixture(scope="module")
-def results(fit):
+def results(fit, damaged_fit):
     maps = fit.elements(["C", "O"])
     made = [
         fit.spectrum(),
         fit.edges(),
         fit.edges()[0],
         fit.instrument,
+        damaged_fit.damage,
         maps,
         maps.composition(),
         maps.composition()["C"],

@@ -16,6 +16,7 @@ from .._support.types import Array
 from .._views.contents import Contents
 from .._views.expansion import by_bands, expand, require_room
 from .._views.windows import window_channels
+from ..results._damage import Damage
 from ..results._instrument import Instrument
 from . import record
 from .fit_file import as_signal, read_fit, write_fit
@@ -66,6 +67,11 @@ class Fit(Views, Summarised):
             tuple(contents.record.get("instrument_notes", "").splitlines()),
             contents.template,
         )
+
+    @property
+    def damage(self) -> Damage | None:
+        """What the beam did to the sample, if a change was found. The fit then stands at zero dose."""
+        return Damage(self._contents, Fit) if self._contents.damage else None
 
     @property
     def bad_channels(self) -> list[tuple[float, float]]:
@@ -196,7 +202,13 @@ class Fit(Views, Summarised):
         contents, channels = self._contents, window_channels(self._template.energies, window)
         template = contents.template.within(channels)
         return Fit(
-            replace(contents, stored=contents.stored.within(channels), template=template, residuals=None)
+            replace(
+                contents,
+                stored=contents.stored.within(channels),
+                template=template,
+                residuals=None,
+                damage={},
+            )
         )
 
     def _is_lazy(self, lazy: bool | None) -> bool:
@@ -222,7 +234,9 @@ class Fit(Views, Summarised):
         size = " × ".join(map(str, template.grid[::-1])) + " pixels"
         size += f", {len(template.energies)} channels" * (template.energy is not None)
         heading = f"Fit{f' of {title!r}' * bool(title)} by {self.method}: {size}"
-        return heading, record.summary(self._contents, self.instrument._line())
+        return heading, record.summary(
+            self._contents, self.instrument._line(), None if self.damage is None else self.damage._line()
+        )
 
 
 def load_fit(path: str | os.PathLike[str]) -> Fit:

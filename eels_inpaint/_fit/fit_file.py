@@ -51,6 +51,7 @@ def as_signal(contents: Contents) -> Any:
     spectra, arrays = cubes.computed(cube.spectra), _arrays(cube)
     arrays |= {f"trace_{name}": trace for name, trace in contents.traces.items()}
     arrays |= {f"scattering_{name}": array for name, array in contents.low_loss.items()}
+    arrays |= {f"damage_{name}": array for name, array in contents.damage.items()}
     arrays |= {} if contents.residuals is None else _packed(contents.residuals)
     energy = template.energy or index_axis("value", 1)
     order = None if contents.order is None else sampling.stored_order(contents.mask, contents.order)
@@ -265,6 +266,7 @@ def _contents(signal: Any, name: str) -> Contents:
         bool(stored.lazy),
         named("scattering_"),
         _unpacked(named("residuals_"), template),
+        named("damage_"),
     )
     if not _is_intact(contents, signal.data, arrays, stored, name):
         raise ValueError("its numbers are not those that were saved")

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from .._instrument.calibration import Calibration
+from .._instrument.damage import Damage
 from .._model import reliability
 from .._model.factors import Factors
 from .._model.inputs import Measured, Settings
@@ -17,6 +18,7 @@ from .._reading.acquisition import Acquisition
 from .._support.types import Progress
 from .._support.warnings import recording
 from .._views.contents import Contents
+from .._views.damage import damage_arrays
 from .._views.expansion import Interpolation
 from .._views.low_loss import with_shared_low_loss
 from .._views.orientation import probe_of
@@ -32,6 +34,7 @@ class _Solved(NamedTuple):
     details: record.Record
     calibration: Calibration | None
     residuals: Residuals | None = None
+    damage: Damage | None = None
 
 
 def fit_contents(
@@ -54,8 +57,8 @@ def fit_contents(
     for acquisition, signal in zip(acquisitions, signals, strict=True):
         with recording() as notes:
             bridged = bad_channels.report(acquisition, signal.bridging, settings.bad_channels)
-            stored, details, calibration, residuals = next(solutions)
-        details |= record.instrument_record(calibration) | bridged
+            stored, details, calibration, residuals, damage = next(solutions)
+        details |= record.instrument_record(calibration, damage is not None) | bridged
         made.append(
             Contents(
                 acquisition.detached(),
@@ -68,6 +71,7 @@ def fit_contents(
                 cubes.float_type(acquisition.cube),
                 acquisition.lazy,
                 residuals=residuals,
+                damage=damage_arrays(damage, signal.visits),
             )
         )
     return with_shared_low_loss(with_energy_offset(made, settings.calibrate_energy))
@@ -104,4 +108,4 @@ def _judged(acquisition: Acquisition, model: Model, settings: Settings) -> _Solv
     details = record.subspace_record(settings, acquisition.mask, model, model.residual_map)
     details |= record.solution_record(model) | {"probe": probe_of(cube, acquisition)}
     keeps = settings.residuals and acquisition.energy is not None
-    return _Solved(cube, details, model.calibration, residuals_of(model) if keeps else None)
+    return _Solved(cube, details, model.calibration, residuals_of(model) if keeps else None, model.damage)

@@ -71,11 +71,12 @@ def solution_record(model: Model) -> Record:
     }
 
 
-def instrument_record(calibration: Calibration | None) -> Record:
+def instrument_record(calibration: Calibration | None, has_damage: bool = False) -> Record:
     if calibration is None:
         return {"instrument_notes": "No flaw was sought. Pass `correct=True` to have them corrected."}
     return {
-        "corrected": ", ".join(calibration.corrections.applied) or None,
+        "corrected": ", ".join(calibration.corrections.applied + ("damage",) * has_damage) or None,
+        "dose": 0.0 if has_damage else None,
         "instrument_notes": "\n".join(calibration.notes) or None,
         "energy_checked": calibration.energy_checked,
     }
@@ -87,7 +88,7 @@ def attach(signal: Any, record: Record, mask: Array, order: Array | None, timed:
     return signal
 
 
-def summary(contents: Contents, instrument: str) -> list[tuple[str, str]]:
+def summary(contents: Contents, instrument: str, damage: str | None) -> list[tuple[str, str]]:
     """What was done and whether to trust it, as pairs of a label and its text."""
     record, mask = contents.record, contents.mask
     rows = [("measured", f"{mask.sum():,} pixels, {mask.mean():.1%} of the map")]
@@ -103,6 +104,8 @@ def summary(contents: Contents, instrument: str) -> list[tuple[str, str]]:
     else:
         rows.append(("held-out error", "not measured; see `cross_validate`"))
     rows.append(("instrument", instrument))
+    if damage is not None:
+        rows.append(("beam damage", damage))
     if "bad_channels" in record:
         rows.append(("bad channels", f"bridged at {spelled(contents.template, record['bad_channels'])}"))
     if "zero_loss_energy" in record:

@@ -17,6 +17,7 @@ from .coarse import coarse_energy_shifts
 from .corrections import CorrectedSpectra, Corrections, Undoing
 from .jitter import find_jitter
 from .leave_one_out import Smoother
+from .registration import registered
 from .slow import SlowSearch
 from .visits import Visits
 
@@ -40,6 +41,8 @@ class Calibration:
     notes: tuple[str, ...] = ()
     energy_checked: bool = False  # whether a shift of the energy axis would have been found
     movable: tuple[str, ...] = ()  # those of lag and drift that were sought, and can be told from the sample
+    changes: bool = False  # whether the spectra change with time in a way that is left
+    by_zero_loss: bool = False  # whether the energy shift is that of a zero-loss peak
 
     def with_positions_of(self, other: Corrections) -> "Calibration":
         return replace(self, corrections=replace(self.corrections, drift=other.drift, lag=other.lag))
@@ -85,12 +88,10 @@ def calibrate(
             search, corrections = _searched(
                 spectra, raw, SlowSearch(visits, wanted), fixed, coarse, no_progress
             )
-    if torn or search.changes_otherwise:
-        warn(
-            "The spectra change with time in a way that was not corrected, as they do under beam damage. The "
-            "result mixes the sample's early and late states. Look at `reconstruct_frames`, and keep only "
-            "the first part of the scan with `ratio`.",
-            ReconstructionWarning,
+    if "drift" in wanted and visits.passes is not None and visits.has_many_repeats:
+        values = raw.coefficients[:, : min(raw.rank, 3)]
+        corrections = replace(
+            corrections, drift=corrections.drift - registered(values, visits, corrections.positions(visits))
         )
     _warn_if_cropped(visits, corrections)
     if search.ambiguous and visits.passes is not None:
@@ -106,7 +107,12 @@ def calibrate(
     corrections = replace(corrections, energy_shift=corrections.energy_shift + fixed)
     told = {"lag": search.long_jumps, "drift": search.separable and visits.passes is None}
     return Calibration(
-        corrections, _notes(search), bool(checked), tuple(n for n in told if told[n] and n in wanted)
+        corrections,
+        _notes(search),
+        bool(checked),
+        tuple(n for n in told if told[n] and n in wanted),
+        torn or search.changes_otherwise,
+        by_zero_loss is not None,
     )
 
 

@@ -15,7 +15,8 @@ from .._support.sinc import sinc_weights
 from .._support.types import Array
 from .visits import Visits
 
-FLAWS = ("drift", "lag", "current", "energy_shift", "afterglow")
+OF_INSTRUMENT = ("drift", "lag", "current", "energy_shift", "afterglow")
+FLAWS = (*OF_INSTRUMENT, "damage")
 
 _LOBES = 6  # of the windowed sinc. Shorter ones smooth the noise by an amount that varies with the shift
 _END_CHANNELS = 12  # from which the line is fitted that continues a spectrum past its end
@@ -56,7 +57,7 @@ class Corrections:
 
     @property
     def applied(self) -> tuple[str, ...]:
-        return tuple(name for name in FLAWS if np.any(getattr(self, name) != (name == "current")))
+        return tuple(name for name in OF_INSTRUMENT if np.any(getattr(self, name) != (name == "current")))
 
     @property
     def changes_spectra(self) -> bool:

@@ -8,9 +8,12 @@ from scipy import ndimage, sparse
 from .._solvers.grid import sampling_matrix
 from .._support.types import Array
 from .corrections import Corrections, shifted
+from .dose import doses
 from .visits import Visits
 
 _BENDS = 6  # of a slow trace, in the length of a scan
+# Damage spreads over so many pixels. It leaves this share of the mass, and blurs this share of the channels.
+_SPREAD, _MASS_LEFT, _BLUR = 2.0, 0.8, 0.015
 _STEPS = 2  # in the beam current
 
 
@@ -27,6 +30,7 @@ class Flaws:
     energy_drift : of the energy axis, in channels
     jitter : its deviation from one spectrum to the next
     afterglow : the share of a spectrum that is left from the one before
+    damage : the scan's dose, over that which half changes the sample. It loses mass and fine structure
     """
 
     drift: float = 0.0
@@ -36,17 +40,18 @@ class Flaws:
     energy_drift: float = 0.0
     jitter: float = 0.0
     afterglow: float = 0.0
+    damage: float = 0.0
 
     def __post_init__(self) -> None:
         for name in (field.name for field in fields(self)):
-            most = np.inf if name in ("drift", "energy_drift", "jitter") else 1.0
+            most = np.inf if name in ("drift", "energy_drift", "jitter", "damage") else 1.0
             if not isinstance(value := getattr(self, name), int | float | np.number) or not 0 <= value < most:
                 share = " and a share below 1" * (most == 1)
                 raise ValueError(f"`{name}` must be a number of 0 or more{share}, not {value!r}.")
 
     @classmethod
     def typical(cls) -> "Flaws":
-        """Ordinary amounts of each, for a scan of about a minute on a map of 100 × 100 pixels.
+        """Ordinary amounts of each but damage, for a scan of a minute on a map of 100 × 100 pixels.
 
         Returns
         -------
@@ -94,6 +99,16 @@ def draw_corrections(flaws: Flaws, count: int, rng: np.random.Generator) -> Corr
 def reading_matrix(course: Corrections, visits: Visits) -> sparse.csr_array:
     """Visits by pixels: what the probe sees of the sample."""
     return sampling_matrix(np.clip(course.positions(visits), 0, np.array(visits.shape) - 1), visits.shape)
+
+
+def damaged(spectra: Array, flaws: Flaws, course: Corrections, visits: Visits) -> Array:
+    """The visits' spectra after the dose that their places have had, by a law that no fit is told of."""
+    if not flaws.damage:
+        return spectra
+    dose = doses(visits, course.positions(visits), _SPREAD) * np.prod(visits.shape) / len(visits)
+    left = (1 + (np.sqrt(2) - 1) * flaws.damage * dose[:, None]) ** -2
+    burnt = _MASS_LEFT * ndimage.gaussian_filter1d(spectra, _BLUR * spectra.shape[1], mode="nearest")
+    return left * spectra + (1 - left) * burnt
 
 
 def detected(spectra: Array, course: Corrections, visits: Visits) -> Array:

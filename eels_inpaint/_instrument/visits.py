@@ -7,6 +7,8 @@ import numpy as np
 
 from .._support.types import Array
 
+_MANY = 6
+
 
 @dataclass(frozen=True)
 class Visits:
@@ -33,6 +35,11 @@ class Visits:
     def is_full_scan(self) -> bool:
         """Whether every pixel was measured, even if only some were kept."""
         return self.made_up_order or len(self) >= int(np.prod(self.shape))
+
+    @cached_property
+    def has_many_repeats(self) -> bool:
+        """Whether each measured pixel has many, as in a series of frames."""
+        return len(self) >= _MANY * int(np.count_nonzero(np.bincount(self.pixels)))
 
     @property
     def pixels(self) -> Array:

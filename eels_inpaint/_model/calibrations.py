@@ -10,6 +10,7 @@ from .._instrument.corrections import Corrections
 from .._instrument.zero_loss import Peak, zero_loss_peak, zero_loss_shifts
 from .._subspace.subspace import Subspace
 from .._support.types import Progress, no_progress
+from .._support.warnings import ReconstructionWarning, warn
 from .inputs import Measured
 from .together import strength
 
@@ -46,6 +47,16 @@ def calibrate_together(
         leading if number == lead else beside(*own)
         for number, own in enumerate(zip(signals, raws, strict=True))
     ]
+
+
+def warn_of_other_changes(calibrations: Sequence[Calibration | None]) -> None:
+    if any(own is not None and own.changes for own in calibrations):
+        warn(
+            "The spectra change with time in a way that was not corrected, as they do under beam damage. The "
+            "result mixes the sample's early and late states. Look at `reconstruct_frames`, and keep only "
+            "the first part of the scan with `ratio`.",
+            ReconstructionWarning,
+        )
 
 
 def _peak(signal: Measured, raw: Subspace) -> Peak | None:

@@ -23,7 +23,7 @@ class ErrorModel:
     correlation: Array  # of the noise, between channels 0, 1, 2, ... apart
     unresolved: Unresolved | None
     scale: Array  # (channels,) the whitening that `unresolved` is under
-    #: (runs of bad channels, channels) by how much the bridge over each may be off, in all spectra alike.
+    #: (some, channels) by how much all spectra may be off alike: over bad channels, or by undoing damage.
     bridges: Array | None = None
 
     def common_variance(self) -> Array | float:

@@ -8,7 +8,8 @@ import numpy as np
 from scipy import sparse, spatial
 
 from .._instrument.calibration import Calibration
-from .._instrument.corrections import resampling_variance
+from .._instrument.corrections import Corrections, resampling_variance
+from .._instrument.damage import Damage
 from .._instrument.visits import Visits
 from .._solvers.base import Method, Problem, Solution
 from .._solvers.grid import nugget
@@ -27,6 +28,7 @@ from .placement import Placement, noise_of_repeats, pixel_values, place
 
 #: The fewest measured pixels that any method takes.
 MIN_MEASURED = 10
+_LEFT_IN = 0.25
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,8 @@ class Model:
     visits: Visits
     row_of: Array  # each visit's row in the problem; -1 if it fell outside the map
     calibration: Calibration | None = None  # None if none was asked for
+    corrections: Corrections | None = None  # those of `visits`; None if these are means, which need none
+    damage: Damage | None = None
     guide_shift: Array | None = None
     sharpened_by: int | None = None  # the number of a stronger signal that was recorded with it
     spectra: Spectra | None = None  # those that the subspace was found from
@@ -111,8 +115,13 @@ class Model:
                 / (subspace.noise_std**2 + 1e-30)
                 * subspace.is_noisy
             )
+        if self.damage is not None:  # a change too faint to be found is left in
+            share[0] += self.damage.noise_gain * _LEFT_IN
         # A direction that S2N adds for the mean does not vary, and has no noise of its own.
         support[len(subspace.basis_noise_share) :] = np.inf
+        common = [
+            rows for rows in (self.bridge_errors, self.damage and self.damage.errors) if rows is not None
+        ]
         return ErrorModel(
             self.solution.errors,
             support + TINY,
@@ -121,7 +130,7 @@ class Model:
             subspace.correlation,
             subspace.unresolved,
             subspace.scale,
-            self.bridge_errors,
+            np.vstack(common) if common else None,
         )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._instrument.calibration import Calibration, undoing
 from .._instrument.corrections import CorrectedSpectra, Corrections, smeared
+from .._instrument.damage import Damage
 from .._instrument.guide_alignment import GuideMatcher, moved
 from .._instrument.ripple import without_ripple
 from .._instrument.second_look import refined
@@ -16,10 +17,12 @@ from .._subspace.subspace import Subspace
 from .._support.heap import trim_heap
 from .._support.types import Array, Progress, no_progress, part_of
 from . import model as engine
-from .calibrations import calibrate_together
+from .calibrations import calibrate_together, warn_of_other_changes
 from .inputs import Measured, Settings
+from .merged import Merged, is_merged, raw_subspace
 from .model import Model
 from .placement import place
+from .pristine import before_the_beam
 from .reliability import held_out_error
 from .together import Companion, solve_beside, strength
 
@@ -34,10 +37,14 @@ def fit_models(
     # The shares of the time by which the subspaces, and then the instrument, are done.
     first = 0.15 if settings.method.gives_errors else 0.4
     second = first + 0.3 * bool(settings.correct and signals[0].visits.sequence is not None)
-    raws = [
-        engine.subspace_for(own.spectra, own.visits, settings, part_of(progress, 0, first)) for own in signals
-    ]
+    raws = [raw_subspace(own, settings, part_of(progress, 0, first)) for own in signals]
     calibrations = calibrate_together(signals, raws, settings.correct, part_of(progress, first, second))
+    damages: list[Damage | None] = [None] * len(signals)
+    if "damage" in settings.correct:
+        (signals, raws, calibrations), damages = before_the_beam(
+            (list(signals), raws, calibrations), settings
+        )
+    warn_of_other_changes(calibrations)
 
     strengths, models = [strength(raw) for raw in raws], dict[int, Model]()
     lead, *others = (int(number) for number in np.argsort(strengths)[::-1])
@@ -58,7 +65,7 @@ def fit_models(
         part = part_of(progress, *parts[done : done + 2])
         model = fit_model(signals[number], raws[number], calibrations[number], settings, part, beside)
         models[number] = replace(model, sharpened_by=None if beside is None else lead)
-    return [models[number] for number in range(len(signals))]
+    return [replace(models[number], damage=damage) for number, damage in enumerate(damages)]
 
 
 def fit_model(
@@ -71,13 +78,26 @@ def fit_model(
 ) -> Model:
     corrections = Corrections.none(len(signal.visits)) if calibration is None else calibration.corrections
     positions = corrections.positions(signal.visits)
-    subspace = corrected_subspace(
-        signal, raw, corrections, settings, None if companion is None else companion.at(positions)
-    )
-    model = solve_maps(subspace, signal.visits, positions, signal.guide, settings, progress, companion)
     spectra = signal.spectra
     if corrections.changes_spectra:
         spectra = CorrectedSpectra(spectra, undoing(corrections, raw))
+    if is_merged(signal):
+        removal = corrections.afterglow_removal(signal.visits) if corrections.afterglow else None
+        merged = Merged.of(spectra, signal.visits, positions, removal)
+        spectra, visits, spread = merged.spectra, merged.visits, merged.placement.spread
+        subspace = merged.subspace(
+            settings, companion=None if companion is None else companion.at(visits.positions)
+        )
+        subspace = replace(subspace, non_negative=raw.non_negative)
+        model = solve_maps(
+            subspace, visits, visits.positions, signal.guide, settings, progress, companion, spread
+        )
+    else:
+        subspace = corrected_subspace(
+            signal, raw, corrections, settings, None if companion is None else companion.at(positions)
+        )
+        model = solve_maps(subspace, signal.visits, positions, signal.guide, settings, progress, companion)
+        model = replace(model, corrections=corrections)
     bridges = None if signal.bridging is None else smeared(signal.bridging.errors, corrections.energy_shift)
     return replace(model, calibration=calibration, spectra=spectra, bridge_errors=bridges)
 
@@ -88,12 +108,10 @@ def corrected_subspace(
     """That of the spectra at the mean current and energy. `beside` has a companion's maps at each visit."""
     subspace = raw
     if corrections.changes_spectra:
-        # Once shifted, single counts no longer show as such, and empty channels would seem free of noise.
-        least_noise = float(raw.scale.min()) if raw.is_sparse else 0.0
         undo = undoing(corrections, raw)
         spectra, sure = CorrectedSpectra(signal.spectra, undo), undo.spikes
         subspace = engine.subspace_for(
-            spectra, signal.visits, settings, companion=beside, least_noise=least_noise
+            spectra, signal.visits, settings, companion=beside, least_noise=raw.least_noise
         )
         spikes = np.unique(np.vstack([np.column_stack([sure.rows, sure.channels]), subspace.spikes]), axis=0)
         # What only the corrected spectra leave unexplained is the error of shifting a sharp line.
@@ -116,9 +134,13 @@ def solve_maps(
     settings: Settings,
     progress: Progress = no_progress,
     companion: Companion | None = None,
+    spread: Array | None = None,
 ) -> Model:
+    """`spread` is that of the positions within each visit, if those are means."""
     trim_heap(size := int(np.prod(visits.shape)) * subspace.rank)
     placement, shift = place(positions, subspace.level, visits.shape), None
+    if spread is not None:
+        placement = placement._replace(spread=placement.mean @ spread)
     problem, basis = engine.build_problem(subspace, placement, settings, visits.spacing)
     moves = visits.sequence is not None and bool({"drift", "lag"} & set(settings.correct))
     problem = replace(problem, guide=guide, progress=progress, may_be_misplaced=moves)
@@ -139,7 +161,7 @@ def _best_placed(model: Model, refit: Callable[[Calibration], Model]) -> Model:
         return model
     error = held_out_error(model) or 0.0
     if error > _POORLY_PREDICTED and {"drift", "lag"} & set(found.corrections.applied):
-        unmoved = refit(found.with_positions_of(Corrections.none(len(model.visits))))
+        unmoved = refit(found.with_positions_of(Corrections.none(len(found.corrections.current))))
         model = unmoved if (held_out_error(unmoved) or 0.0) < error else model
     for _ in range(_MOST_LOOKS):
         if (better := _second_look(model)) is None:
@@ -149,7 +171,7 @@ def _best_placed(model: Model, refit: Callable[[Calibration], Model]) -> Model:
 
 
 def _second_look(model: Model) -> Corrections | None:
-    if model.calibration is None or model.solution.held_out is None:
+    if model.calibration is None or model.corrections is None or model.solution.held_out is None:
         return None
     rows, predicted = model.solution.held_out
     visit_of = np.zeros(len(model.problem.values) + 1, int)

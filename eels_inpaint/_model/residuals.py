@@ -77,9 +77,7 @@ class Residuals:
 def residuals_of(model: Model) -> Residuals:
     """One more pass over the spectra."""
     visits, subspace, inside = model.visits, model.subspace, model.row_of >= 0
-    corrections = (
-        Corrections.none(len(visits)) if model.calibration is None else model.calibration.corrections
-    )
+    corrections = model.corrections or Corrections.none(len(visits))
     positions, measured = corrections.positions(visits), model.problem.mask
     coefficients = _read_at(model.factors.coefficients, visits.shape, positions)
     if corrections.afterglow:

@@ -30,6 +30,7 @@ class Contents:
     lazy: bool
     low_loss: LowLoss = field(default_factory=dict)  # of a signal that was fitted with this one
     residuals: Residuals | None = None  # None for a baseline, an image, or a file before format 3
+    damage: dict[str, Array] = field(default_factory=dict)  # empty if none was found
 
     @cached_property
     def cube(self) -> FittedCube:

@@ -10,7 +10,7 @@ import numpy as np
 from dask.delayed import delayed
 from exspy.signals import EELSSpectrum, LazyEELSSpectrum
 
-from .._instrument.simulation import Flaws, detected, draw_corrections, reading_matrix
+from .._instrument.simulation import Flaws, damaged, detected, draw_corrections, reading_matrix
 from .._instrument.visits import Visits
 from .._reading.acquisition import Acquisition
 from .._reading.visit_lists import VisitList
@@ -105,7 +105,11 @@ class Sample:
         rng = np.random.default_rng(random_state)
         course = draw_corrections(flaws, len(path), rng)
         shares = reading_matrix(course, visits) @ self.abundances.data.reshape(len(self.names), -1).T
-        spectra = _with_noise(detected(shares @ self.endmembers.data, course, visits), *self._noise, rng)
+        spectra = _with_noise(
+            detected(damaged(shares @ self.endmembers.data, flaws, course, visits), course, visits),
+            *self._noise,
+            rng,
+        )
         return Acquisition.of(self.noisy, path.mask).holding(VisitList(spectra, visits)).as_partial()
 
     def __repr__(self) -> str:

@@ -17,7 +17,7 @@ from .._support.warnings import collecting
 from .._views.orientation import was_turned
 from . import _draw
 from ._estimates import draw_signal
-from ._instrument import draw_instrument
+from ._instrument import draw_damage, draw_instrument
 from ._maps import draw_before_after
 
 _MAPS_IN_A_ROW = 3
@@ -147,6 +147,8 @@ def _strips(fit: Fit, window: Any) -> list[Callable[[Any], None]]:
     strips: list[Callable[[Any], None]] = [
         partial(draw_row, row=maps[part]) for part in slices(len(maps), _MAPS_IN_A_ROW)
     ]
+    if fit.damage is not None:
+        strips.append(partial(draw_damage, damage=fit.damage))
     return strips + [partial(draw_instrument, instrument=fit.instrument)] * bool(fit.instrument.corrected)
 
 

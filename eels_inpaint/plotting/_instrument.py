@@ -5,6 +5,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from .._reading.template import axis_units
 from . import _draw
 
 _DENSE = 0.03  # of a trace's spread: where it moves this much from one visit to the next, it is drawn as dots
@@ -38,3 +39,25 @@ def draw_instrument(figure: Any, instrument: Any) -> None:
         label = "Current over its mean" if name == "current" else _draw.plain(trace.metadata.Signal.quantity)
         _draw.tidy(ax, title, _draw.axis_label(axis.get_axis_dictionary(), ""), label)
     figure.supxlabel(_draw.plain(textwrap.fill(instrument._line().replace("`", ""), 150)), fontsize=9)
+
+
+def damage_figure(damage: Any) -> Figure:
+    figure = _draw.new_figure(8.0, 3.2)
+    draw_damage(figure, damage)
+    return figure
+
+
+def draw_damage(figure: Any, damage: Any) -> None:
+    spectra, course = figure.subplots(1, 2)
+    (energies, first, last), (measured, fitted) = damage._spectra(), damage._curves()
+    spectra.plot(energies, first, color=_draw.RESULT, linewidth=1.2, label="before the beam")
+    spectra.plot(
+        energies, last, color="#c2410c", linewidth=1.0, label=f"after {damage.total_dose:.3g} {damage.units}"
+    )
+    axis = damage._fitted.template.energy or {}
+    _draw.tidy(spectra, "Mean spectrum", f"Energy ({axis_units(axis) or 'channels'})", "Intensity")
+    course.errorbar(*measured, fmt="o", color="#52606d", markersize=3, linewidth=0.8, label="measured")
+    course.plot(*fitted, color=_draw.RESULT, linewidth=1.2, label="fitted")
+    _draw.tidy(course, "Course of the change", f"Dose ({damage.units})", "Share of the last change")
+    for ax in (spectra, course):
+        ax.legend(frameon=False, fontsize=8)

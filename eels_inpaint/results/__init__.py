@@ -3,6 +3,7 @@
 from .._support.estimate import Estimate, Measurement, Percent, Value
 from ._composition import Composition
 from ._cross_validation import CrossValidation
+from ._damage import Damage
 from ._dose_plan import DosePlan
 from ._edges import Edge, Edges
 from ._element_maps import ElementMaps
@@ -15,6 +16,7 @@ from ._unmixing import Unmixing
 __all__ = [
     "Composition",
     "CrossValidation",
+    "Damage",
     "DosePlan",
     "Edge",
     "Edges",

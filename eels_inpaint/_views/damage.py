@@ -1,0 +1,81 @@
+"""Beam damage as a fit keeps it, its unit of dose, and the fit at any dose."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import constants
+
+from .._instrument.damage import Damage, laws
+from .._instrument.visits import Visits
+from .._model.factors import Factors
+from .._reading.template import Template, pixel_size
+from .._support.types import Array
+from .contents import Contents
+from .traces import pixel_time
+
+_CURRENT = "Acquisition_instrument.TEM.beam_current"  # in nA
+
+
+def damage_arrays(damage: Damage | None, visits: Visits) -> dict[str, Array]:
+    """Doses are in visits to a pixel."""
+    if damage is None:
+        return {}
+    passes = 1 if visits.passes is None else int(visits.passes.max()) + 1
+    numbers = {
+        "scale": damage.scale,
+        "spread": damage.spread,
+        "last_dose": damage.dose.max(),
+        "in_a_pass": len(visits) / passes / np.prod(visits.shape),
+    }
+    arrays = {name: getattr(damage, name) for name in ("changes", "reading", "critical_dose", "curve")}
+    # An empty array cannot be stored.
+    arrays["reading"] = np.column_stack([np.arange(len(damage.reading)) == 0, damage.reading])
+    return arrays | {name: np.array([value], float) for name, value in numbers.items()}
+
+
+def beam_of(template: Template) -> tuple[float, float, float]:
+    """The current in A, the time at a pixel in s, and its area in Å². Each is NaN if it is not known."""
+    current = template.source.metadata.get_item(_CURRENT)
+    is_known = isinstance(current, int | float | np.number) and current > 0
+    area = (
+        np.prod([10 * abs(pixel_size(axis)) for axis in template.axes]) if len(template.axes) == 2 else np.nan
+    )
+    return 1e-9 * current if is_known else np.nan, pixel_time(template.source) or np.nan, float(area)
+
+
+def dose_unit(contents: Contents) -> tuple[float, str]:
+    """What one visit to each pixel is in that unit, and its name."""
+    current, time, area = beam_of(contents.template)
+    if np.isfinite(electrons := current * time / constants.e / area):
+        return electrons, "e/Å²"
+    return 1 / float(contents.damage["in_a_pass"][0]), "passes"
+
+
+def changes_of(damage: dict[str, Array], spectra: Array, doses: Array) -> Array:
+    """(doses, spectra, channels) what these add to the `spectra` of pristine `Factors`."""
+    make_up = np.column_stack([np.arange(len(spectra)) == 0, spectra]) @ damage["reading"]
+    shapes = laws(doses, damage["scale"][0], len(damage["changes"]))
+    return np.einsum("dl,sm,lmc->dsc", shapes, make_up, damage["changes"], optimize=True)
+
+
+def pristine_factors(contents: Contents) -> Factors:
+    assert isinstance(contents.stored, Factors)
+    return replace(contents.stored, spectra=contents.damage.get("pristine", contents.stored.spectra))
+
+
+def mean_change(contents: Contents, doses: Array) -> tuple[Array, Array]:
+    """The pristine mean spectrum, and what each dose adds to it."""
+    factors = pristine_factors(contents)
+    mean = factors.coefficients.mean(axis=0)
+    return mean @ factors.spectra, mean @ changes_of(contents.damage, factors.spectra, doses)
+
+
+def after_dose(contents: Contents, dose: float) -> Contents:
+    factors = pristine_factors(contents)
+    (change,) = changes_of(contents.damage, factors.spectra, np.array([dose]))
+    damage = contents.damage | {"pristine": factors.spectra, "shown_at": np.array([dose])}
+    stored = replace(factors, spectra=factors.spectra + change)
+    record = contents.record | {"dose": dose * dose_unit(contents)[0], "probe": None}
+    return replace(
+        contents, stored=stored, damage=damage, record={k: v for k, v in record.items() if v is not None}
+    )

@@ -1,0 +1,124 @@
+"""What the beam did to the sample."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._reading.template import axis_units
+from .._support.estimate import Value
+from .._support.summaries import Summarised
+from .._support.types import Array
+from .._views.contents import Contents
+from .._views.damage import after_dose, dose_unit, mean_change
+from ._tables import Tabular
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_BAND = 0.02  # of the channels, over which a change of shape is judged
+
+
+class Damage(Summarised, Tabular):
+    """The beam damage that a fit found and undid. The fit itself shows the sample at no dose.
+
+    Doses are in electrons per Å² if the metadata give the beam current, the dwell time and the size of a
+    pixel. Otherwise they are in passes. `units` says which.
+    """
+
+    def __init__(self, contents: Contents, make_fit: Callable[[Contents], Any]) -> None:
+        self._fitted, self._make_fit = contents, make_fit
+        self._per_visit, self._units = dose_unit(contents)
+
+    @property
+    def units(self) -> str:
+        """Those of every dose: "e/Å²" or "passes"."""
+        return self._units
+
+    @property
+    def critical_dose(self) -> Value:
+        """The dose at which 63 % of the change has happened, in all materials together, and its error."""
+        return Value(*(self._per_visit * self._fitted.damage["critical_dose"]).tolist())
+
+    @property
+    def total_dose(self) -> float:
+        """The greatest that any place had received by its last visit."""
+        return self._per_visit * float(self._fitted.damage["last_dose"][0])
+
+    def at(self, dose: float) -> Any:
+        """The sample after a dose, with every map and composition of it.
+
+        Parameters
+        ----------
+        dose : float
+            From 0 to about `total_dose`, in `units`.
+
+        Returns
+        -------
+        Fit
+        """
+        if not isinstance(dose, int | float | np.number) or not 0 <= dose <= 1.25 * self.total_dose:
+            raise ValueError(
+                f"`dose` must be from 0 to {self.total_dose:.3g} {self.units}, which the sample received; "
+                f"not {dose!r}."
+            )
+        return self._make_fit(after_dose(self._fitted, dose / self._per_visit))
+
+    def plot(self) -> "Figure":
+        """Show the first and the last mean spectrum, and the measured change against the dose.
+
+        Returns
+        -------
+        Figure
+        """
+        from ..plotting._instrument import damage_figure
+
+        return damage_figure(self)
+
+    def _spectra(self) -> tuple[Array, Array, Array]:
+        """The energies, and the mean spectrum before the beam and at the end."""
+        first, (change,) = mean_change(self._fitted, self._fitted.damage["last_dose"])
+        return self._fitted.template.energies, first, first + change
+
+    def _curves(self) -> tuple[Array, Array]:
+        """Doses with shares of the last change: as measured, with their deviations; and as fitted."""
+        damage = self._fitted.damage
+        doses = np.linspace(0, damage["last_dose"][0], 100)
+        changes = mean_change(self._fitted, doses)[1] / self._fitted.cube.noise.clip(1e-30)
+        fitted = np.array([self._per_visit * doses, changes @ changes[-1] / (changes[-1] @ changes[-1])])
+        return damage["curve"] * [[self._per_visit], [1], [1]], fitted
+
+    def _line(self) -> str:
+        shown = self._per_visit * float(self._fitted.damage.get("shown_at", [0])[0])
+        state = f"after {shown:.3g} {self.units}" if shown else "before the beam, at zero dose"
+        return f"found; this is the sample {state}. The critical dose is {self._critical()}."
+
+    def _critical(self) -> str:
+        value, std = self.critical_dose
+        if std > value / 2:
+            return f"not known, but above {min(value / 2, self.total_dose):.2g} {self.units}"
+        return f"{self.critical_dose} {self.units}"
+
+    def _summary(self) -> tuple[str, list[tuple[str, str]]]:
+        energies, first, last = self._spectra()
+        kept, width = last.sum() / first.sum(), max(round(_BAND * len(first)), 1)
+        before, after = (np.convolve(each, np.ones(width), "same") for each in (first, last / kept))
+        shape = (after - before) / np.sqrt(np.abs(before).clip(0.01 * np.abs(before).max()))
+        unit = axis_units(self._fitted.template.energy or {})
+        rows = [
+            ("critical dose", self._critical()),
+            ("total dose", f"{self.total_dose:.3g} {self.units}"),
+            ("all counts", f"changed by {kept - 1:+.1%} by the end"),
+        ]
+        for name, at in (("greatest loss", shape.argmin()), ("greatest gain", shape.argmax())):
+            if before[at] > 0:
+                rows.append(
+                    (
+                        name,
+                        f"{after[at] / before[at] - 1:+.1%} besides, near {energies[at]:.4g} {unit}".strip(),
+                    )
+                )
+        return "Beam damage", rows
+
+    def _columns(self) -> tuple[list[str], list[list[Any]]]:
+        return [f"dose ({self.units})", "share of the last change", "error"], self._curves()[0].T.tolist()

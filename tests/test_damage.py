@@ -1,0 +1,169 @@
+"""Beam damage, on passes whose every state is known."""
+
+import dask.array as da
+import hyperspy.api as hs
+import numpy as np
+import pytest
+from burning import DOSE, ENERGIES, X, frames, state
+from click.testing import CliRunner
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import ndimage
+
+import eels_inpaint as ei
+from eels_inpaint._cli import main
+from eels_inpaint._instrument.dose import doses
+from eels_inpaint._instrument.local_mean import LocalMean
+from eels_inpaint._instrument.visits import Visits
+from eels_inpaint._reading import scratch
+from eels_inpaint._reading.ingest import acquire
+from eels_inpaint._reading.where import Where
+
+PRISTINE = state(0, 3.0)
+
+
+def error(fit, truth):
+    return np.sum((fit.signal().data - truth) ** 2) / np.sum((truth - truth.mean(axis=(0, 1))) ** 2)
+
+
+def test_the_fit_is_the_sample_before_the_beam(damaged_fit):
+    stack, masks = frames()
+    with pytest.warns(ei.ReconstructionWarning, match="change with time"):
+        mixed = ei.fit(stack, mask=masks, correct=["drift", "current"])
+    assert mixed.damage is None
+    assert error(damaged_fit, PRISTINE) < min(0.02, error(mixed, PRISTINE) / 20)
+    outside = np.abs(damaged_fit.signal().data - PRISTINE) > 2 * damaged_fit.std().data
+    assert outside.mean() < 0.1
+    assert "at zero dose" in str(damaged_fit)
+    assert not damaged_fit.warnings
+
+
+def test_the_critical_dose_is_in_electrons_or_else_in_passes(damaged_fit):
+    value, std = damaged_fit.damage.critical_dose
+    assert damaged_fit.damage.units == "e/Å²"
+    assert abs(value - 3 * DOSE) < 3 * std < 0.3 * value
+    stack, masks = frames(with_dose=False)
+    damage = ei.fit(stack, mask=masks).damage
+    assert (damage.units, damage.critical_dose.value) == ("passes", pytest.approx(value / DOSE, rel=1e-3))
+
+
+def test_any_dose_can_be_shown_and_saved(damaged_fit, tmp_path):
+    later = damaged_fit.damage.at(4 * DOSE)
+    assert error(later, state(4, 3.0)) < 0.02
+    assert "after 4e+03 e/Å²" in str(later)
+    truth = state(4, 3.0)[..., (ENERGIES >= 340) & (ENERGIES < 360)].sum(axis=-1)
+    np.testing.assert_allclose(later.map((340, 360)).value.data, truth, rtol=0.12)
+    later.save(tmp_path / "later.hspy")
+    again = ei.load_fit(tmp_path / "later.hspy").damage
+    np.testing.assert_array_equal(again.at(0).signal().data, damaged_fit.signal().data)
+    assert again.critical_dose == damaged_fit.damage.critical_dose
+    with pytest.raises(ValueError, match="which the sample received"):
+        again.at(100 * DOSE)
+
+
+def test_it_prints_and_plots_what_changed(damaged_fit):
+    assert "near 285 eV" in str(damaged_fit.damage)
+    course = damaged_fit.damage.plot().axes[1]
+    dose, share = course.lines[0].get_xydata().T
+    np.testing.assert_allclose(share, np.expm1(-dose / 3 / DOSE) / np.expm1(-2.5), atol=0.06)
+
+
+@pytest.mark.parametrize("counts", [0.3, 300])
+def test_none_is_found_where_there_is_none(counts):
+    stack, masks = frames(critical=np.inf, counts=counts)
+    fit = ei.fit(stack, mask=masks)
+    assert fit.damage is None
+    assert not fit.warnings
+
+
+@pytest.mark.filterwarnings("ignore:The spectra change with time")
+def test_a_tenth_of_a_count_in_a_channel_shows_it():
+    stack, masks = frames(24, 8.0, counts=0.17)
+    assert ei.fit(stack, mask=masks).damage is not None
+
+
+def test_damage_in_the_first_pass_is_warned_of():
+    stack, masks = frames(critical=0.7, counts=300)
+    with pytest.warns(ei.ReconstructionWarning, match="even the first visits"):
+        ei.fit(stack, mask=masks)
+
+
+def test_one_random_scan_of_our_own_sample_is_restored():
+    sample = ei.data.sample((40, 40), 120, snr=35)
+    scanned = sample.measure(0.4, flaws=ei.data.Flaws(damage=1.5))
+    with pytest.warns(ei.ReconstructionWarning, match="change with time"):
+        mixed = scanned.fit(correct=["drift", "current"])
+    assert error(scanned.fit(), sample.truth.data) < error(mixed, sample.truth.data) / 4
+
+
+def test_drifting_frames_of_few_counts_are_registered():
+    path = np.outer(np.linspace(-1.5, 1.5, 16), [1, -0.5])
+    truth = state(0, 1.0, counts=1.5)
+    stack = [ndimage.shift(truth, (*step, 0), order=1, mode="nearest") for step in path]
+    counts = hs.signals.Signal1D(np.random.default_rng(0).poisson(stack).astype(np.uint8))
+    drift = ei.fit(counts, mask=[np.ones(X.shape, bool)] * 16).instrument.drift.data
+    np.testing.assert_allclose(drift[:, :: X.size].T, path, atol=0.4)
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_frames_stay_small_integers(lazy, monkeypatch):
+    monkeypatch.setattr(scratch, "_IN_MEMORY", 1000)
+    stack, masks = frames(3)
+    data = stack.data
+    if lazy:
+        stack = stack.as_lazy()
+        stack.data = da.from_array(data, (3, 7, 5, -1))
+    listed = acquire(stack, Where(masks)).visit_list.spectra
+    assert listed.dtype == np.uint16
+    np.testing.assert_array_equal(listed, data.reshape(-1, len(ENERGIES)))
+
+
+def test_the_dose_is_the_sum_over_earlier_visits():
+    positions = (
+        np.column_stack(np.divmod(np.random.default_rng(0).permutation(X.size)[:60], X.shape[1])) * 1.0
+    )
+    apart = np.sum((positions[:, None] - positions) ** 2, axis=-1)
+    direct = np.sum(np.exp(-apart / 8) / (8 * np.pi) * (np.tri(60) - np.eye(60) / 2), axis=1)
+    np.testing.assert_allclose(
+        doses(Visits(X.shape, positions, np.arange(60)), positions, 2.0), direct, atol=1e-4
+    )
+
+
+@given(seed=st.integers(0, 99), width=st.sampled_from([0.3, 1.0, 3.0]))
+def test_a_contrast_has_its_transpose_and_no_level(seed, width):
+    rng = np.random.default_rng(seed)
+    positions = rng.uniform(0, 19, (150, 2))
+    around, (a, b) = LocalMean(Visits(X.shape, positions), positions, width), rng.normal(size=(2, 150, 1))
+    assert np.sum(a * around.contrast(b)) == pytest.approx(
+        np.sum(around.transposed_contrast(a) * b), abs=1e-4
+    )
+    np.testing.assert_allclose(around.contrast(np.ones((150, 1))), 0, atol=1e-5)
+
+
+def test_the_command_tells_of_it(tmp_path):
+    frames()[0].save(tmp_path / "frames.hspy")
+    CliRunner().invoke(
+        main, ["reconstruct", str(tmp_path / "frames.hspy"), "--fit", "-o", str(tmp_path / "out")]
+    )
+    (summary,) = (tmp_path / "out").glob("*.csv")
+    assert "critical dose" in summary.read_text("utf-8")
+
+
+def test_a_plan_scores_the_map_that_is_wanted():
+    reference = frames(1, np.inf, 300)[0].inav[:, :, 0]
+    options = {"ratios": (0.3,), "patterns": ["blue_noise"], "dose": 1}
+    of_map = ei.plan_dose(reference, window=(340, 360), background=(300, 335), **options)
+    assert of_map.full_scan_error > 10 * ei.plan_dose(reference, **options).full_scan_error
+
+
+@pytest.mark.slow
+def test_a_plan_with_damage_gives_the_exposure(damaged_fit):
+    reference = frames(1, np.inf)[0].inav[:, :, 0]
+    plan = ei.plan_dose(reference, ratios=(0.3,), patterns=["uniform"], damage=damaged_fit.damage)
+    assert plan.passes * plan.dwell_time * DOSE == pytest.approx(plan.total_dose, rel=1e-3)
+    assert plan.current == pytest.approx(16.02)
+    assert plan.total_dose / plan.passes < 0.3 * 3 * DOSE
+    assert plan.full_scan_error < plan.by_dose[min(plan.by_dose)]
+    assert "ms a pixel at 16 pA" in plan.advice
+    with pytest.raises(ValueError, match="both need their dose"):
+        ei.plan_dose(frames(1, with_dose=False)[0].inav[:, :, 0], damage=damaged_fit.damage)
