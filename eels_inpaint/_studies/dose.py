@@ -5,27 +5,30 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import fft
+from scipy import constants
 
-from .._fit.calls import fit_acquisitions
 from .._fit.settings import checked_settings, measured, progress_bar
-from .._instrument.corrections import FLAWS
-from .._instrument.simulation import Flaws, detected, draw_corrections, reading_matrix
-from .._instrument.visits import Visits
+from .._instrument.simulation import Flaws
 from .._model.model import require_enough
 from .._model.pipeline import fit_models
 from .._reading.acquisition import Acquisition
 from .._reading.ingest import acquire
-from .._reading.visit_lists import VisitList
 from .._reading.where import Where
 from .._solvers.table import DEFAULT_METHOD
-from .._subspace.subspace import Subspace
 from .._support.limits import require_memory
 from .._support.types import Array, part_of
 from .._support.warnings import collecting
+from .._views.damage import beam_of
+from .._views.windows import window_weights
+from ..results._damage import Damage
 from ..results._dose_plan import DosePlan
 from ..scans import Scan
 from ..scans._patterns import PATTERNS
+from .simulated_scans import Bench, KnownDamage
+
+_TOTALS = (0.25, 0.75, 2.0, 4.0)  # the total doses that are tried, in critical doses
+_A_PASS, _MOST_PASSES = 0.25, 16  # the first in critical doses
+_ENOUGH = 1.25  # times the least error: a lower dose that comes this near is preferred
 
 
 def simulate_doses(
@@ -37,6 +40,9 @@ def simulate_doses(
     dose: float,
     readout: float,
     flaws: Flaws | None,
+    window: Any,
+    background: Any,
+    damage: Damage | None,
     method: str,
     random_state: int | None,
     show_progressbar: bool | None,
@@ -54,6 +60,10 @@ def simulate_doses(
         raise ValueError(f"`dose` must be above 0, and `readout` from 0 to 1; not {dose!r} and {readout!r}.")
     if flaws is not None and not isinstance(flaws, Flaws):
         raise TypeError(f"`flaws` is an `eels_inpaint.data.Flaws`, such as `Flaws.typical()`; not {flaws!r}.")
+    if damage is not None and not isinstance(damage, Damage):
+        raise TypeError(f"`damage` is the `damage` of an earlier fit; not {damage!r}.")
+    if window is None and background is not None:
+        raise ValueError("A `background` needs the `window` of the map that is wanted.")
     with collecting():
         acquisition = acquire(reference, Where(), expect_full=True)
     if not acquisition.mask.all():
@@ -62,78 +72,83 @@ def simulate_doses(
             "measured."
         )
     require_memory(
-        24.0 * acquisition.cube.size, "Planning on this reference", "Crop it with `inav`, or rebin it."
+        24.0 * acquisition.cube.size * (_MOST_PASSES if damage else 1),
+        "Planning on this reference",
+        "Crop it with `inav`, or rebin it.",
     )
     ratios = tuple(sorted({float(ratio) for ratio in ratios}))
-    scans = [Scan(acquisition.grid, np.arange(acquisition.mask.size))] + [
-        PATTERNS[name](acquisition.grid, ratio, random_state=random_state)
-        for name in patterns
-        for ratio in ratios
-    ]
-    of_full, of_partial = (
-        checked_settings(name, {}, False, random_state)._replace(errors=False)
-        for name in (DEFAULT_METHOD, method)
-    )
-    require_enough(min((scan.mask for scan in scans), key=np.sum))
-    acquisition = replace(acquisition, visit_list=None)
+    require_enough(PATTERNS[patterns[0]](acquisition.grid, ratios[0], random_state=random_state).mask)
+    settings = checked_settings(DEFAULT_METHOD, {}, False, random_state)._replace(errors=False)
+    acquisition, seed = replace(acquisition, visit_list=None), settings.random_state
+    if window is not None:
+        window_weights(acquisition.energies, window)
+    checked_settings(method, {})
+    raster, steps = Scan(acquisition.grid, np.arange(acquisition.mask.size)), len(ratios) * len(patterns)
+    steps += 1 + (len(_TOTALS) if damage else 1)
 
     with progress_bar(show_progressbar, "Dose plan") as progress:
-        step = 1 / (len(scans) + 1)
-        (model,) = fit_models([measured(acquisition, of_full)], of_full, part_of(progress, 0, step))
+        parts = (part_of(progress, step / steps, (step + 1) / steps) for step in range(steps))
+        (model,) = fit_models([measured(acquisition, settings)], settings, next(parts))
         if not model.subspace.is_noisy:
             raise ValueError(
                 "The reference shows no noise, so it does not tell what a dose buys. Give a measured scan."
             )
-        truth = (
-            model.factors.values(np.float32).reshape(acquisition.shape)
-            if truth is None
-            else np.asarray(truth.data)
-        )
-        noise = _noise_like(model.subspace, np.random.default_rng(random_state)).reshape(truth.shape)
-        errors = []
-        for number, scan in enumerate(scans, 1):
-            dwell = dose / scan.ratio
-            own_noise = noise * float(np.sqrt((1 - readout) / dwell + readout / dwell**2))
-            simulated = _simulated(acquisition, scan, truth, own_noise, flaws, of_full.random_state)
-            settings = (of_partial if number > 1 else of_full)._replace(
-                correct=() if flaws is None else FLAWS
-            )
-            # Scans that are too sparse are simulated on purpose.
-            with collecting():
-                (fit,) = fit_acquisitions(
-                    [simulated], settings, None, part_of(progress, number * step, (number + 1) * step)
+        truth = model.factors.values(np.float32) if truth is None else np.asarray(truth.data)
+        truth = truth.reshape(acquisition.mask.size, -1)
+        known, electrons = _known(damage, acquisition, truth) if damage else (None, np.nan)
+        bench = Bench(acquisition, truth, model.subspace, readout, flaws, known, (window, background), seed)
+        count, exposure = 1, dict[str, Any]()
+        if damage is None:
+            of_full = bench.error([raster], dose, DEFAULT_METHOD, next(parts))
+        else:
+            critical = min(damage.critical_dose.value, damage.total_dose) / electrons
+            by_total = {
+                total: bench.error(
+                    [raster] * _passes_for(total), total * critical, DEFAULT_METHOD, next(parts)
                 )
-            estimate = fit.signal(lazy=False).data
-            errors.append(float(np.sum((estimate - truth) ** 2, dtype=float) / np.sum(truth**2, dtype=float)))
-    rows = np.reshape(errors[1:], (len(patterns), -1)).tolist()
-    return DosePlan(ratios, {name: tuple(row) for name, row in zip(patterns, rows, strict=True)}, errors[0])
+                for total in _TOTALS
+            }
+            total = next(total for total in _TOTALS if by_total[total] <= _ENOUGH * min(by_total.values()))
+            dose, count, of_full = total * critical, _passes_for(total), by_total[total]
+            current, time, _ = beam_of(acquisition)
+            exposure = {
+                "total_dose": dose * electrons,
+                "passes": count,
+                "dwell_time": 1e3 * time * dose / count,
+                "current": 1e12 * current,
+                "by_dose": {total * critical * electrons: error for total, error in by_total.items()},
+            }
+
+        def error(pattern: str, ratio: float) -> float:
+            scans = [
+                PATTERNS[pattern](acquisition.grid, ratio, random_state=seed + each) for each in range(count)
+            ]
+            return bench.error(scans, dose, method, next(parts))
+
+        errors = {name: tuple(error(name, ratio) for ratio in ratios) for name in patterns}
+    return DosePlan(ratios, errors, of_full, **exposure)
 
 
-def _noise_like(subspace: Subspace, rng: np.random.Generator) -> Array:
-    """Fresh noise with the reference's variance in each channel and pixel, and its correlation."""
-    channels, correlation = len(subspace.scale), subspace.correlation
-    power = (
-        2 * np.cos(2 * np.pi * np.outer(fft.rfftfreq(channels), np.arange(len(correlation)))) @ correlation
-        - 1
-    )
-    white = rng.standard_normal((len(subspace.level), channels), np.float32)
-    noise = fft.irfft(fft.rfft(white) * np.sqrt(power.clip(0.01)).astype(np.float32), channels)
-    noise *= subspace.noise_std
-    noise *= np.sqrt(subspace.level)[:, None]
-    return noise
+def _known(damage: Damage, reference: Acquisition, truth: Array) -> tuple[KnownDamage, float]:
+    """With the reference's dose, in electrons per Å²."""
+    current, time, area = beam_of(reference)
+    if damage.units == "passes" or not np.isfinite(electrons := current * time / constants.e / area):
+        raise ValueError(
+            "To plan with `damage`, its data and the reference both need their dose. Set the metadata "
+            "`Acquisition_instrument.TEM.beam_current` in nA and `Acquisition_instrument.TEM.Detector.EELS."
+            "dwell_time` in s, and give the map's axes a unit of length."
+        )
+    energies, pristine, _ = damage._spectra()
+    if len(energies) != truth.shape[1] or not np.allclose(
+        energies, reference.energies, atol=np.ptp(energies) / 100
+    ):
+        raise ValueError(
+            "The `damage` was found on another energy axis than the reference's. Crop both alike."
+        )
+    arrays = damage._fitted.damage
+    scale = arrays["scale"][0] * damage._per_visit / electrons
+    return KnownDamage(arrays, scale, pristine.sum() / truth.mean(axis=0).sum()), electrons
 
 
-def _simulated(
-    full: Acquisition, scan: Scan, truth: Array, noise: Array, flaws: Flaws | None, seed: int
-) -> Acquisition:
-    """What this scan would record."""
-    if flaws is None:
-        return replace(full, cube=truth + noise, mask=scan.mask)
-    visits = Visits(full.grid_mask.shape, scan.coordinates[:, ::-1].astype(float), np.arange(len(scan)))
-    course = draw_corrections(flaws._lasting(scan.ratio), len(scan), np.random.default_rng(seed))
-    flat = (scan.mask.size, -1)
-    spectra = (
-        detected(reading_matrix(course, visits) @ truth.reshape(flat), course, visits)
-        + noise.reshape(flat)[scan.path]
-    )
-    return full.holding(VisitList(spectra.astype(np.float32), visits))
+def _passes_for(critical_doses: float) -> int:
+    return int(np.clip(np.ceil(critical_doses / _A_PASS), 1, _MOST_PASSES))

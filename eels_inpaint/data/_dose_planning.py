@@ -18,6 +18,9 @@ def plan_dose(
     dose: float = 0.2,
     readout: float = 0.0,
     flaws: Flaws | None = None,
+    window: Any = None,
+    background: Any = None,
+    damage: Any = None,
     method: str = DEFAULT_METHOD,
     random_state: int | None = 0,
     show_progressbar: bool | None = None,
@@ -41,6 +44,13 @@ def plan_dose(
     flaws : `data.Flaws`, optional
         What the instrument does during a full scan, which is a raster. A partial scan takes its ratio of
         that time, and so of the slow changes, and is corrected as far as its order allows.
+    window : (start, stop) or SpanROI, optional
+        Score the map of this window, as `Fit.map` makes it. By default the whole cube is scored.
+    background : (start, stop), two of those, or SpanROI, optional
+        That map's.
+    damage : Damage, optional
+        That of an earlier fit of such a sample. The plan then chooses the total dose, in place of `dose`,
+        and the passes.
     method : str
         "GP", "3S", "S2N", "CLS", "linear" or "nearest". Only GP gives error bars.
     random_state : int, optional
@@ -63,6 +73,9 @@ def plan_dose(
         dose=dose,
         readout=readout,
         flaws=flaws,
+        window=window,
+        background=background,
+        damage=damage,
         method=method,
         random_state=random_state,
         show_progressbar=show_progressbar,

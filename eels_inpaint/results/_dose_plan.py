@@ -1,6 +1,6 @@
 """The result of `plan_dose`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from prettytable import PrettyTable
@@ -24,11 +24,21 @@ class DosePlan(Tabular):
         For each pattern, the expected NMSE at each ratio.
     full_scan_error : float
         The NMSE of a full scan of the same dose, denoised by GP.
+    total_dose, dwell_time, current : float or None
+        With `damage`, what is advised for full passes: in electrons per Å², ms and pA.
+    passes : int
+    by_dose : dict
+        With `damage`, the NMSE of full passes at each total dose that was tried.
     """
 
     ratios: tuple[float, ...]
     errors: dict[str, tuple[float, ...]]
     full_scan_error: float
+    total_dose: float | None = None
+    dwell_time: float | None = None
+    current: float | None = None
+    passes: int = 1
+    by_dose: dict[float, float] = field(default_factory=dict)
 
     def _choices(self) -> list[tuple[float, float, str]]:
         return [
@@ -68,10 +78,21 @@ class DosePlan(Tabular):
         limit = "None comes within twice its error."
         if sparsest := self.sparsest():
             limit = f"For at most twice its error, go down to {sparsest[1]:.0%} with {sparsest[0]}."
-        return (
+        return self._exposure(ratio) + (
             f"At this dose a full scan, denoised, {verdict}: the best partial scan, {name} at {ratio:.0%}, "
             f"has {error / self.full_scan_error:.2g} times its error. {limit}"
         ).replace("_", " ")
+
+    def _exposure(self, best_ratio: float) -> str:
+        if self.dwell_time is None:
+            return ""
+        ratio = 1.0 if self.full_scan_is_better else best_ratio
+        kind = "full" if ratio == 1 else f"{ratio:.0%}"
+        return (
+            f"Give {self.total_dose:.3g} electrons per Å² in {self.passes} {kind} "
+            f"{'pass' if self.passes == 1 else 'passes'}: {self.dwell_time / ratio:.2g} ms a pixel at "
+            f"{self.current:.3g} pA. "
+        )
 
     def plot(self) -> "Figure":
         """Show the error against the ratio, beside that of the full scan.
