@@ -180,7 +180,7 @@ fitting = stacked(
         click.option(
             "--correct/--no-correct",
             default=None,
-            help="Find and undo the instrument's flaws. [on for GP, off for the others]",
+            help="Find and undo the instrument's flaws, and beam damage. [on for GP, off for the others]",
         ),
         click.option(
             "--correct-only",

@@ -23,7 +23,7 @@ _COLUMNS = (
     "warnings",
     "message",
 )
-_WITH_COMPOSITION = (*_COLUMNS, "composition")
+_IF_ANY = ("composition", "damage")
 
 
 def write_summary(path: Path, rows: list[Row], protected: set[Path]) -> None:
@@ -43,7 +43,7 @@ def write_summary(path: Path, rows: list[Row], protected: set[Path]) -> None:
             atomic_path(path, overwrite=True) as draft,
             open(draft, "w", newline="", encoding="utf-8-sig", errors="backslashreplace") as file,
         ):
-            columns = _WITH_COMPOSITION if any(row.get("composition") for row in table) else _COLUMNS
+            columns = (*_COLUMNS, *(name for name in _IF_ANY if any(row.get(name) for row in table)))
             writer = csv.DictWriter(file, columns, extrasaction="ignore")
             writer.writeheader()
             writer.writerows(table)
@@ -64,10 +64,8 @@ def _our_rows(path: Path) -> list[Row] | None:
         return []
     try:
         with open(path, newline="", encoding="utf-8-sig") as file:
-            if (columns := tuple(file.readline(1000).strip().split(","))) not in (
-                _COLUMNS,
-                _WITH_COMPOSITION,
-            ):
+            columns = tuple(file.readline(1000).strip().split(","))
+            if tuple(name for name in columns if name not in _IF_ANY) != _COLUMNS:
                 return None
             rows = list(csv.DictReader(file, columns, restval=""))
     except (UnicodeError, csv.Error):

@@ -83,6 +83,7 @@ def _row_of(fit: Fit) -> Row:
             "method": fit.method,
             "components": fit.n_components,
             "converged": bool(record["converged"]),
+            "damage": "" if fit.damage is None else fit.damage._line(),
         }
         | {
             name: int(record[f"n_{name}"]) if f"n_{name}" in record else ""

@@ -86,7 +86,9 @@ def _settings(panel: Panel, parts: Parts) -> w.VBox:
     parts["crop"] = button(panel, "Crop", panel.crop)
     method = linked(panel, parts, "method", field(w.Dropdown, "Method", "160px", options=list(METHODS)))
     correct = w.Checkbox(description="Correct the instrument", indent=False, layout={"width": "auto"})
-    correct.tooltip = "Find drift, lag, current, energy shift and afterglow from the visiting order."
+    correct.tooltip = (
+        "Find drift, lag, current, energy shift, afterglow and beam damage from the visiting order."
+    )
     summary, fields = w.HTML(), row()
 
     def show_method() -> None:

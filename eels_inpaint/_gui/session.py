@@ -156,7 +156,7 @@ class Session(Worker):
         detail = f": {fit.n_components} components" * ("n_spikes" in record)
         detail += f", {record.get('n_spikes')} X-ray spikes left out" * bool(record.get("n_spikes"))
         used = f" The guide was {'used' if record['guided'] else 'not used'}." * (guide is not None)
-        corrected = ", ".join(fit.instrument.corrected).replace("_", " ")
+        corrected = ", ".join(fit.instrument.corrected + ("damage",) * bool(fit.damage)).replace("_", " ")
         self.status = f"Reconstructed by {method.name}{detail}.{used}" + f" Corrected: {corrected}." * bool(
             corrected
         )

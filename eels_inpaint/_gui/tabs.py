@@ -15,8 +15,15 @@ def instrument_tab(panel: Panel, parts: Parts) -> w.VBox:
         panel, ("result",), lambda: pictures.of(panel, "instrument") if panel.fit else b""
     )
     parts["sampling"] = pictures.following(panel, (), lambda: pictures.sampling(panel))
-    about = hint("Where the beam went, and what the microscope did during the scan.")
-    return w.VBox([about, parts["sampling"], parts["instrument"]])
+    parts["damage"] = pictures.following(
+        panel,
+        ("result",),
+        lambda: pictures.png(panel.fit.damage.plot()) if panel.fit and panel.fit.damage else b"",
+    )
+    about = hint(
+        "Where the beam went, what it did to the sample, and what the microscope did during the scan."
+    )
+    return w.VBox([about, parts["damage"], parts["sampling"], parts["instrument"]])
 
 
 def comparison_tab(panel: Panel, parts: Parts) -> w.VBox:
