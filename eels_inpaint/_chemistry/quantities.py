@@ -57,9 +57,13 @@ class Quantity(NamedTuple):
         return clear | (self.values > _STRONG * np.quantile(self.values[clear], 0.9))
 
     def profile(self, pixels: Array, weights: Array) -> tuple[Array, Array | None]:
-        """Its weighted mean over each row of `pixels`, and the deviation of that."""
+        """Its weighted mean over each row of `pixels`, and the deviation of that.
+
+        A row that is mostly blank has none: the few pixels that pass for material there do so by chance.
+        """
         shares = np.nan_to_num(weights * np.isfinite(self.values[pixels]))
-        shares = shares / np.where(shares.any(axis=1), shares.sum(axis=1), np.nan)[:, None]
+        filled = 2 * np.count_nonzero(shares, axis=1) >= np.count_nonzero(weights, axis=1).clip(1)
+        shares = shares / np.where(filled, shares.sum(axis=1), np.nan)[:, None]
         mixing = np.broadcast_to(self.slopes.mixing, (len(self.values), len(self.slopes.weights)))[pixels]
         slopes = Mixture(self.slopes.weights, np.nan_to_num(mixing) * shares[..., None])
         # A wide band proves more than any of its pixels, so it asks the measured spectra again.

@@ -22,10 +22,12 @@ def shown(
     importance: Array | float = 1.0,
 ) -> Estimate:
     """As a map; or as a profile `along` a line, averaged over its width by each pixel's `importance`."""
+    if label is not None:  # a quotient, which does not grow with the amount of material
+        record = record | {"intensive": True}
     if along is None:
         return as_estimate(contents, (quantity.values, quantity.deviations()), title, record, label)
     band = band_of(contents.template, along)
-    weights = np.broadcast_to(importance, quantity.values.shape)[band.pixels] * band.inside
+    weights = np.where(band.inside, np.broadcast_to(importance, quantity.values.shape)[band.pixels], 0)
     pair = quantity.profile(band.pixels, weights)
     return as_estimate(contents, pair, title, record | {"line": band.ends}, label, axes=[band.axis])
 

@@ -15,6 +15,7 @@ from .standards import Standards
 from .systematic import apparent_thickness
 
 _PRESENT = 2.0  # deviations of the total amount; below that there is no composition
+_QUANTIFIED, _THIN = 10.0, 0.1  # a profile needs so many where it has less than this share of the most
 _PRESENT_SHARE = 0.02  # the same without error bars, as a share of the largest total
 DETECTION_LIMIT = 3.0  # deviations
 _IN_DOUBT, _BY_THICKNESS = 6.0, 2.0  # atomic per cent of systematic error
@@ -69,14 +70,27 @@ class Quantification:
         return source.function(source.values @ slopes, slopes)
 
     @cached_property
+    def atoms(self) -> Quantity:
+        """The amounts of the detected elements, summed."""
+        return self.detected.function(self.detected.values @ self.factors, self.factors)
+
+    @cached_property
     def total(self) -> Array:
         """Each pixel's; NaN where it is lost in the noise."""
         if not self.detected.rows:
             return np.full(len(self.found.absent.values), np.nan)
-        total = self.detected.values @ self.factors
-        error = self.detected.function(total, self.factors).deviations()
+        total, error = self.atoms.values, self.atoms.deviations()
         least = _PRESENT_SHARE * np.abs(total).max() if error is None else _PRESENT * error
         return np.where(total > least, total, np.nan)
+
+    def is_vacuum(self, pixels: Array, inside: Array) -> Array:
+        """For each row of `pixels`, whether too few of these atoms are proved there to be shared out."""
+        if not self.detected.rows:
+            return np.ones(len(pixels), bool)
+        atoms, error = self.atoms.profile(pixels, inside)
+        if error is None:
+            return atoms <= 0
+        return atoms <= np.clip(_THIN * self.atoms.values.max(), DETECTION_LIMIT * error, _QUANTIFIED * error)
 
     def percent(self, name: str) -> Quantity:
         absent, total = self.found.absent, self.total[:, None]
