@@ -65,7 +65,8 @@ def test_every_figure_draws_with_hostile_text_and_from_a_lazy_file(shape, method
         ei.unmix(result, 3).plot(),
         ei.scans.blue_noise(shape, 0.2).plot(),
     ]
-    assert [len(images(figure)) for figure in figures] == [1, 2 + (method != "linear"), 2, 4, 2]
+    expected = [1, 2 + (method != "linear"), 2, 4, 2] if len(shape) == 2 else [1, 0, 2, 0, 1]
+    assert [len(images(figure)) for figure in figures] == expected
     assert len(images(ei.plotting.residuals(result, partial))) == (method != "linear")
 
 

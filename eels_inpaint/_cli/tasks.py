@@ -16,7 +16,7 @@ import dask
 from .._reading.files import NoSuchDataError
 from .._reading.formats import UnknownFormatError
 from .._support.atomic import drafts_of, flush
-from .._support.figures import offscreen, write_png
+from .._support.figures import offscreen, write_picture
 from .._support.types import Progress, no_progress
 from .._support.warnings import collecting
 from .._writing.export import writing
@@ -84,7 +84,7 @@ def _write_results(task: Task, progress: Progress, notes: list[str]) -> Row:
 
 def write_result(result: Any, draft: Path, path: Path, mark: Mark) -> None:
     if path.suffix == ".png":
-        write_png(result, draft, dpi=DPI, metadata={PICTURE_MARK: json.dumps(mark)})
+        write_picture(result, draft, dpi=DPI, metadata={PICTURE_MARK: json.dumps(mark)})
     elif path.suffix == ".tif":
         require_kind(result, path)
         write_tiff(result, draft, json.dumps(mark))

@@ -6,7 +6,7 @@ from typing import Any
 
 import ipywidgets as w
 
-from .._support.figures import offscreen, write_png
+from .._support.figures import offscreen, write_picture
 from ..plotting import _draw
 from ..plotting._scans import draw_sampling
 from .fields import show, when_made
@@ -16,7 +16,7 @@ from .results import result_of
 
 def png(figure: Any) -> bytes:
     buffer = io.BytesIO()
-    write_png(figure, buffer, dpi=110, pil_kwargs={"compress_level": 1})
+    write_picture(figure, buffer, dpi=110, pil_kwargs={"compress_level": 1})
     return buffer.getvalue()
 
 

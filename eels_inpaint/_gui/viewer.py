@@ -15,6 +15,7 @@ from .._support.warnings import collecting
 from ..plotting import _draw
 from ..plotting._chemistry import mark_edges
 from ..plotting._estimates import draw_profiles
+from ..plotting._one_map import colour_bar, draw_image, limits
 from .panel import Panel
 
 SPANS = {
@@ -92,10 +93,9 @@ class Viewer:
             if not shown:
                 _draw.draw_note(ax, note)
                 continue
-            self._images[number] = _draw.draw_map(
-                ax, np.zeros(template.grid), template.axes, title, label="", scale=(0, 1),
-                cmap="magma" if number == 2 else "viridis",
-            )  # fmt: skip
+            cmap = "magma" if number == 2 else "viridis"
+            self._images[number] = draw_image(ax, np.zeros(template.grid), template.axes, title, cmap, (0, 1))
+            colour_bar(ax, self._images[number], "")
             if self.map_axes:
                 ax.sharex(self.map_axes[0])
                 ax.sharey(self.map_axes[0])
@@ -193,7 +193,7 @@ class Viewer:
         self._error = error
         values = maps[0] if maps[1] is None else maps[1]
         assert values is not None
-        self._limits = _draw.limits(values)
+        self._limits = limits(values)
         for number, image in self._images.items():
             image.set_data(np.atleast_2d(maps[number]))  # type: ignore[arg-type]
 
@@ -202,7 +202,7 @@ class Viewer:
         chosen = low + (high - low) * np.array(self.panel.contrast) / 100
         for number, image in self._images.items():
             follows = number == 1 or (number == 0 and self.panel.quantity == "counts")
-            image.set_clim(*(chosen if follows else _draw.limits(image.get_array().filled(np.nan))))
+            image.set_clim(*(chosen if follows else limits(image.get_array().filled(np.nan))))
 
     def _show_spectrum(self) -> None:
         panel, source, ax = self.panel, self.panel.source, self.spectrum_axes

@@ -79,16 +79,28 @@ class Estimate(Summarised, _Uncertain, _Signals):
         "with the `value`s, and take the spread of the result over some `fit.draw`s as its error."
     )
 
-    def plot(self) -> "Figure":
-        """Show a map beside its error, or a spectrum with its 95 % interval.
+    def plot(
+        self, *, ax: Any = None, vmin: float | None = None, vmax: float | None = None, cmap: Any = None
+    ) -> "Figure":
+        """Show a map beside its error, or a spectrum, a profile or a line scan with its 95 % interval.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Draw it there. A map is then drawn without its error.
+        vmin, vmax : float, optional
+            The ends of the colour bar, or of a curve's axis.
+        cmap : str or Colormap, optional
+            One of Matplotlib's.
 
         Returns
         -------
         Figure
         """
         from ..plotting._estimates import estimate_figure
+        from ..plotting._one_map import Colours
 
-        return estimate_figure(self)
+        return estimate_figure(self, ax, Colours(vmin, vmax, cmap))
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         if self.value is None:

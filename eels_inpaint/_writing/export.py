@@ -13,6 +13,7 @@ from .._reading.files import source_file
 from .._reading.streaming import stored_arrays
 from .._support.atomic import atomic_paths
 from .._support.estimate import Estimate
+from .._support.figures import PICTURE_SUFFIXES
 from .table import FORMATS, format_of, require_kind
 
 
@@ -35,16 +36,16 @@ def save(signal: Any, path: str | os.PathLike[str], *, overwrite: bool = False) 
     Parameters
     ----------
     signal : a signal, or any result of this package
-        An `Estimate` puts its error in NAME_std; in .png and .csv, it is in the one file. A table, such as a
-        composition, is saved as .csv, and anything that has a `plot` as .png.
+        An `Estimate` puts its error in NAME_std; in a picture or .csv, it is in the one file. A table, such
+        as a composition, is saved as .csv, and anything that has a `plot` as .png, .pdf or .svg.
     path : str or path
-        Its suffix gives the format: .hspy or .zspy for anything; .tif (calibrated, 32-bit) or .png (with
-        scale and colour bars) for maps; .msa or .csv for spectra; .rpl, with its .raw, for cubes.
+        Its suffix gives the format: .hspy or .zspy for anything; .tif (calibrated, 32-bit) for maps; .png,
+        .pdf or .svg for figures; .msa or .csv for spectra; .rpl, with its .raw, for cubes.
     overwrite : bool
         Whether to replace files that exist.
     """
     kind, is_ours = type(signal).__name__, type(signal).__module__.startswith("eels_inpaint.")
-    is_picture = is_ours and isinstance(signal, _Plots) and Path(path).suffix.lower() == ".png"
+    is_picture = is_ours and isinstance(signal, _Plots) and Path(path).suffix.lower() in PICTURE_SUFFIXES
     if isinstance(signal, hs.signals.BaseSignal | Estimate):
         save_together({Path(path): signal}, overwrite=overwrite)
     elif is_ours and isinstance(signal, _SavesItself):
@@ -52,7 +53,9 @@ def save(signal: Any, path: str | os.PathLike[str], *, overwrite: bool = False) 
     elif is_picture or (is_ours and isinstance(signal, tuple) and Path(path).suffix.lower() == ".csv"):
         save_together({Path(path): signal}, overwrite=overwrite)
     elif is_ours:
-        picture = "Save its picture as .png, or" if isinstance(signal, _Plots) else "Print it, or"
+        picture = (
+            "Save its picture as .png, .pdf or .svg, or" if isinstance(signal, _Plots) else "Print it, or"
+        )
         raise TypeError(
             f"{kind} cannot be saved as {Path(path).name}. {picture} save the signals in it one by one."
         )
@@ -72,8 +75,8 @@ def named_paths(path: str | os.PathLike[str], names: Any) -> list[Path]:
 def save_named(
     whole: Any, parts: Mapping[str, Any], path: str | os.PathLike[str], overwrite: bool
 ) -> list[Path]:
-    """A result's parts as a file each, or as .png its own figure."""
-    if Path(path).suffix.lower() == ".png":
+    """A result's parts as a file each, or as a picture its own figure."""
+    if Path(path).suffix.lower() in PICTURE_SUFFIXES:
         return save_together({Path(path): whole}, overwrite=overwrite)
     return save_together(
         dict(zip(named_paths(path, parts), parts.values(), strict=True)), overwrite=overwrite

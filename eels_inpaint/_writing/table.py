@@ -1,13 +1,14 @@
 """The one table of formats: what each takes, its companion files, and its writer."""
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import hyperspy.api as hs
 
 from .._support.estimate import Estimate
-from .._support.figures import offscreen, write_png
+from .._support.figures import PICTURE_SUFFIXES, offscreen, write_picture
 from .hyperspy_files import write_hspy, write_zspy
 from .msa import write_msa
 from .ripple import write_ripple
@@ -31,9 +32,9 @@ def _as_estimate(result: Any) -> Any:
     return Estimate(result, None) if isinstance(result, hs.signals.BaseSignal) else result
 
 
-def _write_picture(result: Any, draft: Path) -> None:
+def _write_picture(kind: str, result: Any, draft: Path) -> None:
     with offscreen():
-        write_png(_as_estimate(result).plot(), draft, dpi=_DPI)
+        write_picture(_as_estimate(result).plot(), draft, kind, dpi=_DPI)
 
 
 def _write_csv(result: Any, draft: Path) -> None:
@@ -56,7 +57,15 @@ FORMATS = {
     ".zspy": Format(write_zspy),
     ".tif": _TIFF,
     ".tiff": _TIFF,
-    ".png": Format(_write_picture, "one map or one spectrum", ((0, 1), (0, 2)), holds_errors=True),
+    **{
+        suffix: Format(
+            partial(_write_picture, suffix[1:]),
+            "one map or one spectrum",
+            ((0, 1), (0, 2)),
+            holds_errors=True,
+        )
+        for suffix in PICTURE_SUFFIXES
+    },
     ".msa": Format(write_msa, "one spectrum", ((0, 1),), even_axes=True),
     ".csv": Format(_write_csv, "one spectrum, or a list of them", ((0, 1), (1, 1)), holds_errors=True),
     ".rpl": Format(write_ripple, "a map of spectra", ((1, 1), (2, 1)), even_axes=True, companions=(".raw",)),

@@ -1,8 +1,8 @@
 """Figures with calibrated axes, scale bars and colour bars. Each function returns its figure."""
 
-from ._bonding import overlay
 from ._diagnostics import convergence, eigenvalues, report, residuals
 from ._maps import before_after, composite
+from ._overlay import overlay
 from ._scans import sampling
 
 __all__ = [

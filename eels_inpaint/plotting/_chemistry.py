@@ -10,15 +10,16 @@ from .._chemistry.quantification.amounts import Amounts
 from .._chemistry.quantification.model import fit_spectrum, parts_of
 from .._support.types import Array
 from . import _draw
-from ._estimates import draw_signal
+from ._estimates import axes_of, draw_profiles, draw_signal, scales_of
+from ._one_map import Colours, room_for
 
-_TRUSTED = 10.0  # atomic per cent: pixels with a larger error do not set a colour bar
+_IN_A_ROW = 4  # elements
+_STEEP = 10  # a spectrum that falls so many times would hide its later edges on a linear scale
 
 
-def edges_figure(edges: Any) -> Figure:
-    figure = _draw.new_figure(8.0, 4.2)
+def edges_figure(edges: Any, ax: Any) -> Figure:
+    figure, ax = _draw.place(ax, 8.0, 4.2)
     energies, usable, spectra = edges._spectra.cube.energies, edges._spectra.usable, edges._spectra.spectra
-    ax = figure.add_subplot()
     for number, spectrum in enumerate(spectra[1:]):
         label = "" if number else "parts of the map"
         ax.plot(energies[usable], spectrum[usable], color=_draw.MEASURED, linewidth=0.5, label=label)
@@ -50,9 +51,8 @@ def mark_edges(ax: Any, edges: Any, scale: float = 1.0) -> list[Any]:
     return artists
 
 
-def model_figure(amounts: Amounts, shares: Array) -> Figure:
-    figure = _draw.new_figure(8.0, 7.0)
-    top, middle, bottom = figure.subplots(3, sharex=True, height_ratios=(3, 3, 1.5))
+def model_figure(amounts: Amounts, shares: Array, ax: Any) -> Figure:
+    figure, top, bottom = _draw.with_residual(ax, 7.0, 5.2)
     spectrum, count = amounts.spectrum(shares), 0
     for fitted in fit_spectrum(amounts.model.variants[0], spectrum):
         segment, (background, edges, left) = fitted.segment, parts_of(fitted, spectrum)
@@ -60,60 +60,58 @@ def model_figure(amounts: Amounts, shares: Array) -> Figure:
         structured = segment.structured.any(axis=0)
         spread = spectrum.scattering and spectrum.scattering.kernel(segment.step, len(energies), 1)
         model = background + convolved((edges.sum(axis=0) + left * structured)[None], spread)[0]
-        top.plot(energies, counts, color=_draw.MEASURED, linewidth=2, label="" if count else "spectrum")
-        top.plot(energies, background, "k--", linewidth=0.8, label="" if count else "background")
-        top.plot(
-            energies, np.where(structured, np.nan, model), "k", linewidth=0.9, label="" if count else "model"
-        )
-        middle.plot(energies, edges.sum(axis=0) + left, color=_draw.MEASURED, linewidth=1)
-        for edge, height, own in zip(segment.edges, np.cumsum(edges, axis=0), edges, strict=True):
+        top.plot(energies, counts, color=_draw.MEASURED, linewidth=2, label="spectrum")
+        top.plot(energies, np.where(structured, np.nan, model), "k", linewidth=0.9, label="model")
+        top.plot(energies, background, "k--", linewidth=0.8, label="background")
+        layers = background + np.cumsum(convolved(edges, spread), axis=0)
+        for edge, below, above in zip(segment.edges, [background, *layers], layers, strict=False):
             colour, count = _draw.colour(count), count + 1
-            middle.fill_between(
-                energies, height - own, height, color=colour, alpha=0.5, linewidth=0, label=edge.label
-            )
+            top.fill_between(energies, below, above, color=colour, alpha=0.5, linewidth=0, label=edge.label)
         bottom.plot(energies, np.where(structured, np.nan, counts - model), color=_draw.RESULT, linewidth=0.7)
-        bottom.fill_between(
-            energies,
-            0,
-            1,
-            structured,
-            transform=bottom.get_xaxis_transform(),
-            color=_draw.GAP_COLOUR,
-            linewidth=0,
-        )
+        across = {"transform": bottom.get_xaxis_transform(), "color": _draw.GAP_COLOUR, "linewidth": 0}
+        grey = bottom.fill_between(energies, 0, 1, structured, **across)
     bottom.axhline(0, color="k", linewidth=0.5)
+    drawn = np.concatenate([line.get_ydata() for line in top.lines])
+    if 0 < _STEEP * np.nanmin(drawn) < np.nanmax(drawn):
+        top.set_yscale("log")
     top.margins(x=0)
-    single = ", with plural scattering undone" * (spectrum.scattering is not None)
-    _draw.tidy(top, "The spectrum and its model", "", "Intensity")
-    _draw.tidy(middle, f"Above the background{single}", "", "Intensity")
-    _draw.tidy(
-        bottom, "What is left. Fine structure, in grey, may have any shape", "Energy loss (eV)", "Intensity"
-    )
+    bottom.margins(x=0)
+    _draw.tidy(top, "", "", "Intensity")
+    _draw.tidy(bottom, "", "Energy loss (eV)", "Residual")
+    handles, labels = top.get_legend_handles_labels()
+    _draw.legend_above(top, dict(zip(labels, handles, strict=True)) | {"fine structure": grey})
     return figure
 
 
-def elements_figure(maps: Any) -> Figure:
-    rows = 2 + (next(iter(maps.percent.values())).std is not None)
-    figure = _draw.new_figure(max(3.9 * len(maps.amounts), 5.5), 2.9 * rows + 0.5)
-    for column, (name, amount) in zip(
-        figure.subplots(rows, len(maps.amounts), squeeze=False).T, maps.amounts.items(), strict=True
-    ):
-        value, std = maps.percent[name]
-        seen = amount.value.metadata.get_item("Map.detected", True)
-        draw_signal(
-            column[0], amount.value, f"{name}: amount" if seen else f"{name}: not detected", "viridis"
-        )
-        trusted = np.isfinite(value.data) if std is None else std.data <= np.fmax(_TRUSTED, _median(std.data))
-        low, high = np.clip(_draw.limits(value.data[trusted]) if trusted.any() else (0, 100), 0, 100)
-        scale = (low, high) if high > low else (max(low - 1, 0), min(high + 1, 100))
-        draw_signal(column[1], value, f"{name}: atomic per cent", "cividis", scale)
-        if rows > 2:
-            draw_signal(
-                column[2], std, "Its statistical error", "magma", (0, np.max(std.data[trusted], initial=1e-6))
-            )
-    _draw.add_notes(figure, (amount.value.metadata.get_item("Map.note", ""), *maps.warnings))
+def elements_figure(maps: Any, colours: Colours) -> Figure:
+    first = next(iter(maps.percent.values()))
+    if len(axes := axes_of(first.value)) == 1:
+        figure = _draw.new_figure(8.4, 3.6)
+        left, right = figure.subplots(1, 2)
+        draw_profiles(left, maps.amounts, "Amounts")
+        draw_profiles(right, maps.percent, "Composition")
+        right.set_ylim(colours.within(*right.get_ylim()))
+    else:
+        (width, height), count = room_for(axes), len(maps.amounts)
+        rows, blocks = 2 + (first.std is not None), -(-count // _IN_A_ROW)
+        columns = -(-count // blocks)
+        figure = _draw.new_figure(max(width * columns, 4.5), height * rows * blocks + 0.5)
+        grid = figure.add_gridspec(rows * blocks, columns)
+        for number, name in enumerate(maps.amounts):
+            block, column = divmod(number, columns)
+            places = [figure.add_subplot(grid[block * rows + row, column]) for row in range(rows)]
+            _draw_element(places, name, maps, colours)
+    _draw.add_notes(figure, (first.value.metadata.get_item("Map.note", ""), *maps.warnings))
     return figure
 
 
-def _median(values: Array) -> float:
-    return float(np.median(values[np.isfinite(values)])) if np.isfinite(values).any() else np.nan
+def _draw_element(places: list[Any], name: str, maps: Any, colours: Colours) -> None:
+    amount, percent = maps.amounts[name].value, maps.percent[name]
+    title = f"{name}: amount" if amount.metadata.get_item("Map.detected", True) else f"{name}: not detected"
+    draw_signal(places[0], amount, title, "viridis", colours=Colours(cmap=colours.cmap))
+    scale, error_scale = scales_of(percent)
+    low, high = np.clip(scale, 0, 100)
+    scale = (low, high) if high > low + 1e-3 else (max(low - 1, 0), min(high + 1, 100))
+    draw_signal(places[1], percent.value, f"{name}: atomic per cent", "cividis", scale, colours)
+    if percent.std is not None:
+        draw_signal(places[2], percent.std, "Its statistical error", "magma", (0, max(error_scale[1], 1e-6)))

@@ -16,50 +16,63 @@ from .._support.threads import slices
 from .._support.warnings import collecting
 from .._views.orientation import was_turned
 from . import _draw
-from ._estimates import draw_signal
+from ._estimates import draw_estimate
 from ._instrument import draw_damage, draw_instrument
 from ._maps import draw_before_after
+from ._one_map import AUTOMATIC, Colours, draw_map
 
 _MAPS_IN_A_ROW = 3
 
 
-def eigenvalues(result: Any) -> Figure:
+def eigenvalues(result: Any, *, ax: Any = None) -> Figure:
     """The eigenvalues of the whitened measured spectra, with the noise edge and the chosen rank.
 
     Parameters
     ----------
     result : Fit or signal
         A fit, or its reconstruction.
+    ax : Axes, optional
+        Draw it there.
 
     Returns
     -------
     Figure
     """
     record = _record(result)
-    figure = _draw.new_figure(5.2, 3.6)
-    _draw_eigenvalues(figure.add_subplot(), record)
+    figure, ax = _draw.place(ax, 5.2, 3.6)
+    _draw_eigenvalues(ax, record)
     return figure
 
 
-def convergence(result: Any) -> Figure:
+def convergence(result: Any, *, ax: Any = None) -> Figure:
     """The solver's relative step at each iteration, with the tolerance.
 
     Parameters
     ----------
     result : Fit or signal
         A fit, or its reconstruction.
+    ax : Axes, optional
+        Draw it there.
 
     Returns
     -------
     Figure
     """
     record = _record(result)
-    figure = _draw.new_figure(5.2, 3.6)
-    _draw_convergence(figure.add_subplot(), record)
+    figure, ax = _draw.place(ax, 5.2, 3.6)
+    _draw_convergence(ax, record)
     return figure
 
 
-def residuals(result: Any, measured: Any = None) -> Figure:
+def residuals(
+    result: Any,
+    measured: Any = None,
+    *,
+    ax: Any = None,
+    vmin: float | None = None,
+    vmax: float | None = None,
+    cmap: Any = None,
+) -> Figure:
     """Where the model does not explain the measured spectra; and, given those, the worst of them.
 
     Parameters
@@ -68,16 +81,26 @@ def residuals(result: Any, measured: Any = None) -> Figure:
         A fit, or its reconstruction.
     measured : PartialEELSSpectrum
         The scan that it was made from.
+    ax : Axes, optional
+        Draw the map there, and no spectrum.
+    vmin, vmax : float, optional
+        The ends of the colour bar.
+    cmap : str or Colormap, optional
+        One of Matplotlib's.
 
     Returns
     -------
     Figure
     """
     record, acquisition = _record(result), _draw.view(result)
-    with_spectrum = measured is not None and acquisition.energy is not None and "residual" in record
-    figure = _draw.new_figure(10.5 if with_spectrum else 5.0, 4.0)
-    axes = figure.subplots(1, 2, width_ratios=[1, 1.3]) if with_spectrum else [figure.add_subplot()]
-    draw_residual(axes[0], record, acquisition)
+    colours = Colours(vmin, vmax, cmap)
+    with_spectrum = ax is None and measured is not None and acquisition.energy and "residual" in record
+    if with_spectrum:
+        figure = _draw.new_figure(10.5, 4.0)
+        ax, beside = figure.subplots(1, 2, width_ratios=[1, 1.3])
+    else:
+        figure, ax = _draw.place(ax, 5.0, 4.0)
+    draw_residual(ax, record, acquisition, colours)
     if with_spectrum:
         _draw.require_same_scan(_draw.view(measured), acquisition)
         worst = np.unravel_index(np.nanargmax(np.asarray(record.residual)), acquisition.mask.shape)
@@ -85,7 +108,7 @@ def residuals(result: Any, measured: Any = None) -> Figure:
             (_draw.view(measured).spectrum_at(worst), "Measured", _draw.MEASURED),
             (acquisition.spectrum_at(worst), "Reconstructed", _draw.RESULT),
         ]
-        _draw.draw_spectra(axes[1], acquisition, curves, f"The least explained: {_draw.pixel_name(worst)}")
+        _draw.draw_spectra(beside, acquisition, curves, f"The least explained: {_draw.pixel_name(worst)}")
     return figure
 
 
@@ -133,16 +156,16 @@ def _strips(fit: Fit, window: Any) -> list[Callable[[Any], None]]:
     if fit.has_errors:
         whole = (energies.min(), energies.max() + np.ptp(energies) / max(len(energies) - 1, 1))
         std = fit.std(lazy=False) if _draw.view(fit).energy is None else fit.map(window or whole).std
-        maps.append((std, "Uncertainty of the map above", "magma"))
+        maps.append(((std, None), "Uncertainty of the map above", "magma"))
     # Without the microscope's parameters, or for EDS, there are none to show.
     with suppress(ValueError), collecting():
         elements = fit.elements()
         doubt = " (in doubt)" * bool(elements.warnings)
-        maps += [(amount.value, name + doubt, "viridis") for name, amount in elements.amounts.items()]
+        maps += [(amount, name + doubt, "viridis") for name, amount in elements.amounts.items()]
 
     def draw_row(figure: Any, row: list[Any]) -> None:
-        for column, shown in enumerate(row):
-            draw_signal(figure.add_subplot(1, _MAPS_IN_A_ROW, column + 1), *shown)
+        for column, (estimate, title, cmap) in enumerate(row):
+            draw_estimate([figure.add_subplot(1, _MAPS_IN_A_ROW, column + 1)], estimate, title, cmap=cmap)
 
     strips: list[Callable[[Any], None]] = [
         partial(draw_row, row=maps[part]) for part in slices(len(maps), _MAPS_IN_A_ROW)
@@ -161,7 +184,7 @@ def _record(result: Any) -> Any:
     return result.metadata.Reconstruction
 
 
-def draw_residual(ax: Any, record: Any, acquisition: Any) -> None:
+def draw_residual(ax: Any, record: Any, acquisition: Any, colours: Colours = AUTOMATIC) -> None:
     if "residual" not in record:
         _draw.draw_note(ax, f"{_draw.plain(record.method)} has no model,\nand so no residuals.")
         return
@@ -178,7 +201,7 @@ def draw_residual(ax: Any, record: Any, acquisition: Any) -> None:
         )
     flagged = np.argwhere(residual > UNEXPLAINED)
     title = f"Residuals: {len(flagged)} unexplained"
-    _draw.draw_map(
+    draw_map(
         ax,
         residual,
         acquisition.axes,
@@ -186,11 +209,12 @@ def draw_residual(ax: Any, record: Any, acquisition: Any) -> None:
         label="Noise deviations",
         cmap="inferno",
         scale=(0, 1.5 * UNEXPLAINED),
+        colours=colours,
     )
     places = [_draw.axis_values(axis)[index] for axis, index in zip(acquisition.axes, flagged.T, strict=True)]
     ax.scatter(
         places[-1],
-        places[0] if len(places) == 2 else np.full(len(flagged), 0.5),
+        places[0] if len(places) == 2 else residual[flagged[:, 0]],
         s=110,
         facecolors="none",
         edgecolors="#d50000",

@@ -6,12 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import matplotlib as mpl
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
-from matplotlib.transforms import ScaledTranslation, blended_transform_factory
-from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from .._fit.fit import Fit
 from .._reading import cubes, sampling
@@ -25,9 +21,10 @@ from .._views.orientation import other_ways, was_turned
 from .._views.windows import window_channels
 from ..signals import PartialEELSSpectrum
 from ._figure import new_figure as new_figure
+from ._figure import place as place
 
 DPI = 110
-_MOST_ASPECT = 25  # a narrower map could not be seen, and is stretched
+_FEW_POINTS = 30
 GAP_COLOUR = "#dfe3e8"
 MEASURED, RESULT, TRUTH = "#9aa5b1", "#1565c0", "#e65100"
 
@@ -39,11 +36,11 @@ def save_figure(figure: Figure, path: str | os.PathLike[str], dpi: int = DPI) ->
 
 def colour(number: int) -> str:
     """Okabe and Ito's, which the colour-blind can tell apart."""
-    return ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")[number % 6]
+    return ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")[number % 7]
 
 
 def add_notes(figure: Figure, notes: Sequence[str]) -> None:
-    width = int(17 * figure.get_figwidth())
+    width = int(16 * figure.get_figwidth())
     if notes:
         figure.supxlabel(
             "\n".join(textwrap.fill(plain(note).replace("`", ""), width) for note in notes), fontsize=8
@@ -124,110 +121,18 @@ def window_sum(acquisition: View, window: Any) -> Array:
     return acquisition.channel_sum(window_channels(acquisition.energies, window))
 
 
-def limits(*maps: Array) -> tuple[float, float]:
-    values = np.concatenate([values[np.isfinite(values)] for values in maps])
-    return (
-        (float(np.quantile(values, 0.001)), float(np.quantile(values, 0.999))) if len(values) else (0.0, 1.0)
+def draw_curve(ax: Any, places: Array, values: Array, std: Array | None, shade: str, label: str = "") -> None:
+    """With its 95 % interval. Few points are marked, and so are those that lie between gaps."""
+    marked = len(values) < _FEW_POINTS or np.isnan(values).any()
+    ax.plot(
+        places, values, color=shade, linewidth=1.2, label=label, marker="." if marked else "", markersize=4
     )
-
-
-def draw_map(
-    ax: Any,
-    values: Array,
-    axes: list[Axis],
-    title: str,
-    *,
-    label: str | None = None,
-    cmap: str = "viridis",
-    scale: tuple[float, float] | None = None,
-) -> Any:
-    """An image with a scale bar, and a colour bar if it has a `label`. A line scan is drawn as a strip."""
-    places = [axis_values(axis) for axis in axes]
-    halves = [(line[1] - line[0]) / 2 if len(line) > 1 else 0.5 for line in places]
-    edges = [(line[0] - half, line[-1] + half) for line, half in zip(places, halves, strict=True)]
-    extent = (*edges[-1], *(edges[0][::-1] if len(axes) == 2 else (1, 0)))
-    width, height = abs(extent[1] - extent[0]), abs(extent[3] - extent[2])
-    square = (
-        len(axes) == 2
-        and units_of(axes[0]) == units_of(axes[1])
-        and 1 / _MOST_ASPECT < width / height < _MOST_ASPECT
-    )
-    low, high = scale or limits(values)
-    image = ax.imshow(
-        values if len(axes) == 2 else values[None],
-        extent=extent,
-        aspect="equal" if square else "auto",
-        cmap=mpl.colormaps[cmap].with_extremes(bad=GAP_COLOUR),
-        vmin=low,
-        vmax=high,
-        interpolation="nearest" if values.shape[0] <= 256 else "antialiased",
-    )
-    # Most of the time to draw goes into measuring ticks, also to place a title that has no `y`.
-    ax.set_title(title, fontsize=10, y=1)
-    ax.locator_params(nbins=4)
-    ax.set_xlabel(axis_label(axes[-1], "x", "px"), fontsize=8)
-    ax.tick_params(labelsize=8, length=2)
-    if square and max(width / height, height / width) > 3:
-        ax.locator_params(axis="x" if width < height else "y", nbins=1)
-    if len(axes) == 2:
-        ax.set_ylabel(axis_label(axes[0], "y", "px"), fontsize=8)
-    else:
-        ax.set_yticks([])
-    if not square or height < 3 * width:  # in a narrow strip it would hide the map
-        _keep_scale_bar(ax, units_of(axes[-1]) or "px")
-    if label is not None:
-        colour_bar(ax, image, label)
-    return image
-
-
-def bar_axes(ax: Any, height: float = 1.0) -> Any:
-    """Axes of a fixed width beside an image, and as tall as it, whatever its aspect."""
-    inches = ax.get_figure().dpi_scale_trans + ScaledTranslation(1, 0, ax.transAxes)
-    return ax.inset_axes(
-        [0.07, (1 - height) / 2, 0.12, height], transform=blended_transform_factory(inches, ax.transAxes)
-    )
-
-
-def colour_bar(ax: Any, image: Any, label: str) -> None:
-    bar = ax.figure.colorbar(image, cax=bar_axes(ax), ticks=MaxNLocator(4, steps=[1, 2, 5, 10]))
-    bar.ax.set_title("", y=1)
-    bar.set_label(label, fontsize=8)
-    bar.formatter.set_powerlimits((-3, 5))
-    bar.ax.yaxis.set_offset_position("left")
-    bar.ax.tick_params(labelsize=8, length=2)
-    bar.ax.yaxis.get_offset_text().set_fontsize(8)
-
-
-def _keep_scale_bar(ax: Any, units: str) -> None:
-    """It follows the zoom."""
-    bars = [_scale_bar(ax, units)]
-
-    def redraw(_: Any) -> None:
-        bars.pop().remove()
-        bars.append(_scale_bar(ax, units))
-
-    for name in ("xlim_changed", "ylim_changed"):
-        ax.callbacks.connect(name, redraw)
-
-
-def _scale_bar(ax: Any, units: str) -> Any:
-    width, height = np.abs(ax.viewLim.size)
-    decade = 10 ** np.floor(np.log10(width / 3.5))
-    length = max(step * decade for step in (1, 2, 5) if step * decade <= width / 3.49)
-    bar = AnchoredSizeBar(
-        ax.transData,
-        length,
-        f"{length:g} {units}",
-        "lower left",
-        pad=0.25,
-        borderpad=0.3,
-        sep=2,
-        color="white",
-        size_vertical=height / 70,
-        fontproperties={"size": 7},
-    )
-    bar.patch.set(facecolor="black", alpha=0.8, linewidth=0)
-    return ax.add_artist(bar)
+    if std is not None:
+        ax.fill_between(
+            places, values - 1.96 * std, values + 1.96 * std, color=shade, alpha=0.25, linewidth=0
+        )
+    if len(places) > 1:
+        ax.set_xlim(places[0], places[-1])
 
 
 def draw_spectra(ax: Any, acquisition: Template, curves: list[tuple[Array, str, str]], title: str) -> None:
@@ -260,8 +165,25 @@ def tidy(ax: Any, title: str, xlabel: str, ylabel: str) -> None:
     ax.set_ylabel(ylabel, fontsize=9)
     ax.tick_params(which="both", labelsize=8)
     ax.spines[["top", "right"]].set_visible(False)
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(frameon=False, fontsize=8, ncols=-(-len(ax.get_legend_handles_labels()[0]) // 7))
+    if count := len(ax.get_legend_handles_labels()[0]):
+        ax.legend(frameon=False, fontsize=8, ncols=-(-count // 7))
+
+
+def legend_above(ax: Any, handles: dict[str, Any]) -> None:
+    """In as many columns as there is room for, and over no curve."""
+    room = ax.get_position().width * ax.figure.figure.get_figwidth()
+    columns = max(int(room / (0.45 + 0.055 * max(map(len, handles)))), 1)
+    style = {"frameon": False, "fontsize": 8, "handlelength": 1.4, "columnspacing": 1, "borderpad": 0}
+    ax.legend(handles.values(), handles, loc="lower left", bbox_to_anchor=(0, 1.02), ncols=columns, **style)
+
+
+def with_residual(ax: Any, width: float, height: float) -> tuple[Any, Any, Any]:
+    """The figure, and axes for a spectrum over those for what a model leaves. Both take the place of `ax`."""
+    figure, ax = place(ax, width, height)
+    ax.set_axis_off()
+    top = ax.inset_axes((0, 0.3, 1, 0.7))
+    top.tick_params(labelbottom=False)
+    return figure, top, ax.inset_axes((0, 0, 1, 0.25), sharex=top)
 
 
 def draw_note(ax: Any, text: str) -> None:

@@ -1,15 +1,22 @@
-"""Figures that a notebook shows once, though they are both returned and known to pyplot."""
+"""Our figures. They save with real text, and a notebook shows them once, though pyplot knows them too."""
 
 import sys
 from typing import Any
 
 import matplotlib as mpl
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._support.figures import is_offscreen
+from .._support.figures import is_offscreen, real_text
 
 
-class _ShownOnce(Figure):
+class _Figure(Figure):
+    def savefig(self, fname: Any, **options: Any) -> None:
+        with real_text(options.get("format") or str(fname).rpartition(".")[2]):
+            super().savefig(fname, **options)
+
+
+class _ShownOnce(_Figure):
     def _ipython_display_(self) -> None:
         import matplotlib.pyplot as plt
         from IPython.display import display
@@ -26,10 +33,20 @@ class _ShownOnce(Figure):
 
 def new_figure(width: float, height: float) -> Any:
     if is_offscreen():
-        return Figure((width, height), layout="constrained")
+        return _Figure((width, height), layout="constrained")
     import matplotlib.pyplot as plt
 
     # IPython's own rule for figures would go before the method.
     if "IPython" in sys.modules and (shell := sys.modules["IPython"].get_ipython()) is not None:
         shell.display_formatter.ipython_display_formatter.for_type(_ShownOnce, _ShownOnce._ipython_display_)
     return plt.figure(figsize=(width, height), layout="constrained", FigureClass=_ShownOnce)
+
+
+def place(ax: Any, width: float, height: float) -> tuple[Any, Any]:
+    """The user's axes and their figure, or else new ones."""
+    if ax is None:
+        figure = new_figure(width, height)
+        return figure, figure.add_subplot()
+    if not isinstance(ax, Axes):
+        raise TypeError(f"`ax` must be one Matplotlib Axes, not {type(ax).__name__}. Pick one, as `axes[0]`.")
+    return ax.figure.figure, ax  # the second step leads out of a subfigure

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from .._reading import sampling
 from .._support.types import TINY
 from . import _draw
+from ._one_map import AUTOMATIC, Colours, colour_bar, draw_image, draw_map, limits
 
 
 def before_after(
@@ -20,6 +21,9 @@ def before_after(
     window: tuple[float, float] | None = None,
     truth: Any = None,
     pixel: Sequence[int] | None = None,
+    vmin: float | None = None,
+    vmax: float | None = None,
+    cmap: Any = None,
 ) -> Figure:
     """The measured and reconstructed maps of an energy window on one scale, and their spectra at a pixel.
 
@@ -35,18 +39,29 @@ def before_after(
         Shown as a third map and spectrum.
     pixel : (x, y), optional
         By default, the measured pixel that is brightest in the window.
+    vmin, vmax : float, optional
+        The ends of the colour bar.
+    cmap : str or Colormap, optional
+        One of Matplotlib's.
 
     Returns
     -------
     Figure
     """
+    colours = Colours(vmin, vmax, cmap)
     figure = _draw.new_figure(8.4 if truth is None else 11.2, 6.2)
-    draw_before_after(figure, measured, result, window, truth, pixel)
+    draw_before_after(figure, measured, result, window, truth, pixel, colours)
     return figure
 
 
 def draw_before_after(
-    figure: Any, measured: Any, result: Any, window: Any, truth: Any, pixel: Sequence[int] | None
+    figure: Any,
+    measured: Any,
+    result: Any,
+    window: Any,
+    truth: Any,
+    pixel: Sequence[int] | None,
+    colours: Colours = AUTOMATIC,
 ) -> None:
     views = [_draw.view(signal) for signal in (measured, result, truth) if signal is not None]
     acquisition = views[0]
@@ -66,14 +81,19 @@ def draw_before_after(
         else figure.add_gridspec(1, 1)
     )
     panels = list(grid[0].subgridspec(1, len(views)).subplots())
-    for ax, values, title in zip(panels, maps, titles, strict=False):
-        image = _draw.draw_map(ax, values, acquisition.axes, title, scale=_draw.limits(*maps[1:]))
     span = (
         ""
         if window is None or acquisition.energy is None
         else f", {window[0]:g} to {window[1]:g} {_draw.units_of(acquisition.energy)}"
     )
-    _draw.colour_bar(panels[-1], image, _draw.quantity(acquisition) + span)
+    for ax, values, title in zip(panels, maps, titles, strict=False):
+        draw_map(ax, values, acquisition.axes, title, scale=limits(*maps[1:]), colours=colours)
+    if len(acquisition.axes) == 2:
+        colour_bar(panels[-1], panels[-1].images[0], _draw.quantity(acquisition) + span)
+    else:
+        panels[0].set_ylabel(_draw.quantity(acquisition) + span)
+        for ax in panels:
+            ax.set_ylim(panels[1].get_ylim())
     if acquisition.energy is None:
         return
 
@@ -126,7 +146,7 @@ def composite(
             "A composite takes three energies, at least one signal, and a title for each signal if any."
         )
     images = [np.stack([_band(view, energy, width) for energy in energies], axis=-1) for view in views]
-    scales = np.array([_draw.limits(images[0][..., colour]) for colour in range(3)])
+    scales = np.array([limits(images[0][..., colour]) for colour in range(3)])
     columns = len(views) if len(views) <= 4 else -(-len(views) // 2)
     rows = -(-len(views) // columns)
     figure = _draw.new_figure(max(3.1 * columns, 5), 3.1 * rows + 0.7)
@@ -134,8 +154,8 @@ def composite(
     for number, (view, image) in enumerate(zip(views, images, strict=True)):
         colours = np.nan_to_num((image - scales[:, 0]) / np.maximum(np.ptp(scales, axis=1), TINY)).clip(0, 1)
         title = view.source.metadata.General.title if titles is None else titles[number]
-        _draw.draw_map(
-            top.add_subplot(rows, columns, number + 1), colours, view.axes, _draw.plain(title), scale=(0, 1)
+        draw_image(
+            top.add_subplot(rows, columns, number + 1), colours, view.axes, _draw.plain(title), None, (0, 1)
         )
     units = _draw.units_of(views[0].energy or {})
     for ax, colour, scale, energy in zip(

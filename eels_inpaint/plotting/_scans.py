@@ -11,17 +11,20 @@ from .._reading.sampling import read as sampling_of
 from .._reading.template import Axis, index_axis
 from .._support.types import Array
 from . import _draw
+from ._one_map import bar_axes, draw_image, draw_map
 
 _JUMPS = 40
 
 
-def sampling(signal: Any) -> Figure:
+def sampling(signal: Any, *, ax: Any = None) -> Figure:
     """The measured pixels of a partial signal or a fit, coloured by visiting order where that is known.
 
     Parameters
     ----------
     signal : PartialEELSSpectrum, Fit or signal
         A scan, or its result.
+    ax : Axes, optional
+        Draw it there.
 
     Returns
     -------
@@ -36,19 +39,19 @@ def sampling(signal: Any) -> Figure:
     timed = (
         signal._visited[1] is not None if isinstance(signal, Fit) else getattr(acquisition, "timed", False)
     )
-    figure = _draw.new_figure(5.0, 4.2)
-    draw_sampling(figure.add_subplot(), mask, order if timed else None, acquisition.axes)
+    figure, ax = _draw.place(ax, 5.0, 4.2)
+    draw_sampling(ax, mask, order if timed else None, acquisition.axes)
     return figure
 
 
 def draw_sampling(ax: Any, mask: Array, order: Array | None, axes: list[Axis]) -> None:
     title = f"{mask.sum()} pixels, {mask.mean():.1%} of the map"
     if order is None:
-        image = _draw.draw_map(ax, mask.astype(float), axes, title, cmap="Blues", scale=(0, 1))
-        bar = ax.figure.colorbar(image, cax=_draw.bar_axes(ax, 0.3), boundaries=[0, 0.5, 1], values=[0, 1])
+        image = draw_image(ax, mask.astype(float), axes, title, "Blues", (0, 1))
+        bar = ax.figure.colorbar(image, cax=bar_axes(ax, 0.3), boundaries=[0, 0.5, 1], values=[0, 1])
         bar.set_ticks([0.25, 0.75], labels=["Gap", "Measured"], fontsize=8)
     else:
-        _draw.draw_map(ax, np.where(mask, order, np.nan), axes, title, label="Visiting order", cmap="plasma")
+        draw_map(ax, np.where(mask, order, np.nan), axes, title, label="Visiting order", cmap="plasma")
 
 
 def scan_figure(scan: Any) -> Figure:
@@ -65,22 +68,14 @@ def scan_figure(scan: Any) -> Figure:
             else 1,
         ),
     )
-    _draw.draw_map(
-        right,
-        np.where(scan.mask, 0.45, np.nan),
-        axes,
-        f"The first {shown} visits",
-        cmap="Greys",
-        scale=(0, 1),
-    )
+    draw_image(right, np.where(scan.mask, 0.45, np.nan), axes, f"The first {shown} visits", "Greys", (0, 1))
     x, y = scan.coordinates[:shown].T
     right.plot(x, y + 0.5 * (len(axes) == 1), ".-", color=_draw.RESULT, linewidth=0.7, markersize=4)
     return figure
 
 
-def dose_figure(plan: Any) -> Figure:
-    figure = _draw.new_figure(6.4, 4.6)
-    ax = figure.add_subplot()
+def dose_figure(plan: Any, given: Any) -> Figure:
+    figure, ax = _draw.place(given, 6.4, 4.6)
     percent = 100 * np.array(plan.ratios)
     for name, errors in plan.errors.items():
         ax.loglog(percent, errors, "o-", label=name.replace("_", " "))
@@ -88,5 +83,6 @@ def dose_figure(plan: Any) -> Figure:
     ax.set_xticks(percent, [f"{value:g}" for value in percent])
     ax.set_xticks([], minor=True)
     _draw.tidy(ax, "Expected error at equal total dose", "Pixels measured (%)", "NMSE")
-    figure.supxlabel(textwrap.fill(plan.advice, 95), fontsize=8)
+    if given is None:
+        figure.supxlabel(textwrap.fill(plan.advice, 95), fontsize=8)
     return figure

@@ -94,8 +94,13 @@ class DosePlan(Tabular):
             f"{self.current:.3g} pA. "
         )
 
-    def plot(self) -> "Figure":
+    def plot(self, *, ax: Any = None) -> "Figure":
         """Show the error against the ratio, beside that of the full scan.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Draw it there.
 
         Returns
         -------
@@ -103,7 +108,7 @@ class DosePlan(Tabular):
         """
         from ..plotting._scans import dose_figure
 
-        return dose_figure(self)
+        return dose_figure(self, ax)
 
     def _columns(self) -> tuple[list[str], list[list[Any]]]:
         rows: list[list[Any]] = [[name, ratio, error] for ratio, error, name in self._choices()]

@@ -77,8 +77,13 @@ class Edges(Summarised, Tabular, list[Edge]):
         self.notes = (*doubts(identification, identification), *unnamed(identification))
         self._spectra, self._axis = spectra, axis_note(identification)
 
-    def plot(self) -> "Figure":
+    def plot(self, *, ax: Any = None) -> "Figure":
         """Mark them on the mean spectrum, and on those of the parts of the map that differ most.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Draw it there.
 
         Returns
         -------
@@ -86,7 +91,7 @@ class Edges(Summarised, Tabular, list[Edge]):
         """
         from ..plotting._chemistry import edges_figure
 
-        return edges_figure(self)
+        return edges_figure(self, ax)
 
     def _columns(self) -> tuple[list[str], list[list[Any]]]:
         header = ["element", "shell", "onset (eV)", "significance", "certain", "rivals"]

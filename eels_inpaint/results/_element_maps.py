@@ -25,7 +25,7 @@ from .._views.cautions import notes_on, warn_if_unchecked
 from .._views.contents import Contents
 from .._views.estimates import as_estimate, shown
 from .._views.low_loss import beam
-from .._views.regions import region_weights
+from .._views.regions import band_of, region_weights
 from .._writing.export import save_named
 from ._composition import Composition, composition_of
 from ._profiles import Profiles
@@ -33,7 +33,7 @@ from ._profiles import Profiles
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-SYSTEMATIC = "The error maps are statistical. The composition has a systematic error too."
+SYSTEMATIC = "The errors that are shown are statistical. The composition has a systematic error too."
 _PERCENT = "Atomic per cent"
 _SQUARE_NANOMETRE = 1e10  # barns
 
@@ -144,7 +144,7 @@ class ElementMaps(Summarised):
         Returns
         -------
         Profiles
-            An `Estimate` for each element.
+            An `Estimate` for each element. It is NaN in vacuum.
         """
         source = self._made_from
         quantification, total = source.quantification, source.quantification.total
@@ -164,29 +164,43 @@ class ElementMaps(Summarised):
         )
         # Each was checked against the measured spectra by itself.
         whole = sum(profiles[name].value.data for name in quantification.detected.rows) / 100
-        for name in self.percent:
-            profiles[name].value.data /= whole if name in quantification.detected.rows else np.inf
+        band = band_of(source.contents.template, line)
+        vacuum = quantification.is_vacuum(band.pixels, band.inside)
+        for name, (value, std) in profiles.items():
+            value.data /= whole if name in quantification.detected.rows else np.inf
+            for signal in (value, std) if std is not None else (value,):
+                signal.data[vacuum] = np.nan
         return profiles
 
-    def plot(self) -> "Figure":
+    def plot(self, *, vmin: float | None = None, vmax: float | None = None, cmap: Any = None) -> "Figure":
         """Show each element's amount and atomic per cent, and the error of that.
+
+        Parameters
+        ----------
+        vmin, vmax : float, optional
+            The ends of the colour bars of the per cent.
+        cmap : str or Colormap, optional
+            One of Matplotlib's.
 
         Returns
         -------
         Figure
         """
         from ..plotting._chemistry import elements_figure
+        from ..plotting._one_map import Colours
 
         self._require_elements()
-        return elements_figure(self)
+        return elements_figure(self, Colours(vmin, vmax, cmap))
 
-    def plot_model(self, region: Any = None) -> "Figure":
+    def plot_model(self, region: Any = None, *, ax: Any = None) -> "Figure":
         """Show a region's spectrum, its background, each edge, and what the model leaves.
 
         Parameters
         ----------
         region : ROI or boolean map, optional
             A map is in (y, x) order, and True inside. By default, the whole field.
+        ax : Axes, optional
+            Draw it there.
 
         Returns
         -------
@@ -195,12 +209,13 @@ class ElementMaps(Summarised):
         from ..plotting._chemistry import model_figure
 
         found = self._made_from.quantification.found
-        return model_figure(found.detected if found.detected.rows else found.absent, self._shares(region))
+        return model_figure(found.detected if found.detected.rows else found.absent, self._shares(region), ax)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> list[Path]:
         """Write NAME_C, NAME_C_percent, any NAME_C_density and their _std for each element; return the paths.
 
-        The suffix of `path` gives the format: .hspy (the default), .zspy or .tif. A .png is one picture.
+        The suffix of `path` gives the format: .hspy (the default), .zspy or .tif. A .png, .pdf or .svg is
+        one figure.
 
         Parameters
         ----------

@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from .._support.estimate import Estimate
 from .._support.summaries import Summarised
@@ -15,8 +15,13 @@ if TYPE_CHECKING:
 class Profiles(Summarised, dict[str, Estimate]):
     """The result of `ElementMaps.profile`: an `Estimate` for each element."""
 
-    def plot(self) -> "Figure":
+    def plot(self, *, ax: Any = None) -> "Figure":
         """Show them together, each with its 95 % interval.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Draw it there.
 
         Returns
         -------
@@ -24,10 +29,10 @@ class Profiles(Summarised, dict[str, Estimate]):
         """
         from ..plotting._bonding import profiles_figure
 
-        return profiles_figure(self)
+        return profiles_figure(self, ax)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> list[Path]:
-        """Write one .csv or .png, or in other formats NAME_element and its _std; return the paths.
+        """Write one .csv or figure, or in other formats NAME_element and its _std; return the paths.
 
         Parameters
         ----------

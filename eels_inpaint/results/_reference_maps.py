@@ -150,24 +150,34 @@ class ReferenceMaps(Summarised):
     def _region_shares(self) -> RegionShares:
         return RegionShares(self._found)
 
-    def plot(self) -> "Figure":
+    def plot(self, *, vmin: float | None = None, vmax: float | None = None, cmap: Any = None) -> "Figure":
         """Show each share beside its error.
+
+        Parameters
+        ----------
+        vmin, vmax : float, optional
+            The ends of the colour bars of the shares.
+        cmap : str or Colormap, optional
+            One of Matplotlib's.
 
         Returns
         -------
         Figure
         """
         from ..plotting._bonding import shares_figure
+        from ..plotting._one_map import Colours
 
-        return shares_figure(self)
+        return shares_figure(self, Colours(vmin, vmax, cmap))
 
-    def plot_model(self, region: Any = None) -> "Figure":
+    def plot_model(self, region: Any = None, *, ax: Any = None) -> "Figure":
         """Show a region's spectrum above its background, each reference's part, and what is left.
 
         Parameters
         ----------
         region : ROI or boolean map, optional
             A map is in (y, x) order, and True inside. By default, the whole field.
+        ax : Axes, optional
+            Draw it there.
 
         Returns
         -------
@@ -175,10 +185,10 @@ class ReferenceMaps(Summarised):
         """
         from ..plotting._bonding import references_figure
 
-        return references_figure(self._found, region_weights(self._fitted.template, region))
+        return references_figure(self._found, region_weights(self._fitted.template, region), ax)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> list[Path]:
-        """Write NAME_reference and its _std for each reference, or one .png; return the paths.
+        """Write NAME_reference and its _std for each reference, or one figure; return the paths.
 
         Parameters
         ----------

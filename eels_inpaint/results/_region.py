@@ -111,8 +111,13 @@ class Region(Summarised, Tabular):
         warn_if_doubtful(low_loss)
         return Value(*region_thickness(low_loss, self._shares))
 
-    def plot(self) -> "Figure":
+    def plot(self, *, ax: Any = None) -> "Figure":
         """Show the mean of the measured spectra over the fit's at those pixels, and their difference.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Draw it there.
 
         Returns
         -------
@@ -120,7 +125,7 @@ class Region(Summarised, Tabular):
         """
         from ..plotting._estimates import region_figure
 
-        return region_figure(self._fitted.template, self._summary()[0], *self._spectra())
+        return region_figure(self._fitted.template, self._summary()[0], *self._spectra(), ax)
 
     def _spectra(self) -> tuple[Array, Array, Array]:
         """The measured mean, the fit's, and the noise of the first."""

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from pathlib import Path
 from typing import Any
 
+from .._support.figures import PICTURE_SUFFIXES
 from .._writing.export import save_together
 
 
@@ -14,7 +15,7 @@ class Tabular(ABC):
         """The header, and the rows."""
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> list[Path]:
-        """Write its numbers as .csv or, if it has a `plot`, that as .png.
+        """Write its numbers as .csv or, if it has a `plot`, that as .png, .pdf or .svg.
 
         Parameters
         ----------
@@ -28,7 +29,7 @@ class Tabular(ABC):
         list of Path
             The files that were written.
         """
-        suffixes = (".csv", ".png") if hasattr(self, "plot") else (".csv",)
+        suffixes = (".csv", *PICTURE_SUFFIXES) if hasattr(self, "plot") else (".csv",)
         if Path(path).suffix.lower() not in suffixes:
             kind, ways = type(self).__name__, " or ".join(suffixes)
             raise TypeError(f"{kind} cannot be saved as {Path(path).name}. Save it as {ways}.")

@@ -44,22 +44,30 @@ class Unmixing(Summarised):
             )
         return self._errors()
 
-    def plot(self) -> "Figure":
+    def plot(self, *, vmin: float | None = None, vmax: float | None = None, cmap: Any = None) -> "Figure":
         """Show each material's map and spectrum, and the residual.
+
+        Parameters
+        ----------
+        vmin, vmax : float, optional
+            The ends of the colour bars of the abundances.
+        cmap : str or Colormap, optional
+            One of Matplotlib's.
 
         Returns
         -------
         Figure
         """
+        from ..plotting._one_map import Colours
         from ..plotting._unmixing import unmixing_figure
 
-        return unmixing_figure(self)
+        return unmixing_figure(self, Colours(vmin, vmax, cmap))
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> list[Path]:
         """Write NAME_endmembers, NAME_abundances and NAME_residual, and return their paths.
 
         The suffix of `path` gives the format: .hspy (the default) or .zspy. With .tif, .csv or .msa, the maps
-        are TIFF, and the spectra .csv or one .msa each. With .png it is one picture.
+        are TIFF, and the spectra .csv or one .msa each. With .png, .pdf or .svg it is one figure.
 
         Parameters
         ----------
