@@ -41,9 +41,13 @@ def test_a_background_ends_just_before_its_windows_edge(onset, late, width, old)
     assert not any(start <= own <= stop for own in onsets)
 
 
-def test_advice_names_the_panels_fields_and_no_python():
-    text = "It drifts. Give the `scan`. Look with `eels_inpaint.plotting.residuals(result, partial)`."
-    assert for_the_mouse(text) == "It drifts. Give “Scan path”."
+def test_a_warning_is_worded_for_the_panel_also_in_a_saved_fit(tmp_path):
+    with pytest.warns(ei.ConvergenceWarning, match="iterations. Raise `max_iter`"):
+        ei.data.sample((16, 16), 40).measure(0.5).fit("S2N", max_iter=2).save(tmp_path / "fit.hspy")
+    (warning,) = [text for text in ei.load_fit(tmp_path / "fit.hspy").warnings if "converge" in text]
+    assert warning.endswith("Raise `max_iter`.")
+    assert for_the_mouse(warning) == "S2N did not converge in 2 iterations. Raise max_iter under Settings."
+    assert for_the_mouse("Give the `scan`.") == "Give the “Scan path”."
 
 
 def test_a_click_on_an_edge_maps_it(parts):

@@ -67,7 +67,7 @@ def test_every_figure_draws_with_hostile_text_and_from_a_lazy_file(shape, method
     ]
     expected = [1, 2 + (method != "linear"), 2, 4, 2] if len(shape) == 2 else [1, 0, 2, 0, 1]
     assert [len(images(figure)) for figure in figures] == expected
-    assert len(images(ei.plotting.residuals(result, partial))) == (method != "linear")
+    assert len(images(ei.plotting.residuals(result, partial))) == (method != "linear" and len(shape) == 2)
 
 
 @pytest.mark.slow

@@ -97,9 +97,10 @@ def _warn_if_no_power_law(energies: Array, sums: Sums, window: Array, background
     first, second = both[:: 1 if energies[-1] > energies[0] else -1]
     if second > _RISING * first > 0:
         warn(
-            "The spectra rise across the background window, so a power law does not describe them. Move it "
-            "off the edge; or, if the background is already removed, leave `background` out.",
+            "The spectra rise across the background window, so a power law does not describe them.",
             ReconstructionWarning,
+            remedy="Move it off the edge; or, if the background is already removed, leave `background` out.",
+            option="background",
         )
     if first + second > 0 > min(inside, at_the_end + 0.02 * first):
         warn(

@@ -10,7 +10,7 @@ from .._instrument.zero_loss import Peak, first_peak
 from .._model.cube import FittedCube, Mixture
 from .._support.threads import single_threaded_blas
 from .._support.types import Array
-from .._support.warnings import ReconstructionWarning, warn
+from .._support.warnings import Caution, ReconstructionWarning, warn
 from .background import between_nodes
 from .plural_scattering import PluralScattering, SingleScattering, elastic_end
 from .quantities import Quantity
@@ -178,8 +178,12 @@ def warn_if_doubtful(low_loss: LowLoss) -> None:
         ),
         (
             overlap > max(_OVERLAP, 0.1 * whole),
-            "The zero-loss peak is so wide, or drifts so far, that it runs into the plasmon. That leaves "
-            f"the thickness uncertain by about {overlap:.2f}. If it drifts, pass `correct=True`.",
+            Caution(
+                "The zero-loss peak is so wide, or drifts so far, that it runs into the plasmon. That leaves "
+                f"the thickness uncertain by about {overlap:.2f}.",
+                "If it drifts, pass `correct=True`.",
+                "correct",
+            ),
         ),
         (
             beyond > max(_BEYOND * whole, _OVERLAP),

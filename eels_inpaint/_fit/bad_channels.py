@@ -67,10 +67,11 @@ def report(template: Template, bridging: Bridging | None, windows: Array | None)
     named = _named(template, windows)
     if found := [run for run in bridging.runs if not named[slice(*run)].all()]:
         warn(
-            f"The channels at {spelled(template, np.array(found))} are dead, NaN or of another gain in every "
-            "spectrum. They were bridged from their neighbours, and any detail there is lost. If they are "
-            "real, pass `bad_channels=False`.",
+            f"The channels at {spelled(template, np.array(found))} are dead, NaN or of another gain in "
+            "every spectrum. They were bridged from their neighbours, and any detail there is lost.",
             ReconstructionWarning,
+            remedy="If they are real, pass `bad_channels=False`.",
+            option="bad_channels",
         )
     return {"bad_channels": bridging.runs}
 

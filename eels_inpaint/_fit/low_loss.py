@@ -21,7 +21,7 @@ from .._solvers.table import DEFAULT_METHOD
 from .._subspace.spectra import require_finite
 from .._support.array_files import existing
 from .._support.types import Array, no_progress
-from .._support.warnings import ReconstructionWarning, collecting, warn
+from .._support.warnings import Caution, ReconstructionWarning, collecting, warn
 from .._views.contents import Contents
 from .._views.expansion import Interpolation
 from .._views.low_loss import own_low_loss, peak_of
@@ -44,7 +44,13 @@ def low_loss_for(contents: Contents, given: Any) -> LowLoss:
         with collecting() as notes:
             given = _fitted(with_energy_last(given), contents)
         for text in notes:
-            warn(f"Of the low loss: {text}", ReconstructionWarning)
+            cause, option = (caution := Caution.of(text)).cause, caution.option
+            warn(
+                f"Of the low loss: {cause}",
+                ReconstructionWarning,
+                remedy=text[len(cause) + 1 :],
+                option=option,
+            )
     if not isinstance(given, Contents):
         raise TypeError(
             f"`low_loss` is the low-loss signal, its file or its `Fit`, or False; not {type(given).__name__}."

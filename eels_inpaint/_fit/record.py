@@ -12,6 +12,7 @@ from .._model.inputs import Settings
 from .._model.model import Model
 from .._reading import sampling
 from .._support.types import Array
+from .._support.warnings import Caution
 from .._views.cautions import notes_on
 from .._views.contents import Contents
 from .bad_channels import spelled
@@ -21,6 +22,7 @@ Record = dict[str, Any]
 
 def settings_record(settings: Settings, details: Record, warnings: list[str]) -> Record:
     options = {name: value for name, value in settings.options.items() if value is not None}
+    cautions = [Caution.of(text) for text in warnings]
     record: Record = {
         "format_version": sampling.FORMAT_VERSION,
         "method": settings.method.name,
@@ -28,6 +30,7 @@ def settings_record(settings: Settings, details: Record, warnings: list[str]) ->
         "options": options | {"random_state": settings.random_state},
         "guided": False,
         "warnings": "\n".join(warnings) or None,
+        "warning_options": "\n".join(f"{len(text.cause)} {text.option}" for text in cautions) or None,
     }
     # HDF5 cannot store an empty array in chunks.
     return {
@@ -129,7 +132,14 @@ def _energy_axis(record: Record) -> str:
 
 
 def warnings_in(record: Record) -> tuple[str, ...]:
-    return tuple(record.get("warnings", "").splitlines())
+    """Each line of `warning_options` has the length of a warning's cause, and its option."""
+    texts, options = (record.get(name, "").splitlines() for name in ("warnings", "warning_options"))
+    if len(texts) != len(options):  # an earlier release
+        return tuple(texts)
+    ends = [(int(end), option) for end, _, option in (line.partition(" ") for line in options)]
+    return tuple(
+        Caution(text[:end], text[end + 1 :], option) for text, (end, option) in zip(texts, ends, strict=True)
+    )
 
 
 def _guide_use(record: Record) -> str:

@@ -1,39 +1,41 @@
-"""Warnings and errors, with the panel's names in place of Python's."""
+"""Warnings and errors, for someone who has the panel and no Python."""
 
 import re
 
-from .._solvers.table import METHODS, options_of
+from .._support.warnings import Caution
 
-_PHRASES = {
-    "Look at `reconstruct_frames`, and keep": "Keep",
-    "and use `fit.map(window, background=...)`": "and choose a background here",
-    "or give its fit as `low_loss`": "by giving its file as `low_loss`",
-    "pass `remove_spikes=False`": "untick `remove_spikes`",
-    "prefer `map` with": "prefer a window with",
-    "pass `normalise=True`": "tick “Scale them alike”",
-    "`ratio=1`": "a `ratio` of 1",
-    "`correct=True`": "`correct`",
+#: By a warning's option, what to do in the panel. The others can only be followed in Python.
+_REMEDIES = {
+    "background": "Move the green background off the edge, or choose none if it was removed before.",
+    "correct": "Under Settings, “Correct the instrument” must be ticked too.",
+    "damage": "Look at it under Instrument.",
+    "low_loss": "Under Files, give the Low loss.",
+    "map": "Map a window of raw spectra, above a background, under Maps and spectra.",
+    "mask": "If there are gaps, give the Mask or the Scan path under Files.",
+    "max_iter": "Raise max_iter under Settings.",
+    "n_components": "You can set n_components under Settings.",
+    "normalise": "Tick “Scale them alike”, unless they are scaled to the same number of atoms.",
+    "normalize": "Tick “The thickness varies”.",
+    "plot_model": "Look at the view Model.",
+    "ratio": "Under Files, Share to keep says how much of the scan is used.",
+    "remove_spikes": "If it is a real line, untick remove_spikes under Settings.",
+    "scan": "Under Files, give the Scan path.",
 }
-_LABELS = {
+#: An error quotes the keyword that it is about.
+_FIELDS = {
     "scan": "“Scan path”",
     "mask": "“Mask”",
     "ratio": "“Share to keep”",
     "select": "“Data set”",
     "low_loss": "“Low loss”",
     "guide": "“Guide”",
-    "correct": "“Correct the instrument”",
-    "isig": "“Energy range”",
-    "plot_model": "the view “Model”",
     "beam_energy": "the beam energy",
     "convergence_angle": "the convergence angle α",
     "collection_angle": "the collection angle β",
-} | {option.name: f"the setting {option.name}" for own in METHODS.values() for option in options_of(own)}
+}
 
 
 def for_the_mouse(text: str) -> str:
-    """Advice that can only be followed in Python is left out."""
-    for phrase, plain in _PHRASES.items():
-        text = text.replace(phrase, plain)
-    text = re.sub(r"(?:the )?`(\w+)`", lambda match: _LABELS.get(match[1], match[0]), text)
-    first, *rest = re.split(r"(?<=[a-z`”)]\.) (?=[A-Z])", text)
-    return " ".join([first.replace("`", ""), *(sentence for sentence in rest if "`" not in sentence)])
+    caution = Caution.of(text)
+    cause = re.sub(r"`([^`]*)`", lambda quoted: _FIELDS.get(quoted[1], quoted[1]), caution.cause)
+    return f"{cause} {_REMEDIES.get(caution.option, '')}".strip()

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import traits.api as t
 
-from .._support.warnings import collecting
+from .._support.warnings import Caution, collecting
 
 
 class _Cancelled(Exception):
@@ -44,7 +44,7 @@ class Worker(t.HasTraits):
         except _Cancelled:
             self.status = "Cancelled."
         except Exception as error:
-            self.trait_set(status="", error=str(error) or type(error).__name__)
+            self.trait_set(status="", error=text_of(error))
         finally:
             self._stop.clear()
             self.trait_set(progress=0.0, busy=False)
@@ -61,3 +61,10 @@ class Worker(t.HasTraits):
             raise _Cancelled
         if done >= self.progress + 0.01:
             self.progress = min(done, 1.0)
+
+
+def text_of(error: Exception) -> str:
+    """A `Caution` stays one."""
+    if len(error.args) == 1 and isinstance(error.args[0], Caution):
+        return error.args[0]
+    return str(error) or type(error).__name__

@@ -234,7 +234,8 @@ def warn_of_scatter(raw: Subspace, visits: Visits) -> None:
         warn(
             f"Neighbouring spectra scatter by {' and '.join(sizes)}, as they do when the instrument wanders "
             f"during a random scan. That is {min(jitter.share, 0.99):.0%} of what the neighbours fail to "
-            "predict. With the visiting order it could be corrected, and any drift too: load the data with "
-            "`scan` instead of `mask`.",
+            "predict. With the visiting order it could be corrected, and any drift too.",
             ReconstructionWarning,
+            remedy="Load the data with `scan` instead of `mask`.",
+            option="scan",
         )

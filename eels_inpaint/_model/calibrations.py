@@ -52,10 +52,11 @@ def calibrate_together(
 def warn_of_other_changes(calibrations: Sequence[Calibration | None]) -> None:
     if any(own is not None and own.changes for own in calibrations):
         warn(
-            "The spectra change with time in a way that was not corrected, as they do under beam damage. The "
-            "result mixes the sample's early and late states. Look at `reconstruct_frames`, and keep only "
-            "the first part of the scan with `ratio`.",
+            "The spectra change with time in a way that was not corrected, as they do under beam damage. "
+            "The result mixes the sample's early and late states.",
             ReconstructionWarning,
+            remedy="Look at `reconstruct_frames`, and keep only the first part of the scan with `ratio`.",
+            option="ratio",
         )
 
 

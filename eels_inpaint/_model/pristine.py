@@ -145,6 +145,8 @@ def _warn_if_doubtful(damage: Damage) -> None:
     elif std > value / 2:
         warn(
             "The spectra change with time, which was taken for beam damage and undone. The change is not "
-            "seen to level off, so a drift of the instrument would look the same. Look at `fit.damage`.",
+            "seen to level off, so a drift of the instrument would look the same.",
             ReconstructionWarning,
+            remedy="Look at `fit.damage`.",
+            option="damage",
         )

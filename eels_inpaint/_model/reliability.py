@@ -65,8 +65,10 @@ def warn_if_unreliable(model: Model, method: Method) -> None:
     problem, solution, residual = model.problem, model.solution, model.residual_map
     if not solution.converged:
         warn(
-            f"{method.name} did not converge in {solution.n_iter} iterations. Raise `max_iter`.",
+            f"{method.name} did not converge in {solution.n_iter} iterations.",
             ConvergenceWarning,
+            remedy="Raise `max_iter`.",
+            option="max_iter",
         )
     for message in solution.warnings:
         warn(message, ReconstructionWarning)
@@ -80,22 +82,27 @@ def warn_if_unreliable(model: Model, method: Method) -> None:
     if len(hot := model.subspace.flickering):
         warn(
             f"Detector channel {', '.join(map(str, hot))} flickers by itself, at random over the map. That "
-            "was taken as noise, so do not trust the result in that channel. If it is a real line, pass "
-            "`remove_spikes=False`.",
+            "was taken as noise, so do not trust the result in that channel.",
             ReconstructionWarning,
+            remedy="If it is a real line, pass `remove_spikes=False`.",
+            option="remove_spikes",
         )
     if model.subspace.rank == MAX_RANK:
         warn(
             f"The spectra have {MAX_RANK} components or more, and the rest were left out. Energy drift is "
-            "the usual cause: align the spectra, or set `n_components`.",
+            "the usual cause.",
             ReconstructionWarning,
+            remedy="Align the spectra, or set `n_components`.",
+            option="n_components",
         )
     if model.subspace.rank == 0:
         if model.subspace.is_noisy:
             warn(
                 "The measured spectra do not differ beyond their noise, so every pixel gets the mean "
-                "spectrum. Raise the dose, or set `n_components`.",
+                "spectrum.",
                 ReconstructionWarning,
+                remedy="Raise the dose, or set `n_components`.",
+                option="n_components",
             )
     elif not problem.mask.all():
         share = _neighbour_error(problem) if method.is_local else held_out_error(model)
@@ -113,9 +120,10 @@ def warn_if_unreliable(model: Model, method: Method) -> None:
         y, x = np.unravel_index(np.nanargmax(residual), residual.shape)
         warn(
             f"The model does not explain {count} of the measured spectra, least of all that at x={x}, "
-            f"y={y}. They may hold a trace element that the result lacks. Look at them with "
-            "`eels_inpaint.plotting.residuals(result, partial)`.",
+            f"y={y}. They may hold a trace element that the result lacks.",
             ReconstructionWarning,
+            remedy="Look at them with `eels_inpaint.plotting.residuals(result, partial)`.",
+            option="residuals",
         )
 
 
@@ -141,8 +149,10 @@ def warn_if_background_removed(model: Model, known: bool) -> None:
     warn(
         f"The background {'was' if known else 'seems to have been'} removed before the fit. The error of "
         "that subtraction passes for signal, so the result is noisier than it need be, and its error bars "
-        "are too narrow. Fit the raw spectra, and use `fit.map(window, background=...)`.",
+        "are too narrow.",
         ReconstructionWarning,
+        remedy="Fit the raw spectra, and use `fit.map(window, background=...)`.",
+        option="map",
     )
 
 
@@ -154,9 +164,10 @@ def warn_of_large_gaps(mask: Array) -> None:
     spacing = float(np.median(spatial.cKDTree(np.argwhere(mask)).query(samples, [rank + 1])[0]))
     if (far := float(np.mean(gaps > max(_FAR_SPACINGS * spacing, _FAR_PIXELS)))) > _FAR_SHARE:
         warn(
-            f"{far:.0%} of the map lies far from any measured pixel, and is a guess there. Crop it with "
-            "`inav`.",
+            f"{far:.0%} of the map lies far from any measured pixel, and is a guess there.",
             ReconstructionWarning,
+            remedy="Crop it with `inav`.",
+            option="inav",
         )
 
 

@@ -201,8 +201,10 @@ def as_map(signal: Any, grid: tuple[int, ...] | None, energy_axis: int | None, i
         if grid not in (data.shape[:2], data.shape[1:]) or data.shape[:2] == data.shape[1:]:
             warn(
                 f"The data, of shape {data.shape}, are a stack of images, and were read as {len(data)} "
-                "energy channels. If energy is their last axis, pass `energy_axis=-1`.",
+                "energy channels.",
                 SamplingWarning,
+                remedy="If energy is their last axis, pass `energy_axis=-1`.",
+                option="energy_axis",
             )
     if energy_axis is not None:
         others = [axis + 3j for axis in reversed(range(data.ndim)) if axis != energy_axis % data.ndim]

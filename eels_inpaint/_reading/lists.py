@@ -77,9 +77,10 @@ def from_list(acquisition: Acquisition, positions: Positions, where: Where) -> A
         corner = positions.pixels.min(axis=0)
         positions = positions.shifted(tuple(corner))
         warn(
-            f"The scan starts at x={corner[0]}, y={corner[1]}, so the map was cut to the scanned area. Give "
-            "`shape` to keep the whole grid.",
+            f"The scan starts at x={corner[0]}, y={corner[1]}, so the map was cut to the scanned area.",
             SamplingWarning,
+            remedy="Give `shape` to keep the whole grid.",
+            option="shape",
         )
     scan = positions.on_grid(shape)
 

@@ -53,9 +53,10 @@ def _without_offset(signal: Any, offset: float) -> Any:
     if offset and data.dtype != np.uint16:  # someone has worked on them
         warn(
             f"Velox stores {offset:g} counts for no electrons, and these data are no longer as it wrote "
-            "them. If they still hold that offset, subtract it, or give the file itself. To say that it is "
-            f"gone, set `metadata.{_OFFSET_REMOVED}` to {offset:g}.",
+            "them. If they still hold that offset, subtract it, or give the file itself.",
             SamplingWarning,
+            remedy=f"To say that it is gone, set `metadata.{_OFFSET_REMOVED}` to {offset:g}.",
+            option="metadata",
         )
         return signal._deepcopy_with_new_data(data)
     recorded = data.any(axis=-1, keepdims=True)  # gaps stay empty

@@ -54,10 +54,12 @@ class Where:
             return None
         if not several:
             warn(
-                f"The {len(data)} frames of this signal were taken as passes over one field, and merged into "
-                "one map. If they are a time or tilt series, fit each `inav[:, :, k]` by itself. To say that "
-                "they are passes, give a list with a mask or a scan for each.",
+                f"The {len(data)} frames of this signal were taken as passes over one field, and merged "
+                "into one map.",
                 SamplingWarning,
+                remedy="If they are a time or tilt series, fit each `inav[:, :, k]` by itself. To say that "
+                "they are passes, give a list with a mask or a scan for each.",
+                option="inav",
             )
         if several and len(given) != len(data):
             raise ValueError(

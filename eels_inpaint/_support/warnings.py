@@ -6,6 +6,23 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
+from typing import Self
+
+
+class Caution(str):
+    """A warning's text, which keeps its cause apart from the remedy, since that is written for Python."""
+
+    cause: str
+    option: str  # the keyword or the call that the remedy names; empty if there is none
+
+    def __new__(cls, cause: str, remedy: str = "", option: str = "") -> Self:
+        text = super().__new__(cls, f"{cause} {remedy}" if remedy else cause)
+        text.cause, text.option = str(cause), option if remedy else ""
+        return text
+
+    @classmethod
+    def of(cls, text: str) -> "Caution":
+        return text if isinstance(text, Caution) else cls(text)
 
 
 class SamplingWarning(UserWarning):
@@ -48,8 +65,9 @@ def recording() -> Iterator[list[str]]:
         _recorded.reset(token)
 
 
-def warn(message: str, category: type[Warning]) -> None:
+def warn(message: str, category: type[Warning], *, remedy: str = "", option: str = "") -> None:
     """Warn at the user's line, however deep in the package the cause lies."""
+    message = Caution(message, remedy, option) if remedy else message
     for copy in _recorded.get():
         copy += [message] * (message not in copy)
     if (messages := _collected.get()) is not None:
@@ -58,4 +76,4 @@ def warn(message: str, category: type[Warning]) -> None:
     package, frame, level = str(Path(__file__).parents[1]), sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(str(message), category, stacklevel=level)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._support.types import Array
-from .._support.warnings import ReconstructionWarning, warn
+from .._support.warnings import Caution, ReconstructionWarning, warn
 from .contents import Contents
 
 UNCHECKED = (
@@ -62,8 +62,9 @@ def measured_pixels(contents: Contents) -> Array:
 def energy_doubt(contents: Contents) -> str:
     if contents.record.get("energy_checked") or "energy_shift" in contents.traces:
         return ""
-    return (
+    return Caution(
         "A drift of the energy axis looks the same as a chemical shift, and could not be corrected in this "
-        "fit. That takes a zero-loss peak fitted with it, or visits in a known, random order; and GP or "
-        "`correct=True`."
+        "fit. That takes a zero-loss peak fitted with it, or visits in a known, random order.",
+        "It also takes GP, or `correct=True`.",
+        "correct",
     )

@@ -8,6 +8,7 @@ import numpy as np
 from .._chemistry.low_loss import LowLoss, incident_counts, low_loss_of
 from .._instrument.zero_loss import Peak, zero_loss_peak
 from .._support.types import Array
+from .._support.warnings import Caution
 from .contents import Contents
 
 _EXPOSURES = ("Detector.EELS.dwell_time", "Detector.EELS.exposure", "dwell_time", "exposure")
@@ -21,8 +22,11 @@ def peak_of(contents: Contents) -> Peak | None:
 def own_low_loss(contents: Contents) -> LowLoss:
     if (peak := peak_of(contents)) is None:
         raise ValueError(
-            "The thickness needs a zero-loss peak near 0 eV, and this fit has none. Check the energy axis, "
-            "or fit the low-loss signal with it: `low, core = eels_inpaint.fit([low_loss, core_loss], ...)`."
+            Caution(
+                "The thickness needs a zero-loss peak near 0 eV, and this fit has none. Check the energy axis.",
+                "Or give the `low_loss`.",
+                "low_loss",
+            )
         )
     low_loss, energies = low_loss_of(contents.cube, peak), contents.cube.energies
     return low_loss | {

@@ -85,8 +85,10 @@ def as_measured(survey: Survey) -> Survey:
     """The survey of a full scan, in which all-zero pixels are measurements too."""
     warn(
         f"{survey.zero.sum()} pixels of this full scan are all zero, and were kept as measurements of "
-        "vacuum. If they were never recorded, give a `mask`.",
+        "vacuum.",
         SamplingWarning,
+        remedy="If they were never recorded, give a `mask`.",
+        option="mask",
     )
     return survey._replace(filled=np.where(survey.zero, survey.channels, survey.filled))
 
@@ -114,9 +116,10 @@ def warn_of_dark_gaps(survey: Survey) -> None:
     if np.quantile(survey.total[lit], 0.1) > level + _LIT_SPREADS * spread:
         warn(
             f"This was taken as a full scan, but only {lit.mean():.0%} of its pixels, strewn about, are "
-            "brighter than dark noise. If the others were never measured, the result is wrong: give the "
-            "`mask` or the `scan`.",
+            "brighter than dark noise. If the others were never measured, the result is wrong.",
             SamplingWarning,
+            remedy="Give the `mask` or the `scan`.",
+            option="mask",
         )
 
 
@@ -135,10 +138,10 @@ def infer_mask(survey: Survey) -> Array:
         mask, kind = ~survey.zero, "zero"
     warn(
         f"No mask was given, so the {np.sum(~mask)} pixels that are all {kind} were taken as the gaps: "
-        f"{mask.mean():.1%} of the pixels are measured."
-        + " If they are vacuum in a full scan, pass `ratio=1`."
-        * is_full_with_vacuum(survey),
+        f"{mask.mean():.1%} of the pixels are measured.",
         SamplingWarning,
+        remedy="If they are vacuum in a full scan, pass `ratio=1`." if is_full_with_vacuum(survey) else "",
+        option="ratio",
     )
     return mask
 
@@ -175,8 +178,10 @@ def reconcile(mask: Array, order: Array | None, survey: Survey) -> Array:
         if _clustered(zeros, mask):
             warn(
                 f"{zeros.sum()} neighbouring pixels of the mask are all zero, and were kept as measurements "
-                "of vacuum. If they were never recorded, take them out of the mask.",
+                "of vacuum.",
                 SamplingWarning,
+                remedy="If they were never recorded, take them out of the mask.",
+                option="mask",
             )
         else:
             lost |= zeros

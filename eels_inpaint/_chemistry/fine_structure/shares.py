@@ -213,9 +213,10 @@ def _check_references(names: list[str], areas: Array, apart: Array, normalise: b
     if not normalise and areas.max() > _UNEVEN * areas.min():
         warn(
             f"The reference {names[int(areas.argmax())]!r} is {areas.max() / areas.min():.2g} times as "
-            f"large as {names[int(areas.argmin())]!r}. Shares count references as they are scaled, so "
-            "pass `normalise=True`, unless they are scaled to the same number of atoms.",
+            f"large as {names[int(areas.argmin())]!r}. Shares count references as they are scaled.",
             ReconstructionWarning,
+            remedy="Pass `normalise=True`, unless they are scaled to the same number of atoms.",
+            option="normalise",
         )
 
 
@@ -252,18 +253,23 @@ def _warn_of_misfit(found: ReferenceFit, regions: Array, shift_was_sought: bool)
     if worst > _UNEXPLAINED:
         warn(
             f"The references do not explain the data: they leave up to {worst:.0%} of the edge. One may be "
-            "missing, or the sample may be thick. Look at `plot_model`.",
+            "missing, or the sample may be thick.",
             ReconstructionWarning,
+            remedy="Look at `plot_model`.",
+            option="plot_model",
         )
     if (error := found.shift_std) > _LOOSE_SHIFT:
         warn(
             f"The references' shift is uncertain by {error:.1f} eV. Another shift would give other shares, "
-            "and the error bars leave that out. Give `shift`, from an edge of known energy.",
+            "and the error bars leave that out.",
             ReconstructionWarning,
+            remedy="Give `shift`, from an edge of known energy.",
+            option="shift",
         )
     if shift_was_sought and abs(found.alignment.shift) > FARTHEST_SHIFT - 0.5:
         warn(
-            f"The references' shift is {FARTHEST_SHIFT:g} eV or more, which is as far as it is sought. Check "
-            "their axes, or give `shift`.",
+            f"The references' shift is {FARTHEST_SHIFT:g} eV or more, which is as far as it is sought.",
             ReconstructionWarning,
+            remedy="Check their axes, or give `shift`.",
+            option="shift",
         )

@@ -25,9 +25,13 @@ _THICK = 0.75  # t/λ, as the edges show it
 _NEGATIVE, _NEGATIVE_AREA, _NEGATIVE_SHARE = 3.0, 0.02, 0.3
 _CAUSES = {
     "fine_structure": "the edges overlap, or end so soon that little but their fine structure is seen",
-    "background": "an edge is weak beside its background, or that is no power law. See `plot_model`",
-    "plural_scattering": "the thickness is not known. Give the `low_loss`",
+    "background": "an edge is weak beside its background, or that is no power law",
+    "plural_scattering": "the thickness is not known",
     "cross_sections": "the cross-section of an edge in this range is known only roughly",
+}
+_REMEDIES = {
+    "background": {"remedy": "See `plot_model`.", "option": "plot_model"},
+    "plural_scattering": {"remedy": "Give the `low_loss`.", "option": "low_loss"},
 }
 
 
@@ -149,16 +153,18 @@ def warn_of_doubts(quantification: Quantification, whole: Array) -> None:
     ):
         warn(
             "The edges look like those of a thick sample, and no low loss allows for that. The composition "
-            f"may be off by {by_thickness:.0f} at. % or more. Fit the low loss together with these spectra, "
-            "or give its fit as `low_loss`.",
+            f"may be off by {by_thickness:.0f} at. % or more.",
             ReconstructionWarning,
+            remedy="Fit the low loss together with these spectra, or give its fit as `low_loss`.",
+            option="low_loss",
         )
     elif total[worst] > _IN_DOUBT:
-        cause = _CAUSES[max(errors, key=lambda cause: errors[cause][worst])]
+        cause = max(errors, key=lambda cause: errors[cause][worst])
         warn(
             f"The per cent of {list(detected.rows)[worst]} is uncertain by {total[worst]:.0f}, mostly since "
-            f"{cause}.",
+            f"{_CAUSES[cause]}.",
             ReconstructionWarning,
+            **_REMEDIES.get(cause, {}),
         )
 
 
@@ -169,7 +175,8 @@ def _warn_if_negative(name: str, amount: Quantity) -> None:
     if (share := np.mean(below & (amount.values < -_NEGATIVE * error))) > _NEGATIVE_AREA:
         warn(
             f"{name} is negative beyond its error bar in {share:.0%} of the map, so the model does not hold "
-            "there: the tail of an earlier edge or the background has another shape. For this element, "
-            "prefer `map` with a background just before its edge.",
+            "there: the tail of an earlier edge or the background has another shape.",
             ReconstructionWarning,
+            remedy="For this element, prefer `map` with a background just before its edge.",
+            option="map",
         )
