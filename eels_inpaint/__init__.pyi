@@ -3,6 +3,7 @@ from ._fit.calls import fit, reconstruct
 from ._fit.fit import Fit, load_fit
 from ._gui import gui
 from ._reading.loading import load
+from ._reports.report import report
 from ._studies.materials import unmix
 from ._support.warnings import ConvergenceWarning, ReconstructionWarning, SamplingWarning
 from ._writing.export import save
@@ -66,6 +67,7 @@ __all__ = [
     "plan_dose",
     "plotting",
     "reconstruct",
+    "report",
     "results",
     "save",
     "scans",

@@ -36,6 +36,7 @@ LAYERS = [
     {"signals"},
     {"microscope"},
     {"data", "metrics", "plotting"},
+    {"_reports"},
     {"_gui", "_cli", "__main__"},
 ]
 ROW_OF = {name: row for row, names in enumerate(LAYERS) for name in names}

@@ -221,15 +221,23 @@ class Views:
     def _low_loss(self, given: Any) -> LowLoss:
         return low_loss_for(self._contents, given._contents if isinstance(given, Views) else given)
 
-    def thickness(self) -> Estimate:
+    def thickness(self, *, low_loss: Any = None) -> Estimate:
         """t/λ by the log-ratio method: from this fit's zero-loss peak, or that of a signal fitted with it.
+
+        Parameters
+        ----------
+        low_loss : signal, path or Fit, optional
+            Another, as for `elements`.
 
         Returns
         -------
         Estimate
             The map, and its standard deviation.
         """
-        low_loss = self._contents.low_loss or own_low_loss(self._contents)
+        return self._thickness(self._low_loss(low_loss))
+
+    def _thickness(self, low_loss: LowLoss) -> Estimate:
+        low_loss = low_loss or own_low_loss(self._contents)  # which says what is lacking
         warn_if_doubtful(low_loss)
         return as_estimate(self._contents, thickness_map(low_loss), "thickness", {}, "t/λ")
 

@@ -94,6 +94,7 @@ class Template:
         source = hs.signals.BaseSignal(np.zeros(1))
         source.metadata.add_dictionary(copy.deepcopy(self._kept_metadata()))
         source.original_metadata.add_dictionary(copy.deepcopy(self.source.original_metadata.as_dictionary()))
+        source.tmp_parameters.add_dictionary(self.source.tmp_parameters.as_dictionary())  # its file
         return Template(source, copy.deepcopy(self.axes), copy.deepcopy(self.energy))
 
     def _kept_metadata(self) -> dict[str, Any]:

@@ -2,13 +2,12 @@
 
 import io
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
 VECTOR_SUFFIXES = (".pdf", ".svg")
 PICTURE_SUFFIXES = (".png", *VECTOR_SUFFIXES)
-_REAL_TEXT: Any = {"pdf.fonttype": 42, "svg.fonttype": "none"}
 _offscreen = ContextVar("offscreen", default=False)
 
 
@@ -26,22 +25,12 @@ def is_offscreen() -> bool:
     return _offscreen.get()
 
 
-@contextmanager
-def real_text(kind: str) -> Iterator[None]:
-    """Letters that can be searched and edited. Matplotlib draws outlines, or fonts that journals refuse."""
-    import matplotlib as mpl
-
-    with mpl.rc_context(_REAL_TEXT) if f".{kind.lower()}" in VECTOR_SUFFIXES else nullcontext():
-        yield
-
-
 def write_picture(figure: Any, target: Any, kind: str = "png", **options: Any) -> None:
     """It fixes the figure's layout, for which `savefig` would draw everything twice."""
     if hasattr(figure, "get_layout_engine") and (engine := figure.get_layout_engine()) is not None:
         engine.execute(figure)
         figure.set_layout_engine(None)
-    with real_text(kind):
-        figure.savefig(target, format=kind, **options)
+    figure.savefig(target, format=kind, **options)
 
 
 def png(figure: Any, dpi: float, compression: int = 1) -> bytes:

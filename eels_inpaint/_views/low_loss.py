@@ -23,7 +23,8 @@ def own_low_loss(contents: Contents) -> LowLoss:
     if (peak := peak_of(contents)) is None:
         raise ValueError(
             Caution(
-                "The thickness needs a zero-loss peak near 0 eV, and this fit has none. Check the energy axis.",
+                "The thickness needs a zero-loss peak near 0 eV, and this fit has none. Check the energy "
+                "axis.",
                 "Or give the `low_loss`.",
                 "low_loss",
             )

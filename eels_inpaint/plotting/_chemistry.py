@@ -29,7 +29,7 @@ def edges_figure(edges: Any, ax: Any) -> Figure:
     mark_edges(ax, edges)
     ax.margins(x=0)
     _draw.tidy(ax, "Edges", "Energy loss (eV)", "Intensity")
-    ax.legend(frameon=False, fontsize=8, loc="lower left")
+    ax.legend(frameon=False, fontsize=8, loc="lower left" if ax.get_yscale() == "log" else "center right")
     return figure
 
 
@@ -93,7 +93,8 @@ def elements_figure(maps: Any, colours: Colours) -> Figure:
         right.set_ylim(colours.within(*right.get_ylim()))
     else:
         (width, height), count = room_for(axes), len(maps.amounts)
-        rows, blocks = 2 + (first.std is not None), -(-count // _IN_A_ROW)
+        rows = 1 if count == 1 else 2 + (first.std is not None)  # one element is 100 % everywhere
+        blocks = -(-count // _IN_A_ROW)
         columns = -(-count // blocks)
         figure = _draw.new_figure(max(width * columns, 4.5), height * rows * blocks + 0.5)
         grid = figure.add_gridspec(rows * blocks, columns)
@@ -109,6 +110,8 @@ def _draw_element(places: list[Any], name: str, maps: Any, colours: Colours) -> 
     amount, percent = maps.amounts[name].value, maps.percent[name]
     title = f"{name}: amount" if amount.metadata.get_item("Map.detected", True) else f"{name}: not detected"
     draw_signal(places[0], amount, title, "viridis", colours=Colours(cmap=colours.cmap))
+    if len(places) == 1:
+        return
     scale, error_scale = scales_of(percent)
     low, high = np.clip(scale, 0, 100)
     scale = (low, high) if high > low + 1e-3 else (max(low - 1, 0), min(high + 1, 100))

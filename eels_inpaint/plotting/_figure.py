@@ -1,18 +1,23 @@
 """Our figures. They save with real text, and a notebook shows them once, though pyplot knows them too."""
 
 import sys
+from contextlib import nullcontext
 from typing import Any
 
 import matplotlib as mpl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._support.figures import is_offscreen, real_text
+from .._support.figures import VECTOR_SUFFIXES, is_offscreen
+
+# Matplotlib would draw letters as outlines, or in fonts that journals refuse.
+_REAL_TEXT: Any = {"pdf.fonttype": 42, "svg.fonttype": "none"}
 
 
 class _Figure(Figure):
     def savefig(self, fname: Any, **options: Any) -> None:
-        with real_text(options.get("format") or str(fname).rpartition(".")[2]):
+        kind = options.get("format") or str(fname).rpartition(".")[2]
+        with mpl.rc_context(_REAL_TEXT) if f".{kind.lower()}" in VECTOR_SUFFIXES else nullcontext():
             super().savefig(fname, **options)
 
 

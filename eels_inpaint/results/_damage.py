@@ -88,9 +88,14 @@ class Damage(Summarised, Tabular):
         fitted = np.array([self._per_visit * doses, changes @ changes[-1] / (changes[-1] @ changes[-1])])
         return damage["curve"] * [[self._per_visit], [1], [1]], fitted
 
+    @property
+    def _shown_at(self) -> float:
+        return self._per_visit * float(self._fitted.damage.get("shown_at", [0])[0])
+
     def _line(self) -> str:
-        shown = self._per_visit * float(self._fitted.damage.get("shown_at", [0])[0])
-        state = f"after {shown:.3g} {self.units}" if shown else "before the beam, at zero dose"
+        state = (
+            f"after {self._shown_at:.3g} {self.units}" if self._shown_at else "before the beam, at zero dose"
+        )
         return f"found; this is the sample {state}. The critical dose is {self._critical()}."
 
     def _critical(self) -> str:
