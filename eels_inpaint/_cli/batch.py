@@ -15,10 +15,10 @@ from .._support.atomic import mend_killed_saves, require_writable
 from . import cluster, roles
 from .flags import one_line
 from .inputs import SIDE_FILES, find_inputs, name_passed_over, side_files
-from .outputs import Outputs, mark_for
-from .summary import write_summary
+from .outputs import Outputs, folder_lock, mark_for
+from .report import write_report
+from .summary import Row, write_summary
 from .tasks import PASSED_OVER, Task, perform, quiet_libraries
-from .work import Row
 
 _SHOWN = ("input", "status", "output", "ratio", "method", "components", "seconds")
 _SUMMARIES = {"reconstruct": "summary", "unmix": "summary_unmix", "map": "summary_map"}
@@ -65,8 +65,12 @@ def run_batch(
     def plan(source: Path) -> Task:
         sides = _existing_sides(source, settings)
         decisive = {
-            name: value for name, value in settings.items() if name not in (*SIDE_FILES, "lazy", "report")
-        } | ({"format": suffix} if command == "map" else {})
+            name: value
+            for name, value in settings.items()
+            if name not in (*SIDE_FILES, "lazy", "report", "html")
+        }
+        if command == "map":  # the order of the references gives their files' names
+            decisive |= {"format": suffix, "reference": list(settings["reference"].items())}
         outputs = Outputs(
             roles.family(command, settings),
             folder,
@@ -92,7 +96,7 @@ def run_batch(
         for note in filter(None, row.get("warnings", "").split(" | ")):
             click.echo(f"  warning: {note}")
 
-    saved = False
+    saved, page = False, None
     mend_killed_saves(folder)
     try:
         with quiet_libraries():
@@ -116,7 +120,9 @@ def run_batch(
         ordered = [rows[source] for source in sources if source in rows]
         summary = folder / f"{_SUMMARIES[command]}.csv"
         try:
-            write_summary(summary, ordered, protected)
+            with folder_lock(folder):
+                whole = write_summary(summary, ordered, protected)
+                page = write_report(folder, whole) if settings.get("html") else None
             saved = True
         except OSError as error:
             click.echo(
@@ -127,6 +133,8 @@ def run_batch(
         [[one_line(row[column]) if row.get(column, "") != "" else "" for column in _SHOWN] for row in ordered]
     )
     click.echo(table)
+    if page:
+        click.echo(f"The report is {one_line(Path(output, page.name))}.")
     statuses = {row["status"] for row in ordered}
     return int(not saved or "failed" in statuses or statuses == {PASSED_OVER})
 

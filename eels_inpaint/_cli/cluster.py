@@ -9,8 +9,8 @@ from typing import Any
 import click
 
 from .flags import one_line
+from .summary import Row
 from .tasks import Task, perform
-from .work import Row
 
 # A task sets the scheduler for its whole process, so the threads of one worker take turns.
 _ONE_AT_A_TIME = threading.Lock()

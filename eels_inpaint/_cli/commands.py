@@ -95,6 +95,7 @@ def reconstruct(**settings: Any) -> None:
 
 _MAP_CONFLICTS = (
     *((name, "window") for name in ("elements", "gos", *flags.MICROSCOPE)),
+    *(("thickness", name) for name in ("window", "elements", "gos", "along", "overlay", *flags.MICROSCOPE)),
     *itertools.combinations(("peak", "over", "reference"), 2),
 )
 #: The first flag, when the second is given, needs the third.
@@ -113,12 +114,15 @@ _MAP_NEEDS = (
 @click.option(
     "--low-loss",
     metavar="FILE",
-    help="To allow for plural scattering. With {stem} in its name, one beside each input.",
+    help="For plural scattering and the thickness. With {stem} in its name, one beside each input.",
 )
 @click.option(
     "--gos",
     type=click.Choice(["hydrogenic", "dft", "dirac", "Hartree-Slater"], case_sensitive=False),
     help="exspy's cross-sections. [our own]",
+)
+@click.option(
+    "--thickness", is_flag=True, help="Map t/λ, not elements. It needs a zero-loss peak, or --low-loss."
 )
 @click.option("--window", type=flags.SPAN, metavar="START,STOP", help="Map these energies, not elements.")
 @click.option(
@@ -149,12 +153,13 @@ _MAP_NEEDS = (
     "--along", type=flags.LINE, metavar="X1,Y1,X2,Y2[,WIDTH]", help="Write this profile too, as CSV."
 )
 @click.option("--overlay", metavar="Ti,O", help="Show two to four elements or references in one picture too.")
+@click.option("--html/--no-html", default=True, help="Write report.html, one page about all files. [on]")
 @flags.method
 @flags.fitting
 @flags.sampling
 @flags.method_options
 def map_command(**settings: Any) -> None:
-    """Map elements, an energy window or bonding, with error bars. FILES are partial scans or saved fits."""
+    """Map elements, thickness, a window or bonding, with error bars. FILES are scans or saved fits."""
     given = {
         name for name, value in settings.items() if value is not None and value is not False and value != ()
     }

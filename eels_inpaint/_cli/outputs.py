@@ -140,7 +140,7 @@ def is_product(path: Path, command: str, asked_for: str) -> bool:
 
 
 def is_summary(path: Path) -> bool:
-    return bool(re.fullmatch(r"summary(_[a-z]+)?(_\d+)?\.csv", path.name))
+    return bool(re.fullmatch(r"summary(_[a-z]+)?(_\d+)?\.csv|report(_\d+)?\.html", path.name))
 
 
 def _marks(paths: dict[str, Path]) -> dict[Path, Mark]:

@@ -14,7 +14,7 @@ _TAKES = {"unmix": ("reconstructed", "fit"), "map": ("fit",)}  # the results tha
 _ELEMENT_PARTS = ("", "-std", "-percent", "-percent-std", "-density", "-density-std")
 _EXTRAS = ("-report", "-profile", "-profile-figure", "-overlay-figure")
 _OF_REFERENCES = ("-average", *(f"-share{number}" for number in range(1, MOST_REFERENCES + 1)))
-_OF_MAPS = re.compile(r"(elements|[A-Z][a-z]?|[-+.\de]+to[-+.\de]+)(-[-+.\da-z]+)?")
+_OF_MAPS = re.compile(r"(elements|thickness|[A-Z][a-z]?|[-+.\de]+to[-+.\de]+)(-[-+.\da-z]+)?")
 
 
 def is_picture(role: str) -> bool:
@@ -29,7 +29,7 @@ def is_result(role: str, for_command: str) -> bool:
 
 def map_name(settings: dict[str, Any]) -> str:
     if not settings["window"]:
-        return "elements"
+        return "thickness" if settings["thickness"] else "elements"
     kind = "-over-{:g}to{:g}".format(*settings["over"]) if settings["over"] else ""
     kind += "-peak" * settings["peak"] + "-references" * bool(settings["reference"])
     return "{:g}to{:g}".format(*settings["window"]) + kind
@@ -43,7 +43,7 @@ def family(command: str, settings: dict[str, Any]) -> tuple[str, ...]:
     """The roles that a run with other settings outdates. Maps of another window stay."""
     if command != "map":
         return _FIXED[command]
-    if settings["window"]:
+    if settings["window"] or settings["thickness"]:
         maps = [
             own + error
             for own in (_OF_REFERENCES if settings["reference"] else [""])

@@ -15,6 +15,7 @@ import dask
 
 from .._reading.files import NoSuchDataError
 from .._reading.formats import UnknownFormatError
+from .._reports.chapter import Chapter
 from .._support.atomic import drafts_of, flush
 from .._support.figures import offscreen, write_picture
 from .._support.types import Progress, no_progress
@@ -25,7 +26,9 @@ from .._writing.tiff import write_tiff
 from ..plotting._draw import DPI
 from .flags import one_line
 from .outputs import PICTURE_MARK, Mark, Outputs, file_digest, saves_logged
-from .work import WORK, Row
+from .report import CHAPTER_KEY
+from .summary import Row
+from .work import WORK
 
 PASSED_OVER = "passed over"
 
@@ -67,7 +70,7 @@ def perform(task: Task, progress: Progress = no_progress) -> Row:
 
 
 def _write_results(task: Task, progress: Progress, notes: list[str]) -> Row:
-    row, makers, maps = WORK[task.command](task.source, task.settings, progress)
+    row, makers, maps, chapter = WORK[task.command](task.source, task.settings, progress)
     row |= {"warnings": " | ".join(map(one_line, notes))}
     maps = () if task.outputs.suffix == "png" else maps
     outputs = replace(task.outputs, roles=(*task.outputs.roles, *maps))
@@ -76,15 +79,17 @@ def _write_results(task: Task, progress: Progress, notes: list[str]) -> Row:
         mark = outputs.mark | {"summary": json.dumps(row)} | ({"maps": " ".join(maps)} if maps else {})
         for role, draft, path in reversed(list(zip(outputs.roles, drafts, paths, strict=True))):
             with writing(path):
-                write_result(makers[role](), draft, path, mark | {"role": role})
+                kept = chapter if role == outputs.roles[0] else None
+                write_result(makers[role](), draft, path, mark | {"role": role}, kept)
             mark |= {role: file_digest(draft)} if path.suffix == ".csv" else {}
         flush(drafts)
         return row | {"output": outputs.deliver(dict(zip(outputs.roles, drafts, strict=True))).name}
 
 
-def write_result(result: Any, draft: Path, path: Path, mark: Mark) -> None:
+def write_result(result: Any, draft: Path, path: Path, mark: Mark, chapter: Chapter | None = None) -> None:
     if path.suffix == ".png":
-        write_picture(result, draft, dpi=DPI, metadata={PICTURE_MARK: json.dumps(mark)})
+        texts = {PICTURE_MARK: json.dumps(mark)} | ({CHAPTER_KEY: json.dumps(chapter)} if chapter else {})
+        write_picture(result, draft, dpi=DPI, metadata=texts)
     elif path.suffix == ".tif":
         require_kind(result, path)
         write_tiff(result, draft, json.dumps(mark))

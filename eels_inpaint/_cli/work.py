@@ -15,6 +15,7 @@ from .._reading.ingest import acquire, as_map
 from .._reading.low_loss_files import is_coarser, open_low_loss
 from .._reading.together import acquire_together
 from .._reading.where import Where
+from .._reports.chapter import Chapter, chapter_of
 from .._studies.materials import unmix
 from .._support.types import Array, Progress, no_progress
 from .._support.warnings import ReconstructionWarning, warn
@@ -23,8 +24,9 @@ from ..results._unmixing import PARTS
 from . import roles
 from .flags import WHERE, one_line
 from .mapping import extras, mapped
+from .summary import Row, number_cells
 
-Row = dict[str, Any]
+_CAPTIONS = {"profile": "The profile", "overlay": "The overlay"}
 Settings = dict[str, Any]
 
 
@@ -33,6 +35,7 @@ class Results(NamedTuple):
     #: By role, what gives the signal or the figure. Only those that are wanted are called.
     makers: dict[str, Callable[[], Any]]
     maps: tuple[str, ...] = ()  # further roles to write, which only the file could tell
+    chapter: Chapter | None = None  # of the report, without the main picture or the warnings
 
 
 def _opened(source: Path, settings: Settings) -> tuple[Any, Where]:
@@ -159,16 +162,21 @@ def _map(source: Path, settings: Settings, progress: Progress) -> Results:
             for part, signal in zip(("", "-std"), pair, strict=True)
         }
     )
+    (_, main), *others = made.findings.figures.items()
     pictures = {
-        roles.expected("map", settings)[0]: made.figure,
+        roles.expected("map", settings)[0]: main,
         f"{roles.map_name(settings)}-report": lambda: plotting.report(
             acquisition, fit, window=settings["window"]
         ),
     }
-    row = _row_of(fit) | {
-        "composition": " | ".join(one_line(f"{label}: {text}") for label, text in made.findings)
-    }
-    return Results(row, signals | pictures | extras(made, settings), tuple(signals))
+    further = extras(made, settings)
+    others += [
+        (_CAPTIONS[role.split("-")[-2]], draw) for role, draw in further.items() if roles.is_picture(role)
+    ]
+    row = _row_of(fit) | number_cells(made.findings.numbers)
+    row["composition"] = " | ".join(one_line(f"{label}: {text}") for label, text in made.findings.rows)
+    chapter = chapter_of(source.name, fit, made.findings._replace(figures=dict(others)), ())
+    return Results(row, signals | pictures | further, tuple(signals), chapter)
 
 
 def _fits_to_map(source: Path, settings: Settings, progress: Progress) -> tuple[Fit, Any, Acquisition | None]:
