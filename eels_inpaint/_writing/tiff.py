@@ -40,7 +40,7 @@ def write_tiff(signal: Any, draft: Path, mark: str = "") -> None:
     )
 
     described: dict[str, Any] = {"axes": "ZYX"[-data.ndim :]}
-    if title := one_line(signal.metadata.General.title):
+    if title := one_line(f"{signal.metadata.General.title}{_windows(signal)}"):
         described["Info"] = title
     for key, axis in zip(("unit", "yunit", "zunit"), [x, y, *axes[2:]], strict=False):
         unit = axis_units(axis)
@@ -56,6 +56,17 @@ def write_tiff(signal: Any, draft: Path, mark: str = "") -> None:
         metadata=described,
         extratags=tags,
     )
+
+
+def _windows(signal: Any) -> str:
+    """The energies that a map was made from."""
+    made = signal.metadata.get_item("Map")
+    text = ""
+    for key, word in (("window", "window"), ("denominator", "over"), ("background", "background")):
+        if made is not None and key in made:
+            spans = " and ".join(f"{start:g} to {stop:g}" for start, stop in np.reshape(made[key], (-1, 2)))
+            text += f", {word} {spans} {made.units}".rstrip()
+    return text
 
 
 def _in_one_unit(x: Axis, y: Axis) -> list[Axis]:
