@@ -84,11 +84,10 @@ class Unmixing(Summarised):
         parts, suffix = {part: getattr(self, part) for part in PARTS}, Path(path).suffix.lower()
         if suffix not in (".tif", ".tiff", ".csv", ".msa"):
             return save_named(self, parts, path, overwrite)
-        spectra, *maps = named_paths(path, PARTS)
-        files = {
-            name.with_suffix(suffix if "tif" in suffix else ".tif"): parts[part]
-            for name, part in zip(maps, PARTS[1:], strict=True)
-        }
+        maps = self._maps()
+        spectra, *names = named_paths(path, ["endmembers", *maps])
+        tiffs = [name.with_suffix(suffix if "tif" in suffix else ".tif") for name in names]
+        files = dict(zip(tiffs, maps.values(), strict=True))
         if suffix != ".msa":
             return save_together({spectra.with_suffix(".csv"): self.endmembers} | files, overwrite=overwrite)
         singles = {
@@ -96,6 +95,13 @@ class Unmixing(Summarised):
             for k in range(len(self.endmembers.data))
         }
         return save_together(singles | files, overwrite=overwrite)
+
+    def _maps(self) -> dict[str, Any]:
+        """For TIFF. A stack of lines would pass for one image, so each line has a file of its own."""
+        if self.residual.data.ndim > 1:
+            return {"abundances": self.abundances, "residual": self.residual}
+        lines = {f"abundances_{k}": self.abundances.inav[k] for k in range(len(self.abundances.data))}
+        return lines | {"residual": self.residual}
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         shares = np.reshape(self.abundances.data, (len(self.endmembers.data), -1))
