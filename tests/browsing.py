@@ -6,9 +6,10 @@ import shutil
 import subprocess
 import sys
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import psutil
 from playwright.sync_api import expect, sync_playwright
 
 BROWSER = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
@@ -35,6 +36,15 @@ def serving(folder, *arguments, python=sys.executable):
         server.wait(60)
 
 
+def kernels_in(folder):
+    kernels = []
+    for child in psutil.Process().children(recursive=True):
+        with suppress(psutil.Error):
+            if "ipykernel_launcher" in child.cmdline() and folder.samefile(child.cwd()):
+                kernels.append(child)
+    return kernels
+
+
 @contextmanager
 def browsing(address, width=1366, height=768):
     expect.set_options(timeout=120_000)
@@ -49,10 +59,14 @@ def browsing(address, width=1366, height=768):
 class User:
     def __init__(self, page):
         self.page, self.panel = page, page.locator(".ei-panel")
-        self.canvas = self.panel.locator(".jupyter-matplotlib-canvas-div canvas").last
+        self.canvas = self.panel.locator(".jupyter-matplotlib-canvas-div canvas:visible").last
 
     def sees(self, text):
         expect(self.panel).to_contain_text(text)
+
+    def sees_without_scrolling(self, *texts):
+        boxes = [self.panel.get_by_text(text).first.bounding_box() for text in texts]
+        return all(0 <= box["y"] <= self.page.viewport_size["height"] - box["height"] for box in boxes)
 
     def press(self, name, outcome=""):
         self.panel.get_by_role("button", name=name, exact=True).first.click()
@@ -99,7 +113,7 @@ class User:
     def fits_the_screen(self):
         self.settle()
         canvas, panel, screen = self.canvas.bounding_box(), self.panel.bounding_box(), self.page.viewport_size
-        zoom = self.panel.get_by_title("Zoom to rectangle").bounding_box()
+        zoom = self.panel.get_by_title("Zoom to rectangle").first.bounding_box()
         right = max(own["x"] + own["width"] for own in (canvas, zoom))
         is_wide = canvas["width"] > 0.8 * panel["width"]
         return (

@@ -1,14 +1,14 @@
 """Click through the panel, in JupyterLab and as a page of its own."""
 
-import json
 import re
 import urllib.request
 
 import hyperspy.api as hs
 import nbformat
 import numpy as np
+import psutil
 import pytest
-from browsing import BROWSER, browsing, serving
+from browsing import BROWSER, browsing, kernels_in, serving
 from playwright.sync_api import expect
 
 import eels_inpaint as ei
@@ -68,12 +68,13 @@ def test_in_jupyterlab_from_a_file_to_the_notebook(tmp_path):
         user.drag(at(402), at(440))  # the background is left to follow
         user.drag((0.465, 0.15), (0.49, 0.27))
         user.look("lab")
+        panel.get_by_label("Export as").fill("cell_map")
         user.press("TIFF", "Saved cell_map.tif, cell_map_std.tif")
         user.press("PNG", "Saved cell_map.png")
 
         user.open_tab("Elements")
-        panel.get_by_placeholder("Add one").click()
-        page.keyboard.type("Ti\nMn\n", delay=150)
+        panel.get_by_placeholder("Add others").click()
+        page.keyboard.type("Ti\nMn", delay=150)
         user.press("Map elements", "Mapped C, Ca, N, O, Ti, Mn.")
         user.sees("not detected")
         user.open_tab("Materials")
@@ -100,7 +101,8 @@ def test_in_jupyterlab_from_a_file_to_the_notebook(tmp_path):
         expect(page.get_by_text("stopped early: True")).to_be_visible()
         user.look("live")
 
-    window, background = map(json.loads, re.findall(r"\[[\d., ]+\]", code.splitlines()[-1]))
+    (call,) = [line for line in code.splitlines() if "fit.map" in line]
+    window, background = np.array(re.findall(r"\(([\d.]+), ([\d.]+)\)", call), float)
     np.testing.assert_allclose(window, (402, 440), atol=2)
     assert 346 < background[0] < background[1] < 401
     nitrogen = ei.load_fit(tmp_path / "cell_fit.hspy").map(window, background=background)
@@ -122,6 +124,10 @@ def test_the_command_goes_from_a_full_scan_to_an_elements_map_by_mouse(tmp_path)
         )
         assert "/login" in without_token.url
 
+        user.sees("Open a spectrum-image")
+        (reloaded,) = kernels_in(tmp_path)
+        user.page.reload()
+
         def browse(number, name):
             user.panel.get_by_role("button", name="Browse…").nth(number).click()
             user.pick(name)
@@ -135,18 +141,29 @@ def test_the_command_goes_from_a_full_scan_to_an_elements_map_by_mouse(tmp_path)
         user.press("Reconstruct", "The guide was")
         assert user.fits_the_screen()
         user.drag(*[user.on_spectrum((536 - 200) / 498)] * 2)
-        user.press("TIFF", "Saved full_map.tif")
+        user.press("TIFF", "Saved full_5")
+        assert user.sees_without_scrolling("TIFF", "Saved full_5")
+        user.look("maps")
         user.open_tab("Elements")
         user.press("Map elements", "systematic")
+        user.drag((0.1, 0.1), (0.15, 0.2))
+        user.sees("pixels that are marked")
         user.press("TIFF", "Saved full_elements_C.tif")
+        assert user.sees_without_scrolling("TIFF", "Saved full_elements")
+        user.look("elements")
+        user.panel.get_by_label("N", exact=True).click()
+        user.sees("Out of date")
+        user.look("out of date")
 
         user.press("Files")
         browse(0, "other.hspy")
-        expect(user.panel.get_by_placeholder("a full HAADF")).to_have_value("")
         user.press("Open", "30 × 40 pixels")
+        expect(user.panel.get_by_placeholder("a full HAADF")).to_have_value("")
         user.open_tab("Maps and spectra")
         user.page.set_viewport_size({"width": 1920, "height": 1080})
         assert user.fits_the_screen()
 
-    for name in ("full_map.tif", "full_elements_O_percent.tif"):
+        assert not psutil.wait_procs([reloaded], timeout=120)[1]
+
+    for name in (*tmp_path.glob("full_5*[0-9].tif"), "full_elements_O_percent.tif"):
         assert np.corrcoef(hs.load(tmp_path / name).data.ravel(), small.percent["O"].data.ravel())[0, 1] > 0.7

@@ -181,7 +181,7 @@ def test_clicks_and_drags_pick_pixels_regions_and_windows(parts, partial):
     np.testing.assert_array_equal(viewer.map_axes[1].images[0].get_array(), expected)
 
     panel.background = (240, 275)
-    assert "is not that of one edge" in panel.error
+    assert "is not that of one edge" in parts["messages"].value
     panel.background = (400, 450)
     assert "overlaps" in panel.error
     assert viewer.map_axes[1].images[0].get_array().mask.all()
@@ -221,6 +221,7 @@ def test_from_a_file_to_exported_maps(sample, kind, tmp_path, monkeypatch):
     assert notebook["result"].data.shape == (36, 44, 80)
     np.testing.assert_array_equal(notebook["result"].data, panel.result.data)
 
+    parts["export_path"].value = "raw_map"
     press(parts, "tiff")
     press(parts, "png")
     np.testing.assert_array_equal(tifffile.imread("raw_map_std.tif"), notebook["error"].data)
@@ -229,8 +230,8 @@ def test_from_a_file_to_exported_maps(sample, kind, tmp_path, monkeypatch):
 
     press(parts, "save")
     parts["path"].value = "raw_fit.hspy"
-    assert parts["guide"].value == ""
     np.testing.assert_array_equal(press(parts, "open").result.data, notebook["result"].data)
+    assert parts["guide"].value == ""
     assert "holds no measured" in press(parts, "compare").error
 
 
@@ -241,10 +242,12 @@ def test_elements_are_mapped_and_exported(tmp_path, monkeypatch):
     press(parts, "reconstruct")
     parts["microscope"]["collection_angle"].value = "20,5"
     parts["add_element"].value = "Xx"
-    assert "Unknown element 'Xx'" in parts["model"].error
+    assert "Unknown element 'Xx'" in press(parts, "map_elements").error
+    parts["add_element"].value = "ti"  # without Enter
     panel = press(parts, "map_elements")
-    assert "systematic" in parts["composition"].value
     parts["tabs"].selected_index = 1
+    assert "systematic" in parts["composition"].value
+    assert parts["ticks"]["Ti"].value
     press(parts, "tiff")
     expected = panel.fit.elements(panel.element_names, collection_angle=20.5).percent["N"].value.data
     np.testing.assert_allclose(tifffile.imread("map_elements_N_percent.tif"), expected, atol=1e-4)

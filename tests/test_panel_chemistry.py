@@ -1,6 +1,7 @@
 """Edges, low loss, bonding and profiles in the panel, without a screen."""
 
 from contextlib import nullcontext
+from pathlib import Path
 
 import hyperspy.api as hs
 import numpy as np
@@ -68,11 +69,10 @@ def test_a_dragged_profile_is_exported(parts, fit, quantity):
     parts["quantity"].value, parts["tool"].value = quantity, "profile"
     drag(parts["viewer"].map_axes[0], (3 * step, 5 * step), (35 * step, 25 * step))
     assert not press(parts, "profile").error
-    line, notebook = hs.roi.Line2DROI(*np.array([3, 5, 35, 25, 5]) * step), {"fit": fit}
-    exec(panel.code.removesuffix(")") + ", along=line)", {"line": line}, notebook)
-    np.testing.assert_allclose(
-        columns("map_map_profile.csv")[1:], [notebook["value"].data, notebook["error"].data], 1e-5
-    )
+    line, view = hs.roi.Line2DROI(*np.array([3, 5, 35, 25, 5]) * step), quantity.replace("counts", "map")
+    expected = getattr(fit, view)(*panel.windows, background=panel.background, along=line)
+    (written,) = Path().glob("map_*to*_profile.csv")
+    np.testing.assert_allclose(columns(written)[1:], [signal.data for signal in expected], 1e-5)
 
 
 def test_a_regions_composition_and_spectrum(parts, fit):
@@ -80,7 +80,7 @@ def test_a_regions_composition_and_spectrum(parts, fit):
     panel.trait_set(x=5, y=6, extent=(8, 4))
     press(parts, "spectrum")
     np.testing.assert_allclose(
-        columns("map_map_spectrum.csv")[1], fit.signal().data[6:10, 5:13].mean((0, 1)), 1e-4
+        columns(*Path().glob("*_spectrum.csv"))[1], fit.signal().data[6:10, 5:13].mean((0, 1)), 1e-4
     )
     parts["tabs"].selected_index = 1
     assert f"{panel.elements.composition(panel.region)['O'][0]:.1f} at. %" in parts["composition"].value
@@ -119,8 +119,8 @@ def test_a_low_loss_file_gives_the_thickness(shared):
     panel, notebook = press(parts, "reconstruct"), {"ei": ei, "hs": hs}
     parts["quantity"].value = "thickness"
     exec(panel.code, notebook)
-    assert panel.code.endswith("fit.thickness()")
-    np.testing.assert_allclose(parts["viewer"].map_axes[1].images[0].get_array()[0], notebook["value"].data)
+    assert "value, error = fit.thickness()" in panel.code
+    np.testing.assert_allclose(parts["viewer"].map_axes[1].lines[0].get_ydata(), notebook["value"].data)
 
 
 def test_an_order_that_is_not_known_is_not_drawn(sample):

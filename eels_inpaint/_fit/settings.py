@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import hyperspy.api as hs
@@ -68,9 +69,25 @@ def measured(acquisition: Acquisition, settings: Settings, guide: Any = None) ->
     )
 
 
+_listener: ContextVar[Progress | None] = ContextVar("listener", default=None)
+
+
+@contextmanager
+def reporting_to(listener: Progress) -> Iterator[None]:
+    """This thread's calls tell it their progress, and show no bar. It can stop them by raising."""
+    token = _listener.set(listener)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
+
+
 @contextmanager
 def progress_bar(show: bool | None, label: str) -> Iterator[Progress]:
     """HyperSpy's bar, which by itself ignores the user's preference."""
+    if (listener := _listener.get()) is not None:
+        yield listener
+        return
     if not (hs.preferences.General.show_progressbar if show is None else show):
         yield no_progress
         return

@@ -6,12 +6,15 @@ from typing import Any
 
 import ipywidgets as w
 
+from .._support.figures import offscreen
 from .._views.elements import PARAMETERS
-from . import pictures
 from .advice import for_the_mouse
-from .fields import Parts, button, field, hint, linked, row, show, watch, when_made
+from .fields import Parts, button, field, hint, linked, row, show, table, watch, when_made
 from .file_fields import FileList
+from .live import MarkedFigure
 from .panel import Panel, ReferenceEntry
+from .results import result_of
+from .worker import text_of
 
 _MICROSCOPE = {"beam_energy": "Beam (keV)", "convergence_angle": "α (mrad)", "collection_angle": "β (mrad)"}
 
@@ -26,7 +29,7 @@ def elements_tab(panel: Panel, parts: Parts) -> w.VBox:
         )
         texts = [
             f"These edges were found: {found}." if found else "No edge has been found.",
-            *panel.edge_notes,
+            *map(for_the_mouse, panel.edge_notes),
         ]
         about.value = hint(" ".join(texts) if panel.fit else "Press Reconstruct first.").value
         parts["composition"].value = _composition(panel)
@@ -39,11 +42,13 @@ def elements_tab(panel: Panel, parts: Parts) -> w.VBox:
 def _composition(panel: Panel) -> str:
     if panel.elements is None:
         return ""
-    region = panel.chosen_region
-    where = "the whole field" if region is None else f"the {region.sum():,} pixels that are marked on the map"
-    rows = panel.elements.composition(region)._summary()[1]
-    cells = "".join(f"<tr><th>{name}</th><td>{html.escape(text)}</td></tr>" for name, text in rows)
-    return f"Composition of {where}:<table class='ei-left'>{cells}</table>"
+    return f"Composition of {_where(panel)}:{table(panel.view('composition')._summary()[1])}"
+
+
+def _where(panel: Panel) -> str:
+    if panel.is_marked:
+        return f"the {panel.region.sum():,} pixels that are marked"
+    return "the whole field (drag on a map for a region)"
 
 
 def _ticks(panel: Panel, parts: Parts) -> w.HBox:
@@ -75,16 +80,13 @@ def _ticks(panel: Panel, parts: Parts) -> w.HBox:
 
 
 def _adding(panel: Panel, parts: Parts) -> w.Text:
-    parts["add_element"] = box = field(
-        w.Text, "", "190px", placeholder="Add one: Cu, then Enter", continuous_update=False
+    box = linked(panel, parts, "typed_elements", field(w.Text, "", "190px", placeholder="Add others: Cu, Zn"))
+    parts["add_element"] = box
+    box.on_msg(
+        lambda _, sent, __: (
+            panel.attempt(panel.tick_typed_elements) if sent.get("event") == "submit" else None
+        )
     )
-
-    def add(change: Any) -> None:
-        if change["new"]:
-            box.value = ""
-            panel.attempt(lambda: panel.add_elements(change["new"]))
-
-    box.observe(add, "value")
     return box
 
 
@@ -92,8 +94,12 @@ def _microscope(panel: Panel, parts: Parts) -> w.HBox:
     parts["microscope"] = fields = {
         name: field(w.Text, label, "160px") for name, label in _MICROSCOPE.items()
     }
+
+    def take(name: str, text: str) -> None:
+        panel.microscope = {**panel.microscope, name: text}
+
     for name, box in fields.items():
-        box.observe(lambda change, name=name: panel.microscope.update({name: change["new"]}), "value")
+        box.observe(lambda change, name=name: take(name, change["new"]), "value")
 
     def update() -> None:
         for name, box in fields.items() if panel.has_data else ():
@@ -113,14 +119,13 @@ def bonding_tab(panel: Panel, parts: Parts) -> w.VBox:
     parts["add_region"] = button(panel, "Add the marked region", panel.add_reference)
     parts["fit_references"] = button(panel, "Fit references", panel.fit_references, button_style="primary")
     listed, found = w.VBox(), w.HTML()
+    parts["reference_rows"], parts["shares"] = listed, found
 
     def list_them() -> None:
         listed.children = [_reference_row(panel, reference) for reference in panel.references]
 
     def update() -> None:
-        rows = [] if panel.bonding is None else panel.bonding._summary()[1]
-        texts = [f"{name}: {for_the_mouse(text)}" for name, text in rows if name != "warning"]
-        found.value = html.escape("; ".join(texts))
+        found.value = "" if panel.bonding is None else _shares(panel)
 
     watch(panel, "references", list_them)
     about = hint(
@@ -135,11 +140,22 @@ def bonding_tab(panel: Panel, parts: Parts) -> w.VBox:
     return w.VBox([about, adding, files.box, listed, found, viewing])
 
 
+def _shares(panel: Panel) -> str:
+    shares = panel.view("shares")
+    others = [row for row in panel.bonding._summary()[1][len(shares) :] if row[0] != "warning"]
+    remarks = "; ".join(f"{name}: {for_the_mouse(text)}" for name, text in others)
+    return f"Shares in {_where(panel)}:{table(shares._summary()[1])}{hint(remarks).value}"
+
+
 def _reference_row(panel: Panel, reference: ReferenceEntry) -> w.HBox:
+    def edit(name: str, text: str) -> None:
+        setattr(reference, name, text)
+        panel.changed = f"reference {name}"
+
     name = field(w.Text, "Name", "260px", value=reference.name)
     number = field(w.Text, "Its number", "260px", value=reference.number, placeholder="such as a valence")
-    name.observe(lambda change: setattr(reference, "name", change["new"]), "value")
-    number.observe(lambda change: setattr(reference, "number", change["new"]), "value")
+    name.observe(lambda change: edit("name", change["new"]), "value")
+    number.observe(lambda change: edit("number", change["new"]), "value")
     remove = w.Button(description="Remove", layout={"width": "auto"})
     remove.on_click(lambda _: panel.remove_reference(reference))
     return row(name, number, remove)
@@ -148,22 +164,38 @@ def _reference_row(panel: Panel, reference: ReferenceEntry) -> w.HBox:
 def _views(
     panel: Panel, parts: Parts, tab: str, views: tuple[str, ...], update: Callable[[], None]
 ) -> w.VBox:
-    """A choice of views, and the picture. It follows the region and the line when its tab is opened."""
+    """A choice of views, and the picture. It is drawn only while its tab is open."""
     choice = w.ToggleButtons(options=[(view.title(), view) for view in views], style={"button_width": "90px"})
     linked(panel, parts, f"{tab}_view", choice)
-    parts[tab], why_not = pictures.image(), w.HTML()
-    box = w.VBox([choice, why_not, parts[tab]])
+    picture, why_not = MarkedFigure(panel, update), w.HTML()
+    parts[tab], parts[f"{tab}_figure"] = picture.still, picture
+    box = w.VBox([choice, why_not, picture.widget])
 
+    @offscreen()
     def redraw() -> None:
+        if panel.tab != tab:
+            return
         update()
         show(box, made := getattr(panel, tab) is not None)
         try:
-            parts[tab].value, why_not.value = pictures.of(panel, tab) if made else b"", ""
+            figure, why_not.value = result_of(panel, tab).plot() if made else None, ""
         except ValueError as reason:
-            parts[tab].value, why_not.value = b"", html.escape(for_the_mouse(str(reason)))
-        show(parts[tab], len(parts[tab].value))
+            figure, why_not.value = None, html.escape(for_the_mouse(text_of(reason)))
+        picture.show(figure, figure is not None and choice.value in ("maps", "overlay", "average"))
+
+    def follow_marks() -> None:
+        if panel.tab == tab and picture.is_live:
+            picture.figure.canvas.draw_idle()
+        else:
+            redraw()
+
+    def follow_numbers(event: Any) -> None:
+        if event.new == "reference number" and choice.value in ("average", "profile"):
+            redraw()
 
     when_made(panel, ("result", tab), redraw)
-    panel.observe(lambda event: redraw(), f"{tab}_view")
-    panel.observe(lambda event: redraw() if event.new == tab else None, "tab")
+    choice.observe(lambda change: redraw(), "value")
+    panel.observe(lambda event: redraw(), "tab")
+    panel.observe(lambda event: follow_marks(), "x, y, extent, line, line_width")
+    panel.observe(follow_numbers, "changed")
     return box

@@ -63,7 +63,7 @@ def _files(panel: Panel, parts: Parts) -> w.VBox:
     parts["path_list"].button.value = not panel.has_data
 
     share = w.Dropdown(options=_SHARES, layout={"width": "200px"})
-    share.observe(lambda change: setattr(panel, "where", change["new"]), "value")
+    share.observe(lambda change: setattr(panel, "where", change["new"]) if change["new"] else None, "value")
     where.children[0].children += (share,)
 
     def show_kind() -> None:
@@ -72,12 +72,34 @@ def _files(panel: Panel, parts: Parts) -> w.VBox:
         show(parts["where_list"].button, not is_share)
         parts["where"].layout.width = "70px" if is_share else parts["path"].layout.width
 
+    def show_share() -> None:
+        share.value = panel.where if panel.where in dict(_SHARES).values() else None
+
     watch(panel, "where_kind", show_kind)
-    panel.observe(lambda event: setattr(panel, "where", share.value * (event.new == "ratio")), "where_kind")
+    watch(panel, "where", show_share)
+    panel.observe(lambda event: setattr(panel, "where", "1" if event.new == "ratio" else ""), "where_kind")
     watch(panel, "method", lambda: show(guide, METHODS[panel.method].takes_guide))
-    select = field(w.Text, "Data set", "320px", placeholder="Its number, if the file holds several")
     parts["open"] = button(panel, "Open", panel.open, button_style="primary")
-    return w.VBox([main, where, low_loss, guide, row(parts["open"], linked(panel, parts, "select", select))])
+    return w.VBox([main, where, low_loss, guide, row(parts["open"], _data_set(panel, parts))])
+
+
+def _data_set(panel: Panel, parts: Parts) -> w.Dropdown:
+    """It is offered once a file with several was opened, or was tried."""
+    parts["select"] = box = field(w.Dropdown, "Data set", "min(560px, 70%)")
+    listing: list[bool] = []
+
+    def update() -> None:
+        listing.append(True)
+        box.options = [("automatic", ""), *((one.label, str(one.number)) for one in panel.choices)]
+        box.value = next(
+            (str(one.number) for one in panel.choices if panel.select in (str(one.number), one.title)), ""
+        )
+        listing.pop()
+        show(box, panel.choices)
+
+    box.observe(lambda change: None if listing else setattr(panel, "select", change["new"]), "value")
+    watch(panel, "listed, path, select", update)
+    return box
 
 
 def _settings(panel: Panel, parts: Parts) -> w.VBox:
@@ -98,6 +120,7 @@ def _settings(panel: Panel, parts: Parts) -> w.VBox:
         fields.children = list(parts["options"].values())
 
     watch(panel, "method", show_method)
+    when_made(panel, (), show_method)
     chosen = row(method, linked(panel, parts, "correct", correct))
     return w.VBox([chosen, summary, fields, row(energies, parts["crop"])])
 

@@ -89,3 +89,10 @@ def hint(text: str) -> w.HTML:
 
 def row(*children: Any) -> w.HBox:
     return w.HBox(list(children), layout={"flex_flow": "row wrap", "align_items": "center"})
+
+
+def table(rows: list[tuple[str, str]]) -> str:
+    cells = "".join(
+        f"<tr><th>{html.escape(name)}</th><td>{html.escape(text)}</td></tr>" for name, text in rows
+    )
+    return f"<table class='ei-left'>{cells}</table>"

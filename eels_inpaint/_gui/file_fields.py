@@ -7,7 +7,7 @@ from typing import Any
 import ipywidgets as w
 
 from .fields import field, show
-from .saving import typed_path
+from .typed import typed_path
 
 _MOST_FILES = 2000
 

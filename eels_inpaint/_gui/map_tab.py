@@ -5,13 +5,14 @@ from collections.abc import Callable
 from typing import Any
 
 import ipywidgets as w
-import matplotlib as mpl
 import numpy as np
 from IPython.display import Javascript
 
 from .._reading.template import axis_units
+from .._support.figures import png
 from . import installed, pictures
 from .fields import Parts, field, hint, linked, row, show, slider, watch, when_made
+from .live import live_canvas
 from .mouse import Mouse
 from .panel import Panel
 from .viewer import DPI, Viewer
@@ -39,7 +40,7 @@ const watch = setInterval(() => {
   }).observe(box);
 }, 200);
 """
-_TOOLBAR, _ROWS = 56, 270  # pixels beside the figure, and above and below it
+_TOOLBAR, _ROWS = 56, 280  # pixels beside the figure, and above and below it
 
 
 def energy_bounds(energies: Any) -> dict[str, Any]:
@@ -56,8 +57,7 @@ def energy_bounds(energies: Any) -> dict[str, Any]:
 def map_tab(panel: Panel, parts: Parts) -> w.VBox:
     parts["viewer"] = viewer = Viewer(panel)
     parts["overview"] = still = w.Image(format="png", layout={"width": "100%", "margin": "0"})
-    canvas = _live_canvas(viewer) if installed("ipympl") else None
-    parts["mouse"], how = Mouse(viewer), hint(_HOW)
+    how = hint(_HOW)
     pixel = w.HBox([_pixel_slider(panel, parts, name) for name in "xy"])
     is_live: list[bool] = []
 
@@ -67,25 +67,26 @@ def map_tab(panel: Panel, parts: Parts) -> w.VBox:
         if is_live:
             viewer.figure.canvas.draw_idle()
         elif panel.has_data:
-            still.value = pictures.png(viewer)
+            still.value = png(viewer, pictures.DPI)
 
-    def go_live(_: Any, content: dict[str, Any], __: Any) -> None:
-        if content["type"] == "initialized":
-            is_live.append(True)
-            for widget in (still, pixel, holder, how):
-                show(widget, widget in (holder, how))
-            still.value = b""
-            redraw()
+    def go_live() -> None:
+        is_live.append(True)
+        for widget in (still, pixel, holder, how):
+            show(widget, widget in (holder, how))
+        still.value = b""
+        redraw()
 
+    canvas = live_canvas(viewer.figure, viewer.lock, viewer.refresh, go_live) if installed("ipympl") else None
+    parts["mouse"] = Mouse(viewer)
     holder = w.Box([] if canvas is None else [canvas], layout={"display": "none", "overflow": "auto"})
     show(how, False)
     if canvas is not None:
         parts["canvas"] = canvas
-        canvas.on_msg(go_live)
     choices, sliders = _choices(panel, parts), _sliders(panel, parts)
     panel.observe(
         lambda event: redraw("maps"), "window, denominator, background_model, background, background_after"
     )
+    panel.observe(lambda event: redraw("maps") if panel.quantity == "thickness" else None, "low_loss_path")
     panel.observe(lambda event: redraw("figure"), "quantity, tool")
     panel.observe(lambda event: redraw("profile"), "line, line_width")
     panel.observe(lambda event: redraw("contrast"), "contrast")
@@ -113,35 +114,6 @@ def _sizing(name: str, viewer: Viewer, redraw: Callable[[], None]) -> list[Any]:
 
     told.observe(resize, "value")
     return [told.add_class("ei-size"), script]
-
-
-def _live_canvas(viewer: Viewer) -> Any:
-    """ipympl's, whichever backend the notebook has. pyplot never sees it."""
-    # Importing ipympl makes it the backend of the user's own plots.
-    backend = mpl.get_backend()
-    from ipympl.backend_nbagg import Canvas, FigureManager
-
-    if mpl.get_backend() != backend:
-        mpl.use(backend)
-
-    canvas = Canvas(viewer.figure)
-    manager = FigureManager(canvas, 0)
-    canvas.header_visible = canvas.footer_visible = canvas.resizable = False
-    canvas.toolbar_visible, canvas.toolbar_position = "visible", "right"
-    canvas.toolbar.toolitems = [
-        item for item in canvas.toolbar.toolitems if item[3] in ("home", "pan", "zoom")
-    ]
-    handle = manager.handle_json
-
-    def handle_in_turn(content: dict[str, Any]) -> None:
-        """The maps are worked out only when the browser asks for a frame, so a fast drag builds no queue."""
-        with viewer.lock:
-            if content["type"] == "draw":
-                viewer.refresh()
-            handle(content)
-
-    manager.handle_json = handle_in_turn
-    return canvas
 
 
 def _pixel_slider(panel: Panel, parts: Parts, name: str) -> Any:

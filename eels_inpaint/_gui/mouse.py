@@ -5,13 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from .viewer import Viewer
-
 _GRIP = 6  # screen pixels from a window's side, within which the side is taken
 
 
 class Mouse:
-    def __init__(self, viewer: Viewer) -> None:
+    def __init__(self, viewer: Any) -> None:
+        """It has a `panel`, a `figure`, its `marks`, and `spectrum_axes` or None."""
         self._viewer, self._panel = viewer, viewer.panel
         self._drag: Callable[[Any], None] | None = None
         # Matplotlib holds bound methods weakly, and these must keep the mouse alive.
@@ -23,7 +22,7 @@ class Mouse:
     def _press(self, event: Any) -> None:
         if event.button != 1 or event.canvas.widgetlock.locked():  # the toolbar is zooming or panning
             return
-        if event.inaxes in self._viewer.map_axes:
+        if event.inaxes in self._viewer.marks.axes:
             self._drag = self._on_map(event)
             self._drag(event)
         elif event.inaxes is not None and event.inaxes is self._viewer.spectrum_axes:
@@ -35,11 +34,11 @@ class Mouse:
             drag(event)
 
     def _on_map(self, press: Any) -> Callable[[Any], None]:
-        start = self._viewer.pixel_at(press.inaxes, press.x, press.y)
+        start = self._viewer.marks.pixel_at(press.inaxes, press.x, press.y)
 
         def drag(event: Any) -> None:
             moved = np.hypot(event.x - press.x, event.y - press.y) > _GRIP / 2
-            end = self._viewer.pixel_at(press.inaxes, event.x, event.y) if moved else start
+            end = self._viewer.marks.pixel_at(press.inaxes, event.x, event.y) if moved else start
             if self._panel.tool == "profile" and self._panel.source.mask.ndim == 2:
                 self._panel.line = (*start, *end) if np.any(start != end) else ()
                 return

@@ -1,5 +1,6 @@
 """What the panel shows of a fit: windows, regions and lines; elements, references and materials."""
 
+import itertools
 import os
 import re
 from collections.abc import Callable
@@ -8,31 +9,38 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import hyperspy.api as hs
 import numpy as np
 import traits.api as t
 from hyperspy.ui_registry import add_gui_method
 
 from .._chemistry.cross_sections.shells import shells_of
-from .._fit.fit import Fit
 from .._reading.template import axis_values
-from .._studies.materials import unmix
 from .._support.estimate import Estimate
 from .._support.types import Array
-from .._support.warnings import ReconstructionWarning, warn
-from . import saving, spans
+from . import saving, spans, steps
 from .first_view import first_windows, main_materials, past_zero_loss
-from .session import Session, SpanTrait, number
-from .source import Source
+from .session import OUT_OF_DATE, Session, SpanTrait
+from .typed import typed_path
+from .worker import Worker
 
+#: The results that each tab shows. The first is its main one.
+SHOWN_IN = {
+    "map": ("map", "number"),
+    "elements": ("elements", "composition"),
+    "bonding": ("bonding", "shares"),
+    "materials": ("unmixing",),
+    "instrument": ("result",),
+    "compare": ("comparison",),
+    "save": ("result",),
+    "code": ("result",),
+}
 _VIEWS = ("maps", "overlay", "model", "average", "profile")
 
 
 @dataclass(eq=False)
 class ReferenceEntry:
     name: str
-    source: Any  # a file, or a region of the map
-    spelled: str
+    source: str | steps.Rectangle  # a file, or a region of the map
     number: str = ""  # such as its valence
 
 
@@ -57,6 +65,7 @@ class Panel(Session):
     line_width = t.CInt(5)
 
     element_names: Any = t.List(t.Str)
+    typed_elements = t.Str()  # further symbols, which need no Enter
     microscope: Any = t.Dict()  # the parameters that were typed
     elements_view = t.Enum(_VIEWS)
     references: Any = t.List()
@@ -74,12 +83,13 @@ class Panel(Session):
         super().__init__(guide)
         self.confirm: Callable[[], None] = lambda: None  # what waits for leave to overwrite
         self._handed: list[int] = []
-        self._hold(None)
+        self.written: dict[str, list[Path]] = {}  # by the name that was given, the last files of that name
+        self._follow_fit()
         if isinstance(source, str | os.PathLike):
             self.path = os.fspath(source)
             self.attempt(self.open)
         elif source is not None:
-            self._take(Source.of(source))
+            self.take(source)
 
     def __repr__(self) -> str:
         return "<Panel: its .fit, .result, .std, .elements and .unmixing hold what it makes>"
@@ -87,7 +97,7 @@ class Panel(Session):
     @property
     def inputs(self) -> list[str]:
         """The files that are never overwritten."""
-        typed = map(saving.typed_path, (self.guide_path, self.low_loss_path))
+        typed = map(typed_path, (self.guide_path, self.low_loss_path))
         return [
             *self.source.files,
             *typed,
@@ -105,21 +115,112 @@ class Panel(Session):
         return inside
 
     @property
+    def rectangle(self) -> steps.Rectangle:
+        rows, columns = np.atleast_2d(self.source.mask).shape
+        sides = []
+        for start, wanted, whole in zip((self.y, self.x), self.extent[::-1], (rows, columns), strict=True):
+            size = min(wanted, whole - start)
+            sides.append((start, size, whole - start - size))
+        return tuple(sides[-self.source.mask.ndim :])
+
+    @property
+    def is_marked(self) -> bool:
+        """Otherwise numbers are those of the whole field."""
+        return self.extent != (1, 1)
+
+    @property
     def chosen_region(self) -> Array | None:
-        """None, for the whole field, unless more than one pixel is marked."""
-        return None if self.extent == (1, 1) else self.region
+        return self.region if self.is_marked else None
+
+    @property
+    def windows(self) -> list[spans.Span]:
+        return [_rounded(span) for span in (self.window, self.denominator)][: 1 + (self.quantity == "ratio")]
 
     @property
     def background_windows(self) -> Any:
-        choices = {"power law": self.background, "line": [self.background, self.background_after]}
-        return choices.get(self.background_model)
+        before, after = _rounded(self.background), _rounded(self.background_after)
+        return {"power law": before, "line": [before, after]}.get(self.background_model)
 
-    def required_line(self) -> Any:
+    @property
+    def line_ends(self) -> tuple[float, ...]:
+        """And its width, in the map's units."""
         if not self.line:
-            raise ValueError("Draw a line first: under Maps and spectra, choose Profile and drag on a map.")
+            return ()
         y, x = (axis_values(axis) for axis in self.source.template.axes)
-        ends = [float(own[index]) for own, index in zip((x, y, x, y), self.line, strict=True)]
-        return hs.roi.Line2DROI(*ends, self.line_width * float(np.abs([x[1] - x[0], y[1] - y[0]]).min()))
+        ends = [places[index] for places, index in zip((x, y, x, y), self.line, strict=True)]
+        return _rounded([*ends, self.line_width * np.abs([x[1] - x[0], y[1] - y[0]]).min()])
+
+    @property
+    def chosen_elements(self) -> list[str]:
+        chosen = [*self.element_names, *_symbols(self.typed_elements)]
+        seen = [edge.element for edge in self.edges if edge.element in chosen]
+        return list(dict.fromkeys(seen + chosen))
+
+    @property
+    def microscope_given(self) -> dict[str, str]:
+        return {name: text.strip() for name, text in self.microscope.items() if text.strip()}
+
+    @property
+    def reference_sources(self) -> list[tuple[str, Any]]:
+        return [(reference.name, reference.source) for reference in self.references]
+
+    @property
+    def reference_numbers(self) -> dict[str, str]:
+        return {reference.name: reference.number for reference in self.references}
+
+    @property
+    def elements(self) -> Any:
+        return self.ledger.value("elements", "elements")
+
+    @property
+    def bonding(self) -> Any:
+        return self.ledger.value("bonding", "found")
+
+    @property
+    def unmixing(self) -> Any:
+        return self.ledger.value("unmixing", "unmixing")
+
+    @property
+    def main_result(self) -> str:
+        return SHOWN_IN[self.tab][0]
+
+    def view(self, name: str) -> Any:
+        """A quick result, for the fields as they are."""
+        was_held = self.ledger.held(name) is not None
+        made = self.ledger.get(name)
+        if not was_held:
+            self.changed = "view"
+        return (
+            Estimate(made.variables["value"], made.variables["error"])
+            if name == "map"
+            else made.variables.get(name)
+        )
+
+    @property
+    def notes(self) -> list[str]:
+        """The warnings about what this tab shows, and no others."""
+        held = map(self.ledger.held, ("source", "result", *SHOWN_IN[self.tab]))
+        notes = [text for made in held if made is not None for text in made.warnings]
+        onset = self.background_model == "power law" and spans.edge_between(
+            self.window, self.background, self._onsets
+        )
+        if onset and self.tab in ("map", "bonding") and self.quantity != "thickness":
+            notes.append(
+                f"The edge at {onset:.4g} lies in the background, or between that and the window, so this "
+                "map is not that of one edge. Move the background to just before the window."
+            )
+        return list(dict.fromkeys([*notes, *self.said]))
+
+    @property
+    def code(self) -> str:
+        """The calls that made what is on the screen."""
+        texts = []
+        for name in steps.STEPS:
+            with suppress(ValueError):  # it is not on the screen
+                texts.append(self.ledger.get(name).text)
+        if self.fit is not None:
+            texts += [f"{name} = {code}" for name, code in steps.CUBES.items()][: 1 + self.fit.has_errors]
+        return "\n".join([steps.IMPORTS, *filter(None, texts)]) if texts else ""
 
     def _show_first(self, same_sample: bool) -> None:
         source, pixels = self.source, np.argwhere(np.atleast_2d(self.source.mask))
@@ -131,14 +232,17 @@ class Panel(Session):
         self._first_window = self.window
         if not same_sample:
             self.element_names = sorted(source.template.source.metadata.get_item("Sample.elements", ()))
-            self.trait_set(microscope={}, save_path=f"{source.name}_reconstructed.hspy", export_path="")
+            self.trait_set(
+                typed_elements="",
+                microscope={},
+                save_path=f"{source.name}_reconstructed.hspy",
+                export_path="",
+            )
             self.references = [own for own in self.references if isinstance(own.source, str)]
 
-    def _hold(self, fit: Fit | None) -> None:
-        super()._hold(fit)
-        self.elements: Any = None
-        self.bonding: Any = None
-        self.unmixing: Any = None
+    def _follow_fit(self) -> None:
+        super()._follow_fit()
+        fit = self.fit
         self.edges: list[Any] = []  # with their onsets in the units of the axis
         self.edge_notes: tuple[str, ...] = ()
         self.trait_setq(quantity="counts")
@@ -175,116 +279,74 @@ class Panel(Session):
 
     def show_edge(self, edge: Any) -> None:
         self._move_to(edge)
-        self._write_code()
         self.changed = "edge"
-
-    def estimate(self, line: Any = None) -> Estimate:
-        """The map on the screen, or its profile."""
-        fit = self.required_fit()
-        if self.quantity == "thickness":
-            if line is not None:
-                raise ValueError("The thickness has no profile.")
-            return fit.thickness()
-        if self.background_model == "power law" and (
-            onset := spans.edge_between(self.window, self.background, self._onsets)
-        ):
-            warn(
-                f"The edge at {onset:.4g} lies in the background, or between that and the window, so this "
-                "map is not that of one edge. Move the background to just before the window.",
-                ReconstructionWarning,
-            )
-        view, windows = self._view()
-        return getattr(fit, view)(*windows, background=self.background_windows, along=line)
-
-    def _view(self) -> tuple[str, list[spans.Span]]:
-        windows = [self.window, self.denominator] if self.quantity == "ratio" else [self.window]
-        return self.quantity.replace("counts", "map"), windows
 
     def maps(self) -> tuple[Array | None, Array | None, Array | None]:
         """The window's measured counts, the map and its deviation. Nothing is solved again."""
         measured = (
-            None if self.signal is None else self.source.measured_map(self.window, self.background_windows)
+            None
+            if self.signal is None
+            else self.source.measured_map(self.windows[0], self.background_windows)
         )
         if self.fit is None:
             return measured, None, None
-        value, std = self.estimate()
+        value, std = self.view("map")
         return measured, value.data, None if std is None else std.data
 
     def add_elements(self, typed: str) -> None:
-        names = [name.title() for name in re.findall(r"[^\s,;]+", typed)]
+        names = _symbols(typed)
         for name in names:
             shells_of(name)
         self.element_names = list(dict.fromkeys([*self.element_names, *names]))
 
-    def map_elements(self) -> None:
-        fit, names = self.required_fit(), [name.strip().title() for name in self.element_names]
-        if not names:
-            raise ValueError("Tick an element, or type its symbol and press Enter.")
-        given = {name: number(text, f"`{name}`") for name, text in self.microscope.items() if text.strip()}
-        given |= self.coarse_low_loss
-        self.status = "Mapping the elements…"
-        self._forget_warnings(self.elements)
-        self.elements = fit.elements(names, **given)  # type: ignore[arg-type]
-        spelled = "".join(f", {name}={value!r}" for name, value in given.items())
-        self._record("elements", f"elements = fit.elements({names!r}{spelled})")
-        self.status = f"Mapped {', '.join(names)}."
+    def tick_typed_elements(self) -> None:
+        self.add_elements(self.typed_elements)
+        self.typed_elements = ""
 
-    def _forget_warnings(self, result: Any) -> None:
-        self.notes = [note for note in self.notes if note not in getattr(result, "warnings", ())]
+    def _make(self, name: str, doing: str, **more: Any) -> None:
+        self.required_fit()
+        self.status = doing
+        self.ledger.make(name, **more)
+        self.changed = name
+
+    def map_elements(self) -> None:
+        self.tick_typed_elements()
+        self._make("elements", "Mapping the elements…")
+        self.status = f"Mapped {', '.join(self.elements.amounts)}."
 
     def add_reference(self, path: str | None = None) -> None:
         """By default, the marked region."""
         if path is not None:
-            reference = ReferenceEntry(Path(path).stem, path, repr(path))
-        elif self.chosen_region is None:
+            reference = ReferenceEntry(Path(path).stem, path)
+        elif not self.is_marked:
             raise ValueError("Drag a region on a map first, under Maps and spectra.")
         else:
-            padding = [
-                (int(own.min()), int(size - 1 - own.max()))
-                for own, size in zip(self.region.nonzero(), self.region.shape, strict=True)
-            ]
-            spelled = f"np.pad(np.ones({self.extent[::-1][-len(padding) :]}, bool), {padding})"
-            reference = ReferenceEntry(f"Region {len(self.references) + 1}", self.region, spelled)
+            names = (f"Region {number}" for number in itertools.count(len(self.references) + 1))
+            reference = ReferenceEntry(
+                next(name for name in names if name not in self.reference_numbers), self.rectangle
+            )
         self.references = [*self.references, reference]
 
     def remove_reference(self, reference: ReferenceEntry) -> None:
         self.references = [own for own in self.references if own is not reference]
 
     def fit_references(self) -> None:
-        fit, named = self.required_fit(), {own.name: own for own in self.references}
-        if len(named) < max(len(self.references), 2):
-            raise ValueError("Add two references or more, each with a name of its own.")
-        self.status = "Fitting the references…"
-        self._forget_warnings(self.bonding)
-        sources = {name: own.source for name, own in named.items()}
-        options = self.coarse_low_loss | ({"normalise": True} if self.normalise else {})
-        self.bonding = fit.references(sources, self.window, background=self.background_windows, **options)
-        spelled = ", ".join(f"{name!r}: {own.spelled}" for name, own in named.items())
-        keywords = "".join(f", {name}={value!r}" for name, value in options.items())
-        self._record(
-            "bonding", f"found = fit.references({{{spelled}}}, {self._spelled([self.window])}{keywords})"
-        )
-        self.status = f"Fitted {', '.join(named)}."
-
-    def average(self, line: Any = None) -> Estimate:
-        numbers = {own.name: own.number for own in self.references}
-        if list(numbers) != list(self.bonding.shares):
-            raise ValueError("The references have changed. Press Fit references.")
-        if not all(text.strip() for text in numbers.values()):
-            raise ValueError("Give each reference its number, such as its valence, to have their average.")
-        values = {name: number(text, "A reference's number") for name, text in numbers.items()}
-        return self.bonding.average(values, along=line)
+        self._make("bonding", "Fitting the references…")
+        self.status = f"Fitted {', '.join(self.bonding.shares)}."
 
     def unmix(self) -> None:
-        fit = self.required_fit()
-        self.status = "Unmixing…"
         span = past_zero_loss(self.source.template, self.source.mean_spectrum)
-        count = self.n_materials or main_materials(fit, span)
-        self.unmixing = unmix(fit, count, signal_range=span, normalize=self.normalize)
+        self._make("unmixing", "Unmixing…", main_ones=main_materials(self.required_fit(), span), span=span)
         count = len(self.unmixing.endmembers.data)
-        options = f", signal_range={span}" * bool(span) + ", normalize=True" * self.normalize
-        self._record("unmixing", f"unmixing = ei.unmix(fit, {count}{options})")
-        self.status = f"Unmixed into {count} materials{', without the zero-loss peak' * bool(span)}."
+        self.status = f"Unmixed into {count} materials{', without the zero-loss peak' if span else ''}."
+
+    @t.observe("*")
+    def _withdraw_question(self, event: Any) -> None:
+        """Leave to overwrite is for what was on the screen when it was asked."""
+        if event.name not in Worker.class_trait_names() and event.new != "view":
+            self.question, self.confirm = "", lambda: None
+            if self.error.startswith(OUT_OF_DATE):  # the panel says so by itself, for as long as it holds
+                self.error = ""
 
     def save(self, overwrite: bool = False) -> None:
         """Save the result, with its deviation, its fit, and its materials if there are any."""
@@ -294,13 +356,11 @@ class Panel(Session):
         """Put the result, and what goes with it, among the notebook's variables."""
         saving.hand_over(self, namespace, self._handed)
 
-    def _spelled(self, windows: list[spans.Span]) -> str:
-        texts = [str(np.round(span, 8).tolist()) for span in (*windows, self.background_windows or ())]
-        return ", ".join(texts[:-1]) + f", background={texts[-1]}" * bool(self.background_windows)
 
-    @t.observe("quantity, window, denominator, background_model, background, background_after")
-    def _write_code(self, _: Any = None) -> None:
-        super()._write_code()
-        if self.fit is not None:
-            view, windows = self._view()
-            self.code += f"\nvalue, error = fit.{view}({self._spelled(windows) * (view != 'thickness')})"
+def _rounded(numbers: Any) -> Any:
+    """Without the last digits, which would only clutter the Python."""
+    return tuple(float(f"{number:.10g}") for number in numbers)
+
+
+def _symbols(typed: str) -> list[str]:
+    return [name.title() for name in re.findall(r"[^\s,;]+", typed)]

@@ -1,23 +1,16 @@
 """The panel's still figures, as PNG."""
 
-import io
 from collections.abc import Callable
-from typing import Any
 
 import ipywidgets as w
 
-from .._support.figures import offscreen, write_picture
+from .._support.figures import offscreen, png
 from ..plotting import _draw
+from ..plotting._draw import DPI as DPI
 from ..plotting._scans import draw_sampling
 from .fields import show, when_made
 from .panel import Panel
 from .results import result_of
-
-
-def png(figure: Any) -> bytes:
-    buffer = io.BytesIO()
-    write_picture(figure, buffer, dpi=110, pil_kwargs={"compress_level": 1})
-    return buffer.getvalue()
 
 
 @offscreen()
@@ -26,12 +19,17 @@ def sampling(panel: Panel) -> bytes:
         return b""
     figure, source = _draw.new_figure(4.2, 3.0), panel.source
     draw_sampling(figure.add_subplot(), source.mask, source.order, source.template.axes)
-    return png(figure)
+    return png(figure, DPI)
 
 
 @offscreen()
 def of(panel: Panel, tab: str) -> bytes:
-    return png(result_of(panel, tab).plot())
+    return png(result_of(panel, tab).plot(), DPI)
+
+
+@offscreen()
+def damage(panel: Panel) -> bytes:
+    return png(panel.fit.damage.plot(), DPI) if panel.fit and panel.fit.damage else b""
 
 
 def image() -> w.Image:

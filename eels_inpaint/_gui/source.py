@@ -1,6 +1,6 @@
-"""The data that the panel shows, and how a call in Python spells them."""
+"""The data that the panel shows, as they were measured."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -8,21 +8,16 @@ from typing import Any
 import numpy as np
 
 from .._chemistry.background import above_background
-from .._fit.fit import Fit, load_fit
-from .._fit.fit_file import holds_fit
+from .._fit.fit import Fit
 from .._reading import cubes
 from .._reading.acquisition import Acquisition
-from .._reading.files import close, open_signal, read_signals, source_file
 from .._reading.ingest import acquire
-from .._reading.low_loss_files import is_coarser, open_low_loss
-from .._reading.runs import unfinished
-from .._reading.template import EELS_TYPES, Template, axis_dicts
-from .._reading.together import alongside, require_same_pixels
+from .._reading.template import Template
 from .._reading.where import Where
-from .._support.array_files import existing
 from .._support.types import Array
-from .._views.windows import background_weights, window_channels, window_weights
+from .._views.windows import background_weights, window_weights
 from ..signals import PartialEELSSpectrum
+from .data_sets import DataSet
 
 _HELD_BYTES = 700e6  # of a lazy cube's measured spectra; with more, each view reads the file
 
@@ -31,74 +26,35 @@ _HELD_BYTES = 700e6  # of a lazy cube's measured spectra; with more, each view r
 class Source:
     """A partial EELS signal; or another signal, with `where` it was measured; or only a saved fit."""
 
-    signal: Any = None
+    whole: Any = None
     where: dict[str, Any] = field(default_factory=dict)
     saved: Fit | None = None
-    call: str = ""  # that opens it
     files: tuple[str, ...] = ()  # which are never overwritten
-    channels: slice = field(default_factory=lambda: slice(None))
-    own_low_loss: tuple[str, int] | None = None  # a data set of the same file, as in dual EELS
+    cropped: Any = None
+    energies_before_crop: Array | None = None
+    own_low_loss: DataSet | None = None  # in the same file, as in dual EELS
 
-    @classmethod
-    def of(cls, given: Any) -> "Source":
-        if isinstance(given, Fit):
-            return cls(saved=given)
-        if not isinstance(given, PartialEELSSpectrum):
-            raise TypeError(
-                f"The panel opens a `PartialEELSSpectrum`, a `Fit` or a file; not {type(given).__name__}. "
-                "Use `PartialEELSSpectrum.from_signal`."
-            )
-        return cls(given, files=(source_file(given),))
+    @property
+    def signal(self) -> Any:
+        return self.whole if self.cropped is None else self.cropped
 
-    @classmethod
-    def opened(cls, path: str, where: dict[str, Any], select: int | None) -> "Source":
-        files = (path, *(value for value in where.values() if isinstance(value, str)))
-        if holds_fit(existing(path)):
-            return cls(saved=load_fit(path), call=f"fit = ei.load_fit({path!r})", files=files)
-        select, low = _dual(path) if select is None else (select, None)
-        signal = open_signal(path, lazy=None, select=select)
-        acquisition = acquire(signal, Where(**where), expect_full=True)
-        where = where or ({"ratio": 1} if acquisition.mask.all() and np.any(acquisition.blank) else {})
-        lazy = {"lazy": True} if acquisition.lazy else {}
-        if acquisition.full_type not in EELS_TYPES:
-            call = f"s = hs.load({_spelled(path, **lazy)})" + f"[{select}]" * (select is not None)
-            return cls(signal, where, call=call, files=files)
-        keywords = where | lazy | ({} if select is None else {"select": select})
-        call = f"s = ei.load({_spelled(path, **keywords)})"
-        source = cls(acquisition.as_partial(), where, call=call, files=files)
-        return source if low is None else replace(source, own_low_loss=(path, low))
-
-    def with_low_loss(self, path: str) -> tuple[list[Acquisition], list[str]]:
-        """This acquisition, and any low loss at the same pixels; and the line of Python that opens that."""
-        assert self.acquisition is not None
-        path, select = (path, None) if path else self.own_low_loss or ("", None)
-        if not path:
-            return [self.acquisition], []
-        signal = open_low_loss(path) if select is None else open_signal(path, lazy=None, select=select)
-        if is_coarser(signal.data.shape[:-1], self.acquisition.grid):  # the views take it
-            return [self.acquisition], []
-        told = {} if "ratio" in self.where and not self.acquisition.timed else self.where
-        if told:
-            low = acquire(signal, Where(**told))
-            call = f"ei.load({_spelled(path, **told, **({} if select is None else {'select': select}))})"
-        else:
-            low, call = (
-                alongside(signal, self.acquisition),
-                f"hs.load({path!r})" + f"[{select}]" * (select is not None),
-            )
-        require_same_pixels(self.acquisition, low, "The low loss and the spectrum-image")
-        return [self.acquisition, low], [f"low_loss = {call}"]
+    @property
+    def variable(self) -> str:
+        return "s" if self.cropped is None else "cropped"
 
     @property
     def is_partial(self) -> bool:
-        return isinstance(self.signal, PartialEELSSpectrum)
+        return isinstance(self.whole, PartialEELSSpectrum)
+
+    @property
+    def is_timed(self) -> bool:
+        return self.acquisition is not None and self.acquisition.timed
 
     @cached_property
     def acquisition(self) -> Acquisition | None:
         if self.signal is None:
             return None
-        signal = self.signal if self.channels == slice(None) else self.signal.isig[self.channels]
-        return signal._verified() if self.is_partial else acquire(signal, Where(**self.where))
+        return self.signal._verified() if self.is_partial else acquire(self.signal, Where(**self.where))
 
     @property
     def template(self) -> Template:
@@ -121,32 +77,7 @@ class Source:
 
     @property
     def all_energies(self) -> Array:
-        return self.template.energies if self.signal is None else self.signal.axes_manager.signal_axes[0].axis
-
-    def state(self) -> str:
-        """It changes when the user crops or calibrates the signal in place."""
-        if self.signal is None:
-            return ""
-        return repr((self.signal.data.shape, axis_dicts(self.signal.axes_manager._axes)))
-
-    def cropped(self, energies: tuple[float, float] | None) -> "Source":
-        if energies is None:
-            return replace(self, channels=slice(None))
-        inside = window_channels(self.all_energies, energies)
-        stop = None if inside.stop >= len(self.all_energies) - 1 else inside.stop
-        return replace(self, channels=slice(inside.start or None, stop))
-
-    def spelled(self) -> str:
-        ends = (self.channels.start, self.channels.stop)
-        bounds = ["" if end is None else repr(float(f"{self.all_energies[end]:.8g}")) for end in ends]
-        return "s" + f".isig[{':'.join(bounds)}]" * any(bounds)
-
-    def fit_call(self, arguments: list[str], with_low_loss: bool) -> str:
-        if with_low_loss:
-            return f"ei.fit({', '.join([f'[{self.spelled()}, low_loss]', *arguments])})[0]"
-        if self.is_partial:
-            return f"{self.spelled()}.fit({', '.join(arguments)})"
-        return f"ei.fit({', '.join([self.spelled(), *arguments, *filter(None, [_spelled(**self.where)])])})"
+        return self.template.energies if self.energies_before_crop is None else self.energies_before_crop
 
     @cached_property
     def _spectra(self) -> Any:
@@ -178,22 +109,3 @@ class Source:
         weights, mixing = above_background(energies, sums, inside, fitted)
         result[self.mask] = np.sum(sums(weights) * mixing, axis=1)
         return result
-
-
-def _dual(path: str) -> tuple[int | None, int | None]:
-    """The numbers of the core loss and the low loss, if the file holds one of each and no other EELS."""
-    if unfinished(Path(path).expanduser()) is not None:
-        return None, None
-    signals = read_signals(existing(path), True, None, None)
-    starts = {
-        number: own.axes_manager.signal_axes[0].axis.min()
-        for number, own in enumerate(signals)
-        if own.axes_manager.navigation_dimension and own.metadata.get_item("Signal.signal_type") == "EELS"
-    }
-    close(signals)
-    low, core = ([number for number, start in starts.items() if (start < 0) == own] for own in (True, False))
-    return (core[0], low[0]) if len(low) == len(core) == 1 else (None, None)
-
-
-def _spelled(*arguments: Any, **keywords: Any) -> str:
-    return ", ".join([*map(repr, arguments), *(f"{name}={value!r}" for name, value in keywords.items())])

@@ -6,7 +6,7 @@ import ipywidgets as w
 from IPython.core.getipython import get_ipython
 
 from . import pictures
-from .fields import Parts, button, field, hint, linked, mirror, show, when_made
+from .fields import Parts, button, field, hint, linked, show, table, watch, when_made
 from .panel import Panel
 
 
@@ -15,15 +15,19 @@ def instrument_tab(panel: Panel, parts: Parts) -> w.VBox:
         panel, ("result",), lambda: pictures.of(panel, "instrument") if panel.fit else b""
     )
     parts["sampling"] = pictures.following(panel, (), lambda: pictures.sampling(panel))
-    parts["damage"] = pictures.following(
-        panel,
-        ("result",),
-        lambda: pictures.png(panel.fit.damage.plot()) if panel.fit and panel.fit.damage else b"",
+    parts["damage"], numbers = (
+        pictures.following(panel, ("result",), lambda: pictures.damage(panel)),
+        w.HTML(),
     )
+
+    def update() -> None:
+        numbers.value = table(panel.fit.damage._summary()[1]) if panel.fit and panel.fit.damage else ""
+
+    when_made(panel, ("result",), update)
     about = hint(
         "Where the beam went, what it did to the sample, and what the microscope did during the scan."
     )
-    return w.VBox([about, parts["damage"], parts["sampling"], parts["instrument"]])
+    return w.VBox([about, numbers, parts["damage"], parts["sampling"], parts["instrument"]])
 
 
 def comparison_tab(panel: Panel, parts: Parts) -> w.VBox:
@@ -83,9 +87,10 @@ def saving_tab(panel: Panel, parts: Parts) -> w.VBox:
 
 def code_tab(panel: Panel, parts: Parts) -> w.VBox:
     parts["code"] = w.HTML()
-    mirror(
-        (panel, "code"),
-        (parts["code"], "value"),
-        lambda code: f"<pre>{html.escape(code or '# Nothing has been run yet.')}</pre>",
-    )
-    return w.VBox([hint("These calls repeat what the panel did, with s as your signal."), parts["code"]])
+
+    def update() -> None:
+        if panel.tab == "code":
+            parts["code"].value = f"<pre>{html.escape(panel.code or '# Nothing has been run yet.')}</pre>"
+
+    watch(panel, "tab, changed, low_loss_path", update)
+    return w.VBox([hint("These calls are those that made what the panel shows."), parts["code"]])

@@ -2,21 +2,23 @@
 
 import textwrap
 import threading
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
-from matplotlib.patheffects import withStroke
 
 from .._reading.template import needs_log_axis
-from .._support.types import Array
 from .._support.warnings import collecting
 from ..plotting import _draw
 from ..plotting._chemistry import mark_edges
-from ..plotting._estimates import draw_profiles
-from ..plotting._one_map import colour_bar, draw_image, limits
+from ..plotting._estimates import arrays_of, draw_profiles
+from ..plotting._one_map import colour_bar, draw_image, draw_map, limits, telling
+from .advice import for_the_mouse
+from .marks import Marks
 from .panel import Panel
+from .worker import text_of
 
 SPANS = {
     "window": "#ffb300",
@@ -24,13 +26,13 @@ SPANS = {
     "background_after": "#43a047",
     "denominator": "#1e88e5",
 }
-_MARK = "#ff1744"
 _TITLES = {
     "counts": "Reconstructed",
     "peak": "Peak position",
     "ratio": "Yellow over blue",
     "thickness": "Thickness, t/λ",
 }
+_NUMBERS = {"counts": "Counts", "peak": "Peak at", "ratio": "Ratio", "thickness": "t/λ"}
 _ON_AN_EDGE = (-6, 36)  # screen pixels from its line, which its name covers
 DPI = 96
 
@@ -38,19 +40,19 @@ DPI = 96
 class Viewer:
     def __init__(self, panel: Panel) -> None:
         self.panel, self.figure, self.lock = panel, Figure((8.4, 4.6), dpi=DPI), threading.RLock()
-        self.map_axes: list[Any] = []
+        self.marks = Marks(panel, [])
         self.spectrum_axes: Any = None
         #: What must be worked out before the next draw: some of "figure", "maps", "contrast", "spectrum"
         #: and "profile".
         self.stale = {"figure"}
         self._error = ""
+        self._panes: dict[int, Any] = {}  # the axes of the measured map, the result and its error
 
     def refresh(self) -> None:
         with self.lock:
             stale, self.stale = self.stale, set()
             if not stale or not self.panel.has_data:
                 return
-            self.panel.notice_changes()
             if "figure" in stale:
                 self._build()
             if stale & {"figure", "spectrum"}:
@@ -61,7 +63,14 @@ class Viewer:
                 self._show_contrast()
             if stale & {"figure", "maps", "profile"}:
                 self._show_profile()
+            if stale & {"figure", "maps", "spectrum"}:
+                self._show_title()
             self._show_background()
+            self.marks.show()
+
+    @property
+    def map_axes(self) -> list[Any]:
+        return list(self._panes.values())
 
     def plot(self) -> "Viewer":
         """With `savefig`, this lets it be saved as any result is."""
@@ -87,28 +96,24 @@ class Viewer:
                 "Only GP gives\nerror bars." if panel.fit else "and its error here.",
             ),
         )
-        self._images: dict[int, Any] = {}
-        self._marks, self.map_axes = [], []
+        self._panes = {}
         for number, (ax, (title, shown, note)) in enumerate(zip(axes, places, strict=True)):
             if not shown:
                 _draw.draw_note(ax, note)
                 continue
-            cmap = "magma" if number == 2 else "viridis"
-            self._images[number] = draw_image(ax, np.zeros(template.grid), template.axes, title, cmap, (0, 1))
-            colour_bar(ax, self._images[number], "")
-            if self.map_axes:
-                ax.sharex(self.map_axes[0])
-                ax.sharey(self.map_axes[0])
-                ax.set_ylabel("")
-                ax.tick_params(labelleft=False)
-            ax.set_autoscale_on(False)
-            outline = [withStroke(linewidth=3, foreground="white")]
-            box = ax.add_patch(Rectangle((0, 0), 0, 0, fill=False, color=_MARK, path_effects=outline))
-            cross = ax.plot([], [], "+", color=_MARK, ms=11, mew=1.5, path_effects=outline)[0]
-            line = ax.plot([], [], "o-", color=_MARK, ms=4, markevery=[0], path_effects=outline)[0]
-            self._marks.append((box, cross, line))
-            self.map_axes.append(ax)
-
+            ax.set_title(title)
+            if len(template.grid) == 2:
+                cmap = "magma" if number == 2 else "viridis"
+                colour_bar(
+                    ax, draw_image(ax, np.zeros(template.grid), template.axes, title, cmap, (0, 1)), ""
+                )
+                if self._panes:
+                    ax.sharex(self.map_axes[0])
+                    ax.sharey(self.map_axes[0])
+                    ax.set_ylabel("")
+                    ax.tick_params(labelleft=False)
+            self._panes[number] = ax
+        self.marks = Marks(panel, self.map_axes)
         self._build_spectrum(has_errors)
 
     def _axes(self, cell: tuple[float, float, float, float], left: int, right: int) -> Any:
@@ -133,6 +138,8 @@ class Viewer:
         )[0]
         self._under = ax.plot([], [], "--", color=SPANS["background"], linewidth=1.2)[0]
         mark_edges(ax, panel.edges)
+        for number, run in enumerate(panel.fit.bad_channels if panel.fit else ()):
+            ax.axvspan(*run, color="#d32f2f", alpha=0.3, label="" if number else "Bad channels")
         self._spans = {
             name: ax.add_patch(
                 Rectangle((0, 0), 0, 1, transform=ax.get_xaxis_transform(), color=colour, alpha=0.22)
@@ -144,7 +151,7 @@ class Viewer:
         ax.set_xlim(*panel.energies[[0, -1]])
         _draw.tidy(ax, "", _draw.axis_label(template.energy or {}, "Channel"), _draw.quantity(template))
         ax.legend(
-            frameon=False, fontsize=8, loc="lower right", bbox_to_anchor=(1, 0.97), ncols=3, borderpad=0
+            frameon=False, fontsize=8, loc="lower right", bbox_to_anchor=(1, 0.97), ncols=4, borderpad=0
         )
         if self.figure.canvas.toolbar is not None:
             self.figure.canvas.toolbar.update()
@@ -168,13 +175,10 @@ class Viewer:
             return
         ax.clear()
         try:
-            with collecting():  # the map has said the same
-                draw_profiles(ax, {"": self.panel.estimate(self.panel.required_line())}, "Profile")
+            draw_profiles(ax, {"": self.panel.view("profile")}, "Profile")
         except ValueError as reason:
-            _draw.draw_note(
-                ax, textwrap.fill(str(reason) if self.panel.line else "Drag a line on a map.", 36)
-            )
-        self._show_marks()
+            text = for_the_mouse(text_of(reason)) if self.panel.line else "Drag a line on a map."
+            _draw.draw_note(ax, textwrap.fill(text, 36))
 
     def _show_maps(self) -> None:
         panel = self.panel
@@ -182,27 +186,38 @@ class Viewer:
             start, stop = getattr(panel, name)
             patch.set(x=start, width=stop - start, visible=name in self.shown_spans())
         try:
-            with collecting() as doubts:
-                maps = panel.maps()
-            error = " ".join(doubts)
+            with collecting():  # the measured map would say the same as the result
+                maps, error = panel.maps(), ""
         except ValueError as reason:
             # Blank, so that no map stands under windows that did not make it.
-            maps, error = (np.full(panel.source.mask.shape, np.nan),) * 3, str(reason)
+            maps, error = (np.full(panel.source.mask.shape, np.nan),) * 3, text_of(reason)
         if error or panel.error == self._error:
             panel.error = error
         self._error = error
         values = maps[0] if maps[1] is None else maps[1]
         assert values is not None
-        self._limits = limits(values)
-        for number, image in self._images.items():
-            image.set_data(np.atleast_2d(maps[number]))  # type: ignore[arg-type]
+        shown = telling(values, None if panel.quantity in ("counts", "thickness") else maps[2])
+        self._limits = [limits(values if other is None else other[shown]) for other in maps]
+        if panel.quantity == "counts" and maps[1] is not None:
+            self._limits[0] = self._limits[1]
+        for number, ax in self._panes.items():
+            if ax.images:
+                ax.images[0].set_data(maps[number])
+                continue
+            title = ax.get_title()
+            ax.clear()
+            band = maps[2] if number == 1 else None
+            draw_map(ax, maps[number], panel.source.template.axes, title, std=band)  # type: ignore[arg-type]
+        if values.ndim == 1:
+            self.marks = Marks(panel, self.map_axes)
 
     def _show_contrast(self) -> None:
-        low, high = self._limits
-        chosen = low + (high - low) * np.array(self.panel.contrast) / 100
-        for number, image in self._images.items():
+        for number, ax in self._panes.items():
+            low, high = self._limits[number]
             follows = number == 1 or (number == 0 and self.panel.quantity == "counts")
-            image.set_clim(*(chosen if follows else limits(image.get_array().filled(np.nan))))
+            shares = np.array(self.panel.contrast if follows else (0, 100)) / 100
+            for image in ax.images:
+                image.set_clim(*(low + (high - low) * shares))
 
     def _show_spectrum(self) -> None:
         panel, source, ax = self.panel, self.panel.source, self.spectrum_axes
@@ -211,7 +226,7 @@ class Viewer:
         if panel.signal is not None:
             curves["Measured"] = source.measured_spectrum(region) if count else np.full(len(energies), np.nan)
         if panel.fit is not None:
-            curves["Reconstructed"], std = _spectrum(panel, region)
+            curves["Reconstructed"], std = arrays_of(panel.view("spectrum"))
             if std is not None:
                 middle = curves["Reconstructed"]
                 outline = np.r_[middle + 1.96 * std, (middle - 1.96 * std)[::-1]]
@@ -224,23 +239,16 @@ class Viewer:
             ax.set_ylim(_draw.log_limits(shown))
         else:
             ax.set_ylim(min(shown.min(), 0), 1.05 * shown.max() if shown.max() > 0 else 1)
-        title = f"{_draw.pixel_name(panel.pixel).capitalize()}" + " (a gap)" * (not count)
-        if region.sum() > 1:
-            title = f"Mean of {region.sum():,} pixels, {count:,} of them measured"
-        ax.set_title(title, fontsize=9, loc="left")
-        self._show_marks()
 
-    def _show_marks(self) -> None:
+    def _show_title(self) -> None:
         panel = self.panel
-        left, right, bottom, top = next(iter(self._images.values())).get_extent()
-        rows, columns = np.atleast_2d(panel.source.mask).shape
-        step = np.array([(right - left) / columns, (bottom - top) / rows])
-        corner, size = (left, top) + step * (panel.x, panel.y), step * panel.extent
-        ends = (left, top) + step * (np.reshape(panel.line, (-1, 2)) + 0.5)
-        for box, cross, line in self._marks:
-            line.set(data=ends.T, visible=bool(panel.line) and panel.tool == "profile")
-            box.set(bounds=(*corner, *size), visible=panel.extent != (1, 1))
-            cross.set(data=(corner + size / 2)[:, None], visible=panel.extent == (1, 1))
+        size, count = panel.region.sum(), np.sum(panel.region & panel.source.mask)
+        title = f"{_draw.pixel_name(panel.pixel).capitalize()}{'' if count else ' (a gap)'}"
+        if panel.is_marked:
+            title = f"{size:,} pixels, {count:,} measured"
+            with suppress(ValueError):  # there is no fit, or the map has said what is wrong
+                title += f". {_NUMBERS[panel.quantity]} {panel.view('number')}"
+        self.spectrum_axes.set_title(title, fontsize=9, loc="left")
 
     def _show_background(self) -> None:
         """A guide for the eye: a plain fit to the spectrum that is shown."""
@@ -256,15 +264,3 @@ class Viewer:
             drawn = energies[(energies >= spans.min()) & (energies <= spans.max())]
             line = np.polyfit(there(energies[fitted]), there(self._shown[fitted]), 1)
             self._under.set_data(drawn, back(np.polyval(line, there(drawn))))
-
-    def pixel_at(self, ax: Any, x: float, y: float) -> Array:
-        """The (x, y) pixel of a map that is nearest to this point of the screen."""
-        left, right, bottom, top = ax.images[0].get_extent()
-        size = np.array(np.atleast_2d(self.panel.source.mask).shape[::-1])
-        share = (ax.transData.inverted().transform((x, y)) - (left, top)) / (right - left, bottom - top)
-        return np.clip(np.floor(share * size).astype(int), 0, size - 1)
-
-
-def _spectrum(panel: Panel, region: Array) -> tuple[Array, Array | None]:
-    cube, shares = panel.required_fit()._cube, region.ravel() / region.sum()
-    return cube.means(shares[None])[0], cube.spectrum_deviations(shares)

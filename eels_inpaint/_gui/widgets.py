@@ -42,8 +42,13 @@ _EXPORTS = {
         "map elements bonding materials",
     ),
     "png": ("PNG", "The picture", "map elements bonding materials instrument"),
-    "spectrum": ("Spectrum CSV", "The marked region's spectrum, with its error", "map"),
-    "profile": ("Profile CSV", "The profile along the line, with its error", "map elements bonding"),
+    "pdf": ("PDF", "The figure, with text that can be edited", "map elements bonding materials instrument"),
+    "spectrum": ("Spectrum CSV", "The marked region's spectrum, or those of the materials", "map materials"),
+    "profile": (
+        "Profile CSV",
+        "The profile along the line, or the line scan",
+        "map elements bonding materials",
+    ),
 }
 _STYLE = """<style>
 .ei-panel { border: 1px solid var(--jp-border-color2, #ddd); border-radius: 8px; padding: 6px 12px; }
@@ -53,8 +58,10 @@ _STYLE = """<style>
 .ei-panel .ei-box { border-left: 4px solid; border-radius: 3px; padding: 6px 10px; margin: 3px 0; }
 .ei-panel .ei-error { border-color: #d32f2f; background: #d32f2f1a; }
 .ei-panel .ei-note { border-color: #f9a825; background: #f9a8251f; }
+.ei-panel .ei-stale { border-color: #1976d2; background: #1976d21a; }
+.ei-panel .ei-old img, .ei-panel .ei-old canvas, .ei-panel .ei-old table { opacity: 0.35; }
 .ei-panel td, .ei-panel th { padding: 3px 16px; text-align: right; border-bottom: 1px solid #8884; }
-.ei-panel .ei-left td { text-align: left; }
+.ei-panel .ei-left td { text-align: left; padding: 0 16px; }
 .ei-panel .jupyter-widget-TabPanel-tabContents { padding: 6px 10px; }
 .ei-panel .jupyter-widget-TabPanel > .lm-TabBar .lm-TabBar-tab { flex: 0 1 auto; padding: 0 14px; }
 .ei-panel .jupyter-matplotlib-figure { margin: 0; }
@@ -73,10 +80,11 @@ def build_panel(obj: Panel, **kwargs: Any) -> dict[str, Any]:
     parts["tabs"].observe(
         lambda change: setattr(obj, "tab", list(_TABS)[change["new"] or 0]), "selected_index"
     )
-    body = w.VBox([parts["tabs"], _export(obj, parts)])
-    when_made(obj, (), lambda: show(body, obj.has_data))
+    when_made(obj, (), lambda: show(parts["tabs"], obj.has_data))
     top, *sections = controls(obj, parts)
-    rows = [row(_header(obj), top), *sections, _messages(obj, parts), _question(obj, parts), body]
+    # Exports stand beside their answers, above all that may grow past the screen.
+    header = row(_header(obj), top, _export(obj, parts))
+    rows = [header, *sections, _messages(obj, parts), _question(obj, parts), parts["tabs"]]
     box = w.VBox(rows, layout={"max_width": "1620px"})
     # The classes keep MathJax from reading dollar signs in a user's text.
     return {
@@ -105,13 +113,16 @@ def _messages(panel: Panel, parts: Parts) -> w.HTML:
     parts["messages"] = box = w.HTML()
 
     def update() -> None:
-        lines = [("error", panel.error)] * bool(panel.error) + [("note", note) for note in panel.notes]
+        stale = panel.out_of_date(panel.main_result) if panel.has_data and not panel.busy else ""
+        (parts["tabs"].add_class if stale else parts["tabs"].remove_class)("ei-old")
+        lines = [("error", panel.error if panel.error != stale else ""), ("stale", stale)]
+        lines = [(kind, text) for kind, text in lines if text] + [("note", note) for note in panel.notes]
         boxes = "".join(
             f"<div class='ei-box ei-{kind}'>{html.escape(for_the_mouse(text))}</div>" for kind, text in lines
         )
         box.value = f"<div>{html.escape(panel.status)}</div>{boxes}"
 
-    watch(panel, "status, error, notes", update)
+    watch(panel, "*", update)
     return box
 
 
@@ -119,8 +130,6 @@ def _question(panel: Panel, parts: Parts) -> w.HBox:
     parts["overwrite"] = button(panel, "Overwrite", lambda: panel.confirm(), button_style="danger")
     parts["keep"] = w.Button(description="Keep it", layout={"width": "110px"})
     parts["keep"].on_click(lambda _: setattr(panel, "question", ""))
-    # Leave to overwrite is for the name that was asked about.
-    panel.observe(lambda event: setattr(panel, "question", ""), "save_path, export_path")
     text = w.HTML()
     mirror((panel, "question"), (text, "value"), html.escape)
     box = w.HBox([text, parts["overwrite"], parts["keep"]], layout={"align_items": "center"})
@@ -129,16 +138,20 @@ def _question(panel: Panel, parts: Parts) -> w.HBox:
 
 
 def _export(panel: Panel, parts: Parts) -> w.HBox:
-    name = linked(panel, parts, "export_path", field(w.Text, "Export as", "300px"))
+    name = linked(panel, parts, "export_path", field(w.Text, "Export as", "250px"))
     for kind, (label, tip, _) in _EXPORTS.items():
         parts[kind] = button(panel, label, partial(saving.export, panel, kind, parts["viewer"]), tooltip=tip)
+        parts[kind].layout.min_width = "50px"
     box = row(name, *(parts[kind] for kind in _EXPORTS))
 
     def update() -> None:
-        name.placeholder = f"{panel.source.name}_{panel.tab}"
         show(box, panel.fit and panel.tab in _EXPORTS["png"][2].split())
+        if panel.fit is None:
+            return
+        name.placeholder = saving.default_name(panel)
+        has_curves = panel.source.mask.ndim == 1 or (panel.line and panel.tab != "materials")
         for kind, (_, _, shown_in) in _EXPORTS.items():
-            show(parts[kind], panel.tab in shown_in.split() and (kind != "profile" or panel.line))
+            show(parts[kind], panel.tab in shown_in.split() and (kind != "profile" or has_curves))
 
-    watch(panel, "tab, line, changed", update)
+    watch(panel, "tab, line, window, denominator, quantity, changed", update)
     return box

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable
+from typing import Any
 
 import traits.api as t
 
@@ -16,7 +17,7 @@ class Worker(t.HasTraits):
     busy = t.Bool()
     progress = t.CFloat()
     status = t.Str()
-    notes = t.List(t.Str)
+    said: Any = t.List()  # the warnings of the last action that belong to no result
     error = t.Str()
     question = t.Str()  # set while a save waits for leave to overwrite
 
@@ -36,11 +37,11 @@ class Worker(t.HasTraits):
 
     def attempt(self, action: Callable[[], None]) -> None:
         """Run an action, and put its warnings and errors in the panel."""
-        self.trait_set(busy=True, progress=0.0, error="", question="")
+        self.trait_set(busy=True, progress=0.0, error="", question="", said=[])
         try:
             with collecting() as notes:
                 action()
-            self.add_notes(notes)
+            self.said = [*self.said, *notes]
         except _Cancelled:
             self.status = "Cancelled."
         except Exception as error:
@@ -48,9 +49,6 @@ class Worker(t.HasTraits):
         finally:
             self._stop.clear()
             self.trait_set(progress=0.0, busy=False)
-
-    def add_notes(self, notes: list[str]) -> None:
-        self.notes = list(dict.fromkeys(self.notes + notes))
 
     def cancel(self) -> None:
         if self.busy:

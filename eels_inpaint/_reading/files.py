@@ -72,10 +72,9 @@ def open_signal(
         number = _choose(signals if image else ordered, path.name, select, image)
         signal = signals[number]
         _require_within_limits(ordered[number], path.name)
-        size = signal.data.size * max(signal.data.dtype.itemsize, 4)
-        if kept := bool(lazy or (lazy is None and size > min(LAZY_BYTES, available_memory() / 4))):
+        if kept := bool(lazy or (lazy is None and is_large(signal))):
             return signal if signal._lazy else signal.as_lazy()
-        require_memory(2.0 * size, f"Loading {path.name}", "Pass `lazy=True`.")
+        require_memory(2.0 * _bytes_of(signal), f"Loading {path.name}", "Pass `lazy=True`.")
         if signal._lazy and len(signals) > 1:
             # The others may be far larger.
             with reading(path):
@@ -88,6 +87,21 @@ def open_signal(
         if signal._lazy
         else signal
     )
+
+
+def _bytes_of(signal: Any) -> int:
+    return signal.data.size * max(signal.data.dtype.itemsize, 4)
+
+
+def is_large(signal: Any) -> bool:
+    return _bytes_of(signal) > min(LAZY_BYTES, available_memory() / 4)
+
+
+def holds_map(signal: Any) -> bool:
+    manager = signal.axes_manager
+    return (
+        manager.signal_dimension == 1 and manager.navigation_dimension in (1, 2, 3)
+    ) or signal.data.ndim == 3
 
 
 def open_together(path: str | os.PathLike[str], lazy: bool | None = None, **how: Any) -> list[Any]:
@@ -107,7 +121,7 @@ def open_together(path: str | os.PathLike[str], lazy: bool | None = None, **how:
     if usual is None or len(signals) == 1:
         return [open_signal(path, lazy=lazy, **how)]
     if others := [
-        _described(signal) for signal, grid in zip(signals, grids, strict=True) if grid and grid != usual
+        described(signal) for signal, grid in zip(signals, grids, strict=True) if grid and grid != usual
     ]:
         warn(
             f"{path.name} also holds spectra on another grid, which were left out: {'; '.join(others)}.",
@@ -217,7 +231,7 @@ def _require_within_limits(signal: Any, name: str) -> None:
         require_grid(shape[-2:], f"The map in {name}")
 
 
-def _described(signal: Any) -> str:
+def described(signal: Any) -> str:
     text, manager = f"{signal.metadata.General.title!r} {signal.data.shape}", signal.axes_manager
     if manager.signal_dimension != 1:
         return text
@@ -229,16 +243,12 @@ def _described(signal: Any) -> str:
 
 def _choose(signals: list[Any], name: str, select: int | str | None, image: bool) -> int:
     def listing(numbers: Sequence[int]) -> str:
-        return "; ".join(f"{i}: {_described(signals[i])}" for i in numbers)
+        return "; ".join(f"{i}: {described(signals[i])}" for i in numbers)
 
     def fits(signal: Any) -> bool:
-        manager = signal.axes_manager
-        spectra = manager.signal_dimension == 1 and manager.navigation_dimension in (1, 2, 3)
-        return (
-            signal.data.ndim == 2 or (len(signals) == 1 and manager.signal_dimension == 2)
-            if image
-            else spectra or signal.data.ndim == 3
-        )
+        if not image:
+            return holds_map(signal)
+        return signal.data.ndim == 2 or (len(signals) == 1 and signal.axes_manager.signal_dimension == 2)
 
     everything = range(len(signals))
     if select is not None:
