@@ -1,10 +1,12 @@
 """Acquisitions as microscopes write them."""
 
+import gc
 from contextlib import nullcontext
 
 import h5py
 import hyperspy.api as hs
 import numpy as np
+import psutil
 import pytest
 import tifffile
 from helpers import random_mask, write_dm3
@@ -279,3 +281,19 @@ def test_a_missing_position_is_called_that(tmp_path):
     (tmp_path / "scan.csv").write_text("x,y\n1.5,2.5\n3.5,nan\n2.25,4.75\n")
     with pytest.raises(ValueError, match="line 3: nan is no position"):
         ei.scans.load(tmp_path / "scan.csv")
+
+
+@pytest.mark.parametrize("name", ["a.npy", "a.rpl"])
+def test_a_loaded_file_is_no_longer_mapped(sample, tmp_path, name):
+    if not hasattr(psutil.Process, "memory_maps"):
+        pytest.skip("this system does not list mapped files")
+    np.save(tmp_path / name, sample.noisy.data) if name.endswith("npy") else ei.save(
+        sample.noisy, tmp_path / name
+    )
+    gc.disable()
+    try:
+        loaded = ei.load(tmp_path / name, ratio=1)
+        assert not [entry.path for entry in psutil.Process().memory_maps() if tmp_path.name in entry.path]
+    finally:
+        gc.enable()
+    np.testing.assert_allclose(loaded.data, sample.noisy.data, 1e-6)

@@ -32,7 +32,7 @@ def data_sets(path: str) -> list[DataSet]:
             if files.holds_map(signal) or len(signals) == 1
         ]
     finally:
-        files.close(signals)
+        files.close(signals if running is None else [])
 
 
 def _described(number: int, signal: Any, is_alone: bool) -> DataSet:

@@ -12,6 +12,7 @@ from types import SimpleNamespace
 from typing import Any
 
 import dask
+import dask.array as da
 import h5py
 import hyperspy.api as hs
 import numpy as np
@@ -75,6 +76,7 @@ def open_signal(
         if kept := bool(lazy or (lazy is None and is_large(signal))):
             return signal if signal._lazy else signal.as_lazy()
         require_memory(2.0 * _bytes_of(signal), f"Loading {path.name}", "Pass `lazy=True`.")
+        is_unread = signal._lazy or _is_mapped(signal.data)
         if signal._lazy and len(signals) > 1:
             # The others may be far larger.
             with reading(path):
@@ -82,11 +84,11 @@ def open_signal(
     finally:
         if not kept:
             close(signals)
-    return (
-        read_signals(path, lazy=False, reader=reader, options=reader_options)[number]
-        if signal._lazy
-        else signal
-    )
+    return read_signals(path, False, reader, reader_options)[number] if is_unread else signal
+
+
+def _is_mapped(data: Any) -> bool:
+    return isinstance(data, np.memmap) or (isinstance(data, np.ndarray) and _is_mapped(data.base))
 
 
 def _bytes_of(signal: Any) -> int:
@@ -143,6 +145,13 @@ def close(signals: list[Any]) -> None:
                     array.file.close()
             with suppress(Exception):  # only some readers have a handle
                 get_file_handle(signal.data, warn=False).close()
+        if cubes.is_lazy(signal.data) or _is_mapped(signal.data):
+            # A signal lives on in cycles, and Windows cannot replace a file that its data still map.
+            signal.data = da.from_delayed(dask.delayed(_closed)(), signal.data.shape, signal.data.dtype)
+
+
+def _closed() -> None:
+    raise OSError("This signal's file was closed. Load it again.")
 
 
 def read_signals(
@@ -162,8 +171,8 @@ def read_signals(
         if suffix != ".npy":
             return [hs.signals.Signal2D(read_array(path))]
         with reading(path):
-            # Copy-on-write, so that nothing can reach the file.
-            return [hs.signals.Signal1D(np.asarray(np.load(path, mmap_mode="c", allow_pickle=False)))]
+            mode: Any = "c" if lazy else None  # copy-on-write, so that nothing can reach the file
+            return [hs.signals.Signal1D(np.asarray(np.load(path, mmap_mode=mode, allow_pickle=False)))]
     plugin = find_reader(path, reader)
     if plugin["name"] == "ZSPY":
         require_zarr()
@@ -190,6 +199,8 @@ def _load(path: Path, plugin: Plugin, lazy: bool, options: dict[str, Any]) -> li
         if lazy:
             untrack_hdf5(Path(filename))
         for content in contents:
+            if not lazy and _is_mapped(content["data"]):
+                content["data"] = np.array(content["data"])
             shape, metadata = np.shape(content["data"]), content.get("metadata", {})
             if shape and len(content.get("axes") or ()) != len(shape):  # as a bare NeXus data set has none
                 navigating = len(shape) - (2 if len(shape) == 2 else 1)
