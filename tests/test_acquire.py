@@ -165,3 +165,90 @@ def test_a_scan_is_saved_for_quantum_detectors(tmp_path):
     scan.save(tmp_path / "a.xy")
     assert (tmp_path / "a.xy").read_text().split() == ["1,1", "0,0", "5,3"]
     np.testing.assert_array_equal(ei.scans.load(tmp_path / "a.xy").path, scan.path)
+
+
+def never(places):
+    raise AssertionError("the sample was exposed")
+
+
+def test_a_second_run_on_a_path_is_refused_before_it_measures(tmp_path):
+    ei.acquire(measure, SHAPE, ratio=0.02, path=(path := tmp_path / "a.hspy"))
+
+    def with_a_rival(places):
+        with pytest.raises(FileExistsError, match="Another run"):
+            ei.acquire(never, SHAPE, ratio=0.5, path=path, resume=True)
+        return measure(places)
+
+    assert_holds(ei.acquire(with_a_rival, SHAPE, ratio=0.03, path=path, resume=True), 47)
+    assert os.listdir(tmp_path) == ["a.hspy"]
+
+
+def test_a_run_that_needs_another_runs_name_neither_hides_nor_takes_it(tmp_path):
+    ei.acquire(measure, SHAPE, ratio=0.02, path=tmp_path / "a_2.hspy")
+    with pytest.raises(FileExistsError, match="needs that name"):
+        ei.acquire(lambda p: (measure(p), -measure(p)), SHAPE, path=tmp_path / "a.hspy")
+    assert_holds(ei.load(tmp_path / "a_2.hspy"), 31)
+    with pytest.raises(FileExistsError, match="needs that name"):
+        ei.acquire(never, SHAPE, path=tmp_path / "a.hspy", resume=True)
+    (tmp_path / "a_2.hspy").unlink()
+    with pytest.raises(FileExistsError, match="further signal"):
+        ei.acquire(never, SHAPE, path=tmp_path / "a_2.hspy")
+
+
+def test_a_resumed_run_knows_its_calibration_and_refuses_another(tmp_path):
+    path = tmp_path / "a.hspy"
+    ei.acquire(measure, SHAPE, ratio=0.02, path=path, pixel_size=2.0, energy=(200, 2))
+    for wrong, message in [
+        ({"pixel_size": 5.0}, "2 nm"),
+        ({"energy": (210, 2)}, "200 to 278"),
+        ({"window": (500, 520)}, "window"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            ei.acquire(never, SHAPE, path=path, resume=True, **wrong)
+    resumed = ei.acquire(measure, SHAPE, ratio=0.04, path=path, resume=True)
+    assert (resumed.axes_manager[0].scale, resumed.axes_manager[-1].axis[1]) == (2, 202)
+    for window in ((100, 150), [(200, 210), (220, 230)]):
+        with pytest.raises(ValueError, match="window"):
+            ei.acquire(never, SHAPE, energy=(200, 2), window=window)
+
+
+def test_another_exposure_stops_a_run(tmp_path):
+    def exposed(seconds):
+        described = {"Acquisition_instrument": {"TEM": {"Detector": {"EELS": {"dwell_time": seconds}}}}}
+        return lambda places: hs.signals.Signal1D(measure(places), metadata=described)
+
+    ei.acquire(exposed(0.1), SHAPE, ratio=0.02, path=tmp_path / "a.hspy")
+    with pytest.raises(ValueError, match=r"exposure is now 0\.5"):
+        ei.acquire(exposed(0.5), SHAPE, path=tmp_path / "a.hspy", resume=True)
+    assert_holds(ei.load(tmp_path / "a.hspy"), 31)
+
+
+@pytest.mark.parametrize("size", [1, 2, 40])
+@pytest.mark.parametrize("entry", [np.array, list, hs.signals.Signal1D, np.sum, lambda own: (own, own.sum())])
+def test_a_list_has_an_entry_for_each_position_at_any_batch_size(size, entry):
+    count = 2 * size + 1
+    found = ei.acquire(
+        lambda p: [entry(own) for own in measure(p)],
+        SHAPE,
+        ratio=(count + 0.1) / Y.size,
+        batch_size=size,
+        adaptive=False,
+    )
+    for own in found if isinstance(found, list) else [found]:
+        mask = own.metadata.Sampling.mask
+        assert mask.sum() == count
+        np.testing.assert_allclose(
+            own.data[mask], CUBE[mask] if own.data.ndim == 3 else CUBE[mask].sum(1), 1e-5
+        )
+
+
+def test_if_the_last_write_fails_the_batches_are_safe(tmp_path, monkeypatch):
+    def full(*_, **__):
+        raise OSError("No space left")
+
+    with monkeypatch.context() as patch:
+        patch.setattr("eels_inpaint.microscope._store.save_together", full)
+        with pytest.raises(OSError, match="are safe in"):
+            ei.acquire(measure, SHAPE, ratio=0.02, path=tmp_path / "a.hspy")
+    assert_holds(ei.acquire(never, SHAPE, ratio=0.02, path=tmp_path / "a.hspy", resume=True), 31)
+    assert os.listdir(tmp_path) == ["a.hspy"]

@@ -99,6 +99,8 @@ def unfinished(path: Path) -> Any:
         (path, 0),
         *([(path.with_stem(further[1]), int(further[2]) - 1)] if further else []),
     ]:
+        if path.exists() and not first.exists():  # it is another's file, which that run was refused
+            continue
         if any(folder_of(first).glob("*.npz")) and number < len((run := read_run(first)).examples):
             return run.signal(number)
     return None

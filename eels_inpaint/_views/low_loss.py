@@ -11,7 +11,7 @@ from .._support.types import Array
 from .._support.warnings import Caution
 from .contents import Contents
 
-_EXPOSURES = ("Detector.EELS.dwell_time", "Detector.EELS.exposure", "dwell_time", "exposure")
+EXPOSURES = ("Detector.EELS.dwell_time", "Detector.EELS.exposure", "dwell_time", "exposure")
 
 
 def peak_of(contents: Contents) -> Peak | None:
@@ -38,7 +38,7 @@ def own_low_loss(contents: Contents) -> LowLoss:
 
 def exposure(metadata: Any) -> float:
     """In seconds; NaN if it is not known."""
-    for key in _EXPOSURES:
+    for key in EXPOSURES:
         value = metadata.get_item(f"Acquisition_instrument.TEM.{key}")
         if isinstance(value, int | float | np.number) and value > 0:
             return float(value)

@@ -16,11 +16,12 @@ import numpy as np
 from .._reading.runs import Batch, Run, read_run
 from .._support.atomic import uninterrupted
 from .._support.types import Array
-from .._views.windows import one_window, window_bounds
+from .._views.windows import one_window
 from ..scans._scan import grid_shape, pixel_count
+from ._checks import check_against, check_arguments
 from ._planner import Planner, Step, in_bands
-from ._returns import checked, parts_of, values_of
-from ._store import Store
+from ._returns import checked, parts_of, taken_before, values_of
+from ._store import Store, owning
 from ._view import watching
 
 _BATCHES, _BATCH_SIZES = 20, (8, 400)
@@ -50,8 +51,8 @@ def acquire(
     Parameters
     ----------
     measure : function
-        It takes (n, 2) whole pixels, as x and y, and returns their n spectra, as an array or a signal. For
-        several signals it returns a tuple; an image has one number for each position.
+        It takes (n, 2) whole pixels, as x and y, and returns their n spectra, as an array, a signal or a
+        list. For several signals it returns a tuple; an image has one number for each position.
     shape : (ny, nx), or (n,) for a line
         The grid.
     ratio : float
@@ -59,7 +60,7 @@ def acquire(
     path : .hspy file, optional
         Each batch is on disk before the next is taken. Further signals go to NAME_2.hspy and so on.
     resume : bool
-        Go on with the run at `path`, up to `ratio` in all.
+        Go on with the run at `path`, up to `ratio` in all. It knows its own `pixel_size` and `energy`.
     adaptive : bool
         False gives blue noise throughout.
     window : (start, stop), optional
@@ -88,7 +89,7 @@ def acquire(
     """
     grid = grid_shape(shape)
     total = pixel_count(grid, ratio)
-    _check(
+    check_arguments(
         measure,
         total,
         window,
@@ -100,28 +101,36 @@ def acquire(
     )
     if resume and path is None:
         raise ValueError("`resume` needs the `path` of the run.")
-    store = None if path is None else Store(path, resume)
-    run = read_run(store.path) if store is not None and resume else Run(grid, pixel_size)
-    if run.shape != grid:
-        raise ValueError(f"That run has the shape {run.shape}, and not {grid}.")
-
     size = int(batch_size or np.clip(total // _BATCHES, *_BATCH_SIZES))
-    stop, deadline = stop or threading.Event(), time.monotonic() + (time_limit or np.inf)
-    try:
-        with watching(run, total, stop, show_progressbar) as (show, judges), _in_use(measure):
-            planner = Planner((1, *grid)[-2:], total, adaptive, judges or error is not None, random_state)
-            _Loop(measure, run, store, energy, window, deadline).until(
-                planner, total, size, error or 0.0, stop, show
-            )
-    except BaseException as failure:
-        if len(run):
-            failure.add_note(_rescued(run, store))
-        raise
+    stop = stop or threading.Event()
+    with nullcontext() if path is None else owning(path, resume) as store:
+        run = read_run(store.path) if store is not None and resume else Run(grid, pixel_size)
+        check_against(run, measure, grid, pixel_size, energy, window)
+        run.pixel_size = run.pixel_size or pixel_size
+        if store is not None:
+            store.require_names(run)
+        loop = _Loop(measure, run, store, energy, window, time.monotonic() + (time_limit or np.inf))
+        try:
+            with watching(run, measure, total, stop, show_progressbar) as (show, judges), _in_use(measure):
+                planner = Planner((1, *grid)[-2:], total, adaptive, judges or error is not None, random_state)
+                loop.until(planner, total, size, error or 0.0, stop, show)
+        except BaseException as failure:
+            if len(run):
+                failure.add_note(_rescued(run, store))
+            raise
+        return _finished(run, store)
+
+
+def _finished(run: Run, store: Store | None) -> Any:
     if not len(run):
         raise RuntimeError("The run was stopped before its first spectrum.")
     signals = [run.signal(number) for number in range(len(run.examples))]
     if store is not None:
-        store.finish(signals)
+        try:
+            store.finish(signals)
+        except (OSError, MemoryError) as failure:
+            failure.add_note(store.where_safe())
+            raise
     return signals if len(signals) > 1 else signals[0]
 
 
@@ -186,10 +195,19 @@ class _Loop:
 
     def _take(self, pixels: Array, began: float) -> None:
         run, start = self.run, time.monotonic() - began
-        returned = self.measure(np.column_stack(np.divmod(pixels, run.shape[-1])[::-1]))
+        try:
+            returned = self.measure(np.column_stack(np.divmod(pixels, run.shape[-1])[::-1]))
+        except BaseException as failure:
+            if (taken := taken_before(failure)) is not None:
+                self._keep(pixels[: len(taken.data)], taken, start, began)
+            raise
+        self._keep(pixels, returned, start, began)
+
+    def _keep(self, pixels: Array, returned: Any, start: float, began: float) -> None:
+        run = self.run
         self.seconds_each = max(time.monotonic() - began - start, 1e-9) / len(pixels)
         times = start + self.seconds_each * (np.arange(len(pixels)) + 0.5)
-        parts = parts_of(returned, len(pixels))
+        parts = parts_of(returned, len(pixels), len(run.examples))
         try:
             values, run.examples = checked(parts, len(pixels), run.examples, self.energy)
             sound = np.all([np.isfinite(own).all(axis=1) for own in values], axis=0)
@@ -235,23 +253,5 @@ def _rescued(run: Run, store: Store | None) -> str:
         try:
             store.finish([run.signal(number) for number in range(len(run.examples))])
         except (OSError, MemoryError):
-            return f"The batches that were saved open with eels_inpaint.load({str(store.path)!r})."
+            return store.where_safe()
     return f"The {len(run)} spectra so far are in {store.path}. Pass that `path` and resume=True to go on."
-
-
-def _check(measure: Any, total: int, window: Any, energy: Any, **positive: Any) -> None:
-    if not callable(measure):
-        raise TypeError(f"`measure` is a function from positions to spectra, not {type(measure).__name__}.")
-    if not total:
-        raise ValueError("This `ratio` of the map is not one pixel. Raise it.")
-    for name, value in positive.items():
-        if value is not None and not (
-            isinstance(value, int | float | np.number) and (name == "batch_size") <= value > 0
-        ):
-            raise ValueError(f"`{name}` must be a number above 0, not {value!r}.")
-    if window is not None:
-        window_bounds(window)
-    if energy is not None and (
-        np.shape(energy) != (2,) or not np.isfinite(energy).all() or not energy[1] > 0
-    ):
-        raise ValueError(f"`energy` is the first channel's energy and the dispersion, in eV; not {energy!r}.")

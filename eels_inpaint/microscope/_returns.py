@@ -9,24 +9,46 @@ from .._reading import cubes, sampling
 from .._reading.template import Template, axis_dicts, index_axis
 from .._support.limits import require_channels
 from .._support.types import Array
+from .._views.low_loss import EXPOSURES
 
 _MOST_SIGNALS = 9
+FIELD = "Acquisition_instrument.TEM.scan_field"
+#: What must not change in a run, by its place in the metadata.
+_SETTINGS = {
+    **{f"Acquisition_instrument.TEM.{key}": "exposure" for key in EXPOSURES},
+    "Acquisition_instrument.TEM.beam_energy": "beam energy",
+    FIELD: "field of view",
+}
+_TAKEN = "spectra_before_it"
 
 
-def parts_of(returned: Any, count: int) -> list[Any]:
-    """One for each signal. A list of `count` spectra is one."""
-    if isinstance(returned, list) and len(returned) == count:
-        if all(
-            isinstance(own, hs.signals.BaseSignal) and own.data.ndim == 1 and own.data.size != count
-            for own in returned
-        ):
-            return [hs.stack(returned, show_progressbar=False, stack_metadata=False)]
-        if all(
-            not isinstance(own, hs.signals.BaseSignal) and np.ndim(own) <= 1 and np.size(own) != count
-            for own in returned
-        ):
-            return [returned]
-    return list(returned) if isinstance(returned, tuple | list) else [returned]
+def keep_with(failure: BaseException, taken: Any) -> None:
+    """For a `measure` that fails in a batch: the spectra of its first positions, which were exposed."""
+    setattr(failure, _TAKEN, taken)
+
+
+def taken_before(failure: BaseException) -> Any:
+    return getattr(failure, _TAKEN, None)
+
+
+def parts_of(returned: Any, count: int, signals: int) -> list[Any]:
+    """One for each signal. `signals` is their number so far. A list may have an entry for each position."""
+    if not isinstance(returned, tuple | list):
+        return [returned]
+    if isinstance(returned, tuple) or len(returned) != count:
+        return [_stacked(part) if isinstance(part, list) else part for part in returned]
+    if all(isinstance(entry, tuple) and not all(map(np.isscalar, entry)) for entry in returned):
+        return [_stacked(list(part)) for part in zip(*returned, strict=True)]
+    shapes = [values_of(entry).shape for entry in returned]
+    are_images = signals == count > 1 and set(shapes) == {(count,)}
+    return returned if are_images or max(map(len, shapes)) > 1 else [_stacked(returned)]
+
+
+def _stacked(entries: list[Any]) -> Any:
+    if not entries or not all(isinstance(entry, hs.signals.BaseSignal) for entry in entries):
+        return entries
+    # A stack of one would lack the axis of the positions.
+    return hs.stack([*entries, entries[0]], show_progressbar=False, stack_metadata=False).inav[: len(entries)]
 
 
 def values_of(part: Any) -> Array:
@@ -61,7 +83,11 @@ def checked(
         require_channels((own := own.reshape(count, -1)).shape[1])
         values.append(own)
         new.append(_example(part, own[0], energy if not number else None))
-        before, now = (signal.axes_manager[-1].axis for signal in ((examples or new)[number], new[number]))
+        first = (examples or new)[number]
+        before, now = (signal.axes_manager[-1].axis for signal in (first, new[number]))
+        if not isinstance(part, hs.signals.BaseSignal) and len(before) == len(now):
+            continue  # an array has no axis of its own
+        require_same_settings(first, new[number])
         if len(before) != len(now) or np.abs(before - now).max() > 1e-3 * np.ptp(before) / len(before):
             raise ValueError(
                 f"{name} another energy axis: {len(now)} channels from {now[0]:g} to {now[-1]:g}, after "
@@ -69,6 +95,19 @@ def checked(
                 "the run."
             )
     return values, examples or new
+
+
+def require_same_settings(first: Any, later: Any) -> None:
+    for key, name in _SETTINGS.items():
+        before, now = (signal.metadata.get_item(key) for signal in (first, later))
+        are_numbers = all(isinstance(value, int | float | np.number) for value in (before, now))
+        if None not in (before, now) and not (
+            np.isclose(before, now, 1e-3, 0) if are_numbers else before == now
+        ):
+            raise ValueError(
+                f"The {name} is now {now}, and this run's is {before}. Set it back and resume the run, or "
+                "start another."
+            )
 
 
 def _example(part: Any, first: Array, energy: tuple[float, float] | None) -> Any:
