@@ -96,7 +96,7 @@ def test_in_jupyterlab_from_a_file_to_the_notebook(tmp_path):
         expect(page.get_by_text("| Idle")).to_be_visible()
         expect(outputs).to_have_count(1)
         run_cell(3)
-        expect(page.get_by_text(re.compile("of a full scan's dose, error"))).to_be_visible()
+        expect(page.get_by_text(re.compile("of the pixels, error"))).to_be_visible()
         page.get_by_role("button", name="Stop", exact=True).click()
         expect(page.get_by_text("stopped early: True")).to_be_visible()
         user.look("live")

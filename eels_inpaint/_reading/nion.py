@@ -107,12 +107,12 @@ def _signal(data: Any, text: str | bytes) -> dict[str, Any]:
     stated = str(settings.get("hardware_source", {}).get("signal_type", "")).lower()
     if is_eels and stated in ("", "eels"):
         metadata["Signal"]["signal_type"] = "EELS"
-        metadata["Acquisition_instrument"] = {"TEM": _microscope(settings)}
+        metadata["Acquisition_instrument"] = {"TEM": microscope_of(settings)}
         axes[-1]["is_binned"] = True
     return {"data": data, "axes": axes, "metadata": metadata, "original_metadata": properties}
 
 
-def _microscope(settings: dict[str, Any]) -> dict[str, Any]:
+def microscope_of(settings: dict[str, Any]) -> dict[str, Any]:
     camera, instrument = settings.get("hardware_source", {}), settings.get("instrument", {})
     detector: dict[str, Any] = {}
     microscope: dict[str, Any] = {"Detector": {"EELS": detector}}

@@ -1,22 +1,44 @@
 """A `measure` for Nion Swift."""
 
+import threading
+import time
 from collections.abc import Sequence
-from typing import Any
+from contextlib import closing
+from typing import Any, NamedTuple
 
 import hyperspy.api as hs
 import numpy as np
 
+from .._reading.nion import microscope_of
+from .._reading.vendors import note_uncertain
 from .._support.types import Array
 from ..scans._scan import grid_shape
+from ._returns import FIELD, keep_with
 
 _PATIENCE = 30.0  # seconds, beyond the exposure
+_POLL = 0.001  # seconds; the beam is on meanwhile
 _BLANKER = "C_Blank"
+_BLANKER_PATIENCE, _BLANKER_DELAY = 2.0, 0.05  # seconds; Nion's own code waits as long after it is confirmed
+
+
+class _Field(NamedTuple):
+    """The last one that was scanned."""
+
+    height: float  # of the whole, in nm
+    width: float
+    centre_y: float
+    centre_x: float
+    rotation: float
+    top: float  # of a sub-scan, as shares of the whole
+    left: float
+    rows: float
+    columns: float
 
 
 class NionSwift:
     """Park the probe at each position of the last scanned field, and take one EELS spectrum there.
 
-    The beam is blanked between batches, and afterwards, on errors too.
+    After a sub-scan, the field is that. The beam is blanked between batches, and afterwards, on errors too.
 
     Parameters
     ----------
@@ -31,49 +53,135 @@ class NionSwift:
         try:
             from nion.utils.Geometry import FloatPoint
         except ImportError:
-            raise ImportError('This needs Nion Swift: pip install "eels_inpaint[nion]"') from None
+            raise ImportError(
+                'This needs Nion Swift: pip install ".[nion]" in the eels_inpaint folder.'
+            ) from None
         self._point, self._plane = FloatPoint, (1, *grid_shape(shape))[-2:]
         self._instrument, self._scan, self._camera = instrument, scan, camera
-        if instrument.scan_context.fov_size_nm is None:
-            raise ValueError("No field is set. Scan one frame in Nion Swift, and stop the scan.")
+        self._field, self._exposures = self._present_field(), 0.0
 
     @property
     def pixel_size(self) -> float:
         """In nm, for `acquire`."""
-        field = self._instrument.scan_context.fov_size_nm
-        if self._plane[0] > 1 and not np.isclose(
-            field.height / self._plane[0], field.width / self._plane[1], 1e-3
-        ):
-            raise ValueError(
-                f"The field is {field.width:g} × {field.height:g} nm, so give a `shape` of that aspect."
-            )
-        return float(field.width / self._plane[1])
+        height, width = self._field.height * self._field.rows, self._field.width * self._field.columns
+        if self._plane[0] > 1 and not np.isclose(height / self._plane[0], width / self._plane[1], 1e-3):
+            raise ValueError(f"The field is {width:g} × {height:g} nm, so give a `shape` of that aspect.")
+        return float(width / self._plane[1])
 
-    def __call__(self, coordinates: Array) -> Any:
+    @property
+    def dose(self) -> float:
+        """The time for which the beam has been on, over that of one exposure at every pixel."""
+        return self._exposures / float(np.prod(self._plane))
+
+    def _present_field(self) -> _Field:
+        context, scan = self._instrument.scan_context, self._scan
+        if context is None or context.fov_size_nm is None:
+            raise ValueError("No field is set. Scan one frame in Nion Swift, and stop the scan.")
+        part = scan.subscan_region if scan.subscan_enabled else None
+        if getattr(scan, "line_scan_enabled", False) or (part is not None and scan.subscan_rotation):
+            raise ValueError(
+                "A rotated sub-scan or a line scan cannot be followed. Set an upright sub-scan, or none."
+            )
+        size, centre = context.fov_size_nm, context.center_nm
+        shares = (0, 0, 1, 1) if part is None else (part.top, part.left, part.height, part.width)
+        return _Field(size.height, size.width, centre.y, centre.x, context.rotation_rad, *shares)
+
+    def _require_ready(self, grid: tuple[int, ...] | None = None) -> None:
+        if grid is not None and (1, *grid)[-2:] != self._plane:
+            raise ValueError(f"`NionSwift` has the shape {self._plane}. Give `acquire` the same one.")
         if self._scan.is_playing:
             raise RuntimeError("The scan is running, so the probe cannot be parked. Stop it.")
+        if self._present_field() != self._field:
+            raise ValueError(
+                "The field of view or the sub-scan has changed, so further spectra would not belong to this "
+                "map. Set it back, and resume the run."
+            )
+
+    def _expected(self) -> Any:
+        """A spectrum of zeros, with the axis and the settings that the camera has now."""
+        settings = self._camera.get_current_frame_parameters()
+        channels = self._camera.get_expected_dimensions(settings.binning)[-1]
+        described = {"hardware_source": {"exposure": settings.exposure_ms / 1e3}}
+        return self._signal(np.zeros(channels), self._camera.get_camera_calibrations(settings)[-1], described)
+
+    def __call__(self, coordinates: Array) -> Any:
+        self._require_ready()
         if (np.asarray(coordinates) >= self._plane[::-1]).any():
             raise ValueError("A position lies outside this `shape`. Give `acquire` the same one.")
-        frames: list[tuple[Array, Any]] = []
-        patience = _PATIENCE + 3e-3 * self._camera.get_current_frame_parameters().exposure_ms
+        frames: list[Any] = []
         try:
-            for x, y in coordinates:
-                self._instrument.probe_position = self._point(
-                    y=(y + 0.5) / self._plane[0], x=(x + 0.5) / self._plane[1]
-                )
-                if not frames:
-                    self._blank(False)
-                frame = self._camera.grab_next_to_start(timeout=patience)[0]
-                # The camera may give its whole image, with energy along the rows.
-                frames.append((np.atleast_2d(frame.data).sum(axis=0), frame.dimensional_calibrations[-1]))
+            self._expose(coordinates, frames)
+        except BaseException as failure:
+            if frames:
+                keep_with(failure, self._stacked(frames))
+            raise
+        return self._stacked(frames)
+
+    def _expose(self, coordinates: Array, frames: list[Any]) -> None:
+        exposure, opened = self._camera.get_current_frame_parameters().exposure_ms / 1e3, None
+        field, aborted = self._field, threading.Event()
+        if self._camera.is_playing:
+            self._rest()
+        try:
+            with closing(self._camera.abort_event.listen(aborted.set)):
+                for x, y in coordinates:
+                    self._require_ready()
+                    self._instrument.probe_position = self._point(
+                        y=field.top + field.rows * (y + 0.5) / self._plane[0],
+                        x=field.left + field.columns * (x + 0.5) / self._plane[1],
+                    )
+                    if opened is None:
+                        opened = time.monotonic()
+                        self._blank(False)
+                        time.sleep(_BLANKER_DELAY)
+                    frame = self._one_frame(aborted, _PATIENCE + 3 * exposure)
+                    if frames and _settings_of(frame) != _settings_of(frames[0]):
+                        raise ValueError(
+                            "The spectrometer's energy axis or the exposure changed within a batch. Set it "
+                            "back, and resume the run."
+                        )
+                    frames.append(frame)
         finally:
             self._blank(True)
-        spectra, (axis, *others) = zip(*frames, strict=True)
-        if any((own.offset, own.scale) != (axis.offset, axis.scale) for own in others):
-            raise ValueError(
-                "The spectrometer's energy axis changed within a batch. Set it back, and resume the run."
-            )
-        signal = hs.signals.Signal1D(np.array(spectra, np.float32))
+            self._exposures += 0 if opened is None else (time.monotonic() - opened) / exposure
+
+    def _one_frame(self, aborted: threading.Event, patience: float) -> Any:
+        """The camera is started for it, since a running one may give a frame that began at the last position.
+
+        It plays, and does not record, because Swift's Abort reaches only a camera that plays.
+        """
+        camera, frames, deadline = self._camera, list[Any](), time.monotonic() + patience
+
+        def take(promises: Any) -> None:
+            frames.extend(promise.xdata for promise in promises[:1])
+            camera.stop_playing()  # on the camera's own thread, before it begins another
+
+        with closing(camera.xdatas_available_event.listen(take)):
+            camera.start_playing()
+            while camera.is_playing and not aborted.wait(_POLL):
+                if time.monotonic() > deadline:
+                    raise RuntimeError(
+                        f"The camera gave no frame in {patience:.0f} s. Check it in Nion Swift."
+                    )
+        if aborted.is_set() or not frames or frames[0] is None:
+            raise RuntimeError("The camera was aborted in Nion Swift, or it failed, so the run has stopped.")
+        return frames[0]
+
+    def _stacked(self, frames: list[Any]) -> Any:
+        # The camera may give its whole image, with energy along the rows.
+        spectra, first = np.array([np.atleast_2d(frame.data).sum(axis=0) for frame in frames]), frames[0]
+        signal = self._signal(spectra, first.dimensional_calibrations[-1], first.metadata)
+        signal.original_metadata.add_dictionary(
+            {"intensity_calibration": first.intensity_calibration.write_dict()}
+        )
+        if first.intensity_calibration.scale == 1 and first.intensity_calibration.units:
+            signal.metadata.set_item("Signal.quantity", f"Intensity ({first.intensity_calibration.units})")
+        return signal
+
+    def _signal(self, spectra: Array, axis: Any, described: Any) -> Any:
+        signal = hs.signals.Signal1D(
+            spectra.astype(np.float32), original_metadata={"metadata": dict(described)}
+        )
         signal.set_signal_type("EELS")
         energy = signal.axes_manager[-1]
         energy.name, energy.offset, energy.scale, energy.units = (
@@ -82,22 +190,49 @@ class NionSwift:
             axis.scale,
             axis.units,
         )
+        microscope = microscope_of(described)
         known, volts = self._instrument.TryGetVal("EHT")
-        if known:
-            signal.metadata.set_item("Acquisition_instrument.TEM.beam_energy", volts / 1e3)
+        microscope |= {"beam_energy": volts / 1e3} if known else {}
+        known, radians = self._instrument.TryGetVal("ConvergenceAngle")
+        microscope |= note_uncertain("convergence_angle", "ConvergenceAngle", radians) if known else {}
+        signal.metadata.add_dictionary({"Acquisition_instrument": {"TEM": microscope}})
+        signal.metadata.set_item(
+            FIELD, ", ".join(f"{name} {value:.6g}" for name, value in self._field._asdict().items())
+        )
         return signal
 
     def __enter__(self) -> "NionSwift":
         return self
 
     def __exit__(self, *failure: object) -> None:
+        self._rest()
+
+    def _rest(self) -> None:
         try:
             self._blank(True)
         finally:
             self._camera.stop_playing(sync_timeout=_PATIENCE)
 
     def _blank(self, blanked: bool) -> None:
-        if not self._instrument.SetVal(_BLANKER, float(blanked)):
-            raise RuntimeError(
-                f"The microscope did not take the control {_BLANKER}, so the beam is not blanked."
-            )
+        """A controller that cannot confirm a value is asked until it has it."""
+        if self._instrument.SetValAndConfirm(_BLANKER, float(blanked), 1.0, int(1e3 * _BLANKER_PATIENCE)):
+            return
+        self._instrument.SetVal(_BLANKER, float(blanked))
+        deadline = time.monotonic() + _BLANKER_PATIENCE
+        while tuple(self._instrument.TryGetVal(_BLANKER)) != (True, blanked):
+            if time.monotonic() > deadline:
+                state = "may still be on. Blank it by hand" if blanked else "stays blanked"
+                raise RuntimeError(
+                    f"The microscope did not take the control {_BLANKER}, so the beam {state}."
+                )
+            time.sleep(_POLL)
+
+
+def _settings_of(frame: Any) -> tuple[Any, ...]:
+    axis = frame.dimensional_calibrations[-1]
+    return (
+        frame.data.shape,
+        axis.offset,
+        axis.scale,
+        frame.metadata.get("hardware_source", {}).get("exposure"),
+    )

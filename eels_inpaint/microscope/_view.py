@@ -18,6 +18,7 @@ from .._fit.settings import progress_bar
 from .._reading.runs import Run
 from .._solvers.grid import rough_fill
 from .._support.types import Array
+from ._nion import NionSwift
 from ._planner import Step
 
 # A busy kernel hears no widget's click, so the button has Jupyter interrupt it.
@@ -29,7 +30,9 @@ Show = Callable[[Step, list[Array]], None]
 
 
 @contextmanager
-def watching(run: Run, total: int, stop: threading.Event, show: bool | None) -> Iterator[tuple[Show, bool]]:
+def watching(
+    run: Run, measure: Any, total: int, stop: threading.Event, show: bool | None
+) -> Iterator[tuple[Show, bool]]:
     """What to call after each batch, and whether that needs the error."""
     shell = "IPython" in sys.modules and sys.modules["IPython"].get_ipython()
     wanted = hs.preferences.General.show_progressbar if show is None else show
@@ -39,7 +42,7 @@ def watching(run: Run, total: int, stop: threading.Event, show: bool | None) -> 
         return
     from IPython.display import display
 
-    view = LiveView(run)
+    view = LiveView(run, measure)
     display(view.widget)
     try:
         with _stopping_on_interrupt(stop):
@@ -67,9 +70,12 @@ def _stopping_on_interrupt(stop: threading.Event) -> Iterator[None]:
 
 
 class LiveView:
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: Run, measure: Any) -> None:
         import ipywidgets as w
 
+        # Only a `measure` that blanks the beam knows the dose. Before a resume, the pixels count.
+        self._measure = measure if isinstance(measure, NionSwift) else None
+        self._before = len(run) / np.prod(run.shape) - (self._measure.dose if self._measure else 0)
         self._run, self._painter = run, ThreadPoolExecutor(1)
         self._painting: Future[None] | None = None
         self._last: tuple[Any, ...] = ()
@@ -80,9 +86,10 @@ class LiveView:
     def show(self, step: Step, bands: list[Array]) -> None:
         """The picture is made on a thread of its own, and is skipped while the last is not done."""
         pixels, error = self._run.pixels, f", error {100 * step.error:.2g} %" * bool(np.isfinite(step.error))
-        dose, seconds = len(pixels) / np.prod(self._run.shape), self._run.batches[-1].times[-1]
+        share, seconds = len(pixels) / np.prod(self._run.shape), self._run.batches[-1].times[-1]
+        dose = f", {self._before + self._measure.dose:.1%} of a full scan's dose" if self._measure else ""
         self.text.value = (
-            f"{len(pixels):,} spectra in {seconds:.0f} s, {dose:.1%} of a full scan's dose{error}"
+            f"{len(pixels):,} spectra in {seconds:.0f} s, {share:.1%} of the pixels{dose}{error}"
         )
         self._last = pixels, bands.copy(), step.misses
         if self._painting is None or self._painting.done():
