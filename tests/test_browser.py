@@ -4,14 +4,16 @@ import re
 import urllib.request
 
 import hyperspy.api as hs
-import nbformat
 import numpy as np
 import psutil
 import pytest
-from browsing import BROWSER, browsing, kernels_in, serving
-from playwright.sync_api import expect
 
 import eels_inpaint as ei
+
+expect = pytest.importorskip("playwright.sync_api", reason="it needs Playwright").expect
+
+import nbformat  # noqa: E402
+from browsing import BROWSER, browsing, kernels_in, serving  # noqa: E402
 
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(BROWSER is None, reason="no Chromium on PATH")]
 

@@ -1,5 +1,6 @@
 """The notebooks and the manual's examples run, and the manual covers the public API."""
 
+import json
 import os
 import re
 import shlex
@@ -7,12 +8,10 @@ import shutil
 import sys
 from pathlib import Path
 
-import nbformat
 import pytest
 from click.testing import CliRunner
 from exspy.signals import EELSSpectrum
 from helpers import write_dm3
-from nbclient import NotebookClient
 from released import record
 
 import eels_inpaint as ei
@@ -41,6 +40,9 @@ def examples(page):
 @pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_a_notebook_runs_without_warnings(path, tmp_path, monkeypatch):
+    import nbformat
+    from nbclient import NotebookClient
+
     monkeypatch.delenv("MPLBACKEND")
     monkeypatch.setenv("TMPDIR", str(tmp_path))
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
@@ -112,7 +114,7 @@ def test_links_lead_somewhere(page):
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_a_notebook_carries_its_outputs_and_stays_small(path):
-    outputs = [own for cell in nbformat.read(path, 4).cells for own in cell.get("outputs", [])]
+    outputs = [own for cell in json.loads(path.read_bytes())["cells"] for own in cell.get("outputs", [])]
     assert outputs
     assert not re.search(r"%\|.*\|", "".join(own.get("text", "") for own in outputs)), "a progress bar"
     assert path.stat().st_size < 400_000

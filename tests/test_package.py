@@ -15,7 +15,7 @@ from eels_inpaint._support.threads import thread_count
 from eels_inpaint.signals._operations import require_overridden
 
 ROOT = Path(__file__).parents[1]
-PACKAGE = ROOT / "eels_inpaint"
+PACKAGE = Path(ei.__file__).parent
 
 #: A module may import from its own row and those above it.
 LAYERS = [
