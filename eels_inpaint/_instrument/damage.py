@@ -23,6 +23,7 @@ _SPREADS = (0.3, 1.0, 2.0, 4.0, 8.0)  # pixels, over which a visit may do harm
 _SCALES = np.geomspace(0.03, 10, 11)  # τ, over the greatest dose
 _MOST_LAWS = 3
 _MOST_MATERIALS = 6
+_SHARED = 1.5  # deviations. A false material costs little, and a missed one keeps its damage
 _ROUNDS = 3
 _PARSIMONY = 3.0  # the χ² by which each further number must pay its way
 _OF_DOSE = 0.02  # the relative error of the doses themselves
@@ -103,7 +104,7 @@ class Comparison:
             self.pristine - smooth.mean(axis=0)
         )
         sizes, directions = np.linalg.eigh((shared + shared.T) / 2 / len(smooth))
-        directions = directions[:, sizes > 5 / np.sqrt(len(smooth))][:, ::-1][:, :_MOST_MATERIALS]
+        directions = directions[:, sizes > _SHARED / np.sqrt(len(smooth))][:, ::-1][:, :_MOST_MATERIALS]
         directions = directions / (centred @ directions).std(axis=0).clip(TINY)
         return np.vstack([-smooth.mean(axis=0) @ directions, directions])
 
