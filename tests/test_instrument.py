@@ -324,3 +324,14 @@ def test_a_dose_plan_credits_the_shorter_scan():
         ei.plan_dose(sample, ratios=[0.3], patterns="blue_noise", flaws=given) for given in (None, flaws)
     ]
     assert [plan.full_scan_is_better for plan in plans] == [True, False]
+
+
+def test_a_ramp_without_noise_is_fitted():
+    """With one component, a flicker and a shift of the energy cannot be told apart."""
+    energies, share = np.arange(600, 680, 0.5), np.broadcast_to(np.arange(32) / 32, (24, 32))[..., None]
+    first, second = (np.exp(-0.5 * ((energies - centre) / 1.2) ** 2) for centre in (640, 642))
+    cube = 1e4 + 6e3 * ((1 - share) * first + share * second)
+    for ratio in (0.1, 0.2, 0.4):
+        fit = ei.fit(cube, mask=np.random.default_rng(1).random((24, 32)) < ratio)
+        assert np.abs(fit.signal().data - cube).mean() < 5
+        assert not any("lattice" in text for text in fit.warnings)

@@ -63,8 +63,9 @@ def find_jitter(
     slopes = np.linalg.lstsq(regressors, own, rcond=1e-9)[0]
     coherent = regressors @ slopes
     overall, turn = np.linalg.eigh(coherent.T @ coherent / len(own))
-    passed = centred @ (slopes[: own.shape[1]] + slopes[own.shape[1] :]) @ turn
-    local = np.maximum(near @ passed**2 - (near @ passed) ** 2, 0)
+    passing = (slopes[: own.shape[1]] + slopes[own.shape[1] :]) @ turn
+    passed = (centred @ column for column in passing.T)  # one at a time, since frames have millions of visits
+    local = np.column_stack([near @ column**2 - (near @ column) ** 2 for column in passed]).clip(0)
     noise = reduced.noise(turn) * _levels(reduced, values)[targets, None] + 1e-9
     expected = noise + _LOCAL_MISS * local + _GLOBAL_MISS * overall.clip(0)
     miss = (own - coherent) @ turn
@@ -74,7 +75,9 @@ def find_jitter(
 
     def estimate(miss: Array, variance: Array, prior: Array) -> tuple[Array, Array]:
         weighted, miss = effects / variance[:, None], miss + put_back
-        covariance = np.linalg.inv(np.einsum("nak,nbk->nab", weighted, effects) + np.diag(1 / prior))
+        # With one component and no noise, a gain and a shift cannot be told apart.
+        information = np.einsum("nak,nbk->nab", weighted, effects) * (1 + 1e-10 * np.eye(2))
+        covariance = np.linalg.inv(information + np.diag(1 / prior))
         return np.einsum("nab,nb->na", covariance, np.einsum("nak,nk->na", weighted, miss)), covariance[
             :, [0, 1], [0, 1]
         ]
