@@ -11,6 +11,7 @@ from pathlib import Path
 
 import pytest
 
+import eels_inpaint as ei
 from eels_inpaint._support.threads import thread_count
 from eels_inpaint.signals._operations import require_overridden
 
