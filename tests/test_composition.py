@@ -1,5 +1,7 @@
 """Composition under what real spectra bring. The edges are exspy's hydrogenic ones, and not our own."""
 
+import warnings
+
 import exspy
 import hyperspy.api as hs
 import numpy as np
@@ -205,3 +207,27 @@ def test_an_amount_below_zero_is_told():
     spectra = core_loss(ENERGIES, {"C_K": 60, "N_K": 30 - 45 * X, "O_K": 40})
     with pytest.warns(ei.ReconstructionWarning, match="N is negative"):
         fitted(spectra, ENERGIES).elements(["C", "N", "O"])
+
+
+@pytest.mark.parametrize("thickness", [0.2, 0.55, 0.9])
+def test_overlapping_edges_without_a_low_loss_are_split_at_a_usual_thickness(thickness):
+    energies = np.arange(400, 800, 1.0)
+    edges = 2 * hydrogenic("V_L3", energies) + 3 * hydrogenic("O_K", energies)
+    edges += (
+        2 * hydrogenic("V_L3", energies).max() * (14 * bell(energies, 515, 3) + 9 * bell(energies, 522, 3))
+    )
+    spread = np.convolve(edges, low_loss(np.arange(-5, 400.0), thickness, counts=1))[5:405]
+    fit = fitted(core_loss(energies, {}) + 6e3 * spread / edges.max(), energies)
+    with warnings.catch_warnings(action="ignore"):
+        maps = fit.elements(["V", "O"], GOS="hydrogenic")
+    value, _, systematic = maps.composition()["V"]
+    assert abs(value - 40) < 2 * systematic
+    assert "t/λ was taken as 0.55" in repr(maps)
+
+
+def test_nickel_under_lanthanums_white_lines_keeps_its_share(shared):
+    energies, counts = np.load(shared / "real_spectra.npz")["La2NiO4|core"]
+    fit = fitted(counts * (1 + 0.1 * X[..., None]), energies, microscope=(200, 10, 20))
+    with pytest.warns(ei.ReconstructionWarning, match="uncertain by"):
+        found = fit.elements(["La", "Ni", "O"]).composition()
+    assert [found[name].value for name in ("La", "Ni", "O")] == pytest.approx([28.6, 14.3, 57.1], abs=8)

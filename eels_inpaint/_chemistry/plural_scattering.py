@@ -11,6 +11,7 @@ from .._model.cube import Mixture
 from .._support.types import Array
 
 USUAL_THICKNESS = 0.4  # t/λ, where no low loss tells it
+ASSUMED_THICKNESS, ASSUMED_SPREAD = 0.55, 0.4  # the median and the spread of ten real low losses
 _LAST_END = 6  # widths of the peak, if no minimum comes sooner
 _LEAST_REACH = 8.0  # eV, over which that minimum is sought
 _FINEST_STEP, _MOST_STEPS = 0.25, 1000
@@ -24,6 +25,7 @@ class SingleScattering(NamedTuple):
 
     chances: Array
     step: float  # eV
+    is_assumed: bool = False
 
     @classmethod
     def of(cls, losses: Array, spectrum: Array, log_ratio: float) -> "SingleScattering":
@@ -93,6 +95,11 @@ class PluralScattering:
     @classmethod
     def none(cls, pixels: int) -> "PluralScattering":
         return cls((None,), np.ones((pixels, 1)))
+
+    @classmethod
+    def assumed(cls, pixels: int) -> "PluralScattering":
+        usual = SingleScattering.usual(ASSUMED_THICKNESS)._replace(is_assumed=True)
+        return cls((usual,), np.ones((pixels, 1)))
 
     def mixture(self, weights: Array, slopes: Array) -> Mixture:
         """A function of some sums, by its slopes. `weights` has the sums' at each thickness."""

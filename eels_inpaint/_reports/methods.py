@@ -84,6 +84,8 @@ def of_elements(maps: ElementMaps) -> str:
         f"{settings['collection_angle']:.3g} mrad. Systematic errors cover the cross-sections, the fine "
         "structure, the background and the thickness."
     )
+    if thickness := settings["assumed_thickness"]:
+        text += f" Since edges overlap, the plural scattering of a sample with t/λ = {thickness} was assumed."
     if standard := settings.get("calibrated_by"):
         text += f" The amounts were scaled to give a known region the composition {standard}."
     return text

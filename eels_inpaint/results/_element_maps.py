@@ -12,6 +12,7 @@ import numpy as np
 from .._chemistry.edges.core_loss import CoreLoss
 from .._chemistry.edges.notes import axis_note, doubts, unnamed
 from .._chemistry.low_loss import warn_if_doubtful
+from .._chemistry.plural_scattering import ASSUMED_THICKNESS
 from .._chemistry.quantification.amounts import Request, fit_amounts
 from .._chemistry.quantification.percent import Quantification, warn_of_doubts
 from .._chemistry.quantification.segment import Unmeasurable
@@ -259,6 +260,10 @@ class ElementMaps(Summarised):
         rows = [(name, f"{text} ({source.edge(name)})") for name, text in self._overall._summary()[1]]
         found, settings = source.quantification.found, source.settings
         notes = unnamed(found.identification) + notes_on(source.contents)
+        if thickness := settings["assumed_thickness"]:
+            notes.append(
+                f"To split edges that overlap, t/λ was taken as {thickness}. A low loss would tell it."
+            )
         if found.unlisted:
             also = f"The spectra also show {', '.join(found.unlisted)}."
             notes.insert(0, f"{also} That is allowed for, but not counted in the per cent.")
@@ -301,9 +306,11 @@ def element_maps(contents: Contents, spectra: CoreLoss, request: Request) -> Ele
         quantification = Quantification(found, Standards.none(len(found.detected.rows)))
         warn_of_doubts(quantification, spectra.regions[0])
     segments, widths = found.detected.model.variants[0], request.widths
+    scattering = found.detected.plural.nodes[0]
     settings = request.cross_sections.microscope._asdict() | {
         "cross_sections": request.cross_sections.name,
         "plural_scattering": bool(low_loss),
+        "assumed_thickness": ASSUMED_THICKNESS if scattering and scattering.is_assumed else None,
         "signal_range": spectra.cube.energies[[segments[0].channels.start, segments[-1].channels.stop - 1]],
         "fine_structure_width": widths[0].after_k if len(widths) == 1 else None,
         "energy_axis": axis_note(found.identification),

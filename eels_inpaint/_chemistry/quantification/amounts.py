@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -18,11 +19,12 @@ from ..plural_scattering import PluralScattering, Spectrum
 from ..quantities import Quantity, checks_of, through
 from .model import STRUCTURE_WIDTHS, EdgeModel
 from .plan import EdgePlan, ModelledEdge
-from .segment import StructureWidth, Unmeasurable
+from .segment import LINES_REACH, EdgeShape, StructureWidth, Unmeasurable
 from .systematic import ModelErrors, model_errors
 
 _DETECTED = 4.0  # deviations, in some part of the map, for an edge that was not seen by its shape
 _BACKGROUND_BY = 0.4  # of the first onset: the tail of an earlier edge is only background
+_PLASMON = 30.0  # eV, within which most plural scattering lands
 _SHORT = 45.0  # eV past an onset, within which there is no smooth tail
 _OF_HYDROGENIC = 2.0  # times the error of a calculated cross-section
 
@@ -128,19 +130,20 @@ def fit_amounts(spectra: CoreLoss, request: Request) -> ElementAmounts:
 
     def amounts(names: list[str]) -> Amounts:
         edges, whole_range = [listed[name].edge for name in names] + further, request.channels is not None
+        plural = spectra.plural
+        if not spectra.low_loss and _overlap(edges):
+            plural = PluralScattering.assumed(len(plural.mixing))
         model = EdgeModel.of(
             cube.energies,
             plan.usable,
             edges,
             plan.gain_steps,
-            spectra.of_regions,
+            [plural.spectrum(*region) for region in zip(spectra.spectra, spectra.regions, strict=True)],
             cube.noise,
             request.widths,
             whole_range,
         )
-        return Amounts(
-            cube, spectra.plural, model, {name: model.edges.index(listed[name].edge) for name in names}
-        )
+        return Amounts(cube, plural, model, {name: model.edges.index(listed[name].edge) for name in names})
 
     everything = amounts(list(listed))
     detected = _detected(everything, listed, spectra.regions)
@@ -156,6 +159,12 @@ def fit_amounts(spectra: CoreLoss, request: Request) -> ElementAmounts:
         identification,
         [other.edge.label for other in others if other.element and other.element not in listed],
     )
+
+
+def _overlap(edges: list[EdgeShape]) -> bool:
+    """Whether plural scattering moves one edge's peaks onto the next, where they pass for that element."""
+    starts = sorted(edge.structures[0] for edge in edges)
+    return any(later.onset < first.last_onset + _PLASMON for first, later in pairwise(starts))
 
 
 def _warn_if_short(reaches: dict[str, float]) -> None:
@@ -197,8 +206,15 @@ def _families(plan: EdgePlan, request: Request) -> dict[str, list[Shell]]:
 
 def _detected(amounts: Amounts, listed: dict[str, ModelledEdge], regions: Array) -> list[str]:
     clear = np.array([modelled.seen for modelled in listed.values()])
+    seen = [modelled.edge.structures[0] for modelled in listed.values() if modelled.seen]
+    # Under another's white lines an edge cannot show itself. Left out, it would swell that other's share.
+    hidden = [
+        any(other.onset < modelled.edge.onset < other.last_onset + LINES_REACH for other in seen)
+        for modelled in listed.values()
+    ]
+    needed = np.where(hidden, 0, _DETECTED)
     for region in regions:
         if not clear.all():
             by_chance, by_model = amounts.deviations_if_absent(region)
-            clear |= amounts.mean(region) > _DETECTED * np.hypot(np.nan_to_num(by_chance), by_model)
+            clear |= amounts.mean(region) > needed * np.hypot(np.nan_to_num(by_chance), by_model)
     return [name for name, is_clear in zip(listed, clear, strict=True) if is_clear]

@@ -20,7 +20,7 @@ from ..plural_scattering import SingleScattering, convolved
 
 BEFORE_ONSET = 8.0  # eV that a chemical shift, a first peak or the resolution may take an edge down
 _LEAST_TAIL = 15.0  # eV. Less than that, at the end of the range, is fine structure too
-_LINES_REACH = 12.0  # eV past the last onset
+LINES_REACH = 12.0  # eV past the last onset
 # The relative errors of the atom's sums: of the continuum under the white lines, that in the rest of the fine
 # structure, and the tail.
 _OF_NEAR, _OF_FAR, OF_TAIL = 0.2, 0.15, 0.03
@@ -112,7 +112,7 @@ class Segment:
             for onset, last_onset, is_k, is_minor in edge.structures:
                 following = min([energies[-1], *(other for other in onsets if other > last_onset)])
                 width = min(self.width[0 if is_k else 1], self.width.share * (following - onset))
-                near = last_onset + min(_LINES_REACH * (1 + is_minor), self.width[0 if is_k else 1])
+                near = last_onset + min(LINES_REACH * (1 + is_minor), self.width[0 if is_k else 1])
                 near = np.inf if energies[-1] - near < _LEAST_TAIL and edge.sums_hold else near
                 end = near if is_minor else max(near, onset + width)
                 end = np.inf if energies[-1] - end < _LEAST_TAIL and edge.sums_hold else end

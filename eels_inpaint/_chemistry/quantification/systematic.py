@@ -6,7 +6,7 @@ import numpy as np
 from scipy import signal
 
 from ..._support.types import Array
-from ..plural_scattering import USUAL_THICKNESS, SingleScattering, Spectrum
+from ..plural_scattering import ASSUMED_SPREAD, ASSUMED_THICKNESS, USUAL_THICKNESS, SingleScattering, Spectrum
 from .model import (
     UNSEEN,
     EdgeModel,
@@ -47,10 +47,19 @@ def model_errors(model: EdgeModel, spectrum: Spectrum, absent: list[int]) -> Mod
     each = np.array([amounts_of(variant, spectrum) for variant in variants])
     amounts = each.mean(axis=0)
     present = amounts * ~np.isin(np.arange(len(amounts)), absent)
+
+    def at_thickness(thickness: float) -> Array:
+        guessed = Spectrum(spectrum.counts, SingleScattering.usual(thickness))
+        return amounts_of(fit_spectrum(model.variants[0], guessed), guessed)
+
     plural = np.zeros(len(amounts))
     if spectrum.scattering is None:
-        guessed = Spectrum(spectrum.counts, SingleScattering.usual(apparent_thickness(fitted, spectrum)))
-        plural = amounts_of(fit_spectrum(model.variants[0], guessed), guessed) - each[0]
+        plural = at_thickness(apparent_thickness(fitted, spectrum)) - each[0]
+    elif spectrum.scattering.is_assumed:
+        plural = (
+            at_thickness(ASSUMED_THICKNESS + ASSUMED_SPREAD)
+            - at_thickness(ASSUMED_THICKNESS - ASSUMED_SPREAD)
+        ) / 2
     return ModelErrors(
         np.hstack([(each - amounts).T / np.sqrt(len(each)), _by_sums(fitted, present)]),
         _by_background(fitted, spectrum, np.mean([weights_of(variant) for variant in variants], axis=0)),
