@@ -203,3 +203,8 @@ def test_the_kept_cross_sections_are_those_that_are_calculated():
     assert all(
         usual_cross_section(shell, shell.onset + np.arange(60.0))[0].max() > 0 for shell in all_shells()
     )
+
+
+def test_a_phosphate_is_not_taken_for_strontium(shared):
+    edges = ei.load(shared / "particles.hspy", ratio=0.3).fit().edges()
+    assert [edge.element for edge in edges] == ["P", "C", "Ca", "O"]

@@ -16,6 +16,7 @@ _ABOVE = np.arange(-30, 400, _STEP)  # eV past an onset
 _LINES = (0.5, 1.0, 2.0)  # times the atom's, beside its continuum
 _BLURS = (0.0, 2.0)  # eV, by bonds and the spectrometer
 _BONDED = 8.0  # eV past a K onset, where the neighbouring atoms raise a peak
+_CAGED = (7.0, 16.0, 25.0)  # eV past the element's own L onset, alike in silicates, phosphates and sulphates
 
 
 class Shapes:
@@ -52,10 +53,17 @@ def _single_scattering(shell: Shell) -> Array:
         past = np.maximum(_ABOVE, 0) / _BONDED
         delayed, peak = 1 - 0.7 * np.exp(-past / 2), (past * np.exp(1 - past)) ** 3
         line = np.exp(-0.5 * np.minimum(_ABOVE - 1.5, 9) ** 2)
-        changes = [delayed, delayed + line + peak]
+        slow, changes = 1 - 0.9 * np.exp(-past / 5), [delayed]
         if shell.name == "K":
-            changes += [delayed + 2 * peak, 1.5 * line + special.expit(_ABOVE - _BONDED + 1) * (1 + peak)]
-        else:
-            changes += [1 - 0.9 * np.exp(-past / 5) + share * (line + peak) for share in (0, 0.15, 0.3)]
+            stepped = 1.5 * line + special.expit(_ABOVE - _BONDED + 1) * (1 + peak)
+            changes += [delayed + line + peak, delayed + 2 * peak, stepped]
+        elif shell.name.startswith("L"):
+            # In a cage of oxygen there are two sharp states, and then a resonance.
+            first, second, resonance = (_ABOVE - energy for energy in _CAGED)
+            states = np.exp(-0.5 * (np.array([first, second]) / 2).clip(-9, 9) ** 2).sum(axis=0)
+            caged = 0.2 * (first > 0) + 0.8 * special.expit(resonance / 2) + 0.7 * states
+            changes += [delayed + line + peak, slow, slow + 0.25 * (line + peak), caged]
+        else:  # a barrier keeps these electrons from the bonds' states
+            changes += [slow]
         shapes = [continuum + lines, *(continuum * change for change in changes if shell.is_atomic)]
     return np.vstack([ndimage.gaussian_filter1d(shapes, np.hypot(blur, _STEP) / _STEP) for blur in _BLURS])
