@@ -35,8 +35,9 @@ def make(count, side, path):
 
     chunks = ((1,) * count, (side,), (side,), (CHANNELS,))
     stack = da.map_blocks(frame, chunks=chunks, dtype=np.uint8, meta=np.empty((0,) * 4, np.uint8))
-    hs.preferences.General.show_progressbar = False
-    hs.signals.LazySignal1D(stack).save(path, chunks=(1, 32, side, CHANNELS), compression=None)
+    hs.signals.LazySignal1D(stack).save(
+        path, chunks=(1, 32, side, CHANNELS), compression=None, show_progressbar=False
+    )
 
 
 def main(count=24, side=128):

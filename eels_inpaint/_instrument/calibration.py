@@ -9,6 +9,7 @@ from .._subspace.pca import fit_subspace
 from .._subspace.spectra import ArraySpectra, Spectra
 from .._subspace.spikes import Peaks
 from .._subspace.subspace import Subspace
+from .._support.heap import trim_heap
 from .._support.threads import single_threaded_blas
 from .._support.types import Array, Progress, no_progress, part_of
 from .._support.warnings import ReconstructionWarning, warn
@@ -88,12 +89,6 @@ def calibrate(
             search, corrections = _searched(
                 spectra, raw, SlowSearch(visits, wanted), fixed, coarse, no_progress
             )
-    if "drift" in wanted and visits.passes is not None and visits.has_many_repeats:
-        values = raw.coefficients[:, : min(raw.rank, 3)]
-        corrections = replace(
-            corrections, drift=corrections.drift - registered(values, visits, corrections.positions(visits))
-        )
-    _warn_if_cropped(visits, corrections)
     if search.ambiguous and visits.passes is not None:
         warn(
             "The sample repeats, so the passes' shifts are ambiguous by a whole period. The smallest were "
@@ -106,14 +101,17 @@ def calibrate(
     )
     corrections = replace(corrections, energy_shift=corrections.energy_shift + fixed)
     told = {"lag": search.long_jumps, "drift": search.separable and visits.passes is None}
-    return Calibration(
-        corrections,
-        _notes(search),
-        bool(checked),
-        tuple(n for n in told if told[n] and n in wanted),
-        torn or search.changes_otherwise,
-        by_zero_loss is not None,
-    )
+    notes, changes = _notes(search), torn or search.changes_otherwise
+    del search  # it has several arrays as long as the visits
+    trim_heap(len(visits))
+    if "drift" in wanted and visits.passes is not None and visits.has_many_repeats:
+        values = raw.coefficients[:, : min(raw.rank, 3)]
+        corrections = replace(
+            corrections, drift=corrections.drift - registered(values, visits, corrections.positions(visits))
+        )
+    _warn_if_cropped(visits, corrections)
+    movable = tuple(name for name in told if told[name] and name in wanted)
+    return Calibration(corrections, notes, bool(checked), movable, changes, by_zero_loss is not None)
 
 
 def _why_not_sought(visits: Visits, has_zero_loss: bool) -> tuple[str, ...]:
@@ -136,6 +134,7 @@ def _searched(
 ) -> tuple[SlowSearch, Corrections]:
     """From these first `corrections`, reading the spectra again until the energy shift has settled."""
     visits, sample = search.visits, None
+    trim_heap(len(visits))
     reduced, jitter = reduce.from_coefficients(raw), np.zeros((len(visits), 2))
     search.start_coarsely(reduced)
     search.estimate = replace(search.estimate, energy_shift=corrections.energy_shift)
@@ -178,6 +177,7 @@ def _warn_if_cropped(visits: Visits, corrections: Corrections) -> None:
 def _jitter(search: SlowSearch, reduced: reduce.Reduced, read_with: Corrections, undone: Array) -> Array:
     """Each spectrum's own gain and shift, given those that were `undone` when it was read."""
     slow, visits = search.estimate, search.visits
+    trim_heap(len(visits))
     places, pixels = slow.positions(visits) * visits.spacing, int(np.prod(visits.shape))
     wanted = np.array([name in search.wanted for name in ("current", "energy_shift")])
     values = search.corrected(reduced, read_with, slow)
@@ -187,7 +187,7 @@ def _jitter(search: SlowSearch, reduced: reduce.Reduced, read_with: Corrections,
             values, reduced, places, targets, pixels, search.smoother, wanted, undone[targets]
         )
         if not jitter.deviations.any():
-            return np.zeros_like(undone)
+            return np.zeros(undone.shape)
     return jitter.amounts - jitter.amounts.mean(axis=0)
 
 

@@ -10,13 +10,14 @@ from .._subspace.spectra import Spectra, Totals
 from .._subspace.subspace import Subspace
 from .._support.types import TINY, Array
 from .corrections import slope_along_energy
-from .damage import laws, products
+from .damage import laws
 from .dose import doses
 from .local_mean import LocalMean
 from .visits import Visits
 
 _BINS = (12, 3, 1)  # channels, in which a change is sought
 _SURE = 1.8  # deviations past the largest singular value that noise gives
+_APART = 1e-8  # of the greatest variance; weaker sums are lost in single precision
 _CLEAR, _NOTABLE = 6.0, 0.01  # a trend, in deviations; and its variance, over that between the places
 
 
@@ -26,20 +27,16 @@ def faint_changes(
     """Whitened spectra outside the `basis` that change with the dose, and whether those within it do."""
     is_repeated = visits.passes is not None or visits.has_many_repeats
     dose, around = doses(visits, positions, 1.0 if is_repeated else 3.0), LocalMean(visits, positions, 2.0)
-    strong = raw.coefficients[:, : min(raw.rank, 3)]
-    make_up = np.insert(around(strong) if strong.size else strong, 0, 1, axis=1)
     shapes = around.contrast(laws(dose, dose.max() / 2, 2))
-    weights = linalg.orth(around.transposed_contrast(products(shapes, make_up)))
+    weights = _weights(shapes, raw.coefficients[:, : min(raw.rank, 3)], around)
     mean = raw.mean / raw.scale
     known = linalg.orth(np.vstack([basis, mean]).T)
     (sums,), (values,) = spectra.stream(
-        partial(
-            _read, weights=weights.astype(np.float32), onto=(known / raw.scale[:, None]).astype(np.float32)
-        )
+        partial(_read, weights=weights, onto=(known / raw.scale[:, None]).astype(np.float32))
     )
-    left = (sums / raw.scale - sums / raw.scale @ known @ known.T) / np.sqrt(weights.T**2 @ raw.level)[
-        :, None
-    ]
+    left = (sums / raw.scale - sums / raw.scale @ known @ known.T) / np.sqrt(
+        [column**2 @ raw.level for column in weights.T]
+    )[:, None]
     # A small shift of the energy is no damage, and nor is a current that was found to change.
     slope = slope_along_energy(raw.mean[None])[0] / raw.scale
     others = [
@@ -49,6 +46,20 @@ def faint_changes(
     ]
     values = values @ linalg.null_space(others) if others else values
     return _beyond_noise(left, raw), _has_trend(values, shapes[:, :1], around)
+
+
+def _weights(shapes: Array, strong: Array, around: LocalMean) -> Array:
+    """Orthonormal sums over the visits, for each law in each material. A series of frames has millions."""
+    weights = np.empty((len(shapes), 1 + strong.shape[1], shapes.shape[1]), np.float32)
+    for number in range(weights.shape[1]):
+        make_up = around(strong[:, [number - 1]] - strong[:, number - 1].mean()) if number else 1.0
+        for law in range(shapes.shape[1]):
+            column = around.transposed_contrast(shapes[:, [law]] * make_up)[:, 0]
+            weights[:, number, law] = column / (np.linalg.norm(column) + TINY)
+    weights = weights.reshape(len(shapes), -1)
+    sizes, directions = np.linalg.eigh(np.einsum("ni,nj->ij", weights, weights, dtype=float))
+    told = sizes > _APART * sizes[-1]
+    return weights @ (directions[:, told] / np.sqrt(sizes[told])).astype(np.float32)
 
 
 def _beyond_noise(sums: Array, raw: Subspace) -> Array:
@@ -65,12 +76,13 @@ def _beyond_noise(sums: Array, raw: Subspace) -> Array:
 
 
 def _has_trend(values: Array, shape: Array, around: LocalMean) -> bool:
-    if not values.size:
-        return False
-    pulls = shape * around.contrast(values)
-    is_clear = np.abs(pulls.sum(axis=0)) > _CLEAR * np.linalg.norm(pulls, axis=0)
-    change = np.sum(pulls.mean(axis=0) ** 2, where=is_clear) / (np.mean(shape**2) + TINY)
-    return bool(change > _NOTABLE * around(values).var(axis=0).sum())
+    change, variance = 0.0, 0.0
+    for column in values.T[..., None]:
+        pulls = shape * around.contrast(column)
+        if abs(pulls.sum()) > _CLEAR * np.linalg.norm(pulls):
+            change += pulls.mean() ** 2 / (np.mean(shape**2) + TINY)
+        variance += around(column).var()
+    return bool(change > _NOTABLE * variance)
 
 
 def _read(block: Array, rows: Array, *, weights: Array, onto: Array) -> Totals:

@@ -56,15 +56,18 @@ def find_jitter(
     ):
         return nothing
     surroundings = Surroundings(places, targets, pixels, _WIDE)
-    centred = values - values.mean(axis=0)
-    own, near = centred[targets], surroundings.mean(_NEAR)
-    wide = surroundings.mean(_WIDE) @ centred
-    regressors = np.hstack([surroundings.weights(smoother).value @ centred, wide])
+    mean = values.mean(axis=0)  # taken off afterwards, since a series of frames has millions of visits
+    own, near = values[targets] - mean, surroundings.mean(_NEAR)
+    predicted, wide = (
+        weights @ values - np.outer(weights.sum(axis=1), mean)
+        for weights in (surroundings.weights(smoother).value, surroundings.mean(_WIDE))
+    )
+    regressors = np.hstack([predicted, wide])
     slopes = np.linalg.lstsq(regressors, own, rcond=1e-9)[0]
     coherent = regressors @ slopes
     overall, turn = np.linalg.eigh(coherent.T @ coherent / len(own))
     passing = (slopes[: own.shape[1]] + slopes[own.shape[1] :]) @ turn
-    passed = (centred @ column for column in passing.T)  # one at a time, since frames have millions of visits
+    passed = (values @ column - mean @ column for column in passing.T)
     local = np.column_stack([near @ column**2 - (near @ column) ** 2 for column in passed]).clip(0)
     noise = reduced.noise(turn) * _levels(reduced, values)[targets, None] + 1e-9
     expected = noise + _LOCAL_MISS * local + _GLOBAL_MISS * overall.clip(0)

@@ -25,15 +25,18 @@ class LocalMean:
     @classmethod
     def best_for(cls, visits: Visits, positions: Array, values: Array) -> "LocalMean":
         """Of the width that best predicts each row of `values` from the others."""
-        centred, best = values - values.mean(axis=0), None
+        centred, errors = values - values.mean(axis=0), dict[float, float]()
         for width in _WIDTHS:
-            mean = cls(visits, positions, width)
-            error = np.sum(np.where(mean.has_others, mean.contrast(centred), centred) ** 2)
-            if best is not None and error > 1.02 * best[0]:
+            errors[width] = cls(visits, positions, width)._error(centred)
+            if errors[width] > 1.02 * min(errors.values()):
                 break
-            best = (error, mean) if best is None or error < best[0] else best
-        assert best is not None
-        return best[1]
+        return cls(visits, positions, min(errors, key=errors.__getitem__))
+
+    def _error(self, centred: Array) -> float:
+        columns = centred.T[..., None]
+        return sum(
+            np.sum(np.where(self.has_others, self.contrast(column), column) ** 2) for column in columns
+        )
 
     def __call__(self, values: Array) -> Array:
         return self._sums(values) / self._total

@@ -70,11 +70,10 @@ class SlowSearch:
     def corrected(self, reduced: Reduced, read_with: Corrections, corrections: Corrections) -> Array:
         """The values under `corrections`, from those of spectra that were read with others."""
         values = reduced.values * (read_with.current / corrections.current)[:, None]
-        values = values + (corrections.energy_shift - read_with.energy_shift)[:, None] * (
-            values @ reduced.slope
-        )
+        if (shift := corrections.energy_shift - read_with.energy_shift).any():
+            values = values + shift[:, None] * (values @ reduced.slope)
         values[:, reduced.unseen] = reduced.values[:, reduced.unseen]
-        return corrections.afterglow_removal(self.visits) @ values
+        return corrections.afterglow_removal(self.visits) @ values if corrections.afterglow else values
 
     def start_coarsely(self, reduced: Reduced) -> None:
         if not any(term.flaw == "drift" for term in self._terms):

@@ -42,10 +42,10 @@ def smooth_terms(
 ) -> list[Term]:
     axes = [axis for axis in (Y, X) if visits.shape[axis] > 1]
     traces = [("current", GAIN), ("energy_shift", SHIFT), *(("drift", axis) for axis in axes)]
-    terms = []
+    terms, offsets = [], None if visits.passes is None else _pass_offsets(visits.passes)
     for flaw, effect in traces:
-        if visits.passes is not None:
-            terms.append(_pass_offsets(flaw, effect, visits.passes))
+        if offsets is not None:
+            terms.append(Term(flaw, effect, *offsets))
         if within_passes and visits.time is not None:
             knots = min(
                 _DRIFT_KNOTS if flaw == "drift" else _SPECTRAL_KNOTS, max(len(visits) // _VISITS_PER_KNOT, 1)
@@ -64,12 +64,11 @@ def step_term(flaw: str, effect: int, time: Array, moments: list[float]) -> Term
     )
 
 
-def _pass_offsets(flaw: str, effect: int, passes: Array) -> Term:
+def _pass_offsets(passes: Array) -> tuple[sparse.csr_array, tuple[Array, ...]]:
+    """The design, which all flaws share since a series of frames makes it large; and the penalties."""
     count = min(int(passes.max()) + 1, _MOST_PASSES)
     orders = [order for order in (2, 1) if order < count]
-    return Term(
-        flaw, effect, _splines(passes, count - 1, 1), (*_roughness(count, orders), np.zeros((count, count)))
-    )
+    return _splines(passes, count - 1, 1), (*_roughness(count, orders), np.zeros((count, count)))
 
 
 def _splines(time: Array, intervals: int, degree: int) -> sparse.csr_array:

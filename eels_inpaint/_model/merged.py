@@ -13,6 +13,7 @@ from .._instrument.corrections import CorrectedSpectra
 from .._instrument.visits import Visits
 from .._subspace.spectra import ArraySpectra, Spectra, Totals
 from .._subspace.subspace import Subspace
+from .._support.heap import trim_heap
 from .._support.limits import require_memory
 from .._support.threads import slices, thread_map
 from .._support.types import Array, Progress, no_progress
@@ -98,6 +99,7 @@ def raw_subspace(
     found, count, row_of = merged.subspace(settings, progress), merged.usual_count, merged.placement.row_of
     scale, level = found.scale * np.sqrt(count), found.level / merged.placement.level / count
     del merged
+    trim_heap(len(visits))
     basis = np.vstack([found.basis[: found.rank], _changes_with_time(signal, found, scale)])
     onto, extra = (basis / scale).T, len(basis) - found.rank
     (coefficients,) = spectra.stream(partial(_projected, onto=onto.astype(np.float32)))[1]

@@ -39,12 +39,14 @@ def fit_models(
     second = first + 0.3 * bool(settings.correct and signals[0].visits.sequence is not None)
     raws = [raw_subspace(own, settings, part_of(progress, 0, first)) for own in signals]
     calibrations = calibrate_together(signals, raws, settings.correct, part_of(progress, first, second))
+    trim_heap(len(signals[0].visits))
     damages: list[Damage | None] = [None] * len(signals)
     if "damage" in settings.correct:
         (signals, raws, calibrations), damages = before_the_beam(
             (list(signals), raws, calibrations), settings
         )
     warn_of_other_changes(calibrations)
+    trim_heap(len(signals[0].visits))
 
     strengths, models = [strength(raw) for raw in raws], dict[int, Model]()
     lead, *others = (int(number) for number in np.argsort(strengths)[::-1])
