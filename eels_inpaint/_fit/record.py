@@ -96,7 +96,8 @@ def summary(contents: Contents, instrument: str, damage: str | None) -> list[tup
     record, mask = contents.record, contents.mask
     rows = [("measured", f"{mask.sum():,} pixels, {mask.mean():.1%} of the map")]
     if "noise_std" in record:
-        spikes = f"; {record['n_spikes']} X-ray spikes left out" * bool(record["n_spikes"])
+        count = record["n_spikes"]
+        spikes = f"; {count} X-ray {'spike' if count == 1 else 'spikes'} left out" if count else ""
         rows.append(("components", f"{record['n_components']}{spikes}"))
     else:
         rows.append(("components", "none: the measured spectra are kept, with their noise"))

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from .._subspace.noise import noise_variance
-from .._subspace.spectra import Spectra, Totals
+from .._subspace.spectra import Spectra, projected
 from .._subspace.subspace import Subspace
 from .._support.types import TINY, Array
 from .corrections import slope_along_energy
@@ -54,7 +54,7 @@ def by_projection(spectra: Spectra, subspace: Subspace) -> Reduced:
     own = _orthonormal(np.vstack([subspace.basis[: min(subspace.rank, _MOST_COMPONENTS)], mean]))
     slopes = _slopes(own, subspace.scale)
     directions = _orthonormal(np.vstack([own, slopes]))
-    (values,) = spectra.stream(partial(_project, onto=(directions / subspace.scale).T))[1]
+    (values,) = spectra.stream(partial(projected, onto=(directions / subspace.scale).T))[1]
     return Reduced(values, directions @ own.T @ slopes @ directions.T, directions, subspace, [])
 
 
@@ -67,7 +67,3 @@ def _orthonormal(rows: Array) -> Array:
         rows / (np.linalg.norm(rows, axis=1, keepdims=True) + TINY), full_matrices=False
     )
     return directions[sizes > _INDEPENDENT]
-
-
-def _project(block: Array, rows: Array, *, onto: Array) -> Totals:
-    return [], [block @ onto]

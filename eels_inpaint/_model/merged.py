@@ -11,7 +11,7 @@ from scipy import sparse
 
 from .._instrument.corrections import CorrectedSpectra
 from .._instrument.visits import Visits
-from .._subspace.spectra import ArraySpectra, Spectra, Totals
+from .._subspace.spectra import ArraySpectra, Spectra, Totals, projected
 from .._subspace.subspace import Subspace
 from .._support.heap import trim_heap
 from .._support.limits import require_memory
@@ -102,7 +102,7 @@ def raw_subspace(
     trim_heap(len(visits))
     basis = np.vstack([found.basis[: found.rank], _changes_with_time(signal, found, scale)])
     onto, extra = (basis / scale).T, len(basis) - found.rank
-    (coefficients,) = spectra.stream(partial(_projected, onto=onto.astype(np.float32)))[1]
+    (coefficients,) = spectra.stream(partial(projected, onto=onto.astype(np.float32)))[1]
     return replace(
         found,
         scale=scale,
@@ -135,7 +135,3 @@ def _changes_with_time(signal: Measured, found: Subspace, scale: Array) -> Array
 
 def _sums_of_stretches(block: Array, rows: Array, *, stretch: Array, count: int) -> Totals:
     return [((stretch[rows] == np.arange(count)[:, None]).astype(np.float32) @ block).astype(float)], []
-
-
-def _projected(block: Array, rows: Array, *, onto: Array) -> Totals:
-    return [], [block @ onto]

@@ -13,7 +13,7 @@ from .._instrument.corrections import CorrectedSpectra, Corrections, shifted, sl
 from .._instrument.damage import Damage, find_damage
 from .._instrument.faint_changes import faint_changes
 from .._instrument.visits import Visits
-from .._subspace.spectra import Totals
+from .._subspace.spectra import projected
 from .._subspace.subspace import Subspace
 from .._support.threads import single_threaded_blas
 from .._support.types import Array
@@ -89,13 +89,9 @@ def _damage(
         return None
     directions = linalg.orth(np.vstack([basis, faint, raw.mean / raw.scale]).T)
     dual = directions / raw.scale[:, None]
-    (values,) = read.stream(partial(_projected, onto=dual))[1]
+    (values,) = read.stream(partial(projected, onto=dual))[1]
     damage = find_damage(values - raw.mean @ dual, visits, positions)
     return damage and damage.in_channels(raw.mean, directions.T * raw.scale, dual)
-
-
-def _projected(block: Array, rows: Array, *, onto: Array) -> Totals:
-    return [], [block @ onto]
 
 
 @dataclass(frozen=True)

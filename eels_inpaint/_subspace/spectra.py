@@ -81,3 +81,8 @@ def require_finite(block: Array) -> None:
         f"Measured spectra hold {kind}, in {where}. Name those channels in `bad_channels`, crop "
         "them with `isig`, replace the values, or take those pixels out of the mask."
     )
+
+
+def projected(block: Array, rows: Array, *, onto: Array) -> Totals:
+    """For `stream`."""
+    return [], [block @ onto]
