@@ -88,6 +88,15 @@ def test_a_fit_opens(values):
     np.testing.assert_array_equal(fit.instrument.current.data, values["fit_current"])
 
 
+def test_beam_damage_opens(values):
+    if "critical_dose" not in values:
+        pytest.skip("this release knew no beam damage")
+    damage = ei.load_fit("damaged.hspy").damage
+    np.testing.assert_allclose(tuple(damage.critical_dose), values["critical_dose"], 1e-6)
+    later = damage.at(damage.total_dose / 2).map((400, 440))
+    np.testing.assert_allclose(later.value.data, values["damaged_map"], 1e-3)
+
+
 def test_scans_open(values):
     scan = ei.scans.Scan((14, 18), values["path"])
     for suffix in ("csv", "npz", "npy"):

@@ -19,7 +19,7 @@ from eels_inpaint._cli import main
 
 MODULES = ("", "data", "metrics", "microscope", "plotting", "results", "scans", "signals", "unmixing")
 # Only our calls make these, so how they are made is not public.
-RETURNED = ("Composition", "Edges", "ReferenceMaps", "Region", "Shares")
+RETURNED = ("Composition", "Damage", "Edges", "ReferenceMaps", "Region", "Shares")
 BATCHES = (
     "reconstruct partial.hspy -o batch --std",
     "unmix partial.hspy -n 3 -m 3S -o batch",
@@ -82,6 +82,8 @@ def write_files():
     unmixing.save("materials")
     fit = ei.data.sample((24, 26), 40, snr=35).measure(0.5, flaws=ei.data.Flaws(current=0.2)).fit()
     fit.save("fit.hspy")
+    damaged = ei.data.sample((30, 30), 60, snr=35).measure(0.6, flaws=ei.data.Flaws(damage=1.5)).fit()
+    damaged.save("damaged.hspy")
     value, error = fit.map((400, 440), background=(330, 390))
     np.savez_compressed(
         "values.npz",
@@ -90,6 +92,8 @@ def write_files():
         result=result.data,
         std=std.data,
         fit_map=value.data,
+        critical_dose=tuple(damaged.damage.critical_dose),
+        damaged_map=damaged.damage.at(damaged.damage.total_dose / 2).map((400, 440)).value.data,
         fit_error=error.data,
         fit_current=fit.instrument.current.data,
         **{
