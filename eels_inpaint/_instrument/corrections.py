@@ -65,7 +65,8 @@ class Corrections:
 
     def positions(self, visits: Visits) -> Array:
         """Where on the sample each spectrum was measured."""
-        return visits.positions - self.lag * visits.jumps - self.drift
+        reached = visits.positions - self.lag * visits.jumps if self.lag.any() else visits.positions
+        return reached - self.drift
 
     def afterglow_removal(self, visits: Visits) -> sparse.csr_array:
         """The matrix that inverts `seen = (1 − a) true + a true before`. Its rows sum to one."""

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 from scipy import sparse, spatial, special
 
+from .._support.heap import trim_heap
 from .._support.types import TINY, Array, Progress
 from . import terms as shapes
 from .coarse import coarse_offsets
@@ -94,6 +95,7 @@ class SlowSearch:
             return
         for number in range(_MOST_ROUNDS):
             progress(1 - 0.8**number)
+            trim_heap(len(self.visits))
             misses = self._misses(reduced, read_with, retune=number % 3 == 0)
             information = np.einsum("nak,nbk->nab", misses.effects * misses.weight[:, None], misses.effects)
             present = self._shown(self.estimate, misses.contrast)
@@ -145,7 +147,8 @@ class SlowSearch:
         # The kriging weights themselves would carry each spectrum's noise into its neighbours' folds.
         contrast, predicted = self._own() - surroundings.mean(_CONTRAST_NEIGHBOURS), weights.value @ values
         miss = values[self.targets] - predicted
-        before = values[self.visits.previous]
+        previous, mixing = self.visits.previous, weights.value
+        of_previous = sparse.csr_array((mixing.data, previous[mixing.indices], mixing.indptr), mixing.shape)
         effects = np.stack(
             [
                 *(
@@ -155,8 +158,8 @@ class SlowSearch:
                 predicted,
                 -predicted @ reduced.slope,
                 # Without the target's own value, whose noise is in the miss too.
-                (before[self.targets] - weights.value @ before)
-                * (self.visits.previous != np.arange(len(values)))[self.targets, None],
+                (values[previous[self.targets]] - of_previous @ values)
+                * (previous[self.targets] != self.targets)[:, None],
             ],
             axis=1,
         )
