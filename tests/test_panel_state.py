@@ -203,7 +203,7 @@ def test_another_file_gets_none_of_the_last_ones_fields(parts):
         (0, 100),
     ]
     assert "Every setting is automatic" in panel.status
-    assert "were reset: the scan path, mask or share; the guide" in panel.status
+    assert "were reset: the scan path, mask or share; the guide" in parts["messages"].value
 
 
 def test_reconstruct_follows_the_file_the_share_and_the_energy_range(parts):

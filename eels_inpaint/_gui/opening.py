@@ -123,7 +123,7 @@ class Opening(Worker):
         self.guide = self.guide if self._inherited == {} else None
         self._given, self._inherited = None, {}
         if gone := [_OF_ONE_FILE[name] for name in before if before[name] != getattr(self, name)]:
-            self.status += f" These belonged to the file before, and were reset: {'; '.join(gone)}."
+            self.said = [f"These belonged to the file before, and were reset: {'; '.join(gone)}."]
         return None
 
     def _read_needing(self, where: str) -> tuple[Made, Source]:

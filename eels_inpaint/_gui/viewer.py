@@ -208,6 +208,7 @@ class Viewer:
             ax.clear()
             band = maps[2] if number == 1 else None
             draw_map(ax, maps[number], panel.source.template.axes, title, std=band)  # type: ignore[arg-type]
+            ax.ticklabel_format(axis="y", style="plain", useOffset=False)  # a factor would push the title out
         if values.ndim == 1:
             self.marks = Marks(panel, self.map_axes)
 
