@@ -126,3 +126,12 @@ def test_an_overlay_has_the_colours_of_its_legend():
     ax = ei.plotting.overlay(layers).axes[0]
     legend = [to_rgb(patch.get_facecolor()) for patch in ax.get_legend().get_patches()]
     np.testing.assert_allclose(ax.images[0].get_array()[5], legend, atol=0.06)
+
+
+def test_a_real_profile_ends_where_its_sample_does(shared):
+    found = ei.fit(shared / "cuzn.hspy").elements()
+    step = found.percent["Cu"].value.axes_manager[0].scale
+    value, std = found.profile(hs.roi.Line2DROI(*step * np.array([0, 0, 39, 49, 3])))["Cu"]
+    assert np.isfinite(value.data[10:45]).all()
+    assert np.isnan(value.data[-5:]).all()
+    assert np.nanmax(std.data) < 20
