@@ -116,5 +116,7 @@ def test_links_lead_somewhere(page):
 def test_a_notebook_carries_its_outputs_and_stays_small(path):
     outputs = [own for cell in json.loads(path.read_bytes())["cells"] for own in cell.get("outputs", [])]
     assert outputs
-    assert not re.search(r"%\|.*\|", "".join(own.get("text", "") for own in outputs)), "a progress bar"
+    assert not re.search(r"%\|.*\|", "".join("".join(own.get("text", "")) for own in outputs)), (
+        "a progress bar"
+    )
     assert path.stat().st_size < 400_000
