@@ -14,6 +14,7 @@ import eels_inpaint as ei
 from eels_inpaint._cli import main
 from eels_inpaint._instrument.dose import doses
 from eels_inpaint._instrument.local_mean import LocalMean
+from eels_inpaint._instrument.registration import registered
 from eels_inpaint._instrument.visits import Visits
 from eels_inpaint._reading import scratch
 from eels_inpaint._reading.ingest import acquire
@@ -103,6 +104,15 @@ def test_drifting_frames_of_few_counts_are_registered():
     counts = hs.signals.Signal1D(np.random.default_rng(0).poisson(stack).astype(np.uint8))
     drift = ei.fit(counts, mask=[np.ones(X.shape, bool)] * 16).instrument.drift.data
     np.testing.assert_allclose(drift[:, :: X.size].T, path, atol=0.4)
+
+
+def test_bright_frames_of_a_lattice_are_registered_to_a_small_part_of_a_pixel():
+    path, (y, x) = np.outer(np.linspace(-1.2, 1.2, 10), [0.6, 0.8]), np.indices(X.shape)
+    waves = np.array([np.cos(0.9 * (y - dy)) + np.cos(0.8 * (x - dx)) for dy, dx in path])
+    values = 50 * np.exp(waves).reshape(-1, 1) + np.random.default_rng(0).normal(size=(waves.size, 1))
+    passes, sent = np.repeat(np.arange(10), X.size), np.tile(np.column_stack([y.ravel(), x.ravel()]), (10, 1))
+    found = registered(values, Visits(X.shape, 1.0 * sent, passes=passes), 1.0 * sent)
+    np.testing.assert_allclose(found, -path[passes], atol=0.04)
 
 
 @pytest.mark.parametrize("lazy", [False, True])

@@ -1,14 +1,16 @@
 """Register many passes against their mean. Unlike the general search, it uses every count."""
 
 import numpy as np
+from scipy import ndimage
 
-from .._support.types import TINY, Array
+from .._support.types import Array
 from .local_mean import LocalMean
-from .visits import Visits
+from .visits import Visits, nearest_pixels
 
 _ROUNDS, _SETTLED = 12, 0.02  # the last in pixels
-_FINEST = 0.1  # pixels. Below that, its own pixels bias it more than the general search
+_FINEST = 0.1  # pixels. Below that, a changing current may bias it more than the general search
 _SURE = 8.0  # the log likelihood that any shifts must gain
+_SLOPE, _BEND = np.array([1, -8, 0, 8, -1]) / 12, np.array([-1, 16, -30, 16, -1]) / 12  # true on lattices too
 _SIZES = np.r_[0, np.geomspace(1e-3, 30, 10)]  # the variances that each kind of shift may have, in pixels²
 
 
@@ -29,27 +31,34 @@ def registered(values: Array, visits: Visits, positions: Array) -> Array:
 
 
 def _steps(values: Array, visits: Visits, positions: Array, width: float) -> tuple[Array, Array]:
-    """Gauss-Newton's for each pass and axis, and their variances."""
+    """Newton's for each pass and axis, and their variances. Each half is held against the other's image."""
     assert visits.passes is not None
-    halves = [visits.passes % 2 == half for half in (0, 1)]
-    images = [LocalMean(visits.select(rows), positions[rows], width).image(values[rows]) for rows in halves]
-    pulls, sizes = np.zeros((2, len(values), 2))
-    # Each half is held against the other, and the slopes of both give a curvature without their noise.
-    for rows, own, other in zip(halves, images, images[::-1], strict=True):
-        cells = tuple(np.clip(np.round(positions[rows]).astype(int), 0, np.array(visits.shape) - 1).T)
-        axes = np.flatnonzero(np.array(visits.shape) > 1)
-        slopes = [[np.gradient(image, axis=axis)[cells] for axis in axes] for image in (other, own)]
-        miss = values[rows] - other[cells]
-        for axis, slope in zip(axes, slopes[0], strict=True):
-            miss -= (positions[rows, axis] - cells[axis]).clip(-1, 1)[:, None] * slope
-        for axis, slope, twin in zip(axes, *slopes, strict=True):
-            pulls[rows, axis], sizes[rows, axis] = np.sum(miss * slope, axis=1), np.sum(slope * twin, axis=1)
+    cells = nearest_pixels(positions, visits.shape)
+    offsets = (positions - np.transpose(np.divmod(cells, visits.shape[1]))).clip(-1, 1).astype(np.float32)
+    pulls, bends = np.zeros((2, len(values), 2), np.float32)
+    for half in (0, 1):
+        own, other = visits.passes % 2 == half, visits.passes % 2 != half
+        around, at = LocalMean(visits.select(other), positions[other], width), cells[own]
+        # A pixel of the image stands at the mean position of its visits.
+        apart = (offsets[own] - around.image(offsets[other]).reshape(-1, 2)[at]).T
+        for column in values.T:
+            image = around.image(column[other, None])[..., 0]
+            slope, bend = (
+                np.array(
+                    [ndimage.correlate1d(image, taps, axis, mode="nearest").ravel()[at] for axis in (0, 1)]
+                )
+                for taps in (_SLOPE, _BEND)
+            )
+            miss = column[own] - image.ravel()[at] - np.sum(apart * (slope + apart * bend / 2), axis=0)
+            slope += apart * bend
+            pulls[own] += (miss * slope).T
+            bends[own] += (slope**2 - miss * bend).T  # in which the image's noise cancels
     counts = np.bincount(visits.passes)[:, None]
     pull, noise = (
         np.column_stack([np.bincount(visits.passes, column) for column in each.T])
         for each in (pulls, pulls**2)
     )
-    curvature = counts * np.maximum(sizes.mean(axis=0), 0) + TINY
+    curvature = counts * np.maximum(bends.mean(axis=0, dtype=float), 1e-9)
     steps = (pull / curvature).clip(-2, 2)
     # The halves move towards each other.
     even = np.arange(len(steps)) % 2 == 0
