@@ -9,6 +9,7 @@ from scipy import ndimage
 
 import eels_inpaint as ei
 from eels_inpaint._cli import main
+from eels_inpaint._model.placement import place
 
 pytestmark = pytest.mark.slow
 
@@ -195,3 +196,13 @@ def test_what_a_pass_did_not_record_is_left_out(empty):
         True,
         True,
     ]
+
+
+def test_passes_half_a_pixel_apart_keep_the_counts_of_sharp_peaks():
+    y, x = np.indices((24, 24))
+    images = [
+        0.1 + np.exp(2.5 * (np.cos(0.9 * (y + step)) + np.cos(0.8 * (x + step)) - 2)) for step in (-0.4, 0.4)
+    ]
+    values, positions = np.ravel(images), np.vstack([np.argwhere(y >= 0) + step for step in (-0.4, 0.4)])
+    placement = place(positions, values / values.mean(), y.shape)
+    assert np.mean(placement.mean @ values) == pytest.approx(values.mean())

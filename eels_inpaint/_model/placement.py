@@ -16,7 +16,7 @@ _BEYOND_THE_EDGE = 1.5  # pixels. A measurement farther outside the map would on
 
 class Placement(NamedTuple):
     mask: Array
-    #: (measured pixels, visits) the weighted mean of the visits that fall on each pixel.
+    #: (measured pixels, visits) the mean of the visits that fall on each pixel.
     mean: sparse.csr_array
     level: Array  # that mean's factor on the noise variance
     offsets: Array | None  # from each pixel's centre to that mean's position; None if there are none
@@ -32,16 +32,23 @@ def place(positions: Array, level: Array, shape: tuple[int, ...]) -> Placement:
     pixels, rows = np.unique(nearest_pixels(positions[inside], shape), return_inverse=True)
     mask, row_of = np.zeros(shape, bool), np.full(len(positions), -1)
     mask.flat[pixels], row_of[inside] = True, rows
-    weight = np.bincount(rows, 1 / level[inside])
+    # Not by their noise: that grows with the counts, so the dimmer ones would prevail.
+    counts = np.bincount(rows)
     mean = sparse.csr_array(
-        (1 / level[inside] / weight[rows], (rows, np.flatnonzero(inside))),
+        (1 / counts[rows], (rows, np.flatnonzero(inside))),
         shape=(len(pixels), len(positions)),
     )
     offsets = mean @ positions - np.argwhere(mask)
     spread = mean @ (positions - (mean @ positions)[row_of]) ** 2
     spread[spread < 1e-12] = 0
     return Placement(
-        mask, mean, 1 / weight, offsets if np.abs(offsets).max() > 1e-6 else None, row_of, positions, spread
+        mask,
+        mean,
+        mean @ level / counts,
+        offsets if np.abs(offsets).max() > 1e-6 else None,
+        row_of,
+        positions,
+        spread,
     )
 
 
