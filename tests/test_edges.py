@@ -125,6 +125,7 @@ def test_an_edge_that_two_elements_share_is_in_doubt_and_gets_no_share():
     with pytest.warns(ei.ReconstructionWarning, match="in doubt.*list the elements"):
         maps = fit.elements()
     assert list(maps.percent) == ["O"]
+    assert f"also show perhaps {edge.element}" in str(maps)
     assert "only element" in str(maps)
     assert "± 0 " not in str(maps) + str(maps.composition()["O"])
     for listed in ("Ba", "Co"):

@@ -1,5 +1,7 @@
 """Every public file gives the right result or the right message."""
 
+import warnings
+
 import hyperspy.api as hs
 import numpy as np
 import pytest
@@ -116,3 +118,11 @@ def test_the_spiral_image(shared):
     # The measured pixels are denoised too, or the spiral itself would show.
     assert result[kept].std() < 0.75 * image[kept].std()
     assert result[~mask].mean() == pytest.approx(image[mask].mean(), rel=0.03)
+
+
+def test_silicon_is_not_told_to_record_the_zero_loss_peak_that_it_has(shared):
+    with warnings.catch_warnings(action="ignore"):
+        edges = ei.fit(shared / "silicon_with_zero_loss.dm3").edges()
+    assert {edge.element for edge in edges if edge.certain} == {"Si"}
+    assert "in doubt" in str(edges)
+    assert "record the zero-loss peak" not in str(edges)

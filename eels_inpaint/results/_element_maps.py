@@ -265,7 +265,11 @@ class ElementMaps(Summarised):
                 f"To split edges that overlap, t/λ was taken as {thickness}. A low loss would tell it."
             )
         if found.unlisted:
-            also = f"The spectra also show {', '.join(found.unlisted)}."
+            certain = {
+                edge.shell.element for edge in found.identification.edges if edge.shell and edge.certain
+            }
+            names = (label if label.split()[0] in certain else f"perhaps {label}" for label in found.unlisted)
+            also = f"The spectra also show {', '.join(names)}."
             notes.insert(0, f"{also} That is allowed for, but not counted in the per cent.")
         if (blank := np.isnan(source.quantification.total).mean()) and source.quantification.detected.rows:
             notes.append(

@@ -80,6 +80,7 @@ class Identification(NamedTuple):
     gain_steps: list[float]
     offset: float
     scale: float
+    has_zero_loss: bool
 
 
 class _Naming(NamedTuple):
@@ -118,7 +119,8 @@ def identify(
             edges.append(NamedEdge(None, candidate.onset, candidate.significance, number))
     if not best.elements:
         offset, scale = zero_loss or 0.0, 1.0
-    return Identification(sorted(edges, key=lambda edge: edge.onset), sorted(gain_steps), offset, scale)
+    edges.sort(key=lambda edge: edge.onset)
+    return Identification(edges, sorted(gain_steps), offset, scale, zero_loss is not None)
 
 
 def _axis_odds(zero_loss: float | None, rarity: float) -> Array:

@@ -39,7 +39,7 @@ def doubts(
             continue
         name = f"{edge.shell.element} {edge.shell.name}"
         if not listed and edge.shell.element not in certain:
-            texts.append(_in_doubt(edge, edge.shell))
+            texts.append(_in_doubt(edge, edge.shell, identification.has_zero_loss))
         for other in unlisted.edges if edge.shell.element in listed else ():
             if (
                 other.place == edge.place
@@ -59,10 +59,10 @@ def doubts(
     return texts
 
 
-def _in_doubt(edge: NamedEdge, shell: Shell) -> str:
+def _in_doubt(edge: NamedEdge, shell: Shell, has_zero_loss: bool) -> str:
     rivals = " or ".join(f"{rival.element} {rival.name}" for rival in edge.rivals)
     further = [each for each in shells_of(shell.element) if each.major and each.is_atomic and each != shell]
-    ways = ["record the zero-loss peak with it" if rivals else "record more counts"]
+    ways = ["record the zero-loss peak with it" if rivals and not has_zero_loss else "record more counts"]
     ways += [f"look for its {each.name} edge at {each.onset:g} eV" for each in further[:1]]
     return (
         f"{shell.element} is in doubt: the edge at {edge.onset:.0f} eV may be its {shell.name}, or "
