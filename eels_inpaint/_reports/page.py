@@ -23,7 +23,8 @@ table { border-collapse: collapse; }
 th, td { padding: 3px 14px 3px 0; text-align: left; vertical-align: top; border-bottom: 1px solid #e4e7eb; }
 th { font-weight: 600; white-space: nowrap; }
 .all { overflow-x: auto; }
-.all th { white-space: normal; vertical-align: bottom; }
+.all th { white-space: normal; }
+.all thead th { vertical-align: bottom; }
 .all tr > * { font-size: 14px; padding-right: 10px; }
 .warning { border-left: 4px solid #f9a825; background: #fff8e1; padding: 6px 10px; margin: 6px 0; }
 .muted, figcaption { color: #52606d; }
