@@ -10,11 +10,20 @@ import eels_inpaint as ei
 SHAPE, SEEDS = (56, 56), 2
 
 
-def figures(count, ratio, damage, seed):
+def scanned_sample(count, ratio, flaws, seed):
     sample = ei.data.sample(SHAPE, 200, snr=22, random_state=seed)
     paths = [ei.scans.uniform(SHAPE, ratio, random_state=10 * seed + number).path for number in range(count)]
-    scan, flaws = ei.scans.Scan(SHAPE, np.concatenate(paths)), ei.data.Flaws(damage=damage, drift=2)
-    scanned, truth = sample.measure(scan=scan, flaws=flaws, random_state=seed), sample.truth.data
+    scan = ei.scans.Scan(SHAPE, np.concatenate(paths))
+    return sample.measure(scan=scan, flaws=flaws, random_state=seed), sample.truth.data
+
+
+def false_alarms(flaws, runs=10):
+    scans = (scanned_sample(8, 1.0, flaws, seed)[0] for seed in range(runs))
+    return f"{sum(each.fit(show_progressbar=False).damage is not None for each in scans)} of {runs}"
+
+
+def figures(count, ratio, damage, seed):
+    scanned, truth = scanned_sample(count, ratio, ei.data.Flaws(damage=damage, drift=2), seed)
     fits = [scanned.fit(correct=correct, show_progressbar=False) for correct in (["drift", "current"], True)]
     errors = [
         np.sum((fit.signal().data - truth) ** 2) / np.sum((truth - truth.mean((0, 1))) ** 2) for fit in fits
@@ -39,3 +48,6 @@ if __name__ == "__main__":
         rows,
         2,
     )
+    print("Damage is found in 8 full passes that have none:")
+    print("  with a current that wanders by 10 %:", false_alarms(ei.data.Flaws(current=0.1, drift=2)))
+    print("  with an energy drift of 2 channels:", false_alarms(ei.data.Flaws(energy_drift=2, drift=2)))

@@ -1,6 +1,8 @@
 """The command's peak memory and time on a series of counted frames that drift. POSIX only.
 
-python benchmarks/frames.py [FRAMES] [SIDE]
+python benchmarks/frames.py [FRAMES] [SIDE] [DAMAGE]
+
+DAMAGE is the whole series' dose, in critical doses.
 """
 
 import os
@@ -20,16 +22,19 @@ import eels_inpaint as ei
 CHANNELS, COUNTS, DRIFT = 1024, 150, 4  # the last in pixels
 
 
-def make(count, side, path):
+def make(count, side, damage, path):
     sample = ei.data.sample((side, side), CHANNELS, lazy=True)
     maps, spectra = sample.abundances.data, sample.endmembers.data
     spectra = spectra * COUNTS / spectra.sum(axis=1).mean()
 
+    burnt = 0.8 * ndimage.gaussian_filter1d(spectra, 15)
+
     def frame(block_id):
+        now = burnt + (spectra - burnt) * np.exp(-damage * (block_id[0] + 0.5) / count)
         moved = ndimage.shift(maps, (0, *[DRIFT * (block_id[0] / count - 0.5)] * 2), order=1, mode="nearest")
         return (
             np.random.default_rng(block_id[0])
-            .poisson(np.tensordot(moved, spectra, (0, 0)))
+            .poisson(np.tensordot(moved, now, (0, 0)))
             .astype(np.uint8)[None]
         )
 
@@ -40,11 +45,11 @@ def make(count, side, path):
     )
 
 
-def main(count=24, side=128):
+def main(count=24, side=128, damage=0):
     with tempfile.TemporaryDirectory() as folder:
         # A child inherits its parent's peak, so the parent must stay small.
         path = Path(folder, "frames.hspy")
-        subprocess.run([sys.executable, __file__, str(count), str(side), path], check=True)
+        subprocess.run([sys.executable, __file__, str(count), str(side), str(damage), path], check=True)
         start = time.perf_counter()
         command = subprocess.Popen(
             [sys.executable, "-m", "eels_inpaint", "reconstruct", path, "--fit", "-o", folder]
@@ -57,5 +62,5 @@ def main(count=24, side=128):
 
 
 if __name__ == "__main__":
-    numbers = list(map(int, sys.argv[1:3]))
-    make(*numbers, sys.argv[3]) if len(sys.argv) > 3 else main(*numbers)
+    numbers = list(map(int, sys.argv[1:4]))
+    make(*numbers, sys.argv[4]) if len(sys.argv) > 4 else main(*numbers)

@@ -26,7 +26,10 @@ def state(passes, critical, counts=30):
 
 def frames(count=8, critical=3.0, counts=30, seed=0, with_dose=True):
     """A stack, and a mask for each of its passes."""
-    expected = np.array([state(number + 0.5, critical, counts) for number in range(count)])
+    return recorded([state(number + 0.5, critical, counts) for number in range(count)], seed, with_dose)
+
+
+def recorded(expected, seed=0, with_dose=True):
     stack = exspy.signals.EELSSpectrum(np.random.default_rng(seed).poisson(expected).astype(np.uint16))
     axis = stack.axes_manager[-1]
     axis.offset, axis.scale, axis.units = ENERGIES[0], 2.5, "eV"
@@ -35,4 +38,4 @@ def frames(count=8, critical=3.0, counts=30, seed=0, with_dose=True):
     if with_dose:
         stack.metadata.set_item("Acquisition_instrument.TEM.beam_current", 0.01602)
         stack.metadata.set_item("Acquisition_instrument.TEM.Detector.EELS.dwell_time", 1e-3)
-    return stack, [np.ones(X.shape, bool)] * count
+    return stack, [np.ones(stack.data.shape[1:3], bool)] * len(expected)

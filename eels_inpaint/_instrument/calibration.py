@@ -57,7 +57,7 @@ def sure_spikes(raw: Subspace) -> Peaks:
 
 def undoing(corrections: Corrections, raw: Subspace) -> Undoing:
     # Single counts stay whole, and so keep their statistics.
-    shifts = np.round(corrections.energy_shift) if raw.is_sparse else corrections.energy_shift
+    shifts = np.round(corrections.energy_shift) if raw.count else corrections.energy_shift
     return Undoing(corrections.current, shifts, sure_spikes(raw))
 
 

@@ -5,6 +5,7 @@ from scipy import fft, ndimage, signal
 
 from .._subspace.subspace import Subspace
 from .._support.types import Array
+from .corrections import shifted
 from .visits import Visits
 
 _STRETCHES = 10
@@ -16,6 +17,7 @@ _PAIRS_IN_PEAK = 200  # the correlation is blurred until it averages this many p
 _CLOSE = 0.5  # a shift that is this share of the next one might as well be that
 _CHANCE = 3.5  # standard errors, by which a farther peak must beat a nearer one
 _LEAST_FOR_A_SPECTRUM, _ENERGY_DEGREE = 20, 5
+_SLOPE_NOISE = 0.14  # the variance that `sharp_slopes` leaves of white noise
 _LINEAR_SHIFT, _FARTHEST_SHIFT = 2.0, 60  # channels
 
 
@@ -100,13 +102,7 @@ def coarse_energy_shifts(raw: Subspace, sequence: Array) -> Array:
     """
     if (count := min(2 * _STRETCHES, len(sequence) // _LEAST_FOR_A_SPECTRUM)) < _ENERGY_DEGREE:
         return np.zeros(len(sequence))
-    stretches = np.array_split(np.argsort(sequence, kind="stable"), count)
-    means = (
-        raw.mean
-        + np.array([raw.coefficients[rows].mean(axis=0) for rows in stretches]) @ raw.basis * raw.scale
-    )
-    slopes = ndimage.gaussian_filter1d(means, 1.0, order=1, mode="nearest") / raw.scale
-    slopes -= ndimage.gaussian_filter1d(slopes, 8.0)
+    stretches, slopes = _slopes_in_stretches(raw, sequence, count)
     reach = min(len(raw.mean) // 8, _FARTHEST_SHIFT)
     shifts, known = np.zeros(count), slopes[0].copy()
     for number in range(1, count):
@@ -120,3 +116,34 @@ def coarse_energy_shifts(raw: Subspace, sequence: Array) -> Array:
     curve = np.polynomial.Polynomial.fit(middles, shifts, degree)
     large = np.ptp(curve(middles)) > max(_LINEAR_SHIFT, 8 * np.std(shifts - curve(middles)))
     return (curve(sequence) - curve(sequence).mean()) * large
+
+
+def shift_explains_change(raw: Subspace, visits: Visits, shifts: Array) -> bool:
+    """Whether undoing it takes away most of how the edges change, if they do. A blurred edge also moves."""
+    sequence = visits.time if visits.passes is None else visits.passes
+    assert sequence is not None
+    count = min(len(np.unique(sequence)), _STRETCHES if visits.passes is None else _MOST_STRETCHES)
+    stretches, slopes = _slopes_in_stretches(raw, sequence, count)
+    undone = shifted(slopes, np.array([shifts[rows].mean() for rows in stretches]))
+    # A change of their height is no matter here.
+    before, after = (np.linalg.svd(each, compute_uv=False)[1:] for each in (slopes, undone))
+    # A component that follows the time holds the noise of one stretch's mean spectrum.
+    noise = _SLOPE_NOISE * len(raw.mean) * raw.level.sum() * count / len(visits) ** 2
+    too_faint = np.ptp(shifts) < 2 * _LINEAR_SHIFT and before @ before < 3 * noise
+    return bool(too_faint or after @ after < before @ before / 2)
+
+
+def _slopes_in_stretches(raw: Subspace, sequence: Array, count: int) -> tuple[list[Array], Array]:
+    """The rows of each stretch, and the sharp part of its mean spectrum's slope."""
+    stretches = np.array_split(np.argsort(sequence, kind="stable"), count)
+    means = (
+        raw.mean
+        + np.array([raw.coefficients[rows].mean(axis=0) for rows in stretches]) @ raw.basis * raw.scale
+    )
+    return stretches, sharp_slopes(means, raw)
+
+
+def sharp_slopes(spectra: Array, raw: Subspace) -> Array:
+    """Whitened, and without those of a background."""
+    slopes = ndimage.gaussian_filter1d(spectra, 1.0, order=1, mode="nearest") / raw.scale
+    return slopes - ndimage.gaussian_filter1d(slopes, 8.0)

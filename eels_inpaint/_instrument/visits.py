@@ -42,6 +42,11 @@ class Visits:
         return len(self) >= _MANY * int(np.count_nonzero(np.bincount(self.pixels)))
 
     @property
+    def is_series(self) -> bool:
+        """Whether the field was gone over several times."""
+        return self.passes is not None or self.has_many_repeats
+
+    @property
     def pixels(self) -> Array:
         """The nearest flat pixel of each."""
         return nearest_pixels(self.positions, self.shape)

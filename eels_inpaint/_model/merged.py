@@ -69,12 +69,16 @@ class Merged:
         return float(np.median(1 / self.placement.level))
 
     def subspace(
-        self, settings: Settings, progress: Progress = no_progress, companion: Array | None = None
+        self,
+        settings: Settings,
+        progress: Progress = no_progress,
+        companion: Array | None = None,
+        count: float = 0.0,
     ) -> Subspace:
         """A pixel with fewer visits is first drawn towards the mean, until its noise is the usual one."""
         mean, share = self.means.mean(axis=0), 1 / np.sqrt(self.placement.level * self.usual_count).clip(1)
         evened = CorrectedSpectra(self.spectra, partial(_drawn, mean=mean, share=share.astype(np.float32)))
-        found = subspace_for(evened, self.visits, settings, progress, companion)
+        found = subspace_for(evened, self.visits, settings, progress, companion, count / self.usual_count)
         centre, peaks = (mean - found.mean) / found.scale @ found.basis.T, found.spike_peaks
         return replace(
             found,
@@ -89,15 +93,19 @@ def _drawn(block: Array, rows: Array, *, mean: Array, share: Array) -> Array:
 
 
 def raw_subspace(
-    signal: Measured, settings: Settings, progress: Progress = no_progress, least_noise: float = 0.0
+    signal: Measured, settings: Settings, progress: Progress = no_progress, count: float = 0.0
 ) -> Subspace:
     """That of the spectra as they are, with a row for each visit."""
     spectra, visits = signal.spectra, signal.visits
     if not is_merged(signal):
-        return subspace_for(spectra, visits, settings, progress, least_noise=least_noise)
+        return subspace_for(spectra, visits, settings, progress, count=count)
     merged = Merged.of(spectra, visits, visits.positions)
-    found, count, row_of = merged.subspace(settings, progress), merged.usual_count, merged.placement.row_of
-    scale, level = found.scale * np.sqrt(count), found.level / merged.placement.level / count
+    found, usual, row_of = (
+        merged.subspace(settings, progress, count=count),
+        merged.usual_count,
+        merged.placement.row_of,
+    )
+    scale, level = found.scale * np.sqrt(usual), found.level / merged.placement.level / usual
     del merged
     trim_heap(len(visits))
     basis = np.vstack([found.basis[: found.rank], _changes_with_time(signal, found, scale)])
@@ -106,10 +114,11 @@ def raw_subspace(
     return replace(
         found,
         scale=scale,
+        count=found.count * usual,
         basis=basis,
         rank=len(basis),
         coefficients=coefficients - found.mean @ onto,
-        signal=np.r_[found.signal[: found.rank] / count, np.zeros(extra)],
+        signal=np.r_[found.signal[: found.rank] / usual, np.zeros(extra)],
         noise=np.r_[found.noise[: found.rank], np.full(extra, np.median(found.channel_noise))],
         level=level[row_of],
         residual=found.residual[row_of],

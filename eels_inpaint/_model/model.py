@@ -156,16 +156,16 @@ def subspace_for(
     settings: Settings,
     progress: Progress = no_progress,
     companion: Array | None = None,
-    least_noise: float = 0.0,
+    count: float = 0.0,
 ) -> Subspace:
-    (count, channels), method, options = spectra.shape, settings.method, settings.options
+    (rows, channels), method, options = spectra.shape, settings.method, settings.options
     require_memory(
-        40.0 * min(count, channels) * channels,
+        40.0 * min(rows, channels) * channels,
         f"The PCA of {channels} channels",
         "Crop or rebin the energy axis.",
     )
     extra = method.uncentred_extra(options) if method.uncentred_extra else 0
-    require_solver_memory(math.prod(visits.shape), min(1 + extra, count, channels), method)
+    require_solver_memory(math.prod(visits.shape), min(1 + extra, rows, channels), method)
     return fit_subspace(
         spectra,
         visits.positions,
@@ -173,7 +173,7 @@ def subspace_for(
         extra=extra,
         smooth=options.get("smooth_basis", False),
         companion=companion,
-        least_noise=least_noise,
+        count=count,
         progress=progress,
     )
 

@@ -88,7 +88,7 @@ def fit_model(
         merged = Merged.of(spectra, signal.visits, positions, removal)
         spectra, visits, spread = merged.spectra, merged.visits, merged.placement.spread
         subspace = merged.subspace(
-            settings, companion=None if companion is None else companion.at(visits.positions)
+            settings, companion=None if companion is None else companion.at(visits.positions), count=raw.count
         )
         subspace = replace(subspace, non_negative=raw.non_negative)
         model = solve_maps(
@@ -112,9 +112,7 @@ def corrected_subspace(
     if corrections.changes_spectra:
         undo = undoing(corrections, raw)
         spectra, sure = CorrectedSpectra(signal.spectra, undo), undo.spikes
-        subspace = engine.subspace_for(
-            spectra, signal.visits, settings, companion=beside, least_noise=raw.least_noise
-        )
+        subspace = engine.subspace_for(spectra, signal.visits, settings, companion=beside, count=raw.count)
         spikes = np.unique(np.vstack([np.column_stack([sure.rows, sure.channels]), subspace.spikes]), axis=0)
         # What only the corrected spectra leave unexplained is the error of shifting a sharp line.
         residual = np.minimum(subspace.residual, raw.residual)

@@ -5,15 +5,16 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy import linalg
 
 from .._instrument.calibration import Calibration, undoing
-from .._instrument.coarse import coarse_energy_shifts
-from .._instrument.corrections import CorrectedSpectra, Corrections, shifted, slope_along_energy
+from .._instrument.coarse import sharp_slopes, shift_explains_change
+from .._instrument.comparison import products
+from .._instrument.corrections import CorrectedSpectra, Corrections, shifted
 from .._instrument.damage import Damage, find_damage
-from .._instrument.faint_changes import faint_changes
+from .._instrument.dose import first_dose
+from .._instrument.signs_of_damage import signs_of_damage
 from .._instrument.visits import Visits
-from .._subspace.spectra import projected
+from .._subspace.spectra import Spectra, Totals
 from .._subspace.subspace import Subspace
 from .._support.threads import single_threaded_blas
 from .._support.types import Array
@@ -22,8 +23,8 @@ from .calibrations import calibrate_together
 from .inputs import Measured, Settings
 from .merged import raw_subspace
 
-_MOST_COMPONENTS = 16
 _SMALL_SHIFT, _VALENCE_SHIFT = 1.0, 3.0  # channels
+_BETWEEN_PLACES = 0.3  # of a shift in time
 _MUCH = 0.3  # of the whole change
 
 Stage = tuple[list[Measured], list[Subspace], list[Calibration | None]]
@@ -33,110 +34,154 @@ Stage = tuple[list[Measured], list[Subspace], list[Calibration | None]]
 def before_the_beam(stage: Stage, settings: Settings) -> tuple[Stage, list[Damage | None]]:
     """The signals without their damage, with their subspaces and calibrations; and that damage."""
     signals, raws, calibrations = stage
-    steady = [own and _steady(own, raw, signal.visits) for signal, raw, own in zip(*stage, strict=True)]
-    currents = [own is not None and "current" in own.corrections.applied for own in calibrations]
-    damages = list(map(_damage, signals, raws, steady, currents))
+    suspects = list(map(_suspected, *stage))
+    damages = [own.first_damage() if own else None for own in suspects]
     if not any(damages):
         return stage, damages
+    steady = [own.steady if own else None for own in suspects]
     restored, subspaces = _without(signals, raws, steady, damages, settings)
     with collecting():
         calibrations = calibrate_together(restored, subspaces, settings.correct)
-    for number, (damage, calibration) in enumerate(zip(damages, calibrations, strict=True)):
-        if damage is not None and calibration is not None:
-            damage = _damage(signals[number], raws[number], replace(calibration, changes=True)) or damage
-            damages[number] = damage
-            _warn_if_doubtful(damage)
-    return (*_without(signals, raws, calibrations, damages, settings), calibrations), damages
+    if signals[0].visits.is_series:  # In one scan the shift may be jitter, which no mean spectrum shows.
+        calibrations = [
+            own and _believed(own, raw, signals[0].visits)
+            for own, raw in zip(calibrations, subspaces, strict=True)
+        ]
+    del restored, subspaces  # they have several arrays as long as the visits
+    for number, (suspect, calibration) in enumerate(zip(suspects, calibrations, strict=True)):
+        if suspect and calibration and (damage := damages[number]):
+            damages[number] = damage = suspect.damage(calibration.corrections) or damage
+            _warn_if_doubtful(damage, suspect.may_be_current)
+    corrections = [own.corrections if own else None for own in calibrations]
+    return (*_without(signals, raws, corrections, damages, settings), calibrations), damages
 
 
-def _steady(calibration: Calibration, raw: Subspace, visits: Visits) -> Calibration:
-    """A loss of mass passes for a falling current at first, and a change of an edge for a small shift."""
-    corrections = calibration.corrections
-    shift, slope = corrections.energy_shift, slope_along_energy(raw.mean[None])[0] / raw.scale
-    # Where places differ by what looks like a shift, as two valences do, one may as well turn into the other.
-    like_sample = np.sum((raw.basis[raw.signal > 0] @ slope) ** 2) > np.sum(slope**2) / 2
-    suspect = (
-        visits.has_many_repeats
-        and like_sample
-        and 0 < np.ptp(shift) < _VALENCE_SHIFT
-        and not calibration.by_zero_loss
-    )
-    if calibration.changes and not calibration.by_zero_loss and visits.sequence is not None:
-        shift = coarse_energy_shifts(raw, visits.sequence) * shift.any()  # which goes by the edges alone
-    kept = calibration.by_zero_loss or (np.ptp(shift) > _SMALL_SHIFT and not suspect)
-    steady = replace(corrections, current=np.ones(len(shift)), energy_shift=shift * kept)
-    return replace(calibration, corrections=steady, changes=bool(calibration.changes or suspect))
+@dataclass(frozen=True)
+class _Suspect:
+    """A signal with signs of damage."""
+
+    signal: Measured
+    raw: Subspace
+    steady: Corrections  # those of the instrument that damage cannot have feigned, but for the drift
+    directions: Array
+    may_be_current: bool
+
+    def first_damage(self) -> Damage | None:
+        tried = [self.steady, _at_rest(self.steady)] if "drift" in self.steady.applied else [self.steady]
+        return min(filter(None, map(self.damage, tried)), key=lambda damage: damage.misfit, default=None)
+
+    def damage(self, corrections: Corrections) -> Damage | None:
+        raw, visits, dual = self.raw, self.signal.visits, self.directions / self.raw.scale[:, None]
+        spectra = _corrected(self.signal, raw, corrections)
+        (values,) = spectra.stream(partial(_centred, onto=dual, mean=raw.mean))[1]
+        damage = find_damage(values, visits, corrections.positions(visits))
+        return damage and damage.in_channels(raw.mean, self.directions.T * raw.scale, dual)
 
 
-def _damage(
-    signal: Measured, raw: Subspace, calibration: Calibration | None, has_current: bool = False
-) -> Damage | None:
-    """`has_current` tells whether a change of the beam current was found, and is still in the spectra."""
-    if calibration is None:
+def _at_rest(corrections: Corrections) -> Corrections:
+    """A sample that changes can feign a drift."""
+    return replace(corrections, drift=np.zeros_like(corrections.drift))
+
+
+def _centred(block: Array, rows: Array, *, onto: Array, mean: Array) -> Totals:
+    return [], [(block @ onto - mean @ onto).astype(np.float32)]
+
+
+def _suspected(signal: Measured, raw: Subspace, calibration: Calibration | None) -> _Suspect | None:
+    visits = signal.visits
+    if calibration is None or visits.sequence is None or not raw.is_noisy:
         return None
-    visits, corrections = signal.visits, calibration.corrections
-    is_repeated = visits.time is not None and visits.has_many_repeats
-    if not (calibration.changes or visits.passes is not None or is_repeated) or not raw.is_noisy:
+    if not (calibration.changes or calibration.corrections.changes_spectra or visits.is_series):
         return None
-    spectra, positions = (
-        CorrectedSpectra(signal.spectra, undoing(corrections, raw)),
-        corrections.positions(visits),
-    )
-    read = spectra if corrections.changes_spectra or len(raw.spikes) else signal.spectra
-    basis = raw.basis[: min(raw.rank, _MOST_COMPONENTS)]
-    faint, has_trend = faint_changes(read, raw, basis, visits, positions, has_current)
-    if not (calibration.changes or has_trend or len(faint)):
+    may_drift = not _may_be_valence(calibration, raw, visits)
+    found = _believed(calibration, raw, visits).corrections
+    shift = found.energy_shift * may_drift
+    found = replace(found, energy_shift=shift)
+    seek = partial(signs_of_damage, _corrected(signal, raw, found), raw, visits, may_drift=may_drift)
+    signs = seek(replace(calibration, corrections=found))
+    if signs is None and calibration.changes and "drift" in found.applied:
+        signs = seek(replace(calibration, corrections=_at_rest(found)))
+    if signs is None:
         return None
-    directions = linalg.orth(np.vstack([basis, faint, raw.mean / raw.scale]).T)
-    dual = directions / raw.scale[:, None]
-    (values,) = read.stream(partial(projected, onto=dual))[1]
-    damage = find_damage(values - raw.mean @ dual, visits, positions)
-    return damage and damage.in_channels(raw.mean, directions.T * raw.scale, dual)
+    # A loss of mass passes for a falling current at first, and a change of an edge for a small shift.
+    shift = shift * (calibration.by_zero_loss or np.ptp(shift) > _SMALL_SHIFT)
+    steady = replace(found, current=np.ones(len(visits)), energy_shift=shift)
+    return _Suspect(signal, raw, steady, signs.directions, not (signs.in_shape or calibration.changes))
+
+
+def _believed(calibration: Calibration, raw: Subspace, visits: Visits) -> Calibration:
+    """Without an energy shift that a change of the edges may have feigned."""
+    shift = calibration.corrections.energy_shift
+    if calibration.by_zero_loss or not shift.any() or shift_explains_change(raw, visits, shift):
+        return calibration
+    return replace(calibration, corrections=replace(calibration.corrections, energy_shift=0 * shift))
+
+
+def _may_be_valence(calibration: Calibration, raw: Subspace, visits: Visits) -> bool:
+    """Where places differ by what looks like a shift, as two valences do, one may turn into the other."""
+    shift = calibration.corrections.energy_shift
+    if calibration.by_zero_loss or not visits.has_many_repeats or np.ptp(shift) > _VALENCE_SHIFT:
+        return False
+    slope = sharp_slopes(raw.mean, raw)  # A background's own slope looks like a thickness.
+    # A drift within a raster also lets places differ, but by far less than the passes do.
+    strong = raw.basis[raw.signal > (_BETWEEN_PLACES * shift.std()) ** 2 * (slope @ slope)]
+    return bool(shift.any() and np.sum((strong @ slope) ** 2) > slope @ slope / 2)
+
+
+def _corrected(signal: Measured, raw: Subspace, corrections: Corrections) -> Spectra:
+    if corrections.changes_spectra or len(raw.spikes):
+        return CorrectedSpectra(signal.spectra, undoing(corrections, raw))
+    return signal.spectra
 
 
 @dataclass(frozen=True)
 class _Restoring:
     """Takes the damage out of a block of spectra, as the instrument recorded it."""
 
-    design: Array
-    changes: Array
+    damage: Damage
     corrections: Corrections
 
     def __call__(self, block: Array, rows: Array) -> Array:
-        change, shift = self.design[rows] @ self.changes, self.corrections.energy_shift[rows]
-        return (
-            block
-            - (shifted(change, -shift) if shift.any() else change) * self.corrections.current[rows, None]
-        )
+        damage, shift = self.damage, self.corrections.energy_shift[rows]
+        shapes = damage.course.laws(damage.dose[rows], len(damage.changes))
+        design = products(shapes, damage.make_up[rows]) * self.corrections.current[rows, None]
+        change = design.astype(np.float32) @ np.concatenate(damage.changes, dtype=np.float32)
+        return block - (shifted(change, -shift) if shift.any() else change)
 
 
 def _without(
     signals: list[Measured],
     raws: list[Subspace],
-    calibrations: Sequence[Calibration | None],
+    corrections: Sequence[Corrections | None],
     damages: list[Damage | None],
     settings: Settings,
 ) -> tuple[list[Measured], list[Subspace]]:
     signals, raws = list(signals), list(raws)
-    for number, (damage, calibration) in enumerate(zip(damages, calibrations, strict=True)):
-        if damage is not None and calibration is not None:
-            signal, raw, changes = signals[number], raws[number], np.concatenate(damage.changes)
-            restoring = _Restoring(
-                damage.design.astype(np.float32), changes.astype(np.float32), calibration.corrections
-            )
+    for number, (damage, own) in enumerate(zip(damages, corrections, strict=True)):
+        if damage is not None and own is not None:
+            signal, raw, restoring = signals[number], raws[number], _Restoring(damage, own)
             signals[number] = signal._replace(spectra=CorrectedSpectra(signal.spectra, restoring))
-            subspace = raw_subspace(signals[number], settings, least_noise=raw.least_noise)
+            subspace = raw_subspace(signals[number], settings, count=raw.count)
             raws[number] = replace(subspace, non_negative=raw.non_negative)
     return signals, raws
 
 
-def _warn_if_doubtful(damage: Damage) -> None:
+def _warn_if_doubtful(damage: Damage, may_be_current: bool) -> None:
     value, std = damage.critical_dose
-    if (first := -np.expm1(-np.quantile(damage.dose, 0.02) / value)) > _MUCH:
+    if (first := -np.expm1(-((first_dose(damage.dose) / value) ** damage.course.power))) > _MUCH:
         warn(
             f"The beam damages the sample so fast that even the first visits show {first:.0%} of the change. "
             "The sample before the beam is then a far extrapolation. Record more and quicker passes.",
             ReconstructionWarning,
+        )
+    elif may_be_current:
+        warn(
+            "The spectra change with time in brightness alone, which was taken for a change of mass under "
+            "the beam. A steady change of the beam current would look the same. Either way, the result "
+            "shows the start of the scan.",
+            ReconstructionWarning,
+            remedy="Look at `fit.damage`.",
+            option="damage",
         )
     elif std > value / 2:
         warn(

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import constants
 
 from .._fit.settings import checked_settings, measured, progress_bar
+from .._instrument.dose import Course
 from .._instrument.simulation import Flaws
 from .._model.model import require_enough
 from .._model.pipeline import fit_models
@@ -146,8 +147,9 @@ def _known(damage: Damage, reference: Acquisition, truth: Array) -> tuple[KnownD
             "The `damage` was found on another energy axis than the reference's. Crop both alike."
         )
     arrays = damage._fitted.damage
-    scale = arrays["scale"][0] * damage._per_visit / electrons
-    return KnownDamage(arrays, scale, pristine.sum() / truth.mean(axis=0).sum()), electrons
+    scale, power = arrays["course"]
+    course = Course(scale * damage._per_visit / electrons, power)
+    return KnownDamage(arrays, course, pristine.sum() / truth.mean(axis=0).sum()), electrons
 
 
 def _passes_for(critical_doses: float) -> int:

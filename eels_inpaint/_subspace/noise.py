@@ -62,15 +62,13 @@ class Pilot:
         return np.ones(len(white)) if self.few_counts else self.level(white)
 
 
-def fit_pilot(sample: Array, *, gaussian: bool, least_noise: float = 0.0) -> Pilot:
+def fit_pilot(sample: Array, *, gaussian: bool, count: float = 0.0) -> Pilot:
     """Fit the model to `sample`, which is overwritten. `gaussian` asks for one variance throughout."""
     n, channels = sample.shape
-    count = single_count(sample)
+    count = count or single_count(sample)
     magnitude = np.sqrt(np.einsum("ij,ij->j", sample, sample) / n)
     overall = float(np.sqrt(np.mean(magnitude**2))) or 1.0
-    floor = np.maximum(
-        _ROUNDING * magnitude + 1e-9 * overall, max(_LEAST_NOISE_IN_COUNTS * count, least_noise)
-    )
+    floor = np.maximum(_ROUNDING * magnitude + 1e-9 * overall, _LEAST_NOISE_IN_COUNTS * count)
     if gaussian:
         floor = np.full(channels, floor.max())
     if min(n, channels) < MIN_SIZE:

@@ -64,19 +64,18 @@ def fit_subspace(
     extra: int = 0,
     smooth: bool = False,
     companion: Array | None = None,
-    least_noise: float = 0.0,
+    count: float = 0.0,
     progress: Progress = no_progress,
 ) -> Subspace:
     """Find the subspace of `spectra`, measured at `positions`, and keep `extra` components past it.
 
     With `smooth`, the mean and the basis are denoised along energy, and weak components are sought by
     where they lie. `companion` has columns of another signal at the same spectra, which reveal more.
+    `count` is one electron, where corrections have hidden that the spectra are single counts.
     """
     channels, sample = spectra.shape[1], some_spectra(spectra)
     require_finite(sample)
-    pilot = fit_pilot(
-        sample.astype(np.float64, copy=False), gaussian=noise == "gaussian", least_noise=least_noise
-    )
+    pilot = fit_pilot(sample.astype(np.float64, copy=False), gaussian=noise == "gaussian", count=count)
     del sample
     progress(0.2)
 
@@ -118,7 +117,7 @@ def _fit_whitened(task: _Task, pilot: Pilot, progress: Progress) -> Subspace:
         residual=standardise(projection.scores),
         spikes=np.column_stack([spikes.rows, spikes.channels]),
         spike_peaks=spikes.scaled(pilot.scale),
-        is_sparse=pilot.count > 0,
+        count=pilot.count,
         few_counts=pilot.few_counts,
         non_negative=found.non_negative,
         unresolved=found.unresolved,

@@ -34,7 +34,7 @@ class Subspace:
     residual: Array  # (spectra,) what the model leaves, in deviations of the noise
     spikes: Array  # (spikes, 2) spectrum and channel
     spike_peaks: Peaks  # the same, with their heights in the data's units
-    is_sparse: bool  # whether the data are single counts, with many zeros
+    count: float  # one electron, where the data are single counts with many zeros; otherwise 0
     few_counts: bool  # whether the shot noise of a whole spectrum matters
     non_negative: bool  # whether no measured value is below 0
     unresolved: weak.Unresolved | None  # None where it was not sought
@@ -46,11 +46,6 @@ class Subspace:
     def noise_std(self) -> Array:
         """Each channel's noise deviation, in the data's units."""
         return self.scale * np.sqrt(self.channel_noise)
-
-    @property
-    def least_noise(self) -> float:
-        """Corrected counts no longer show as single ones, so empty channels would seem free of noise."""
-        return float(self.scale.min()) if self.is_sparse else 0.0
 
     @property
     def is_noisy(self) -> bool:

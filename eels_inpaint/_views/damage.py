@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import constants
 
-from .._instrument.damage import Damage, laws
+from .._instrument.damage import Damage
+from .._instrument.dose import Course
 from .._instrument.visits import Visits
 from .._model.factors import Factors
 from .._reading.template import Template, pixel_size
@@ -22,12 +23,12 @@ def damage_arrays(damage: Damage | None, visits: Visits) -> dict[str, Array]:
         return {}
     passes = 1 if visits.passes is None else int(visits.passes.max()) + 1
     numbers = {
-        "scale": damage.scale,
         "spread": damage.spread,
         "last_dose": damage.dose.max(),
         "in_a_pass": len(visits) / passes / np.prod(visits.shape),
     }
-    arrays = {name: getattr(damage, name) for name in ("changes", "reading", "critical_dose", "curve")}
+    arrays = {name: getattr(damage, name) for name in ("changes", "critical_dose", "curve")}
+    arrays["course"] = np.array(damage.course)
     # An empty array cannot be stored.
     arrays["reading"] = np.column_stack([np.arange(len(damage.reading)) == 0, damage.reading])
     return arrays | {name: np.array([value], float) for name, value in numbers.items()}
@@ -54,7 +55,7 @@ def dose_unit(contents: Contents) -> tuple[float, str]:
 def changes_of(damage: dict[str, Array], spectra: Array, doses: Array) -> Array:
     """(doses, spectra, channels) what these add to the `spectra` of pristine `Factors`."""
     make_up = np.column_stack([np.arange(len(spectra)) == 0, spectra]) @ damage["reading"]
-    shapes = laws(doses, damage["scale"][0], len(damage["changes"]))
+    shapes = Course(*damage["course"]).laws(doses, len(damage["changes"]))
     return np.einsum("dl,sm,lmc->dsc", shapes, make_up, damage["changes"], optimize=True)
 
 
