@@ -57,7 +57,7 @@ def test_references_give_their_shares_shift_and_broadening(fit):
     assert (found.shift, found.broadening) == pytest.approx((-2.2, 1.0), abs=0.06)
     assert_honest(found.average({"2+": 2, "3+": 3}), 2 + SHARE, 0.02)
     assert_honest(found.shares["2+"], 1 - SHARE, 0.02)
-    model = found.plot_model(X < 0.5).axes[0].child_axes[0].lines[1].get_ydata()
+    model = found.plot_model(X < 0.5).axes[0].lines[1].get_ydata()
     truth, shown = edges(-2.2)[X < 0.5].mean(axis=0), np.isfinite(model)
     np.testing.assert_allclose(model[shown], truth[shown], atol=0.02 * truth.max())
 

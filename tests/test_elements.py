@@ -54,7 +54,7 @@ def test_the_error_of_a_region_that_was_not_measured_is_the_spread_of_its_draws(
 
 
 def test_the_model_and_the_edges_plot(fit):
-    top, _ = fit.elements().plot_model(Y < 12).axes[0].child_axes
+    top, _ = fit.elements().plot_model(Y < 12).axes
     spectrum, model = (line.get_ydata() for line in top.lines[:2])
     assert np.nanmax(np.abs(model / spectrum - 1)) < 0.1
     assert top.get_legend_handles_labels()[1][3:] == ["C K", "Ca L3", "N K", "O K"]

@@ -179,6 +179,9 @@ def legend_above(ax: Any, handles: dict[str, Any]) -> None:
 
 def with_residual(ax: Any, width: float, height: float) -> tuple[Any, Any, Any]:
     """The figure, and axes for a spectrum over those for what a model leaves. Both take the place of `ax`."""
+    if ax is None:
+        figure = new_figure(width, height)
+        return figure, *figure.subplots(2, sharex=True, height_ratios=(14, 5))
     figure, ax = place(ax, width, height)
     ax.set_axis_off()
     top = ax.inset_axes((0, 0.3, 1, 0.7))
