@@ -222,7 +222,7 @@ def test_the_command_and_the_panel_scale_references_alike(fit, tmp_path, monkeyp
         np.savetxt(f"{name}.txt", np.c_[OTHER_AXIS, scale * values / values.sum()])
     line = "map fit.hspy --window 632,670 --background 595,628 --reference a=two.txt --reference b=three.txt"
     assert (
-        "pass --normalise"
+        "Pass --normalise"
         in CliRunner().invoke(main, [*line.split(), "--format", "hspy", "-o", "out"]).output
     )
     CliRunner().invoke(main, [*line.split(), "--format", "hspy", "--normalise", "-o", "out"])

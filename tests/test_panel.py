@@ -77,7 +77,7 @@ def test_the_contrast_changes_the_colours_without_making_the_maps_again(parts, m
     panel = press(parts, "reconstruct")
     images = [ax.images[0] for ax in parts["viewer"].map_axes]
     (low, high), errors = images[1].get_clim(), images[2].get_clim()
-    monkeypatch.delattr(type(panel), "maps")
+    monkeypatch.setattr(type(panel), "maps", None)
     parts["contrast"].value = (25, 50)
     assert images[1].get_clim() == pytest.approx((0.75 * low + 0.25 * high, (low + high) / 2))
     assert images[0].get_clim() == images[1].get_clim()
