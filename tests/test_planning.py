@@ -100,6 +100,13 @@ def test_a_sample_that_jumps_about_is_not_torn_apart_as_drift():
     (y, x), scan = np.indices((40, 48)), ei.scans.uniform((40, 48), 0.9)
     time = scan.order * 3 // len(scan) / 2
     particle = (1 - 0.5 * time) * np.exp(-((y - 20) ** 2 + (x - 14 - 18 * time) ** 2) / 60)
+    measured = partial_of(with_noise(mixture(particle), 40), scan.mask)
     with pytest.warns(ei.ReconstructionWarning, match="change with time"):
-        fit = ei.fit(partial_of(with_noise(mixture(particle), 40), scan.mask), scan=scan)
+        fit = ei.fit(measured, scan=scan, correct=["drift", "current", "lag", "afterglow", "energy_shift"])
     assert np.ptp(fit.instrument.drift.data) < 40
+
+    # Its fading is damage, and the law must leave the jumps to the drift.
+    fit = ei.fit(measured, scan=scan)
+    assert np.ptp(fit.instrument.drift.data) == pytest.approx(18, abs=1.5)
+    before = mixture(np.exp(-((y - 20) ** 2 + (x - 23) ** 2) / 60))  # at its mean place
+    assert np.sum((fit.signal().data - before) ** 2) < 0.02 * np.sum((before - before.mean(axis=(0, 1))) ** 2)

@@ -26,6 +26,7 @@ from .merged import raw_subspace
 _SMALL_SHIFT, _VALENCE_SHIFT = 1.0, 3.0  # channels
 _BETWEEN_PLACES = 0.3  # of a shift in time
 _MUCH = 0.3  # of the whole change
+_MOST_ROUNDS, _SETTLED = 4, 0.5  # the latter in pixels
 
 Stage = tuple[list[Measured], list[Subspace], list[Calibration | None]]
 
@@ -38,22 +39,40 @@ def before_the_beam(stage: Stage, settings: Settings) -> tuple[Stage, list[Damag
     damages = [own.first_damage() if own else None for own in suspects]
     if not any(damages):
         return stage, damages
-    steady = [own.steady if own else None for own in suspects]
-    restored, subspaces = _without(signals, raws, steady, damages, settings)
-    with collecting():
-        calibrations = calibrate_together(restored, subspaces, settings.correct)
-    if signals[0].visits.is_series:  # In one scan the shift may be jitter, which no mean spectrum shows.
-        calibrations = [
-            own and _believed(own, raw, signals[0].visits)
-            for own, raw in zip(calibrations, subspaces, strict=True)
+    undone = [own.steady if own else None for own in suspects]
+    for _ in range(_MOST_ROUNDS):
+        earlier, calibrations = (
+            calibrations,
+            _calibrated(*_without(signals, raws, undone, damages, settings), settings),
+        )
+        undone = [own.corrections if own else None for own in calibrations]
+        damages = [
+            (suspect.damage(own) or damage) if suspect and own and damage else damage
+            for suspect, own, damage in zip(suspects, undone, damages, strict=True)
         ]
-    del restored, subspaces  # they have several arrays as long as the visits
-    for number, (suspect, calibration) in enumerate(zip(suspects, calibrations, strict=True)):
-        if suspect and calibration and (damage := damages[number]):
-            damages[number] = damage = suspect.damage(calibration.corrections) or damage
+        # A law that was fitted at wrong positions has taken in a part of the drift.
+        if not any(map(_has_moved, earlier, calibrations)):
+            break
+    for suspect, damage in zip(suspects, damages, strict=True):
+        if suspect and damage:
             _warn_if_doubtful(damage, suspect.may_be_current)
-    corrections = [own.corrections if own else None for own in calibrations]
-    return (*_without(signals, raws, corrections, damages, settings), calibrations), damages
+    return (*_without(signals, raws, undone, damages, settings), calibrations), damages
+
+
+def _calibrated(
+    signals: list[Measured], raws: list[Subspace], settings: Settings
+) -> list[Calibration | None]:
+    with collecting():
+        calibrations = calibrate_together(signals, raws, settings.correct)
+    if not (visits := signals[0].visits).is_series:
+        return calibrations  # In one scan the shift may be jitter, which no mean spectrum shows.
+    return [own and _believed(own, raw, visits) for own, raw in zip(calibrations, raws, strict=True)]
+
+
+def _has_moved(before: Calibration | None, after: Calibration | None) -> bool:
+    if before is None or after is None:
+        return False
+    return bool((after.corrections.drift - before.corrections.drift).std(axis=0).max() > _SETTLED)
 
 
 @dataclass(frozen=True)
