@@ -147,6 +147,7 @@ def _searched(
             undo = undoing(replace(corrections, energy_shift=corrections.energy_shift + fixed), raw)
             some = ArraySpectra(undo(sample, rows), np.ones(len(rows), bool))
             subspace = fit_subspace(some, visits.positions[rows], remove_spikes=False)
+            del reduced  # it is as long as the visits
             reduced = reduce.by_projection(CorrectedSpectra(spectra, undo), subspace)
             read_with = replace(read_with, energy_shift=undo.energy_shift - fixed - jitter[:, 1])
         search.run(reduced, read_with, part_of(progress, 1 - 0.5**reading, 1 - 0.5 ** (reading + 1)))

@@ -12,6 +12,7 @@ from .._support.types import TINY, Array
 from .corrections import slope_along_energy
 
 _MOST_COMPONENTS = 8  # weaker ones tell little of the instrument
+_MOST_VALUES = 25_000_000  # millions of visits tell as much by their strongest components
 _INDEPENDENT = 1e-6  # of a vector's length: less than this outside the others is rounding
 
 
@@ -51,7 +52,8 @@ def from_coefficients(subspace: Subspace) -> Reduced:
 def by_projection(spectra: Spectra, subspace: Subspace) -> Reduced:
     """One pass, on the mean and the components, and on their derivatives."""
     mean = subspace.mean / subspace.scale
-    own = _orthonormal(np.vstack([subspace.basis[: min(subspace.rank, _MOST_COMPONENTS)], mean]))
+    affordable = np.clip(_MOST_VALUES // (2 * spectra.shape[0]) - 1, 2, _MOST_COMPONENTS)
+    own = _orthonormal(np.vstack([subspace.basis[: min(subspace.rank, affordable)], mean]))
     slopes = _slopes(own, subspace.scale)
     directions = _orthonormal(np.vstack([own, slopes]))
     (values,) = spectra.stream(partial(projected, onto=(directions / subspace.scale).T))[1]

@@ -72,7 +72,9 @@ class SlowSearch:
         """The values under `corrections`, from those of spectra that were read with others."""
         values = reduced.values * (read_with.current / corrections.current)[:, None]
         if (shift := corrections.energy_shift - read_with.energy_shift).any():
-            values = values + shift[:, None] * (values @ reduced.slope)
+            change = values @ reduced.slope
+            change *= shift[:, None]
+            values += change
         values[:, reduced.unseen] = reduced.values[:, reduced.unseen]
         return corrections.afterglow_removal(self.visits) @ values if corrections.afterglow else values
 
