@@ -106,7 +106,9 @@ def test_the_regression_is_weighted_least_squares(seed):
     )
     terms = [Term("drift", a, bases[a], (np.zeros((4, 4)),)) for a in range(2)]
     information, score = np.einsum("nak,nbk->nab", effects, effects), np.einsum("nak,nk->na", effects, miss)
-    solution = Regression(terms, sparse.eye_array(50, format="csr"), information, score).solve([0, 0])
+    first = Regression(terms[: 1 + seed % 2], sparse.eye_array(50, format="csr"), information, score)
+    solution = first.plus(terms[1 + seed % 2 :]).solve([0, 0])
+    assert len(first.terms) == 1 + seed % 2
     design = np.einsum("nak,anp->nkap", effects, bases).reshape(150, 8)
     np.testing.assert_allclose(np.concatenate(solution), np.linalg.lstsq(design, miss.ravel())[0], atol=1e-6)
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse, spatial
 
-from .._support.threads import slices, thread_map
+from .._support.threads import slices, thread_count, thread_map
 from .._support.types import TINY, Array
 
 _NEIGHBOURS = 16
@@ -40,7 +40,8 @@ class Surroundings:
                 : max(int(_MOST_PER_PIXEL * pixels), 2 * count)
             ]
         count = min(count, len(sources) - 1)
-        rows = sources[spatial.cKDTree(places[sources]).query(places[targets], count + 1)[1]]
+        tree = spatial.cKDTree(places[sources])
+        rows = sources[tree.query(places[targets], count + 1, workers=thread_count())[1]]
         pick = np.arange(count) + np.cumsum(rows[:, :count] == targets[:, None], axis=1)
         self.places, self.targets, self.rows = places, targets, np.take_along_axis(rows, pick, 1)
         fourth = places[self.rows[:, min(3, count - 1)]] - places[targets]

@@ -6,8 +6,9 @@ An effect is how one flaw changes a spectrum, in units of that miss's own deviat
 the neighbours: a flaw that a spectrum shares with them leaves no miss, and cannot be seen.
 """
 
+from copy import copy
 from dataclasses import dataclass
-from itertools import combinations_with_replacement, pairwise
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -45,24 +46,43 @@ class Regression:
         self, terms: list[Term], contrast: sparse.csr_array, information: Array, score: Array
     ) -> None:
         """`information` is (targets, effects, effects), `score` (targets, effects), `contrast` I − W."""
-        self.terms, self._information, self._score = terms, information, score
-        self._designs = [
-            _dense(contrast @ term.basis if term.contrasted else term.basis[: len(score)]) for term in terms
-        ]
+        self._contrast, self._information, self._score = contrast, information, score
+        self.terms: list[Term] = []
+        self._designs: list[Array] = []
+        self._matrices = np.zeros((_FOLDS, 0, 0))
+        self._add(terms)
+
+    def plus(self, terms: list[Term]) -> "Regression":
+        """One with further terms, which keeps the sums of those that it has."""
+        larger = copy(self)
+        larger._add(terms)
+        return larger
+
+    def _add(self, terms: list[Term]) -> None:
+        known, self.terms = len(self.terms), self.terms + terms
+        # Flaws share their bases, and the product with the contrast is slow.
+        bases = {id(term.basis): term for term in terms}
+        designs = {
+            key: _dense(self._contrast @ term.basis if term.contrasted else term.basis[: len(self._score)])
+            for key, term in bases.items()
+        }
+        self._designs = self._designs + [designs[id(term.basis)] for term in terms]
         edges = np.cumsum([0, *(design.shape[1] for design in self._designs)])
         self._spans = [np.arange(start, stop) for start, stop in pairwise(edges)]
-        self._matrices, self._sides = np.zeros((_FOLDS, edges[-1], edges[-1])), np.zeros((_FOLDS, edges[-1]))
+        self._matrices = np.pad(self._matrices, [(0, 0), *[(0, edges[-1] - edges[known])] * 2])
+        self._sides = np.zeros((_FOLDS, edges[-1]))
         for fold in range(_FOLDS):
             rows = slice(fold, None, _FOLDS)
-            for a, b in combinations_with_replacement(range(len(terms)), 2):
-                weight = information[rows, terms[a].effect, terms[b].effect]
-                block = self._designs[a][rows].T * weight @ self._designs[b][rows]
-                self._matrices[fold, edges[a] : edges[a + 1], edges[b] : edges[b + 1]] = block
-                self._matrices[fold, edges[b] : edges[b + 1], edges[a] : edges[a + 1]] = block.T
+            for b in range(known, len(self.terms)):
+                for a in range(b + 1):
+                    weight = self._information[rows, self.terms[a].effect, self.terms[b].effect]
+                    block = self._designs[a][rows].T * weight @ self._designs[b][rows]
+                    self._matrices[fold, edges[a] : edges[a + 1], edges[b] : edges[b + 1]] = block
+                    self._matrices[fold, edges[b] : edges[b + 1], edges[a] : edges[a + 1]] = block.T
             self._sides[fold] = np.concatenate(
                 [
-                    score[rows, term.effect] @ design[rows]
-                    for term, design in zip(terms, self._designs, strict=True)
+                    self._score[rows, term.effect] @ design[rows]
+                    for term, design in zip(self.terms, self._designs, strict=True)
                 ]
             )
         self._matrix, self._side = self._matrices.sum(axis=0), self._sides.sum(axis=0)

@@ -1,8 +1,6 @@
 """The traces that many spectra share: Gauss-Newton steps on what their neighbours fail to predict."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 from scipy import sparse, spatial, special
@@ -103,10 +101,8 @@ class SlowSearch:
             present = self._shown(self.estimate, misses.contrast)
             score = np.einsum("nak,nk->na", misses.effects, misses.weight * misses.miss)
             score += np.einsum("nab,nb->na", information, present)
-            regress = partial(Regression, contrast=misses.contrast, information=information, score=score)
-            regression = (
-                self._choose(regress) if number < 2 or number % 3 == 0 else regress(self._terms + self._steps)
-            )
+            smooth = Regression(self._terms, misses.contrast, information, score)
+            regression = self._choose(smooth) if number < 2 or number % 3 == 0 else smooth.plus(self._steps)
             choice = self._choice
             self.estimate = self._as_corrections(regression.terms, regression.solve(choice))
             if self._is_absurd(len(reduced.subspace.mean)):
@@ -178,9 +174,9 @@ class SlowSearch:
             contrast, miss, predicted @ turn, (_TAILS + 1) / (_TAILS * expected + squares), effects @ turn
         )
 
-    def _choose(self, regress: Callable[[list[Term]], Regression]) -> Regression:
+    def _choose(self, smooth: Regression) -> Regression:
         """Which terms are in, and how stiff. Steps are sought against splines too stiff to hide them."""
-        smooth, time = regress(self._terms), self.visits.time
+        time = self.visits.time
         stiff: list[int | None] = [len(term.penalties) // 2 for term in self._terms]
         levels = [
             usual if level is None else level for usual, level in zip(stiff, self._choice, strict=False)
@@ -191,7 +187,7 @@ class SlowSearch:
                 continue
             if moments := smooth.find_steps(stiff, effect, time[self.targets]):
                 self._steps.append(shapes.step_term(flaw, effect, time, moments))
-        regression = regress(self._terms + self._steps) if self._steps else smooth
+        regression = smooth.plus(self._steps)
         choice = regression.choose(levels + [0] * len(self._steps))
         if self._steps:
             clear = regression.clear_steps(choice)[len(self._terms) :]
@@ -200,10 +196,7 @@ class SlowSearch:
                 for term, kept in zip(self._steps, clear, strict=True)
                 if kept.any()
             ]
-            regression, choice = (
-                regress(self._terms + self._steps),
-                choice[: len(self._terms)] + [0] * len(self._steps),
-            )
+            regression, choice = smooth.plus(self._steps), choice[: len(self._terms)] + [0] * len(self._steps)
         self._choice = regression.significant(choice)
         return regression
 

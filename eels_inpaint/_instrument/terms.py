@@ -43,6 +43,7 @@ def smooth_terms(
     axes = [axis for axis in (Y, X) if visits.shape[axis] > 1]
     traces = [("current", GAIN), ("energy_shift", SHIFT), *(("drift", axis) for axis in axes)]
     terms, offsets = [], None if visits.passes is None else _pass_offsets(visits.passes)
+    splines: dict[int, sparse.csr_array] = {}
     for flaw, effect in traces:
         if offsets is not None:
             terms.append(Term(flaw, effect, *offsets))
@@ -50,7 +51,9 @@ def smooth_terms(
             knots = min(
                 _DRIFT_KNOTS if flaw == "drift" else _SPECTRAL_KNOTS, max(len(visits) // _VISITS_PER_KNOT, 1)
             )
-            terms.append(Term(flaw, effect, _splines(visits.time, knots, 3), _roughness(knots + 3, (3, 2))))
+            if knots not in splines:
+                splines[knots] = _splines(visits.time, knots, 3)
+            terms.append(Term(flaw, effect, splines[knots], _roughness(knots + 3, (3, 2))))
     if long_jumps:
         free = (np.zeros((1, 1)),)
         terms += [Term("lag", axis, -visits.jumps[:, [axis]], free) for axis in axes]
