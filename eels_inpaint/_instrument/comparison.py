@@ -57,6 +57,11 @@ def _chances(laws: list[Law]) -> Array:
     return special.softmax(scores / (2 * _PARSIMONY + _ROUGH * abs(scores.max())))
 
 
+def _covariance_root(misses: Array) -> Array:
+    ridge = 1e-9 * np.mean(misses**2) * np.eye(misses.shape[1])
+    return np.linalg.cholesky(misses.T @ misses / len(misses) + ridge)
+
+
 @dataclass
 class Comparison:
     """Each visit against its neighbours. `values` are coefficients of about unit noise."""
@@ -86,14 +91,11 @@ class Comparison:
     def _noise(self) -> tuple[Array, Array]:
         """Each visit's weight, low where neighbours differ much; and the root of the misses' covariance."""
         left = self.around.contrast(self.pristine)
-        root = np.linalg.cholesky(left.T @ left / len(left) + 1e-9 * np.mean(left**2) * np.eye(left.shape[1]))
+        root = _covariance_root(left)
         squares = np.mean(linalg.solve_triangular(root, left.T, lower=True) ** 2, axis=0)[:, None]
         others = squares - self.around.contrast(squares)
         weight = self.around.has_others / np.sqrt(others + np.median(others) + TINY)
-        left = left * weight
-        return weight, np.linalg.cholesky(
-            left.T @ left / len(left) + 1e-9 * np.mean(left**2) * np.eye(len(root))
-        ).T
+        return weight, _covariance_root(left * weight).T
 
     @cached_property
     def _misses(self) -> Array:
