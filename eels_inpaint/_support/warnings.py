@@ -42,12 +42,17 @@ _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 @contextmanager
 def collecting() -> Iterator[list[str]]:
-    """Gather this thread's warnings instead of showing them. `catch_warnings` is not safe with threads."""
+    """Gather this thread's warnings instead of showing them. `catch_warnings` is not safe with threads.
+
+    They are not given, so no `recording` about this context keeps them either.
+    """
     messages: list[str] = []
     token = _collected.set(messages)
+    recorders = _recorded.set(())
     try:
         yield messages
     finally:
+        _recorded.reset(recorders)
         _collected.reset(token)
 
 
