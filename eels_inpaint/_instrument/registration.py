@@ -1,83 +1,140 @@
-"""Register many passes against their mean. Unlike the general search, it uses every count."""
+"""Register the frames of a series to a fraction of a pixel. Unlike the general search, it uses every count.
+
+A frame that is displaced by d shows the image I at
+
+    y(x) = I(x + d) + noise ≈ I(x) + d · ∇I(x) + noise.
+
+Each frame's d is found by Newton's method on the squared residuals (Lucas-Kanade). The even frames are held
+against the mean image of the odd ones and the other way round, so that no frame is matched to its own noise.
+The displacements are then smoothed in time by a Gaussian process.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from .._support.types import Array
+from .acceptance import gain_is_significant
 from .local_mean import LocalMean
 from .visits import Visits, nearest_pixels
 
-_ROUNDS, _SETTLED = 12, 0.02  # the last in pixels
-_FINEST = 0.1  # pixels. Below that, a changing current may bias it more than the general search
-_SURE = 8.0  # the log likelihood that any shifts must gain
-_SLOPE, _BEND = np.array([1, -8, 0, 8, -1]) / 12, np.array([-1, 16, -30, 16, -1]) / 12  # true on lattices too
-_SIZES = np.r_[0, np.geomspace(1e-3, 30, 10)]  # the variances that each kind of shift may have, in pixels²
+_MOST_ROUNDS = 12
+_SETTLED = 0.02  # pixels
+_FINEST = 0.1  # pixels rms. Below that, a changing current may bias it more than the general search
+_LEAST_BLUR = 0.7  # pixels, which a gradient needs
+_FOLDS = 5
+# Central differences of fourth order, which stay true on a lattice of a few pixels' period.
+_FIRST_DERIVATIVE = np.array([1, -8, 0, 8, -1]) / 12
+_SECOND_DERIVATIVE = np.array([-1, 16, -30, 16, -1]) / 12
+_VARIANCES = np.r_[0, np.geomspace(1e-3, 30, 10)]  # that each kind of motion may have, in pixels²
+_FREE_MEAN = 100  # pixels²: the prior variance of the mean position, which nothing fixes
+
+
+class _Derivatives(NamedTuple):
+    """Those of half of each measurement's squared residual, by its position in y and in x."""
+
+    scores: Array  # (measurements, 2) minus the first
+    curvatures: Array  # (measurements, 2) the second
 
 
 def registered(values: Array, visits: Visits, positions: Array) -> Array:
-    """(visits, 2) what to add to these positions. `values` has the leading coefficients, of unit noise."""
+    """(measurements, 2) what to add to these positions. `values` has the leading whitened coefficients."""
     assert visits.passes is not None
-    passes, offsets = visits.passes, np.zeros((int(visits.passes.max()) + 1, 2))
-    width = max(LocalMean.best_for(visits, positions, values).width, 0.7)
-    for number in range(_ROUNDS):
-        steps, variances = _steps(values, visits, positions + offsets[passes], width)
-        new, gains = zip(*map(_smoothed, (offsets + steps).T, variances.T), strict=True)
-        if not number and sum(gains) < _SURE:
+    numbers, frames = np.unique(visits.passes, return_inverse=True)
+    visits = replace(visits, passes=frames)
+    blur = max(LocalMean.best_for(visits, positions, values).width, _LEAST_BLUR)
+    offsets = np.zeros((len(numbers), 2))
+    for round_number in range(_MOST_ROUNDS):
+        derivatives = _derivatives(values, visits, positions + offsets[frames], blur)
+        if not round_number and not gain_is_significant(_held_out_gains(derivatives, frames, visits.pixels)):
             break
-        change, offsets = np.abs(np.transpose(new) - offsets).max(), np.transpose(new)
-        if change < _SETTLED:
+        previous, offsets = offsets, _next_offsets(offsets, derivatives, frames)
+        if np.abs(offsets - previous).max() < _SETTLED:
             break
-    return (offsets[passes] - offsets[passes].mean(axis=0)) * (offsets.std(axis=0).max() > _FINEST)
+    if offsets.std(axis=0).max() <= _FINEST:
+        return np.zeros(positions.shape)
+    return offsets[frames] - offsets[frames].mean(axis=0)
 
 
-def _steps(values: Array, visits: Visits, positions: Array, width: float) -> tuple[Array, Array]:
-    """Newton's for each pass and axis, and their variances. Each half is held against the other's image."""
+def _derivatives(values: Array, visits: Visits, positions: Array, blur: float) -> _Derivatives:
     assert visits.passes is not None
-    cells = nearest_pixels(positions, visits.shape)
-    offsets = (positions - np.transpose(np.divmod(cells, visits.shape[1]))).clip(-1, 1).astype(np.float32)
-    pulls, bends = np.zeros((2, len(values), 2), np.float32)
-    for half in (0, 1):
-        own, other = visits.passes % 2 == half, visits.passes % 2 != half
-        around, at = LocalMean(visits.select(other), positions[other], width), cells[own]
-        # A pixel of the image stands at the mean position of its visits.
-        apart = (offsets[own] - around.image(offsets[other]).reshape(-1, 2)[at]).T
+    pixels = nearest_pixels(positions, visits.shape)
+    within_pixel = positions - np.transpose(np.divmod(pixels, visits.shape[1]))
+    within_pixel = within_pixel.clip(-1, 1).astype(np.float32)
+    scores, curvatures = np.zeros((2, len(values), 2), np.float32)
+    for parity in (0, 1):
+        matched = visits.passes % 2 == parity
+        reference = LocalMean(visits.select(~matched), positions[~matched], blur)
+        at = pixels[matched]
+        # A pixel of the image stands at the mean position of its measurements.
+        apart = (within_pixel[matched] - reference.image(within_pixel[~matched]).reshape(-1, 2)[at]).T
         for column in values.T:
-            image = around.image(column[other, None])[..., 0]
-            slope, bend = (
-                np.array(
-                    [ndimage.correlate1d(image, taps, axis, mode="nearest").ravel()[at] for axis in (0, 1)]
-                )
-                for taps in (_SLOPE, _BEND)
-            )
-            miss = column[own] - image.ravel()[at] - np.sum(apart * (slope + apart * bend / 2), axis=0)
-            slope += apart * bend
-            pulls[own] += (miss * slope).T
-            bends[own] += (slope**2 - miss * bend).T  # in which the image's noise cancels
-    counts = np.bincount(visits.passes)[:, None]
-    pull, noise = (
-        np.column_stack([np.bincount(visits.passes, column) for column in each.T])
-        for each in (pulls, pulls**2)
-    )
-    curvature = counts * np.maximum(bends.mean(axis=0, dtype=float), 1e-9)
-    steps = (pull / curvature).clip(-2, 2)
-    # The halves move towards each other.
-    even = np.arange(len(steps)) % 2 == 0
-    apart = (steps[even].mean(axis=0) - steps[~even].mean(axis=0)) / 4
-    return steps - np.where(even, 1, -1)[:, None] * apart, np.clip(noise / curvature**2, 1e-4, 1e6)
+            image = reference.image(column[~matched, None])[..., 0]
+            first = _filtered_along_each_axis(image, _FIRST_DERIVATIVE)[:, at]
+            second = _filtered_along_each_axis(image, _SECOND_DERIVATIVE)[:, at]
+            predicted = image.ravel()[at] + np.sum(apart * (first + apart * second / 2), axis=0)
+            residuals = column[matched] - predicted
+            gradient = first + apart * second
+            scores[matched] += (residuals * gradient).T
+            # The image's own noise cancels between these two terms.
+            curvatures[matched] += (gradient**2 - residuals * second).T
+    return _Derivatives(scores, curvatures)
 
 
-def _smoothed(offsets: Array, variances: Array) -> tuple[Array, float]:
-    """As the likeliest mixture of a steady drift, a random walk and jumps; and what that gains."""
+def _filtered_along_each_axis(image: Array, taps: Array) -> Array:
+    return np.array([ndimage.correlate1d(image, taps, axis, mode="nearest").ravel() for axis in (0, 1)])
+
+
+def _next_offsets(offsets: Array, derivatives: _Derivatives, frames: Array) -> Array:
+    """(frames, 2) after one Newton step, smoothed in time."""
+
+    def summed(columns: Array) -> Array:
+        return np.column_stack([np.bincount(frames, column, len(offsets)) for column in columns.T])
+
+    mean_curvature = np.maximum(derivatives.curvatures.mean(axis=0, dtype=float), 1e-9)
+    curvature = np.maximum(np.bincount(frames, minlength=len(offsets)), 1)[:, None] * mean_curvature
+    steps = (summed(derivatives.scores) / curvature).clip(-2, 2)
+    variances = np.clip(summed(derivatives.scores**2) / curvature**2, 1e-4, 1e6)  # the sandwich estimator
+    # Even and odd frames both move, so each needs to close only half of the gap between them.
+    is_even = np.arange(len(steps)) % 2 == 0
+    excess = (steps[is_even].mean(axis=0) - steps[~is_even].mean(axis=0)) / 4
+    steps -= np.where(is_even, 1, -1)[:, None] * excess
+    return np.column_stack([_smoothed(*axis) for axis in zip((offsets + steps).T, variances.T, strict=True)])
+
+
+def _held_out_gains(derivatives: _Derivatives, frames: Array, pixels: Array) -> Array:
+    """By how much a step from the other pixels lowers the squared residuals at each pixel."""
+    fold_of = np.random.default_rng(0).integers(_FOLDS, size=pixels.max() + 1)[pixels]
+    gains = np.zeros(len(frames))
+    for fold in range(_FOLDS):
+        held_out = fold_of == fold
+        training = _Derivatives(*(part[~held_out] for part in derivatives))
+        steps = _next_offsets(np.zeros((frames.max() + 1, 2)), training, frames[~held_out])[frames[held_out]]
+        scores, curvatures = (part[held_out] for part in derivatives)
+        gains[held_out] = np.sum(2 * scores * steps - curvatures * steps**2, axis=1)
+    return np.bincount(pixels, gains)[np.bincount(pixels) > 0]
+
+
+def _smoothed(offsets: Array, variances: Array) -> Array:
+    """The posterior mean of offsets with these variances, about its own mean.
+
+    The prior is a sum of a steady drift, a random walk and independent jumps. Their variances maximise the
+    marginal likelihood, and are sought one at a time.
+    """
     time = np.linspace(0, 1, len(offsets))
-    kinds = np.array([np.outer(time, time), np.minimum.outer(time, time), np.eye(len(time))])
+    kernels = np.array([np.outer(time, time), np.minimum.outer(time, time), np.eye(len(time))])
+    noise = np.diag(variances) + _FREE_MEAN
 
-    def likelihood(sizes: Array) -> float:
-        covariance = np.tensordot(sizes, kinds, 1) + np.diag(variances) + 100
+    def log_likelihood(amplitudes: Array) -> float:
+        covariance = np.tensordot(amplitudes, kernels, 1) + noise
         return -float(offsets @ np.linalg.solve(covariance, offsets) + np.linalg.slogdet(covariance)[1]) / 2
 
-    sizes = np.zeros(len(kinds))
-    for kind in (0, 1, 2, 0, 1):
-        sizes = max((np.where(np.arange(len(kinds)) == kind, size, sizes) for size in _SIZES), key=likelihood)
-    prior = np.tensordot(sizes, kinds, 1)
-    smooth = prior @ np.linalg.solve(prior + np.diag(variances) + 100, offsets)
-    return smooth - smooth.mean(), likelihood(sizes) - likelihood(0 * sizes)
+    amplitudes = np.zeros(len(kernels))
+    for kernel in (0, 1, 2, 0, 1):
+        tried = (np.where(np.arange(len(kernels)) == kernel, size, amplitudes) for size in _VARIANCES)
+        amplitudes = max(tried, key=log_likelihood)
+    prior = np.tensordot(amplitudes, kernels, 1)
+    smooth = prior @ np.linalg.solve(prior + noise, offsets)
+    return smooth - smooth.mean()
