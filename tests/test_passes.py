@@ -192,7 +192,10 @@ def test_what_a_pass_did_not_record_is_left_out(empty):
     with pytest.warns(ei.SamplingWarning) as caught:
         fit = ei.fit(hs.signals.Signal1D(stack), ratio=1)
     assert fit.signal().data.mean() == pytest.approx(truth.mean(), rel=0.01)
-    assert ["taken as passes" in str(caught[0].message), "are empty" in str(caught[1].message)] == [
+    assert [
+        "taken as passes" in str(caught[0].message),
+        "nothing was recorded" in str(caught[1].message),
+    ] == [
         True,
         True,
     ]

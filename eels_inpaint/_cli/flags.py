@@ -279,6 +279,7 @@ def one_line(message: object) -> str:
     text = (
         text.replace("or False if", "or --on-grid if")
         .replace("`bad_channels=False`", "--no-bad-channels")
+        .replace("`correct=False`", "--no-correct")
         .replace("sum_to_one=False", "--no-sum-to-one")
         .replace("pass overwrite=True", "pass --overwrite")
         .replace("`GOS`", "--gos")

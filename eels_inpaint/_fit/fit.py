@@ -66,6 +66,7 @@ class Fit(Views, Summarised):
             contents.traces,
             tuple(contents.record.get("instrument_notes", "").splitlines()),
             contents.template,
+            record.rejected_in(contents.record),
         )
 
     @property

@@ -24,6 +24,7 @@ from .._views.low_loss import with_shared_low_loss
 from .._views.orientation import probe_of
 from .._views.traces import traces_of
 from . import bad_channels, record
+from .bad_frames import without_bad_frames
 from .baselines import baseline_calibrations, interpolated
 from .energy_axis import require_zero_loss, with_energy_offset
 from .settings import measured
@@ -46,6 +47,9 @@ def fit_contents(
 ) -> list[Contents]:
     """`warned` is what was said as they were read."""
     bad_channels.require_on_an_axis(acquisitions, settings.bad_channels)
+    with recording() as left_out:
+        if settings.rejects_frames:
+            acquisitions = without_bad_frames(acquisitions)
     signals = [measured(acquisition, settings, guide) for acquisition in acquisitions]
     if settings.calibrate_energy:
         require_zero_loss(signals)
@@ -59,6 +63,7 @@ def fit_contents(
             bridged = bad_channels.report(acquisition, signal.bridging, settings.bad_channels)
             stored, details, calibration, residuals, damage = next(solutions)
         details |= record.instrument_record(calibration, damage is not None) | bridged
+        details |= record.rejection_record(signal.visits)
         made.append(
             Contents(
                 acquisition.detached(),
@@ -66,7 +71,7 @@ def fit_contents(
                 acquisition.mask.copy(),
                 None if acquisition.order is None else acquisition.order.copy(),
                 acquisition.timed,
-                record.settings_record(settings, details, [*warned, *shared, *notes]),
+                record.settings_record(settings, details, [*warned, *left_out, *shared, *notes]),
                 traces_of(calibration, signal.visits),
                 cubes.float_type(acquisition.cube),
                 acquisition.lazy,

@@ -7,6 +7,7 @@ import numpy as np
 
 from .. import __version__
 from .._instrument.calibration import Calibration
+from .._instrument.visits import Rejected, Visits, spelled_out
 from .._model import reliability
 from .._model.inputs import Settings
 from .._model.model import Model
@@ -85,6 +86,14 @@ def instrument_record(calibration: Calibration | None, has_damage: bool = False)
     }
 
 
+def rejection_record(visits: Visits) -> Record:
+    return {"rejected": "\n".join(entry.as_line() for entry in visits.stack.rejected) or None}
+
+
+def rejected_in(record: Record) -> tuple[Rejected, ...]:
+    return tuple(map(Rejected.from_line, record.get("rejected", "").splitlines()))
+
+
 def attach(signal: Any, record: Record, mask: Array, order: Array | None, timed: bool) -> Any:
     signal.metadata.add_dictionary({"Reconstruction": copy.deepcopy(record)})
     sampling.write(signal, mask, order, timed=timed)
@@ -108,6 +117,8 @@ def summary(contents: Contents, instrument: str, damage: str | None) -> list[tup
     else:
         rows.append(("held-out error", "not measured; see `cross_validate`"))
     rows.append(("instrument", instrument))
+    if rejected := rejected_in(record):
+        rows.append(("left out", spelled_out(rejected)))
     if damage is not None:
         rows.append(("beam damage", damage))
     if "bad_channels" in record:

@@ -41,6 +41,7 @@ def checked_settings(
         _SEED.check(random_state),
         _CALIBRATE.check(calibrate_energy),
         checked_windows(bad_channels),
+        rejects_frames=correct is None or bool(flaws),
     )
 
 

@@ -10,6 +10,7 @@ import traits.api as t
 
 from .._fit.fit import Fit
 from .._fit.settings import reporting_to
+from .._instrument.visits import spelled_out
 from .._reading.acquisition import Acquisition
 from .._reading.low_loss_files import is_coarser, open_low_loss
 from .._solvers.table import DEFAULT_METHOD, METHODS, options_of
@@ -233,6 +234,9 @@ def _outcome(fit: Fit, has_guide: bool) -> str:
         sentences.append(f"The guide was {'used' if record['guided'] else 'not used'}.")
     if fit.instrument.corrected:
         sentences.append(f"Corrected: {', '.join(fit.instrument.corrected).replace('_', ' ')}.")
+    if fit.instrument.rejected:
+        sentences.append(f"Left out: {spelled_out(fit.instrument.rejected)}.")
     if fit.damage is not None:
-        sentences.append("The beam changed the sample, which is shown as it was before. See Instrument.")
+        state = "as it was in the first frame" if fit.damage._shown_at else "as it was before"
+        sentences.append(f"The beam changed the sample, which is shown {state}. See Instrument.")
     return " ".join(sentences)

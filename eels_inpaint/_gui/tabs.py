@@ -21,7 +21,11 @@ def instrument_tab(panel: Panel, parts: Parts) -> w.VBox:
     )
 
     def update() -> None:
-        numbers.value = table(panel.fit.damage._summary()[1]) if panel.fit and panel.fit.damage else ""
+        rows = []
+        if (fit := panel.fit) is not None:
+            rows += [("left out", str(entry)) for entry in fit.instrument.rejected]
+            rows += [] if fit.damage is None else fit.damage._summary()[1]
+        numbers.value = table(rows) if rows else ""
 
     when_made(panel, ("result",), update)
     about = hint(

@@ -27,4 +27,5 @@ class Settings(NamedTuple):
     calibrate_energy: bool = False
     #: (n, 2) windows of channels that are known to be bad, beside those that are found. None seeks none.
     bad_channels: Array | None = None
+    rejects_frames: bool = True  # whether the bad frames of a series are left out
     residuals: bool = True  # whether to keep them. Only views need them, and no cube does

@@ -10,6 +10,7 @@ from .._instrument.visits import Visits
 from .._subspace.spectra import Spectra
 from .._support.types import Array
 from ..scans import Scan
+from ..scans._survey import Survey
 from . import cubes, sampling, visit_lists
 from .scratch import ScratchSpectra
 from .template import PARTIAL, Template, axis_dicts
@@ -26,7 +27,7 @@ class Acquisition(Template):
     timed: bool = True  # whether `order` is that in which the spectra were measured
     #: The single visits, where the cube holds their means or lacks their positions.
     visit_list: VisitList | None = None
-    blank: Array | None = None  # the pixels that hold no count, if the cube was surveyed
+    survey: Survey | None = None  # what a pass over the cube has shown of each pixel, if one was made
 
     @classmethod
     def of(cls, signal: Any, mask: Array, order: Array | None = None) -> "Acquisition":
@@ -81,6 +82,13 @@ class Acquisition(Template):
         return VisitList(
             self.cube.reshape(-1, self.cube.shape[-1]) if whole else self.listed(), self.visits()
         )
+
+    def totals(self) -> Array:
+        """The counts of each of `measurements()`. NaN if the cube was not surveyed, or has NaN channels."""
+        visits = self.visits()
+        if self.survey is None:
+            return np.full(len(visits), np.nan)
+        return self.survey.total.ravel()[visits.pixels]
 
     def holding(self, listed: VisitList) -> "Acquisition":
         """The acquisition of these visits to the same grid."""

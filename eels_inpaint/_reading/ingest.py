@@ -40,7 +40,7 @@ def acquire(signal: Any, where: Where, *, image: bool = False, expect_full: bool
     if isinstance(signal, hs.signals.BaseSignal):
         signal = with_velox_settings(with_energy_last(signal) if where.energy_axis is None else signal)
         if passes := where.for_passes(signal):
-            return from_passes(signal, passes, one)
+            return from_passes(signal, passes.each, one, declared=passes.declared)
     return one(signal, where)
 
 
@@ -56,7 +56,7 @@ def _acquire_one(signal: Any, where: Where, image: bool, expect_full: bool) -> A
 
     require_grid(grid, "The map")
     survey = cubes.survey(acquisition.cube)
-    acquisition = replace(acquisition, blank=survey.blank)
+    acquisition = replace(acquisition, survey=survey)
     if positions is not None:
         return _by_scan(acquisition, survey, where, positions)
     if mask is not None:

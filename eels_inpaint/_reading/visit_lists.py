@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._instrument.visits import Visits, nearest_pixels
+from .._instrument.visits import Rejected, Stack, Visits, nearest_pixels
 from .._support.types import Array
 from .._support.warnings import SamplingWarning, warn
 from . import cubes
@@ -23,6 +23,7 @@ _CHECKED_PIXELS = 64
 class VisitList:
     spectra: Any  # (n, channels), which may be lazy
     visits: Visits
+    totals: Array | None = None  # each spectrum's counts, if reading them has shown those
 
     def select(self, rows: Array) -> "VisitList":
         return VisitList(self.spectra[rows], self.visits.select(rows))
@@ -40,21 +41,25 @@ class VisitList:
 
 def joined(parts: list[VisitList]) -> VisitList:
     """One after the other, as passes."""
+    spectra = np.concatenate([part.spectra for part in parts])
+    return VisitList(spectra, joined_visits([part.visits for part in parts]))
+
+
+def joined_visits(parts: list[Visits]) -> Visits:
+    """One after the other, with the passes and the time counted on."""
     times, passes, clock, number = [], [], 0, 0
     for part in parts:
-        own = part.visits
-        passes.append(number + (np.zeros(len(own), int) if own.passes is None else own.passes))
+        passes.append(number + (np.zeros(len(part), int) if part.passes is None else part.passes))
         number = int(passes[-1].max(initial=number - 1)) + 1
-        if own.time is not None and len(own):
-            times.append(clock + own.time - own.time.min())
+        if part.time is not None and len(part):
+            times.append(clock + part.time - part.time.min())
             clock = int(times[-1].max()) + 1
-    visits = Visits(
-        parts[0].visits.shape,
-        np.vstack([part.visits.positions for part in parts]),
+    return Visits(
+        parts[0].shape,
+        np.vstack([part.positions for part in parts]),
         np.concatenate(times) if sum(map(len, times)) == sum(map(len, passes)) > 0 else None,
         np.concatenate(passes) if number > 1 else None,
     )
-    return VisitList(np.concatenate([part.spectra for part in parts]), visits)
 
 
 def store(signal: Any, listed: VisitList, template: Template) -> None:
@@ -67,6 +72,9 @@ def store(signal: Any, listed: VisitList, template: Template) -> None:
         "grid": np.array(visits.shape),
         "corner": _corner(template),
         "first_energy": float(template.energies[0]),
+        "frame_indices": np.array(visits.stack.indices) if visits.stack.indices else None,
+        "frame_parameter": visits.stack.parameter or None,
+        "rejected": "\n".join(entry.as_line() for entry in visits.stack.rejected) or None,
     }
     signal.metadata.set_item(_KEY, {name: value for name, value in stored.items() if value is not None})
 
@@ -92,9 +100,15 @@ def stored_list(signal: Any, template: Template, cube: Any, mask: Array) -> Visi
         first = max(round((energies[0] - stored.first_energy) / (energies[1] - energies[0])), 0)
         spectra = spectra[:, first : first + len(energies)]
     spectra = spectra if cubes.is_lazy(cube) else cubes.computed(spectra)
-    listed = VisitList(spectra, Visits(shape, positions, time, passes))
+    listed = VisitList(spectra, Visits(shape, positions, time, passes, stack=_stored_stack(stored)))
     listed = listed if len(rows) == len(positions) else listed.select(rows)
     return listed if np.array_equal(listed.counts() > 0, mask.ravel()) else None
+
+
+def _stored_stack(stored: Any) -> Stack:
+    indices = np.asarray(cubes.computed(stored.get_item("frame_indices", np.empty(0, int))))
+    rejected = map(Rejected.from_line, stored.get_item("rejected", "").splitlines())
+    return Stack(tuple(indices.tolist()), stored.get_item("frame_parameter", ""), tuple(rejected))
 
 
 def verified_list(signal: Any, template: Template, cube: Any, mask: Array) -> VisitList | None:

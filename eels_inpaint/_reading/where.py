@@ -3,14 +3,13 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import hyperspy.api as hs
 import numpy as np
 
 from .._support.array_files import IMAGE_FORMATS, existing, read_array
 from .._support.types import Array
-from .._support.warnings import SamplingWarning, warn
 from ..scans import Scan, load_mask
 from ..scans._masks import as_mask
 from ..scans._readers import Positions, from_array, read_positions
@@ -32,8 +31,8 @@ class Where:
     energy_axis: int | None = None
     random_state: int | None = 0
 
-    def for_passes(self, signal: Any) -> list["Where"] | None:
-        """Each pass's own, if the signal is a stack of passes over one field."""
+    def for_passes(self, signal: Any) -> "Passes | None":
+        """Where each pass was measured, if the signal is a stack of passes over one field."""
         data, manager = signal.data, signal.axes_manager
         if data.ndim not in (3, 4) or self.energy_axis is not None:
             return None
@@ -52,24 +51,16 @@ class Where:
             several = name == "mask" and np.ndim(given) == 3
         if not several and (data.ndim, manager.signal_dimension) != (4, 1):
             return None
-        if not several:
-            warn(
-                f"The {len(data)} frames of this signal were taken as passes over one field, and merged "
-                "into one map.",
-                SamplingWarning,
-                remedy="If they are a time or tilt series, fit each `inav[:, :, k]` by itself. To say that "
-                "they are passes, give a list with a mask or a scan for each.",
-                option="inav",
-            )
         if several and len(given) != len(data):
             raise ValueError(
                 f"The stack has {len(data)} passes, but `{name}` has {len(given)}. Give one for each."
             )
         seeds = np.random.SeedSequence(self.random_state).generate_state(len(data)).tolist()
-        return [
+        each = [
             replace(self, random_state=seed, **{name: given[number] if several else given})
             for number, seed in enumerate(seeds)
         ]
+        return Passes(each, declared=several)
 
     def read(self) -> tuple[Array | None, Positions | None]:
         """The mask or the positions, from their files if need be."""
@@ -101,6 +92,11 @@ class Where:
                 scan.path if scan.coordinates.dtype.kind == "i" else scan.coordinates, scan.shape, "The scan"
             ).shifted(self.origin)
         return None, None if scan is None else from_array(_values(scan)).shifted(self.origin)
+
+
+class Passes(NamedTuple):
+    each: list[Where]
+    declared: bool  # whether the user gave each pass a mask or a scan of its own
 
 
 def _is_a_pass(item: Any, name: str) -> bool:

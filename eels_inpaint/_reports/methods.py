@@ -38,6 +38,9 @@ def _corrections(fit: Fit, record: dict[str, Any]) -> list[str]:
     if "bad_channels" in record:
         channels = spelled(fit._template, record["bad_channels"])
         sentences.append(f"Faulty detector channels at {channels} were bridged from their neighbours.")
+    if rejected := fit.instrument.rejected:
+        places = _listed([str(entry) for entry in rejected])
+        sentences.append(f"With the frames counted from 0, these were left out: {places}.")
     if count := record.get("n_spikes"):
         sentences.append(f"{count} X-ray {'spike was' if count == 1 else 'spikes were'} left out.")
     if flaws := [f"{name} ({size})" for name, size in fit.instrument._findings()]:

@@ -35,6 +35,8 @@ def run_frames(
     visits = measured.sequence
     if visits is None and acquisition.order is not None and acquisition.visit_list is None:
         visits = acquisition.order[acquisition.mask]
+    if measured.time is None and measured.passes is not None:
+        visits = np.unique(measured.passes, return_inverse=True)[1]  # empty passes were left out
     if visits is None:
         raise ValueError(
             "The visiting order is unknown, so the scan cannot be split in time. Load it with `scan`, not "

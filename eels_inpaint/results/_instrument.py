@@ -6,6 +6,7 @@ import hyperspy.api as hs
 import numpy as np
 
 from .._instrument.corrections import FLAWS
+from .._instrument.visits import Rejected
 from .._reading.template import Axis, Template, axis_units, axis_values
 from .._support.summaries import Summarised
 from .._support.types import Array
@@ -23,8 +24,26 @@ class Instrument(Summarised, Tabular):
     visiting order is unknown, they follow the measured pixels row by row.
     """
 
-    def __init__(self, traces: dict[str, Array], notes: tuple[str, ...], template: Template) -> None:
-        self._traces, self._notes, self._template = traces, notes, template
+    def __init__(
+        self,
+        traces: dict[str, Array],
+        notes: tuple[str, ...],
+        template: Template,
+        rejected: tuple[Rejected, ...] = (),
+    ) -> None:
+        self._traces = traces
+        self._notes = notes
+        self._template = template
+        self._rejected = rejected
+
+    @property
+    def rejected(self) -> tuple[Rejected, ...]:
+        """The frames of a series, and the parts of frames, that were left out.
+
+        Each has `frame` (its index in the stack), `part` (such as "rows 0 to 2", and empty for a whole
+        frame), `spectra` (how many) and `reason`.
+        """
+        return self._rejected
 
     @property
     def corrected(self) -> tuple[str, ...]:
@@ -117,7 +136,8 @@ class Instrument(Summarised, Tabular):
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         heading = "Instrument: corrected, peak to peak" if self.corrected else "Instrument: no correction"
-        return heading, self._findings() + [("note", note) for note in self.notes]
+        left_out = [("left out", str(entry)) for entry in self.rejected]
+        return heading, self._findings() + left_out + [("note", note) for note in self.notes]
 
     def _columns(self) -> tuple[list[str], list[list[Any]]]:
         drift, shift = self.drift, self.energy_shift
