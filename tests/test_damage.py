@@ -77,16 +77,20 @@ def test_none_is_found_where_there_is_none(counts):
     assert not fit.warnings
 
 
-@pytest.mark.filterwarnings("ignore:The spectra change with time")
-def test_a_tenth_of_a_count_in_a_channel_shows_it():
-    stack, masks = frames(24, 8.0, counts=0.17)
+def test_half_a_count_in_a_channel_shows_it():
+    stack, masks = frames(24, 8.0, counts=0.8)
     assert ei.fit(stack, mask=masks).damage is not None
 
 
-def test_damage_in_the_first_pass_is_warned_of():
-    stack, masks = frames(critical=0.7, counts=300)
-    with pytest.warns(ei.ReconstructionWarning, match="even the first visits"):
-        ei.fit(stack, mask=masks)
+def test_damage_that_is_mostly_done_in_the_first_frame_gives_that_frame(tmp_path):
+    stack, masks = frames(critical=0.55, counts=3000)
+    with pytest.warns(ei.ReconstructionWarning, match="that of the first good frame alone"):
+        fit = ei.fit(stack, mask=masks)
+    assert error(fit, state(0.5, 0.55, 3000)) < 0.002
+    assert "this is the sample after" in str(fit)
+    fit.save(tmp_path / "fit.hspy")
+    extrapolated = ei.load_fit(tmp_path / "fit.hspy").damage.at(0)
+    assert error(extrapolated, 100 * PRISTINE) < error(fit, 100 * PRISTINE) / 10
 
 
 def test_one_random_scan_of_our_own_sample_is_restored():

@@ -9,7 +9,7 @@ from spectra import bell
 
 import eels_inpaint as ei
 from eels_inpaint._instrument import damage
-from eels_inpaint._instrument.coarse import shift_explains_change
+from eels_inpaint._instrument.coarse import change_left_by_shift
 from eels_inpaint._instrument.visits import Visits
 from eels_inpaint._subspace.pca import fit_subspace
 from eels_inpaint._subspace.spectra import ArraySpectra
@@ -53,20 +53,24 @@ def test_a_drift_of_the_energy_is_no_damage(channels):
     assert fit.damage is None
 
 
-def test_a_loss_of_mass_alone_is_undone_with_a_warning():
-    with pytest.warns(ei.ReconstructionWarning, match="beam current would look the same"):
-        fit = fitted([PRISTINE * (0.7 + 0.3 * np.exp(-middle / 3)) for middle in MIDDLES])
-    assert fit.signal().data.sum() == pytest.approx(PRISTINE.sum(), rel=0.01)
-    assert fit.damage.critical_dose.value == pytest.approx(3 * DOSE, rel=0.15)
-    assert outside(fit, PRISTINE) < 0.1
+def test_a_loss_of_counts_alone_is_the_current_and_a_note_says_what_else_it_may_be():
+    expected = np.array([PRISTINE * (0.7 + 0.3 * np.exp(-middle / 3)) for middle in MIDDLES])
+    fit = fitted(expected)
+    assert (fit.damage, fit.instrument.corrected, fit.warnings) == (None, ("current",), ())
+    assert "A loss of mass" in str(fit)
+    assert outside(fit, expected.mean(axis=0)) < 0.1
 
 
-@pytest.mark.filterwarnings("ignore:The spectra change with time")
-def test_a_slight_change_beside_a_loss_of_mass_is_no_current():
+@pytest.mark.parametrize("count", [4, 6])
+def test_a_slight_change_beside_a_loss_of_mass_is_undone_or_else_warned_of(count):
     first = 10 * PRISTINE
     change = 120 * bell(ENERGIES, 285, 4) - 0.2 * first
-    fit = fitted([first + change * -np.expm1(-middle / 5) for middle in MIDDLES[:4]])
-    assert fit.signal().data.sum() == pytest.approx(first.sum(), rel=0.01)
+    expected = [first + change * -np.expm1(-middle / 5) for middle in MIDDLES[:count]]
+    if count == 4:  # too few witnesses of a trend
+        with pytest.warns(ei.ReconstructionWarning, match="reconstruct_frames"):
+            assert fitted(expected).damage is None
+    else:
+        assert fitted(expected).signal().data.sum() == pytest.approx(first.sum(), rel=0.01)
 
 
 def test_damage_that_sets_in_late_is_followed():
@@ -85,7 +89,7 @@ def test_a_shift_is_believed_only_if_it_explains_the_change(is_blurred):
     counts = np.random.default_rng(0).poisson(300 * (blurred if is_blurred else moved)[passes])
     raw = fit_subspace(ArraySpectra(counts, np.ones(1000, bool)), 1.0 * positions)
     visits = Visits((10, 10), 1.0 * positions, passes=passes)
-    assert shift_explains_change(raw, visits, shifts[passes]) != is_blurred
+    assert (change_left_by_shift(raw, visits, shifts[passes]) > 0.5) == is_blurred
 
 
 @pytest.mark.slow
@@ -99,10 +103,11 @@ def test_grains_that_change_do_not_drift():
 
     fit = fitted([after(middle) for middle in MIDDLES])
     assert error(fit, after(0)) < 0.01
+    assert fit.instrument.rejected == ()
 
 
 def test_a_law_from_some_tiles_restores_all(damaged_fit, monkeypatch):
-    monkeypatch.setattr(damage, "_ENOUGH", 2000)
+    monkeypatch.setattr(damage, "_ENOUGH_MEASUREMENTS", 2000)
     monkeypatch.setattr(damage, "_IN_A_TILE", 150)
     stack, masks = frames()
     fit = ei.fit(stack, mask=masks)

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._instrument.calibration import Calibration, undoing
 from .._instrument.corrections import Corrections
-from .._model.calibrations import calibrate_together, warn_of_other_changes
+from .._model.calibrations import calibrate_together
 from .._model.inputs import Measured, Settings
 from .._model.model import interpolation_matrix
 from .._reading import cubes
@@ -27,7 +27,7 @@ def baseline_calibrations(
     if not settings.correct:
         return [None] * len(signals), [None] * len(signals)
     raws = [fit_subspace(own.spectra, own.visits.positions, remove_spikes=False) for own in signals]
-    warn_of_other_changes(calibrations := calibrate_together(signals, raws, settings.correct, progress))
+    calibrations = calibrate_together(signals, raws, settings.correct, progress)
     return raws, calibrations
 
 

@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 
 from .._instrument.calibration import Calibration
 from .._instrument.damage import Damage
+from .._instrument.visits import Visits
 from .._model import reliability
+from .._model.beam_damage import Prepared, judge_change, warn_of_sample_change
 from .._model.factors import Factors
 from .._model.inputs import Measured, Settings
 from .._model.model import Model
@@ -18,7 +20,7 @@ from .._reading.acquisition import Acquisition
 from .._support.types import Progress
 from .._support.warnings import recording
 from .._views.contents import Contents
-from .._views.damage import damage_arrays
+from .._views.damage import damage_arrays, standing_at
 from .._views.expansion import Interpolation
 from .._views.low_loss import with_shared_low_loss
 from .._views.orientation import probe_of
@@ -36,6 +38,7 @@ class _Solved(NamedTuple):
     calibration: Calibration | None
     residuals: Residuals | None = None
     damage: Damage | None = None
+    used_visits: Visits | None = None  # if they may be fewer than those that were given
 
 
 def fit_contents(
@@ -61,24 +64,24 @@ def fit_contents(
     for acquisition, signal in zip(acquisitions, signals, strict=True):
         with recording() as notes:
             bridged = bad_channels.report(acquisition, signal.bridging, settings.bad_channels)
-            stored, details, calibration, residuals, damage = next(solutions)
+            stored, details, calibration, residuals, damage, used_visits = next(solutions)
         details |= record.instrument_record(calibration, damage is not None) | bridged
-        details |= record.rejection_record(signal.visits)
-        made.append(
-            Contents(
-                acquisition.detached(),
-                stored,
-                acquisition.mask.copy(),
-                None if acquisition.order is None else acquisition.order.copy(),
-                acquisition.timed,
-                record.settings_record(settings, details, [*warned, *left_out, *shared, *notes]),
-                traces_of(calibration, signal.visits),
-                cubes.float_type(acquisition.cube),
-                acquisition.lazy,
-                residuals=residuals,
-                damage=damage_arrays(damage, signal.visits),
-            )
+        visits = used_visits or signal.visits
+        details |= record.rejection_record(visits)
+        contents = Contents(
+            acquisition.detached(),
+            stored,
+            acquisition.mask.copy(),
+            None if acquisition.order is None else acquisition.order.copy(),
+            acquisition.timed,
+            record.settings_record(settings, details, [*warned, *left_out, *shared, *notes]),
+            traces_of(calibration, visits),
+            cubes.float_type(acquisition.cube),
+            acquisition.lazy,
+            residuals=residuals,
+            damage=damage_arrays(damage, signal.visits),
         )
+        made.append(standing_at(contents, damage.shown_at) if damage and damage.shown_at else contents)
     return with_shared_low_loss(with_energy_offset(made, settings.calibrate_energy))
 
 
@@ -93,6 +96,9 @@ def _by_baseline(
     acquisitions: Sequence[Acquisition], signals: list[Measured], settings: Settings, progress: Progress
 ) -> Iterator[_Solved]:
     raws, calibrations = baseline_calibrations(signals, settings, progress)
+    for signal, raw, found in zip(signals, raws, calibrations, strict=True):
+        if raw is not None and judge_change(Prepared(signal, raw, found)).is_notable:
+            warn_of_sample_change()
     return (
         _Solved(
             interpolated(acquisition, signal, raw, found, settings.method),
@@ -104,6 +110,8 @@ def _by_baseline(
 
 
 def _judged(acquisition: Acquisition, model: Model, settings: Settings) -> _Solved:
+    if model.sample_changes:
+        warn_of_sample_change()
     reliability.warn_if_unreliable(model, settings.method)
     if acquisition.full_type == "EELS" and acquisition.energy and acquisition.energies.min() >= 0:
         reliability.warn_if_background_removed(
@@ -113,4 +121,5 @@ def _judged(acquisition: Acquisition, model: Model, settings: Settings) -> _Solv
     details = record.subspace_record(settings, acquisition.mask, model, model.residual_map)
     details |= record.solution_record(model) | {"probe": probe_of(cube, acquisition)}
     keeps = settings.residuals and acquisition.energy is not None
-    return _Solved(cube, details, model.calibration, residuals_of(model) if keeps else None, model.damage)
+    residuals = residuals_of(model) if keeps else None
+    return _Solved(cube, details, model.calibration, residuals, model.damage, model.used_visits)

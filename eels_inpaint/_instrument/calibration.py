@@ -14,7 +14,7 @@ from .._support.threads import single_threaded_blas
 from .._support.types import Array, Progress, no_progress, part_of
 from .._support.warnings import ReconstructionWarning, warn
 from . import reduced as reduce
-from .coarse import coarse_energy_shifts
+from .coarse import MOST_LEFT_BY_SHIFT, change_left_by_shift, coarse_energy_shifts, coarse_shifts_of_passes
 from .corrections import CorrectedSpectra, Corrections, Undoing
 from .jitter import find_jitter
 from .leave_one_out import Smoother
@@ -42,8 +42,8 @@ class Calibration:
     notes: tuple[str, ...] = ()
     energy_checked: bool = False  # whether a shift of the energy axis would have been found
     movable: tuple[str, ...] = ()  # those of lag and drift that were sought, and can be told from the sample
-    changes: bool = False  # whether the spectra change with time in a way that is left
     by_zero_loss: bool = False  # whether the energy shift is that of a zero-loss peak
+    random_order: bool = False  # whether neighbouring pixels were measured at unrelated times
 
     def with_positions_of(self, other: Corrections) -> "Calibration":
         return replace(self, corrections=replace(self.corrections, drift=other.drift, lag=other.lag))
@@ -79,16 +79,8 @@ def calibrate(
     if spectra.shape[1] < _LEAST_CHANNELS or by_zero_loss is not None:
         wanted = tuple(name for name in wanted if name != "energy_shift")
 
-    search, corrections = _searched(spectra, raw, SlowSearch(visits, wanted), fixed, nothing, progress)
-    if torn := search.ran_away:
-        wanted = tuple(name for name in wanted if name != "drift")
-        search, corrections = _searched(spectra, raw, SlowSearch(visits, wanted), fixed, nothing, no_progress)
-    if "energy_shift" in wanted and search.separable and visits.time is not None:
-        coarse = replace(nothing, energy_shift=coarse_energy_shifts(raw, visits.time))
-        if coarse.applied and np.std(coarse.energy_shift - search.estimate.energy_shift) > _ASTRAY:
-            search, corrections = _searched(
-                spectra, raw, SlowSearch(visits, wanted), fixed, coarse, no_progress
-            )
+    search, corrections = _best_search(spectra, raw, visits, wanted, fixed, progress)
+    wanted = search.wanted
     if search.ambiguous and visits.passes is not None:
         warn(
             "The sample repeats, so the passes' shifts are ambiguous by a whole period. The smallest were "
@@ -101,17 +93,49 @@ def calibrate(
     )
     corrections = replace(corrections, energy_shift=corrections.energy_shift + fixed)
     told = {"lag": search.long_jumps, "drift": search.separable and visits.passes is None}
-    notes, changes = _notes(search), torn or search.changes_otherwise
+    notes, random_order = _notes(search), search.separable
     del search  # it has several arrays as long as the visits
     trim_heap(len(visits))
-    if "drift" in wanted and visits.passes is not None and visits.has_many_repeats:
-        values = raw.coefficients[:, : min(raw.rank, 3)]
+    if "drift" in wanted and visits.passes is not None and visits.has_many_repeats and raw.spatial_rank:
+        values = raw.coefficients[:, : min(raw.spatial_rank, 3)]
         corrections = replace(
             corrections, drift=corrections.drift - registered(values, visits, corrections.positions(visits))
         )
     _warn_if_cropped(visits, corrections)
     movable = tuple(name for name in told if told[name] and name in wanted)
-    return Calibration(corrections, notes, bool(checked), movable, changes, by_zero_loss is not None)
+    return Calibration(
+        corrections, notes, bool(checked), movable, by_zero_loss is not None, random_order=random_order
+    )
+
+
+def _best_search(
+    spectra: Spectra, raw: Subspace, visits: Visits, wanted: tuple[str, ...], fixed: Array, progress: Progress
+) -> tuple[SlowSearch, Corrections]:
+    """The search, repeated where its linear steps have led it astray. `fixed` is a known energy shift."""
+    nothing = Corrections.none(len(visits))
+
+    def search_for(
+        names: tuple[str, ...], start: Corrections = nothing, progress: Progress = no_progress
+    ) -> tuple[SlowSearch, Corrections]:
+        return _searched(spectra, raw, SlowSearch(visits, names), fixed, start, progress)
+
+    start = nothing
+    if "energy_shift" in wanted and visits.passes is not None:
+        start = replace(nothing, energy_shift=coarse_shifts_of_passes(raw, visits))
+    search, corrections = search_for(wanted, start, progress)
+    if search.ran_away:
+        search, corrections = search_for(_all_but("drift", wanted), start)
+    if "energy_shift" in wanted and search.separable and visits.time is not None:
+        coarse = replace(nothing, energy_shift=coarse_energy_shifts(raw, visits.time))
+        if coarse.applied and np.std(coarse.energy_shift - search.estimate.energy_shift) > _ASTRAY:
+            search, corrections = search_for(search.wanted, coarse)
+    if search.shift_is_false:
+        search, corrections = search_for(_all_but("energy_shift", search.wanted))
+    return search, corrections
+
+
+def _all_but(name: str, names: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(other for other in names if other != name)
 
 
 def _why_not_sought(visits: Visits, has_zero_loss: bool) -> tuple[str, ...]:
@@ -141,7 +165,8 @@ def _searched(
     for reading in range(_MOST_READINGS):
         # The slow traces that the spectra were read with. Their jitter is taken as gone.
         read_with = search.estimate
-        if reading or fixed.any() or corrections.changes_spectra:
+        is_read = bool(reading or fixed.any() or corrections.changes_spectra)
+        if is_read:
             rows = np.sort(np.random.default_rng(0).permutation(len(visits))[:_SAMPLE])
             sample = spectra.take(rows) if sample is None else sample
             undo = undoing(replace(corrections, energy_shift=corrections.energy_shift + fixed), raw)
@@ -152,6 +177,17 @@ def _searched(
             read_with = replace(read_with, energy_shift=undo.energy_shift - fixed - jitter[:, 1])
         search.run(reduced, read_with, part_of(progress, 1 - 0.5**reading, 1 - 0.5 ** (reading + 1)))
         if search.ran_away:
+            return search, search.estimate
+        slow_shift = search.estimate.energy_shift
+        if visits.is_series and slow_shift.any() and not is_read:
+            # The components of a series lack the spectra's derivative, so that a large shift seems to explain
+            # any change at no cost. Its size is sought anew in a reading that has the derivative.
+            corrections = search.estimate = replace(search.estimate, energy_shift=np.zeros(len(visits)))
+            continue
+        # The search is linear in the shift. Only the edges themselves show whether a finite one aligns them.
+        left = change_left_by_shift(raw, visits, slow_shift) if visits.is_series and slow_shift.any() else 0.0
+        search.shift_is_false = left > MOST_LEFT_BY_SHIFT
+        if left > 1:
             return search, search.estimate
         jitter = _jitter(search, reduced, read_with, jitter)
         current, shift = (

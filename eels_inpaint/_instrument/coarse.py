@@ -17,8 +17,10 @@ _PAIRS_IN_PEAK = 200  # the correlation is blurred until it averages this many p
 _CLOSE = 0.5  # a shift that is this share of the next one might as well be that
 _CHANCE = 3.5  # standard errors, by which a farther peak must beat a nearer one
 _LEAST_FOR_A_SPECTRUM, _ENERGY_DEGREE = 20, 5
-_SLOPE_NOISE = 0.14  # the variance that `sharp_slopes` leaves of white noise
+_SLOPE_NOISE = 0.14  # the variance that `_sharp_slopes` leaves of white noise
 _LINEAR_SHIFT, _FARTHEST_SHIFT = 2.0, 60  # channels
+#: A true energy shift explains most of how the edges change.
+MOST_LEFT_BY_SHIFT = 0.5
 
 
 def coarse_offsets(values: Array, visits: Visits) -> tuple[Array, bool]:
@@ -102,15 +104,8 @@ def coarse_energy_shifts(raw: Subspace, sequence: Array) -> Array:
     """
     if (count := min(2 * _STRETCHES, len(sequence) // _LEAST_FOR_A_SPECTRUM)) < _ENERGY_DEGREE:
         return np.zeros(len(sequence))
-    stretches, slopes = _slopes_in_stretches(raw, sequence, count)
-    reach = min(len(raw.mean) // 8, _FARTHEST_SHIFT)
-    shifts, known = np.zeros(count), slopes[0].copy()
-    for number in range(1, count):
-        likeness = signal.correlate(slopes[number], known, "same")[len(known) // 2 - reach :][: 2 * reach + 1]
-        top = 1 + int(likeness[1:-1].argmax())
-        left, middle, right = likeness[top - 1 : top + 2]
-        shifts[number] = top - reach + np.clip((right - left) / (2 * (2 * middle - left - right) or 1), -1, 1)
-        known += ndimage.shift(slopes[number], -shifts[number])
+    stretches = np.array_split(np.argsort(sequence, kind="stable"), count)
+    shifts = _matched_shifts(_slopes_in_stretches(raw, stretches))
     middles = np.array([sequence[rows].mean() for rows in stretches])
     degree = min(_ENERGY_DEGREE, count // 2, len(np.unique(middles)) - 1)
     curve = np.polynomial.Polynomial.fit(middles, shifts, degree)
@@ -118,32 +113,70 @@ def coarse_energy_shifts(raw: Subspace, sequence: Array) -> Array:
     return (curve(sequence) - curve(sequence).mean()) * large
 
 
-def shift_explains_change(raw: Subspace, visits: Visits, shifts: Array) -> bool:
-    """Whether undoing it takes away most of how the edges change, if they do. A blurred edge also moves."""
-    sequence = visits.time if visits.passes is None else visits.passes
-    assert sequence is not None
-    count = min(len(np.unique(sequence)), _STRETCHES if visits.passes is None else _MOST_STRETCHES)
-    stretches, slopes = _slopes_in_stretches(raw, sequence, count)
+def coarse_shifts_of_passes(raw: Subspace, visits: Visits) -> Array:
+    """In channels, each pass's own, which may jump; all zero unless they are large and align the edges."""
+    stretches = _stretches_of_series(visits)
+    shifts = np.zeros(len(visits))
+    for rows, shift in zip(stretches, _matched_shifts(_slopes_in_stretches(raw, stretches)), strict=True):
+        shifts[rows] = shift
+    shifts -= shifts.mean()
+    if np.ptp(shifts) > _LINEAR_SHIFT and 0 < change_left_by_shift(raw, visits, shifts) < MOST_LEFT_BY_SHIFT:
+        return shifts
+    return np.zeros(len(visits))
+
+
+def _matched_shifts(slopes: Array) -> Array:
+    """The shift of each row, at the top of its cross-correlation with the aligned sum of those before it."""
+    channels = slopes.shape[1]
+    reach = min(channels // 8, _FARTHEST_SHIFT)
+    shifts = np.zeros(len(slopes))
+    reference = slopes[0].copy()
+    for number in range(1, len(slopes)):
+        correlation = signal.correlate(slopes[number], reference, "same")
+        correlation = correlation[channels // 2 - reach : channels // 2 + reach + 1]
+        top = 1 + int(correlation[1:-1].argmax())
+        left, middle, right = correlation[top - 1 : top + 2]
+        vertex = (right - left) / (2 * (2 * middle - left - right) or 1)  # of the parabola through the three
+        shifts[number] = top - reach + np.clip(vertex, -1, 1)
+        reference += ndimage.shift(slopes[number], -shifts[number])
+    return shifts
+
+
+def change_left_by_shift(raw: Subspace, visits: Visits, shifts: Array) -> float:
+    """The fraction of how the edges change shape with time that is left once these shifts are undone.
+
+    An edge that damage blurs or eats away also seems to move, but no shift restores it. It is 0 if the edges
+    change too little to tell.
+    """
+    stretches = _stretches_of_series(visits)
+    slopes = _slopes_in_stretches(raw, stretches)
     undone = shifted(slopes, np.array([shifts[rows].mean() for rows in stretches]))
-    # A change of their height is no matter here.
-    before, after = (np.linalg.svd(each, compute_uv=False)[1:] for each in (slopes, undone))
+    # The first singular value is the edges' common shape, at whatever height. The others are its change.
+    before = np.sum(np.linalg.svd(slopes, compute_uv=False)[1:] ** 2)
+    after = np.sum(np.linalg.svd(undone, compute_uv=False)[1:] ** 2)
     # A component that follows the time holds the noise of one stretch's mean spectrum.
-    noise = _SLOPE_NOISE * len(raw.mean) * raw.level.sum() * count / len(visits) ** 2
-    too_faint = np.ptp(shifts) < 2 * _LINEAR_SHIFT and before @ before < 3 * noise
-    return bool(too_faint or after @ after < before @ before / 2)
+    noise = _SLOPE_NOISE * len(raw.mean) * raw.level.sum() * len(stretches) / len(visits) ** 2
+    if np.ptp(shifts) < 2 * _LINEAR_SHIFT and before < 3 * noise:
+        return 0.0
+    return float(after / (before + 1e-30))
 
 
-def _slopes_in_stretches(raw: Subspace, sequence: Array, count: int) -> tuple[list[Array], Array]:
-    """The rows of each stretch, and the sharp part of its mean spectrum's slope."""
-    stretches = np.array_split(np.argsort(sequence, kind="stable"), count)
-    means = (
-        raw.mean
-        + np.array([raw.coefficients[rows].mean(axis=0) for rows in stretches]) @ raw.basis * raw.scale
-    )
-    return stretches, sharp_slopes(means, raw)
+def _stretches_of_series(visits: Visits) -> list[Array]:
+    """The rows of each pass, of groups of passes if there are many, or of the parts of a single one."""
+    passes = visits.rows_by_pass()
+    if len(passes) == 1:
+        return np.array_split(passes[0], _STRETCHES)
+    groups = np.array_split(np.arange(len(passes)), min(len(passes), _MOST_STRETCHES))
+    return [np.concatenate([passes[number] for number in group]) for group in groups]
 
 
-def sharp_slopes(spectra: Array, raw: Subspace) -> Array:
+def _slopes_in_stretches(raw: Subspace, stretches: list[Array]) -> Array:
+    """The sharp part of the slope of each stretch's mean spectrum. `stretches` has the rows of each."""
+    coefficients = np.array([raw.coefficients[rows].mean(axis=0) for rows in stretches])
+    return _sharp_slopes(raw.mean + coefficients @ raw.basis * raw.scale, raw)
+
+
+def _sharp_slopes(spectra: Array, raw: Subspace) -> Array:
     """Whitened, and without those of a background."""
     slopes = ndimage.gaussian_filter1d(spectra, 1.0, order=1, mode="nearest") / raw.scale
     return slopes - ndimage.gaussian_filter1d(slopes, 8.0)

@@ -1,7 +1,7 @@
 """What the instrument did to each measurement, and how that is undone."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -54,6 +54,12 @@ class Corrections:
     @classmethod
     def none(cls, count: int) -> "Corrections":
         return cls(np.zeros((count, 2)), np.ones(count), np.zeros(count))
+
+    def select(self, rows: Array) -> "Corrections":
+        """Those of some visits, which stay relative to the mean of all."""
+        return replace(
+            self, drift=self.drift[rows], current=self.current[rows], energy_shift=self.energy_shift[rows]
+        )
 
     @property
     def applied(self) -> tuple[str, ...]:

@@ -15,12 +15,11 @@ import numpy as np
 from scipy import linalg, sparse
 
 from .._support.types import TINY, Array
+from .acceptance import gain_is_significant, gain_z_score
 
 #: The median square of a standard normal value.
 MEDIAN_SQUARE = 0.4549
 _FOLDS = 5
-#: Standard errors by which a flaw must lower the held-out misses.
-EVIDENCE = 3.0
 _RIDGE = 1e-9  # of the information; it only fixes the constant that no miss shows
 _LEAST_GAIN = 0.5  # in χ²: a more supple trace must gain this much
 # χ² of a step. The best of some thousand moments reaches about 14 by chance.
@@ -109,24 +108,23 @@ class Regression:
     def without(self, choice: list[int | None], flaw: str) -> list[int | None]:
         return [None if term.flaw == flaw else level for term, level in zip(self.terms, choice, strict=True)]
 
-    def gains(self, choice: list[int | None]) -> dict[str, tuple[float, float]]:
-        """For each flaw in use, by how much it lowers the held-out χ², and the standard error of that."""
-        whole, result = self._held_out_losses(choice), {}
-        for flaw in dict.fromkeys(
-            t.flaw for t, level in zip(self.terms, choice, strict=True) if level is not None
-        ):
-            gain = self._held_out_losses(self.without(choice, flaw)) - whole
-            result[flaw] = float(gain.sum()), float(np.sqrt(len(gain)) * gain.std()) + TINY
-        return result
-
     def significant(self, choice: list[int | None]) -> list[int | None]:
-        """Drop flaws that lack evidence, the weakest first, since one may stand in for another."""
-        while evidence := {flaw: gain / error for flaw, (gain, error) in self.gains(choice).items()}:
-            weakest = min(evidence, key=evidence.__getitem__)
-            if evidence[weakest] > EVIDENCE:
+        """Drop what fails the acceptance test, the weakest first, since one may stand in for another."""
+        while gains := self._held_out_gains(choice):
+            weakest = min(gains, key=lambda flaw: gain_z_score(gains[flaw]))
+            if gain_is_significant(gains[weakest]):
                 break
             choice = self.without(choice, weakest)
         return choice
+
+    def _held_out_gains(self, choice: list[int | None]) -> dict[str, Array]:
+        """For each artefact in use, by how much it lowers each target's χ² when that target is held out."""
+        with_all = self._held_out_losses(choice)
+        in_use = [term.flaw for term, level in zip(self.terms, choice, strict=True) if level is not None]
+        return {
+            flaw: self._held_out_losses(self.without(choice, flaw)) - with_all
+            for flaw in dict.fromkeys(in_use)
+        }
 
     def clear_steps(self, choice: list[int | None]) -> list[Array]:
         """For each term, which of its coefficients are as clear as a step must be."""

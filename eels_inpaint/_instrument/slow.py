@@ -3,10 +3,10 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse, spatial, special
+from scipy import sparse, spatial
 
 from .._support.heap import trim_heap
-from .._support.types import TINY, Array, Progress
+from .._support.types import Array, Progress
 from . import terms as shapes
 from .coarse import coarse_offsets
 from .corrections import Corrections
@@ -26,8 +26,6 @@ _USUAL_WEIGHT = 3  # and how many of them the map's median miss counts for
 _TAILS = 4.0  # degrees of freedom of the misses' t distribution
 _COARSE_GAIN = 0.9  # a coarse guess must bring the misses down to this share
 _MOST_AFTERGLOW = 0.3
-_FALSE_ALARM = 1e-7
-_NOTABLE_CHANGE = 0.002  # of the variance between pixels
 
 
 @dataclass(frozen=True)
@@ -36,7 +34,6 @@ class Misses:
 
     contrast: sparse.csr_array  # I − W
     miss: Array  # (targets, k)
-    predicted: Array  # (targets, k)
     weight: Array  # (targets, k) one over each miss's expected square
     effects: Array  # (targets, effects, k)
 
@@ -59,7 +56,8 @@ class SlowSearch:
         self._slopes: Array | None = None
         self._steps: list[Term] = []
         self._choice: list[int | None] = []
-        self.changes_otherwise = self.ran_away = False
+        self.ran_away = False
+        self.shift_is_false = False  # whether undoing the energy shift fails to align the edges
         self.ambiguous = False  # whether the sample may as well have drifted by a further period
 
     def surroundings(self, corrections: Corrections) -> Surroundings:
@@ -77,9 +75,9 @@ class SlowSearch:
         return corrections.afterglow_removal(self.visits) @ values if corrections.afterglow else values
 
     def start_coarsely(self, reduced: Reduced) -> None:
-        if not any(term.flaw == "drift" for term in self._terms):
+        if not any(term.flaw == "drift" for term in self._terms) or not reduced.subspace.spatial_rank:
             return
-        values = reduced.values[:, : min(3, reduced.subspace.rank)]
+        values = reduced.values[:, : min(3, reduced.subspace.spatial_rank)]
         offsets, self.ambiguous = coarse_offsets(values, self.visits)
         if np.abs(offsets).max() < 1:
             return
@@ -111,15 +109,6 @@ class SlowSearch:
             step = self._shown(self.estimate, misses.contrast) - present
             if np.einsum("na,nab,nb->", step, information, step) < _SETTLED * len(step):
                 break
-        left = misses.miss - np.einsum("na,nak->nk", step, misses.effects)
-        other = self._other_change(replace(misses, miss=left), reduced)
-        self.changes_otherwise = other > 0
-        if self.changes_otherwise:
-            # Such a change has a part along the spectrum and its slope, which is then no flaw.
-            for flaw, (gain, _) in regression.gains(choice).items():
-                if flaw in ("current", "energy_shift") and gain < other:
-                    choice = regression.without(choice, flaw)
-            self.estimate = self._as_corrections(regression.terms, regression.solve(choice))
 
     def _is_absurd(self, channels: int) -> bool:
         """A sample that changes is best predicted by pulling its early and late visits apart altogether."""
@@ -170,9 +159,7 @@ class SlowSearch:
             + 0.5 * reduced.noise(turn)
         )
         expected = (squares[near].sum(axis=1) + _USUAL_WEIGHT * usual) / (near.shape[1] + _USUAL_WEIGHT)
-        return Misses(
-            contrast, miss, predicted @ turn, (_TAILS + 1) / (_TAILS * expected + squares), effects @ turn
-        )
+        return Misses(contrast, miss, (_TAILS + 1) / (_TAILS * expected + squares), effects @ turn)
 
     def _choose(self, smooth: Regression) -> Regression:
         """Which terms are in, and how stiff. Steps are sought against splines too stiff to hide them."""
@@ -218,25 +205,3 @@ class SlowSearch:
         traces -= traces.mean(axis=0)
         current = np.exp(traces[:, GAIN].clip(-3, 3))
         return Corrections(-traces[:, [Y, X]], current / current.mean(), traces[:, SHIFT], lag, afterglow)
-
-    def _other_change(self, misses: Misses, reduced: Reduced) -> float:
-        """The χ² of a trend that is left in the spectra or in their contrast; 0 unless it is beyond doubt."""
-        sequence = self.visits.sequence
-        if sequence is None or not (self.separable or self.visits.passes is not None) or not misses.miss.size:
-            return 0.0
-        phase = 2 * (sequence - sequence.min()) / np.ptp(sequence) - 1
-        trends = (
-            misses.contrast
-            @ np.polynomial.legendre.legvander(phase, min(2, len(np.unique(phase)) - 1))[:, 1:]
-        )
-        deviation = misses.predicted - misses.predicted.mean(axis=0)
-        design = np.concatenate(
-            [trends[:, :, None] * factor[:, None] for factor in (np.ones_like(deviation), deviation)], axis=1
-        )
-        # Unweighted, since the weights favour the very regions in which nothing happens.
-        pulls = design * misses.miss[:, None]
-        evidence = pulls.sum(axis=0) ** 2 / (np.sum(pulls**2, axis=0) + TINY)
-        sizes = pulls.sum(axis=0) / (np.sum(design**2, axis=0) + TINY)
-        clear = evidence > special.chdtri(1, _FALSE_ALARM / evidence.size)
-        change = np.sum(sizes**2 * np.mean(design**2, axis=0), where=clear)
-        return float(evidence.sum()) if change > _NOTABLE_CHANGE * reduced.values.var(axis=0).sum() else 0.0

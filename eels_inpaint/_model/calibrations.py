@@ -10,7 +10,6 @@ from .._instrument.corrections import Corrections
 from .._instrument.zero_loss import Peak, zero_loss_peak, zero_loss_shifts
 from .._subspace.subspace import Subspace
 from .._support.types import Progress, no_progress
-from .._support.warnings import ReconstructionWarning, warn
 from .inputs import Measured
 from .together import strength
 
@@ -47,17 +46,6 @@ def calibrate_together(
         leading if number == lead else beside(*own)
         for number, own in enumerate(zip(signals, raws, strict=True))
     ]
-
-
-def warn_of_other_changes(calibrations: Sequence[Calibration | None]) -> None:
-    if any(own is not None and own.changes for own in calibrations):
-        warn(
-            "The spectra change with time in a way that was not corrected, as they do under beam damage. "
-            "The result mixes the sample's early and late states.",
-            ReconstructionWarning,
-            remedy="Look at `reconstruct_frames`, and keep only the first part of the scan with `ratio`.",
-            option="ratio",
-        )
 
 
 def _peak(signal: Measured, raw: Subspace) -> Peak | None:

@@ -52,6 +52,8 @@ class Model:
     calibration: Calibration | None = None  # None if none was asked for
     corrections: Corrections | None = None  # those of `visits`; None if these are means, which need none
     damage: Damage | None = None
+    sample_changes: bool = False  # whether the result mixes states of the sample
+    used_visits: Visits | None = None  # the single ones that `calibration` is of, before any were merged
     guide_shift: Array | None = None
     sharpened_by: int | None = None  # the number of a stronger signal that was recorded with it
     spectra: Spectra | None = None  # those that the subspace was found from

@@ -6,23 +6,24 @@ from functools import partial
 
 import numpy as np
 
+from .._instrument.bad_frames import warn_of_rejected
 from .._instrument.calibration import Calibration, undoing
 from .._instrument.corrections import CorrectedSpectra, Corrections, smeared
-from .._instrument.damage import Damage
 from .._instrument.guide_alignment import GuideMatcher, moved
 from .._instrument.ripple import without_ripple
 from .._instrument.second_look import refined
-from .._instrument.visits import Visits
+from .._instrument.visits import Rejected, Visits
+from .._subspace.spectra import SelectedSpectra
 from .._subspace.subspace import Subspace
 from .._support.heap import trim_heap
 from .._support.types import Array, Progress, no_progress, part_of
 from . import model as engine
-from .calibrations import calibrate_together, warn_of_other_changes
+from .beam_damage import Prepared, judge_change, undo_damage
+from .calibrations import calibrate_together
 from .inputs import Measured, Settings
 from .merged import Merged, is_merged, raw_subspace
 from .model import Model
 from .placement import place
-from .pristine import before_the_beam
 from .reliability import held_out_error
 from .together import Companion, solve_beside, strength
 
@@ -37,15 +38,10 @@ def fit_models(
     # The shares of the time by which the subspaces, and then the instrument, are done.
     first = 0.15 if settings.method.gives_errors else 0.4
     second = first + 0.3 * bool(settings.correct and signals[0].visits.sequence is not None)
-    raws = [raw_subspace(own, settings, part_of(progress, 0, first)) for own in signals]
-    calibrations = calibrate_together(signals, raws, settings.correct, part_of(progress, first, second))
-    trim_heap(len(signals[0].visits))
-    damages: list[Damage | None] = [None] * len(signals)
-    if "damage" in settings.correct:
-        (signals, raws, calibrations), damages = before_the_beam(
-            (list(signals), raws, calibrations), settings
-        )
-    warn_of_other_changes(calibrations)
+    prepared = _prepare(signals, settings, part_of(progress, 0, first), part_of(progress, first, second))
+    signals = [one.signal for one in prepared]
+    raws = [one.raw for one in prepared]
+    calibrations = [one.calibration for one in prepared]
     trim_heap(len(signals[0].visits))
 
     strengths, models = [strength(raw) for raw in raws], dict[int, Model]()
@@ -67,7 +63,42 @@ def fit_models(
         part = part_of(progress, *parts[done : done + 2])
         model = fit_model(signals[number], raws[number], calibrations[number], settings, part, beside)
         models[number] = replace(model, sharpened_by=None if beside is None else lead)
-    return [replace(models[number], damage=damage) for number, damage in enumerate(damages)]
+    return [
+        replace(models[number], damage=one.damage, sample_changes=one.changes, used_visits=one.signal.visits)
+        for number, one in enumerate(prepared)
+    ]
+
+
+def _prepare(
+    signals: Sequence[Measured], settings: Settings, of_subspace: Progress, of_calibration: Progress
+) -> list[Prepared]:
+    """Each signal with its subspace and its calibration, without odd frames and without beam damage."""
+    raws = [raw_subspace(signal, settings, of_subspace) for signal in signals]
+    calibrations = calibrate_together(signals, raws, settings.correct, of_calibration)
+    trim_heap(len(signals[0].visits))
+    prepared = list(map(Prepared, signals, raws, calibrations))
+    changes = [judge_change(one, settings.rejects_frames) for one in prepared]
+    odd_frames = {int(rows[0]): rows for change in changes for rows in change.odd_frames}
+    if not odd_frames:
+        return undo_damage(prepared, changes, settings)
+    del raws, calibrations, prepared
+    signals = _without_frames(signals, list(odd_frames.values()))
+    return _prepare(signals, settings._replace(rejects_frames=False), no_progress, no_progress)
+
+
+def _without_frames(signals: Sequence[Measured], frames: list[Array]) -> list[Measured]:
+    """`frames` has the rows of each frame to leave out. A warning names them."""
+    visits = signals[0].visits
+    rejected = [Rejected.of(rows, visits, "unlike the other frames") for rows in frames]
+    warn_of_rejected(rejected)
+    left_out = np.concatenate(frames)
+    kept = np.delete(np.arange(len(visits)), left_out)
+    return [
+        signal._replace(
+            spectra=SelectedSpectra(signal.spectra, kept), visits=signal.visits.without(left_out, rejected)
+        )
+        for signal in signals
+    ]
 
 
 def fit_model(

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import constants
 
 from .._fit.settings import checked_settings, measured, progress_bar
-from .._instrument.dose import Course
+from .._instrument.dose import DoseResponse
 from .._instrument.simulation import Flaws
 from .._model.model import require_enough
 from .._model.pipeline import fit_models
@@ -148,7 +148,7 @@ def _known(damage: Damage, reference: Acquisition, truth: Array) -> tuple[KnownD
         )
     arrays = damage._fitted.damage
     scale, power = arrays["course"]
-    course = Course(scale * damage._per_visit / electrons, power)
+    course = DoseResponse(scale * damage._per_visit / electrons, power)
     return KnownDamage(arrays, course, pristine.sum() / truth.mean(axis=0).sum()), electrons
 
 

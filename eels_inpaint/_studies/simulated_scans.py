@@ -10,9 +10,9 @@ from scipy import fft
 from .._fit.calls import fit_acquisitions
 from .._fit.fit import Fit
 from .._fit.settings import checked_settings
-from .._instrument.comparison import change_of
 from .._instrument.corrections import FLAWS
-from .._instrument.dose import Course, doses
+from .._instrument.damage_regression import change_of
+from .._instrument.dose import DoseResponse, doses
 from .._instrument.simulation import Flaws, damaged, detected, draw_corrections, reading_matrix
 from .._instrument.visits import Visits
 from .._reading.acquisition import Acquisition
@@ -28,13 +28,13 @@ class KnownDamage:
     """That of an earlier fit, with its doses as shares of the reference's."""
 
     arrays: dict[str, Array]
-    course: Course
+    course: DoseResponse
     gain: float  # from the reference's counts to that fit's
 
     def applied(self, spectra: Array, dose: Array) -> Array:
         reading, changes = self.arrays["reading"], self.arrays["changes"]
         make_up = reading[0] + self.gain * spectra @ reading[1:]
-        return spectra + change_of(self.course.laws(dose, len(changes)), make_up, changes) / self.gain
+        return spectra + change_of(self.course.terms(dose, len(changes)), make_up, changes) / self.gain
 
 
 @dataclass(frozen=True)

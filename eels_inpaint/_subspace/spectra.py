@@ -64,6 +64,20 @@ class ArraySpectra:
         return in_blocks(self, visit)
 
 
+class SelectedSpectra:
+    """Some rows of other spectra."""
+
+    def __init__(self, spectra: Spectra, rows: Array) -> None:
+        self._spectra, self._rows = spectra, rows
+        self.shape = (len(rows), spectra.shape[1])
+
+    def take(self, rows: Array) -> Array:
+        return self._spectra.take(self._rows[rows])
+
+    def stream(self, visit: Visitor) -> Totals:
+        return in_blocks(self, visit)
+
+
 def some_spectra(spectra: Spectra) -> Array:
     """A copy of enough of them to show their mean and their noise."""
     return spectra.take(np.sort(np.random.default_rng(0).permutation(spectra.shape[0])[:_SOME]))

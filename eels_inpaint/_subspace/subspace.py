@@ -48,6 +48,11 @@ class Subspace:
         return self.scale * np.sqrt(self.channel_noise)
 
     @property
+    def spatial_rank(self) -> int:
+        """The leading components that vary over the map. A series has further ones that vary only in time."""
+        return int(np.count_nonzero(self.signal[: self.rank] > 0))
+
+    @property
     def is_noisy(self) -> bool:
         """False where the components leave only rounding errors, as in a reconstruction."""
         return bool(np.median(self.channel_noise) > _LEAST_NOISE)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import constants
 
 from .._instrument.damage import Damage
-from .._instrument.dose import Course
+from .._instrument.dose import DoseResponse
 from .._instrument.visits import Visits
 from .._model.factors import Factors
 from .._reading.template import Template, pixel_size
@@ -28,9 +28,9 @@ def damage_arrays(damage: Damage | None, visits: Visits) -> dict[str, Array]:
         "in_a_pass": len(visits) / passes / np.prod(visits.shape),
     }
     arrays = {name: getattr(damage, name) for name in ("changes", "critical_dose", "curve")}
-    arrays["course"] = np.array(damage.course)
+    arrays["course"] = np.array(damage.response)
     # An empty array cannot be stored.
-    arrays["reading"] = np.column_stack([np.arange(len(damage.reading)) == 0, damage.reading])
+    arrays["reading"] = np.column_stack([np.arange(len(damage.to_composition)) == 0, damage.to_composition])
     return arrays | {name: np.array([value], float) for name, value in numbers.items()}
 
 
@@ -55,7 +55,7 @@ def dose_unit(contents: Contents) -> tuple[float, str]:
 def changes_of(damage: dict[str, Array], spectra: Array, doses: Array) -> Array:
     """(doses, spectra, channels) what these add to the `spectra` of pristine `Factors`."""
     make_up = np.column_stack([np.arange(len(spectra)) == 0, spectra]) @ damage["reading"]
-    shapes = Course(*damage["course"]).laws(doses, len(damage["changes"]))
+    shapes = DoseResponse(*damage["course"]).terms(doses, len(damage["changes"]))
     return np.einsum("dl,sm,lmc->dsc", shapes, make_up, damage["changes"], optimize=True)
 
 
@@ -69,6 +69,23 @@ def mean_change(contents: Contents, doses: Array) -> tuple[Array, Array]:
     factors = pristine_factors(contents)
     mean = factors.coefficients.mean(axis=0)
     return mean @ factors.spectra, mean @ changes_of(contents.damage, factors.spectra, doses)
+
+
+def standing_at(contents: Contents, dose: float) -> Contents:
+    """For a fit of spectra that had this dose. It is given the pristine ones that the law leads back to.
+
+    The law says shown = P + M C, where M = [e₀, P] R is the composition of the pristine spectra P. Multiplied
+    by R, that is a small linear system for M.
+    """
+    assert isinstance(contents.stored, Factors)
+    damage, shown = contents.damage, contents.stored.spectra
+    terms = DoseResponse(*damage["course"]).terms(np.array([dose]), len(damage["changes"]))[0]
+    change = np.tensordot(terms, damage["changes"], 1)
+    reading = damage["reading"]
+    shown_composition = np.column_stack([np.arange(len(shown)) == 0, shown]) @ reading
+    composition = shown_composition @ np.linalg.pinv(np.eye(len(change)) + change @ reading[1:])
+    damage = damage | {"pristine": shown - composition @ change, "shown_at": np.array([dose])}
+    return replace(contents, damage=damage, record=contents.record | {"dose": dose * dose_unit(contents)[0]})
 
 
 def after_dose(contents: Contents, dose: float) -> Contents:
