@@ -15,7 +15,7 @@ from released import record
 import eels_inpaint as ei
 from eels_inpaint._cli import main
 
-NAMES = sorted(Path(__file__).parent.glob("released/*/names.json"))
+NAMES = sorted(Path(__file__).parents[1].glob("released/*/names.json"))
 RELEASES = [path.parent for path in NAMES if path.with_name("values.npz").exists()]
 # These defaults gave a wrong result. Any value that a program passes still means what it did.
 CORRECTED_DEFAULTS = {"Fit.elements": ["fine_structure_width"]}

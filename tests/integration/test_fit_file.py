@@ -45,7 +45,7 @@ def test_a_changed_number_is_noticed(saved, tmp_path, change):
         ei.load_fit(tmp_path / "bad.hspy")
 
 
-OLD = Path(__file__).parent / "released" / "0.3.0-ratio"
+OLD = Path(__file__).parents[1] / "released" / "0.3.0-ratio"
 FULL = ei.data.sample((12, 14), 40, snr=30).noisy
 SCAN = ei.scans.uniform((12, 14), 0.8)
 #: Each gives the data, and the keywords that say where they were measured.

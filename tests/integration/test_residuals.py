@@ -154,7 +154,7 @@ def test_a_reopened_fit_gives_the_same_and_notices_damage(shifted, tmp_path):
 def test_what_cannot_be_checked_says_so(shifted):
     with pytest.warns(ei.ReconstructionWarning, match="holds no measured pixel"):
         assert shifted.region(~shifted.metadata.Sampling.mask).intensity(LINE).std > 0
-    old = ei.load_fit(Path(__file__).parent / "released/0.3.0/fit.hspy")
+    old = ei.load_fit(Path(__file__).parents[1] / "released/0.3.0/fit.hspy")
     assert "cannot check its numbers" in str(old)
     with pytest.warns(ei.ReconstructionWarning, match="cannot check its numbers"):
         assert old.region().intensity((400, 440)).value == pytest.approx(

@@ -18,7 +18,7 @@ import eels_inpaint as ei
 from eels_inpaint._cli import main
 from eels_inpaint._solvers.table import METHODS, options_of
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 

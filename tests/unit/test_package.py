@@ -15,7 +15,7 @@ import eels_inpaint as ei
 from eels_inpaint._support.threads import thread_count
 from eels_inpaint.signals._operations import require_overridden
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 PACKAGE = Path(ei.__file__).parent
 
 #: A module may import from its own row and those above it.
