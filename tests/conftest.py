@@ -1,6 +1,5 @@
 import gc
 import os
-from pathlib import Path
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Test files run side by side, and would otherwise fight over the cores.
@@ -10,9 +9,11 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 import hyperspy.api as hs
 import matplotlib.pyplot as plt
 import pytest
+import real_files
 from hypothesis import HealthCheck, settings
 
 import eels_inpaint as ei
+from eels_inpaint.data._real import SOURCES
 
 hs.preferences.General.show_progressbar = False
 settings.register_profile(
@@ -30,12 +31,21 @@ def pytest_collection_finish():
     gc.freeze()  # the libraries' objects would be searched at every collection
 
 
+class RealFiles:
+    """`files / name` is the path of a file of real data. A test that asks for an absent one is skipped."""
+
+    def __truediv__(self, name):
+        __tracebackhide__ = True
+        if path := real_files.find(name):
+            return path
+        if name in SOURCES:
+            pytest.skip(f"{name} is not on this machine; `make data` downloads it")
+        pytest.skip(f"{name} is not on this machine, and is not published in this form")
+
+
 @pytest.fixture(scope="session")
 def shared():
-    folder = Path(__file__).parents[2] / "shared" / "data"
-    if not folder.is_dir():
-        pytest.skip("the real files in ../shared/data are not part of this repository")
-    return folder
+    return RealFiles()
 
 
 @pytest.fixture(scope="session")

@@ -1,6 +1,7 @@
-"""A simulated sample with its ground truth, for learning, testing and planning."""
+"""A simulated sample with its ground truth, and public real files, for learning, testing and planning."""
 
 from .._instrument.simulation import Flaws
+from ._real import real
 from ._sample import Sample, sample
 
-__all__ = ["Flaws", "Sample", "sample"]
+__all__ = ["Flaws", "Sample", "real", "sample"]

@@ -4,7 +4,6 @@ import json
 import os
 import re
 import shlex
-import shutil
 import sys
 from pathlib import Path
 
@@ -59,7 +58,7 @@ def test_a_notebook_runs_without_warnings(path, tmp_path, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if any(examples(page))], ids=lambda page: page.stem)
-def test_a_pages_examples_run(page, tmp_path, monkeypatch, request):
+def test_a_pages_examples_run(page, tmp_path, monkeypatch, shared):
     monkeypatch.chdir(tmp_path)
     sample, scan = ei.data.sample((40, 40), 200, snr=30, calculated=True), ei.scans.uniform((40, 40), 0.3)
     measured = sample.noisy * scan.mask[..., None]
@@ -71,7 +70,8 @@ def test_a_pages_examples_run(page, tmp_path, monkeypatch, request):
     write_dm3(tmp_path / "haadf.dm3", sample.haadf.data)
     sample.noisy.save("full.hspy")
     if page.stem == "first-steps":
-        shutil.copy(request.getfixturevalue("shared") / "strip.dm3", tmp_path)
+        # The page finds its file there, and so downloads nothing.
+        monkeypatch.setenv("EELS_INPAINT_DATA", str((shared / "strip.dm3").parent))
     names = {}
     for example in examples(page):
         if isinstance(example, str):
