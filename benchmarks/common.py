@@ -3,6 +3,8 @@
 import contextlib
 import dataclasses
 import logging
+import runpy
+import sys
 import warnings
 from pathlib import Path
 
@@ -21,6 +23,28 @@ logging.disable(logging.ERROR)
 warnings.simplefilter("ignore")
 
 METHODS = ("GP", "CLS", "3S", "S2N", "linear", "nearest")
+
+
+# The tests know where the real files are kept.
+_REAL_FILES = runpy.run_path(str(Path(__file__).parents[1] / "tests" / "real_files.py"))
+
+
+def real_folders(needed, given=None):
+    """Those of the usual folders that have all the `needed` files. One that is `given` replaces them."""
+    folders = [Path(given)] if given else _REAL_FILES["folders"]()
+    return [folder for folder in folders if all((folder / name).is_file() for name in needed)]
+
+
+def real_folder(needed, given=None):
+    """The first folder that has all the `needed` files. If none has, the benchmark ends with the reason."""
+    if folders := real_folders(needed, given):
+        return folders[0]
+    sys.exit(f"Skipped: this needs a folder with {', '.join(needed)}. See docs/citing.md.")
+
+
+def real_file(name, given=None):
+    """The path of one file, in the folder that was `given` or in the usual ones."""
+    return real_folder([name], given) / name
 
 
 def show(title, header, rows, digits=3):

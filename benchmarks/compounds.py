@@ -1,6 +1,6 @@
 """The names and the composition of real compounds, and the time that it takes.
 
-    python benchmarks/compounds.py FOLDER
+    python benchmarks/compounds.py [FOLDER]
 
 The folder holds round_robin.npz, lsmo_line.hspy, lsmo_line_low_loss.hspy, and real_spectra.npz with its
 .json. See docs/citing.md.
@@ -10,11 +10,10 @@ import json
 import sys
 import time
 import warnings
-from pathlib import Path
 
 import hyperspy.api as hs
 import numpy as np
-from common import show
+from common import real_folder, show
 from scipy import ndimage
 
 import eels_inpaint as ei
@@ -118,4 +117,5 @@ def main(folder):
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    needed = ("round_robin.npz", "lsmo_line.hspy", "lsmo_line_low_loss.hspy", "real_spectra.npz")
+    main(real_folder(needed, *sys.argv[1:]))

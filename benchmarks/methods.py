@@ -4,7 +4,7 @@ import argparse
 
 import matplotlib.pyplot as plt
 import numpy as np
-from common import METHODS, Phantom, full_scans, hidden_error, save, show
+from common import METHODS, Phantom, full_scans, hidden_error, real_folder, save, show
 
 import eels_inpaint as ei
 
@@ -47,7 +47,7 @@ def picture(folder):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder")
+    parser.add_argument("folder", nargs="?", help="by default, that of the real files")
     parser.add_argument("--phantom", help="the paper's phantom; by default the built-in sample")
     parser.add_argument("--ratio", type=float, default=0.2)
     parser.add_argument("--masks", type=int, default=5)
@@ -64,7 +64,7 @@ def main():
     show("NMSE on the phantom", [*METHODS, "outside 95 %", "the same, at edges"], [row], 2)
 
     rows = []
-    for name, signal, guide in full_scans(arguments.folder):
+    for name, signal, guide in full_scans(arguments.folder or real_folder(["cuzn.hspy"])):
         masks = [
             ei.scans.uniform(signal.data.shape[:2], arguments.ratio, random_state=seed).mask
             for seed in range(arguments.masks)

@@ -3,7 +3,7 @@
 import argparse
 
 import numpy as np
-from common import Phantom, full_scans, show
+from common import Phantom, full_scans, real_folders, show
 
 import eels_inpaint as ei
 
@@ -42,7 +42,7 @@ def row(signal, truth, ratio, seeds, method="GP"):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", nargs="?")
+    parser.add_argument("folder", nargs="?", help="by default, that of the real files")
     parser.add_argument("--phantom", help="the paper's phantom; by default the built-in sample")
     parser.add_argument("--ratio", type=float, default=0.1)
     parser.add_argument("--seeds", type=int, default=3)
@@ -52,7 +52,8 @@ def main():
         [f"phantom, {method}", *row(phantom.noisy(), phantom.truth, *settings, method)]
         for method in ("GP", "3S")
     ]
-    for name, signal, _ in full_scans(arguments.folder) if arguments.folder else ():
+    folder = arguments.folder or next(iter(real_folders(["cuzn.hspy"])), None)
+    for name, signal, _ in full_scans(folder) if folder else ():
         rows.append([name, *row(signal, signal.data, *settings)])
     show("Patterns", ["sample", "NMSE, uniform", "blue noise", "line hop", "adaptive"], rows, 2)
 

@@ -1,14 +1,13 @@
 """The manual's pictures of real data, and the numbers of its worked example.
 
-python benchmarks/pictures.py DATA docs/images
+python benchmarks/pictures.py [DATA] docs/images
 """
 
 import sys
-from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
-from common import save
+from common import real_folder, save
 
 import eels_inpaint as ei
 
@@ -48,7 +47,8 @@ def worked_example(path):
 
 
 if __name__ == "__main__":
-    data, folder = map(Path, sys.argv[1:])
+    *given, folder = sys.argv[1:]
+    data = real_folder(["particles.hspy", "strip.dm3"], *given)
     figures = {"particles": particles(data / "particles.hspy"), **worked_example(data / "strip.dm3")}
     for name, figure in figures.items():
         save(figure, folder, name)

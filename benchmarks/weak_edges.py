@@ -4,7 +4,7 @@ import argparse
 
 import hyperspy.api as hs
 import numpy as np
-from common import METHODS, Phantom, hidden_error, show
+from common import METHODS, Phantom, hidden_error, real_file, show
 
 import eels_inpaint as ei
 
@@ -25,10 +25,10 @@ def splitting(energy, spectra):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cuzn", help="the Cu and ZnO spectrum-image")
+    parser.add_argument("cuzn", nargs="?", help="the Cu and ZnO spectrum-image")
     parser.add_argument("--phantom", help="the paper's phantom; by default the built-in sample")
     arguments = parser.parse_args()
-    full = hs.load(arguments.cuzn)
+    full = hs.load(arguments.cuzn or real_file("cuzn.hspy"))
     full.change_dtype(float)
     reference = edge_maps(full)
 

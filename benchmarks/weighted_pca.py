@@ -1,23 +1,23 @@
 """Full scans with counting noise: our error beside that of HyperSpy's weighted PCA, at PCA's best rank.
 
-    python benchmarks/weighted_pca.py DATA
+    python benchmarks/weighted_pca.py [DATA]
 
 The real cubes stand as the truth, with far fewer counts drawn from them. Their own noise stays in that truth.
 """
 
 import sys
-from pathlib import Path
 
 import hyperspy.api as hs
 import numpy as np
-from common import Phantom, show
+from common import Phantom, real_folder, show
 
 import eels_inpaint as ei
 
 COUNTS, RANKS = (3e3, 1e5), 20  # the first in a spectrum
 
 
-def truths(folder):
+def truths(given=None):
+    folder = real_folder(["paper_phantom.npz", "cuzn.hspy", "particles.hspy", "three_layers.hspy"], given)
     yield "built-in sample", ei.data.sample((64, 64), 500, calculated=True).truth.data
     yield "the paper's phantom", Phantom(folder / "paper_phantom.npz").truth[..., ::2]
     yield "cuzn.hspy", hs.load(folder / "cuzn.hspy").data
@@ -39,7 +39,7 @@ def errors(cube, counts):
 if __name__ == "__main__":
     rows = [
         [name, f"{counts:,.0f}", *errors(cube.astype(float), counts)]
-        for name, cube in truths(Path(sys.argv[1]))
+        for name, cube in truths(*sys.argv[1:])
         for counts in COUNTS
     ]
     show("Squared error", ["sample", "counts", "weighted PCA", "its rank", "eels_inpaint", "ratio"], rows, 2)
