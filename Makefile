@@ -3,17 +3,31 @@ BIN := .venv/bin
 READY := .venv/.ready
 USABLE := .venv/.usable
 
-.PHONY: demo test quick lint notebooks
+# A worker that runs out of tests takes some from the other, so both end together.
+PYTEST := $(BIN)/python -m pytest -n 2 --dist worksteal
+# Empty means those of pyproject.toml: unit, integration and compatibility.
+FOLDERS ?=
+COMMIT ?= HEAD
+
+.PHONY: demo test test-all quick reference data lint notebooks
 
 demo: $(USABLE)
 	$(BIN)/eels-inpaint demo -o demo
 
-# In the order of their names, so that the slow browser tests do not start last.
 test: $(READY)
-	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
+	$(PYTEST) $(FOLDERS)
+
+test-all: $(READY)
+	$(PYTEST) tests
 
 quick: $(READY)
-	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow"
+	$(PYTEST) -m "not slow"
+
+reference: $(USABLE)
+	$(BIN)/python benchmarks/reference_results.py $(COMMIT)
+
+data: $(USABLE)
+	$(BIN)/python tests/real_files.py
 
 lint: $(READY)
 	$(BIN)/ruff check .
