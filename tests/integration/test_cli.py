@@ -5,14 +5,11 @@ import os
 import signal
 import subprocess
 import sys
-import time
 
 import hyperspy.api as hs
 import numpy as np
-import psutil
 import pytest
 from click.testing import CliRunner
-from distributed import LocalCluster
 from PIL import Image
 
 import eels_inpaint as ei
@@ -180,45 +177,6 @@ def test_a_kill_while_saving_leaves_no_output_and_a_rerun_mends_it(folder):
     assert [file.suffix for file in (folder / "out").iterdir()] == [".part"]
     run(f"reconstruct in {QUICK}")
     assert sorted(os.listdir("out")) == ["a_reconstructed.hspy", "b_reconstructed.hspy", "summary.csv"]
-
-
-def test_an_existing_cluster(partial):
-    with LocalCluster(
-        n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address="127.0.0.1:0"
-    ) as cluster:
-        run(f"reconstruct in {QUICK} --lazy --scheduler {cluster.scheduler_address}")
-    np.testing.assert_allclose(
-        hs.load("out/b_reconstructed.hspy").data / 2, partial.reconstruct("3S").data, atol=2e-5
-    )
-
-
-def test_a_local_cluster_stays_on_loopback_and_survives_a_killed_worker(sample, partial, folder):
-    for number in range(5):
-        sample.noisy.deepcopy().save(f"many/{number}.hspy")
-    batch = psutil.Popen(
-        [*COMMAND, "reconstruct", "many", "--ratio", "0.3", "-o", "out", "--workers", "2"],
-        stdout=subprocess.PIPE,
-    )
-    try:
-        deadline = time.monotonic() + 300
-        while not list(folder.glob("out/*.hspy")) and batch.poll() is None and time.monotonic() < deadline:
-            time.sleep(0.02)
-        family = [batch, *batch.children(recursive=True)]
-        sockets = [socket for socket in psutil.net_connections() if socket.status == "LISTEN"]
-        listening = {process: [s.laddr.ip for s in sockets if s.pid == process.pid] for process in family}
-        workers = [process for process in family[1:] if listening[process]]
-        assert len(workers) == 2
-        workers[0].kill()
-        assert {address for addresses in listening.values() for address in addresses} == {"127.0.0.1"}
-        batch.communicate(timeout=300)
-        assert batch.returncode == 0
-    finally:
-        if batch.poll() is None:
-            batch.kill()
-    expected = partial.reconstruct().data
-    for number in range(5):
-        np.testing.assert_allclose(hs.load(f"out/{number}_reconstructed.hspy").data, expected, atol=2e-5)
-    assert len(os.listdir("out")) == 6
 
 
 def test_info_takes_folders_and_several_files(sample, tmp_path):

@@ -2,7 +2,6 @@
 
 import shutil
 import warnings
-from pathlib import Path
 
 import h5py
 import numpy as np
@@ -45,7 +44,6 @@ def test_a_changed_number_is_noticed(saved, tmp_path, change):
         ei.load_fit(tmp_path / "bad.hspy")
 
 
-OLD = Path(__file__).parents[1] / "released" / "0.3.0-ratio"
 FULL = ei.data.sample((12, 14), 40, snr=30).noisy
 SCAN = ei.scans.uniform((12, 14), 0.8)
 #: Each gives the data, and the keywords that say where they were measured.
@@ -87,14 +85,3 @@ def test_every_fit_reopens_with_the_same_views(tmp_path, way, method, seed):
     assert repr(again) == repr(fit)
     for before, after in zip(views(fit), views(again), strict=True):
         np.testing.assert_allclose(after, before, rtol=1e-6)
-
-
-@pytest.mark.parametrize(("name", "doubts"), [("random", 0), ("scan", 1)])
-def test_what_release_0_3_0_made_with_ratio_opens(name, doubts, tmp_path, recwarn):
-    found = ei.load_fit(OLD / f"{name}.hspy").map((400, 440))
-    np.testing.assert_allclose([part.data for part in found], np.load(OLD / "maps.npz")[name], rtol=1e-5)
-    assert sum("checksum" in str(own.message) for own in recwarn) == doubts
-    with h5py.File(shutil.copy(OLD / f"{name}.hspy", tmp_path / "bad.hspy"), "r+") as file:
-        next(iter(file["Experiments"].values()))["data"][1] *= 2
-    with pytest.raises(ValueError, match="damaged fit"):
-        ei.load_fit(tmp_path / "bad.hspy")

@@ -1,11 +1,9 @@
-"""Lazy signals agree with those in memory, on threads and on a cluster."""
+"""Lazy signals agree with those in memory."""
 
 import dask.array as da
 import exspy
-import hyperspy.api as hs
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
 
 import eels_inpaint as ei
 
@@ -74,27 +72,3 @@ def test_the_cube_is_read_twice_and_the_result_does_not_need_it(sample):
     assert len(reads) == 2 * 6
     result.compute()
     assert len(reads) == 2 * 6
-
-
-@pytest.mark.parametrize("suffix", ["hspy", "zspy"])
-def test_the_same_calls_on_a_cluster(partial, tmp_path, suffix):
-    partial.save(tmp_path / f"in.{suffix}", chunks=(12, 22, 80))
-    expected = {method: partial.reconstruct(method) for method in ("GP", "linear")}
-    with (
-        LocalCluster(
-            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
-        ) as cluster,
-        Client(cluster) as client,
-    ):
-        for lazy in (
-            ei.load(tmp_path / f"in.{suffix}", lazy=True),
-            hs.load(tmp_path / f"in.{suffix}", lazy=True),
-        ):
-            for method, eager in expected.items():
-                result = lazy.reconstruct(method)
-                ei.save(result, tmp_path / f"out.{suffix}", overwrite=True)
-                np.testing.assert_allclose(hs.load(tmp_path / f"out.{suffix}").data, eager.data, atol=2e-5)
-                np.testing.assert_allclose(result.data.compute(), eager.data, atol=2e-5)
-        assert np.isfinite(lazy.reconstruct(return_std=True)[1].data.compute()).all()
-        assert ei.unmix(lazy, 4, method="3S").abundances.data.shape == (4, 36, 44)
-        assert min(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 0

@@ -3,13 +3,12 @@
 import gc
 import subprocess
 import sys
-import time
 
 import hyperspy.api as hs
 import numpy as np
 import pytest
 import tifffile
-from matplotlib.backend_bases import MouseEvent
+from panels import drag, press
 from PIL import Image
 
 import eels_inpaint as ei
@@ -26,14 +25,6 @@ def parts(partial, tmp_path, monkeypatch):
     assert "&lt;img src=x&gt;" in built["widget"].children[0].children[0].value
     gc.collect()  # links must outlive this
     return built["wdict"]
-
-
-def press(parts, button):
-    parts[button].click()
-    deadline = time.monotonic() + 300
-    while parts["model"].busy and time.monotonic() < deadline:
-        time.sleep(0.01)
-    return parts["model"]
 
 
 def test_each_method_shows_only_its_own_options(parts):
@@ -150,13 +141,6 @@ def test_without_the_extra_the_error_says_what_to_install(partial, monkeypatch):
     monkeypatch.setitem(sys.modules, "hyperspy_gui_ipywidgets", None)
     with pytest.raises(ImportError, match="pip install hyperspy_gui_ipywidgets"):
         partial.gui()
-
-
-def drag(ax, start, end):
-    canvas = ax.figure.canvas
-    for name, place in (("button_press", start), ("motion_notify", end), ("button_release", end)):
-        event = MouseEvent(f"{name}_event", canvas, *ax.transData.transform(place), button=1)
-        canvas.callbacks.process(event.name, event)
 
 
 def test_clicks_and_drags_pick_pixels_regions_and_windows(parts, partial):

@@ -9,7 +9,7 @@ import pytest
 import tifffile
 from hypothesis import given
 from hypothesis import strategies as st
-from test_panel import drag, press
+from panels import drag, press
 
 import eels_inpaint as ei
 from eels_inpaint._gui import spans

@@ -8,7 +8,7 @@ import hyperspy.api as hs
 import numpy as np
 import pytest
 import tifffile
-from test_panel import drag, press
+from panels import drag, press
 
 import eels_inpaint as ei
 

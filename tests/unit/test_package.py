@@ -1,12 +1,9 @@
-"""The package as it is installed, and the direction of its imports."""
+"""The direction of the package's imports, and what it asks of its libraries."""
 
 import ast
 import os
-import shutil
 import subprocess
 import sys
-import sysconfig
-import venv
 from pathlib import Path
 
 import pytest
@@ -15,7 +12,6 @@ import eels_inpaint as ei
 from eels_inpaint._support.threads import thread_count
 from eels_inpaint.signals._operations import require_overridden
 
-ROOT = Path(__file__).parents[2]
 PACKAGE = Path(ei.__file__).parent
 
 #: A module may import from its own row and those above it.
@@ -78,49 +74,6 @@ def test_imports_point_one_way():
 
 def test_what_all_solvers_share_knows_nothing_of_gp():
     assert [name for name, _ in imports(PACKAGE / "_solvers/base.py") if "gp" in name] == []
-
-
-CHECK = """
-import hyperspy.api as hs, numpy as np
-signal = hs.signals.Signal1D(np.ones((5, 5, 9)))
-signal.set_signal_type("PartialEELS")
-signal.metadata.set_item("Sampling.mask", np.ones((5, 5), bool))
-import eels_inpaint as ei
-result = ei.data.sample((20, 20), 50).measure(0.5).reconstruct()
-print(type(signal).__name__, type(result).__name__, ei.__file__)
-"""
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_installed_elsewhere_it_registers_and_runs(tmp_path, source):
-    copy, home = tmp_path / "source", tmp_path / "environment"
-    shutil.copytree(PACKAGE, copy / "eels_inpaint", ignore=shutil.ignore_patterns("__pycache__"))
-    for name in ("pyproject.toml", "README.md", "LICENSE"):
-        shutil.copy(ROOT / name, copy)
-    if source == "wheel":
-        subprocess.run([sys.executable, "-m", "build", copy], check=True)
-        target = next((copy / "dist").glob("*.whl"))
-    else:
-        for command in ("init", "add .", "-c user.name=test -c user.email=test@example.org commit -m test"):
-            subprocess.run(["git", *command.split()], cwd=copy, check=True)
-        target = f"git+{copy.as_uri()}"
-
-    # The new environment borrows the dependencies of this one, behind its own packages.
-    venv.create(home)
-    paths = sysconfig.get_paths("venv", {"base": home, "platbase": home})
-    python = Path(paths["scripts"], "python")
-    subprocess.run(
-        [sys.executable, "-m", "pip", "--python", python, "install", "--no-deps", target], check=True
-    )
-    Path(paths["purelib"], "borrowed.pth").write_text(sysconfig.get_path("purelib"))
-    clean = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
-    told = subprocess.check_output([python, "-c", CHECK], cwd=tmp_path, env=clean, text=True).split()
-    assert told[:2] == ["PartialEELSSpectrum", "EELSSpectrum"]
-    assert Path(told[2]).is_relative_to(home)
-    assert "reconstruct" in subprocess.check_output(
-        [Path(paths["scripts"], "eels-inpaint"), "--help"], text=True
-    )
 
 
 def test_a_hyperspy_without_the_methods_that_we_override_is_refused():

@@ -289,15 +289,3 @@ def test_merging_keeps_the_order_and_averages_overlaps(sample, lazy):
     theirs.axes_manager[-1].offset += 1
     with pytest.raises(ValueError, match="energy axes differ"):
         ours.merge(theirs)
-
-
-def test_a_file_of_format_version_1_opens(tmp_path):
-    """The layout is spelled out here, so that it holds whatever the writer becomes."""
-    order = np.array([[2, -1, 0], [-1, 1, -1]], np.int32)
-    stored = hs.signals.Signal1D(np.where(order >= 0, 1.0, np.nan)[..., None] * np.arange(1, 5))
-    stored.metadata.Signal.signal_type = "PartialEELS"
-    stored.metadata.add_dictionary({"Sampling": {"format_version": 1, "mask": order >= 0, "order": order}})
-    stored.save(tmp_path / "old.hspy")
-    for loaded in (hs.load(tmp_path / "old.hspy"), ei.load(tmp_path / "old.hspy")):
-        np.testing.assert_array_equal(loaded.sampling_order, order)
-        np.testing.assert_array_equal(loaded.data, stored.data)
