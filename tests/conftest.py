@@ -1,5 +1,6 @@
 import gc
 import os
+import signal
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Test files run side by side, and would otherwise fight over the cores.
@@ -11,6 +12,8 @@ import matplotlib.pyplot as plt
 import pytest
 import real_files
 from hypothesis import HealthCheck, settings
+from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 import eels_inpaint as ei
 from eels_inpaint.data._real import SOURCES
@@ -71,3 +74,23 @@ def damaged_fit():
 
     stack, masks = frames()
     return ei.fit(stack, mask=masks)
+
+
+@pytest.fixture
+def unpainted(request, monkeypatch):
+    """Figures are built and saved as usual, but Matplotlib neither lays them out nor paints them.
+
+    That is half the time of a test of the panel or the command, and most of those never look at a pixel.
+    In a module that uses this fixture, the mark `painted` exempts a test.
+    """
+    if not request.node.get_closest_marker("painted"):
+        monkeypatch.setattr(Figure, "draw", lambda *_: None)
+        monkeypatch.setattr(ConstrainedLayoutEngine, "execute", lambda *_: None)
+
+
+@pytest.fixture
+def interruptible():
+    """Ctrl-C raises KeyboardInterrupt. A suite that was started as a background job would ignore it."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)

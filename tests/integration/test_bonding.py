@@ -186,6 +186,7 @@ def test_an_overlay_gives_each_map_its_colour():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unpainted")
 def test_the_command_maps_bonding_and_profiles(fit, tmp_path, monkeypatch):
     def run(line, status=0):
         result = CliRunner().invoke(main, ["map", *line.split()])
@@ -214,6 +215,7 @@ def test_the_command_maps_bonding_and_profiles(fit, tmp_path, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("default::eels_inpaint.ReconstructionWarning")
+@pytest.mark.usefixtures("unpainted")
 def test_the_command_and_the_panel_scale_references_alike(fit, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     fit.save("fit.hspy")

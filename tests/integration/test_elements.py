@@ -161,6 +161,7 @@ def test_a_table_of_cross_sections_is_used_and_covers_m_edges(fit, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unpainted")
 def test_the_command_takes_a_low_loss_file(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name, signal in zip(("a_low", "a"), with_plural_scattering(0.3 + 0.6 * X / SHAPE[1]), strict=True):

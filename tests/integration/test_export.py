@@ -13,7 +13,7 @@ from PIL import Image
 import eels_inpaint as ei
 from eels_inpaint._cli import main
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unpainted")]
 
 SAMPLE = ei.data.sample((30, 40), 125, snr=32, calculated=True)
 
@@ -34,6 +34,7 @@ def run(line, status=0):
     return result.output
 
 
+@pytest.mark.painted
 def test_a_map_goes_to_calibrated_tiff_and_to_png(fit):
     carbon = fit.map((284, 320), background=(230, 280))
     ei.save(carbon, "carbon.tif")

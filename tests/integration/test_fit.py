@@ -189,6 +189,7 @@ def test_the_summary_is_short_and_complete(fit, sample):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unpainted")
 def test_the_command_writes_fits_and_unmixes_them(sample, partial, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     ei.save(partial, "map.hspy")

@@ -34,6 +34,7 @@ def test_no_keyword_is_needed_and_no_scan_path_is_asked_for():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unpainted")
 def test_the_command_maps_real_full_scans_with_no_flag(shared, tmp_path):
     files = [str(shared / name) for name in ("strip.dm3", "cuzn.hspy")]
     result = CliRunner().invoke(main, ["map", *files, "-o", str(tmp_path)])

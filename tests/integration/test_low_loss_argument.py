@@ -66,6 +66,7 @@ def test_another_field_is_refused(fit):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unpainted")
 def test_the_command_and_the_panel_take_one_spectrum(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     thick_sample().save("core.hspy")

@@ -14,7 +14,7 @@ from PIL import Image
 import eels_inpaint as ei
 from eels_inpaint._model import model as engine
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unpainted")]
 
 
 @pytest.fixture
@@ -54,6 +54,7 @@ def test_the_shown_code_repeats_what_the_panel_did(parts, partial, method, optio
     np.testing.assert_array_equal(notebook["unmixing"].abundances.data, panel.unmixing.abundances.data)
 
 
+@pytest.mark.painted
 def test_moving_the_window_redraws_without_reconstructing(parts, partial, monkeypatch):
     panel = press(parts, "reconstruct")
     expected = partial.reconstruct_map((400, 450))
@@ -130,6 +131,7 @@ def test_handing_over_spares_the_users_variables(parts):
         panel.hand_over(notebook)
 
 
+@pytest.mark.painted
 def test_comparing_methods_on_a_line_scan():
     parts = ei.data.sample((200,), 60).measure(0.4).gui(display=False)["ipywidgets"]["wdict"]
     assert len(press(parts, "compare").comparison.errors) == 6
@@ -219,6 +221,7 @@ def test_from_a_file_to_exported_maps(sample, kind, tmp_path, monkeypatch):
     assert "holds no measured" in press(parts, "compare").error
 
 
+@pytest.mark.painted
 def test_elements_are_mapped_and_exported(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     partial = ei.data.sample((30, 40), 125, calculated=True).measure(0.3)
@@ -243,6 +246,7 @@ def test_the_comparison_says_whether_the_guide_was_used(partial, sample):
     assert "The guide was not used." in partial.cross_validate("GP", guide=noise)._repr_html_()
 
 
+@pytest.mark.painted
 def test_without_ipympl_the_sliders_serve(partial, monkeypatch):
     monkeypatch.setitem(sys.modules, "ipympl", None)
     parts = partial.gui(display=False)["ipywidgets"]["wdict"]

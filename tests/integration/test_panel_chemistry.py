@@ -15,7 +15,7 @@ import eels_inpaint as ei
 from eels_inpaint._gui import spans
 from eels_inpaint._gui.advice import for_the_mouse
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unpainted")]
 
 
 @pytest.fixture(scope="module")
@@ -75,6 +75,7 @@ def test_a_dragged_profile_is_exported(parts, fit, quantity):
     np.testing.assert_allclose(columns(written)[1:], [signal.data for signal in expected], 1e-5)
 
 
+@pytest.mark.painted
 def test_a_regions_composition_and_spectrum(parts, fit):
     panel = press(parts, "map_elements")
     panel.trait_set(x=5, y=6, extent=(8, 4))
@@ -92,6 +93,7 @@ def test_a_regions_composition_and_spectrum(parts, fit):
     assert "Draw a line first" in press(parts, "png").error
 
 
+@pytest.mark.painted
 def test_references_from_a_file_and_a_region(parts, fit, tmp_path):
     panel = parts["model"]
     ei.save(fit.spectrum(hs.roi.Point2DROI(0, 0), background=panel.background).value, "resin.msa")

@@ -112,6 +112,7 @@ def test_the_command_reports_on_all_in_its_folder_and_gives_columns_of_numbers(f
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unpainted")
 def test_the_command_maps_the_thickness(shared, tmp_path):
     source, low = shared / "lsmo_line.hspy", shared / "lsmo_line_low_loss.hspy"
     flags = ["--low-loss", str(low), "--thickness", "--format", "hspy", "-o", str(tmp_path)]
@@ -122,6 +123,7 @@ def test_the_command_maps_the_thickness(shared, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unpainted")
 def test_references_in_another_order_are_fitted_again(fit, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     fit.save("m.hspy")

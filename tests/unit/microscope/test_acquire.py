@@ -113,6 +113,7 @@ def on_another_axis(spectra):
         (on_another_axis, ValueError, "another energy axis", 40),
     ],
 )
+@pytest.mark.usefixtures("interruptible")
 def test_a_failure_loses_nothing_and_the_run_resumes(tmp_path, then, kind, message, count):
     with pytest.raises(kind, match=message):
         ei.acquire(failing(40, then), SHAPE, path=(path := tmp_path / "a.hspy"), batch_size=10)
@@ -151,6 +152,7 @@ def test_a_large_run_is_lazy_and_a_line_works(monkeypatch):
     assert_holds(result, 79)
 
 
+@pytest.mark.usefixtures("interruptible")
 def test_in_jupyter_only_a_second_interrupt_cuts_a_batch_short():
     stop = threading.Event()
     with _stopping_on_interrupt(stop):
