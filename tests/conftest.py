@@ -1,6 +1,7 @@
 import gc
 import os
 import signal
+import sys
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Test files run side by side, and would otherwise fight over the cores.
@@ -32,6 +33,7 @@ settings.load_profile("seeded")
 
 def pytest_collection_finish():
     gc.freeze()  # the libraries' objects would be searched at every collection
+    gc.set_threshold(10_000)  # and at the usual 700, HyperSpy's many small objects keep it busy
 
 
 class RealFiles:
@@ -62,10 +64,27 @@ def partial(sample):
     return sample.measure(0.3)
 
 
+@pytest.fixture(scope="session")
+def sample_fit(sample):
+    """The default fit of `partial`, for tests that only read a fit or compare with one."""
+    return sample.measure(0.3).fit()
+
+
 @pytest.fixture(autouse=True)
-def _close_figures():
+def _close_figures_and_widgets():
     yield
     plt.close("all")
+    # ipywidgets holds every open widget, and so each panel with its figures and fits.
+    if ipywidgets := sys.modules.get("ipywidgets"):
+        ipywidgets.Widget.close_all()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _freeze_what_is_left():
+    """The command collects garbage after each file, which takes the longer the more objects there are."""
+    yield
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

@@ -17,7 +17,7 @@ import eels_inpaint as ei
 from eels_inpaint._cli import main, tasks
 from eels_inpaint._support import atomic
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unpainted")]
 
 QUICK = "--ratio 0.4 -m nearest -o out"
 SMALL = ei.data.sample((14, 16), 24, snr=40).noisy
@@ -148,17 +148,6 @@ def test_wildcards_are_ours_to_expand_on_windows(monkeypatch):
     monkeypatch.setattr(click.Group, "main", lambda self, **given: settings.update(given))
     main()
     assert settings["windows_expand_args"] is False
-
-
-def test_any_name_can_be_printed_in_any_code_page():
-    os.rename("map.hspy", "α-Fe2O3.hspy")
-    done = subprocess.run(
-        [sys.executable, "-m", "eels_inpaint", "reconstruct", "α-Fe2O3.hspy", *QUICK.split()],
-        env=os.environ | {"PYTHONIOENCODING": "cp1252"},
-        capture_output=True,
-    )
-    assert done.returncode == 0, done.stderr
-    assert rows()[0]["output"] == "α-Fe2O3_reconstructed.hspy"
 
 
 def test_no_file_stays_open(tmp_path):

@@ -17,7 +17,7 @@ from eels_inpaint._cli import main
 from eels_inpaint._cli.flags import one_line
 from eels_inpaint._reading import files
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unpainted")]
 
 COMMAND = [sys.executable, "-m", "eels_inpaint"]
 MAIN = "from eels_inpaint._cli import main; main()"
@@ -43,11 +43,10 @@ def folder(sample, tmp_path, monkeypatch):
     return tmp_path
 
 
-def test_results_match_the_api(partial):
+def test_results_match_the_api(sample_fit):
     run("reconstruct in --ratio 0.3 -o out --std --report")
-    result, std = partial.reconstruct(return_std=True)
-    np.testing.assert_array_equal(hs.load("out/a_reconstructed.hspy").data, result.data)
-    np.testing.assert_array_equal(hs.load("out/a_std.hspy").data, std.data)
+    np.testing.assert_array_equal(hs.load("out/a_reconstructed.hspy").data, sample_fit.signal().data)
+    np.testing.assert_array_equal(hs.load("out/a_std.hspy").data, sample_fit.std().data)
     assert Image.open("out/b_report.png").width > 1000
     assert [(row["status"], row["method"], row["components"]) for row in summary().values()] == [
         ("done", "GP", "3")
@@ -69,11 +68,15 @@ def test_a_rerun_skips_only_what_is_done_with_the_same_settings(sample):
     assert sorted(os.listdir("out")) == ["a_reconstructed.hspy", "b_reconstructed.hspy", "summary.csv"]
 
 
-def test_a_bad_file_gets_one_line_and_the_rest_go_on(folder):
+def test_a_bad_file_gets_one_line_and_the_rest_go_on_whatever_the_code_page(folder):
+    os.rename("in/b.hspy", "in/α-Fe2O3.hspy")
     (folder / "in/0.dm4").write_bytes(b"junk")
     (folder / "in/1.hspy").write_bytes((folder / "in/a.hspy").read_bytes()[:5000])
     done = subprocess.run(
-        [*COMMAND, *f"reconstruct in missing*.dm3 {QUICK}".split()], capture_output=True, text=True
+        [*COMMAND, *f"reconstruct in missing*.dm3 {QUICK}".split()],
+        env=os.environ | {"PYTHONIOENCODING": "cp1252"},  # which has no α
+        capture_output=True,
+        encoding="cp1252",
     )
     assert done.returncode == 1
     assert sorted(line.split(": ")[1] for line in done.stderr.splitlines()) == [
@@ -82,6 +85,7 @@ def test_a_bad_file_gets_one_line_and_the_rest_go_on(folder):
         "missing*.dm3",
     ]
     assert [row["status"] for row in summary().values()] == ["failed", "failed", "done", "done", "failed"]
+    assert summary()["in/α-Fe2O3.hspy"]["output"] == "α-Fe2O3_reconstructed.hspy"
 
 
 @pytest.mark.parametrize("together", [True, False])
@@ -143,7 +147,7 @@ def test_large_files_turn_lazy(partial, monkeypatch):
     assert "done" in run(f"reconstruct in/a.hspy {QUICK} --format zspy --overwrite").stdout
 
 
-def test_info_scan_unmix_and_demo(sample):
+def test_info_scan_and_unmix(sample):
     run("scan --shape 36,44 --ratio 0.25 --jumps short -o scan.csv")
     assert ei.scans.load("scan.csv") == ei.scans.blue_noise((36, 44), 0.25).reordered("short")
     assert "--overwrite" in run("scan --shape 36,44 --ratio 0.25 -o scan.csv", 1).stderr
@@ -153,8 +157,6 @@ def test_info_scan_unmix_and_demo(sample):
     assert ei.metrics.asad(sample.endmembers, hs.load("out/a_endmembers.hspy")) < 0.04
     run("unmix in/b.hspy --endmembers out/a_endmembers.hspy --no-sum-to-one -o out")
     assert hs.load("out/b_abundances.hspy").data.sum(axis=0).mean() == pytest.approx(2, rel=0.05)
-    assert "NMSE" in run("demo -m 3S").stdout
-    assert sorted(os.listdir("demo")) == ["demo.png", "demo_reconstructed.hspy"]
 
 
 @pytest.mark.skipif(os.name != "posix", reason="limits on file size are POSIX only")
@@ -169,11 +171,13 @@ def test_a_full_disk_leaves_no_broken_output():
 
 @pytest.mark.skipif(os.name != "posix", reason="it sends SIGKILL")
 def test_a_kill_while_saving_leaves_no_output_and_a_rerun_mends_it(folder):
-    dying = "import os; os.fsync = lambda file: os.kill(os.getpid(), 9); " + MAIN
-    assert (
-        subprocess.run([sys.executable, "-c", dying, *f"reconstruct in {QUICK}".split()]).returncode
-        == -signal.SIGKILL
-    )
+    if not (child := os.fork()):
+        try:
+            os.fsync = lambda file: os.kill(os.getpid(), signal.SIGKILL)
+            run(f"reconstruct in {QUICK}")
+        finally:
+            os._exit(0)  # this copy of pytest must not go on to other tests
+    assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == -signal.SIGKILL
     assert [file.suffix for file in (folder / "out").iterdir()] == [".part"]
     run(f"reconstruct in {QUICK}")
     assert sorted(os.listdir("out")) == ["a_reconstructed.hspy", "b_reconstructed.hspy", "summary.csv"]

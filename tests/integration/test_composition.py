@@ -115,11 +115,16 @@ def test_white_lines_that_are_not_listed_do_not_invert_a_map():
     np.testing.assert_allclose([manganese[LAYER].mean(), manganese[~LAYER].mean()], [20, 0], atol=1.5)
 
 
+@pytest.fixture(scope="module")
+def carbon_from_50_ev():
+    energies = np.arange(50.0, 400)
+    return fitted(core_loss(energies, {"C_K": 1 + X}, 1e6), energies)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("element", ["Al", "P", "S", "Cl", "Ar"])
-def test_light_l_edges_are_fitted(element):
-    energies = np.arange(50.0, 400)
-    maps = fitted(core_loss(energies, {"C_K": 1 + X}, 1e6), energies).elements([element, "C"])
+def test_light_l_edges_are_fitted(carbon_from_50_ev, element):
+    maps = carbon_from_50_ev.elements([element, "C"])
     assert list(maps.not_detected) == [element]
 
 

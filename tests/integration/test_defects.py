@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import gap_error, lattice, mixture, random_mask, with_noise
+from helpers import gap_error, mixture, random_mask, with_noise
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage, spatial
@@ -104,11 +104,6 @@ def test_defects_show_as_they_are_with_honest_error_bars(monkeypatch):
 
     monkeypatch.setattr("eels_inpaint._solvers.gp.patches.propose", lambda _: [])
     assert gap_error(TRUTH, result, mask) < 0.4 * gap_error(TRUTH, fitted(0.22)[1].signal().data, mask)
-
-
-def test_sites_that_are_only_inferred_are_told():
-    with pytest.warns(ei.ReconstructionWarning, match=r"No measurement touched \d+% of the lattice's sites"):
-        ei.reconstruct(with_noise(mixture(lattice()), 35), mask=random_mask((56, 64), 0.12))
 
 
 def test_a_sample_that_does_not_repeat_pays_nothing(partial, monkeypatch):

@@ -102,11 +102,22 @@ def test_it_is_apart_from_its_input_and_its_views(partial, method):
     assert (fit.method, after.metadata.Sampling.mask.sum()) == (method, 475)
 
 
-def test_hyperspy_alone_opens_the_file(fit, saved):
-    script = "import sys; sys.modules['eels_inpaint.signals'] = None; import hyperspy.api as hs; "
-    script += "s = hs.load(sys.argv[1]); print((s.metadata.Fit.Arrays.maps.T @ s.data).mean())"
-    mean = subprocess.check_output([sys.executable, "-c", script, saved], text=True).split()[-1]
+WITHOUT_US = """
+import sys
+sys.modules["eels_inpaint.signals"] = None
+import hyperspy.api as hs
+fit, result = map(hs.load, sys.argv[1:])
+print((fit.metadata.Fit.Arrays.maps.T @ fit.data).mean(), type(result).__name__)
+"""
+
+
+def test_hyperspy_alone_opens_the_file_and_a_saved_result(fit, saved, tmp_path):
+    fit.signal().save(result := tmp_path / "result.hspy")
+    mean, kind = subprocess.check_output(
+        [sys.executable, "-c", WITHOUT_US, saved, result], text=True
+    ).split()[-2:]
     assert float(mean) == pytest.approx(fit.signal().data.mean(), rel=1e-5)
+    assert kind == "EELSSpectrum"
 
 
 @pytest.mark.parametrize(
@@ -190,7 +201,7 @@ def test_the_summary_is_short_and_complete(fit, sample):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("unpainted")
-def test_the_command_writes_fits_and_unmixes_them(sample, partial, tmp_path, monkeypatch):
+def test_the_command_writes_fits_and_unmixes_them(sample, partial, sample_fit, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     ei.save(partial, "map.hspy")
     for line, outcome in (
@@ -201,9 +212,7 @@ def test_the_command_writes_fits_and_unmixes_them(sample, partial, tmp_path, mon
         run = CliRunner().invoke(main, line.split())
         assert (run.exit_code, outcome in run.output) == (0, True), run.output
     assert not (tmp_path / "out/map_reconstructed.hspy").exists()
-    np.testing.assert_allclose(
-        ei.load_fit("out/map_fit.hspy").std().data, partial.fit().std().data, rtol=1e-5
-    )
+    np.testing.assert_allclose(ei.load_fit("out/map_fit.hspy").std().data, sample_fit.std().data, rtol=1e-5)
     assert ei.metrics.asad(sample.endmembers, hs.load("materials/map_fit_endmembers.hspy")) < 0.05
 
 

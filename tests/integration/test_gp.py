@@ -41,10 +41,10 @@ def test_it_beats_3s_with_honest_error_bars_on_any_mask(mask):
     assert 0.003 < np.mean(np.abs(result.data - SAMPLE.truth.data) > 1.96 * std.data) < 0.1
 
 
-@pytest.mark.filterwarnings("ignore:No measurement touched")
-def test_it_finds_a_lattice_and_says_so():
+def test_it_finds_a_lattice_and_says_so_and_tells_of_sites_that_are_only_inferred():
     truth, mask = mixture(lattice()), random_mask((56, 64), 0.12)
-    result = partial_of(with_noise(truth, 35), mask).reconstruct()
+    with pytest.warns(ei.ReconstructionWarning, match=r"No measurement touched \d+% of the lattice's sites"):
+        result = partial_of(with_noise(truth, 35), mask).reconstruct()
     assert gap_error(truth, result.data, mask) < 0.03
     assert result.metadata.Reconstruction.weights.kernel_0.kind in ("learned spectrum", "similar patches")
 

@@ -1,5 +1,7 @@
 """The scan calibrates itself: each flaw is found, and nothing else is taken for one."""
 
+import functools
+
 import hyperspy.api as hs
 import numpy as np
 import pytest
@@ -59,6 +61,12 @@ def flawless():
 def flawed():
     signal = SAMPLE.measure(scan=SCAN, flaws=Flaws.typical())
     return signal, signal.fit()
+
+
+@pytest.fixture(scope="module")
+def corrected_by(flawed):
+    """The flawed scan's corrected fit by any method, made once."""
+    return functools.cache(lambda method: flawed[0].fit(method, correct=True))
 
 
 @given(st.integers(0, 1000))
@@ -178,17 +186,17 @@ def test_every_flaw_at_once_with_honest_error_bars(flawed, flawless):
 
 
 @pytest.mark.parametrize("method", ["3S", "S2N", "CLS", "linear", "nearest"])
-def test_other_methods_correct_on_request(flawed, method):
-    plain, corrected = flawed[0].fit(method), flawed[0].fit(method, correct=True)
+def test_other_methods_correct_on_request(flawed, corrected_by, method):
+    plain, corrected = flawed[0].fit(method), corrected_by(method)
     assert (len(plain.instrument.corrected), len(corrected.instrument.corrected)) == (0, 5)
     assert error(corrected) < 0.8 * error(plain)
 
 
 @pytest.mark.parametrize("method", ["3S", "linear"])
-def test_it_works_lazily(flawed, method):
+def test_it_works_lazily(flawed, corrected_by, method):
     lazy = flawed[0].as_lazy(chunks=(20, 20, 100)).reconstruct(method, correct=True)
     assert lazy._lazy
-    assert ei.metrics.nmse(flawed[0].reconstruct(method, correct=True), lazy) < 1e-8
+    assert ei.metrics.nmse(corrected_by(method).signal(), lazy) < 1e-8
 
 
 @pytest.mark.parametrize("jitter", [0, 0.3])

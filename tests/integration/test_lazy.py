@@ -43,11 +43,11 @@ def test_many_blocks_and_bands():
     )
 
 
-def test_error_bars_unmixing_and_the_rest(partial):
+def test_error_bars_unmixing_and_the_rest(partial, sample_fit):
     lazy = chunked(partial, CHUNKS[-1])
     std = lazy.reconstruct(return_std=True)[1]
     assert std._lazy
-    np.testing.assert_allclose(std.data.compute(), partial.reconstruct(return_std=True)[1].data, rtol=1e-3)
+    np.testing.assert_allclose(std.data.compute(), sample_fit.std().data, rtol=1e-3)
     np.testing.assert_allclose(
         ei.unmix(lazy, 4, method="3S").abundances.data,
         ei.unmix(partial, 4, method="3S").abundances.data,

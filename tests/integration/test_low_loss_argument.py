@@ -47,6 +47,9 @@ def test_every_form_gives_the_true_composition(fit, tmp_path, form):
         ei.save(whole if form == "a.hspy" else whole.mean(), given := tmp_path / form)
     maps = fit.elements(["C", "O"], low_loss=given, GOS="hydrogenic")
     assert maps.composition()["O"].value == pytest.approx(OXYGEN, abs=0.75)
+
+
+def test_without_it_the_composition_is_off(fit):
     assert (
         abs(fit.elements(["C", "O"], low_loss=False, GOS="hydrogenic").composition()["O"].value - OXYGEN) > 1
     )

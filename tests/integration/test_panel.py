@@ -55,9 +55,9 @@ def test_the_shown_code_repeats_what_the_panel_did(parts, partial, method, optio
 
 
 @pytest.mark.painted
-def test_moving_the_window_redraws_without_reconstructing(parts, partial, monkeypatch):
+def test_moving_the_window_redraws_without_reconstructing(parts, sample_fit, monkeypatch):
     panel = press(parts, "reconstruct")
-    expected = partial.reconstruct_map((400, 450))
+    expected = sample_fit.map((400, 450))
     before = bytes(parts["overview"].value)
     monkeypatch.delattr(engine, "solve")
     parts["background_model"].value, parts["window"].value = "none", (400, 450)
@@ -242,8 +242,8 @@ def test_elements_are_mapped_and_exported(tmp_path, monkeypatch):
 
 def test_the_comparison_says_whether_the_guide_was_used(partial, sample):
     noise = np.random.default_rng(0).random((36, 44))
-    assert "The guide was used." in repr(partial.cross_validate("GP", guide=sample.haadf))
-    assert "The guide was not used." in partial.cross_validate("GP", guide=noise)._repr_html_()
+    assert "The guide was used." in repr(partial.cross_validate("GP", guide=sample.haadf, n_folds=2))
+    assert "The guide was not used." in partial.cross_validate("GP", guide=noise, n_folds=2)._repr_html_()
 
 
 @pytest.mark.painted

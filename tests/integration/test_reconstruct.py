@@ -1,7 +1,5 @@
 """What every method promises."""
 
-import subprocess
-import sys
 import warnings
 
 import exspy
@@ -41,8 +39,8 @@ def test_the_result_is_a_calibrated_eels_spectrum(sample, partial, method):
     np.testing.assert_array_equal(partial.reconstruct(method).data, result.data)
 
 
-def test_the_result_goes_into_hyperspys_analyses(partial):
-    result = partial.reconstruct()
+def test_the_result_goes_into_hyperspys_analyses(sample_fit):
+    result = sample_fit.signal()
     assert result.metadata.Reconstruction.method == "GP"
     result.decomposition(print_info=False)
     assert result.learning_results.explained_variance_ratio[:4].sum() > 0.999999
@@ -51,30 +49,12 @@ def test_the_result_goes_into_hyperspys_analyses(partial):
 
 
 @pytest.mark.slow
-def test_a_saved_result_opens_without_this_package(partial, tmp_path):
-    partial.reconstruct().save(tmp_path / "result.hspy")
-    script = "import sys; sys.modules['eels_inpaint.signals'] = None; "
-    script += "import hyperspy.api as hs; print(type(hs.load(sys.argv[1])).__name__)"
-    assert (
-        subprocess.check_output([sys.executable, "-c", script, tmp_path / "result.hspy"], text=True).split()[
-            -1
-        ]
-        == "EELSSpectrum"
-    )
-
-
-@pytest.mark.slow
 @every_method
-@pytest.mark.parametrize("unit", [1e-9, 1e7])
-def test_the_unit_of_intensity_does_not_matter(sample, method, unit):
+def test_the_unit_of_intensity_does_not_matter(sample, method):
     cube, mask = sample.noisy.data.astype(float), random_mask((36, 44), 0.2)
-    assert (
-        ei.metrics.nmse(
-            partial_of(cube, mask).reconstruct(method),
-            partial_of(cube * unit, mask).reconstruct(method) / unit,
-        )
-        < 1e-9
-    )
+    expected = partial_of(cube, mask).reconstruct(method)
+    for unit in (1e-9, 1e7):
+        assert ei.metrics.nmse(expected, partial_of(cube * unit, mask).reconstruct(method) / unit) < 1e-9
 
 
 @pytest.mark.parametrize(

@@ -162,9 +162,9 @@ def test_what_cannot_be_checked_says_so(shifted):
         )
 
 
-def test_it_says_when_all_maps_are_one_picture(sample):
+def test_it_says_when_all_maps_are_one_picture(sample_fit):
     assert "one picture" in str(ei.fit(measured(shift=1.0)).peak(LINE, **BEFORE))
-    assert "one picture" not in str(sample.measure(0.3).fit())
+    assert "one picture" not in str(sample_fit)
 
 
 def test_threads_change_no_result(monkeypatch):

@@ -37,16 +37,25 @@ def folder(sample, tmp_path, monkeypatch):
     return tmp_path
 
 
+@pytest.fixture(scope="module")
+def two_workers():
+    with LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+    ) as cluster:
+        yield cluster
+
+
+def tasks_done(client):
+    """By each worker, so far."""
+    return client.run(lambda dask_worker: dask_worker.state.executed_count)
+
+
 @pytest.mark.parametrize("suffix", ["hspy", "zspy"])
-def test_the_same_calls_on_a_cluster(partial, tmp_path, suffix):
+def test_the_same_calls_on_a_cluster(two_workers, partial, sample_fit, tmp_path, suffix):
     partial.save(tmp_path / f"in.{suffix}", chunks=(12, 22, 80))
-    expected = {method: partial.reconstruct(method) for method in ("GP", "linear")}
-    with (
-        LocalCluster(
-            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
-        ) as cluster,
-        Client(cluster) as client,
-    ):
+    expected = {"GP": sample_fit.signal(), "linear": partial.reconstruct("linear")}
+    with Client(two_workers) as client:
+        before = tasks_done(client)
         for lazy in (
             ei.load(tmp_path / f"in.{suffix}", lazy=True),
             hs.load(tmp_path / f"in.{suffix}", lazy=True),
@@ -58,7 +67,7 @@ def test_the_same_calls_on_a_cluster(partial, tmp_path, suffix):
                 np.testing.assert_allclose(result.data.compute(), eager.data, atol=2e-5)
         assert np.isfinite(lazy.reconstruct(return_std=True)[1].data.compute()).all()
         assert ei.unmix(lazy, 4, method="3S").abundances.data.shape == (4, 36, 44)
-        assert min(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 0
+        assert [count > before[worker] for worker, count in tasks_done(client).items()] == [True, True]
 
 
 def test_an_existing_cluster(partial, folder):
@@ -71,7 +80,7 @@ def test_an_existing_cluster(partial, folder):
     )
 
 
-def test_a_local_cluster_stays_on_loopback_and_survives_a_killed_worker(sample, partial, folder):
+def test_a_local_cluster_stays_on_loopback_and_survives_a_killed_worker(sample, sample_fit, folder):
     for number in range(5):
         sample.noisy.deepcopy().save(f"many/{number}.hspy")
     batch = psutil.Popen(
@@ -94,7 +103,7 @@ def test_a_local_cluster_stays_on_loopback_and_survives_a_killed_worker(sample, 
     finally:
         if batch.poll() is None:
             batch.kill()
-    expected = partial.reconstruct().data
+    expected = sample_fit.signal().data
     for number in range(5):
         np.testing.assert_allclose(hs.load(f"out/{number}_reconstructed.hspy").data, expected, atol=2e-5)
     assert len(os.listdir("out")) == 6

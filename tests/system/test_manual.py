@@ -32,18 +32,40 @@ def examples(page):
             )
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_a_notebook_runs_without_warnings(path, tmp_path, monkeypatch):
+@pytest.fixture(scope="module")
+def kernel(tmp_path_factory):
+    """One for all notebooks, since each new one would spend seconds on the same imports."""
     import nbformat
     from nbclient import NotebookClient
 
-    monkeypatch.delenv("MPLBACKEND")
-    monkeypatch.setenv("TMPDIR", str(tmp_path))
-    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
-    notebook = NotebookClient(
-        nbformat.read(path, 4), timeout=900, resources={"metadata": {"path": tmp_path}}
-    ).execute()
+    environment = os.environ | {
+        "TMPDIR": str(tmp_path_factory.mktemp("kernel")),
+        "PATH": os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]),
+    }
+    del environment["MPLBACKEND"]  # so that figures are shown, as they are to a reader
+    client = NotebookClient(nbformat.v4.new_notebook(), timeout=900)
+    with client.setup_kernel(env=environment):
+        yield client
+
+
+# No notebook may lean on the names, the folder or the settings that the one before it left.
+START_AFRESH = """
+import logging, os
+os.chdir({folder!r})
+logging.getLogger("hyperspy").setLevel("WARNING")
+%reset -f
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_a_notebook_runs_without_warnings(kernel, path, tmp_path):
+    import nbformat
+
+    kernel.nb = notebook = nbformat.read(path, 4)
+    notebook.cells.insert(0, nbformat.v4.new_code_cell(START_AFRESH.format(folder=str(tmp_path))))
+    for number, cell in enumerate(notebook.cells):
+        kernel.execute_cell(cell, number)
     printed = "".join(output.get("text", "") for cell in notebook.cells for output in cell.get("outputs", []))
     assert not re.search(
         "ReconstructionWarning|SamplingWarning|Traceback|(?<!held-out )error:|not found", printed
@@ -75,3 +97,6 @@ def test_a_pages_examples_run(page, tmp_path, monkeypatch, shared):
         else:
             result = CliRunner().invoke(main, example)
             assert result.exit_code == 0, result.output
+            if example[0] == "demo":
+                assert "NMSE" in result.stdout
+                assert sorted(os.listdir("demo")) == ["demo.png", "demo_reconstructed.hspy"]

@@ -16,19 +16,20 @@ ROOT = Path(__file__).parents[2]
 PACKAGE = Path(ei.__file__).parent
 
 CHECK = """
-import hyperspy.api as hs, numpy as np
+import sys, hyperspy.api as hs, numpy as np
 signal = hs.signals.Signal1D(np.ones((5, 5, 9)))
 signal.set_signal_type("PartialEELS")
 signal.metadata.set_item("Sampling.mask", np.ones((5, 5), bool))
 import eels_inpaint as ei
-result = ei.data.sample((20, 20), 50).measure(0.5).reconstruct()
+result = ei.data.sample((20, 20), 50).measure(0.5).reconstruct(sys.argv[1])
 print(type(signal).__name__, type(result).__name__, ei.__file__)
 """
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_installed_elsewhere_it_registers_and_runs(tmp_path, source):
+# GP compiles its solver in each new installation, so one of them tries it.
+@pytest.mark.parametrize(("source", "method"), [("wheel", "GP"), ("git", "3S")])
+def test_installed_elsewhere_it_registers_and_runs(tmp_path, source, method):
     copy, home = tmp_path / "source", tmp_path / "environment"
     shutil.copytree(PACKAGE, copy / "eels_inpaint", ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("pyproject.toml", "README.md", "LICENSE"):
@@ -50,7 +51,7 @@ def test_installed_elsewhere_it_registers_and_runs(tmp_path, source):
     )
     Path(paths["purelib"], "borrowed.pth").write_text(sysconfig.get_path("purelib"))
     clean = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
-    told = subprocess.check_output([python, "-c", CHECK], cwd=tmp_path, env=clean, text=True).split()
+    told = subprocess.check_output([python, "-c", CHECK, method], cwd=tmp_path, env=clean, text=True).split()
     assert told[:2] == ["PartialEELSSpectrum", "EELSSpectrum"]
     assert Path(told[2]).is_relative_to(home)
     assert "reconstruct" in subprocess.check_output(

@@ -71,6 +71,7 @@ def test_every_figure_draws_with_hostile_text_and_from_a_lazy_file(shape, method
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unpainted")
 @pytest.mark.parametrize(
     "turn",
     [
