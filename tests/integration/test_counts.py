@@ -8,28 +8,12 @@ from helpers import gap_error, random_mask
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import fft, optimize
+from xrays import CHANNELS, MAPS, MASK, SHAPE, WINDOWS, XRAYS, sums
 
 import eels_inpaint as ei
 from eels_inpaint._model.factors import Factors
 from eels_inpaint._model.physical import _projected, without_negatives
 from eels_inpaint._subspace.weak import Unresolved
-
-SHAPE = (48, 48)
-MAPS = np.moveaxis(ei.data.sample(SHAPE, 8).abundances.data, 0, -1)
-CHANNELS = np.arange(240)
-LINES = ((1, {30: 3}), (1.5, {30: 3, 70: 2}), (2, {30: 6, 110: 1}), (4, {150: 5, 190: 6}))
-XRAYS = MAPS @ [
-    0.05 * level * np.exp(-CHANNELS / 150)
-    + sum(height * np.exp(-((CHANNELS - at) ** 2) / 14) for at, height in lines.items())
-    for level, lines in LINES
-]
-XRAYS /= XRAYS.sum(axis=-1).mean()
-WINDOWS = [(20, 40), (60, 80), (100, 120), (180, 200), (205, 240)]
-MASK = random_mask(SHAPE, 0.5)
-
-
-def sums(cube):
-    return np.array([cube[..., start:stop].sum(axis=-1) for start, stop in WINDOWS])
 
 
 @pytest.mark.slow
@@ -100,13 +84,6 @@ def test_each_channels_error_admits_a_broad_change_too_weak_to_be_found():
     np.testing.assert_allclose(found[10:], direction[10:] ** 2, atol=0.005)
 
 
-@pytest.mark.slow
-def test_draws_include_the_components_that_are_too_weak_to_be_found():
-    fit = ei.fit(np.random.default_rng(0).poisson(3 * XRAYS), mask=random_mask(SHAPE, 0.4))
-    draws = np.array([sums(fit.draw(random_state=seed).data) for seed in range(30)])
-    assert np.mean(np.abs(sums(fit.signal().data) - sums(3 * XRAYS)) > 2.05 * draws.std(axis=0, ddof=1)) < 0.1
-
-
 def test_data_that_are_negative_by_right_stay_so():
     measured = np.random.default_rng(0).poisson(2000 * XRAYS) - 20 * (CHANNELS > 200)
     assert ei.reconstruct(measured, "3S", mask=MASK).data[..., 220].mean() < -15
@@ -153,17 +130,3 @@ def test_a_weak_component_that_covers_a_region_is_found():
     assert np.sum((fit.signal().data - fit.signal().data.mean(axis=(0, 1))) * weak) > 0.1 * np.sum(weak**2)
     with pytest.warns(ei.ReconstructionWarning, match="do not differ beyond their noise"):
         assert ei.fit(cube, "3S", mask=MASK).n_components == 0
-
-
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The measured spectra do not differ")
-@pytest.mark.parametrize("kind", ["gaussian", "counts", "few counts", "blurred"])
-def test_pure_noise_gives_no_component(kind):
-    for seed in range(4):
-        rng, shape = np.random.default_rng(seed), (*SHAPE, 240)
-        noise = {
-            "counts": rng.poisson(30 * XRAYS[0, 0], shape),
-            "few counts": rng.poisson(3 * XRAYS[0, 0], shape),
-        }.get(kind, rng.normal(5, 1, shape))
-        noise = noise + np.roll(noise, 1, -1) if kind == "blurred" else noise
-        assert ei.fit(noise, mask=random_mask(SHAPE, 0.4, seed)).n_components == 0

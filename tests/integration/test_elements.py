@@ -166,7 +166,7 @@ def test_the_command_takes_a_low_loss_file(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name, signal in zip(("a_low", "a"), with_plural_scattering(0.3 + 0.6 * X / SHAPE[1]), strict=True):
         signal.save(f"{name}.hspy")
-    line = "map a.hspy --ratio 0.25 --low-loss {stem}_low.hspy --format hspy -o out"
+    line = "map a.hspy --ratio 0.25 -m 3S --low-loss {stem}_low.hspy --format hspy -o out"
     result = CliRunner().invoke(main, line.split())
     assert result.exit_code == 0, result.output
     nitrogen = hs.load("out/a_N-percent.hspy")

@@ -26,8 +26,13 @@ MASKS = {
 
 
 @pytest.fixture(scope="module")
-def unguided():
-    return SAMPLE.measure(mask=MASK).reconstruct()
+def fit():
+    return SAMPLE.measure(mask=MASK).fit()
+
+
+@pytest.fixture(scope="module")
+def unguided(fit):
+    return fit.signal()
 
 
 @pytest.mark.slow
@@ -126,9 +131,9 @@ def test_error_bars_widen_at_edges_and_in_large_gaps():
 
 
 @pytest.mark.slow
-def test_the_error_bar_of_a_window_allows_for_correlated_channels():
+def test_the_error_bar_of_a_window_allows_for_correlated_channels(fit):
     partial = SAMPLE.measure(mask=MASK)
-    result, std = partial.reconstruct(return_std=True)
+    result, std = fit.signal(), fit.std()
     total, deviation = partial.reconstruct_map((400, 500))
     assert isinstance(total, hs.signals.Signal2D)
     np.testing.assert_allclose(total.data, result.isig[400.0:500.0].data.sum(axis=-1), rtol=1e-5)

@@ -75,14 +75,14 @@ def test_the_command_and_the_panel_take_one_spectrum(tmp_path, monkeypatch):
     thick_sample().save("core.hspy")
     low_map(0.8).mean().save("low.msa")
     done = CliRunner().invoke(
-        main, ["map", "core.hspy", "--low-loss", "low.msa", "--format", "hspy", "-o", "out"]
+        main, ["map", "core.hspy", "--low-loss", "low.msa", "-m", "3S", "--format", "hspy", "-o", "out"]
     )
     assert done.exit_code == 0, done.output
     assert hs.load("out/core_O-percent.hspy").metadata.Map.plural_scattering
     panel = Panel()
     panel.trait_set(path="core.hspy", element_names=["C", "O"])
     panel.open()
-    panel.low_loss_path = "low.msa"
+    panel.trait_set(low_loss_path="low.msa", method="3S")
     panel.reconstruct()
     panel.map_elements()
     assert "with plural scattering" in str(panel.elements)

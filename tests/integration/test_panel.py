@@ -174,6 +174,7 @@ def test_clicks_and_drags_pick_pixels_regions_and_windows(parts, partial):
 
 
 def test_it_notices_a_signal_that_was_cropped_or_calibrated(parts, partial):
+    parts["method"].value = "3S"
     panel = press(parts, "reconstruct")
     partial.crop("x", 4, 30)
     partial.axes_manager[-1].offset += 300

@@ -115,10 +115,10 @@ def test_the_command_reports_on_all_in_its_folder_and_gives_columns_of_numbers(f
 @pytest.mark.usefixtures("unpainted")
 def test_the_command_maps_the_thickness(shared, tmp_path):
     source, low = shared / "lsmo_line.hspy", shared / "lsmo_line_low_loss.hspy"
-    flags = ["--low-loss", str(low), "--thickness", "--format", "hspy", "-o", str(tmp_path)]
+    flags = ["--low-loss", str(low), "--thickness", "-m", "3S", "--format", "hspy", "-o", str(tmp_path)]
     assert CliRunner().invoke(main, ["map", str(source), *flags]).exit_code == 0
     found = hs.load(tmp_path / "lsmo_line_thickness.hspy").data
-    np.testing.assert_allclose(found, ei.fit([source, low])[0].thickness().value.data, 1e-5)
+    np.testing.assert_allclose(found, ei.fit([source, low], "3S")[0].thickness().value.data, 1e-5)
     assert "log-ratio" in Page(tmp_path / "report.html").text
 
 

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from spectra import as_eels, bell
+from spectra import bell
+from two_lines import BEFORE, ENERGIES, INSIDE, LINE, SECOND, X, measured
 
 import eels_inpaint as ei
 from eels_inpaint._model import residuals
@@ -16,20 +17,6 @@ from eels_inpaint._model.shrinkage import beyond_noise
 from eels_inpaint._support import threads
 
 pytestmark = pytest.mark.filterwarnings("ignore:A drift of the energy axis")
-ENERGIES, (Y, X) = np.arange(620, 700, 0.25), np.indices((30, 36))
-INSIDE, THICKNESS = X >= 20, 1 + 0.3 * np.sin(Y / 4)[..., None]
-LINE, SECOND, BEFORE = (646, 662), (664, 676), {"background": (622, 644)}
-
-
-def lines(shift=0.0, more=0.0):
-    here = INSIDE[..., None]
-    return THICKNESS * (
-        9e3 * bell(ENERGIES, 654 + shift * here, 4) + 4e3 * (1 + more * here) * bell(ENERGIES, 670, 4)
-    )
-
-
-def measured(seed=0, **change):
-    return as_eels(lines(**change) + 2000 * THICKNESS * (ENERGIES / 620) ** -3, ENERGIES, seed=seed)
 
 
 @pytest.fixture(scope="module")
@@ -76,23 +63,6 @@ def test_windows_ratios_and_references_are_checked_too():
     assert contrast(found.shares["second"].value.data) > 0.5 * (4.32 / 13.32 - 4 / 13)
     value, std, _ = found.composition(INSIDE)["second"]
     assert abs(value - 4.32 / 13.32) < 3 * std < 0.02
-
-
-@pytest.mark.slow
-def test_the_errors_of_regions_are_those_of_repeated_experiments():
-    scores = []
-    for seed in range(12):
-        fit = ei.fit(measured(seed, shift=0.05), ratio=0.2, n_components=1, random_state=seed)
-        for inside in (INSIDE & (Y < 15), INSIDE & (Y >= 15), ~INSIDE & (Y < 9)):
-            region, size = fit.region(inside), THICKNESS[inside].mean()
-            found = (
-                region.peak(LINE, **BEFORE),
-                region.intensity(LINE, **BEFORE),
-                region.ratio(SECOND, LINE, **BEFORE),
-            )
-            truths = 654 + 0.05 * INSIDE[inside].mean(), 9e3 * size, 4 / 9
-            scores.append([(value - truth) / std for (value, std), truth in zip(found, truths, strict=True)])
-    assert np.sqrt(np.mean(np.square(scores), axis=0)) == pytest.approx(1, abs=0.35)
 
 
 @pytest.mark.slow

@@ -54,6 +54,7 @@ import logging, os
 os.chdir({folder!r})
 logging.getLogger("hyperspy").setLevel("WARNING")
 %reset -f
+__spec__ = None  # the reset removes it, and multiprocessing reads it
 """
 
 
