@@ -1,4 +1,4 @@
-"""Register the frames of a series to a fraction of a pixel. Unlike the general search, it uses every count.
+"""Register the frames of a series to a fraction of a pixel. Unlike `slow.py`, it uses every count.
 
 A frame that is displaced by d shows the image I at
 
@@ -22,8 +22,9 @@ from .visits import Visits, nearest_pixels
 
 _MOST_ROUNDS = 12
 _SETTLED = 0.02  # pixels
-_FINEST = 0.1  # pixels rms. Below that, a changing current may bias it more than the general search
+_FINEST = 0.1  # pixels rms. Below that, a changing current may bias it more than it does `slow.py`
 _LEAST_BLUR = 0.7  # pixels, which a gradient needs
+_LONGEST_STEP = 2  # pixels, beyond which a gradient says nothing
 _FOLDS = 5
 # Central differences of fourth order, which stay true on a lattice of a few pixels' period.
 _FIRST_DERIVATIVE = np.array([1, -8, 0, 8, -1]) / 12
@@ -37,12 +38,15 @@ class _Derivatives(NamedTuple):
 
     scores: Array  # (measurements, 2) minus the first
     curvatures: Array  # (measurements, 2) the second
+    mixed: Array  # (measurements,) the second, by y and then by x
 
 
 def registered(values: Array, visits: Visits, positions: Array) -> Array:
     """(measurements, 2) what to add to these positions. `values` has the leading whitened coefficients."""
     assert visits.passes is not None
     numbers, frames = np.unique(visits.passes, return_inverse=True)
+    if len(numbers) < 2:
+        return np.zeros(positions.shape)
     visits = replace(visits, passes=frames)
     blur = max(LocalMean.best_for(visits, positions, values).width, _LEAST_BLUR)
     offsets = np.zeros((len(numbers), 2))
@@ -64,6 +68,7 @@ def _derivatives(values: Array, visits: Visits, positions: Array, blur: float) -
     within_pixel = positions - np.transpose(np.divmod(pixels, visits.shape[1]))
     within_pixel = within_pixel.clip(-1, 1).astype(np.float32)
     scores, curvatures = np.zeros((2, len(values), 2), np.float32)
+    mixed = np.zeros(len(values), np.float32)
     for parity in (0, 1):
         matched = visits.passes % 2 == parity
         reference = LocalMean(visits.select(~matched), positions[~matched], blur)
@@ -80,7 +85,8 @@ def _derivatives(values: Array, visits: Visits, positions: Array, blur: float) -
             scores[matched] += (residuals * gradient).T
             # The image's own noise cancels between these two terms.
             curvatures[matched] += (gradient**2 - residuals * second).T
-    return _Derivatives(scores, curvatures)
+            mixed[matched] += gradient[0] * gradient[1]
+    return _Derivatives(scores, curvatures, mixed)
 
 
 def _filtered_along_each_axis(image: Array, taps: Array) -> Array:
@@ -95,7 +101,9 @@ def _next_offsets(offsets: Array, derivatives: _Derivatives, frames: Array) -> A
 
     mean_curvature = np.maximum(derivatives.curvatures.mean(axis=0, dtype=float), 1e-9)
     curvature = np.maximum(np.bincount(frames, minlength=len(offsets)), 1)[:, None] * mean_curvature
-    steps = (summed(derivatives.scores) / curvature).clip(-2, 2)
+    # At an oblique interface, a step along either axis alone would close the gap. So the two share it.
+    coupling = min(abs(derivatives.mixed.mean(dtype=float)) / np.sqrt(mean_curvature.prod()), 1)
+    steps = (summed(derivatives.scores) / curvature / (1 + coupling)).clip(-_LONGEST_STEP, _LONGEST_STEP)
     variances = np.clip(summed(derivatives.scores**2) / curvature**2, 1e-4, 1e6)  # the sandwich estimator
     # Even and odd frames both move, so each needs to close only half of the gap between them.
     is_even = np.arange(len(steps)) % 2 == 0
@@ -112,8 +120,9 @@ def _held_out_gains(derivatives: _Derivatives, frames: Array, pixels: Array) -> 
         held_out = fold_of == fold
         training = _Derivatives(*(part[~held_out] for part in derivatives))
         steps = _next_offsets(np.zeros((frames.max() + 1, 2)), training, frames[~held_out])[frames[held_out]]
-        scores, curvatures = (part[held_out] for part in derivatives)
+        scores, curvatures, mixed = (part[held_out] for part in derivatives)
         gains[held_out] = np.sum(2 * scores * steps - curvatures * steps**2, axis=1)
+        gains[held_out] -= 2 * mixed * steps.prod(axis=1)
     return np.bincount(pixels, gains)[np.bincount(pixels) > 0]
 
 

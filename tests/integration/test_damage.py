@@ -119,6 +119,15 @@ def test_bright_frames_of_a_lattice_are_registered_to_a_small_part_of_a_pixel():
     np.testing.assert_allclose(found, -path[passes], atol=0.04)
 
 
+def test_frames_of_oblique_stripes_are_registered_across_them():
+    path, (y, x) = np.linspace(-0.6, 0.6, 8), np.indices(X.shape)
+    stripes = np.array([np.cos(0.5 * (y + x - 2 * step)) for step in path])
+    values = 50 * stripes.reshape(-1, 1) + np.random.default_rng(0).normal(size=(stripes.size, 1))
+    passes, sent = np.repeat(np.arange(8), X.size), np.tile(np.column_stack([y.ravel(), x.ravel()]), (8, 1))
+    found = registered(values, Visits(X.shape, 1.0 * sent, passes=passes), 1.0 * sent)
+    np.testing.assert_allclose(found.mean(axis=1), -path[passes], atol=0.05)
+
+
 @pytest.mark.parametrize("lazy", [False, True])
 def test_frames_stay_small_integers(lazy, monkeypatch):
     monkeypatch.setattr(scratch, "_IN_MEMORY", 1000)
