@@ -33,7 +33,7 @@ _CHI2_PER_COEFFICIENT = 3.0
 _LATE_ONSET_COST = 3.0  # coefficients, times the logarithm of the response's power
 # No law is exact. Laws whose χ² differ by less than this fraction count as equally good, however many counts.
 _MODEL_ERROR = 1e-3
-_DOSE_ERROR = 0.02  # relative; the doses hang on the spread, which is known only roughly
+_DOSE_ERROR = 0.02  # relative; the doses depend on the spread, which is known only roughly
 _PLACES_COMPARED = 1000
 _CURVE_STEPS = 24
 
@@ -101,7 +101,7 @@ class DamageRegression:
         design = row_products(terms[rows], self.composition[rows])
         gram = design.T @ design
         right_side = design.T @ self._whitened_contrasts[rows]
-        # A weak prior, for a critical dose near the total dose and for a plain exponential.
+        # A prior, for a critical dose within a few times of the total dose and for a plain exponential.
         prior_cost = np.log(response.scale / dose.max()) ** 2 / 2 + _LATE_ONSET_COST * np.log(response.power)
         width = self.composition.shape[1]
         laws = []
@@ -167,7 +167,7 @@ class DamageRegression:
         others = [law for laws in rivals for law in laws[:MOST_TERMS]]
         freer = max((laws[len(chosen.changes)] for laws in rivals), key=lambda law: law.score)
         for weight, law in [*zip(_model_weights(others), others, strict=True), (1.0, freer)]:
-            if weight > 0.01:
+            if weight > 0.1 / len(others):  # the rest weigh under a tenth together
                 difference = self._design_of_places(law) @ np.concatenate(law.changes) - change
                 covariance += weight * difference.T @ difference / len(difference)
         return covariance
@@ -222,8 +222,9 @@ class DamageRegression:
 
     def _design_of_places(self, law: Law) -> Array:
         """The design's rows for some places, averaged over the doses of their measurements."""
-        step = -(-len(law.dose) // _PLACES_COMPARED)
-        return row_products(self.around(law.terms)[::step], self.composition[::step])
+        # At random, since every so many measurements of a raster may all lie in one column.
+        rows = np.random.default_rng(0).integers(len(law.dose), size=_PLACES_COMPARED)
+        return row_products(self.around(law.terms)[rows], self.composition[rows])
 
 
 def _shrink_singular_values(matrix: Array) -> Array:
@@ -236,7 +237,7 @@ def _shrink_singular_values(matrix: Array) -> Array:
 
 
 def _model_weights(laws: list[Law]) -> Array:
-    """Akaike weights, tempered by the error that any law has."""
+    """Akaike weights, exp(score / 2), flattened by the cost of a coefficient and by the error of any law."""
     scores = np.array([law.score for law in laws])
     return special.softmax(scores / (2 * _CHI2_PER_COEFFICIENT + _MODEL_ERROR * abs(scores.max())))
 
