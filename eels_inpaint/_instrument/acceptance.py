@@ -9,7 +9,8 @@ The correction is accepted if chance gives so large a gain less often than `FALS
 gives depends on how many independent witnesses there are:
 
 - Drift, lag, current, energy shift and afterglow are witnessed by thousands of spectra. The gain is then a
-  sum of many independent terms, and is normal (`gain_is_significant`).
+  sum of many terms, and is taken as normal (`gain_is_significant`). That errs on the safe side, since a
+  correction that is fitted to noise has a negative mean gain.
 - A trend with dose is witnessed only by the frames, since whatever goes wrong with a frame does so in all
   its spectra. Whole frames are held out, and a rotation test gives the null distribution
   (`trend_is_significant`).
@@ -22,7 +23,8 @@ from scipy import linalg, special
 
 from .._support.types import TINY, Array
 
-#: The probability that one correction is applied to data that do not need it.
+#: The greatest probability that one correction is applied to data that do not need it. It is a
+#: convention: with six corrections, fewer than one fit in a hundred is then touched needlessly.
 FALSE_ALARM_RATE = 1e-3
 
 # Ten of these are expected past the critical value, which fixes the rate to about a third of itself.
@@ -70,7 +72,8 @@ def trend_is_significant(frames: Array, baseline: Array, trends: Sequence[Array]
     Without a trend, the rows are independent draws from one normal distribution of unknown covariance. Any
     rotation of their residuals among the frames is then as likely as the residuals that were seen. So random
     rotations give the null distribution of the best gain exactly, however the values within a frame are
-    correlated, and however many trends are tried.
+    correlated, and however many trends are tried. An error that itself wanders slowly from frame to frame
+    breaks that assumption, and must be projected out of the rows first.
     """
     contrasts = linalg.null_space(baseline.T)  # (frames, degrees of freedom)
     freedom = contrasts.shape[1]

@@ -7,7 +7,7 @@ Only each spectrum's total counts T are used. In a good frame k,
 where the brightness changes gradually, by the beam current or by a loss of mass. Three things break that:
 
 1. *A dark frame* has suddenly lost half its brightness or more, as when the beam is blanked.
-2. *A dim frame* lies below the smooth course of the frames about it, by more than those scatter.
+2. *A dim frame* lies 5 % or more below the smooth course of the frames about it, and beyond their scatter.
 3. *A dark run* of consecutive spectra lacks a third or more of the counts that the frames before and after
    have at those places: a late shutter, lost rows, an unfinished end.
 
@@ -15,6 +15,7 @@ A sparse pass measures pixels that no other does, so it is left out only where i
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -57,15 +58,15 @@ def find_bad_parts(totals: Array, visits: Visits) -> list[BadPart]:
     if len(frames) < 2 or not np.isfinite(totals).all():
         return []
     series = _Series(totals, visits, frames)
-    brightness = series.brightness()
-    if brightness is None:
+    if not series.measures_the_beam():
         return []
 
+    brightness = series.brightness
     fractions = _dark_frames(brightness, _DARK_FRAME if visits.repeats_pixels else _BLANK)
     if visits.repeats_pixels:
         lit = np.array([frame for frame in range(len(frames)) if frame not in fractions])
         times = series.frame_times[lit]
-        gains = odd_gains(brightness[lit], times)
+        gains = outlying_brightness(brightness[lit], times)
         fractions |= {int(lit[odd]): float(gains[odd]) for odd in np.flatnonzero(gains < _DIM_FRAME)}
 
     # A frame that is dim because one run of it is dark keeps the rest.
@@ -80,7 +81,7 @@ def find_bad_parts(totals: Array, visits: Visits) -> list[BadPart]:
     return parts
 
 
-def odd_gains(brightness: Array, times: Array) -> Array:
+def outlying_brightness(brightness: Array, times: Array) -> Array:
     """Each frame's brightness over what its neighbours in time predict, for the outliers; 1 for the rest.
 
     A frame is held out, and a parabola is fitted to the logarithm of its neighbours' brightness. It is an
@@ -124,10 +125,15 @@ def warn_of_rejected(rejected: Sequence[Rejected]) -> None:
 def _dark_frames(brightness: Array, limit: float) -> dict[int, float]:
     """The frames whose brightness is under `limit` times that of the last good one, with that fraction.
 
-    The walk starts at a frame of the upper quartile, which is lit even if most frames are not, and goes to
-    both ends. So a gradual loss of counts passes, however large it grows, and a sudden one does not.
+    The walk starts at a frame of the upper quartile, and goes to both ends. So a gradual loss of counts
+    passes, however large it grows, and a sudden one does not. No frame counts as brighter than that at the
+    start, or one double exposure would condemn all that follow.
     """
-    start = int(np.argsort(brightness)[(3 * len(brightness)) // 4])
+    by_brightness = np.argsort(brightness)
+    count = len(brightness)
+    start = int(by_brightness[min(3 * count // 4, max(count - 2, 1))])
+    if brightness[start] < _BLANK * brightness.max():  # nearly all frames are blank
+        start = int(by_brightness[-1])
     fractions = {}
     for direction in (range(start + 1, len(brightness)), range(start - 1, -1, -1)):
         last_good = brightness[start]
@@ -169,15 +175,15 @@ class _Series:
         # Sparse passes are compared after a blur over the distance between their measurements.
         self._blur = 0.0 if self._visits.repeats_pixels else np.sqrt(np.prod(visits.shape) / usual_size)
 
-    def brightness(self) -> Array | None:
-        """Each frame's counts over the series' mean at the same pixels.
-
-        None if the totals are no measure of the beam, as when they scatter about zero.
-        """
+    def measures_the_beam(self) -> bool:
+        """False if the totals scatter about zero, so that a frame could look blank by its noise."""
         standard_error = self._totals.std() / np.sqrt(min(map(len, self._frames)))
-        typical = self._totals.mean()
-        if typical <= 0 or (self._totals.min() < 0 and typical < critical_z() * standard_error / _BLANK):
-            return None
+        least = critical_z() * standard_error / _BLANK if self._totals.min() < 0 else 0
+        return bool(self._totals.mean() > least)
+
+    @cached_property
+    def brightness(self) -> Array:
+        """Each frame's counts over the series' mean at the same pixels."""
         sample = self._mean_image(np.arange(len(self._totals))).ravel()
         measured = np.array([self._totals[rows].sum() for rows in self._frames])
         expected = np.array([sample[self._pixels[rows]].sum() for rows in self._frames])
@@ -202,14 +208,18 @@ class _Series:
         variances = usual_variance * np.maximum(expected / expected.mean(), 1)
         limit = _DARK_RUN if self._visits.repeats_pixels else _BLANK
         shortfall = limit * expected - measured
+        barrier = -np.abs(shortfall).sum()
         runs = []
         for _ in range(_MOST_RUNS):
             run = _maximum_subarray(shortfall)
             by_chance = critical_z(len(self._totals)) * np.sqrt(variances[run].sum())
+            # Whatever the limit, the counts must be significantly below two thirds of those expected.
             if _DARK_RUN * expected[run].sum() - measured[run].sum() <= by_chance:
                 break
-            shortfall[run] = -np.abs(shortfall).sum()  # so that no later run reaches across it
-            if run.stop - run.start < _SHORTEST_RUN or self._may_be_a_crack(rows, run):
+            shortfall[run] = barrier / max(run.stop - run.start, 1)  # so that no later run reaches across it
+            if run.stop - run.start < _SHORTEST_RUN or self._may_be_a_thin_gap(
+                rows[run], expected[run].mean()
+            ):
                 continue
             least, most = self._range_under_drift(image, rows[run])
             # A gap of a pixel or two is as deep as the probe hits it, so contrast alone can make a run dim.
@@ -230,10 +240,14 @@ class _Series:
         return bool(len(rest) >= _SHORTEST_RUN and self._totals[rest].sum() > _DIM_FRAME * expected > 0)
 
     def _neighbours_image(self, frame: int, good: list[int]) -> Array | None:
+        """What the two nearest good frames predict of this one's totals."""
         nearest = sorted((other for other in good if other != frame), key=lambda other: abs(other - frame))
         if not nearest:
             return None
-        return self._mean_image(np.concatenate([self._frames[other] for other in nearest[:2]]))
+        # At the dimmer one's brightness, or a double exposure would make its neighbours look dark.
+        brightness = self.brightness[nearest[:2]]
+        image = self._mean_image(np.concatenate([self._frames[other] for other in nearest[:2]]))
+        return image * brightness.min() / (brightness.mean() + TINY)
 
     def _mean_image(self, rows: Array) -> Array:
         """The mean of these measurements' totals at each pixel; NaN where there are none near."""
@@ -254,11 +268,18 @@ class _Series:
         sums = [float(padded[y + dy, x + dx].sum()) for dy, dx in shifts]
         return min(sums), max(sums)
 
-    def _may_be_a_crack(self, rows: Array, run: slice) -> bool:
-        """Whether a run within a sparse pass lies along one line, which the other passes may have missed."""
-        if self._visits.repeats_pixels or run.start == 0 or run.stop == len(rows):
+    def _may_be_a_thin_gap(self, rows: Array, expected: float) -> bool:
+        """Whether a dark run of a sparse pass may be a band of the sample, which the blur has hidden.
+
+        It may if it is that thin, unless the other measurements within it all have their counts.
+        """
+        positions = self._visits.positions
+        least, most = positions[rows].min(axis=0), positions[rows].max(axis=0)
+        if self._visits.repeats_pixels or (most - least).min() > 4 * self._blur:
             return False
-        return bool(np.ptp(self._visits.positions[rows[run]], axis=0).min() < 4 * self._blur)
+        in_band = np.all((positions >= least) & (positions <= most), axis=1)
+        in_band[rows] = False
+        return bool(in_band.sum() < _SHORTEST_RUN or self._totals[in_band].min() < _BLANK * expected)
 
 
 def _maximum_subarray(values: Array) -> slice:

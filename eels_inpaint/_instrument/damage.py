@@ -1,7 +1,7 @@
 """Choose the law of a beam damage, and say how far its extrapolation to zero dose can be trusted.
 
 The model is that of `damage_regression`: y = pristine(x) + Σⱼ fⱼ(D) · m(x) Cⱼ. The composition m(x) is read
-from the pristine spectra, which hang on the law in turn, so the two are estimated alternately.
+from the pristine spectra, which depend on the law in turn, so the two are estimated alternately.
 """
 
 from typing import NamedTuple
@@ -22,8 +22,9 @@ _ROUNDS = 3
 _ENOUGH_MEASUREMENTS = 120_000
 _IN_A_TILE = 1000
 #: A law is extrapolated over no more of the change than it was seen to describe: half of the whole.
-MOST_UNSEEN = 0.5
+MOST_EXTRAPOLATED = 0.5
 _START_OF_ONE_SCAN = 0.1  # the fraction of a single scan that stands for a first frame
+_FEWEST_AT_THE_START = 30  # spectra, so that they can be fitted by themselves
 
 
 class Damage(NamedTuple):
@@ -39,7 +40,7 @@ class Damage(NamedTuple):
     curve: Array  # (3, steps) a dose, the fraction of the last change that was measured there, and its error
     dose: Array  # (measurements,)
     composition: Array  # (measurements, 1 + materials)
-    unseen: float  # the fraction of the last change that the first measurements already show
+    extrapolated: float  # the fraction of the last change that came before the first measurements
     shown_at: float = 0.0  # the dose at which the result stands
 
     def in_channels(self, centre: Array, spectra: Array, dual: Array) -> "Damage":
@@ -66,7 +67,7 @@ def first_measurements(visits: Visits) -> Array:
         return np.sort(passes[0])
     measured_pixels = len(np.unique(visits.pixels))
     count = measured_pixels if visits.has_many_repeats else round(_START_OF_ONE_SCAN * len(visits))
-    return np.sort(passes[0][: max(count, 30)])
+    return np.sort(passes[0][: max(count, _FEWEST_AT_THE_START)])
 
 
 def fit_damage(values: Array, visits: Visits, positions: Array, epochs: Epochs) -> Damage | None:
@@ -104,7 +105,7 @@ def fit_damage(values: Array, visits: Visits, positions: Array, epochs: Epochs) 
         curve=restored.measured_curve(law, regression.composition),
         dose=dose,
         composition=composition,
-        unseen=float(max(abs(fractions[0]) - fraction_errors[0], 0)),
+        extrapolated=float(max(abs(fractions[0]) - fraction_errors[0], 0)),
     )
 
 
@@ -202,8 +203,8 @@ def _rows_in_some_tiles(positions: Array, shape: tuple[int, ...]) -> Array:
     """The rows of all measurements, or of random square tiles of the field that hold enough of them."""
     side = np.ceil(np.sqrt(_IN_A_TILE * np.prod(shape) / len(positions)))
     tiles = nearest_pixels(np.floor(positions / side), shape)
-    lots = np.random.default_rng(0).random(np.prod(shape))[tiles]
-    return np.flatnonzero(lots <= np.quantile(lots, min(_ENOUGH_MEASUREMENTS / len(lots), 1)))
+    priority = np.random.default_rng(0).random(np.prod(shape))[tiles]
+    return np.flatnonzero(priority <= np.quantile(priority, min(_ENOUGH_MEASUREMENTS / len(priority), 1)))
 
 
 def _composition_of_all(values: Array, around: LocalMean, to_composition: Array, law: Law) -> Array:

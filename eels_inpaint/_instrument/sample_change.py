@@ -6,7 +6,7 @@ Once the instrument's artefacts are corrected, a spectrum y at place x and time 
 
 - *Artefacts* are what a gain, an energy shift, a dark offset or a displacement could explain. Every epoch
   is given its own, freely, so that none of them can pass for a change of the sample. A loss of counts that
-  is alike in all channels and materials is therefore always the beam current.
+  is alike in all channels and materials is therefore no evidence of damage.
 - *Damage* changes each material's spectrum in the same way wherever that material is. It is accepted if a
   dose response predicts held-out epochs, which the frame effects do not.
 - A *local* trend is any other: a particle that grows, a hole, a focus that drifts. No law undoes it.
@@ -43,8 +43,8 @@ _LEFT_OF_SHIFT = 0.1
 # The most that a local trend may be of the whole change, in variance, for that change to be damage. The
 # lower dose at the edges of the field makes a few per cent, and a growing particle about half.
 _MOST_LOCAL = 0.25
-# The rms change, as a fraction of the spectrum, from which the user is told. It is about the accuracy of a
-# denoised spectrum at a high dose.
+# The rms change, as a fraction of the spectrum, from which the user is told. Good corrections of large
+# drifts and energy jumps were seen to leave trends of up to 0.26 %.
 _NOTABLE = 3e-3
 
 
@@ -73,7 +73,7 @@ def find_change(
     around = LocalMean(visits, positions, 1 / np.sqrt(np.pi * visits_per_pixel))
     material_maps = _standardised(around.image(raw.coefficients[:, : min(raw.spatial_rank, _MATERIALS)]))
     # One visit to a place cannot tell what it is made of from what has happened to it.
-    known_maps = material_maps if visits_per_pixel >= 1 else material_maps[..., :0]
+    known_maps = material_maps if visits_per_pixel > 1 else material_maps[..., :0]
     weights = _epoch_weights(known_maps, positions, epochs)
 
     directions = _leading_directions(raw)
@@ -140,10 +140,12 @@ def _sample_in_epochs(
     """(epochs, 1 + materials, channels) what the weights would give of a sample that never changed."""
     mean = raw.mean / raw.scale
     sums = np.array([np.outer(weights[rows].sum(axis=0, dtype=float), mean) for rows in epochs.rows])
-    gain = 1 / corrections.current
-    # A spectrum at the mean current is gain × (mean + coefficients @ basis).
-    factors = [(gain - 1, mean)]
-    factors += [(gain * raw.coefficients[:, k], raw.basis[k]) for k in range(min(raw.rank, _MOST_COMPONENTS))]
+    rescale = 1 / corrections.current
+    # A spectrum at the mean current is rescale × (mean + coefficients @ basis).
+    factors = [(rescale - 1, mean)]
+    factors += [
+        (rescale * raw.coefficients[:, k], raw.basis[k]) for k in range(min(raw.rank, _MOST_COMPONENTS))
+    ]
     for coefficient, spectrum in factors:
         at_places = around(coefficient[:, None])[:, 0]
         sums += np.array([at_places[rows] @ weights[rows] for rows in epochs.rows])[..., None] * spectrum
@@ -188,6 +190,7 @@ def _follows_dose(changes: Array, spectra: Array, shifts: Array, raw: Subspace, 
     root_weight = np.sqrt(epochs.sizes / epochs.sizes.sum())
     rows *= root_weight[:, None]
     baseline = epochs.baseline * root_weight[:, None]
+    # Plain exponentials are enough to find a trend, and every further shape would cost the test power.
     responses = dose_responses(epochs.times, step=1.15, powers=(1.0,))
     trends = [response.terms(epochs.times)[:, 0] * root_weight for response in responses]
     explained = max(_explained_variance(rows, baseline, trend) for trend in trends)
@@ -251,7 +254,8 @@ def _faint_directions(changes: Array, raw: Subspace, epochs: Epochs) -> Array:
     whitened = changes * root_size[..., None] / channel_std
     sums = np.tensordot(linalg.orth(terms), whitened, (0, 0))
     residuals = np.tensordot(linalg.null_space(np.hstack([root_size, terms]).T), whitened, (0, 0))
-    noise_variance = np.maximum(np.mean(residuals**2, axis=(0, 2)), raw.level.mean())
+    scatter = np.sum(residuals**2, axis=0).mean(axis=1) / max(len(residuals), 1)
+    noise_variance = np.maximum(scatter, raw.level.mean())
     sums = (sums / np.sqrt(noise_variance)[:, None]).reshape(-1, changes.shape[-1])
     # A detector that blurs its noise over the channels leaves more of it in a bin.
     noise_in_bins = np.sqrt(max(2 * raw.correlation.sum() - 1, 1))
@@ -316,7 +320,8 @@ def _predicted_sum_of_squares(scores: Array, information: Array, reach: float) -
     """The sum of squares of the pixels' trends, as far as their neighbours predict them; 0 if they do not.
 
     The white squares of a chessboard are held out, and each is predicted by the trend of the black ones
-    about it. Noise is independent between the two, and so adds nothing on average.
+    about it. Noise is independent between the two, so the product of score and prediction has no bias. Its
+    sum is doubled, to stand for both colours.
     """
     is_held_out = np.indices(information.shape).sum(axis=0) % 2 == 0
     scores = scores.reshape(*information.shape, -1)
@@ -324,8 +329,8 @@ def _predicted_sum_of_squares(scores: Array, information: Array, reach: float) -
     black_information = ndimage.gaussian_filter(np.where(is_held_out, 0, information), reach)
     # Where the neighbours hold little information, their trend is drawn towards none.
     predicted = black_scores / (black_information + 0.1 * black_information.mean() + TINY)[..., None]
-    gains = np.sum(scores * predicted, axis=-1)[is_held_out & (information > 0)]
-    return 2 * float(gains.sum()) if gain_is_significant(gains) else 0.0
+    products = np.sum(scores * predicted, axis=-1)[is_held_out & (information > 0)]
+    return 2 * float(products.sum()) if gain_is_significant(products) else 0.0
 
 
 # Helpers

@@ -1,11 +1,12 @@
 """Drift and lag that only the finished maps show.
 
-The first search predicts with a plain kernel, which errs on a lattice by far more than a small error of
+The search in `slow.py` predicts by smoothing, which errs on a lattice by far more than a small error of
 position would. The solver's own held-out residuals r are much smaller, and its maps have the true gradients:
 
     r ≈ −(drift(t) + lag × jump) · ∇maps.
 
-With a cubic in time for the drift, that is a linear regression.
+A jump is the probe's way from the position before. With a cubic in time for the drift, that
+is a linear regression.
 """
 
 from dataclasses import replace
@@ -35,7 +36,7 @@ def refined(
     rows: Array,
     residuals: Array,
 ) -> Corrections | None:
-    """The corrections with better `artefacts` ("lag", "drift"); None if the residuals show none.
+    """The corrections with better `artefacts` ("lag", "drift"); None if they would gain too little.
 
     `residuals` (rows, components) are those of the measurements `rows`, when they were held out.
     """

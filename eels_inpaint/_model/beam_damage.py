@@ -5,21 +5,27 @@
 3. The instrument is calibrated again, since its first calibration took a part of the damage for a falling
    current, a shift or a drift. Steps 2 and 3 alternate until the drift has settled.
 4. If the first frame already shows most of the change, the data do not reach zero dose. That frame is then
-   fitted by itself.
+   fitted by itself, in all signals that were recorded together.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from .._instrument.bad_frames import odd_gains
+from .._instrument.bad_frames import outlying_brightness
 from .._instrument.calibration import Calibration, undoing
 from .._instrument.coarse import MOST_LEFT_BY_SHIFT, change_left_by_shift
 from .._instrument.corrections import CorrectedSpectra, Corrections, shifted
-from .._instrument.damage import MOST_UNSEEN, Damage, first_measurements, fit_damage, misfit_of_a_usual_law
+from .._instrument.damage import (
+    MOST_EXTRAPOLATED,
+    Damage,
+    first_measurements,
+    fit_damage,
+    misfit_of_a_usual_law,
+)
 from .._instrument.epochs import Epochs
 from .._instrument.sample_change import Change, find_change
 from .._subspace.spectra import SelectedSpectra, Spectra, projected
@@ -32,10 +38,8 @@ from .inputs import Measured, Settings
 from .merged import is_merged, raw_subspace
 
 _MOST_ROUNDS = 4
-# In pixels rms. The law compares whole pixels, so it hardly notices a smaller change of the drift than the
-# first, and a further calibration is not worth its time for less than the second.
-_SAME_DRIFT = 0.1
-_SETTLED_DRIFT = 0.5
+_SAME_DRIFT = 0.1  # pixels rms. The law compares whole pixels, and hardly notices a smaller change
+_SETTLED_DRIFT = 0.5  # pixels rms. A further calibration is not worth its time for less
 
 
 class Prepared(NamedTuple):
@@ -86,10 +90,10 @@ def undo_damage(signals: list[Prepared], changes: list[Change], settings: Settin
         if max(moved) < _SETTLED_DRIFT:
             break
 
-    unseen = max(estimator.damage.unseen for estimator in estimators.values())
-    if unseen <= MOST_UNSEEN:
+    extrapolated = max(estimator.damage.extrapolated for estimator in estimators.values())
+    if extrapolated <= MOST_EXTRAPOLATED:
         return [one._replace(calibration=found) for one, found in zip(restored(), calibrations, strict=True)]
-    _warn_of_fast_damage(unseen, signals[0].signal.visits.is_series)
+    _warn_of_fast_damage(extrapolated, signals[0].signal.visits.is_series)
     damages = [estimators[number].damage if number in estimators else None for number in range(len(signals))]
     return list(map(partial(_first_frame, settings=settings), signals, calibrations, damages))
 
@@ -132,7 +136,8 @@ class _Estimator:
         self._spectra = directions.T * prepared.raw.scale
         self._dual = directions / prepared.raw.scale[:, None]
         self._values: tuple[Array, Array] | None = None  # an energy shift, and the coefficients under it
-        # The calibration has taken any loss of mass for the current. Only a frame that stands out is that.
+        # The calibration has taken any loss of mass for the current. Beside damage the two cannot be told
+        # apart, so only a frame that stands out is put down to the current.
         found = prepared.calibration.corrections
         current = self._current_of_odd_frames(found.current)
         self._corrections = replace(found, current=current, energy_shift=_true_shift(prepared))
@@ -200,7 +205,7 @@ class _Estimator:
         return self._values[1]
 
     def _current_of_odd_frames(self, current: Array) -> Array:
-        gains = odd_gains(self._epochs.means(current), self._epochs.times)[self._epochs.numbers()]
+        gains = outlying_brightness(self._epochs.means(current), self._epochs.times)[self._epochs.numbers()]
         return gains / gains.mean()
 
 
@@ -235,7 +240,7 @@ def _calibrate_again(signals: Sequence[Prepared], settings: Settings) -> list[Ca
         found = calibrate_together(
             [one.signal for one in signals], [one.raw for one in signals], settings.correct
         )
-    return [calibration for calibration in found if calibration is not None]
+    return cast(list[Calibration], found)  # damage is among the corrections, so each has one
 
 
 def _true_shift(prepared: Prepared) -> Array:
@@ -263,12 +268,12 @@ def _first_frame(
     return Prepared(signal, raw_subspace(signal, settings, count=raw.count), calibration, damage)
 
 
-def _warn_of_fast_damage(unseen: float, is_series: bool) -> None:
-    first = "the first good frame" if is_series else "the first tenth of the scan"
+def _warn_of_fast_damage(extrapolated: float, is_series: bool) -> None:
+    first = "the first good frame" if is_series else "the start of the scan"
     warn(
-        f"The beam damages the sample so fast that even the first visits show {min(unseen, 1):.0%} of the "
-        f"change. The data do not reach back to zero dose, so the result is that of {first} alone. Record "
-        "more and quicker passes.",
+        f"The beam damages the sample so fast that even the first visits show {min(extrapolated, 1):.0%} "
+        f"of the change. The data do not reach back to zero dose, so the result is that of {first} alone. "
+        "Record more and quicker passes.",
         ReconstructionWarning,
         remedy="`fit.damage.at(0)` extrapolates all the same.",
         option="damage",

@@ -17,11 +17,12 @@ from .template import axis_units
 from .visit_lists import VisitList, joined, joined_visits
 from .where import Where
 
-# What else than time a series may run along: a pattern for the name of its axis, and one for its units.
+# What else than time a series may run along: patterns for a word of its axis's name, and for its units.
 _PARAMETERS = {
-    "temperature": (r"temp(?!oral)", r"k|kelvin|°\s?c|deg\s?c|celsius|℃|c"),
+    "temperature": (r"temp|temperature", r"k|kelvin|°\s?c|deg\s?c|celsius|℃|c"),
     "tilt": (r"tilt|angle|alpha|beta", r"°|deg|degrees?|m?rad"),
-    "focus": (r"focus|focal", r"(?!)"),
+    "focus": (r"focus|defocus|focal", None),
+    "pressure": (r"pressure", r"m?bar|[hk]?pa|m?torr"),
     "bias": (r"bias|voltage", r"[mk]?v"),
 }
 
@@ -45,6 +46,7 @@ def from_passes(signal: Any, wheres: list[Where], acquire: Reader, *, declared: 
     listed, rejected = _without_empty_parts([frame.acquisition for frame in frames], stack)
     named = {entry.frame for entry in rejected}
     for index, frame in zip(stack.indices, frames, strict=True):
+        # Such a frame's own warnings are guesses at why it has gaps.
         if index not in named:
             for text in frame.warnings:
                 warn(text, SamplingWarning)
@@ -62,10 +64,11 @@ def _in_order_of_time(axis: Any) -> tuple[int, ...]:
 
 def _parameter_along(axis: Any) -> str:
     """What the frames run along, by the name or the units of their axis; empty if it may be time."""
-    name = str(axis.name).casefold()
+    words = re.findall(r"[a-z]+", str(axis.name).casefold())
     units = axis_units(axis.get_axis_dictionary()).strip().casefold()
     for parameter, (name_pattern, units_pattern) in _PARAMETERS.items():
-        if re.search(name_pattern, name) or re.fullmatch(units_pattern, units):
+        has_name = any(re.fullmatch(name_pattern, word) for word in words)
+        if has_name or (units_pattern and re.fullmatch(units_pattern, units)):
             return parameter
     return ""
 
@@ -159,7 +162,7 @@ def _without_empty_parts(frames: list[Acquisition], stack: Stack) -> tuple[Visit
 
 
 def _gaps_in_equal_frames(frames: list[Acquisition], stack: Stack) -> list[Rejected]:
-    """In a series of frames over the same pixels, the empty ones that single frames were read without."""
+    """The empty pixels that reading has already dropped from single frames, where all share one mask."""
     usual = max((frame.grid_mask for frame in frames), key=np.count_nonzero)
     if any((frame.grid_mask & ~usual).any() for frame in frames):
         return []

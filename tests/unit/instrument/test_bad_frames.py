@@ -6,7 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from eels_inpaint._instrument.bad_frames import _maximum_subarray, describe, find_bad_parts, odd_gains
+from eels_inpaint._instrument.bad_frames import (
+    _maximum_subarray,
+    describe,
+    find_bad_parts,
+    outlying_brightness,
+)
 from eels_inpaint._instrument.dose import doses
 from eels_inpaint._instrument.odd_frames import find_odd_frames
 from eels_inpaint._instrument.visits import Rejected, Visits
@@ -74,6 +79,23 @@ def test_what_lacks_its_counts_is_named_exactly(where, factor, found):
     assert named(rng.poisson(expected).ravel().astype(float), rasters(8)) == found
 
 
+def test_many_lost_runs_in_one_frame_are_all_found():
+    shape, lost = (80, 64), np.arange(2, 80, 4)
+    positions = np.tile(np.argwhere(np.ones(shape)), (3, 1)).astype(float)
+    totals = np.random.default_rng(0).poisson(1e4, (3, *shape)).astype(float)
+    totals[1, lost] = 0
+    visits = Visits(shape, positions, passes=np.repeat(np.arange(3), 80 * 64))
+    assert [entry.part for entry in named(totals.ravel(), visits)] == [f"row {row}" for row in lost]
+
+
+@pytest.mark.parametrize(
+    ("brightness", "frames"), [((1, 3, 1), []), ((1, 1, 1, 3), []), ((1, 0, 0, 0), [1, 2, 3])]
+)
+def test_a_bright_frame_condemns_no_other_unless_those_are_blank(brightness, frames):
+    totals = np.random.default_rng(0).poisson(1e3 * np.repeat(brightness, SIZE)).astype(float)
+    assert [entry.frame for entry in named(totals, rasters(len(brightness)))] == frames
+
+
 def test_a_lost_stretch_of_a_random_pass_is_named_by_its_place_in_the_path():
     rng = np.random.default_rng(0)
     rows = np.concatenate([number * SIZE + rng.permutation(SIZE)[:150] for number in range(4)])
@@ -92,7 +114,7 @@ def test_totals_that_scatter_about_zero_say_nothing_of_the_beam():
 def test_an_odd_gain_is_measured_against_a_decay():
     times = np.arange(9.0)
     gains = np.where(times == 0, 0.97, 1)
-    np.testing.assert_allclose(odd_gains(gains * (3 + np.exp(-times / 9)), times), gains, atol=2e-3)
+    np.testing.assert_allclose(outlying_brightness(gains * (3 + np.exp(-times / 9)), times), gains, atol=2e-3)
 
 
 @given(st.lists(st.integers(-9, 9), min_size=1, max_size=12))
