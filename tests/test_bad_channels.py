@@ -8,7 +8,7 @@ import pytest
 from click.testing import CliRunner
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import ndimage
+from scipy import ndimage, special, stats
 from spectra import X, Y, as_eels, bell, core_loss, low_loss
 
 import eels_inpaint as ei
@@ -21,9 +21,9 @@ EXPECTED = core_loss(ENERGIES, {"C_K": 20 + 20 * X, "O_K": 60})
 OXYGEN = {"window": (532, 572), "background": (470, 525)}
 
 
-def found_in(expected, may_have_lines=False, seed=0):
+def found_in(expected, losses=ENERGIES, seed=0):
     counts = np.random.default_rng(seed).poisson(expected).reshape(-1, expected.shape[-1]).astype(float)
-    bad = find_bad_channels(counts, np.zeros(counts.shape[1], bool), may_have_lines=may_have_lines)
+    bad = find_bad_channels(counts, np.zeros(counts.shape[1], bool), losses)
     return np.flatnonzero(bad).tolist()
 
 
@@ -43,24 +43,92 @@ def test_any_box_is_found(start, width, gain):
 @given(centre=st.floats(400, 401), width=st.floats(0.6, 4), height=st.floats(0.3, 30), eds=st.booleans())
 def test_a_narrow_line_that_varies_is_never_one(centre, width, height, eds):
     line = bell(ENERGIES, centre, width)
-    assert not found_in(EXPECTED + 5e3 * height * X[..., None] * line / line.max(), eds)
+    assert not found_in(EXPECTED + 5e3 * height * X[..., None] * line / line.max(), None if eds else ENERGIES)
 
 
 @pytest.mark.parametrize("step", [0.1, 1, 3, 8])
 def test_a_zero_loss_peak_and_sharp_plasmons_are_none_at_any_dispersion(step):
-    assert not found_in(low_loss(step * np.arange(-6, 300), 0.5 + 0 * X, plasmon=15, width=1))
+    losses = step * np.arange(-6, 300)
+    assert not found_in(low_loss(losses, 0.5 + 0 * X, plasmon=15, width=1), losses)
+
+
+#: The energies of white lines, in eV. Yb has only one.
+WHITE_LINES = {
+    "Ca": (349, 352.4),
+    "Ti": (459, 464.5),
+    "Mn": (641, 652),
+    "Ni": (853, 870),
+    "Ba": (785, 800),
+    "La": (834, 851),
+    "Gd": (1185, 1216),
+    "Yb": (1520,),
+}
+
+
+def even_film(lines, dispersion, rng, continuum=0.1):
+    """The expected counts of 60 spectra, with these lines at a random place within the channels."""
+    borders = lines[0] + dispersion * (np.arange(-40, 101) + rng.random())
+    losses = borders[:-1] + dispersion / 2
+    edge = continuum * special.expit(losses - lines[0] - 2)
+    for line, strength in zip(lines, (1, rng.uniform(0.4, 1)), strict=False):
+        profile = stats.norm.cdf(borders, line, rng.uniform(0.3, 0.7))
+        edge += strength * rng.uniform(1.5, 2.5) * np.diff(profile)
+    thickness = np.linspace(1, 1.3, 60)[:, None]
+    return 10 ** rng.uniform(2.5, 4) * thickness * (losses / lines[0]) ** -3 * (1 + edge), losses
+
+
+@pytest.mark.parametrize("dispersion", [1, 2, 3, 5])
+def test_white_lines_narrower_than_a_channel_are_none(dispersion):
+    rng = np.random.default_rng(dispersion)
+    for element, lines in 4 * list(WHITE_LINES.items()):
+        assert not found_in(*even_film(lines, dispersion, rng)), element
+
+
+def test_a_doublet_needs_no_continuum():
+    rng = np.random.default_rng(0)
+    for element in 5 * ["Mn", "Ni", "La", "Gd"]:
+        assert not found_in(*even_film(WHITE_LINES[element], 2, rng, continuum=0)), element
+
+
+@pytest.mark.parametrize("gain", [0, 0.5, 2, 3])
+def test_faults_are_found_in_spectra_that_have_such_lines(gain):
+    rng = np.random.default_rng(0)
+    found = []
+    for lines in 3 * list(WHITE_LINES.values()):
+        expected, losses = even_film(lines, 2, rng)
+        channels = rng.choice(np.r_[8:18, 85:125]) + np.arange(rng.integers(1, 3))
+        expected[:, channels] *= gain
+        found.append(found_in(expected, losses) == channels.tolist())
+    assert np.mean(found) > 0.9
+
+
+def test_a_doubled_channel_beside_an_edge_is_found_where_lines_have_flanks():
+    losses = np.arange(820, 860, 0.1)
+    expected = np.full((60, 1), 2e3) * (1 + 0.1 * special.expit(losses - 834) + 20 * bell(losses, 851, 0.6))
+    expected[:, 140] *= 2  # at 834 eV
+    assert found_in(expected, losses) == [140]
+
+
+def test_a_film_of_lanthanum_keeps_its_white_lines_and_its_name():
+    expected, losses = even_film(WHITE_LINES["La"], 2, np.random.default_rng(3))
+    fit = ei.fit(as_eels(expected.reshape(6, 10, -1), losses))
+    assert fit.bad_channels == []
+    inside = (losses >= 828) & (losses < 858)
+    assert fit.region().intensity((828, 858)).value == pytest.approx(expected.mean(0) @ inside, rel=0.01)
+    assert [edge.element for edge in fit.edges()] == ["La"]
 
 
 @pytest.mark.parametrize(
     "name", ["strip.dm3", "cuzn.hspy", "three_layers.hspy", "silicon_with_zero_loss.dm3"]
 )
 def test_real_detectors_have_none_until_two_channels_die(shared, name):
-    spectra = ei.load(shared / name).data
-    spectra = spectra.reshape(-1, spectra.shape[-1])[:1000].astype(float)
+    signal = ei.load(shared / name)
+    losses = signal.axes_manager[-1].axis
+    spectra = signal.data.reshape(-1, len(losses))[:1000].astype(float)
     known = np.zeros(spectra.shape[1], bool)
-    assert not find_bad_channels(spectra, known, may_have_lines=False).any()
+    assert not find_bad_channels(spectra, known, losses).any()
     spectra[:, 100:102] = 0
-    assert np.flatnonzero(find_bad_channels(spectra, known, may_have_lines=False)).tolist() == [100, 101]
+    assert np.flatnonzero(find_bad_channels(spectra, known, losses)).tolist() == [100, 101]
 
 
 @pytest.mark.slow
