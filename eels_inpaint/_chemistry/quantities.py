@@ -20,6 +20,8 @@ class Quantity(NamedTuple):
     values: Array  # (pixels,) NaN where there is none
     slopes: Mixture
     check: Check = Check()  # its change is in the values
+    #: (pixels,) widens the errors, for a source that acts as further noise in each measured spectrum.
+    error_factor: Any = 1.0
 
     @classmethod
     def linear(cls, cube: FittedCube, mixture: Mixture) -> "Quantity":
@@ -39,10 +41,10 @@ class Quantity(NamedTuple):
 
     def deviations(self) -> Array | None:
         errors = self.cube.deviations(self.slopes)
-        return (
-            None
-            if errors is None
-            else np.where(np.isnan(self.values), np.nan, np.hypot(errors, self.check.hidden))
+        if errors is None:
+            return None
+        return np.where(
+            np.isnan(self.values), np.nan, self.error_factor * np.hypot(errors, self.check.hidden)
         )
 
     def stands_out(self) -> Array:
@@ -77,7 +79,8 @@ class Quantity(NamedTuple):
         values, errors = mean(self.values) + check.change, self.cube.band_deviations(pixels, slopes)
         if errors is None:
             return values, None
-        return values, np.sqrt(errors**2 + mean(self.check.hidden) ** 2 + check.hidden**2)
+        errors = np.sqrt(errors**2 + mean(self.check.hidden) ** 2 + check.hidden**2)
+        return values, errors * (1 + mean(self.error_factor - 1))
 
 
 class Parts(NamedTuple):

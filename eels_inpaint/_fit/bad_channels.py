@@ -51,7 +51,7 @@ def bridging_for(template: Template, spectra: Spectra, windows: Array | None) ->
     if windows is None or template.energy is None:
         return None
     sample = some_spectra(spectra).astype(float, copy=False)
-    bad = find_bad_channels(sample, _named(template, windows), may_have_lines=template.energy_losses is None)
+    bad = find_bad_channels(sample, _named(template, windows), template.energy_losses)
     if not bad.any():
         return None
     if bad.mean() > 0.5:

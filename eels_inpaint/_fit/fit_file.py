@@ -53,6 +53,7 @@ def as_signal(contents: Contents) -> Any:
     arrays |= {f"scattering_{name}": array for name, array in contents.low_loss.items()}
     arrays |= {f"damage_{name}": array for name, array in contents.damage.items()}
     arrays |= {} if contents.residuals is None else _packed(contents.residuals)
+    arrays |= {} if contents.misalignment is None else {"misalignment": contents.misalignment}
     energy = template.energy or index_axis("value", 1)
     order = None if contents.order is None else sampling.stored_order(contents.mask, contents.order)
     signal = template.signal(spectra, [index_axis("component", len(spectra))], [energy], "")
@@ -267,6 +268,7 @@ def _contents(signal: Any, name: str) -> Contents:
         named("scattering_"),
         _unpacked(named("residuals_"), template),
         named("damage_"),
+        misalignment=arrays.get("misalignment"),
     )
     if not _is_intact(contents, signal.data, arrays, stored, name):
         raise ValueError("its numbers are not those that were saved")

@@ -5,8 +5,10 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
+from .._chemistry.fine_structure.misalignment import variances_at_pixels
 from .._instrument.calibration import Calibration
 from .._instrument.damage import Damage
+from .._instrument.visits import Visits, nearest_pixels
 from .._model import reliability
 from .._model.factors import Factors
 from .._model.inputs import Measured, Settings
@@ -15,7 +17,7 @@ from .._model.pipeline import fit_models
 from .._model.residuals import Residuals, residuals_of
 from .._reading import cubes, sampling
 from .._reading.acquisition import Acquisition
-from .._support.types import Progress
+from .._support.types import Array, Progress
 from .._support.warnings import recording
 from .._views.contents import Contents
 from .._views.damage import damage_arrays
@@ -72,9 +74,18 @@ def fit_contents(
                 acquisition.lazy,
                 residuals=residuals,
                 damage=damage_arrays(damage, signal.visits),
+                misalignment=_misalignment(calibration, signal.visits),
             )
         )
     return with_shared_low_loss(with_energy_offset(made, settings.calibrate_energy))
+
+
+def _misalignment(calibration: Calibration | None, visits: Visits) -> Array | None:
+    """What aligning on the zero-loss peak leaves at each pixel; None if it leaves nothing."""
+    if calibration is None or (variances := calibration.alignment_variances) is None or not variances.any():
+        return None
+    pixels = nearest_pixels(calibration.corrections.positions(visits), visits.shape)
+    return variances_at_pixels(variances, pixels, visits.shape)
 
 
 def _by_model(

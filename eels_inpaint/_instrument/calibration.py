@@ -44,6 +44,7 @@ class Calibration:
     movable: tuple[str, ...] = ()  # those of lag and drift that were sought, and can be told from the sample
     changes: bool = False  # whether the spectra change with time in a way that is left
     by_zero_loss: bool = False  # whether the energy shift is that of a zero-loss peak
+    alignment_variances: Array | None = None  # then its errors, as `zero_loss.Alignment.variances`
 
     def with_positions_of(self, other: Corrections) -> "Calibration":
         return replace(self, corrections=replace(self.corrections, drift=other.drift, lag=other.lag))

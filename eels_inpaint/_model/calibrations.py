@@ -7,7 +7,7 @@ import numpy as np
 
 from .._instrument.calibration import Calibration, calibrate, warn_of_scatter
 from .._instrument.corrections import Corrections
-from .._instrument.zero_loss import Peak, zero_loss_peak, zero_loss_shifts
+from .._instrument.zero_loss import Peak, align_on_zero_loss, zero_loss_peak
 from .._subspace.subspace import Subspace
 from .._support.types import Progress, no_progress
 from .._support.warnings import ReconstructionWarning, warn
@@ -33,15 +33,24 @@ def calibrate_together(
 
     def beside(signal: Measured, raw: Subspace) -> Calibration:
         if signal.is_eels and signals[lead].is_eels:
-            shift = common.energy_shift * _dispersion(signals[lead]) / _dispersion(signal)
-            return replace(leading, corrections=replace(common, energy_shift=shift))
+            ratio = _dispersion(signals[lead]) / _dispersion(signal)
+            corrections = replace(common, energy_shift=common.energy_shift * ratio)
+            variances = (
+                None if leading.alignment_variances is None else leading.alignment_variances * ratio**2
+            )
+            return replace(leading, corrections=corrections, alignment_variances=variances)
         alone = Calibration(Corrections.none(len(signal.visits)))
         if own_flaws and signal.visits.sequence is not None:
             placed = signal._replace(visits=replace(signal.visits, positions=common.positions(signal.visits)))
             # The current is sought again, so that it is not taken for these.
             alone = _calibrated(placed, raw, (*own_flaws, "current"), no_progress)
         own = {name: getattr(alone.corrections, name) for name in _DETECTOR_FLAWS}
-        return replace(leading, corrections=replace(common, **own), energy_checked=alone.energy_checked)
+        return replace(
+            leading,
+            corrections=replace(common, **own),
+            energy_checked=alone.energy_checked,
+            alignment_variances=alone.alignment_variances,
+        )
 
     return [
         leading if number == lead else beside(*own)
@@ -65,12 +74,14 @@ def _peak(signal: Measured, raw: Subspace) -> Peak | None:
 
 
 def _calibrated(signal: Measured, raw: Subspace, flaws: tuple[str, ...], progress: Progress) -> Calibration:
-    shifts = None
+    alignment = None
     if "energy_shift" in flaws and signal.losses is not None and (peak := _peak(signal, raw)) is not None:
-        shifts = zero_loss_shifts(signal.spectra, raw, signal.losses, peak)
+        alignment = align_on_zero_loss(signal.spectra, raw, signal.losses, peak, signal.visits.sequence)
+    shifts, variances = alignment or (None, None)
     if signal.visits.sequence is None and not signal.visits.is_full_scan and shifts is None:
         warn_of_scatter(raw, signal.visits)
-    return calibrate(signal.spectra, raw, signal.visits, flaws, shifts, progress)
+    calibration = calibrate(signal.spectra, raw, signal.visits, flaws, shifts, progress)
+    return replace(calibration, alignment_variances=variances)
 
 
 def _dispersion(signal: Measured) -> float:

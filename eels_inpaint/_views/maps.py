@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._chemistry.background import removal_for
+from .._chemistry.fine_structure.misalignment import widen_map_errors
 from .._chemistry.fine_structure.peaks import (
     Smoothing,
     peak_positions,
@@ -71,7 +72,15 @@ def peak_map(contents: Contents, window: Any, background: Any, along: Any) -> Es
     if doubt := energy_doubt(contents):
         warn(doubt, ReconstructionWarning)
     label = f"Position ({record['units']})".removesuffix(" ()")
-    return shown(contents, positions.checked(), "peak", record | caution(contents), label, along)
+    positions = positions.checked()
+    if contents.misalignment is not None:
+        positions = widen_map_errors(positions, contents.misalignment, mean_step(template))
+    return shown(contents, positions, "peak", record | caution(contents), label, along)
+
+
+def mean_step(template: Template) -> float:
+    """The width of a channel, in the units of the energy axis."""
+    return float(np.ptp(template.energies)) / (len(template.energies) - 1)
 
 
 def counts_in(template: Template, cube: FittedCube, window: Any, background: Any) -> Quantity:

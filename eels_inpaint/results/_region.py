@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._chemistry.fine_structure.misalignment import region_variance
 from .._chemistry.fine_structure.peaks import peak_positions, ratio_of, window_counts
 from .._chemistry.low_loss import region_thickness, warn_if_doubtful
 from .._chemistry.quantities import Quantity
@@ -16,7 +17,7 @@ from .._support.warnings import ReconstructionWarning, warn
 from .._views.cautions import UNCHECKED, energy_doubt, lacks_residuals, measured_pixels
 from .._views.contents import Contents
 from .._views.low_loss import own_low_loss
-from .._views.maps import counts_in, peak_smoothing
+from .._views.maps import counts_in, mean_step, peak_smoothing
 from ._tables import Tabular
 
 if TYPE_CHECKING:
@@ -74,7 +75,11 @@ class Region(Summarised, Tabular):
         if doubt := energy_doubt(self._fitted):
             warn(doubt, ReconstructionWarning)
         position = peak_positions(self._cube, smoothing, self._fitted.template.energies)
-        return _as_value(position, "no peak in this window")
+        value, std = _as_value(position, "no peak in this window")
+        if (misalignment := self._fitted.misalignment) is not None:
+            variance = region_variance(self._fitted.cube, self._shares, smoothing, misalignment)
+            std = float(np.hypot(std, np.sqrt(variance) * mean_step(self._fitted.template)))
+        return Value(value, std)
 
     def ratio(self, numerator: Any, denominator: Any, *, background: Any = None) -> Value:
         """The counts in one window over those in another.
