@@ -5,6 +5,7 @@ import hashlib
 import math
 import os
 import zlib
+from dataclasses import astuple
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ import h5py
 import numpy as np
 from scipy import sparse
 
+from .._instrument.fixed_pattern import FixedPattern
 from .._model.factors import ErrorModel, Factors
 from .._model.residuals import MOST_BYTES, Residuals
 from .._reading import cubes, sampling
@@ -54,6 +56,7 @@ def as_signal(contents: Contents) -> Any:
     arrays |= {f"damage_{name}": array for name, array in contents.damage.items()}
     arrays |= {} if contents.residuals is None else _packed(contents.residuals)
     arrays |= {} if contents.misalignment is None else {"misalignment": contents.misalignment}
+    arrays |= {} if contents.pattern is None else {"fixed_pattern": np.array(astuple(contents.pattern))}
     energy = template.energy or index_axis("value", 1)
     order = None if contents.order is None else sampling.stored_order(contents.mask, contents.order)
     signal = template.signal(spectra, [index_axis("component", len(spectra))], [energy], "")
@@ -269,6 +272,7 @@ def _contents(signal: Any, name: str) -> Contents:
         _unpacked(named("residuals_"), template),
         named("damage_"),
         misalignment=arrays.get("misalignment"),
+        pattern=FixedPattern(*arrays["fixed_pattern"].tolist()) if "fixed_pattern" in arrays else None,
     )
     if not _is_intact(contents, signal.data, arrays, stored, name):
         raise ValueError("its numbers are not those that were saved")

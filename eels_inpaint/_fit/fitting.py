@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from .._chemistry.fine_structure.misalignment import variances_at_pixels
 from .._instrument.calibration import Calibration
 from .._instrument.damage import Damage
+from .._instrument.fixed_pattern import FixedPattern, find_fixed_pattern
 from .._instrument.visits import Visits, nearest_pixels
 from .._model import reliability
 from .._model.factors import Factors
@@ -75,6 +76,7 @@ def fit_contents(
                 residuals=residuals,
                 damage=damage_arrays(damage, signal.visits),
                 misalignment=_misalignment(calibration, signal.visits),
+                pattern=_fixed_pattern(signal) if settings.errors and residuals is not None else None,
             )
         )
     return with_shared_low_loss(with_energy_offset(made, settings.calibrate_energy))
@@ -86,6 +88,11 @@ def _misalignment(calibration: Calibration | None, visits: Visits) -> Array | No
         return None
     pixels = nearest_pixels(calibration.corrections.positions(visits), visits.shape)
     return variances_at_pixels(variances, pixels, visits.shape)
+
+
+def _fixed_pattern(signal: Measured) -> FixedPattern | None:
+    bridges = () if signal.bridging is None else signal.bridging.bridges
+    return find_fixed_pattern(signal.spectra, [bridge.channels for bridge in bridges])
 
 
 def _by_model(

@@ -7,6 +7,7 @@ import numpy as np
 
 from .. import __version__
 from .._instrument.calibration import Calibration
+from .._instrument.fixed_pattern import FixedPattern
 from .._model import reliability
 from .._model.inputs import Settings
 from .._model.model import Model
@@ -112,6 +113,8 @@ def summary(contents: Contents, instrument: str, damage: str | None) -> list[tup
         rows.append(("beam damage", damage))
     if "bad_channels" in record:
         rows.append(("bad channels", f"bridged at {spelled(contents.template, record['bad_channels'])}"))
+    if contents.pattern is not None:
+        rows.append(("fixed pattern", _pattern_size(contents.pattern)))
     if "zero_loss_energy" in record:
         rows.append(("energy axis", _energy_axis(record)))
     rows += [("sharpened by", record["sharpened_by"])] if "sharpened_by" in record else []
@@ -122,6 +125,15 @@ def summary(contents: Contents, instrument: str, damage: str | None) -> list[tup
         + [("warning", text) for text in warnings_in(record)]
         + [("warnings", "none")] * ("warnings" not in record)
     )
+
+
+def _pattern_size(pattern: FixedPattern) -> str:
+    sizes = []
+    if pattern.dark_std:
+        sizes.append(f"{pattern.dark_std:.3g} counts")
+    if pattern.gain_std:
+        sizes.append(f"{100 * pattern.gain_std:.2g} % of the signal")
+    return f"{' and '.join(sizes)} in each channel; it is in the errors of a region's numbers"
 
 
 def _energy_axis(record: Record) -> str:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, ndimage
 
+from .._instrument.fixed_pattern import FixedPattern
 from .._subspace.noise import noise_covariance
 from .._support.types import Array
 from .cube import Check, Mixture
@@ -25,12 +26,19 @@ _FINEST_IN_A_PROFILE = 0.5  # pixels
 
 class CheckedCube(FactorCube):
     def __init__(
-        self, energies: Array, mask: Array, factors: Factors, noise: Array, residuals: Residuals
+        self,
+        energies: Array,
+        mask: Array,
+        factors: Factors,
+        noise: Array,
+        residuals: Residuals,
+        pattern: FixedPattern | None = None,
     ) -> None:
         # The residuals tell of the components that were too weak to be found.
         errors = factors.errors and replace(factors.errors, unresolved=None)
         super().__init__(energies, mask, replace(factors, errors=errors), noise)
         self._residuals, self._unchecked = residuals, FactorCube(energies, mask, factors, noise)
+        self._pattern = pattern
 
     def check(self, mixture: Mixture) -> Check:
         values, weights = np.zeros((2, len(self.measured)))
@@ -59,9 +67,24 @@ class CheckedCube(FactorCube):
         return self._residuals.mean(self._residuals.shares(region))
 
     def spectrum_deviations(self, region: Array, less: tuple[Array, Array] | None = None) -> Array | None:
-        return self._unchecked.spectrum_deviations(region, less)
+        deviations = self._unchecked.spectrum_deviations(region, less)
+        if deviations is None or self._pattern is None:
+            return deviations
+        spectrum = self.means(region[None])[0]
+        variance = deviations**2 + self._pattern.variance(spectrum)
+        if less is not None:  # the background was fitted to the pattern too
+            weights, shapes = less
+            variance += np.sum(shapes * (self._pattern.covariance(weights, spectrum) @ shapes), axis=0)
+        return np.sqrt(variance)
 
     def covariance(self, region: Array, weights: Array) -> Array:
+        """The random errors of a region's sums, plus that of the detector's fixed pattern."""
+        covariance = self._random_covariance(region, weights)
+        if self._pattern is None:
+            return covariance
+        return covariance + self._pattern.covariance(weights, self.means(region[None])[0])
+
+    def _random_covariance(self, region: Array, weights: Array) -> Array:
         """The noise of the measured spectra, and the fit's error in how the other pixels differ from them."""
         residuals = self._residuals
         if self._factors.errors is None or not len(

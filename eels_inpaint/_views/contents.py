@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._chemistry.low_loss import LowLoss
+from .._instrument.fixed_pattern import FixedPattern
 from .._model.checked_cube import CheckedCube
 from .._model.cube import FittedCube, StoredCube
 from .._model.factor_cube import FactorCube
@@ -33,6 +34,7 @@ class Contents:
     damage: dict[str, Array] = field(default_factory=dict)  # empty if none was found
     #: The errors of aligning on the zero-loss peak, as `variances_at_pixels`. None if there are none.
     misalignment: Array | None = None
+    pattern: FixedPattern | None = None  # the detector's, if one was found
 
     @cached_property
     def cube(self) -> FittedCube:
@@ -41,7 +43,9 @@ class Contents:
             return StoredCube(energies, self.mask.ravel(), self.stored)
         mask = self.mask.reshape(self.template.plane)
         if self.residuals is not None:
-            return CheckedCube(energies, mask, self.stored, self.record["noise_std"], self.residuals)
+            return CheckedCube(
+                energies, mask, self.stored, self.record["noise_std"], self.residuals, self.pattern
+            )
         return FactorCube(energies, mask, self.stored, self.record.get("noise_std"))
 
     @property
