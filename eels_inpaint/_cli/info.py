@@ -15,6 +15,7 @@ from .._reading.files import NoSuchDataError
 from .._reading.formats import UnknownFormatError
 from .._reading.template import axis_units
 from .._subspace.pca import fit_subspace
+from .._subspace.spectra import some_spectra
 from .._support.warnings import collecting
 from .flags import one_line
 from .inputs import find_inputs, name_passed_over, side_files
@@ -62,7 +63,7 @@ def describe(path: Path, settings: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield "noise, rank", f"unknown: too few measured pixels (at least {MIN_MEASURED} are needed)"
     else:
         spectra = acquisition.spectra()
-        if (bridging := bridging_for(acquisition, spectra, checked_windows(None))) is not None:
+        if (bridging := bridging_for(acquisition, some_spectra(spectra), checked_windows(None))) is not None:
             spectra = CorrectedSpectra(spectra, bridging)
             yield "bad channels", spelled(acquisition, bridging.runs)
         subspace = fit_subspace(spectra, np.argwhere(mask))

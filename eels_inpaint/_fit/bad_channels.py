@@ -8,7 +8,7 @@ import numpy as np
 from .._instrument.bad_channels import find_bad_channels
 from .._instrument.bridging import Bridging
 from .._reading.template import Template, axis_units
-from .._subspace.spectra import Spectra, require_finite, some_spectra
+from .._subspace.spectra import require_finite
 from .._support.types import Array
 from .._support.warnings import ReconstructionWarning, warn
 from .._views.windows import window_bounds, window_weights
@@ -47,10 +47,11 @@ def _named(template: Template, windows: Array) -> Array:
     return window_weights(energies, windows.clip(energies.min(), energies.max() + step)).sum(axis=0) > 0
 
 
-def bridging_for(template: Template, spectra: Spectra, windows: Array | None) -> Bridging | None:
+def bridging_for(template: Template, sample: Array, windows: Array | None) -> Bridging | None:
+    """What mends the bad channels that a sample of the spectra shows, and those in the `windows`."""
     if windows is None or template.energy is None:
         return None
-    sample = some_spectra(spectra).astype(float, copy=False)
+    sample = sample.astype(float, copy=False)
     bad = find_bad_channels(sample, _named(template, windows), template.energy_losses)
     if not bad.any():
         return None

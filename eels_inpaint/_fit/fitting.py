@@ -19,7 +19,7 @@ from .._model.residuals import Residuals, residuals_of
 from .._reading import cubes, sampling
 from .._reading.acquisition import Acquisition
 from .._support.types import Array, Progress
-from .._support.warnings import recording
+from .._support.warnings import ReconstructionWarning, recording, warn
 from .._views.contents import Contents
 from .._views.damage import damage_arrays
 from .._views.expansion import Interpolation
@@ -61,6 +61,12 @@ def fit_contents(
         with recording() as notes:
             bridged = bad_channels.report(acquisition, signal.bridging, settings.bad_channels)
             stored, details, calibration, residuals, damage = next(solutions)
+            pattern = None
+            if settings.errors and (residuals is not None or signal.denoised):
+                pattern = _fixed_pattern(signal)
+            if signal.denoised:
+                stored = _judge_denoised(stored, signal, pattern)
+                details["denoised"] = True
         details |= record.instrument_record(calibration, damage is not None) | bridged
         made.append(
             Contents(
@@ -76,7 +82,7 @@ def fit_contents(
                 residuals=residuals,
                 damage=damage_arrays(damage, signal.visits),
                 misalignment=_misalignment(calibration, signal.visits),
-                pattern=_fixed_pattern(signal) if settings.errors and residuals is not None else None,
+                pattern=None if stored.errors is None else pattern,
             )
         )
     return with_shared_low_loss(with_energy_offset(made, settings.calibrate_energy))
@@ -93,6 +99,29 @@ def _misalignment(calibration: Calibration | None, visits: Visits) -> Array | No
 def _fixed_pattern(signal: Measured) -> FixedPattern | None:
     bridges = () if signal.bridging is None else signal.bridging.bridges
     return find_fixed_pattern(signal.spectra, [bridge.channels for bridge in bridges])
+
+
+def _judge_denoised(
+    stored: Factors | Interpolation, signal: Measured, pattern: FixedPattern | None
+) -> Factors | Interpolation:
+    """Warn of spectra that came without noise, and drop the fit's errors if they would mean nothing.
+
+    Denoising leaves some noise in the mean spectrum, where it shows as a `pattern`. A smooth simulation has
+    none, and its tiny errors are right. A partial scan keeps its errors too, for those of its gaps.
+    """
+    consequence = ""
+    if isinstance(stored, Factors) and stored.errors is not None:
+        consequence = "The error bars leave out any noise that was removed, and so are far too narrow. "
+        if pattern is not None and len(signal.visits) >= len(stored.coefficients):
+            stored = replace(stored, errors=None)
+            consequence = "So the result has no error bars. "
+    warn(
+        "The spectra are a few components with no noise: they were already denoised, as by PCA, or are "
+        f"simulated. {consequence}What the denoising dropped, such as a weak edge, is missing. Fit the raw "
+        "spectra instead.",
+        ReconstructionWarning,
+    )
+    return stored
 
 
 def _by_model(

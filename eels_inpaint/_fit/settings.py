@@ -15,6 +15,8 @@ from .._reading.acquisition import Acquisition
 from .._reading.guide_image import guide_on_grid
 from .._solvers.base import Option
 from .._solvers.table import METHODS, check_options, find_method
+from .._subspace.denoised import lacks_noise
+from .._subspace.spectra import some_spectra
 from .._support.types import Progress, no_progress
 from .bad_channels import bridging_for, checked_windows
 
@@ -62,10 +64,23 @@ def measured(acquisition: Acquisition, settings: Settings, guide: Any = None) ->
         raise ValueError(f"`n_components` is {rank}, but these data have at most {most}.")
     image = None if guide is None else guide_on_grid(guide, acquisition.mask.shape)
     spectra = acquisition.measurements(once=bool(settings.method.interpolate) and not settings.correct)
-    if (bridging := bridging_for(acquisition, spectra, settings.bad_channels)) is not None:
+    bridging = None
+    denoised = False
+    has_model = not settings.method.interpolate
+    if acquisition.energy is not None and (has_model or settings.bad_channels is not None):
+        sample = some_spectra(spectra)
+        bridging = bridging_for(acquisition, sample, settings.bad_channels)
+        denoised = has_model and lacks_noise(sample)
+    if bridging is not None:
         spectra = CorrectedSpectra(spectra, bridging)
     return Measured(
-        spectra, acquisition.visits(), acquisition.energy_losses, acquisition.is_eels, image, bridging
+        spectra,
+        acquisition.visits(),
+        acquisition.energy_losses,
+        acquisition.is_eels,
+        image,
+        bridging,
+        denoised,
     )
 
 

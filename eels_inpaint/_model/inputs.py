@@ -16,6 +16,7 @@ class Measured(NamedTuple):
     is_eels: bool
     guide: Array | None
     bridging: Bridging | None = None
+    denoised: bool = False  # whether the spectra came without noise
 
 
 class Settings(NamedTuple):

@@ -65,6 +65,8 @@ def _model(fit: Fit, record: dict[str, Any]) -> str:
 
 
 def _errors(fit: Fit) -> str:
+    if fit._errors_were_dropped:
+        return "The spectra had been denoised beforehand, so no statistical errors could be estimated."
     if not fit.has_errors:
         return "This method gives its maps no statistical errors."
     return "Uncertainties are one standard deviation. Those of the maps were calibrated on held-out pixels."
