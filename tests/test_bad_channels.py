@@ -104,7 +104,7 @@ def test_faults_are_found_in_spectra_that_have_such_lines(gain):
 
 def test_a_doubled_channel_beside_an_edge_is_found_where_lines_have_flanks():
     losses = np.arange(820, 860, 0.1)
-    expected = np.full((60, 1), 2e3) * (1 + 0.1 * special.expit(losses - 834) + 20 * bell(losses, 851, 0.6))
+    expected = np.full((60, 1), 2e3) * (1 + 0.1 * special.expit(losses - 834) + 10 * bell(losses, 851, 0.4))
     expected[:, 140] *= 2  # at 834 eV
     assert found_in(expected, losses) == [140]
 

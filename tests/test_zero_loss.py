@@ -136,11 +136,18 @@ def test_the_faint_peaks_of_a_thick_part_are_aligned_too():
     assert np.std(shifts - truth) < 0.01
 
 
-@pytest.mark.parametrize("counts", [0, 4])
-def test_an_axis_is_not_called_steady_if_no_spectrum_shows_its_peak(counts):
+def test_an_axis_is_not_called_steady_if_only_the_mean_shows_its_peak():
     rng = np.random.default_rng(3)
     for _ in range(5):
-        assert aligned(zero_loss_spectra(np.zeros(COUNT), counts, rng, dark=100)) is None
+        spectra = rng.normal(100 + 20 * bell(SHORT, 0, 0.8), 4, (COUNT, len(SHORT)))
+        assert zero_loss_peak(spectra.mean(axis=0), SHORT, True) is not None
+        assert aligned(spectra) is None
+
+
+def test_a_dark_camera_seldom_seems_to_have_a_peak():
+    rng = np.random.default_rng(7)
+    means = rng.normal(rng.choice([0, 100], (500, 1)), 1, (500, len(SHORT)))
+    assert sum(zero_loss_peak(mean, SHORT, True) is not None for mean in means) <= 5
 
 
 @pytest.mark.parametrize("counts", [150, 3000])
