@@ -261,7 +261,7 @@ def _first_frame(
     rows = first_measurements(signal.visits)
     visits = replace(signal.visits.select(rows), passes=None)
     signal = signal._replace(spectra=SelectedSpectra(signal.spectra, rows), visits=visits)
-    calibration = replace(calibration, corrections=calibration.corrections.select(rows), movable=())
+    calibration = calibration.select(rows)
     if damage is not None:
         before = damage.change_in(rows).mean(axis=0, keepdims=True, dtype=float)
         damage = damage._replace(shown_at=float(damage.dose[rows].mean()), errors=before, noise_gain=0.0)
