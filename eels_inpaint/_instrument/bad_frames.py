@@ -19,7 +19,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import ndimage, spatial, special
 
 from .._support.types import TINY, Array
 from .._support.warnings import SamplingWarning, warn
@@ -217,7 +217,7 @@ class _Series:
             if _DARK_RUN * expected[run].sum() - measured[run].sum() <= by_chance:
                 break
             shortfall[run] = barrier / max(run.stop - run.start, 1)  # so that no later run reaches across it
-            if run.stop - run.start < _SHORTEST_RUN or self._may_be_a_thin_gap(
+            if run.stop - run.start < _SHORTEST_RUN or self._may_be_vacuum(
                 rows[run], expected[run].mean()
             ):
                 continue
@@ -268,18 +268,19 @@ class _Series:
         sums = [float(padded[y + dy, x + dx].sum()) for dy, dx in shifts]
         return min(sums), max(sums)
 
-    def _may_be_a_thin_gap(self, rows: Array, expected: float) -> bool:
-        """Whether a dark run of a sparse pass may be a band of the sample, which the blur has hidden.
+    def _may_be_vacuum(self, rows: Array, expected: float) -> bool:
+        """Whether a dark run of a sparse pass may have crossed vacuum that the blur has hidden.
 
-        It may if it is that thin, unless the other measurements within it all have their counts.
+        If the fraction f of its places have a blank measurement beside them, a run of n is dark by chance
+        with a probability of up to fⁿ.
         """
-        positions = self._visits.positions
-        least, most = positions[rows].min(axis=0), positions[rows].max(axis=0)
-        if self._visits.repeats_pixels or (most - least).min() > 4 * self._blur:
+        if self._visits.repeats_pixels:
             return False
-        in_band = np.all((positions >= least) & (positions <= most), axis=1)
-        in_band[rows] = False
-        return bool(in_band.sum() < _SHORTEST_RUN or self._totals[in_band].min() < _BLANK * expected)
+        others = np.delete(np.arange(len(self._totals)), rows)
+        positions = self._visits.positions
+        nearest = spatial.cKDTree(positions[others]).query(positions[rows], [1, 2, 3])[1]
+        is_beside_vacuum = self._totals[others[nearest]].min(axis=1) < _BLANK * expected
+        return bool(is_beside_vacuum.mean() ** len(rows) > FALSE_ALARM_RATE / len(self._totals))
 
 
 def _maximum_subarray(values: Array) -> slice:

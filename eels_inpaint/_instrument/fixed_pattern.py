@@ -26,8 +26,7 @@ from scipy import ndimage, sparse, stats
 from .._subspace.spectra import Spectra, Totals
 from .._support.threads import single_threaded_blas
 from .._support.types import Array
-
-_FALSE_ALARM_RATE = 1e-3  # that noise alone passes for a pattern
+from .acceptance import FALSE_ALARM_RATE
 
 _SEGMENT = 16  # channels
 _SMOOTH_TERMS = 4  # those of a cubic
@@ -209,7 +208,7 @@ def _best_source(segments: _Segments, kinds: Iterable[str], others: list[_Source
 def _significant_sources(segments: _Segments) -> list[_Source]:
     """Forward selection of the dark and the gain pattern, each by a likelihood-ratio test."""
     # Twice the log of the ratio is χ² with one degree of freedom, or 0. Bonferroni's bound covers all tries.
-    least_gain = stats.chi2.isf(2 * _FALSE_ALARM_RATE / (2 * len(_PATTERN_BLURS)), 1) / 2
+    least_gain = stats.chi2.isf(2 * FALSE_ALARM_RATE / (2 * len(_PATTERN_BLURS)), 1) / 2
     first = _best_source(segments, ("dark", "gain"), [])
     with_first = _log_likelihood(segments, [first])
     if with_first - _log_likelihood(segments, []) < least_gain:

@@ -26,9 +26,7 @@ from .._subspace.noise import noise_variance
 from .._subspace.spectra import Spectra, Totals, some_spectra
 from .._subspace.subspace import Subspace
 from .._support.types import TINY, Array
-
-#: The probability that noise alone passes for a peak in a spectrum, or for a shift of a steady axis.
-_FALSE_ALARM_RATE = 1e-3
+from .acceptance import FALSE_ALARM_RATE
 
 _NEAR_ZERO = 10.0  # eV. A calibration is seldom further off, and a drift seldom goes further
 FARTHEST_PEAK = 30.0  # eV, if next to nothing comes before the peak
@@ -128,7 +126,7 @@ def zero_loss_peak(mean: Array, energies: Array | None, surely_eels: bool) -> Pe
     counts = mean - max(mean.min(), 0)  # where most of the field is opaque, a dark offset can dwarf the peak
     # The detector's fixed pattern counts as noise here.
     difference_std = stats.median_abs_deviation(np.diff(mean), scale="normal")
-    peak = first_peak(counts, difference_std * stats.norm.isf(_FALSE_ALARM_RATE / len(mean)))
+    peak = first_peak(counts, difference_std * stats.norm.isf(FALSE_ALARM_RATE / len(mean)))
     if peak is None or counts[peak.top] < _OVER_MEDIAN * np.median(np.abs(counts)):
         return None
     distance = abs(energies[peak.top])
@@ -262,7 +260,7 @@ def _significant_heights(
     kernel = stats.norm.pdf(np.arange(-4 * blur, 4 * blur + 1), scale=blur)
     std = np.sqrt(variance * noise_variance(kernel, noise.correlation))
     # Bonferroni's bound over all pairs of a top and a foot.
-    threshold = stats.norm.isf(_FALSE_ALARM_RATE / np.ceil(spectra.shape[1] / blur) ** 2)
+    threshold = stats.norm.isf(FALSE_ALARM_RATE / np.ceil(spectra.shape[1] / blur) ** 2)
     return np.where(heights > threshold * std, heights, 0)
 
 
@@ -321,7 +319,7 @@ def _estimate_shifts(peaks: _Peaks, width: int, gain: float) -> Alignment:
     if spread < _LEAST_SHIFT**2:
         return Alignment(np.zeros(count), errors)
     p_value = _p_value_of_steady_axis(offsets[clear], variances[clear])
-    if p_value > _FALSE_ALARM_RATE:
+    if p_value > FALSE_ALARM_RATE:
         if p_value < _SUSPECTED:
             errors[:2] = spread
         return Alignment(np.zeros(count), errors)

@@ -21,11 +21,11 @@ def damage_arrays(damage: Damage | None, visits: Visits) -> dict[str, Array]:
     """Doses are in visits to a pixel."""
     if damage is None:
         return {}
-    passes = 1 if visits.passes is None else int(visits.passes.max()) + 1
+    usual_pass = np.median([len(rows) for rows in visits.rows_by_pass()])
     numbers = {
         "spread": damage.spread,
         "last_dose": damage.dose.max(),
-        "in_a_pass": len(visits) / passes / np.prod(visits.shape),
+        "in_a_pass": usual_pass / np.prod(visits.shape),
     }
     arrays = {name: getattr(damage, name) for name in ("changes", "critical_dose", "curve")}
     arrays["course"] = np.array(damage.response)
