@@ -11,7 +11,6 @@ from .._model.cube import FittedCube
 from .._model.draws import drawn
 from .._model.factors import Factors
 from .._reading.template import Template, index_axis
-from .._solvers.table import find_method
 from .._support.summaries import Summarised
 from .._support.types import Array
 from .._views.contents import Contents
@@ -121,7 +120,7 @@ class Fit(Views, Summarised):
             Like that of `signal`. It is NaN if the data were already denoised, and so have no error bars.
         """
         contents, template = self._contents, self._contents.template
-        if self._errors_were_dropped:
+        if self._contents.errors_were_dropped:
             pixels = contents.mask.size
             unknown = Factors(np.ones((pixels, 1)), np.full((1, len(template.energies)), np.nan))
             cube = expand(unknown, template.grid, contents.dtype, self._is_lazy(lazy))
@@ -225,14 +224,8 @@ class Fit(Views, Summarised):
             require_room(contents.template.shape, contents.dtype)
         return lazy
 
-    @property
-    def _errors_were_dropped(self) -> bool:
-        """Whether its method gives error bars, but the data were already denoised."""
-        is_denoised = "denoised" in self._contents.record
-        return is_denoised and not self.has_errors and find_method(self.method).gives_errors
-
     def _with_errors(self) -> Factors:
-        if self._errors_were_dropped:
+        if self._contents.errors_were_dropped:
             raise ValueError(
                 "These data were already denoised, so they have no error bars. Fit the raw spectra."
             )

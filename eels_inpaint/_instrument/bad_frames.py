@@ -217,9 +217,7 @@ class _Series:
             if _DARK_RUN * expected[run].sum() - measured[run].sum() <= by_chance:
                 break
             shortfall[run] = barrier / max(run.stop - run.start, 1)  # so that no later run reaches across it
-            if run.stop - run.start < _SHORTEST_RUN or self._may_be_vacuum(
-                rows[run], expected[run].mean()
-            ):
+            if run.stop - run.start < _SHORTEST_RUN or self._may_be_vacuum(rows[run], expected[run].mean()):
                 continue
             least, most = self._range_under_drift(image, rows[run])
             # A gap of a pixel or two is as deep as the probe hits it, so contrast alone can make a run dim.

@@ -14,6 +14,7 @@ from .._model.factor_cube import FactorCube
 from .._model.factors import Factors
 from .._model.residuals import Residuals
 from .._reading.template import Template
+from .._solvers.table import find_method
 from .._support.types import Array
 from .expansion import Interpolation
 
@@ -47,6 +48,12 @@ class Contents:
                 energies, mask, self.stored, self.record["noise_std"], self.residuals, self.pattern
             )
         return FactorCube(energies, mask, self.stored, self.record.get("noise_std"))
+
+    @property
+    def errors_were_dropped(self) -> bool:
+        """Whether its method gives error bars, but the data were already denoised."""
+        is_denoised = "denoised" in self.record
+        return is_denoised and self.stored.errors is None and find_method(self.record["method"]).gives_errors
 
     @property
     def channel_width(self) -> float:

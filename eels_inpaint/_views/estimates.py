@@ -53,4 +53,7 @@ def as_estimate(
         signal.metadata.add_dictionary({"Map": made, "Signal": {"quantity": label} if label else {}})
         return signal
 
-    return Estimate(as_signal(pair[0], title), as_signal(pair[1], f"{title} standard deviation"))
+    values, deviations = pair
+    if deviations is None and contents.errors_were_dropped:
+        deviations = np.full(np.shape(values), np.nan)  # a script that unpacks both still runs
+    return Estimate(as_signal(values, title), as_signal(deviations, f"{title} standard deviation"))

@@ -113,6 +113,8 @@ def region_spectrum(contents: Contents, region: Any, background: Any) -> Estimat
         spectrum = removal.of(spectrum[None])[0]
         std = cube.spectrum_deviations(shares, (removal.fitting, removal.shapes))
         std = None if std is None else std * removal.holds
+    if contents.errors_were_dropped:
+        std = np.full(len(spectrum), np.nan)
 
     def as_signal(values: Array | None, title: str) -> Any:
         axes = [template.energy or {}]

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from .._support.estimate import Estimate
 from .._support.types import Array
 from . import _draw
-from ._estimates import axes_of, draw_profiles, draw_signal, scales_of
+from ._estimates import axes_of, draw_profiles, draw_signal, scales_of, shows_errors
 from ._one_map import Colours, room_for
 
 
@@ -26,12 +26,12 @@ def shares_figure(found: Any, colours: Colours) -> Figure:
         draw_profiles(ax, found.shares, "With 95 % statistical intervals")
         ax.set_ylim(colours.within(*ax.get_ylim()))
     else:
-        (width, height), rows = room_for(axes), 1 + (first.std is not None)
+        (width, height), rows = room_for(axes), 1 + shows_errors(first)
         figure = _draw.new_figure(width * len(found.shares), height * rows + 0.3)
         columns = figure.subplots(rows, len(found.shares), squeeze=False).T
         for column, (name, share) in zip(columns, found.shares.items(), strict=True):
             draw_signal(column[0], share.value, _draw.plain(name), "viridis", (0, 1), colours)
-            if share.std is not None:
+            if rows > 1:
                 draw_signal(column[1], share.std, "Its standard deviation", "magma", scales_of(share)[1])
     _draw.add_notes(figure, found.warnings)
     return figure

@@ -10,7 +10,7 @@ from .._chemistry.quantification.amounts import Amounts
 from .._chemistry.quantification.model import fit_spectrum, parts_of
 from .._support.types import Array
 from . import _draw
-from ._estimates import axes_of, draw_profiles, draw_signal, scales_of
+from ._estimates import axes_of, draw_profiles, draw_signal, scales_of, shows_errors
 from ._one_map import Colours, room_for
 
 _IN_A_ROW = 4  # elements
@@ -93,7 +93,7 @@ def elements_figure(maps: Any, colours: Colours) -> Figure:
         right.set_ylim(colours.within(*right.get_ylim()))
     else:
         (width, height), count = room_for(axes), len(maps.amounts)
-        rows = 1 if count == 1 else 2 + (first.std is not None)  # one element is 100 % everywhere
+        rows = 1 if count == 1 else 2 + shows_errors(first)  # one element is 100 % everywhere
         blocks = -(-count // _IN_A_ROW)
         columns = -(-count // blocks)
         figure = _draw.new_figure(max(width * columns, 4.5), height * rows * blocks + 0.5)
@@ -116,5 +116,5 @@ def _draw_element(places: list[Any], name: str, maps: Any, colours: Colours) -> 
     low, high = np.clip(scale, 0, 100)
     scale = (low, high) if high > low + 1e-3 else (max(low - 1, 0), min(high + 1, 100))
     draw_signal(places[1], percent.value, f"{name}: atomic per cent", "cividis", scale, colours)
-    if percent.std is not None:
+    if len(places) > 2:
         draw_signal(places[2], percent.std, "Its statistical error", "magma", (0, max(error_scale[1], 1e-6)))

@@ -38,7 +38,7 @@ def estimate_figure(estimate: Any, ax: Any, colours: Colours) -> Figure:
         figure, ax = _draw.place(ax, 0, 0)
         draw_estimate([ax], pairs[0], titles[0], colours)
         return figure
-    (width, height), columns = room_for(axes_of(value)), 1 + (std is not None)
+    (width, height), columns = room_for(axes_of(value)), 1 + shows_errors(estimate)
     figure = _draw.new_figure(max(1.2 * width, 3.6) * columns, 1.2 * height * len(pairs))
     for row, pair, title in zip(
         figure.subplots(len(pairs), columns, squeeze=False), pairs, titles, strict=True
@@ -51,9 +51,16 @@ def axes_of(signal: Any) -> list[Axis]:
     return axis_dicts(signal.axes_manager.signal_axes or signal.axes_manager.navigation_axes)
 
 
+def shows_errors(estimate: Any) -> bool:
+    """False for a method without error bars, and for denoised data, whose errors are all NaN."""
+    return estimate[1] is not None and bool(np.isfinite(cubes.computed(estimate[1].data)).any())
+
+
 def arrays_of(estimate: Any) -> tuple[Array, Array | None]:
     value, std = estimate
-    return cubes.computed(value.data).astype(float), None if std is None else cubes.computed(std.data)
+    return cubes.computed(value.data).astype(float), cubes.computed(std.data) if shows_errors(
+        estimate
+    ) else None
 
 
 def scales_of(estimate: Any) -> tuple[tuple[float, float], tuple[float, float]]:
@@ -68,6 +75,7 @@ def draw_estimate(
 ) -> None:
     """A map, and its error if there is one and a place for it."""
     (value, std), (scale, error_scale) = estimate, scales_of(estimate)
+    std = std if shows_errors(estimate) else None
     draw_signal(axes[0], value, title, cmap, scale, colours, std)
     if std is not None and len(axes) > 1:
         draw_signal(axes[1], std, "Its standard deviation", "magma", error_scale)
@@ -152,7 +160,7 @@ def _title(signal: Any, number: int = 0) -> str:
 
 
 def measured_and_mapped(measured: Any, estimate: Any, title: str) -> Figure:
-    acquisition, columns = _draw.view(measured), 2 + (estimate.std is not None)
+    acquisition, columns = _draw.view(measured), 2 + shows_errors(estimate)
     figure = _draw.new_figure(4.2 * columns, 3.5)
     first, *others = figure.subplots(1, columns)
     total, share = _draw.window_sum(acquisition, None), acquisition.mask.mean()

@@ -86,7 +86,9 @@ def test_a_full_scan_gets_a_warning_and_no_error_bars(tmp_path):
     value, std = fit.region().intensity(WINDOW)
     assert value == pytest.approx(TRUTH[..., 90:110].sum(axis=2).mean(), rel=0.01)
     assert np.isnan(std)
-    assert fit.map(WINDOW).std is None
+    assert np.isnan(fit.map(WINDOW).std.data).all()
+    assert np.isnan(fit.spectrum().std.data).all()
+    assert [ax.get_title() for ax in fit.map(WINDOW).plot().axes].count("Its standard deviation") == 0
     assert np.isnan(fit.std().data).all()
     with pytest.raises(ValueError, match="already denoised"):
         fit.draw()
