@@ -96,3 +96,8 @@ def test_a_partial_scan_keeps_the_errors_of_its_gaps():
     with pytest.warns(ei.ReconstructionWarning, match="denoised.*too narrow"):
         _, std = ei.reconstruct(denoised_signal(), ratio=0.5, return_std=True)
     assert np.isfinite(std.data).all()
+
+
+def test_a_cube_without_error_bars_is_warned_of_too():
+    with pytest.warns(ei.ReconstructionWarning, match="denoised"):
+        ei.reconstruct(denoised_signal(), "3S", ratio=0.5)

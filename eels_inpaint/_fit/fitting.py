@@ -62,9 +62,10 @@ def fit_contents(
             bridged = bad_channels.report(acquisition, signal.bridging, settings.bad_channels)
             stored, details, calibration, residuals, damage = next(solutions)
             pattern = None
-            if settings.errors and (residuals is not None or signal.denoised):
+            if signal.denoised or (settings.errors and residuals is not None):
                 pattern = _fixed_pattern(signal)
-            if signal.denoised:
+            # Without error bars, a smooth simulation leaves nothing to warn of.
+            if signal.denoised and (settings.errors or pattern is not None):
                 stored = _judge_denoised(stored, signal, pattern)
                 details["denoised"] = True
         details |= record.instrument_record(calibration, damage is not None) | bridged
