@@ -58,7 +58,10 @@ def main(count=24, side=128, damage=0):
         if status:
             sys.exit("The command failed.")
         peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
-        print(f"{path.stat().st_size / 1e9:.1f} GB: {peak:.2f} GB, {time.perf_counter() - start:.0f} s")
+        times = (
+            f"{time.perf_counter() - start:.0f} s, {usage.ru_utime + usage.ru_stime:.0f} s of the processor"
+        )
+        print(f"{path.stat().st_size / 1e9:.1f} GB: {peak:.2f} GB, {times}")
 
 
 if __name__ == "__main__":

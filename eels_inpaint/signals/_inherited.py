@@ -1,6 +1,6 @@
 """What becomes of the inherited methods that would take the gaps for data.
 
-`tests/test_inherited.py` lists every other public method, with the reason why it needs nothing.
+`tests/unit/signals/test_inherited.py` lists every other public method, with the reason why it needs nothing.
 """
 
 import inspect
