@@ -37,14 +37,14 @@ _MATERIALS = 3  # the leading components, which tell what a place is made of
 _SMOOTHING = 2.0
 
 # With millions of counts, the least imperfection of a correction is significant. So damage must exceed what
-# those leave: this fraction of the spectrum, and this fraction of what an energy shift has changed.
+# those leave: this fraction of the spectrum, and this fraction of what a shift has changed.
 _LEFT_OF_SPECTRUM = 1e-3
 _LEFT_OF_SHIFT = 0.1
 # The most that a local trend may be of the whole change, in variance, for that change to be damage. The
 # lower dose at the edges of the field makes a few per cent, and a growing particle about half.
 _MOST_LOCAL = 0.25
-# The rms change, as a fraction of the spectrum, from which the user is told. Good corrections of large
-# drifts and energy jumps were seen to leave trends of up to 0.26 %.
+# The rms change, as a fraction of the spectrum, from which the user is told. It is about the accuracy of a
+# denoised spectrum at a high dose.
 _NOTABLE = 3e-3
 
 
@@ -98,7 +98,8 @@ def find_change(
         odd = find_odd_frames(*_frame_images(values, around, frames, positions), material_maps, slope)
         # Damage sets the first frame apart, but the dose response has then predicted it.
         odd_frames = tuple(frames[number] for number in odd if number > 0 or damage_directions is None)
-    return Change(total > _NOTABLE**2 or damage_directions is not None, damage_directions, odd_frames)
+    is_notable = total > _NOTABLE**2 + _left_by_corrections(values, around, slope, corrections)
+    return Change(is_notable or damage_directions is not None, damage_directions, odd_frames)
 
 
 # What each epoch shows of each material
@@ -314,6 +315,18 @@ def _trend_variances(
         for each in (scores, local_scores)
     )
     return total, local
+
+
+def _left_by_corrections(values: Array, around: LocalMean, slope: Array, corrections: Corrections) -> float:
+    """The variance that undoing a drift and an energy shift may leave, over the spectra's mean square.
+
+    What is left lies within a pixel or a channel, so it is a fraction of the effect of at most one.
+    """
+    sample = np.dstack([around.image(column) for column in values.T[..., None]])
+    effects = [*_gradients(sample), sample @ slope]
+    variances = np.minimum([*corrections.drift.var(axis=0), corrections.energy_shift.var()], 1)
+    removed = sum(variance * np.sum(effect**2) for variance, effect in zip(variances, effects, strict=True))
+    return float(_LEFT_OF_SHIFT**2 * removed / (np.sum(sample**2) + TINY))
 
 
 def _predicted_sum_of_squares(scores: Array, information: Array, reach: float) -> float:

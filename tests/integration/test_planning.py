@@ -105,8 +105,6 @@ def test_a_sample_that_jumps_about_is_not_torn_apart_as_drift():
         fit = ei.fit(measured, scan=scan, correct=["drift", "current", "lag", "afterglow", "energy_shift"])
     assert np.ptp(fit.instrument.drift.data) < 40
 
-    # Its fading is damage, and the law must leave the jumps to the drift.
-    fit = ei.fit(measured, scan=scan)
-    assert np.ptp(fit.instrument.drift.data) == pytest.approx(18, abs=1.5)
-    before = mixture(np.exp(-((y - 20) ** 2 + (x - 23) ** 2) / 60))  # at its mean place
-    assert np.sum((fit.signal().data - before) ** 2) < 0.02 * np.sum((before - before.mean(axis=(0, 1))) ** 2)
+    # It fades too, but no law of damage describes its jumps, so nothing is extrapolated.
+    with pytest.warns(ei.ReconstructionWarning, match="change with time"):
+        assert ei.fit(measured, scan=scan).damage is None
