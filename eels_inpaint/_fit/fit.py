@@ -224,6 +224,10 @@ class Fit(Views, Summarised):
             require_room(contents.template.shape, contents.dtype)
         return lazy
 
+    @property
+    def _errors_were_dropped(self) -> bool:
+        return self._contents.errors_were_dropped
+
     def _with_errors(self) -> Factors:
         if self._contents.errors_were_dropped:
             raise ValueError(

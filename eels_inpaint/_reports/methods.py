@@ -68,7 +68,7 @@ def _model(fit: Fit, record: dict[str, Any]) -> str:
 
 
 def _errors(fit: Fit) -> str:
-    if fit._contents.errors_were_dropped:
+    if fit._errors_were_dropped:
         return "The spectra had been denoised beforehand, so no statistical errors could be estimated."
     if not fit.has_errors:
         return "This method gives its maps no statistical errors."
