@@ -6,7 +6,7 @@ import numpy as np
 
 from .._subspace.noise import MIN_SIZE
 from .._subspace.pca import fit_subspace
-from .._subspace.spectra import ArraySpectra, Spectra
+from .._subspace.spectra import ArraySpectra, SelectedSpectra, Spectra
 from .._subspace.spikes import Peaks
 from .._subspace.subspace import Subspace
 from .._support.heap import trim_heap
@@ -25,6 +25,7 @@ from .visits import Visits
 _LEAST_VISITS = 60  # fewer cannot bear out a correction
 _LEAST_CHANNELS = 2 * MIN_SIZE  # for a shift along them
 _MOST_READINGS = 8
+_MOST_SEARCHED = 500_000  # spectra. The search predicts only some thousands, each from its neighbours
 _LINEAR_SHIFT = 0.15  # channels: a change this small is described by the spectrum's derivative
 _ASTRAY = 0.6  # channels from the coarse estimate, at which the search has settled on a false shift
 _SURE_SPIKE = 20  # deviations
@@ -87,7 +88,9 @@ def calibrate(
     if spectra.shape[1] < _LEAST_CHANNELS or by_zero_loss is not None:
         wanted = tuple(name for name in wanted if name != "energy_shift")
 
-    search, corrections = _best_search(spectra, raw, visits, wanted, fixed, progress)
+    by_some_lines = _search_some_lines(spectra, raw, visits, wanted, fixed, progress)
+    search, corrections = by_some_lines or _best_search(spectra, raw, visits, wanted, fixed, progress)
+    del by_some_lines
     wanted = search.wanted
     if search.ambiguous and visits.passes is not None:
         warn(
@@ -109,11 +112,43 @@ def calibrate(
         corrections = replace(
             corrections, drift=corrections.drift - registered(values, visits, corrections.positions(visits))
         )
+    corrections = corrections.compact()
     _warn_if_cropped(visits, corrections)
     movable = tuple(name for name in told if told[name] and name in wanted)
     return Calibration(
         corrections, notes, bool(checked), movable, by_zero_loss is not None, random_order=random_order
     )
+
+
+def _search_some_lines(
+    spectra: Spectra, raw: Subspace, visits: Visits, wanted: tuple[str, ...], fixed: Array, progress: Progress
+) -> tuple[SlowSearch, Corrections] | None:
+    """The search of a long series, in random lines of its frames. That saves most of its memory.
+
+    None if the series is short, or if an artefact changes within a frame, which takes all its spectra.
+    """
+    if (
+        len(visits) < 2 * _MOST_SEARCHED
+        or visits.passes is None
+        or not visits.has_many_repeats
+        or len(raw.spikes)
+    ):
+        return None
+    rows = visits.rows_of_some_lines(_MOST_SEARCHED)
+    of_rows = replace(
+        raw, coefficients=raw.coefficients[rows], level=raw.level[rows], residual=raw.residual[rows]
+    )
+    search, found = _best_search(
+        SelectedSpectra(spectra, rows), of_rows, visits.select(rows), wanted, fixed[rows], progress
+    )
+
+    row_in_pass = np.zeros(int(visits.passes.max()) + 1, int)
+    row_in_pass[visits.passes[rows]] = np.arange(len(rows))
+    by_pass = found.select(row_in_pass[visits.passes[rows]])
+    traces = ("drift", "current", "energy_shift")
+    if not all(np.allclose(getattr(by_pass, name), getattr(found, name)) for name in traces):
+        return None
+    return search, found.select(row_in_pass[visits.passes]).centred()
 
 
 def _best_search(

@@ -172,7 +172,7 @@ def _stretches_of_series(visits: Visits) -> list[Array]:
 
 def _slopes_in_stretches(raw: Subspace, stretches: list[Array]) -> Array:
     """The sharp part of the slope of each stretch's mean spectrum. `stretches` has the rows of each."""
-    coefficients = np.array([raw.coefficients[rows].mean(axis=0) for rows in stretches])
+    coefficients = np.array([raw.coefficients[rows].mean(axis=0, dtype=float) for rows in stretches])
     return _sharp_slopes(raw.mean + coefficients @ raw.basis * raw.scale, raw)
 
 

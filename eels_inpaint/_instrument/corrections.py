@@ -53,12 +53,28 @@ class Corrections:
 
     @classmethod
     def none(cls, count: int) -> "Corrections":
-        return cls(np.zeros((count, 2)), np.ones(count), np.zeros(count))
+        """No correction. Its traces take no memory, which matters for the millions of spectra of a series."""
+        return cls(np.broadcast_to(0.0, (count, 2)), np.broadcast_to(1.0, count), np.broadcast_to(0.0, count))
+
+    def compact(self) -> "Corrections":
+        """The same, with every flat trace as that of `none`."""
+        nothing = self.none(len(self.current))
+        flat = [name for name in ("drift", "current", "energy_shift") if name not in self.applied]
+        return replace(self, **{name: getattr(nothing, name) for name in flat})
 
     def select(self, rows: Array) -> "Corrections":
         """Those of some visits, which stay relative to the mean of all."""
         return replace(
             self, drift=self.drift[rows], current=self.current[rows], energy_shift=self.energy_shift[rows]
+        )
+
+    def centred(self) -> "Corrections":
+        """With traces that average to no change."""
+        return replace(
+            self,
+            drift=self.drift - self.drift.mean(axis=0),
+            current=self.current / self.current.mean(),
+            energy_shift=self.energy_shift - self.energy_shift.mean(),
         )
 
     @property

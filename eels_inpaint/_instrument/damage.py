@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._support.heap import trim_heap
 from .._support.types import TINY, Array
 from .damage_regression import MOST_TERMS, DamageRegression, Law, change_of
 from .dose import POWERS, DoseResponse, dose_responses, doses
@@ -91,7 +92,8 @@ def fit_damage(values: Array, visits: Visits, positions: Array, epochs: Epochs) 
 
     dose, composition = law.dose, regression.composition
     if len(rows) < len(values):
-        dose = doses(visits, positions, found.spread)
+        trim_heap(len(values))
+        dose = doses(visits, positions, found.spread).astype(np.float32)
         around = LocalMean(visits, positions, regression.around.width)
         composition = _composition_of_all(values, around, regression.to_composition, law._replace(dose=dose))
     return Damage(
@@ -210,7 +212,8 @@ def _rows_in_some_tiles(positions: Array, shape: tuple[int, ...]) -> Array:
 def _composition_of_all(values: Array, around: LocalMean, to_composition: Array, law: Law) -> Array:
     """m(x) for every measurement, by fixed-point iteration. It goes a column at a time to save memory."""
     measured = values @ to_composition[1:].astype(np.float32)
-    terms = law.terms.astype(np.float32)
+    parts = np.array_split(law.dose, -(-len(values) // _ENOUGH_MEASUREMENTS))
+    terms = np.concatenate([law._replace(dose=part).terms for part in parts], dtype=np.float32)
     changes = (law.changes @ to_composition[1:]).astype(np.float32)
     composition = np.zeros((len(values), 1 + measured.shape[1]), np.float32)
     composition[:, 0] = 1

@@ -1,4 +1,4 @@
-"""Register the frames of a series to a fraction of a pixel. Unlike `slow.py`, it uses every count.
+"""Register the frames of a series to a fraction of a pixel. It uses far more spectra than `slow.py`.
 
 A frame that is displaced by d shows the image I at
 
@@ -25,6 +25,9 @@ _SETTLED = 0.02  # pixels
 _FINEST = 0.1  # pixels rms. Below that, a changing current may bias it more than it does `slow.py`
 _LEAST_BLUR = 0.7  # pixels, which a gradient needs
 _LONGEST_STEP = 2  # pixels, beyond which a gradient says nothing
+# Of a longer series, random lines are used. More would cost much memory, and gain little.
+_ENOUGH_IN_A_FRAME = 16_384
+_ENOUGH = 1_000_000
 _FOLDS = 5
 # Central differences of fourth order, which stay true on a lattice of a few pixels' period.
 _FIRST_DERIVATIVE = np.array([1, -8, 0, 8, -1]) / 12
@@ -44,10 +47,12 @@ class _Derivatives(NamedTuple):
 def registered(values: Array, visits: Visits, positions: Array) -> Array:
     """(measurements, 2) what to add to these positions. `values` has the leading whitened coefficients."""
     assert visits.passes is not None
-    numbers, frames = np.unique(visits.passes, return_inverse=True)
+    numbers, frame_of = np.unique(visits.passes, return_inverse=True)
     if len(numbers) < 2:
         return np.zeros(positions.shape)
-    visits = replace(visits, passes=frames)
+    rows = visits.rows_of_some_lines(max(_ENOUGH, _ENOUGH_IN_A_FRAME * len(numbers)))
+    values, positions, frames = values[rows], positions[rows], frame_of[rows]
+    visits = replace(visits.select(rows), passes=frames)
     blur = max(LocalMean.best_for(visits, positions, values).width, _LEAST_BLUR)
     offsets = np.zeros((len(numbers), 2))
     for round_number in range(_MOST_ROUNDS):
@@ -58,8 +63,8 @@ def registered(values: Array, visits: Visits, positions: Array) -> Array:
         if np.abs(offsets - previous).max() < _SETTLED:
             break
     if offsets.std(axis=0).max() <= _FINEST:
-        return np.zeros(positions.shape)
-    return offsets[frames] - offsets[frames].mean(axis=0)
+        return np.zeros((len(frame_of), 2))
+    return (offsets - np.average(offsets, axis=0, weights=np.bincount(frame_of)))[frame_of]
 
 
 def _derivatives(values: Array, visits: Visits, positions: Array, blur: float) -> _Derivatives:

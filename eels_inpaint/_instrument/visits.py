@@ -101,6 +101,14 @@ class Visits:
         every = sorted([*self.stack.rejected, *rejected], key=lambda entry: entry.frame)
         return replace(kept, stack=self.stack._replace(rejected=tuple(every)))
 
+    def rows_of_some_lines(self, count: int) -> Array:
+        """The sorted rows of about `count` visits, in random lines of every pass."""
+        line_of = np.arange(len(self)) // self.shape[1]
+        is_chosen = np.random.default_rng(0).random(line_of[-1] + 1) < count / len(self)
+        if self.passes is not None:
+            is_chosen[line_of[np.unique(self.passes, return_index=True)[1]]] = True
+        return np.flatnonzero(is_chosen[line_of])
+
     def rows_by_pass(self) -> list[Array]:
         """The rows of each pass, in the order of their measurement as far as that is known."""
         passes = np.zeros(len(self), int) if self.passes is None else self.passes

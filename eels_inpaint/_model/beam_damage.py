@@ -30,6 +30,7 @@ from .._instrument.epochs import Epochs
 from .._instrument.sample_change import Change, find_change
 from .._subspace.spectra import SelectedSpectra, Spectra, projected
 from .._subspace.subspace import Subspace
+from .._support.heap import trim_heap
 from .._support.threads import single_threaded_blas, slices
 from .._support.types import Array
 from .._support.warnings import ReconstructionWarning, collecting, warn
@@ -39,6 +40,8 @@ from .merged import is_merged, raw_subspace
 
 _MOST_ROUNDS = 4
 _SAME_DRIFT = 0.1  # pixels rms. The law compares whole pixels, and hardly notices a smaller change
+_SAME_CURRENT = 1e-3  # relative
+_SAME_SHIFT = 0.02  # channels
 _SETTLED_DRIFT = 0.5  # pixels rms. A further calibration is not worth its time for less
 
 
@@ -135,12 +138,11 @@ class _Estimator:
         self._epochs = _epochs(prepared)
         self._spectra = directions.T * prepared.raw.scale
         self._dual = directions / prepared.raw.scale[:, None]
-        self._values: tuple[Array, Array] | None = None  # an energy shift, and the coefficients under it
         # The calibration has taken any loss of mass for the current. Beside damage the two cannot be told
         # apart, so only a frame that stands out is put down to the current.
         found = prepared.calibration.corrections
         current = self._current_of_odd_frames(found.current)
-        self._corrections = replace(found, current=current, energy_shift=_true_shift(prepared))
+        self._corrections = replace(found, current=current, energy_shift=_true_shift(prepared)).compact()
 
     def start(self) -> bool:
         """Fit a first law, and say whether there is one.
@@ -148,7 +150,7 @@ class _Estimator:
         A sample that changes can feign a drift, so the law is tried on a sample at rest too.
         """
         if "drift" in self._corrections.applied:
-            at_rest = replace(self._corrections, drift=np.zeros_like(self._corrections.drift))
+            at_rest = replace(self._corrections, drift=np.zeros_like(self._corrections.drift)).compact()
             visits = self._prepared.signal.visits
             values = self._corrected_values(at_rest)
             self._corrections = min(
@@ -163,7 +165,12 @@ class _Estimator:
         visits = self._prepared.signal.visits
         old, new = self._corrections, calibration.corrections
         moved = float((new.positions(visits) - old.positions(visits)).std(axis=0).max())
-        if moved > _SAME_DRIFT or old.changes_spectra or new.changes_spectra:
+        is_same = (
+            moved < _SAME_DRIFT
+            and np.std(new.current - old.current) < _SAME_CURRENT
+            and np.std(new.energy_shift - old.energy_shift) < _SAME_SHIFT
+        )
+        if not is_same:
             self._fit(new)
         return moved
 
@@ -182,6 +189,7 @@ class _Estimator:
         """Fit the law under these corrections, and keep both if there is one."""
         signal, raw = self._prepared[:2]
         positions = corrections.positions(signal.visits)
+        trim_heap(len(positions))
         damage = fit_damage(self._corrected_values(corrections), signal.visits, positions, self._epochs)
         if damage is not None:
             self.damage = damage.in_channels(raw.mean, self._spectra, self._dual)
@@ -189,20 +197,14 @@ class _Estimator:
         return damage is not None
 
     def _corrected_values(self, corrections: Corrections) -> Array:
-        values = self._coefficients(corrections.energy_shift) / corrections.current[:, None].astype(
-            np.float32
-        )
-        values -= self._prepared.raw.mean @ self._dual
+        """Each spectrum's centred coefficients. They are read anew each time, to save memory."""
+        signal, raw = self._prepared[:2]
+        only_shift = replace(Corrections.none(len(signal.visits)), energy_shift=corrections.energy_shift)
+        read = partial(projected, onto=self._dual.astype(np.float32))
+        values = _corrected(signal, raw, only_shift).stream(read)[1][0].astype(np.float32, copy=False)
+        values /= corrections.current[:, None]
+        values -= raw.mean @ self._dual
         return values
-
-    def _coefficients(self, shift: Array) -> Array:
-        """Those of every spectrum once this energy shift is undone. Only a new shift takes a new reading."""
-        if self._values is None or not np.array_equal(self._values[0], shift):
-            signal, raw = self._prepared[:2]
-            spectra = _corrected(signal, raw, replace(Corrections.none(len(shift)), energy_shift=shift))
-            (values,) = spectra.stream(partial(projected, onto=self._dual.astype(np.float32)))[1]
-            self._values = shift, values.astype(np.float32, copy=False)
-        return self._values[1]
 
     def _current_of_odd_frames(self, current: Array) -> Array:
         gains = outlying_brightness(self._epochs.means(current), self._epochs.times)[self._epochs.numbers()]
@@ -227,10 +229,11 @@ class _Restorer:
 def _without_change(raw: Subspace, damage: Damage, current: Array) -> Subspace:
     """The subspace of a series once its damage is taken out, without reading its frames again."""
     onto = (raw.basis / raw.scale).T
+    trim_heap(len(current))
     coefficients = raw.coefficients.copy()
     for block in slices(len(coefficients), 100_000):
         coefficients[block] -= current[block, None] * damage.change_in(block, onto)
-    centre = coefficients.mean(axis=0)
+    centre = coefficients.mean(axis=0, dtype=float)
     coefficients -= centre
     return replace(raw, mean=raw.mean + centre @ raw.basis * raw.scale, coefficients=coefficients)
 

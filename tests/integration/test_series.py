@@ -8,6 +8,7 @@ from scipy import ndimage, special
 
 import eels_inpaint as ei
 from eels_inpaint._cli import main
+from eels_inpaint._instrument import calibration
 
 pytestmark = pytest.mark.filterwarnings("ignore::eels_inpaint.SamplingWarning")
 
@@ -145,6 +146,20 @@ def test_a_jump_of_the_energy_between_frames_is_undone():
     fit = ei.fit(stack_of([ndimage.shift(STEADY, (0, 0, by), mode="nearest") for by in shifts]))
     np.testing.assert_allclose(fit.instrument.energy_shift.data[:: X.size] / 2.5, shifts, atol=0.1)
     assert (fit.damage, fit.instrument.rejected) == (None, ())
+
+
+def test_a_long_series_is_calibrated_by_some_lines_of_its_frames(monkeypatch):
+    monkeypatch.setattr(calibration, "_MOST_SEARCHED", 1500)
+    searched, search = [], calibration._best_search
+    monkeypatch.setattr(
+        calibration, "_best_search", lambda *given: searched.append(len(given[2])) or search(*given)
+    )
+    current, shifts = 1 + 0.05 * np.cos(np.arange(8)), np.linspace(-0.7, 0.7, 8)
+    moved = np.array([ndimage.shift(STEADY, (0, 0, by), mode="nearest") for by in shifts])
+    found = ei.fit(stack_of(moved * current[:, None, None, None]), "3S", correct=True).instrument
+    assert max(searched) < 2000
+    np.testing.assert_allclose(found.current.data[:: X.size], current / current.mean(), atol=0.005)
+    np.testing.assert_allclose(found.energy_shift.data[:: X.size] / 2.5, shifts, atol=0.05)
 
 
 def growing_particle():
