@@ -9,7 +9,7 @@ _REMEDIES = {
     "background": "Move the green background off the edge, or choose none if it was removed before.",
     "correct": "Under Settings, “Correct the instrument” must be ticked too.",
     "damage": "Look at it under Instrument.",
-    "keep_frames": "To keep them, untick “Correct the instrument” under Settings.",
+    "keep_frames": "To keep all that is not empty, untick “Correct the instrument” under Settings.",
     "low_loss": "Under Files, give the Low loss.",
     "map": "Map a window of raw spectra, above a background, under Maps and spectra.",
     "mask": "If there are gaps, give the Mask or the Scan path under Files.",

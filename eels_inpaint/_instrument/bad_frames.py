@@ -117,7 +117,7 @@ def warn_of_rejected(rejected: Sequence[Rejected]) -> None:
     warn(
         f"Left out of the series: {spelled_out(rejected)}.",
         SamplingWarning,
-        remedy="To keep them, pass `correct=False`.",
+        remedy="To keep all that is not empty, pass `correct=False`.",
         option="keep_frames",
     )
 
@@ -177,14 +177,16 @@ class _Series:
 
     def measures_the_beam(self) -> bool:
         """False if the totals scatter about zero, so that a frame could look blank by its noise."""
-        standard_error = self._totals.std() / np.sqrt(min(map(len, self._frames)))
-        least = critical_z() * standard_error / _BLANK if self._totals.min() < 0 else 0
-        return bool(self._totals.mean() > least)
+        means = [self._totals[rows].mean() for rows in self._frames]
+        dimmest = self._totals[self._frames[int(np.argmin(means))]]
+        standard_error = dimmest.std() / np.sqrt(len(dimmest)) if self._totals.min() < 0 else 0
+        return bool(_BLANK * max(means) > critical_z() * standard_error)
 
     @cached_property
     def brightness(self) -> Array:
         """Each frame's counts over the series' mean at the same pixels."""
-        sample = self._mean_image(np.arange(len(self._totals))).ravel()
+        # Where most frames are blank, a negative dark level can outweigh the sample.
+        sample = np.abs(self._mean_image(np.arange(len(self._totals)))).ravel()
         measured = np.array([self._totals[rows].sum() for rows in self._frames])
         expected = np.array([sample[self._pixels[rows]].sum() for rows in self._frames])
         return np.divide(measured, expected, out=np.ones(len(measured)), where=expected > 0)

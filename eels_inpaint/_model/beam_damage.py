@@ -107,7 +107,8 @@ def warn_of_sample_change() -> None:
         "goes out of focus, or under beam damage that too few frames show. The result mixes its early and "
         "late states.",
         ReconstructionWarning,
-        remedy="To see each state, use `eels_inpaint.load(...).reconstruct_frames(n)`.",
+        remedy="To see each state, call `reconstruct_frames(n)` on the signal that `eels_inpaint.load(file)` "
+        "or `PartialEELSSpectrum.from_signal(signal)` gives.",
         option="reconstruct_frames",
     )
 

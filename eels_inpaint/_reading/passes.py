@@ -80,7 +80,8 @@ def _say_that_frames_are_merged(stack: Stack, declared: bool) -> None:
             f"The {count} frames of this signal run along a {stack.parameter} axis, but were "
             f"merged into one map, which mixes the sample's states. No beam damage is sought in them.",
             SamplingWarning,
-            remedy=f"For a map of each, use `eels_inpaint.load(...).reconstruct_frames({count})`.",
+            remedy=f"For a map of each, call `reconstruct_frames({count})` on the signal that "
+            "`eels_inpaint.load(file)` or `PartialEELSSpectrum.from_signal(signal)` gives.",
             option="reconstruct_frames",
         )
     elif not declared:
@@ -88,8 +89,8 @@ def _say_that_frames_are_merged(stack: Stack, declared: bool) -> None:
             f"The {count} frames of this signal were taken as passes over one field, and "
             "merged into one map.",
             SamplingWarning,
-            remedy="If they are a time or tilt series, fit each `inav[:, :, k]` by itself. To say that "
-            "they are passes, give a list with a mask or a scan for each.",
+            remedy="If they should stay apart, fit each `inav[:, :, k]` by itself. To say that they are "
+            "passes, give `mask` or `scan` as a list with one for each.",
             option="inav",
         )
 

@@ -106,6 +106,18 @@ def test_a_lost_stretch_of_a_random_pass_is_named_by_its_place_in_the_path():
     assert [str(entry) for entry in named(totals, visits)] == ["positions 40 to 79 of frame 1 (empty)"]
 
 
+@pytest.mark.parametrize("dark_level", [0, -300])
+@pytest.mark.parametrize(
+    "is_lit", [(0, 1), (1, 0), (0, 1, 1), (1, 1, 1, 1, 0, 0, 0, 0), (1, 0, 0, 0, 0, 0, 0, 0)]
+)
+def test_blank_frames_with_read_out_noise_are_found_however_many_they_are(is_lit, dark_level):
+    rng = np.random.default_rng(0)
+    expected = 1e3 * expected_totals(rng, 1, in_vacuum=False) * np.reshape(is_lit, (-1, 1, 1))
+    totals = (rng.poisson(expected) + rng.normal(dark_level, 25, expected.shape)).ravel()
+    found = [entry[:2] for entry in named(totals, rasters(len(is_lit)))]
+    assert found == [(frame, "") for frame, lit in enumerate(is_lit) if not lit]
+
+
 def test_totals_that_scatter_about_zero_say_nothing_of_the_beam():
     for seed in range(50):
         assert named(np.random.default_rng(seed).normal(0.02, 1, 6 * SIZE), rasters(6)) == []
