@@ -17,11 +17,6 @@ def scanned_sample(count, ratio, flaws, seed):
     return sample.measure(scan=scan, flaws=flaws, random_state=seed), sample.truth.data
 
 
-def false_alarms(flaws, runs=10):
-    scans = (scanned_sample(8, 1.0, flaws, seed)[0] for seed in range(runs))
-    return f"{sum(each.fit(show_progressbar=False).damage is not None for each in scans)} of {runs}"
-
-
 def figures(count, ratio, damage, seed):
     scanned, truth = scanned_sample(count, ratio, ei.data.Flaws(damage=damage, drift=2), seed)
     fits = [scanned.fit(correct=correct, show_progressbar=False) for correct in (["drift", "current"], True)]
@@ -48,6 +43,3 @@ if __name__ == "__main__":
         rows,
         2,
     )
-    print("Damage is found in 8 full passes that have none:")
-    print("  with a current that wanders by 10 %:", false_alarms(ei.data.Flaws(current=0.1, drift=2)))
-    print("  with an energy drift of 2 channels:", false_alarms(ei.data.Flaws(energy_drift=2, drift=2)))
