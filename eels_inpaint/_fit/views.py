@@ -14,15 +14,17 @@ from .._support.estimate import Estimate
 from .._support.warnings import recording
 from .._views.cautions import warn_if_unchecked
 from .._views.contents import Contents
-from .._views.elements import core_loss, microscope, request_of
+from .._views.elements import core_loss, microscope, require_valid, request_of
 from .._views.estimates import as_estimate
 from .._views.low_loss import own_low_loss
 from .._views.maps import peak_map, ratio_map, region_spectrum, window_map
+from .._views.phases import check_count, chosen_channels, sample_of
 from .._views.references import reference_fit
 from .._views.regions import region_weights
 from .._views.windows import require_spectra, window_record
 from ..results._edges import Edges
 from ..results._element_maps import ElementMaps, element_maps
+from ..results._phases import Chemistry, Phases
 from ..results._reference_maps import ReferenceMaps
 from ..results._region import Region
 from .low_loss import low_loss_for
@@ -213,6 +215,72 @@ class Views:
         if low_loss is not None:
             spectra = replace(spectra, low_loss=self._low_loss(low_loss))
         return element_maps(contents, spectra, request)
+
+    def phases(
+        self,
+        n: int | None = None,
+        *,
+        signal_range: Any = None,
+        low_loss: Any = None,
+        beam_energy: float | None = None,
+        convergence_angle: float | None = None,
+        collection_angle: float | None = None,
+    ) -> Phases:
+        """What the sample is made of: its phases, each with a name, a map, a spectrum and a composition.
+
+        A change of composition, valence or bonding makes a phase. Thickness, the background, energy drift,
+        vacuum and noise do not. EDS, CL and low-loss maps give maps and spectra, without names.
+
+        Parameters
+        ----------
+        n : int, optional
+            The number of phases. By default it is found. A warning says if the data support another.
+        signal_range : (start, stop) or SpanROI, optional
+            The energies to compare. By default, from well before the first edge to the end.
+        low_loss : signal, path, Fit or False, optional
+            As for `elements`.
+        beam_energy, convergence_angle, collection_angle : float, optional
+            As for `elements`. Only the compositions need them.
+
+        Returns
+        -------
+        Phases
+            A sequence of `Phase`, which prints as a table, plots and saves.
+
+        Examples
+        --------
+        >>> fit = ei.data.sample((32, 32), 200, calculated=True).measure(0.5).fit()
+        >>> phases = fit.phases()
+        >>> phases[0].map.value.data.shape
+        (32, 32)
+        """
+        contents = self._contents
+        count = check_count(n)
+        chosen = chosen_channels(contents, signal_range)
+        given = {
+            "beam_energy": beam_energy,
+            "convergence_angle": convergence_angle,
+            "collection_angle": collection_angle,
+        }
+        require_valid({name: value for name, value in given.items() if value is not None})
+        given_low_loss = None if low_loss is None else self._low_loss(low_loss)
+        try:
+            core = self._core_loss
+        except ValueError:  # these are no core-loss spectra
+            core = None
+        if core is not None and given_low_loss is not None:
+            core = replace(core, low_loss=given_low_loss)
+        sample = sample_of(contents, chosen, core)
+        if not sample.edges:
+            reason = "There are no names and no compositions, since no core-loss edge is seen."
+            return Phases(contents, sample, count, Chemistry(None, None, reason))
+        try:
+            table = CrossSections.named(None, None, microscope(contents.template.source.metadata, given))
+        except ValueError as error:
+            return Phases(contents, sample, count, Chemistry(core, None, f"There is no composition. {error}"))
+        return Phases(
+            contents, sample, count, Chemistry(core, request_of(contents, None, table, signal_range, None))
+        )
 
     @cached_property
     def _core_loss(self) -> CoreLoss:

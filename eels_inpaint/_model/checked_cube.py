@@ -68,7 +68,7 @@ class CheckedCube(FactorCube):
             cells := np.flatnonzero(shares := residuals.shares(region))
         ):
             return self._unchecked.covariance(region, weights)
-        noise, level = self._noise_between(weights), residuals.level[cells].astype(float)
+        noise, level = self.noise_between(weights), residuals.level[cells].astype(float)
         if len(cells) > 2:
             misses = residuals.sums(weights, cells)
             noise = _at_least(np.atleast_2d(np.cov(misses.T)) / level.mean(), noise)
@@ -83,7 +83,7 @@ class CheckedCube(FactorCube):
         """(channels, components) orthonormal, in the residuals' units."""
         return np.linalg.qr((self._factors.spectra[1:] / self._residuals.unit).T)[0]
 
-    def _noise_between(self, weights: Array) -> Array:
+    def noise_between(self, weights: Array) -> Array:
         noise = np.maximum(self.noise, 1e-6 * self._residuals.unit)
         return noise_covariance(weights * noise, self._residuals.correlation)
 
@@ -91,7 +91,7 @@ class CheckedCube(FactorCube):
         """Each cell's residual under this mixture, and the variance of its noise."""
         residuals, (weights, mixing) = self._residuals, mixture
         mixing = np.broadcast_to(mixing, (len(self.measured), len(weights)))[residuals.pixels]
-        variances = np.sum(mixing @ self._noise_between(weights) * mixing, axis=1) * residuals.level
+        variances = np.sum(mixing @ self.noise_between(weights) * mixing, axis=1) * residuals.level
         return np.sum(residuals.sums(weights) * mixing, axis=1), variances
 
     def _unexplained(self, mixture: Mixture) -> tuple[Array, Array]:

@@ -68,6 +68,10 @@ class FittedCube(ABC):
         """(regions, channels) what the noise of the measured spectra leaves in `means`."""
         return np.zeros((len(regions), len(self.energies)))
 
+    def noise_between(self, weights: Array) -> Array:
+        """The covariance between weighted sums of the channels of one measured spectrum."""
+        return (weights * self.noise) @ (weights * self.noise).T
+
     def check(self, mixture: Mixture) -> Check:
         """Ask the measured spectra for what the components miss of this map."""
         return Check()

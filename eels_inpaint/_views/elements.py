@@ -59,15 +59,20 @@ def microscope(metadata: Any, given: dict[str, float | None]) -> Microscope:
             f"The cross-sections need {' and '.join(f'`{name}`' for name in missing)}, which the metadata "
             f"lack. Give the beam energy in keV, and the semi-angles in mrad.{notes}"
         )
-    for (name, value), (low, high) in zip(
-        values.items(), (_BEAM_ENERGIES, (0, _APERTURES[1]), _APERTURES), strict=True
-    ):
+    require_valid(values)
+    return Microscope(*np.array(list(values.values()), float).tolist())
+
+
+def require_valid(settings: dict[str, Any]) -> None:
+    """Of any of the microscope's settings, by their keywords."""
+    limits = dict(zip(PARAMETERS, (_BEAM_ENERGIES, (0, _APERTURES[1]), _APERTURES), strict=True))
+    for name, value in settings.items():
+        low, high = limits[name]
         if not isinstance(value, int | float | np.number) or not low <= value <= high:
             raise ValueError(
                 f"`{name}` is {value!r}, but must be a number of "
                 f"{'keV' if name == 'beam_energy' else 'mrad'} from {low:g} to {high:g}. Check its unit."
             )
-    return Microscope(*np.array(list(values.values()), float).tolist())
 
 
 def request_of(

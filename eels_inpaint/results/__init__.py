@@ -8,6 +8,7 @@ from ._dose_plan import DosePlan
 from ._edges import Edge, Edges
 from ._element_maps import ElementMaps
 from ._instrument import Instrument
+from ._phases import Phase, Phases
 from ._profiles import Profiles
 from ._reference_maps import ReferenceMaps, Shares
 from ._region import Region
@@ -25,6 +26,8 @@ __all__ = [
     "Instrument",
     "Measurement",
     "Percent",
+    "Phase",
+    "Phases",
     "Profiles",
     "ReferenceMaps",
     "Region",

@@ -68,8 +68,12 @@ class Composition(Summarised, Tabular, dict[str, Percent]):
         return header, [[name, *percent, self.not_detected.get(name, "")] for name, percent in self.items()]
 
 
-def composition_of(quantification: Quantification, region: Array) -> Composition:
+def composition_of(
+    quantification: Quantification, region: Array, further_changes: dict[str, Array] | None = None
+) -> Composition:
+    """`further_changes` are systematic errors that the model of the edges does not know, as in `Parts`."""
     found, percent = quantification.found, quantification.of_region(region)
+    percent = percent._replace(changes=percent.changes | (further_changes or {}))
     values = {name: Percent(*row) for name, row in zip(found.detected.rows, percent.each(), strict=True)}
     limits = {}
     if found.absent.rows:

@@ -28,11 +28,13 @@ def require_independent(endmembers: Array, sum_to_one: bool) -> None:
         )
 
 
-def sunsal(gram: Array, products: Array, *, positive: bool, sum_to_one: bool, sparsity: float) -> Array:
+def sunsal(
+    gram: Array, products: Array, *, positive: bool, sum_to_one: bool, sparsity: float, tol: float = _TOL
+) -> Array:
     """Abundances (pixels, k), from M Mᵀ and Y Mᵀ. λ is `sparsity` times the endmembers' mean squared norm."""
     unit = np.trace(gram) / len(gram)
     solved = [
-        _admm(gram / unit, products[block] / unit, positive, sum_to_one, sparsity)
+        _admm(gram / unit, products[block] / unit, positive, sum_to_one, sparsity, tol)
         for block in slices(len(products), 16384)
     ]
     if not all(converged for _, converged in solved):
@@ -44,7 +46,7 @@ def sunsal(gram: Array, products: Array, *, positive: bool, sum_to_one: bool, sp
 
 
 def _admm(
-    gram: Array, products: Array, positive: bool, sum_to_one: bool, sparsity: float
+    gram: Array, products: Array, positive: bool, sum_to_one: bool, sparsity: float, tol: float
 ) -> tuple[Array, bool]:
     k = len(gram)
 
@@ -78,7 +80,7 @@ def _admm(
         if iteration % 10 == 0:
             # The dual residual is weighed by the flattest curvature, which turns it into an error.
             error = np.abs(free - split) + np.abs(split - previous) * max(1.0, penalty / curvatures.min())
-            moving = error.max(axis=1) > _TOL * size
+            moving = error.max(axis=1) > tol * size
             result[pending] = split
             pending, fixed, split, dual = pending[moving], fixed[moving], split[moving], dual[moving]
             if not len(pending):

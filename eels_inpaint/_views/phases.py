@@ -1,0 +1,111 @@
+"""The arguments of `Fit.phases`, checked and handed to the chemistry."""
+
+from typing import Any
+
+import numpy as np
+
+from .._chemistry.edges.core_loss import LEAST_CHANNELS, CoreLoss
+from .._chemistry.edges.naming import NamedEdge
+from .._chemistry.low_loss import LowLoss, plural_scattering
+from .._chemistry.phases.analysis import Sample
+from .._chemistry.phases.search import MOST_PHASES
+from .._chemistry.phases.shapes import Spectroscopy, plasmon_of, usual_plasmon
+from .._chemistry.plural_scattering import elastic_end
+from .._support.types import Array
+from .contents import Contents
+from .expansion import Interpolation
+from .low_loss import peak_of
+from .windows import one_window, require_spectra
+
+_LOW_LOSS_END = 90.0  # eV. The edges below it ride on the plasmons, and no phase is named by them
+_LOW_LOSS_RANGE = 200.0  # eV: spectra that hold the zero-loss peak and end before this are a low loss
+_BEFORE_FIRST_EDGE = 0.8  # of its onset: where the comparison starts. Earlier channels hold only background
+_PLASMON_REACH = 150.0  # eV
+
+
+def check_count(n: object) -> int | None:
+    if n is None:
+        return None
+    if not isinstance(n, int | np.integer) or isinstance(n, bool) or not 1 <= n <= MOST_PHASES:
+        raise ValueError(
+            f"The number of phases is a whole number from 1 to {MOST_PHASES}, or None to have it found; not {n!r}."
+        )
+    return int(n)
+
+
+def chosen_channels(contents: Contents, signal_range: Any) -> Array:
+    """True in those of `signal_range`, or in all. It refuses a fit that can have no phases."""
+    energies = require_spectra(contents.template).energies
+    if isinstance(contents.stored, Interpolation):
+        raise ValueError(
+            f"Phases need a fit that tells the signal from the noise, and method {contents.record['method']!r} "
+            "does not. Use 'GP'."
+        )
+    chosen = np.ones(len(energies), bool) if signal_range is None else one_window(energies, signal_range) > 0
+    if chosen.sum() < LEAST_CHANNELS:
+        remedy = "Use `unmix`." if signal_range is None else "Widen `signal_range`."
+        raise ValueError(f"Phases need {LEAST_CHANNELS} channels or more, and have {chosen.sum()}. {remedy}")
+    return chosen
+
+
+def sample_of(contents: Contents, chosen: Array, core: CoreLoss | None) -> Sample:
+    """`core` is None for spectra in which no edge can be looked for."""
+    cube, plane = contents.cube, contents.template.plane
+    if core is not None and (core.usable & chosen).sum() >= LEAST_CHANNELS:
+        usable = core.usable & chosen
+        edges = _edges_within(contents, core, usable)
+        if peak_of(contents) is None or any(edge.certain for edge in edges):
+            return _core_loss_sample(contents, core, usable, edges)
+    if (peak := peak_of(contents)) is None:
+        return Sample(cube, plane, Spectroscopy(_as_slice(chosen), False, None), [], None)
+
+    # A low loss. Its own inelastic part is what plural scattering convolves it with.
+    step = float(cube.energies[1] - cube.energies[0])
+    inelastic = np.arange(len(chosen)) > elastic_end(cube.mean_spectrum, peak, step)
+    if (inelastic & chosen).sum() < LEAST_CHANNELS:
+        raise ValueError("These channels hold little but the zero-loss peak. Move `signal_range` past it.")
+    plasmon = np.where(inelastic, cube.mean_spectrum.clip(0), 0)[peak.top :]
+    kind = Spectroscopy(_as_slice(inelastic & chosen), False, plasmon / (plasmon.sum() or 1))
+    return Sample(cube, plane, kind, [], None)
+
+
+def listed_elements(contents: Contents) -> list[str]:
+    """Those of the metadata, which take the edges that they can explain."""
+    return [str(name) for name in contents.template.source.metadata.get_item("Sample.elements", ())]
+
+
+def _edges_within(contents: Contents, core: CoreLoss, usable: Array) -> list[NamedEdge]:
+    energies = core.cube.energies[usable]
+    has_zero_loss = peak_of(contents) is not None
+    if has_zero_loss and core.cube.energies[-1] < _LOW_LOSS_RANGE:
+        return []
+    first = max(energies[2], _LOW_LOSS_END) if has_zero_loss else energies[2]
+    return [
+        edge for edge in core.identified(listed_elements(contents)).edges if first < edge.onset < energies[-3]
+    ]
+
+
+def _core_loss_sample(contents: Contents, core: CoreLoss, usable: Array, edges: list[NamedEdge]) -> Sample:
+    energies = core.cube.energies
+    if edges:
+        late = usable & (energies >= _BEFORE_FIRST_EDGE * edges[0].onset)
+        usable = late if late.sum() >= LEAST_CHANNELS else usable
+    plasmon = _plasmon(core.low_loss, float(energies[1] - energies[0]), len(core.cube.measured))
+    kind = Spectroscopy(_as_slice(usable), True, plasmon)
+    return Sample(core.cube, contents.template.plane, kind, edges, core.low_loss.get("thickness"))
+
+
+def _plasmon(low_loss: LowLoss, step: float, pixels: int) -> Array:
+    """The probability of one loss in each channel: from the low loss if there is one."""
+    count = max(round(_PLASMON_REACH / step), 2)
+    scattering = (
+        plural_scattering(low_loss, pixels).spectrum(np.zeros(0), np.full(pixels, 1 / pixels)).scattering
+    )
+    if scattering is None or not scattering.chances.sum() > 0:
+        return usual_plasmon(step, count)
+    return plasmon_of(scattering, step, count)
+
+
+def _as_slice(chosen: Array) -> slice:
+    first, last = np.flatnonzero(chosen)[[0, -1]]
+    return slice(int(first), int(last) + 1)

@@ -1,0 +1,295 @@
+"""The result of `Fit.phases`."""
+
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, overload
+
+import numpy as np
+
+from .._chemistry.edges.core_loss import CoreLoss
+from .._chemistry.phases.analysis import FoundPhase, Sample, find_phases
+from .._chemistry.phases.composition import WHOLE, quantify
+from .._chemistry.phases.search import MOST_PHASES
+from .._chemistry.quantification.amounts import Request
+from .._reading.template import axis_units
+from .._support.estimate import Estimate
+from .._support.figures import PICTURE_SUFFIXES
+from .._support.summaries import Summarised
+from .._support.threads import single_threaded_blas
+from .._support.types import Array
+from .._support.warnings import Caution, ReconstructionWarning, collecting, recording, warn
+from .._views.contents import Contents
+from .._views.estimates import as_estimate
+from .._views.phases import listed_elements
+from .._writing.export import named_paths, save_together
+from ._composition import Composition, composition_of
+from ._tables import Tabular
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_FAR_OFF = 15.0  # eV: three times the usual error of an energy axis
+
+
+@dataclass(frozen=True)
+class Chemistry:
+    """What a composition is made from. If there can be none, `obstacle` says why."""
+
+    core: CoreLoss | None
+    request: Request | None
+    obstacle: str = ""
+
+
+class Phase(Summarised):
+    """One phase of `Phases`.
+
+    Attributes
+    ----------
+    name : str
+        Its elements, such as "La-Mn-O", and what tells it from a phase of the same elements. An element with
+        a "?" is in doubt. Without edges, the name is its number, as in "Phase 0".
+    elements : list of str
+        The symbols of its certain elements.
+    map : Estimate
+        How much of it each pixel holds, as a multiple of `spectrum`. That grows with the thickness.
+    spectrum : Estimate
+        The mean over `region`, with its background, and without any film under it.
+    region : array of bool
+        A map that is True at its purest pixels, for `Fit.region`.
+    """
+
+    def __init__(
+        self, contents: Contents, found: FoundPhase, chemistry: Chemistry, record: dict[str, Any]
+    ) -> None:
+        template = contents.template
+        self._found = found
+        self._chemistry = chemistry
+        self.name = found.name
+        self.elements = list(found.elements)
+        self.region = (found.spectrum.region > 0).reshape(template.grid)
+        self.map = as_estimate(contents, (found.amounts, found.deviations), found.name, record, "Amount")
+
+        def as_signal(values: Array | None, title: str) -> Any:
+            if values is None:
+                return None
+            axes = [template.energy or {}]
+            return template.signal(values.astype(contents.dtype), [], axes, template.full_type, title)
+
+        self.spectrum = Estimate(
+            as_signal(found.spectrum.fitted, found.name),
+            as_signal(found.spectrum.deviations(), f"{found.name} standard deviation"),
+        )
+
+    @property
+    def composition(self) -> Composition | None:
+        """The atomic per cent of its own elements, with both errors; or None, and then `notes` says why."""
+        return self._quantified[0]
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What to know before quoting it: a film under it, elements in doubt, and doubts of the composition."""
+        return (*self._found.notes, *self._quantified[1])
+
+    @cached_property
+    def _quantified(self) -> tuple[Composition | None, list[str]]:
+        """It takes longer than the phases do, so it waits until it is asked for."""
+        chemistry = self._chemistry
+        if chemistry.core is None or chemistry.request is None:
+            return None, [chemistry.obstacle]
+        if not self.elements:
+            return None, ["There is no composition, since none of its elements is certain."]
+        with collecting() as cautions, single_threaded_blas():
+            try:
+                quantification, by_film = quantify(self._found, chemistry.core, chemistry.request)
+            except ValueError as reason:
+                return None, [f"There is no composition. {reason}"]
+            composition = composition_of(quantification, WHOLE, {"film": by_film[:, None]})
+        if not all(np.isfinite(percent.value) and percent.value >= 0 for percent in composition.values()):
+            return None, [
+                "There is no composition, since its edges are too weak, or do not follow the model."
+            ]
+        return composition, [Caution.of(text).cause for text in cautions]
+
+    def _composition_text(self) -> str:
+        if self.composition is None:
+            return ""
+        parts = (
+            f"{name} {percent.value:.1f} ± {np.hypot(np.nan_to_num(percent.std), percent.systematic):.1f}"
+            for name, percent in self.composition.items()
+        )
+        return f"{', '.join(parts)} at. %"
+
+    def _summary(self) -> tuple[str, list[tuple[str, str]]]:
+        rows = [] if self.composition is None else self.composition._summary()[1]
+        heading = f"{self.name}, from its {self.region.sum():,} purest pixels"
+        return heading, rows + [("note", text) for text in self.notes]
+
+
+class Phases(Summarised, Sequence[Phase]):
+    """The result of `Fit.phases`: a sequence of `Phase`, with the largest area first. It prints as a table.
+
+    A phase is taken by its number or by its name, as in ``phases[0]`` and ``phases["Ti-O"]``.
+
+    Attributes
+    ----------
+    labels : signal
+        The number of each pixel's main phase, and -1 where there is no edge. A particle goes before its film.
+    fractions : array
+        Each phase's share of the labelled pixels.
+    warnings : tuple of str
+    """
+
+    def __init__(self, contents: Contents, sample: Sample, count: int | None, chemistry: Chemistry) -> None:
+        with recording() as warnings, single_threaded_blas():
+            found, labels = find_phases(sample, count)
+            if sample.edges and chemistry.core is not None:
+                _warn_of_axis(chemistry.core, contents)
+        channels = sample.kind.channels
+        record = {"signal_range": contents.template.energies[[channels.start, channels.stop - 1]], "n": count}
+        self._phases = tuple(Phase(contents, each, chemistry, record) for each in found)
+        self._sample = sample
+        self._template = contents.template
+        self.warnings = tuple(warnings)
+        areas = np.bincount(labels[labels >= 0], minlength=len(found))
+        self.fractions = areas / max(areas.sum(), 1)
+        self.labels = as_estimate(contents, (labels, None), "phases", record, "Phase").value
+        self.labels.data = self.labels.data.astype(np.int16)
+        self.labels.metadata.Map.phases = [phase.name for phase in self]
+
+    def __len__(self) -> int:
+        return len(self._phases)
+
+    def __iter__(self) -> Iterator[Phase]:
+        return iter(self._phases)
+
+    @overload
+    def __getitem__(self, key: int | str) -> Phase: ...
+    @overload
+    def __getitem__(self, key: slice) -> Sequence[Phase]: ...
+    def __getitem__(self, key: int | str | slice) -> Phase | Sequence[Phase]:
+        if not isinstance(key, str):
+            return self._phases[key]
+        by_name = {phase.name: phase for phase in self}
+        if key not in by_name:
+            raise KeyError(f"There is no phase {key!r}. The phases are {', '.join(by_name) or 'none'}.")
+        return by_name[key]
+
+    def plot(self) -> "Figure":
+        """Show the phases in colour, and their spectra in the same colours with the edges marked.
+
+        Returns
+        -------
+        Figure
+        """
+        from ..plotting._phases import phases_figure
+
+        return phases_figure(self)
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> list[Path]:
+        """Write NAME_table.csv, NAME_spectra.csv, NAME_labels, and NAME_0, NAME_0_std, ... for the maps.
+
+        The suffix of `path` gives the format of the labels and the maps: .hspy (the default), .zspy, or TIFF
+        for .tif and .csv. With .png, .pdf or .svg it is one figure.
+
+        Parameters
+        ----------
+        path : str or path
+            Its suffix gives the format.
+        overwrite : bool
+            Whether to replace files that exist.
+
+        Returns
+        -------
+        list of Path
+            The files that were written.
+        """
+        path = Path(path)
+        if path.suffix.lower() in PICTURE_SUFFIXES:
+            return save_together({path: self}, overwrite=overwrite)
+        if path.suffix.lower() == ".csv":
+            path = path.with_suffix(".tif")
+        return save_together(self._files(path), overwrite=overwrite)
+
+    def _files(self, path: Path) -> dict[Path, Any]:
+        """What goes into each. An earlier run's further maps are listed as empty, so that they are removed."""
+        maps = [phase.map for phase in self] + [Estimate(None, None)] * (MOST_PHASES - len(self))
+        table, spectra, labels, *numbered = named_paths(
+            path, ["table", "spectra", "labels", *range(len(maps))]
+        )
+        return {
+            table.with_suffix(".csv"): _Table(*self._columns()),
+            spectra.with_suffix(".csv"): _Table(*self._spectra_columns()),
+            labels: self.labels,
+        } | dict(zip(numbered, maps, strict=True))
+
+    def _columns(self) -> tuple[list[str], list[list[Any]]]:
+        """A row for each element of each phase."""
+        header = [
+            "phase",
+            "name",
+            "area fraction",
+            "element",
+            "atomic per cent",
+            "statistical error",
+            "systematic error",
+            "notes",
+        ]
+        rows = []
+        for number, (phase, fraction) in enumerate(zip(self, self.fractions, strict=True)):
+            for element in phase.elements or [""]:
+                percent = (phase.composition or {}).get(element, ("", "", ""))
+                rows.append([number, phase.name, fraction, element, *percent, " ".join(phase.notes)])
+        return header, rows
+
+    def _spectra_columns(self) -> tuple[list[str], list[list[Any]]]:
+        header = [f"Energy ({axis_units(self._template.energy or {})})".removesuffix(" ()")]
+        columns = [self._template.energies]
+        for phase in self:
+            for signal, suffix in zip(phase.spectrum, ("", " standard deviation"), strict=True):
+                if signal is not None:
+                    header.append(f"{phase.name}{suffix}")
+                    columns.append(signal.data)
+        return header, np.transpose(columns).tolist()
+
+    def _findings(self) -> list[tuple[str, str]]:
+        rows = []
+        for phase, fraction in zip(self, self.fractions, strict=True):
+            rows.append(
+                (
+                    phase.name,
+                    "; ".join(filter(None, [f"{fraction:.1%} of the area", phase._composition_text()])),
+                )
+            )
+        for text in dict.fromkeys(text for phase in self for text in phase.notes):
+            concerned = [phase.name for phase in self if text in phase.notes]
+            rows.append(("note", text if len(concerned) == len(self) else f"{', '.join(concerned)}: {text}"))
+        return rows
+
+    def _summary(self) -> tuple[str, list[tuple[str, str]]]:
+        heading = "1 phase" if len(self) == 1 else f"{len(self) or 'No'} phases"
+        if len(self) and (blank := float(np.mean(self.labels.data < 0))):
+            heading += f", and nothing in {max(blank, 0.01):.0%} of the map"
+        return heading, self._findings() + [("warning", text) for text in self.warnings]
+
+
+@dataclass(frozen=True)
+class _Table(Tabular):
+    header: list[str]
+    rows: list[list[Any]]
+
+    def _columns(self) -> tuple[list[str], list[list[Any]]]:
+        return self.header, self.rows
+
+
+def _warn_of_axis(core: CoreLoss, contents: Contents) -> None:
+    """The names are only as sure as the energy axis."""
+    identification = core.identified(listed_elements(contents))
+    if abs(identification.offset) > _FAR_OFF:
+        warn(
+            f"The names take the energy axis to be {abs(identification.offset):.0f} eV too "
+            f"{'high' if identification.offset > 0 else 'low'}. If it is not, they are wrong.",
+            ReconstructionWarning,
+        )
