@@ -271,7 +271,7 @@ class Views:
         if core is not None and given_low_loss is not None:
             core = replace(core, low_loss=given_low_loss)
         sample = sample_of(contents, chosen, core)
-        if not sample.edges:
+        if sample.core is None:
             reason = "There are no names and no compositions, since no core-loss edge is seen."
             return Phases(contents, sample, count, Chemistry(None, None, reason))
         try:

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from .._chemistry.edges.core_loss import LEAST_CHANNELS, CoreLoss
-from .._chemistry.edges.naming import NamedEdge
 from .._chemistry.low_loss import LowLoss, plural_scattering
 from .._chemistry.phases.analysis import Sample
 from .._chemistry.phases.search import MOST_PHASES
@@ -51,13 +50,13 @@ def chosen_channels(contents: Contents, signal_range: Any) -> Array:
 def sample_of(contents: Contents, chosen: Array, core: CoreLoss | None) -> Sample:
     """`core` is None for spectra in which no edge can be looked for."""
     cube, plane = contents.cube, contents.template.plane
-    if core is not None and (core.usable & chosen).sum() >= LEAST_CHANNELS:
-        usable = core.usable & chosen
-        edges = _edges_within(contents, core, usable)
-        if peak_of(contents) is None or any(edge.certain for edge in edges):
-            return _core_loss_sample(contents, core, usable, edges)
+    if core is not None and (channels := _core_loss_channels(contents, core, chosen)) is not None:
+        step = float(cube.energies[1] - cube.energies[0])
+        kind = Spectroscopy(channels, True, _plasmon(core.low_loss, step, len(cube.measured)))
+        listed = contents.template.source.metadata.get_item("Sample.elements", ())
+        return Sample(cube, plane, kind, core, [str(name) for name in listed])
     if (peak := peak_of(contents)) is None:
-        return Sample(cube, plane, Spectroscopy(_as_slice(chosen), False, None), [], None)
+        return Sample(cube, plane, Spectroscopy(_as_slice(chosen), False, None))
 
     # A low loss. Its own inelastic part is what plural scattering convolves it with.
     step = float(cube.energies[1] - cube.energies[0])
@@ -66,33 +65,28 @@ def sample_of(contents: Contents, chosen: Array, core: CoreLoss | None) -> Sampl
         raise ValueError("These channels hold little but the zero-loss peak. Move `signal_range` past it.")
     plasmon = np.where(inelastic, cube.mean_spectrum.clip(0), 0)[peak.top :]
     kind = Spectroscopy(_as_slice(inelastic & chosen), False, plasmon / (plasmon.sum() or 1))
-    return Sample(cube, plane, kind, [], None)
+    return Sample(cube, plane, kind)
 
 
-def listed_elements(contents: Contents) -> list[str]:
-    """Those of the metadata, which take the edges that they can explain."""
-    return [str(name) for name in contents.template.source.metadata.get_item("Sample.elements", ())]
-
-
-def _edges_within(contents: Contents, core: CoreLoss, usable: Array) -> list[NamedEdge]:
+def _core_loss_channels(contents: Contents, core: CoreLoss, chosen: Array) -> slice | None:
+    """None if the spectra are a low loss. Those that reach down to the plasmons start near their first edge."""
+    usable = core.usable & chosen
     energies = core.cube.energies[usable]
+    if len(energies) < LEAST_CHANNELS:
+        return None
+    if energies[0] >= _BEFORE_FIRST_EDGE * _LOW_LOSS_END:
+        return _as_slice(usable)
     has_zero_loss = peak_of(contents) is not None
-    if has_zero_loss and core.cube.energies[-1] < _LOW_LOSS_RANGE:
-        return []
-    first = max(energies[2], _LOW_LOSS_END) if has_zero_loss else energies[2]
-    return [
-        edge for edge in core.identified(listed_elements(contents)).edges if first < edge.onset < energies[-3]
-    ]
-
-
-def _core_loss_sample(contents: Contents, core: CoreLoss, usable: Array, edges: list[NamedEdge]) -> Sample:
-    energies = core.cube.energies
-    if edges:
-        late = usable & (energies >= _BEFORE_FIRST_EDGE * edges[0].onset)
-        usable = late if late.sum() >= LEAST_CHANNELS else usable
-    plasmon = _plasmon(core.low_loss, float(energies[1] - energies[0]), len(core.cube.measured))
-    kind = Spectroscopy(_as_slice(usable), True, plasmon)
-    return Sample(core.cube, contents.template.plane, kind, edges, core.low_loss.get("thickness"))
+    if has_zero_loss and energies[-1] < _LOW_LOSS_RANGE:
+        return None
+    first = _LOW_LOSS_END if has_zero_loss else energies[0]
+    edges = [edge for edge in core.identified().edges if first < edge.onset < energies[-1]]
+    if has_zero_loss and not any(edge.certain for edge in edges):
+        return None
+    late = usable & (
+        core.cube.energies >= _BEFORE_FIRST_EDGE * min((edge.onset for edge in edges), default=0)
+    )
+    return _as_slice(late if late.sum() >= LEAST_CHANNELS else usable)
 
 
 def _plasmon(low_loss: LowLoss, step: float, pixels: int) -> Array:

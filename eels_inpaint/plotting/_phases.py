@@ -6,8 +6,9 @@ import numpy as np
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
-from scipy import ndimage
 
+from .._chemistry.edges.naming import NamedEdge
+from .._chemistry.phases.film import edge_signal
 from .._support.types import Array
 from . import _draw
 from ._one_map import _extent, draw_image
@@ -43,7 +44,7 @@ def phases_figure(phases: "Phases") -> Figure:
         f"{_draw.plain(phase.name)}  {_per_cent(share)}"
         for phase, share in zip(phases, phases.fractions, strict=True)
     ]
-    columns = max(int(figure.get_figwidth() / (0.7 + 0.085 * max(map(len, labels)))), 1)
+    columns = max(int(figure.get_figwidth() / (0.6 + 0.072 * max(map(len, labels)))), 1)
     figure.legend(
         handles,
         labels,
@@ -121,45 +122,45 @@ def _draw_spectra(ax: Any, phases: "Phases") -> None:
     energies = sample.cube.energies[channels]
     for number, (phase, colour) in enumerate(zip(phases, COLOURS, strict=False)):
         values = phase.spectrum.value.data[channels].astype(float)
-        onsets = [edge.onset for edge in phase._found.edges if edge.certain or edge is phase._found.edges[-1]]
-        if onsets:
-            values = _without_background(values, energies, onsets[0])
+        if phase._found.edges:
+            values = edge_signal(values, energies, _first_onset(phases, number))
         base = len(phases) - 1 - number
         heights = base + 0.88 * values / (np.abs(values).max() or 1)
         ax.fill_between(places, base, heights, color=colour, alpha=0.22, linewidth=0)
         ax.plot(places, heights, color=colour, linewidth=1.1)
-    if sample.edges:
-        _mark_edges(ax, phases, places)
+    edges = _distinct_edges(phases)
+    _mark_edges(ax, edges, places, template.electronvolts)
     ax.set_xlim(places[0], places[-1])
     ax.set_ylim(-0.12, len(phases))
     ax.set_yticks([])
-    quantity = "Counts above the background" if sample.edges else _draw.quantity(template)
-    scaled = ", each on its own scale" if len(phases) > 1 else ""
+    quantity = "Counts above the background" if edges else _draw.quantity(template)
+    scaled = " (scaled)" if len(phases) > 1 else ""
     _draw.tidy(ax, "", _draw.axis_label(template.energy or {}, "Channel"), f"{quantity}{scaled}")
     ax.spines["left"].set_visible(False)
 
 
-def _without_background(spectrum: Array, energies: Array, onset: float) -> Array:
-    """Less a power law through the channels before the first edge. It is 0 before those."""
-    before = (energies > 0.8 * onset) & (energies < onset - 4)
-    if before.sum() < 3 or (spectrum[before] <= 0).any():
-        return spectrum
-    logs = np.log(energies / onset)
-    slope, level = np.polyfit(logs[before], np.log(spectrum[before]), 1)
-    # A short window may give too flat a law, which would pass above the end of the spectrum.
-    smooth = ndimage.uniform_filter1d(spectrum, max(len(spectrum) // 20, 1), mode="nearest")
-    far = (logs > 0.1) & (smooth > 0)
-    slope = np.min((np.log(smooth[far]) - level) / logs[far], initial=slope)
-    return np.where(energies > 0.8 * onset, spectrum - np.exp(level + slope * logs), 0)
+def _first_onset(phases: "Phases", number: int) -> float:
+    """That of a phase, or of the film that was subtracted from it."""
+    found = phases[number]._found
+    edges = found.edges if found.film is None else found.edges + phases[found.film]._found.edges
+    return min(edge.onset for edge in edges)
 
 
-def _mark_edges(ax: Any, phases: "Phases", places: Array) -> None:
+def _distinct_edges(phases: "Phases") -> list[NamedEdge]:
+    """Each shell once, from the phase that shows it best, in rising energy."""
+    edges = sorted(
+        (edge for phase in phases for edge in phase._found.edges), key=lambda edge: edge.significance
+    )
+    return sorted({edge.shell: edge for edge in edges}.values(), key=lambda edge: edge.onset)
+
+
+def _mark_edges(ax: Any, edges: list[NamedEdge], places: Array, electronvolts: float) -> None:
     """A line at each onset, with its name above. Names that would touch go to a second row."""
     last_in_row = [-np.inf, -np.inf]
-    for edge in phases._sample.edges:
+    for edge in edges:
         if edge.shell is None:
             continue
-        place = edge.onset / phases._template.electronvolts
+        place = edge.onset / electronvolts
         row = 0 if place - last_in_row[0] > _LABEL_WIDTH * np.ptp(places) else int(np.argmin(last_in_row))
         last_in_row[row] = place
         ax.axvline(place, color="#9aa5b1", linewidth=0.6, linestyle=(0, (2, 3)), zorder=0)

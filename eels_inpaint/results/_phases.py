@@ -20,18 +20,15 @@ from .._support.figures import PICTURE_SUFFIXES
 from .._support.summaries import Summarised
 from .._support.threads import single_threaded_blas
 from .._support.types import Array
-from .._support.warnings import Caution, ReconstructionWarning, collecting, recording, warn
+from .._support.warnings import Caution, collecting, recording
 from .._views.contents import Contents
 from .._views.estimates import as_estimate
-from .._views.phases import listed_elements
 from .._writing.export import named_paths, save_together
 from ._composition import Composition, composition_of
 from ._tables import Tabular
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_FAR_OFF = 15.0  # eV: three times the usual error of an energy axis
 
 
 @dataclass(frozen=True)
@@ -145,8 +142,6 @@ class Phases(Summarised, Sequence[Phase]):
     def __init__(self, contents: Contents, sample: Sample, count: int | None, chemistry: Chemistry) -> None:
         with recording() as warnings, single_threaded_blas():
             found, labels = find_phases(sample, count)
-            if sample.edges and chemistry.core is not None:
-                _warn_of_axis(chemistry.core, contents)
         channels = sample.kind.channels
         record = {"signal_range": contents.template.energies[[channels.start, channels.stop - 1]], "n": count}
         self._phases = tuple(Phase(contents, each, chemistry, record) for each in found)
@@ -282,14 +277,3 @@ class _Table(Tabular):
 
     def _columns(self) -> tuple[list[str], list[list[Any]]]:
         return self.header, self.rows
-
-
-def _warn_of_axis(core: CoreLoss, contents: Contents) -> None:
-    """The names are only as sure as the energy axis."""
-    identification = core.identified(listed_elements(contents))
-    if abs(identification.offset) > _FAR_OFF:
-        warn(
-            f"The names take the energy axis to be {abs(identification.offset):.0f} eV too "
-            f"{'high' if identification.offset > 0 else 'low'}. If it is not, they are wrong.",
-            ReconstructionWarning,
-        )

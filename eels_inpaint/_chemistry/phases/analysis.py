@@ -1,6 +1,7 @@
 """From a fitted cube to its phases: search, map, subtract a film, name."""
 
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -8,14 +9,26 @@ import numpy as np
 from ..._model.cube import FittedCube
 from ..._support.types import Array
 from ..._support.warnings import ReconstructionWarning, collecting, warn
-from ..edges.naming import NamedEdge
-from .film import FilmEvidence, Support, find_supports, thickened
+from ..edges.core_loss import CoreLoss
+from ..edges.naming import Identification, NamedEdge
+from .film import FilmEvidence, Support, film_under, find_supports
 from .maps import Maps, MapSolver
-from .names import Jumps, elements_of, held_edges, jump_weights, jumps_of, names_of
+from .names import (
+    FAR_OFF,
+    Jump,
+    element_of,
+    elements_of,
+    faint_elements,
+    find_edges,
+    in_formula_order,
+    jumps_of,
+    names_of,
+)
 from .search import MOST_PHASES, Search, select_phases, with_count
 from .shapes import Components, Spectroscopy
 
 _VISIBLE_PARTICLE = 0.25  # of its amount in its purest pixels. From there on it hides the film in the labels
+_BEYOND_FILM = 3.0  # standard deviations: the usual limit of detection
 _UNEXPLAINED_AREA = 0.02  # of the places. Spikes and the rims of holes are fewer
 
 
@@ -25,8 +38,13 @@ class Sample(NamedTuple):
     cube: FittedCube
     plane: tuple[int, ...]  # (ny, nx)
     kind: Spectroscopy
-    edges: list[NamedEdge]  # of the whole map, within the channels that are compared
-    thickness: Array | None  # (pixels,) t/λ, if there is a low loss
+    core: CoreLoss | None = None  # None for spectra without core-loss edges
+    listed: Collection[str] = ()  # elements that the user expects
+
+    @property
+    def energies(self) -> Array:
+        """Those of the channels that are compared."""
+        return self.cube.energies[self.kind.channels]
 
 
 @dataclass(frozen=True)
@@ -37,18 +55,10 @@ class PhaseSpectrum:
     region: Array  # (pixels,) weights that sum to one
     film: "PhaseSpectrum | None" = None
     support: Support | None = None
-    plasmon: Array | None = None
+    film_counts: Array = field(default_factory=lambda: np.zeros(0))  # what is subtracted, for an amount of 1
 
     def _less_film(self, spectrum: Array) -> Array:
         return spectrum if self.support is None else spectrum - self.support.amount * self.film_counts
-
-    @property
-    def film_counts(self) -> Array:
-        """The film's spectrum, as it is after passing through the particle too."""
-        assert self.film is not None
-        assert self.support is not None
-        assert self.plasmon is not None
-        return thickened(self.film.fitted, self.cube.energies, self.plasmon, self.support.added_thickness)
 
     @property
     def fitted(self) -> Array:
@@ -78,12 +88,16 @@ class PhaseSpectrum:
 class FoundPhase(NamedTuple):
     name: str
     elements: list[str]
-    edges: list[NamedEdge]
+    identification: Identification | None  # with the edges that it holds
     spectrum: PhaseSpectrum
     amounts: Array  # (pixels,)
     deviations: Array | None
     notes: list[str]
     film: int | None = None  # the number of the phase that it lies on
+
+    @property
+    def edges(self) -> list[NamedEdge]:
+        return self.identification.edges if self.identification else []
 
 
 def find_phases(sample: Sample, count: int | None) -> tuple[list[FoundPhase], Array]:
@@ -98,22 +112,40 @@ def find_phases(sample: Sample, count: int | None) -> tuple[list[FoundPhase], Ar
     maps = solver.maps(purest)
     spectra = [PhaseSpectrum(sample.cube, _as_weights(region, len(maps.amounts))) for region in regions]
 
-    supports = _supports(sample, components, spectra, maps)
+    seen: list[Identification] = []
+    supports: dict[int, Support] = {}
+    if sample.core is not None:
+        weights = np.array([spectrum.region for spectrum in spectra])
+        seen = find_edges(sample.core, sample.kind.channels, weights, sample.listed)
+        _warn_of_axis(seen)
+        supports = find_supports(_film_evidence(sample, components, spectra, maps, seen))
     islands = {number: support for number, support in supports.items() if support.is_island}
     members = purest.copy()
     for number, support in islands.items():
         members[number] -= support.amount * purest[support.film]
-        region = spectra[number].region
-        spectra[number] = PhaseSpectrum(
-            sample.cube, region, spectra[support.film], support, sample.kind.plasmon
-        )
+        onset = seen[support.film].edges[0].onset
+        spectra[number] = _without_film(spectra[number], spectra[support.film], onset, support, sample)
     if islands:
         maps = _with_error_of_film(solver.maps(members), islands)
 
-    labels = _labels(maps, np.abs(members @ components.counts), islands)
+    counts = np.abs([spectrum.fitted[sample.kind.channels].sum() for spectrum in spectra])
+    labels = _labels(maps, counts, islands)
     order = np.argsort(-np.bincount(labels[labels >= 0], minlength=len(regions)), kind="stable")
     renumbered = np.append(np.argsort(order), -1)
-    phases = _described(sample, [spectra[number] for number in order], maps, order)
+    phases = [
+        FoundPhase(
+            name=f"Phase {place}",
+            elements=[],
+            identification=seen[number] if seen else None,
+            spectrum=spectra[number],
+            amounts=maps.amounts[:, number],
+            deviations=None if maps.deviations is None else maps.deviations[:, number],
+            notes=[],
+        )
+        for place, number in enumerate(order)
+    ]
+    if seen:
+        phases = _named(phases, sample)
     for number, support in supports.items():
         film = int(renumbered[support.film])
         phase = phases[renumbered[number]]
@@ -169,49 +201,49 @@ def _as_weights(region: Array, pixels: int) -> Array:
     return np.bincount(region, minlength=pixels) / len(region)
 
 
-def _onsets(sample: Sample) -> Array:
-    return np.array([edge.onset for edge in sample.edges])
+def _warn_of_axis(seen: list[Identification]) -> None:
+    offset = max((each.offset for each in seen if each.edges), key=abs, default=0.0)
+    if abs(offset) > FAR_OFF:
+        warn(
+            f"The names take the energy axis to be {abs(offset):.0f} eV too {'high' if offset > 0 else 'low'}. "
+            "If it is not, they are wrong.",
+            ReconstructionWarning,
+        )
 
 
-def _jumps(sample: Sample, spectra: list[PhaseSpectrum]) -> tuple[Jumps, Array]:
-    """The jumps at the map's edges, and the spectra over the channels that are compared."""
-    channels = sample.kind.channels
-    energies = sample.cube.energies[channels]
-    means, backgrounds = jump_weights(energies, _onsets(sample))
-    weights = np.zeros((len(means), len(sample.cube.energies)))
-    weights[:, channels] = means - backgrounds
-    variances = np.zeros((len(spectra), len(weights)))
-    noise = np.diag(sample.cube.noise_between(weights))
-    for variance, spectrum in zip(variances, spectra, strict=True):
-        variance += noise / np.count_nonzero(spectrum.region[sample.cube.measured])
-        if spectrum.support is not None:
-            variance += (spectrum.support.std * weights @ spectrum.film_counts) ** 2
-    counts = np.array([spectrum.checked[channels] for spectrum in spectra])
-    return jumps_of(counts, energies, _onsets(sample), np.sqrt(variances)), counts
-
-
-def _supports(
-    sample: Sample, components: Components, spectra: list[PhaseSpectrum], maps: Maps
-) -> dict[int, Support]:
-    if not sample.edges or len(spectra) < 2 or sample.kind.plasmon is None:
-        return {}
-    jumps, counts = _jumps(sample, spectra)
+def _film_evidence(
+    sample: Sample,
+    components: Components,
+    spectra: list[PhaseSpectrum],
+    maps: Maps,
+    seen: list[Identification],
+) -> FilmEvidence:
+    assert sample.core is not None
+    assert sample.kind.plasmon is not None
     thicknesses = None
-    if sample.thickness is not None:
-        thicknesses = np.array([spectrum.region for spectrum in spectra]) @ np.nan_to_num(sample.thickness)
-    evidence = FilmEvidence(
+    if sample.core.low_loss:
+        thickness = np.nan_to_num(sample.core.low_loss["thickness"])
+        thicknesses = np.array([spectrum.region @ thickness for spectrum in spectra])
+    return FilmEvidence(
         amounts=maps.amounts,
         has_edge=maps.has_edge,
+        counts=components.scores @ components.counts,
         plane=sample.plane,
-        spectra=counts,
+        spectra=np.array([spectrum.fitted[sample.kind.channels] for spectrum in spectra]),
         energies=components.energies,
         noise=components.noise,
         plasmon=sample.kind.plasmon,
-        onsets=_onsets(sample),
-        holds=held_edges(sample.edges, jumps) & [edge.certain for edge in sample.edges],
+        edges=[identification.edges for identification in seen],
         thicknesses=thicknesses,
     )
-    return find_supports(evidence)
+
+
+def _without_film(
+    mixed: PhaseSpectrum, film: PhaseSpectrum, onset: float, support: Support, sample: Sample
+) -> PhaseSpectrum:
+    assert sample.kind.plasmon is not None
+    counts = film_under(mixed.fitted, film.fitted, onset, sample.cube.energies, sample.kind.plasmon, support)
+    return PhaseSpectrum(mixed.cube, mixed.region, film, support, counts)
 
 
 def _with_error_of_film(maps: Maps, islands: dict[int, Support]) -> Maps:
@@ -231,37 +263,46 @@ def _labels(maps: Maps, counts: Array, islands: dict[int, Support]) -> Array:
     return np.where(maps.has_edge, contributions.argmax(axis=1), -1)
 
 
-def _described(sample: Sample, spectra: list[PhaseSpectrum], maps: Maps, columns: Array) -> list[FoundPhase]:
-    """With their names. `columns` has the place of each of `spectra` in the maps."""
-    edges = sample.edges
-    holds = traces = np.zeros((len(spectra), 0), bool)
-    names = [f"Phase {number}" for number in range(len(spectra))]
-    if edges:
-        jumps, counts = _jumps(sample, spectra)
-        holds = held_edges(edges, jumps)
-        traces = jumps.traces & ~holds
-        names = names_of(edges, holds, jumps, counts, sample.cube.energies[sample.kind.channels])
-    phases = []
-    for number, column in enumerate(columns):
+def _named(phases: list[FoundPhase], sample: Sample) -> list[FoundPhase]:
+    """With their names, and without the edges of their neighbours and of a film."""
+    counts = np.array([phase.spectrum.fitted[sample.kind.channels] for phase in phases])
+    jumps = [
+        jumps_of(spectrum, sample.energies, phase.edges)
+        for spectrum, phase in zip(counts, phases, strict=True)
+    ]
+    all_jumps = [jump for some in jumps for jump in some]
+    result, held = [], []
+    for phase, some in zip(phases, jumps, strict=True):
+        assert phase.identification is not None
+        of_film = _elements_of_film(phase, some, sample)
+        faint = faint_elements(some, all_jumps) - of_film
+        held.append([jump for jump in some if element_of(jump.edge) not in faint | of_film])
+        edges = [jump.edge for jump in held[-1]]
         notes = []
-        if doubtful := elements_of(edges, holds[number], certain=False):
+        if doubtful := elements_of(edges, certain=False):
             notes.append(f"It may hold {', '.join(doubtful)}. That is not certain, and is not counted.")
-        if faint := elements_of(edges, traces[number]):
-            notes.append(
-                f"A faint rise at the edge of {', '.join(faint)} may be a neighbour's, and is not counted."
-            )
-        phases.append(
-            FoundPhase(
-                name=names[number],
-                elements=elements_of(edges, holds[number]),
-                edges=[edge for edge, held in zip(edges, holds[number], strict=True) if held],
-                spectrum=spectra[number],
-                amounts=maps.amounts[:, column],
-                deviations=None if maps.deviations is None else maps.deviations[:, column],
-                notes=notes,
-            )
-        )
-    return phases
+        if faint:
+            symbols = ", ".join(in_formula_order(faint))
+            notes.append(f"Its faint edge of {symbols} may be a neighbour's, and is not counted.")
+        identification = phase.identification._replace(edges=edges)
+        result.append(phase._replace(elements=elements_of(edges), identification=identification, notes=notes))
+    names = names_of(held, counts, sample.energies)
+    return [phase._replace(name=name) for phase, name in zip(result, names, strict=True)]
+
+
+def _elements_of_film(phase: FoundPhase, jumps: list[Jump], sample: Sample) -> set[str]:
+    """Those of which subtracting the film leaves no more than the error of that."""
+    support = phase.spectrum.support
+    if support is None:
+        return set()
+    of_film = jumps_of(phase.spectrum.film_counts[sample.kind.channels], sample.energies, phase.edges)
+    remaining = {
+        element_of(jump.edge)
+        for jump, film in zip(jumps, of_film, strict=True)
+        if jump.height > _BEYOND_FILM * support.std * film.height
+        or film.height * support.amount < jump.height
+    }
+    return {element_of(jump.edge) for jump in jumps} - remaining
 
 
 def _film_note(support: Support, film: str) -> str:

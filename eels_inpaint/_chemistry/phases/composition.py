@@ -50,7 +50,8 @@ def quantify(phase: FoundPhase, whole_map: CoreLoss, request: Request) -> tuple[
     low_loss = whole_map.low_loss
     if low_loss:
         low_loss = low_loss | {"thickness": np.nan_to_num(low_loss["thickness"])[None] @ spectrum.region}
-    identification = whole_map.identified(request.elements)._replace(edges=phase.edges)
+    identification = phase.identification
+    assert identification is not None
     spectra = _NamedCoreLoss(
         cube, whole_map.usable, WHOLE[None], cube.means(WHOLE[None]), low_loss, identification
     )

@@ -23,7 +23,7 @@ MOST_PHASES = 12
 # for a phase that is pure in this fraction of the map. It grows as that shrinks, up to a limit which a
 # further element, or a change of valence by two, still passes.
 _EXTENDED_AREA = 0.07
-_LARGEST_TOLERANCE = 0.35
+_LARGEST_TOLERANCE = 0.4
 
 _WORTH_TRYING = 0.6  # a place's misfit. The phase that it seeds has more pixels, and so less noise
 _MOST_FAILURES = 3  # seeds in all that lead to no phase
@@ -151,27 +151,29 @@ class Search:
             new if good else old for new, old, good in zip(regions, phases, has_measurements, strict=True)
         ]
 
-    def distinctness(self, phases: list[Array]) -> Array:
+    def distinctness(self, phases: list[Array], by_area: bool = True) -> Array:
         """The misfit of each phase by the others. Above 1, it is a phase of its own."""
         members = self.members(phases)
         misfits = np.zeros(len(phases))
         for number, pixels in enumerate(phases):
-            area = max(np.isin(pixels, self._sample).mean() * len(pixels), 1) / len(self._sample)
-            tolerance = np.clip(TOLERANCE * _EXTENDED_AREA / area, TOLERANCE, _LARGEST_TOLERANCE)
+            tolerance = self._tolerance(pixels) if by_area else TOLERANCE
             others = np.delete(members, number, axis=0)
-            misfits[number] = self.test.misfits(
-                members[[number]], np.array([len(pixels)]), others, tolerance
-            )[0]
+            size = np.array([len(pixels)])
+            misfits[number] = self.test.misfits(members[[number]], size, others, tolerance)[0]
         return misfits
 
-    def without_weakest(self, phases: list[Array]) -> list[Array]:
-        weakest = self.distinctness(phases).argmin()
-        return self.refined([pixels for number, pixels in enumerate(phases) if number != weakest])
+    def _tolerance(self, pixels: Array) -> float:
+        area = max(np.isin(pixels, self._sample).sum(), 1) / len(self._sample)
+        return float(np.clip(TOLERANCE * _EXTENDED_AREA / area, TOLERANCE, _LARGEST_TOLERANCE))
+
+    def without(self, phases: list[Array], dropped: int) -> list[Array]:
+        return self.refined([pixels for number, pixels in enumerate(phases) if number != dropped])
 
     def pruned(self, phases: list[Array]) -> list[Array]:
-        """Without the phases that the others explain, such as a mixture that was found before its parts."""
-        while len(phases) > 1 and self.distinctness(phases).min() <= 1:
-            phases = self.without_weakest(phases)
+        """Without the phases that the others explain. A mixture goes first, however large its area."""
+        while len(phases) > 1 and (is_explained := self.distinctness(phases) <= 1).any():
+            misfits = np.where(is_explained, self.distinctness(phases, by_area=False), np.inf)
+            phases = self.without(phases, int(misfits.argmin()))
         return phases
 
 
@@ -204,13 +206,13 @@ def select_phases(search: Search) -> list[Array]:
 
 
 def _excess(misfits: Array) -> float:
-    return float(np.sum(np.maximum(misfits - 1, 0) ** 2))
+    return float(np.sum(np.maximum(misfits - _WORTH_TRYING, 0) ** 2))
 
 
 def with_count(search: Search, phases: list[Array], count: int) -> list[Array]:
     """Exactly `count` phases: the least distinct are dropped, or the worst explained places are added."""
     while len(phases) > count:
-        phases = search.without_weakest(phases)
+        phases = search.without(phases, int(search.distinctness(phases).argmin()))
     untried = np.ones(len(search.places.sizes), bool)
     while len(phases) < count:
         seed = np.argmax(np.where(untried, search.place_misfits(phases), -1))

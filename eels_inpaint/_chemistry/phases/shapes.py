@@ -34,6 +34,8 @@ _THICKNESS = 0.4  # t/λ
 _PLASMON_CHANGE = 0.1  # t/λ that lies at another loss than was assumed
 _OTHER_PLASMONS = (0.7, 1.3)  # times the usual energy, which spans those of most solids
 
+_SLOPE_SMOOTHING = 0.7  # eV, about the width of an onset
+_STRUCTURE_WIDTH = 10.0  # eV. What is broader hardly changes by a drift
 _LEAST_KNOT_SPACING = 40.0  # eV. A stiffer spline cannot follow the tail of the plasmons
 
 
@@ -233,8 +235,23 @@ def _nuisances(components: Components, kind: Spectroscopy, conserving: bool) -> 
     slope = derivative(basis)
     once = scatter(basis, kind.plasmon)
     changes = [_DRIFT * slope, _DRIFT**2 / 2 * derivative(slope)]
+    # The slope of a noisy spectrum is mostly that of its noise, which does not drift with it.
+    smooth_slope = ndimage.gaussian_filter1d(slope, _SLOPE_SMOOTHING / step, axis=1, mode="nearest")
+    smooth_slope *= _wiener_gain(components, smooth_slope)
+    changes += [_DRIFT * smooth_slope, _DRIFT**2 / 2 * derivative(smooth_slope)]
     changes += [_THICKNESS * once, _THICKNESS**2 / 2 * scatter(once, kind.plasmon)]
     for stretch in _OTHER_PLASMONS:
         other = scatter(basis, usual_plasmon(step, len(kind.plasmon), stretch))
         changes.append(_PLASMON_CHANGE * (other - once))
     return changes
+
+
+def _wiener_gain(components: Components, slopes: Array) -> Array:
+    """(channels,) near 1 where the spectra have structure, and near 0 where their slope is the usual one."""
+    moments = components.scores.T @ components.scores
+    step = components.energies[1] - components.energies[0]
+    ripples = slopes - ndimage.gaussian_filter1d(slopes, _STRUCTURE_WIDTH / step, axis=1, mode="nearest")
+    power = ndimage.gaussian_filter1d(
+        lengths((ripples / components.noise).T, moments) ** 2, 2 * _SLOPE_SMOOTHING / step
+    )
+    return np.maximum(power - 2 * np.median(power), 0) / (power + TINY)
