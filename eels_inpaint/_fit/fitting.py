@@ -5,9 +5,11 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
+from .._chemistry.fine_structure.misalignment import variances_at_pixels
 from .._instrument.calibration import Calibration
 from .._instrument.damage import Damage
-from .._instrument.visits import Visits
+from .._instrument.fixed_pattern import FixedPattern, find_fixed_pattern
+from .._instrument.visits import Visits, nearest_pixels
 from .._model import reliability
 from .._model.beam_damage import Prepared, judge_change, warn_of_sample_change
 from .._model.factors import Factors
@@ -17,8 +19,8 @@ from .._model.pipeline import fit_models
 from .._model.residuals import Residuals, residuals_of
 from .._reading import cubes, sampling
 from .._reading.acquisition import Acquisition
-from .._support.types import Progress
-from .._support.warnings import recording
+from .._support.types import Array, Progress
+from .._support.warnings import ReconstructionWarning, recording, warn
 from .._views.contents import Contents
 from .._views.damage import damage_arrays, standing_at
 from .._views.expansion import Interpolation
@@ -65,6 +67,13 @@ def fit_contents(
         with recording() as notes:
             bridged = bad_channels.report(acquisition, signal.bridging, settings.bad_channels)
             stored, details, calibration, residuals, damage, used_visits = next(solutions)
+            pattern = None
+            if signal.denoised or (settings.errors and residuals is not None):
+                pattern = _fixed_pattern(signal)
+            # Without error bars, a smooth simulation leaves nothing to warn of.
+            if signal.denoised and (settings.errors or pattern is not None):
+                stored = _judge_denoised(stored, signal, pattern)
+                details["denoised"] = True
         details |= record.instrument_record(calibration, damage is not None) | bridged
         visits = used_visits or signal.visits
         details |= record.rejection_record(visits)
@@ -80,9 +89,47 @@ def fit_contents(
             acquisition.lazy,
             residuals=residuals,
             damage=damage_arrays(damage, signal.visits),
+            misalignment=_misalignment(calibration, visits),
+            pattern=None if stored.errors is None else pattern,
         )
         made.append(standing_at(contents, damage.shown_at) if damage and damage.shown_at else contents)
     return with_shared_low_loss(with_energy_offset(made, settings.calibrate_energy))
+
+
+def _misalignment(calibration: Calibration | None, visits: Visits) -> Array | None:
+    """What aligning on the zero-loss peak leaves at each pixel; None if it leaves nothing."""
+    if calibration is None or (variances := calibration.alignment_variances) is None or not variances.any():
+        return None
+    pixels = nearest_pixels(calibration.corrections.positions(visits), visits.shape)
+    return variances_at_pixels(variances, pixels, visits.shape)
+
+
+def _fixed_pattern(signal: Measured) -> FixedPattern | None:
+    bridges = () if signal.bridging is None else signal.bridging.bridges
+    return find_fixed_pattern(signal.spectra, [bridge.channels for bridge in bridges])
+
+
+def _judge_denoised(
+    stored: Factors | Interpolation, signal: Measured, pattern: FixedPattern | None
+) -> Factors | Interpolation:
+    """Warn of spectra that came without noise, and drop the fit's errors if they would mean nothing.
+
+    Denoising leaves some noise in the mean spectrum, where it shows as a `pattern`. A smooth simulation has
+    none, and its tiny errors are right. A partial scan keeps its errors too, for those of its gaps.
+    """
+    consequence = ""
+    if isinstance(stored, Factors) and stored.errors is not None:
+        consequence = "The error bars leave out any noise that was removed, and so are far too narrow. "
+        if pattern is not None and len(signal.visits) >= len(stored.coefficients):
+            stored = replace(stored, errors=None)
+            consequence = "So the result has no error bars. "
+    warn(
+        "The spectra are a few components with no noise: they were already denoised, as by PCA, or are "
+        f"simulated. {consequence}What the denoising dropped, such as a weak edge, is missing. Fit the raw "
+        "spectra instead.",
+        ReconstructionWarning,
+    )
+    return stored
 
 
 def _by_model(

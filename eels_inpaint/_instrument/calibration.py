@@ -43,7 +43,15 @@ class Calibration:
     energy_checked: bool = False  # whether a shift of the energy axis would have been found
     movable: tuple[str, ...] = ()  # those of lag and drift that were sought, and can be told from the sample
     by_zero_loss: bool = False  # whether the energy shift is that of a zero-loss peak
+    alignment_variances: Array | None = None  # then its errors, as `zero_loss.Alignment.variances`
     random_order: bool = False  # whether neighbouring pixels were measured at unrelated times
+
+    def select(self, rows: Array) -> "Calibration":
+        """That of some visits, which are too few to seek the drift in again."""
+        variances = None if self.alignment_variances is None else self.alignment_variances[:, rows]
+        return replace(
+            self, corrections=self.corrections.select(rows), alignment_variances=variances, movable=()
+        )
 
     def with_positions_of(self, other: Corrections) -> "Calibration":
         return replace(self, corrections=replace(self.corrections, drift=other.drift, lag=other.lag))

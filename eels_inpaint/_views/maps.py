@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._chemistry.background import removal_for
+from .._chemistry.fine_structure.misalignment import widen_map_errors
 from .._chemistry.fine_structure.peaks import (
     Smoothing,
     peak_positions,
@@ -71,7 +72,15 @@ def peak_map(contents: Contents, window: Any, background: Any, along: Any) -> Es
     if doubt := energy_doubt(contents):
         warn(doubt, ReconstructionWarning)
     label = f"Position ({record['units']})".removesuffix(" ()")
-    return shown(contents, positions.checked(), "peak", record | caution(contents), label, along)
+    positions = positions.checked()
+    if contents.misalignment is not None:
+        positions = widen_map_errors(positions, contents.misalignment, mean_step(template))
+    return shown(contents, positions, "peak", record | caution(contents), label, along)
+
+
+def mean_step(template: Template) -> float:
+    """The width of a channel, in the units of the energy axis."""
+    return float(np.ptp(template.energies)) / (len(template.energies) - 1)
 
 
 def counts_in(template: Template, cube: FittedCube, window: Any, background: Any) -> Quantity:
@@ -104,6 +113,8 @@ def region_spectrum(contents: Contents, region: Any, background: Any) -> Estimat
         spectrum = removal.of(spectrum[None])[0]
         std = cube.spectrum_deviations(shares, (removal.fitting, removal.shapes))
         std = None if std is None else std * removal.holds
+    if contents.errors_were_dropped:
+        std = np.full(len(spectrum), np.nan)
 
     def as_signal(values: Array | None, title: str) -> Any:
         axes = [template.energy or {}]
