@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 from .. import __version__
+from .._chemistry.phases.search import MOST_PHASES
 from .._solvers.table import check_options, find_method
 from ..scans._patterns import PATTERNS
 from ..unmixing._estimators import OPTIONS as UNMIXING_OPTIONS
@@ -96,6 +97,7 @@ def reconstruct(**settings: Any) -> None:
 _MAP_CONFLICTS = (
     *((name, "window") for name in ("elements", "gos", *flags.MICROSCOPE)),
     *(("thickness", name) for name in ("window", "elements", "gos", "along", "overlay", *flags.MICROSCOPE)),
+    *(("phases", name) for name in ("window", "thickness", "elements", "gos", "along", "overlay")),
     *itertools.combinations(("peak", "over", "reference"), 2),
 )
 #: The first flag, when the second is given, needs the third.
@@ -104,6 +106,7 @@ _MAP_NEEDS = (
     *((name, "window", "reference") for name in ("low_loss", "overlay")),
     *((name, name, "reference") for name in ("average", "normalise")),
     ("along", "reference", "average"),
+    ("n_phases", "n_phases", "phases"),
 )
 
 
@@ -124,6 +127,10 @@ _MAP_NEEDS = (
 @click.option(
     "--thickness", is_flag=True, help="Map t/λ, not elements. It needs a zero-loss peak, or --low-loss."
 )
+@click.option(
+    "--phases", is_flag=True, help="Map the phases, not elements: what the sample is made of, and where."
+)
+@click.option("--n-phases", type=click.IntRange(1, MOST_PHASES), help="Their number. [from the data]")
 @click.option("--window", type=flags.SPAN, metavar="START,STOP", help="Map these energies, not elements.")
 @click.option(
     "--background",
@@ -159,7 +166,7 @@ _MAP_NEEDS = (
 @flags.sampling
 @flags.method_options
 def map_command(**settings: Any) -> None:
-    """Map elements, thickness, a window or bonding, with error bars. FILES are scans or saved fits."""
+    """Map elements, phases, thickness, a window or bonding, with errors. FILES are scans or saved fits."""
     given = {
         name for name, value in settings.items() if value is not None and value is not False and value != ()
     }

@@ -1,6 +1,7 @@
 """What `eels-inpaint map` makes of a fit."""
 
 from collections.abc import Callable
+from copy import copy
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from .._fit.fit import Fit
 from .._reports import findings
 from .._support.estimate import Estimate
 from .._support.warnings import collecting
+from ..results import Phases
 from .flags import MICROSCOPE
 from .roles import map_name
 
@@ -27,6 +29,7 @@ class Mapped(NamedTuple):
     findings: findings.Findings
     profile: Callable[[Any], Any] | None  # along a line
     layers: dict[str, Estimate]  # for an overlay
+    tables: tuple[tuple[str, Any], ...] = ()  # each a role, and what is saved as CSV
 
 
 def mapped(fit: Fit, low_loss: Any, settings: dict[str, Any]) -> Mapped:
@@ -35,6 +38,9 @@ def mapped(fit: Fit, low_loss: Any, settings: dict[str, Any]) -> Mapped:
     if settings["thickness"]:
         estimate = fit._thickness(low_loss := fit._low_loss(low_loss))
         return Mapped({name: estimate}, findings.of_thickness(estimate, low_loss), None, {})
+    if settings["phases"]:
+        microscope = {key: settings[key] for key in MICROSCOPE}
+        return _of_phases(fit.phases(settings["n_phases"], low_loss=low_loss, **microscope))
     if not window:
         given = {key: settings[key] for key in MICROSCOPE}
         maps = fit.elements(settings["elements"], low_loss=low_loss, GOS=settings["gos"], **given)
@@ -63,10 +69,17 @@ def mapped(fit: Fit, low_loss: Any, settings: dict[str, Any]) -> Mapped:
     )
 
 
+def _of_phases(phases: Phases) -> Mapped:
+    estimates = {f"phases-{number}": phase.map for number, phase in enumerate(phases)}
+    estimates["phases-labels"] = Estimate(phases.labels, None)
+    tables = (("phases-table", phases._table()), ("phases-spectra", phases._spectra()))
+    return Mapped(estimates, findings.of_phases(phases), None, {}, tables)
+
+
 def extras(made: Mapped, settings: dict[str, Any]) -> dict[str, Callable[[], Any]]:
-    """The profile and the overlay, if they are asked for."""
+    """Any tables; and the profile and the overlay, if they are asked for."""
     name = map_name(settings)
-    makers: dict[str, Callable[[], Any]] = {}
+    makers: dict[str, Callable[[], Any]] = {role: partial(copy, table) for role, table in made.tables}
     if settings["along"] and made.profile:
         profile = made.profile(hs.roi.Line2DROI(*settings["along"]))
         makers |= {f"{name}-profile": lambda: profile, f"{name}-profile-figure": profile.plot}

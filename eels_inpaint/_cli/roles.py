@@ -4,6 +4,7 @@ import re
 from typing import Any
 
 from .._chemistry.fine_structure.references import MOST_REFERENCES
+from .._chemistry.phases.search import MOST_PHASES
 
 #: For each command, every role that an output can have. Those of `map` depend on its settings.
 _FIXED = {
@@ -14,7 +15,8 @@ _TAKES = {"unmix": ("reconstructed", "fit"), "map": ("fit",)}  # the results tha
 _ELEMENT_PARTS = ("", "-std", "-percent", "-percent-std", "-density", "-density-std")
 _EXTRAS = ("-report", "-profile", "-profile-figure", "-overlay-figure")
 _OF_REFERENCES = ("-average", *(f"-share{number}" for number in range(1, MOST_REFERENCES + 1)))
-_OF_MAPS = re.compile(r"(elements|thickness|[A-Z][a-z]?|[-+.\de]+to[-+.\de]+)(-[-+.\da-z]+)?")
+_PHASE_TABLES = ("phases-table", "phases-spectra")
+_OF_MAPS = re.compile(r"(elements|phases|thickness|[A-Z][a-z]?|[-+.\de]+to[-+.\de]+)(-[-+.\da-z]+)?")
 
 
 def is_picture(role: str) -> bool:
@@ -28,6 +30,8 @@ def is_result(role: str, for_command: str) -> bool:
 
 
 def map_name(settings: dict[str, Any]) -> str:
+    if settings["phases"]:
+        return "phases"
     if not settings["window"]:
         return "thickness" if settings["thickness"] else "elements"
     kind = "-over-{:g}to{:g}".format(*settings["over"]) if settings["over"] else ""
@@ -36,13 +40,18 @@ def map_name(settings: dict[str, Any]) -> str:
 
 
 def suffix_of(role: str, usual: str) -> str:
-    return "png" if is_picture(role) else "csv" if role.endswith("-profile") else usual
+    if is_picture(role):
+        return "png"
+    return "csv" if role.endswith("-profile") or role in _PHASE_TABLES else usual
 
 
 def family(command: str, settings: dict[str, Any]) -> tuple[str, ...]:
     """The roles that a run with other settings outdates. Maps of another window stay."""
     if command != "map":
         return _FIXED[command]
+    if settings["phases"]:
+        numbered = (f"phases-{number}{error}" for number in range(MOST_PHASES) for error in ("", "-std"))
+        return ("phases-figure", "phases-report", "phases-labels", *_PHASE_TABLES, *numbered)
     if settings["window"] or settings["thickness"]:
         maps = [
             own + error
@@ -64,7 +73,8 @@ def expected(command: str, settings: dict[str, Any]) -> tuple[str, ...]:
     if command == "map":
         asked = [settings[name] for name in ("report", "along", "along", "overlay")]
         extras = (map_name(settings) + part for part, own in zip(_EXTRAS, asked, strict=True) if own)
-        return (family(command, settings)[0], *extras)
+        tables = _PHASE_TABLES if settings["phases"] else ()
+        return (family(command, settings)[0], *extras, *tables)
     wanted = {
         "reconstructed": not settings.get("fit"),
         "fit": settings.get("fit"),

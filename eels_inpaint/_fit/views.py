@@ -10,11 +10,12 @@ from .._chemistry.cross_sections.tables import CrossSections
 from .._chemistry.edges.core_loss import CoreLoss
 from .._chemistry.fine_structure.shares import Choices
 from .._chemistry.low_loss import LowLoss, thickness_map, warn_if_doubtful
+from .._chemistry.phases.analysis import Sample
 from .._support.estimate import Estimate
 from .._support.warnings import recording
 from .._views.cautions import warn_if_unchecked
 from .._views.contents import Contents
-from .._views.elements import core_loss, microscope, require_valid, request_of
+from .._views.elements import core_loss, microscope, request_of, require_valid
 from .._views.estimates import as_estimate
 from .._views.low_loss import own_low_loss
 from .._views.maps import peak_map, ratio_map, region_spectrum, window_map
@@ -256,22 +257,15 @@ class Views:
         """
         contents = self._contents
         count = check_count(n)
-        chosen = chosen_channels(contents, signal_range)
         given = {
             "beam_energy": beam_energy,
             "convergence_angle": convergence_angle,
             "collection_angle": collection_angle,
         }
         require_valid({name: value for name, value in given.items() if value is not None})
-        given_low_loss = None if low_loss is None else self._low_loss(low_loss)
-        try:
-            core = self._core_loss
-        except ValueError:  # these are no core-loss spectra
-            core = None
-        if core is not None and given_low_loss is not None:
-            core = replace(core, low_loss=given_low_loss)
-        sample = sample_of(contents, chosen, core)
-        if sample.core is None:
+        sample = self._sample(signal_range, low_loss)
+        core = sample.core
+        if core is None:
             reason = "There are no names and no compositions, since no core-loss edge is seen."
             return Phases(contents, sample, count, Chemistry(None, None, reason))
         try:
@@ -281,6 +275,18 @@ class Views:
         return Phases(
             contents, sample, count, Chemistry(core, request_of(contents, None, table, signal_range, None))
         )
+
+    def _sample(self, signal_range: Any, low_loss: Any) -> Sample:
+        """What phases are looked for in."""
+        chosen = chosen_channels(self._contents, signal_range)
+        given_low_loss = None if low_loss is None else self._low_loss(low_loss)
+        try:
+            core = self._core_loss
+        except ValueError:  # these are no core-loss spectra
+            return sample_of(self._contents, chosen, None)
+        if given_low_loss is not None:
+            core = replace(core, low_loss=given_low_loss)
+        return sample_of(self._contents, chosen, core)
 
     @cached_property
     def _core_loss(self) -> CoreLoss:

@@ -25,7 +25,7 @@ SHOWN_IN = {
     "map": ("map", "number"),
     "elements": ("elements", "composition"),
     "bonding": ("bonding", "shares"),
-    "materials": ("unmixing",),
+    "materials": ("unmixing", "phases"),
     "instrument": ("result",),
     "compare": ("comparison",),
     "save": ("result",),
@@ -55,6 +55,7 @@ class Panel(Marking):
     bonding_view = t.Enum(_VIEWS)
     n_materials = t.CInt()  # 0 takes the main ones
     normalize = t.Bool()
+    materials_view = t.Enum("unmixing", "phases")  # whichever was asked for last
 
     save_path = t.Str()
     export_path = t.Str()
@@ -117,13 +118,21 @@ class Panel(Marking):
         return self.ledger.value("unmixing", "unmixing")
 
     @property
+    def phases(self) -> Any:
+        return self.ledger.value("phases", "phases")
+
+    @property
+    def _shown(self) -> tuple[str, ...]:
+        return (self.materials_view,) if self.tab == "materials" else SHOWN_IN[self.tab]
+
+    @property
     def main_result(self) -> str:
-        return SHOWN_IN[self.tab][0]
+        return self._shown[0]
 
     @property
     def notes(self) -> list[str]:
         """The warnings about what this tab shows, and no others."""
-        held = map(self.ledger.held, ("source", "result", *SHOWN_IN[self.tab]))
+        held = map(self.ledger.held, ("source", "result", *self._shown))
         notes = [text for made in held if made is not None for text in made.warnings]
         onset = self.background_model == "power law" and spans.edge_between(
             self.window, self.background, self._onsets
@@ -205,7 +214,13 @@ class Panel(Marking):
         self._make("bonding", "Fitting the references…")
         self.status = f"Fitted {', '.join(self.bonding.shares)}."
 
+    def find_phases(self) -> None:
+        self.materials_view = "phases"
+        self._make("phases", "Finding the phases…")
+        self.status = f"Found {', '.join(phase.name for phase in self.phases) or 'no phase'}."
+
     def unmix(self) -> None:
+        self.materials_view = "unmixing"
         span = past_zero_loss(self.source.template, self.source.mean_spectrum)
         self._make("unmixing", "Unmixing…", main_ones=main_materials(self.required_fit(), span), span=span)
         count = len(self.unmixing.endmembers.data)

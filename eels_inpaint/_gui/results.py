@@ -89,7 +89,16 @@ def _overlaid(maps: dict[str, Any], wanted: list[str]) -> Result:
     return Result(plot)
 
 
+def _of_phases(panel: "Panel") -> Result:
+    phases = panel.ledger.get("phases").variables["phases"]
+    maps = {f"_{number}": phase.map for number, phase in enumerate(phases)} | {"_labels": phases.labels}
+    curves = (lambda: {phase.name: phase.map for phase in phases}) if _is_line(panel) and phases else None
+    return Result(phases.plot, maps, curves, phases._spectra)
+
+
 def _of_materials(panel: "Panel") -> Result:
+    if panel.materials_view == "phases":
+        return _of_phases(panel)
     unmixing = panel.ledger.get("unmixing").variables["unmixing"]
     maps = {
         name.removeprefix("abundances"): part for name, part in unmixing._maps().items() if name != "residual"

@@ -30,6 +30,8 @@ def save(panel: "Panel", overwrite: bool) -> None:
         files[path.with_name(f"{path.stem.removesuffix('_reconstructed')}_fit.hspy")] = fit._as_file()
     if (unmixing := _if_current(panel, "unmixing", panel.unmixing)) is not None:
         files |= zip(named_paths(path, PARTS), (getattr(unmixing, part) for part in PARTS), strict=True)
+    if (phases := _if_current(panel, "phases", panel.phases)) is not None:
+        files |= files_of(phases._files(path.with_name(f"{path.stem}_phases.hspy")))
     _write(panel, str(path), files, overwrite, partial(save, panel, True))
 
 
@@ -41,6 +43,8 @@ def _if_current(panel: "Panel", name: str, result: Any) -> Any:
 
 
 def default_name(panel: "Panel") -> str:
+    if panel.main_result == "phases":
+        return f"{panel.source.name}_phases"
     if panel.tab != "map":
         return f"{panel.source.name}_{panel.tab}"
     if panel.quantity == "thickness":
@@ -112,6 +116,7 @@ def hand_over(panel: "Panel", namespace: dict[str, Any], handed: list[int]) -> N
         "_fit": fit,
         "_std": panel.std,
         "_elements": _if_current(panel, "elements", panel.elements),
+        "_phases": _if_current(panel, "phases", panel.phases),
         "_unmixing": _if_current(panel, "unmixing", panel.unmixing),
     }
     made = {name + part: value for part, value in parts.items() if value is not None}

@@ -169,6 +169,12 @@ def _average_profile(reference_numbers: dict[str, str]) -> Lines:
     return {"average_profile": found.average(_numbers(reference_numbers), along=line)}
 
 
+def _phases(n_materials: int, microscope_given: dict[str, str], low_loss_apart: str | None) -> Lines:
+    given = {name: number(text, f"`{name}`") for name, text in microscope_given.items()}
+    count = [n_materials] if n_materials else []
+    return {"phases": fit.phases(*count, **given, low_loss=low_loss_apart)}
+
+
 def _unmixed(n_materials: int, normalize: bool, *, main_ones: int | None, span: Any) -> Lines:
     return {
         "unmixing": ei.unmix(fit, n_materials or main_ones, signal_range=span, normalize=normalize or None)
@@ -197,5 +203,6 @@ STEPS = {
     "shares": Step(_shares, ("bonding", "region")),
     "average": Step(_average, ("bonding",)),
     "average_profile": Step(_average_profile, ("bonding", "line")),
+    "phases": Step(_phases, ("result",), "Find phases"),
     "unmixing": Step(_unmixed, ("result",), "Unmix"),
 }

@@ -6,6 +6,7 @@ import ipywidgets as w
 from IPython.core.getipython import get_ipython
 
 from . import pictures
+from .advice import for_the_mouse
 from .fields import Parts, button, field, hint, linked, show, table, watch, when_made
 from .panel import Panel
 
@@ -56,20 +57,27 @@ def materials_tab(panel: Panel, parts: Parts) -> w.VBox:
     varies = w.Checkbox(
         description="The thickness varies", indent=False, layout={"width": "170px", "margin": "2px 14px"}
     )
-    parts["unmix"] = button(panel, "Unmix", panel.unmix, button_style="primary")
+    parts["find_phases"] = button(panel, "Find phases", panel.find_phases, button_style="primary")
+    parts["unmix"] = button(panel, "Unmix", panel.unmix)
+    parts["phases"] = w.HTML()
+    sources = ("result", "unmixing", "phases")
     parts["materials"] = pictures.following(
         panel,
-        ("result", "unmixing"),
-        lambda: b"" if panel.unmixing is None else pictures.of(panel, "materials"),
+        sources,
+        lambda: b"" if getattr(panel, panel.materials_view) is None else pictures.of(panel, "materials"),
     )
-    about = hint("Finds each material's spectrum and its map in the reconstruction.")
-    return w.VBox(
-        [
-            about,
-            w.HBox([number, linked(panel, parts, "normalize", varies), parts["unmix"]]),
-            parts["materials"],
-        ]
+
+    def update() -> None:
+        rows = panel.phases._findings() if panel.materials_view == "phases" and panel.phases else []
+        parts["phases"].value = table([(label, for_the_mouse(text)) for label, text in rows]) if rows else ""
+
+    when_made(panel, sources, update)
+    about = hint(
+        "Find phases says what the sample is made of, and where. Their compositions take the microscope's "
+        "settings from Elements. Unmix finds endmembers by SISAL, without names."
     )
+    controls = [number, parts["find_phases"], linked(panel, parts, "normalize", varies), parts["unmix"]]
+    return w.VBox([about, w.HBox(controls), parts["phases"], parts["materials"]])
 
 
 def saving_tab(panel: Panel, parts: Parts) -> w.VBox:

@@ -9,7 +9,7 @@ import numpy as np
 from .._chemistry.low_loss import LowLoss, region_thickness
 from .._fit.fit import Fit
 from .._support.estimate import Estimate, Value
-from ..results import ElementMaps, ReferenceMaps
+from ..results import ElementMaps, Phases, ReferenceMaps
 from . import methods
 
 Figures = dict[str, Callable[[], Any]]  # by caption
@@ -58,6 +58,13 @@ def of_references(found: ReferenceMaps, values: dict[str, float]) -> Findings:
         figures["The average"] = found.average(values).plot
     rows += [row for row in found._summary()[1][len(shares) :] if row[0] != "warning"]
     return Findings(figures, numbers, rows, methods.of_references(found))
+
+
+def of_phases(phases: Phases) -> Findings:
+    numbers = {"phases": Number(len(phases), np.nan)}
+    for phase, fraction in zip(phases, phases.fractions, strict=True):
+        numbers[f"area of {phase.name} (%)"] = Number(100 * float(fraction), np.nan)
+    return Findings({"The phases": phases.plot}, numbers, phases._findings(), methods.of_phases(phases))
 
 
 def of_window(estimate: Estimate, label: str, whole: Value) -> Findings:

@@ -7,7 +7,7 @@ import numpy as np
 from .._chemistry.cross_sections.tables import CALCULATED
 from .._fit.bad_channels import spelled
 from .._fit.fit import Fit
-from ..results import ElementMaps, ReferenceMaps
+from ..results import ElementMaps, Phases, ReferenceMaps
 
 THICKNESS = "The thickness, in inelastic mean free paths, was found by the log-ratio method."
 _MAPS_BY = {
@@ -93,6 +93,22 @@ def of_elements(maps: ElementMaps) -> str:
         text += f" Since edges overlap, the plural scattering of a sample with t/λ = {thickness} was assumed."
     if standard := settings.get("calibrated_by"):
         text += f" The amounts were scaled to give a known region the composition {standard}."
+    return text
+
+
+def of_phases(phases: Phases) -> str:
+    allowed = ""
+    if phases._sample.kind.plasmon is not None:
+        allowed = ", allowing for energy drift and plural scattering"
+    text = (
+        f"Phases were selected stepwise from the denoised spectra{allowed}. Each phase's spectrum is "
+        "the mean "
+        "of its purest pixels, and the maps were found by non-negative least squares with SUNSAL."
+    )
+    if any(phase._found.film is not None for phase in phases):
+        text += " The spectrum of the supporting film was subtracted from those of the particles."
+    if any(phase.composition for phase in phases):
+        text += " Compositions come from calculated Hartree-Slater cross-sections of each phase's edges."
     return text
 
 

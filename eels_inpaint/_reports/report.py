@@ -10,7 +10,7 @@ from .._reading.files import source_file
 from .._support.atomic import atomic_path
 from .._support.warnings import collecting
 from .._writing.export import writing
-from ..results import ElementMaps
+from ..results import ElementMaps, Phases
 from . import findings
 from .chapter import Chapter, chapter_of
 from .page import write_page
@@ -23,9 +23,9 @@ def report(fits: Any, path: str | os.PathLike[str], *, overwrite: bool = False) 
 
     Parameters
     ----------
-    fits : Fit or ElementMaps, or a list of them, or a dict of them by name
+    fits : Fit, ElementMaps or Phases, or a list of them, or a dict of them by name
         A fit's elements are found as by `Fit.elements`. To choose them, or to give the microscope's
-        parameters, pass the result of that call in its place.
+        parameters, pass the result of that call in its place. For its phases, pass those of `Fit.phases`.
     path : str or path
         An .html file.
     overwrite : bool
@@ -46,16 +46,17 @@ def report(fits: Any, path: str | os.PathLike[str], *, overwrite: bool = False) 
     return path
 
 
-def _named(fits: Any) -> list[tuple[str, Fit | ElementMaps]]:
+def _named(fits: Any) -> list[tuple[str, Fit | ElementMaps | Phases]]:
     items = list(
         fits.values() if isinstance(fits, Mapping) else fits if isinstance(fits, list | tuple) else [fits]
     )
     if not items:
         raise ValueError("A report needs at least one fit.")
     for item in items:
-        if not isinstance(item, Fit | ElementMaps):
+        if not isinstance(item, Fit | ElementMaps | Phases):
             raise TypeError(
-                f"A report is made of fits or their `elements()`, not of {type(item).__name__}. "
+                "A report is made of fits or their `elements()` or `phases()`, not of "
+                f"{type(item).__name__}. "
                 "Use `eels_inpaint.fit`, or `eels_inpaint.load_fit` for a saved one."
             )
     if isinstance(fits, Mapping):
@@ -67,7 +68,9 @@ def _named(fits: Any) -> list[tuple[str, Fit | ElementMaps]]:
     ]
 
 
-def _fit_of(item: Fit | ElementMaps) -> Fit:
+def _fit_of(item: Fit | ElementMaps | Phases) -> Fit:
+    if isinstance(item, Phases):
+        return Fit(item._contents)
     return item if isinstance(item, Fit) else Fit(item._made_from.contents)
 
 
@@ -77,8 +80,10 @@ def _name_of(fit: Fit) -> str:
     return Path(source_file(source)).name or str(source.metadata.General.title)
 
 
-def _chapter(name: str, item: Fit | ElementMaps) -> Chapter:
+def _chapter(name: str, item: Fit | ElementMaps | Phases) -> Chapter:
     fit = _fit_of(item)
+    if isinstance(item, Phases):
+        return chapter_of(name, fit, findings.of_phases(item), [*fit.warnings, *item.warnings])
     with collecting() as notes:
         try:
             maps = item if isinstance(item, ElementMaps) else fit.elements()

@@ -8,11 +8,13 @@ import hyperspy.api as hs
 import numpy as np
 
 from .. import __version__
+from .._chemistry.phases.analysis import count_phases
 from .._fit.calls import fit_source
 from .._fit.fit import Fit
 from .._fit.settings import checked_settings
 from .._model.draws import drawn
 from .._model.factors import Factors
+from .._model.model import MIN_MEASURED
 from .._reading import cubes, sampling
 from .._reading.acquisition import Acquisition
 from .._reading.ingest import as_map
@@ -20,6 +22,7 @@ from .._reading.template import Template, index_axis
 from .._solvers.table import DEFAULT_METHOD
 from .._subspace.spectra import Spectra
 from .._support.types import Array
+from .._support.warnings import ReconstructionWarning, collecting, warn
 from .._views.windows import cropped
 from ..results._unmixing import PARTS, Unmixing
 from ..unmixing._estimators import check_settings
@@ -52,7 +55,7 @@ def unmix(
         A fit, a reconstruction, any full spectrum-image, or a partial one. For the last, the endmembers
         come from the measured spectra and the maps from their reconstruction by `method`.
     n : int, optional
-        The number of materials. By default, one more than the components above the noise.
+        The number of materials. By default, that of `Fit.phases`, for which a signal is fitted first.
     endmembers : signal or array of shape (k, channels), optional
         Known spectra, in the data's units.
     signal_range : (start, stop) or SpanROI, optional
@@ -92,6 +95,8 @@ def unmix(
     if not isinstance(algorithm, str) or algorithm.upper() not in ("SISAL", "VCA"):
         raise ValueError(f"Unknown algorithm {algorithm!r}. The algorithms are SISAL and VCA.")
     n = None if n is None else check_count(n)
+    if n is None and endmembers is None and isinstance(signal, Fit):
+        n = _number_of_phases(signal, signal_range)
     if signal_range is not None:
         signal = signal._cropped(signal_range) if isinstance(signal, Fit) else cropped(signal, signal_range)
     is_partial = isinstance(signal, Acquisition) or hasattr(signal, "_verified")
@@ -107,6 +112,16 @@ def unmix(
     if template.energy is None:
         raise ValueError("This is the fit of one image, which has no spectra to unmix.")
 
+    fit = None
+    needs_count = n is None and endmembers is None and len(template.grid) <= 2
+    if measured is not None and is_partial and needs_count:
+        fit = _fitted(measured, method, random_state, show_progressbar)
+        n = _number_of_phases(fit, None)
+    elif measured is not None and needs_count and measured.mask.sum() >= MIN_MEASURED:
+        with collecting():  # only the number is taken from this fit, so its warnings do not apply
+            counted = _fitted(measured, DEFAULT_METHOD, random_state, show_progressbar)
+        n = _number_of_phases(counted, None)
+
     algorithm = algorithm.upper()
     if endmembers is None:
         source = _spectra_of(signal) if measured is None else measured.spectra()
@@ -118,9 +133,7 @@ def unmix(
     else:
         spectra, algorithm = _known_spectra(endmembers, template, n), "given"
     if measured is not None and is_partial:
-        (signal,) = fit_source(
-            lambda: [measured], checked_settings(method, {}, None, random_state), None, show_progressbar
-        )
+        signal = fit or _fitted(measured, method, random_state, show_progressbar)
     constraints = {name: settings[name] for name in ("positive", "sum_to_one", "sparsity")}
     shares, misfit = find_abundances(_spectra_of(signal), spectra, **constraints)
 
@@ -148,6 +161,32 @@ def unmix(
             ),
         )
     return result
+
+
+def _fitted(
+    measured: Acquisition, method: str, random_state: int | None, show_progressbar: bool | None
+) -> Fit:
+    settings = checked_settings(method, {}, None, random_state)
+    return fit_source(lambda: [measured], settings, None, show_progressbar)[0]
+
+
+def _number_of_phases(fit: Fit, signal_range: Any) -> int | None:
+    """None for a fit that can have no phases, such as a baseline. Its components are then counted."""
+    try:
+        count = count_phases(fit._sample(signal_range, None))
+    except ValueError:
+        return None
+    if count >= 2:
+        return count
+    if not fit.n_components:
+        return None
+    warn(
+        "No `n` was given, and the spectra show no more than one phase. The two endmembers may "
+        "differ only by "
+        "thickness, background or drift.",
+        ReconstructionWarning,
+    )
+    return 2
 
 
 def _abundance_errors(

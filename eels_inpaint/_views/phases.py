@@ -27,7 +27,8 @@ def check_count(n: object) -> int | None:
         return None
     if not isinstance(n, int | np.integer) or isinstance(n, bool) or not 1 <= n <= MOST_PHASES:
         raise ValueError(
-            f"The number of phases is a whole number from 1 to {MOST_PHASES}, or None to have it found; not {n!r}."
+            f"The number of phases is a whole number from 1 to {MOST_PHASES}, or None to have it "
+            f"found; not {n!r}."
         )
     return int(n)
 
@@ -37,7 +38,8 @@ def chosen_channels(contents: Contents, signal_range: Any) -> Array:
     energies = require_spectra(contents.template).energies
     if isinstance(contents.stored, Interpolation):
         raise ValueError(
-            f"Phases need a fit that tells the signal from the noise, and method {contents.record['method']!r} "
+            "Phases need a fit that tells the signal from the noise, and method "
+            f"{contents.record['method']!r} "
             "does not. Use 'GP'."
         )
     chosen = np.ones(len(energies), bool) if signal_range is None else one_window(energies, signal_range) > 0
@@ -69,7 +71,7 @@ def sample_of(contents: Contents, chosen: Array, core: CoreLoss | None) -> Sampl
 
 
 def _core_loss_channels(contents: Contents, core: CoreLoss, chosen: Array) -> slice | None:
-    """None if the spectra are a low loss. Those that reach down to the plasmons start near their first edge."""
+    """None for a low loss. Spectra that reach down to the plasmons start near their first edge."""
     usable = core.usable & chosen
     energies = core.cube.energies[usable]
     if len(energies) < LEAST_CHANNELS:

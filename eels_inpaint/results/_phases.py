@@ -87,7 +87,7 @@ class Phase(Summarised):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """What to know before quoting it: a film under it, elements in doubt, and doubts of the composition."""
+        """What to know before quoting it: a film under it, elements in doubt, and other doubts."""
         return (*self._found.notes, *self._quantified[1])
 
     @cached_property
@@ -146,6 +146,7 @@ class Phases(Summarised, Sequence[Phase]):
         record = {"signal_range": contents.template.energies[[channels.start, channels.stop - 1]], "n": count}
         self._phases = tuple(Phase(contents, each, chemistry, record) for each in found)
         self._sample = sample
+        self._contents = contents
         self._template = contents.template
         self.warnings = tuple(warnings)
         areas = np.bincount(labels[labels >= 0], minlength=len(found))
@@ -209,18 +210,18 @@ class Phases(Summarised, Sequence[Phase]):
         return save_together(self._files(path), overwrite=overwrite)
 
     def _files(self, path: Path) -> dict[Path, Any]:
-        """What goes into each. An earlier run's further maps are listed as empty, so that they are removed."""
+        """What goes into each. An earlier run's further maps are empty, so that they are removed."""
         maps = [phase.map for phase in self] + [Estimate(None, None)] * (MOST_PHASES - len(self))
         table, spectra, labels, *numbered = named_paths(
             path, ["table", "spectra", "labels", *range(len(maps))]
         )
         return {
-            table.with_suffix(".csv"): _Table(*self._columns()),
-            spectra.with_suffix(".csv"): _Table(*self._spectra_columns()),
+            table.with_suffix(".csv"): self._table(),
+            spectra.with_suffix(".csv"): self._spectra(),
             labels: self.labels,
         } | dict(zip(numbered, maps, strict=True))
 
-    def _columns(self) -> tuple[list[str], list[list[Any]]]:
+    def _table(self) -> "_Table":
         """A row for each element of each phase."""
         header = [
             "phase",
@@ -237,9 +238,9 @@ class Phases(Summarised, Sequence[Phase]):
             for element in phase.elements or [""]:
                 percent = (phase.composition or {}).get(element, ("", "", ""))
                 rows.append([number, phase.name, fraction, element, *percent, " ".join(phase.notes)])
-        return header, rows
+        return _Table(header, rows)
 
-    def _spectra_columns(self) -> tuple[list[str], list[list[Any]]]:
+    def _spectra(self) -> "_Table":
         header = [f"Energy ({axis_units(self._template.energy or {})})".removesuffix(" ()")]
         columns = [self._template.energies]
         for phase in self:
@@ -247,7 +248,7 @@ class Phases(Summarised, Sequence[Phase]):
                 if signal is not None:
                     header.append(f"{phase.name}{suffix}")
                     columns.append(signal.data)
-        return header, np.transpose(columns).tolist()
+        return _Table(header, np.transpose(columns).tolist())
 
     def _findings(self) -> list[tuple[str, str]]:
         rows = []

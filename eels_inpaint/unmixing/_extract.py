@@ -69,7 +69,8 @@ def _warn_if_negative(endmembers: Array, mean: Array, normalize: bool) -> None:
         warn(
             f"{count} of the endmembers are largely negative, though the data are not, so they are no real "
             "materials. "
-            + ("Ask for fewer." if normalize else "Uneven thickness or vacuum is the usual cause."),
+            + ("Ask for fewer." if normalize else "Uneven thickness or vacuum is the usual cause.")
+            + " A fit's `phases` are always real spectra.",
             ReconstructionWarning,
             remedy="Or try algorithm='VCA'." if normalize else "Pass `normalize=True`.",
             option="algorithm" if normalize else "normalize",

@@ -11,10 +11,12 @@ from ..._support.types import Array
 from ..._support.warnings import ReconstructionWarning, collecting, warn
 from ..edges.core_loss import CoreLoss
 from ..edges.naming import Identification, NamedEdge
+from .drift import search_despite_drift
 from .film import FilmEvidence, Support, film_under, find_supports
 from .maps import Maps, MapSolver
 from .names import (
     FAR_OFF,
+    SAME_EDGE,
     Jump,
     element_of,
     elements_of,
@@ -24,7 +26,7 @@ from .names import (
     jumps_of,
     names_of,
 )
-from .search import MOST_PHASES, Search, select_phases, with_count
+from .search import MOST_PHASES, Search, with_count
 from .shapes import Components, Spectroscopy
 
 _VISIBLE_PARTICLE = 0.25  # of its amount in its purest pixels. From there on it hides the film in the labels
@@ -103,12 +105,19 @@ class FoundPhase(NamedTuple):
 def find_phases(sample: Sample, count: int | None) -> tuple[list[FoundPhase], Array]:
     """The phases, with the largest first; and each pixel's main phase, or -1."""
     components = Components.of(sample.cube, sample.kind.channels)
-    search = Search(components, sample.kind, sample.plane)
-    regions = _regions(search, count)
+    with collecting():  # SUNSAL need not converge for a trial phase that is a mixture of the others
+        search, selected = search_despite_drift(components, sample.kind, sample.plane)
+    if search.kind.shifts:
+        warn(
+            f"The energy axis drifts by up to {max(search.kind.shifts):.1f} eV. That is allowed for, "
+            "but it blurs the phases' spectra, and may hide a change of valence.",
+            ReconstructionWarning,
+        )
+    regions = _regions(search, selected, count)
     if not regions:
         return [], np.full(len(components.measured), -1)
     purest = search.members(regions)
-    solver = MapSolver(components, sample.kind, purest)
+    solver = MapSolver(components, search.kind, purest)
     maps = solver.maps(purest)
     spectra = [PhaseSpectrum(sample.cube, _as_weights(region, len(maps.amounts))) for region in regions]
 
@@ -141,28 +150,33 @@ def find_phases(sample: Sample, count: int | None) -> tuple[list[FoundPhase], Ar
             amounts=maps.amounts[:, number],
             deviations=None if maps.deviations is None else maps.deviations[:, number],
             notes=[],
+            film=int(renumbered[islands[number].film]) if number in islands else None,
         )
         for place, number in enumerate(order)
     ]
     if seen:
         phases = _named(phases, sample)
     for number, support in supports.items():
-        film = int(renumbered[support.film])
-        phase = phases[renumbered[number]]
-        notes = [_film_note(support, phases[film].name), *phase.notes]
-        phases[renumbered[number]] = phase._replace(notes=notes, film=film if support.is_island else None)
+        film = phases[renumbered[support.film]]
+        phases[renumbered[number]].notes.insert(0, _film_note(support, film.name))
     return phases, renumbered[labels]
 
 
-def _regions(search: Search, count: int | None) -> list[Array]:
+def count_phases(sample: Sample) -> int:
+    """Their number alone, which takes a fraction of the time."""
+    components = Components.of(sample.cube, sample.kind.channels)
+    with collecting():
+        return len(search_despite_drift(components, sample.kind, sample.plane)[1])
+
+
+def _regions(search: Search, phases: list[Array], count: int | None) -> list[Array]:
     """The purest pixels of each phase, with a warning if their number is not the data's."""
     if count is not None and count > search.components.measured.sum():
         raise ValueError(
             f"{count} phases cannot be found in {search.components.measured.sum()} spectra. Ask for fewer."
         )
-    with collecting():  # SUNSAL need not converge for a trial phase that is a mixture of the others
-        phases = select_phases(search)
-        supported = len(phases)
+    supported = len(phases)
+    with collecting():
         if count is not None:
             phases = with_count(search, phases, count)
         unexplained = np.mean(search.clear_misfits(phases) > 1) if phases else 0.0
@@ -184,12 +198,14 @@ def _regions(search: Search, count: int | None) -> list[Array]:
         )
     elif len(phases) == MOST_PHASES:
         warn(
-            f"The search stopped at {MOST_PHASES} phases. The spectra may change gradually, as by a large drift.",
+            f"The search stopped at {MOST_PHASES} phases. The spectra may change gradually, as by a "
+            "large drift.",
             ReconstructionWarning,
         )
     elif unexplained > _UNEXPLAINED_AREA:
         warn(
-            f"About {unexplained:.0%} of the map is no mixture of these phases, but forms no phase of its own.",
+            f"About {unexplained:.0%} of the map is no mixture of these phases, but forms no phase of "
+            "its own.",
             ReconstructionWarning,
             remedy=f"Try `phases({len(phases) + 1})`, or a narrower `signal_range`.",
             option="phases",
@@ -205,7 +221,8 @@ def _warn_of_axis(seen: list[Identification]) -> None:
     offset = max((each.offset for each in seen if each.edges), key=abs, default=0.0)
     if abs(offset) > FAR_OFF:
         warn(
-            f"The names take the energy axis to be {abs(offset):.0f} eV too {'high' if offset > 0 else 'low'}. "
+            f"The names take the energy axis to be {abs(offset):.0f} eV too "
+            f"{'high' if offset > 0 else 'low'}. "
             "If it is not, they are wrong.",
             ReconstructionWarning,
         )
@@ -276,6 +293,8 @@ def _named(phases: list[FoundPhase], sample: Sample) -> list[FoundPhase]:
         assert phase.identification is not None
         of_film = _elements_of_film(phase, some, sample)
         faint = faint_elements(some, all_jumps) - of_film
+        if phase.film is not None:  # what is left of the film's elements has been judged already
+            faint -= {element_of(edge) for edge in phases[phase.film].edges}
         held.append([jump for jump in some if element_of(jump.edge) not in faint | of_film])
         edges = [jump.edge for jump in held[-1]]
         notes = []
@@ -295,27 +314,28 @@ def _elements_of_film(phase: FoundPhase, jumps: list[Jump], sample: Sample) -> s
     support = phase.spectrum.support
     if support is None:
         return set()
-    of_film = jumps_of(phase.spectrum.film_counts[sample.kind.channels], sample.energies, phase.edges)
-    remaining = {
-        element_of(jump.edge)
-        for jump, film in zip(jumps, of_film, strict=True)
-        if jump.height > _BEYOND_FILM * support.std * film.height
-        or film.height * support.amount < jump.height
-    }
+    channels = sample.kind.channels
+    film = phase.spectrum.film_counts[channels]
+    remaining = set()
+    for jump, film_jump in zip(jumps, jumps_of(film, sample.energies, phase.edges), strict=True):
+        error = min(_BEYOND_FILM * support.std, support.amount) * film_jump.height
+        # An edge of another shape leaves its fine structure, even where its height cancels.
+        near = np.abs(sample.energies - jump.edge.onset) < SAME_EDGE
+        structure = np.ptp(phase.spectrum.fitted[channels][near])
+        has_structure = structure > support.amount * np.ptp(film[near]) / 2
+        if jump.height > error or (has_structure and not support.is_confirmed):
+            remaining.add(element_of(jump.edge))
     return {element_of(jump.edge) for jump in jumps} - remaining
 
 
 def _film_note(support: Support, film: str) -> str:
     if not support.is_island:
         return (
-            f"It holds all the edges of {film}, and more material. The data cannot decide whether {film} goes "
+            f"It holds all the edges of {film}, and more material. The data cannot decide whether "
+            f"{film} goes "
             "on under it, so that was not subtracted."
         )
+    note = f"It was taken to lie on a film of {film}, which is subtracted from its spectrum and composition."
     if support.is_confirmed:
-        return (
-            f"It was taken to lie on a film of {film}, which is subtracted from its spectrum and composition."
-        )
-    return (
-        f"It was taken to lie on a film of {film}, which is subtracted from its spectrum and composition. The "
-        "data cannot decide how much of the film's elements it holds itself, and the errors allow for that."
-    )
+        return note
+    return f"{note} The data cannot decide how much of the film's elements it holds itself."

@@ -44,7 +44,7 @@ class _NamedCoreLoss(CoreLoss):
 
 
 def quantify(phase: FoundPhase, whole_map: CoreLoss, request: Request) -> tuple[Quantification, Array]:
-    """The phase's elements; and the change of their per cent by one standard deviation of any film's amount."""
+    """The phase's elements; and the change of their per cent by the error of any film's amount."""
     spectrum = phase.spectrum
     cube = _PhaseCube(spectrum)
     low_loss = whole_map.low_loss

@@ -1,18 +1,18 @@
 """Particles on a film. No pixel holds a particle alone, so its purest pixels have the spectrum
 
-    y = particle + α · (film ∗ K),
+    y = particle + α · (film * K),
 
 where K is the plural scattering that the particle adds. Two things tell α:
 
 - **Continuity.** The film is as thick under a particle as beside it.
-- **Non-negativity.** No edge of the film can be stronger in α · film than it is in y. That bounds α, and fixes
-  it if the film has an element that the particle lacks.
+- **Non-negativity.** No edge of the film can be stronger in α · film than it is in y. That bounds α, and
+fixes   it if the film has an element that the particle lacks.
 
 If they agree, α is known. If not, continuity is followed where the film is even, and the bound where it is
 not, which gives the particle the fewest elements. The error of α then says that the data do not decide.
 
-A phase is taken to lie on the film if it forms islands, adds material, and holds all of the film's edges and a
-further one.
+A phase is taken to lie on the film if it forms islands, adds material, and holds all of the film's edges and
+a further one.
 """
 
 from typing import NamedTuple
@@ -92,7 +92,7 @@ def _support(evidence: FilmEvidence, film: int, number: int, is_bare: Array) -> 
     film_beside = _carried_on(amounts[:, film], is_bare, evidence.plane)
     estimates = (film_beside - amounts[:, film])[covered] / amounts[covered, number]
     continuous = float(np.median(estimates))
-    bound, thickness = _bound(evidence, film, number, thicknesses)
+    bound, thickness, is_films_alone = _bound(evidence, film, number, thicknesses)
     if not continuous > 0 or bound < _LEAST_BOUND * continuous:
         return None
 
@@ -100,7 +100,7 @@ def _support(evidence: FilmEvidence, film: int, number: int, is_bare: Array) -> 
     gap = abs(bound - continuous)
     if gap < _AGREEMENT * continuous:
         return Support(
-            film, bound, float(np.hypot(_BOUND_ERROR * bound, gap / 2)), thickness, True, is_island
+            film, bound, float(np.hypot(_BOUND_ERROR * bound, gap / 2)), thickness, is_films_alone, is_island
         )
     is_even = stats.median_abs_deviation(estimates, scale="normal") < _AGREEMENT * continuous
     if is_even and continuous < bound:
@@ -126,8 +126,11 @@ def _forms_islands(covered: Array) -> bool:
     return bool(np.isin(patches[covered], crossing).mean() < 0.5)
 
 
-def _bound(evidence: FilmEvidence, film: int, number: int, thicknesses: Array) -> tuple[float, float]:
-    """The least multiple of the film that any of its edges shows in a phase, and the t/λ that fits there."""
+def _bound(evidence: FilmEvidence, film: int, number: int, thicknesses: Array) -> tuple[float, float, bool]:
+    """The least multiple of the film that any of its edges shows in a phase, and the t/λ that fits there.
+
+    The third item is whether that edge has the film's own shape, so that nothing of it would be left.
+    """
     energies = evidence.energies
     films = [thickened(evidence.spectra[film], energies, evidence.plasmon, each) for each in thicknesses]
     edges = sorted(evidence.edges[film] + _new_edges(evidence, film, number), key=lambda edge: edge.onset)
@@ -151,8 +154,8 @@ def _bound(evidence: FilmEvidence, film: int, number: int, thicknesses: Array) -
             if not film_jump > 0:
                 continue
             multiple = jumps[index].height / film_jump
-        fits.append((float(multiple), float(thicknesses[best])))
-    return min(fits, default=(0.0, 0.0))
+        fits.append((float(multiple), float(thicknesses[best]), bool(correlations[best] >= _SAME_SHAPE)))
+    return min(fits, default=(0.0, 0.0, False))
 
 
 def _without_background(spectra: Array, window: Array, evidence: FilmEvidence) -> Array:
@@ -171,7 +174,7 @@ def _new_edges(evidence: FilmEvidence, film: int, number: int) -> list[NamedEdge
 
 
 def edge_signal(spectrum: Array, energies: Array, onset: float) -> Array:
-    """A spectrum less the power law through the channels before its first edge. It is 0 before those."""
+    """A spectrum less the power law through the channels before its first edge. Earlier ones are 0."""
     is_used = energies > max(0.8 * onset, 0)
     before = is_used & (energies < onset - 4)
     if before.sum() < 3 or (spectrum[before] <= 0).any():  # the background has been removed already
@@ -181,8 +184,10 @@ def edge_signal(spectrum: Array, energies: Array, onset: float) -> Array:
     # A short window may give too flat a law, which would pass above the end of the spectrum.
     smooth = ndimage.uniform_filter1d(spectrum, max(len(spectrum) // 20, 1), mode="nearest")
     far = (logs > 0.1) & (smooth > 0)
-    slope = np.min((np.log(smooth[far]) - level) / logs[far], initial=slope)
-    return np.where(is_used, spectrum - np.exp(level + slope * logs), 0)
+    steepest = np.min((np.log(smooth[far]) - level) / logs[far], initial=slope)
+    if steepest < slope:  # then it no longer follows the window
+        is_used = energies > 0.97 * onset - 4
+    return np.where(is_used, spectrum - np.exp(level + steepest * logs), 0)
 
 
 def film_under(
@@ -200,7 +205,8 @@ def film_under(
         and (support.amount * whole[before]).sum() < (1 - _LEAST_ADDED) * mixed[before].sum()
     ):
         return whole
-    return thickened(edge_signal(film, energies, onset), energies, plasmon, support.added_thickness)
+    edges = np.where(energies > onset - 4, edge_signal(film, energies, onset), 0)
+    return thickened(edges, energies, plasmon, support.added_thickness)
 
 
 def thickened(spectrum: Array, energies: Array, plasmon: Array, thickness: float) -> Array:

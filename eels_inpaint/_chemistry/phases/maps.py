@@ -14,10 +14,11 @@ import numpy as np
 
 from ..._model.cube import Mixture
 from ..._support.types import TINY, Array
-from .shapes import RIDGE, Components, Shapes, Spectroscopy, lengths, unmixed
+from .shapes import RIDGE, Components, Shapes, Spectroscopy, b_splines, lengths, unmixed
 
 _KNOT_SPACING = 0.4  # in ln E. So stiff a background leaves the edges' tails, which hold most of their counts
 _MODEL_ERROR = 0.01  # of the edge signal. It stands in for the noise where that is smaller
+_BEND, _BEND_SPACING = 0.02, 0.12  # of the counts, and in ln E: how far a real background leaves that spline
 _LEAST_AMOUNT = 0.05  # of the phases' regions. Below it, a fit's own errors pass for an edge
 _CLEAR_AMOUNT = 0.5  # which is an edge even between measurements, where the error is large
 _DETECTED = 3.0  # standard deviations: the usual limit of detection
@@ -34,12 +35,15 @@ class MapSolver:
 
     def __init__(self, components: Components, kind: Spectroscopy, purest: Array) -> None:
         self._components = components
-        self._purest = purest
         self._shapes = Shapes(components, kind, _KNOT_SPACING, conserving=True)
         noise = float(components.noise_covariance.any())
         error = np.hypot(noise, _MODEL_ERROR * self._shapes.size(purest).mean()) + TINY
-        self._marginalised = self._shapes.marginalised(purest, error)
-        self._metric = self._shapes.metric(purest, error)
+        bends = None
+        if kind.has_background:
+            counts = np.abs(purest @ components.basis).max(axis=0)
+            bends = _BEND * counts * b_splines(components.energies, _BEND_SPACING)
+        self._marginalised = self._shapes.marginalised(purest, error, bends)
+        self._metric = self._shapes.metric(self._marginalised)
 
     def amounts(self, members: Array) -> Array:
         """(pixels, phases) of the spectra whose scores are `members`."""

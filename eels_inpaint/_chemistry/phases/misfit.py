@@ -1,7 +1,8 @@
 """Whether some phases explain a spectrum: a scan statistic along the energy axis.
 
-The residual r of the best mixture is averaged into bins, and examined in windows of a few bins. Narrow windows
-see a change of fine structure, and wide ones a delayed edge. In a window w the residual is too large if
+The residual r of the best mixture is averaged into bins, and examined in windows of a few bins. Narrow
+windows see a change of fine structure, and wide ones a delayed edge. In a window w the residual is too large
+if
 
     ‖r‖²_w  >  (tolerance · ‖edge signal‖_w)²  +  (detector pattern · ‖counts‖_w)²  +  what noise can give.
 
@@ -11,7 +12,7 @@ So each edge is held to its own size, and a weak edge counts as a strong one doe
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import ndimage, special
 
 from ..._instrument.acceptance import FALSE_ALARM_RATE
 from ..._support.types import TINY, Array
@@ -21,7 +22,10 @@ from .shapes import Components, Shapes, Spectroscopy, unmixed
 #: leave less than this, and a third valence beside two others leaves more.
 TOLERANCE = 0.08
 _MODEL_ERROR = 0.03  # of the edge signal: the white error against which the nuisances are weighed
-_SPILL = 0.25  # of the strongest edge of a spectrum, whose errors the nuisances spread to its other windows
+# The nuisances and the background spread an edge's errors over its surroundings, so a window counts as
+# holding this much of the strongest edge within so many eV.
+_SPILL, _SPILL_REACH = 0.3, 80.0
+_ECHO_REACH = 35.0  # eV after a peak, in which its echo by a plasmon of unknown shape may lie
 _FAINT = 0.1  # of the strongest edge in the map. A fit's errors do not shrink with the signal below this
 _DETECTOR_PATTERN = 0.002  # of the counts: what a detector's gain leaves after a gain reference
 _KNOT_SPACING = 0.12  # in ln E. The spline then takes the edges' tails too, so that each edge is local
@@ -38,6 +42,11 @@ class _Scale(NamedTuple):
     windows: Array  # (bins, windows) 1 inside. They overlap by half
     edges: Array  # (components, bins) the basis without its background
     counts: Array  # (components, bins) the basis with it
+    spacing: float  # between the windows, in eV
+
+    def count(self, reach: float) -> int:
+        """The number of windows in so many eV."""
+        return min(round(reach / self.spacing), self.windows.shape[1])
 
 
 class MisfitTest:
@@ -45,6 +54,7 @@ class MisfitTest:
 
     def __init__(self, components: Components, kind: Spectroscopy, candidates: Array, trials: int) -> None:
         self.components = components
+        self._has_plasmons = kind.plasmon is not None
         self.shapes = Shapes(components, kind, _KNOT_SPACING, conserving=False)
         finest = len(components.energies) / _BINS_WITHOUT_EDGES
         if kind.plasmon is not None:
@@ -73,21 +83,22 @@ class MisfitTest:
         starts = np.unique(np.append(np.arange(0, bins - size, max(size // 2, 1)), bins - size))
         offsets = np.arange(bins)[:, None] - starts
         windows = ((offsets >= 0) & (offsets < size)).astype(float)
-        return _Scale(
-            binning, windows, self.shapes.basis @ binning, components.basis / components.noise @ binning
-        )
+        spacing = float(np.ptp(components.energies)) / len(starts)
+        counts = components.basis / components.noise @ binning
+        return _Scale(binning, windows, self.shapes.basis @ binning, counts, spacing)
 
     def _marginalised(self, members: Array) -> Array:
         return self.shapes.marginalised(members / (self.shapes.size(members)[:, None] + TINY), _MODEL_ERROR)
 
     def metric(self, members: Array) -> Array:
         """That in which drift and thickness of these phases are forgiven."""
-        return self.shapes.metric(members / (self.shapes.size(members)[:, None] + TINY), _MODEL_ERROR)
+        return self.shapes.metric(self._marginalised(members))
 
     def misfits(self, scores: Array, sizes: Array, members: Array, tolerance: float = TOLERANCE) -> Array:
         """What `members` leave of each row of `scores`, over the most that is allowed. Above 1 is too much.
 
-        Each row is the mean of `sizes` measured pixels.
+        Each row is the mean of `sizes` measured pixels. A larger `tolerance` also forgives changes of a weak
+        edge that are small beside the strongest.
         """
         components = self.components
         metric = self.metric(members)
@@ -112,13 +123,18 @@ class MisfitTest:
             noise = np.outer(score_levels, self._noise_bound(left, score_noise, scale))
             noise += basis_variance[:, None] * self._basis_bound
             edges = _in_windows(scores @ scale.edges, scale)
-            edges += _SPILL**2 * edges.max(axis=1, keepdims=True) + _FAINT**2 * strongest
+            nearby = ndimage.maximum_filter1d(edges, 2 * scale.count(_SPILL_REACH) + 1, axis=1)
+            if self._has_plasmons:
+                edges = _with_echoes(edges, scale)
+            anywhere = edges.max(axis=1, keepdims=True)
+            edges += _SPILL**2 * nearby + _FAINT**2 * strongest
             allowed = tolerance**2 * edges + _DETECTOR_PATTERN**2 * _in_windows(scores @ scale.counts, scale)
+            allowed += (tolerance**2 - TOLERANCE**2) * _SPILL**2 * anywhere
             worst = np.maximum(worst, np.max(squares / (allowed + noise + TINY), axis=1))
         return np.sqrt(worst)
 
     def _noise_bound(self, left: Array, covariance: Array, scale: _Scale) -> Array:
-        """(windows,) the sum of squares that the noise of one spectrum's scores passes at the false-alarm rate.
+        """(windows,) the sum of squares that the noise of one spectrum passes at the false-alarm rate.
 
         It is a weighted sum of χ², taken as one χ² by Satterthwaite's approximation.
         """
@@ -132,3 +148,9 @@ class MisfitTest:
 def _in_windows(bins: Array, scale: _Scale) -> Array:
     """(rows, windows) sums of squares."""
     return bins**2 @ scale.windows
+
+
+def _with_echoes(edges: Array, scale: _Scale) -> Array:
+    """Each window takes the largest edge signal of those shortly before it."""
+    count = scale.count(_ECHO_REACH)
+    return ndimage.maximum_filter1d(edges, count + 1, axis=1, origin=count // 2, mode="constant")

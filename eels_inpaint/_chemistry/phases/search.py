@@ -79,6 +79,7 @@ class Search:
 
     def __init__(self, components: Components, kind: Spectroscopy, plane: tuple[int, ...]) -> None:
         self.components = components
+        self.kind = kind
         self.places = places_of(components, plane)
         self.test = MisfitTest(components, kind, self.places.scores, self.places.trials)
         maps = components.scores.reshape(*plane, -1)

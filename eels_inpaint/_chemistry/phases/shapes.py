@@ -45,6 +45,7 @@ class Spectroscopy(NamedTuple):
     channels: slice  # those that are compared
     has_background: bool  # a power law under edges
     plasmon: Array | None  # the probability of one loss in each channel from 0 eV; None outside EELS
+    shifts: tuple[float, ...] = ()  # eV by which any spectrum may have drifted, beyond the usual
 
 
 @dataclass(frozen=True)
@@ -135,7 +136,7 @@ class Shapes:
         self._noise = components.noise
         self._backgrounds = np.zeros((0, len(self._noise)))
         if kind.has_background:
-            backgrounds = background_shapes(components.energies, knot_spacing)
+            backgrounds = _background_shapes(components.energies, knot_spacing)
             self._backgrounds = _orthonormal(backgrounds / self._noise)
         self.basis = self.of(components.basis)
         changes = _nuisances(components, kind, conserving)
@@ -149,18 +150,21 @@ class Shapes:
         """The length of the shape of each row of `scores`."""
         return lengths(scores, self.basis @ self.basis.T)
 
-    def marginalised(self, members: Array, error: float) -> Array:
+    def marginalised(self, members: Array, error: float, further: Array | None = None) -> Array:
         """(components, channels) the basis times the inverse covariance, by Woodbury's identity.
 
         The covariance is that of the nuisances of `members` (phases, components), over a white `error`.
+        `further` (changes, channels) has other changes of a spectrum, each of one standard deviation.
         """
         changes = (members @ self.nuisances).reshape(-1, self.basis.shape[1])
+        if further is not None:
+            changes = np.vstack([changes, self.of(further)])
         system = changes @ changes.T + error**2 * np.eye(len(changes))
         return self.basis - self.basis @ changes.T @ np.linalg.solve(system, changes)
 
-    def metric(self, members: Array, error: float) -> Array:
+    def metric(self, marginalised: Array) -> Array:
         """The matrix G for which c G cᵀ is the squared length of what the nuisances leave of scores c."""
-        metric = self.marginalised(members, error) @ self.basis.T
+        metric = marginalised @ self.basis.T
         return (metric + metric.T) / 2
 
 
@@ -179,14 +183,19 @@ def unmixed(scores: Array, members: Array, metric: Array) -> Array:
     )
 
 
-def background_shapes(energies: Array, knot_spacing: float) -> Array:
-    """(shapes, channels) a power law times each B-spline, and a constant for the dark current."""
+def b_splines(energies: Array, knot_spacing: float) -> Array:
+    """(splines, channels) which sum to one. Their knots are even in ln E, but never too close in eV."""
     logs = np.log(energies + _LEAST_KNOT_SPACING / knot_spacing)
     pieces = max(round((logs[-1] - logs[0]) / knot_spacing), 1)
     degree = 3 if logs[-1] - logs[0] > knot_spacing else 2
     knots = np.pad(np.linspace(logs[0], logs[-1], pieces + 1), degree, "edge")
-    splines = interpolate.BSpline.design_matrix(logs, knots, degree).toarray().T
-    return np.vstack([splines * (energies / energies[0]) ** -3.0, np.ones(len(energies))])
+    return interpolate.BSpline.design_matrix(logs, knots, degree).toarray().T
+
+
+def _background_shapes(energies: Array, knot_spacing: float) -> Array:
+    """(shapes, channels) a power law times each B-spline, and a constant for the dark current."""
+    power_law = (energies / energies[0]) ** -3.0
+    return np.vstack([b_splines(energies, knot_spacing) * power_law, np.ones(len(energies))])
 
 
 def _orthonormal(rows: Array) -> Array:
@@ -207,7 +216,7 @@ def plasmon_of(scattering: SingleScattering, step: float, count: int) -> Array:
 
 
 def scattered(spectra: Array, energies: Array, kernel: Array, has_background: bool = True) -> Array:
-    """`spectra` (rows, channels) convolved with `kernel`, with their backgrounds carried on below the range."""
+    """`spectra` (rows, channels) convolved with `kernel`, with the background carried on below the range."""
     if not has_background:
         return convolved(spectra, kernel)
     step = energies[1] - energies[0]
@@ -216,6 +225,14 @@ def scattered(spectra: Array, energies: Array, kernel: Array, has_background: bo
     level = np.mean(spectra[:, :few] * (energies[:few] / energies[0]) ** 3, axis=1, keepdims=True)
     extension = level * np.maximum(below / energies[0], 0.5) ** -3.0
     return convolved(np.hstack([extension, spectra]), kernel)[:, len(kernel) :]
+
+
+def shifted(spectra: Array, channels: float) -> Array:
+    """Moved up in energy, by cubic interpolation. The ends are carried on with their slopes."""
+    places = np.arange(spectra.shape[1])
+    margin = int(abs(channels)) + 2
+    padded = np.pad(spectra, ((0, 0), (margin, margin)), "reflect", reflect_type="odd")
+    return interpolate.CubicSpline(np.arange(padded.shape[1]), padded, axis=1)(places + margin - channels)
 
 
 def _nuisances(components: Components, kind: Spectroscopy, conserving: bool) -> list[Array]:
@@ -232,17 +249,20 @@ def _nuisances(components: Components, kind: Spectroscopy, conserving: bool) -> 
         result = scattered(spectra, energies, plasmon, kind.has_background)
         return result - spectra if conserving else result
 
-    slope = derivative(basis)
+    up, down = shifted(basis, _DRIFT / step), shifted(basis, -_DRIFT / step)
     once = scatter(basis, kind.plasmon)
-    changes = [_DRIFT * slope, _DRIFT**2 / 2 * derivative(slope)]
+    changes = [(up - down) / 2, (up + down) / 2 - basis]
     # The slope of a noisy spectrum is mostly that of its noise, which does not drift with it.
-    smooth_slope = ndimage.gaussian_filter1d(slope, _SLOPE_SMOOTHING / step, axis=1, mode="nearest")
+    smooth_slope = ndimage.gaussian_filter1d(
+        derivative(basis), _SLOPE_SMOOTHING / step, axis=1, mode="nearest"
+    )
     smooth_slope *= _wiener_gain(components, smooth_slope)
     changes += [_DRIFT * smooth_slope, _DRIFT**2 / 2 * derivative(smooth_slope)]
+    for shift in kind.shifts:
+        changes += [shifted(basis, shift / step) - basis, _THICKNESS * (shifted(once, shift / step) - once)]
     changes += [_THICKNESS * once, _THICKNESS**2 / 2 * scatter(once, kind.plasmon)]
-    for stretch in _OTHER_PLASMONS:
-        other = scatter(basis, usual_plasmon(step, len(kind.plasmon), stretch))
-        changes.append(_PLASMON_CHANGE * (other - once))
+    others = [usual_plasmon(step, len(kind.plasmon), stretch) for stretch in _OTHER_PLASMONS]
+    changes += [_PLASMON_CHANGE * (scatter(basis, plasmon) - once) for plasmon in others]
     return changes
 
 
