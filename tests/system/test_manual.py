@@ -3,6 +3,7 @@
 import os
 import re
 import shlex
+import shutil
 import sys
 from pathlib import Path
 
@@ -60,11 +61,16 @@ __spec__ = None  # the reset removes it, and multiprocessing reads it
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_a_notebook_runs_without_warnings(kernel, path, tmp_path):
+def test_a_notebook_runs_without_warnings(kernel, path, tmp_path, shared):
     import nbformat
 
     kernel.nb = notebook = nbformat.read(path, 4)
     notebook.cells.insert(0, nbformat.v4.new_code_cell(START_AFRESH.format(folder=str(tmp_path))))
+    # A notebook finds its real files in a folder of copies, and so downloads nothing.
+    (tmp_path / "real").mkdir()
+    for name in re.findall(r'data\.real\("(\w+)"\)', "".join(cell.source for cell in notebook.cells)):
+        shutil.copy(shared / f"{name}.hspy", tmp_path / "real")
+    notebook.cells[0].source += f"import os; os.environ['EELS_INPAINT_DATA'] = {str(tmp_path / 'real')!r}"
     for number, cell in enumerate(notebook.cells):
         kernel.execute_cell(cell, number)
     printed = "".join(output.get("text", "") for cell in notebook.cells for output in cell.get("outputs", []))

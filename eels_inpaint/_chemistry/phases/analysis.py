@@ -131,7 +131,7 @@ def find_phases(sample: Sample, count: int | None) -> tuple[list[FoundPhase], Ar
     islands = {number: support for number, support in supports.items() if support.is_island}
     members = purest.copy()
     for number, support in islands.items():
-        members[number] -= support.amount * purest[support.film]
+        members[number] -= support.in_maps * purest[support.film]
         onset = seen[support.film].edges[0].onset
         spectra[number] = _without_film(spectra[number], spectra[support.film], onset, support, sample)
     if islands:

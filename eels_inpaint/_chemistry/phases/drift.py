@@ -71,7 +71,12 @@ def _drift_between(search: Search, phases: list[Array], first: int, second: int)
     if not is_gradual and not _are_apart(times[is_theirs], is_first):
         return 0.0
 
-    test = MisfitTest(components, search.kind._replace(shifts=(shift / 2, shift, _BEYOND * shift)), places.scores, places.trials)
+    test = MisfitTest(
+        components,
+        search.kind._replace(shifts=(shift / 2, shift, _BEYOND * shift)),
+        places.scores,
+        places.trials,
+    )
     misfit = test.misfits(members[[second]], np.array([len(phases[second])]), members[[first]])[0]
     return abs(shift) if misfit <= 1 else 0.0
 

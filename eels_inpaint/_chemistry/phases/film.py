@@ -46,6 +46,7 @@ class Support(NamedTuple):
     added_thickness: float  # t/λ of the particle
     is_confirmed: bool  # whether an edge of the film vanishes at this α
     is_island: bool  # if not, the film may as well end at this phase, and is not subtracted
+    in_maps: float  # α for the maps. Where both agree it is that of continuity, which needs no plasmon
 
 
 class FilmEvidence(NamedTuple):
@@ -98,14 +99,13 @@ def _support(evidence: FilmEvidence, film: int, number: int, is_bare: Array) -> 
 
     is_island = _forms_islands(covered.reshape(evidence.plane))
     gap = abs(bound - continuous)
-    if gap < _AGREEMENT * continuous:
-        return Support(
-            film, bound, float(np.hypot(_BOUND_ERROR * bound, gap / 2)), thickness, is_films_alone, is_island
-        )
     is_even = stats.median_abs_deviation(estimates, scale="normal") < _AGREEMENT * continuous
+    if gap < _AGREEMENT * continuous:
+        std = float(np.hypot(_BOUND_ERROR * bound, gap / 2))
+        return Support(film, bound, std, thickness, is_films_alone, is_island, continuous)
     if is_even and continuous < bound:
-        return Support(film, continuous, _AGREEMENT * continuous, thickness, False, is_island)
-    return Support(film, bound, gap / 2, thickness, False, is_island)
+        return Support(film, continuous, _AGREEMENT * continuous, thickness, False, is_island, continuous)
+    return Support(film, bound, gap / 2, thickness, False, is_island, bound)
 
 
 def _carried_on(values: Array, known: Array, plane: tuple[int, ...]) -> Array:

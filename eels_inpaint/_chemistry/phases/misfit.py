@@ -21,11 +21,12 @@ from .shapes import Components, Shapes, Spectroscopy, unmixed
 #: The share of an edge that the phases may leave unexplained. On simulated mixtures, thickness and drift
 #: leave less than this, and a third valence beside two others leaves more.
 TOLERANCE = 0.08
+_FINE_TOLERANCE = 0.055  # that of the narrowest windows
 _MODEL_ERROR = 0.03  # of the edge signal: the white error against which the nuisances are weighed
 # The nuisances and the background spread an edge's errors over its surroundings, so a window counts as
 # holding this much of the strongest edge within so many eV.
 _SPILL, _SPILL_REACH = 0.3, 80.0
-_ECHO_REACH = 35.0  # eV after a peak, in which its echo by a plasmon of unknown shape may lie
+_ECHO = (14.0, 35.0)  # eV after a peak, in which its echo by a plasmon of unknown shape may lie
 _FAINT = 0.1  # of the strongest edge in the map. A fit's errors do not shrink with the signal below this
 _DETECTOR_PATTERN = 0.002  # of the counts: what a detector's gain leaves after a gain reference
 _KNOT_SPACING = 0.12  # in ln E. The spline then takes the edges' tails too, so that each edge is local
@@ -130,6 +131,8 @@ class MisfitTest:
             edges += _SPILL**2 * nearby + _FAINT**2 * strongest
             allowed = tolerance**2 * edges + _DETECTOR_PATTERN**2 * _in_windows(scores @ scale.counts, scale)
             allowed += (tolerance**2 - TOLERANCE**2) * _SPILL**2 * anywhere
+            if scale is self._scales[0]:  # thickness leaves little in narrow windows, so they are stricter
+                allowed -= (TOLERANCE**2 - _FINE_TOLERANCE**2) * edges
             worst = np.maximum(worst, np.max(squares / (allowed + noise + TINY), axis=1))
         return np.sqrt(worst)
 
@@ -151,6 +154,8 @@ def _in_windows(bins: Array, scale: _Scale) -> Array:
 
 
 def _with_echoes(edges: Array, scale: _Scale) -> Array:
-    """Each window takes the largest edge signal of those shortly before it."""
-    count = scale.count(_ECHO_REACH)
-    return ndimage.maximum_filter1d(edges, count + 1, axis=1, origin=count // 2, mode="constant")
+    """Each window takes the largest edge signal of those that lie a plasmon's energy before it."""
+    result = edges.copy()
+    for lag in range(max(scale.count(_ECHO[0]), 1), scale.count(_ECHO[1]) + 1):
+        result[:, lag:] = np.maximum(result[:, lag:], edges[:, :-lag])
+    return result

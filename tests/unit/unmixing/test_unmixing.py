@@ -93,8 +93,7 @@ def test_vca_returns_the_pure_pixels():
 
 
 def test_a_partial_signal_gives_calibrated_results_that_save(sample, partial, tmp_path):
-    with pytest.warns(ei.ReconstructionWarning, match="suggests 4 endmembers"):
-        found = ei.unmix(partial)
+    found = ei.unmix(partial)
     assert type(found.endmembers) is exspy.signals.EELSSpectrum
     assert (found.endmembers.data.shape, found.abundances.data.shape, found.residual.data.shape) == (
         (4, 160),
