@@ -1,4 +1,7 @@
-"""Maps of phases beside those of NMF and SISAL, their error bars, and the time on a large fit."""
+"""Maps of phases beside those of NMF and SISAL, their error bars, and the time on a large fit.
+
+HyperSpy's NMF needs scikit-learn.
+"""
 
 import argparse
 import sys

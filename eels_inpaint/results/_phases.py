@@ -52,8 +52,6 @@ class Phase(Summarised):
         The symbols of its certain elements.
     map : Estimate
         How much of it each pixel holds, as a multiple of `spectrum`. That grows with the thickness.
-    spectrum : Estimate
-        The mean over `region`, with its background, and without any film under it.
     region : array of bool
         A map that is True at its purest pixels, for `Fit.region`.
     """
@@ -62,6 +60,7 @@ class Phase(Summarised):
         self, contents: Contents, found: FoundPhase, chemistry: Chemistry, record: dict[str, Any]
     ) -> None:
         template = contents.template
+        self._contents = contents
         self._found = found
         self._chemistry = chemistry
         self.name = found.name
@@ -69,16 +68,20 @@ class Phase(Summarised):
         self.region = (found.spectrum.region > 0).reshape(template.grid)
         self.map = as_estimate(contents, (found.amounts, found.deviations), found.name, record, "Amount")
 
+    @cached_property
+    def spectrum(self) -> Estimate:
+        """The mean over `region`, with its background, and without any film under it."""
+        template = self._contents.template
+
         def as_signal(values: Array | None, title: str) -> Any:
             if values is None:
                 return None
             axes = [template.energy or {}]
-            return template.signal(values.astype(contents.dtype), [], axes, template.full_type, title)
+            return template.signal(values.astype(self._contents.dtype), [], axes, template.full_type, title)
 
-        self.spectrum = Estimate(
-            as_signal(found.spectrum.fitted, found.name),
-            as_signal(found.spectrum.deviations(), f"{found.name} standard deviation"),
-        )
+        spectrum = self._found.spectrum
+        std = as_signal(spectrum.deviations(), f"{self.name} standard deviation")
+        return Estimate(as_signal(spectrum.fitted, self.name), std)
 
     @property
     def composition(self) -> Composition | None:
@@ -236,7 +239,9 @@ class Phases(Summarised, Sequence[Phase]):
         rows = []
         for number, (phase, fraction) in enumerate(zip(self, self.fractions, strict=True)):
             for element in phase.elements or [""]:
-                percent = (phase.composition or {}).get(element, ("", "", ""))
+                percent: Sequence[Any] = ("", "", "")
+                if phase.composition is not None and element in phase.composition:
+                    percent = phase.composition[element]
                 rows.append([number, phase.name, fraction, element, *percent, " ".join(phase.notes)])
         return _Table(header, rows)
 

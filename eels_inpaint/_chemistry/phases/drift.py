@@ -12,7 +12,7 @@ import numpy as np
 from ..._support.types import TINY, Array
 from .misfit import MisfitTest
 from .search import Search, select_phases
-from .shapes import Components, Spectroscopy, shifted, unmixed
+from .shapes import Components, Spectroscopy, unmixed
 
 _TRIED_SHIFTS = np.linspace(-10, 10, 101)  # eV
 _LEAST_SHIFT = 0.3  # eV
@@ -51,8 +51,10 @@ def _drift_between(search: Search, phases: list[Array], first: int, second: int)
     components = search.components
     members = search.members(phases)
     spectra = members[[first, second]] @ components.basis
-    step = components.energies[1] - components.energies[0]
-    moved = search.test.shapes.of(np.vstack([shifted(spectra[:1], shift / step) for shift in _TRIED_SHIFTS]))
+    energies = components.energies
+    moved = search.test.shapes.of(
+        np.array([np.interp(energies - shift, energies, spectra[0]) for shift in _TRIED_SHIFTS])
+    )
     target = search.test.shapes.of(spectra[1])
     correlations = moved @ target / (np.linalg.norm(moved, axis=1) * np.linalg.norm(target) + TINY)
     shift = float(_TRIED_SHIFTS[correlations.argmax()])

@@ -19,7 +19,7 @@ from ..._support.types import TINY, Array
 from .shapes import Components, Shapes, Spectroscopy, unmixed
 
 #: The share of an edge that the phases may leave unexplained. On simulated mixtures, thickness and drift
-#: leave less than this, and a third valence beside two others leaves more.
+#: leave less than this, and a third valence beside two others leaves more in the narrowest windows.
 TOLERANCE = 0.08
 _FINE_TOLERANCE = 0.055  # that of the narrowest windows
 _MODEL_ERROR = 0.03  # of the edge signal: the white error against which the nuisances are weighed
