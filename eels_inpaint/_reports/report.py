@@ -70,7 +70,7 @@ def _named(fits: Any) -> list[tuple[str, Fit | ElementMaps | Phases]]:
 
 def _fit_of(item: Fit | ElementMaps | Phases) -> Fit:
     if isinstance(item, Phases):
-        return Fit(item._contents)
+        return Fit(item._fitted)
     return item if isinstance(item, Fit) else Fit(item._made_from.contents)
 
 

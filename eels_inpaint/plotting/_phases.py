@@ -140,10 +140,10 @@ def _draw_spectra(ax: Any, phases: "Phases") -> None:
 
 
 def _first_onset(phases: "Phases", number: int) -> float:
-    """That of a phase, or of the film that was subtracted from it."""
+    """The first certain one of a phase, or of the film that was subtracted from it."""
     found = phases[number]._found
     edges = found.edges if found.film is None else found.edges + phases[found.film]._found.edges
-    return min(edge.onset for edge in edges)
+    return min(edge.onset for edge in [edge for edge in edges if edge.certain] or edges)
 
 
 def _distinct_edges(phases: "Phases") -> list[NamedEdge]:
@@ -151,7 +151,9 @@ def _distinct_edges(phases: "Phases") -> list[NamedEdge]:
     edges = sorted(
         (edge for phase in phases for edge in phase._found.edges), key=lambda edge: edge.significance
     )
-    return sorted({edge.shell: edge for edge in edges}.values(), key=lambda edge: edge.onset)
+    onsets = [_first_onset(phases, number) for number, phase in enumerate(phases) if phase._found.edges]
+    shown = {edge.shell: edge for edge in edges if edge.onset >= min(onsets)}
+    return sorted(shown.values(), key=lambda edge: edge.onset)
 
 
 def _mark_edges(ax: Any, edges: list[NamedEdge], places: Array, electronvolts: float) -> None:

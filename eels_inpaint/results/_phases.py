@@ -60,7 +60,7 @@ class Phase(Summarised):
         self, contents: Contents, found: FoundPhase, chemistry: Chemistry, record: dict[str, Any]
     ) -> None:
         template = contents.template
-        self._contents = contents
+        self._fitted = contents
         self._found = found
         self._chemistry = chemistry
         self.name = found.name
@@ -71,13 +71,13 @@ class Phase(Summarised):
     @cached_property
     def spectrum(self) -> Estimate:
         """The mean over `region`, with its background, and without any film under it."""
-        template = self._contents.template
+        template = self._fitted.template
 
         def as_signal(values: Array | None, title: str) -> Any:
             if values is None:
                 return None
             axes = [template.energy or {}]
-            return template.signal(values.astype(self._contents.dtype), [], axes, template.full_type, title)
+            return template.signal(values.astype(self._fitted.dtype), [], axes, template.full_type, title)
 
         spectrum = self._found.spectrum
         std = as_signal(spectrum.deviations(), f"{self.name} standard deviation")
@@ -149,7 +149,7 @@ class Phases(Summarised, Sequence[Phase]):
         record = {"signal_range": contents.template.energies[[channels.start, channels.stop - 1]], "n": count}
         self._phases = tuple(Phase(contents, each, chemistry, record) for each in found)
         self._sample = sample
-        self._contents = contents
+        self._fitted = contents
         self._template = contents.template
         self.warnings = tuple(warnings)
         areas = np.bincount(labels[labels >= 0], minlength=len(found))

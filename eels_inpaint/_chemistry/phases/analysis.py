@@ -323,7 +323,7 @@ def _elements_of_film(phase: FoundPhase, jumps: list[Jump], sample: Sample) -> s
         near = np.abs(sample.energies - jump.edge.onset) < SAME_EDGE
         structure = np.ptp(phase.spectrum.fitted[channels][near])
         has_structure = structure > support.amount * np.ptp(film[near]) / 2
-        if jump.height > error or (has_structure and not support.is_confirmed):
+        if jump.height > error or has_structure:
             remaining.add(element_of(jump.edge))
     return {element_of(jump.edge) for jump in jumps} - remaining
 

@@ -118,6 +118,8 @@ def _smooth_noise(cube: FittedCube, channels: slice) -> Array:
     variance = cube.noise[channels] ** 2
     if not variance.any():
         variance = np.abs(cube.mean_spectrum[channels])
+    if not variance.any():
+        return np.ones(len(variance))
     variance = ndimage.uniform_filter1d(variance, 9, mode="nearest")
     return np.sqrt(np.maximum(variance, 1e-2 * np.median(variance) + 1e-6 * variance.max() + TINY))
 
