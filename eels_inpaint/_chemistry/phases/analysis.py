@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from scipy.signal import detrend
 
 from ..._model.cube import FittedCube
 from ..._support.types import Array
@@ -31,6 +32,8 @@ from .shapes import Components, Spectroscopy
 
 _VISIBLE_PARTICLE = 0.25  # of its amount in its purest pixels. From there on it hides the film in the labels
 _BEYOND_FILM = 3.0  # standard deviations: the usual limit of detection
+_STRUCTURE_LEFT = 0.6  # of a film's fine structure. A wrong thickness or a drift leaves less
+_STRUCTURE_CHANNELS = 12  # fewer do not resolve it
 _UNEXPLAINED_AREA = 0.02  # of the places. Spikes and the rims of holes are fewer
 
 
@@ -133,6 +136,7 @@ def find_phases(sample: Sample, count: int | None) -> tuple[list[FoundPhase], Ar
     for number, support in islands.items():
         members[number] -= support.in_maps * purest[support.film]
         onset = seen[support.film].edges[0].onset
+        seen[number] = _with_edges_of_film(seen[number], seen[support.film])
         spectra[number] = _without_film(spectra[number], spectra[support.film], onset, support, sample)
     if islands:
         maps = _with_error_of_film(solver.maps(members), islands)
@@ -255,6 +259,16 @@ def _film_evidence(
     )
 
 
+def _with_edges_of_film(particle: Identification, film: Identification) -> Identification:
+    """The search may miss the film's edges in a thick particle. They are there, and are judged later."""
+    missed = [
+        edge
+        for edge in film.edges
+        if edge.certain and all(abs(edge.onset - other.onset) > SAME_EDGE for other in particle.edges)
+    ]
+    return particle._replace(edges=sorted(particle.edges + missed, key=lambda edge: edge.onset))
+
+
 def _without_film(
     mixed: PhaseSpectrum, film: PhaseSpectrum, onset: float, support: Support, sample: Sample
 ) -> PhaseSpectrum:
@@ -321,8 +335,10 @@ def _elements_of_film(phase: FoundPhase, jumps: list[Jump], sample: Sample) -> s
         error = min(_BEYOND_FILM * support.std, support.amount) * film_jump.height
         # An edge of another shape leaves its fine structure, even where its height cancels.
         near = np.abs(sample.energies - jump.edge.onset) < SAME_EDGE
-        structure = np.ptp(phase.spectrum.fitted[channels][near])
-        has_structure = structure > support.amount * np.ptp(film[near]) / 2
+        has_structure = False
+        if near.sum() >= _STRUCTURE_CHANNELS and not support.is_confirmed:
+            left = np.ptp(detrend(phase.spectrum.fitted[channels][near]))
+            has_structure = left > _STRUCTURE_LEFT * support.amount * np.ptp(detrend(film[near]))
         if jump.height > error or has_structure:
             remaining.add(element_of(jump.edge))
     return {element_of(jump.edge) for jump in jumps} - remaining

@@ -138,7 +138,7 @@ def test_the_unit_of_intensity_does_not_matter(sample, unit):
 @pytest.mark.parametrize("snr", [45, 200])
 def test_varying_thickness(snr):
     thickness = np.linspace(0.3, 2, 50)[:, None]
-    found = ei.unmix(hs.signals.Signal1D(with_noise(thickness * shares() @ SPECTRA, snr)), normalize=True)
+    found = ei.unmix(hs.signals.Signal1D(with_noise(thickness * shares() @ SPECTRA, snr)), 4, normalize=True)
     assert ei.metrics.asad(SPECTRA, found.endmembers) < 0.01
     assert np.corrcoef(found.abundances.data.sum(axis=0).mean(axis=0), thickness[:, 0])[0, 1] > 0.99
 
