@@ -93,8 +93,7 @@ def test_vca_returns_the_pure_pixels():
 
 
 def test_a_partial_signal_gives_calibrated_results_that_save(sample, partial, tmp_path):
-    with pytest.warns(ei.ReconstructionWarning, match="suggests 4 endmembers"):
-        found = ei.unmix(partial)
+    found = ei.unmix(partial)
     assert type(found.endmembers) is exspy.signals.EELSSpectrum
     assert (found.endmembers.data.shape, found.abundances.data.shape, found.residual.data.shape) == (
         (4, 160),
@@ -139,8 +138,7 @@ def test_the_unit_of_intensity_does_not_matter(sample, unit):
 @pytest.mark.parametrize("snr", [45, 200])
 def test_varying_thickness(snr):
     thickness = np.linspace(0.3, 2, 50)[:, None]
-    with pytest.warns(ei.ReconstructionWarning, match="suggests 4"):
-        found = ei.unmix(hs.signals.Signal1D(with_noise(thickness * shares() @ SPECTRA, snr)), normalize=True)
+    found = ei.unmix(hs.signals.Signal1D(with_noise(thickness * shares() @ SPECTRA, snr)), 4, normalize=True)
     assert ei.metrics.asad(SPECTRA, found.endmembers) < 0.01
     assert np.corrcoef(found.abundances.data.sum(axis=0).mean(axis=0), thickness[:, 0])[0, 1] > 0.99
 
