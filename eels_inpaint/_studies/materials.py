@@ -177,13 +177,21 @@ def _number_of_phases(fit: Fit, signal_range: Any) -> int | None:
     except ValueError:
         return None
     if count >= 2:
+        # So many phases at any thickness make as many components. Phases are regions, and so miss materials
+        # that are mixed from pixel to pixel.
+        if fit.n_components > count:
+            warn(
+                f"No `n` was given, so it is the {count} phases that were found. The spectra have "
+                f"{fit.n_components} components, which leaves room for more materials: give `n` if they are "
+                "mixed from pixel to pixel.",
+                ReconstructionWarning,
+            )
         return count
     if not fit.n_components:
         return None
     warn(
-        "No `n` was given, and the spectra show no more than one phase. The two endmembers may "
-        "differ only by "
-        "thickness, background or drift.",
+        "No `n` was given, and the spectra show no more than one phase. The two endmembers may differ "
+        "only by thickness, background or drift.",
         ReconstructionWarning,
     )
     return 2

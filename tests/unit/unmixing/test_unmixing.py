@@ -143,6 +143,12 @@ def test_varying_thickness(snr):
     assert np.corrcoef(found.abundances.data.sum(axis=0).mean(axis=0), thickness[:, 0])[0, 1] > 0.99
 
 
+def test_materials_that_form_no_regions_are_not_undercounted_in_silence():
+    mixed = hs.signals.Signal1D(with_noise(np.linspace(0.3, 2, 50)[:, None] * shares() @ SPECTRA, 45))
+    with pytest.warns(ei.ReconstructionWarning, match="No `n` was given"):
+        ei.unmix(mixed, normalize=True)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("estimator", [ei.unmixing.SISAL, ei.unmixing.VCA])
 @pytest.mark.parametrize("kind", ["full", "lazy", "partial"])
