@@ -40,7 +40,7 @@ class Chemistry:
     obstacle: str = ""
 
 
-class Phase(Summarised):
+class Phase(Summarised, Tabular):
     """One phase of `Phases`.
 
     Attributes
@@ -126,6 +126,13 @@ class Phase(Summarised):
         rows = [] if self.composition is None else self.composition._summary()[1]
         heading = f"{self.name}, from its {self.region.sum():,} purest pixels"
         return heading, rows + [("note", text) for text in self.notes]
+
+    def _columns(self) -> tuple[list[str], list[list[Any]]]:
+        """Its spectrum, for `save`."""
+        value, std = self.spectrum
+        errors = np.full(len(value.data), np.nan) if std is None else std.data
+        rows = np.column_stack([self._fitted.template.energies, value.data, errors]).tolist()
+        return ["energy", "intensity", "standard deviation"], rows
 
 
 class Phases(Summarised, Sequence[Phase]):

@@ -39,6 +39,8 @@ def results(fit, damaged_fit):
         maps.composition().ratio("C", "O"),
         fit.region(),
         fit.region().intensity((280, 300)),
+        phases := fit.phases(),
+        phases[0],
         ei.unmix(fit, 2),
         ei.CrossValidation({"GP": 0.25}, {"GP": 0.01}, 0.1, False, 100),
         ei.DosePlan((0.2,), {"uniform": (0.5,)}, 0.125),
