@@ -62,13 +62,14 @@ def test_a_loss_of_counts_alone_is_the_current_and_a_note_says_what_else_it_may_
 
 
 @pytest.mark.parametrize("count", [4, 6])
-def test_a_slight_change_beside_a_loss_of_mass_is_undone_or_else_warned_of(count):
+def test_a_slight_change_beside_a_loss_of_mass_is_undone_or_else_noted(count):
     first = 10 * PRISTINE
     change = 120 * bell(ENERGIES, 285, 4) - 0.2 * first
     expected = [first + change * -np.expm1(-middle / 5) for middle in MIDDLES[:count]]
     if count == 4:  # too few witnesses of a trend
-        with pytest.warns(ei.ReconstructionWarning, match="reconstruct_frames"):
-            assert fitted(expected).damage is None
+        fit = fitted(expected)
+        assert fit.damage is None
+        assert "A loss of mass" in str(fit)
     else:
         assert fitted(expected).signal().data.sum() == pytest.approx(first.sum(), rel=0.01)
 
