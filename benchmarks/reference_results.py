@@ -47,16 +47,16 @@ def run_fits(source, cases):
     return results
 
 
-def results_of_commit(commit):
-    """They are made again whenever the cases have changed."""
-    cases_hash = hashlib.sha256(FITS.read_bytes()).hexdigest()
+def results_of_commit(commit, cases):
+    """They are made again whenever the cases, or the choice among them, have changed."""
+    cases_hash = hashlib.sha256(FITS.read_bytes() + " ".join(sorted(cases)).encode()).hexdigest()
     kept = KEPT / f"{commit[:12]}-{cases_hash[:8]}.npz"
     if not kept.exists():
         print(f"Recording the results of {commit[:12]}, once.", flush=True)
         with tempfile.TemporaryDirectory() as source:
             archive = git("archive", "--format=zip", commit, "eels_inpaint")
             zipfile.ZipFile(io.BytesIO(archive)).extractall(source)
-            results = run_fits(Path(source), [])
+            results = run_fits(Path(source), cases)
         KEPT.mkdir(exist_ok=True)
         draft = kept.with_suffix(".part.npz")
         np.savez(draft, **results)
@@ -115,7 +115,7 @@ def main():
     arguments = parser.parse_args()
 
     commit = git("rev-parse", "--verify", f"{arguments.commit}^{{commit}}").decode().strip()
-    before = results_of_commit(commit)
+    before = results_of_commit(commit, arguments.cases)
     after = run_fits(ROOT, arguments.cases)
     cases = {case_of(name) for name in after}
 
