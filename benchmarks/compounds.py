@@ -17,7 +17,7 @@ from common import real_folder, show
 from scipy import ndimage
 
 import eels_inpaint as ei
-from eels_inpaint._chemistry.cross_sections.oscillator_strengths import strengths
+from eels_inpaint._analysis.cross_sections.oscillator_strengths import strengths
 
 
 def as_map(energies, counts):

@@ -9,7 +9,7 @@ from matplotlib.colors import LogNorm
 from skimage.restoration import denoise_nl_means
 
 import eels_inpaint as ei
-from eels_inpaint._subspace.rank import stein_correction
+from eels_inpaint._reconstruction.subspace.rank import stein_correction
 
 PAPER = {"noise": "gaussian"}
 

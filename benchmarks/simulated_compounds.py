@@ -16,8 +16,8 @@ import numpy as np
 from scipy import ndimage, signal, stats
 
 import eels_inpaint as ei
-from eels_inpaint._chemistry.cross_sections.bethe import Microscope
-from eels_inpaint._chemistry.cross_sections.shells import all_shells, cross_section, shells_of
+from eels_inpaint._analysis.cross_sections.bethe import Microscope
+from eels_inpaint._analysis.cross_sections.shells import all_shells, cross_section, shells_of
 
 COMPOUNDS = [
     "SiC",

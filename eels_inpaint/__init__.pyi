@@ -1,14 +1,11 @@
 from . import data, metrics, microscope, plotting, results, scans, signals, unmixing
-from ._fit.calls import fit, reconstruct
-from ._fit.fit import Fit, load_fit
-from ._gui import gui
-from ._reading.loading import load
-from ._reports.report import report
-from ._studies.materials import unmix
-from ._support.warnings import ConvergenceWarning, ReconstructionWarning, SamplingWarning
-from ._writing.export import save
-from .data._dose_planning import plan_dose
+from ._apps.panel import gui
+from ._apps.report.report import report
+from ._io.loading import load
+from ._io.writers.export import save
+from ._utils.warnings import ConvergenceWarning, ReconstructionWarning, SamplingWarning
 from .microscope._acquire import acquire
+from .microscope._dose_planning import plan_dose
 from .results import (
     Composition,
     CrossValidation,
@@ -30,7 +27,10 @@ from .results import (
     Unmixing,
     Value,
 )
+from .results._fit import Fit, load_fit
+from .signals._fit import fit, reconstruct
 from .signals._partial import LazyPartialEELSSpectrum, PartialEELSSpectrum
+from .unmixing._unmix import unmix
 
 __version__: str
 

@@ -17,5 +17,5 @@ GUI:
   widgets:
     ipywidgets:
       eels_inpaint.Panel:
-        module: eels_inpaint._gui.widgets
+        module: eels_inpaint._apps.panel.widgets
         function: build_panel

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from ._support.types import Array
+from ._utils.types import Array
 
 __all__ = ["asad", "match_endmembers", "nmse", "snr"]
 

@@ -7,10 +7,10 @@ import numpy as np
 from scipy import fft, ndimage, spatial, special
 from spectra import as_eels, bell
 
-from eels_inpaint._chemistry.phases.analysis import Sample
-from eels_inpaint._chemistry.phases.shapes import Spectroscopy, usual_plasmon
-from eels_inpaint._model.factor_cube import FactorCube
-from eels_inpaint._model.factors import Factors
+from eels_inpaint._analysis.phases.analysis import Sample
+from eels_inpaint._analysis.phases.shapes import Spectroscopy, usual_plasmon
+from eels_inpaint._reconstruction.factors import Factors
+from eels_inpaint._reconstruction.uncertainty.factor_cube import FactorCube
 
 STEP = 1.0
 ENERGIES = np.arange(400, 780, STEP)

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import special
 
-from .._chemistry.cross_sections.bethe import Microscope
-from .._chemistry.cross_sections.shells import cross_section, shells_of
-from .._support.types import Array
+from .._analysis.cross_sections.bethe import Microscope
+from .._analysis.cross_sections.shells import cross_section, shells_of
+from .._utils.types import Array
 
 NAMES = ("resin", "cell", "fibre", "calcification")
 ENERGY_RANGE = (200.0, 700.0)

@@ -8,7 +8,7 @@ from urllib.parse import quote
 
 import pooch
 
-from .._support.atomic import atomic_path
+from .._utils.atomic import atomic_path
 
 FOLDER_VARIABLE = "EELS_INPAINT_DATA"
 #: GitHub serves each file of a commit here, as REPOSITORY/COMMIT/PATH.

@@ -10,14 +10,14 @@ import numpy as np
 from dask.delayed import delayed
 from exspy.signals import EELSSpectrum, LazyEELSSpectrum
 
-from .._instrument.simulation import Flaws, damaged, detected, draw_corrections, reading_matrix
-from .._instrument.visits import Visits
-from .._reading.acquisition import Acquisition
-from .._reading.visit_lists import VisitList
-from .._reading.where import Where
-from .._support.limits import MAX_CHANNELS, require_memory
-from .._support.threads import slices
-from .._support.types import Array
+from .._io.acquisition import Acquisition
+from .._io.layouts.visit_lists import VisitList
+from .._io.sampling_spec import Where
+from .._reconstruction.instrument.scan_path import Visits
+from .._reconstruction.instrument.simulation import Flaws, damaged, detected, draw_corrections, reading_matrix
+from .._utils.limits import MAX_CHANNELS, require_memory
+from .._utils.threads import slices
+from .._utils.types import Array
 from ..scans import Scan, uniform
 from ..scans._scan import grid_shape
 from ..signals import PartialEELSSpectrum

@@ -13,10 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from .._reading.runs import Batch, Run, read_run
-from .._support.atomic import uninterrupted
-from .._support.types import Array
-from .._views.windows import one_window
+from .._fitting.windows import one_window
+from .._io.readers.runs import Batch, Run, read_run
+from .._utils.atomic import uninterrupted
+from .._utils.types import Array
 from ..scans._scan import grid_shape, pixel_count
 from ._checks import check_against, check_arguments
 from ._planner import Planner, Step, in_bands

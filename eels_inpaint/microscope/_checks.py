@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._reading.runs import Run
-from .._views.windows import one_window, window_bounds
+from .._fitting.windows import one_window, window_bounds
+from .._io.readers.runs import Run
 from ._nion import NionSwift
 from ._returns import require_same_settings
 

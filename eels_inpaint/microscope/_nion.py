@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import hyperspy.api as hs
 import numpy as np
 
-from .._reading.nion import microscope_of
-from .._reading.vendors import note_uncertain
-from .._support.types import Array
+from .._io.readers.nion import microscope_of
+from .._io.readers.vendors import note_uncertain
+from .._utils.types import Array
 from ..scans._scan import grid_shape
 from ._returns import FIELD, keep_with
 

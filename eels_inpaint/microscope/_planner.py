@@ -4,16 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._instrument.calibration import calibrate
-from .._instrument.leave_one_out import Smoother, Surroundings
-from .._instrument.visits import Visits, nearest_pixels
-from .._model.interest import interest
-from .._model.reliability import unpredicted
-from .._subspace.pca import fit_subspace
-from .._subspace.spectra import ArraySpectra
-from .._subspace.subspace import Subspace
-from .._support.types import Array
-from .._support.warnings import collecting
+from .._reconstruction.instrument.calibration import calibrate
+from .._reconstruction.instrument.leave_one_out import Smoother, Surroundings
+from .._reconstruction.instrument.scan_path import Visits, nearest_pixels
+from .._reconstruction.reliability import unpredicted
+from .._reconstruction.sampling_priority import interest
+from .._reconstruction.subspace.pca import fit_subspace
+from .._reconstruction.subspace.spectra import ArraySpectra
+from .._reconstruction.subspace.subspace import Subspace
+from .._utils.types import Array
+from .._utils.warnings import collecting
 from ..scans._patterns import spread_out
 
 _BANDS = 128  # of energy, in which the spectra are held here

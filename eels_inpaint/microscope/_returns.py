@@ -5,11 +5,11 @@ from typing import Any
 import hyperspy.api as hs
 import numpy as np
 
-from .._reading import cubes, sampling
-from .._reading.template import Template, axis_dicts, index_axis
-from .._support.limits import require_channels
-from .._support.types import Array
-from .._views.low_loss import EXPOSURES
+from .._fitting.low_loss import EXPOSURES
+from .._io import cubes, sampling
+from .._io.signal_calibration import Template, axis_dicts, index_axis
+from .._utils.limits import require_channels
+from .._utils.types import Array
 
 _MOST_SIGNALS = 9
 FIELD = "Acquisition_instrument.TEM.scan_field"

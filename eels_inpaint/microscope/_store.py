@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from filelock import FileLock, Timeout
 
-from .._reading.runs import FORMAT_VERSION, Run, folder_of, path_of, unfinished
-from .._support.atomic import atomic_path, remove, require_writable
-from .._writing.export import save, save_together
+from .._io.readers.runs import FORMAT_VERSION, Run, folder_of, path_of, unfinished
+from .._io.writers.export import save, save_together
+from .._utils.atomic import atomic_path, remove, require_writable
 
 
 @contextmanager

@@ -14,10 +14,10 @@ import hyperspy.api as hs
 import numpy as np
 from matplotlib.figure import Figure
 
-from .._fit.settings import progress_bar
-from .._reading.runs import Run
-from .._solvers.grid import rough_fill
-from .._support.types import Array
+from .._fitting.settings import progress_bar
+from .._io.readers.runs import Run
+from .._reconstruction.solvers.grid import rough_fill
+from .._utils.types import Array
 from ._nion import NionSwift
 from ._planner import Step
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from .._support.estimate import Estimate
-from .._support.types import Array
+from .._utils.estimate import Estimate
+from .._utils.types import Array
 from . import _draw
 from ._estimates import axes_of, draw_profiles, draw_signal, scales_of, shows_errors
 from ._one_map import Colours, room_for

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from .._chemistry.plural_scattering import convolved
-from .._chemistry.quantification.amounts import Amounts
-from .._chemistry.quantification.model import fit_spectrum, parts_of
-from .._support.types import Array
+from .._analysis.plural_scattering import convolved
+from .._analysis.quantification.amounts import Amounts
+from .._analysis.quantification.model import fit_spectrum, parts_of
+from .._utils.types import Array
 from . import _draw
 from ._estimates import axes_of, draw_profiles, draw_signal, scales_of, shows_errors
 from ._one_map import Colours, room_for

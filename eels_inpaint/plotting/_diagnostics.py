@@ -9,12 +9,12 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullFormatter, ScalarFormatter
 
-from .._fit.fit import Fit
-from .._model.reliability import UNEXPLAINED
-from .._reading.acquisition import Acquisition
-from .._support.threads import slices
-from .._support.warnings import collecting
-from .._views.orientation import was_turned
+from .._fitting.orientation import was_turned
+from .._io.acquisition import Acquisition
+from .._reconstruction.reliability import UNEXPLAINED
+from .._utils.threads import slices
+from .._utils.warnings import collecting
+from ..results._fit import Fit
 from . import _draw
 from ._estimates import draw_estimate
 from ._instrument import draw_damage, draw_instrument

@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from .._fit.fit import Fit
-from .._reading import cubes, sampling
-from .._reading.acquisition import Acquisition
-from .._reading.ingest import as_map
-from .._reading.template import Axis, Template, axis_units, needs_log_axis
-from .._reading.template import axis_values as axis_values
-from .._support.atomic import atomic_path
-from .._support.types import Array
-from .._views.orientation import other_ways, was_turned
-from .._views.windows import window_channels
+from .._fitting.orientation import other_ways, was_turned
+from .._fitting.windows import window_channels
+from .._io import cubes, sampling
+from .._io.acquisition import Acquisition
+from .._io.layouts.ingest import as_map
+from .._io.signal_calibration import Axis, Template, axis_units, needs_log_axis
+from .._io.signal_calibration import axis_values as axis_values
+from .._utils.atomic import atomic_path
+from .._utils.types import Array
+from ..results._fit import Fit
 from ..signals import PartialEELSSpectrum
 from ._figure import new_figure as new_figure
 from ._figure import place as place

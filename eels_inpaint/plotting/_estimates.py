@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from .._reading import cubes
-from .._reading.template import Axis, Template, axis_dicts
-from .._support.types import Array
+from .._io import cubes
+from .._io.signal_calibration import Axis, Template, axis_dicts
+from .._utils.types import Array
 from . import _draw
 from ._one_map import AUTOMATIC, Colours, draw_map, limits, room_for, telling
 

@@ -8,7 +8,7 @@ import matplotlib as mpl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._support.figures import VECTOR_SUFFIXES, is_offscreen
+from .._utils.figures import VECTOR_SUFFIXES, is_offscreen
 
 # Matplotlib would draw letters as outlines, or in fonts that journals refuse.
 _REAL_TEXT: Any = {"pdf.fonttype": 42, "svg.fonttype": "none"}

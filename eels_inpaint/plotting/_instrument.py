@@ -5,7 +5,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from .._reading.template import axis_units
+from .._io.signal_calibration import axis_units
 from . import _draw
 
 _DENSE = 0.03  # of a trace's spread: where it moves this much from one visit to the next, it is drawn as dots

@@ -8,8 +8,8 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
 
-from .._reading import sampling
-from .._support.types import TINY
+from .._io import sampling
+from .._utils.types import TINY
 from . import _draw
 from ._one_map import AUTOMATIC, Colours, colour_bar, draw_image, draw_map, limits
 

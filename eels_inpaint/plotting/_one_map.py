@@ -10,9 +10,9 @@ from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import ScaledTranslation, blended_transform_factory
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
-from .._reading.template import Axis, axis_units, axis_values
-from .._support.types import Array
-from .._support.units import NANOMETRES, length_unit
+from .._io.signal_calibration import Axis, axis_units, axis_values
+from .._utils.types import Array
+from .._utils.units import NANOMETRES, length_unit
 from . import _draw
 
 _MOST_ASPECT = 25  # a narrower map could not be seen, and is stretched

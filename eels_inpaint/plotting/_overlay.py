@@ -8,7 +8,7 @@ from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from .._support.estimate import Estimate
+from .._utils.estimate import Estimate
 from . import _draw
 from ._estimates import arrays_of, axes_of, scales_of
 from ._one_map import draw_image

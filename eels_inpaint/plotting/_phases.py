@@ -7,9 +7,9 @@ from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from .._chemistry.edges.naming import NamedEdge
-from .._chemistry.phases.film import edge_signal
-from .._support.types import Array
+from .._analysis.edge_detection.naming import NamedEdge
+from .._analysis.phases.film import edge_signal
+from .._utils.types import Array
 from . import _draw
 from ._one_map import _extent, draw_image
 

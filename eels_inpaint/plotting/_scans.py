@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from .._fit.fit import Fit
-from .._reading.sampling import read as sampling_of
-from .._reading.template import Axis, index_axis
-from .._support.types import Array
+from .._io.sampling import read as sampling_of
+from .._io.signal_calibration import Axis, index_axis
+from .._utils.types import Array
+from ..results._fit import Fit
 from . import _draw
 from ._one_map import bar_axes, draw_image, draw_map
 

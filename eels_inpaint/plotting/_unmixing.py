@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from .._reading.acquisition import Acquisition
-from .._reading.template import axis_dicts
+from .._io.acquisition import Acquisition
+from .._io.signal_calibration import axis_dicts
 from . import _draw
 from ._one_map import Colours, draw_map
 

@@ -1,6 +1,6 @@
 """The classes that calls return. They are all in `eels_inpaint` itself too."""
 
-from .._support.estimate import Estimate, Measurement, Percent, Value
+from .._utils.estimate import Estimate, Measurement, Percent, Value
 from ._composition import Composition
 from ._cross_validation import CrossValidation
 from ._damage import Damage

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from .._chemistry.quantification.percent import DETECTION_LIMIT, Quantification
-from .._chemistry.quantities import Parts
-from .._support.estimate import Measurement, Percent
-from .._support.summaries import Summarised
-from .._support.types import Array
+from .._analysis.propagation import Parts
+from .._analysis.quantification.percent import DETECTION_LIMIT, Quantification
+from .._utils.estimate import Measurement, Percent
+from .._utils.summaries import Summarised
+from .._utils.types import Array
 from ._tables import Tabular
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from prettytable import PrettyTable
 
-from .._solvers.table import find_method
+from .._reconstruction.solvers.methods import find_method
 from ._tables import Tabular
 
 _NOTE = "Squared error on {} held-out pixels: the mean spectrum scores 1, and noise alone {:.3g}."

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._reading.template import axis_units
-from .._support.estimate import Value
-from .._support.summaries import Summarised
-from .._support.types import Array
-from .._views.contents import Contents
-from .._views.damage import after_dose, dose_unit, mean_change
+from .._fitting.damage import after_dose, dose_unit, mean_change
+from .._fitting.state import Contents
+from .._io.signal_calibration import axis_units
+from .._utils.estimate import Value
+from .._utils.summaries import Summarised
+from .._utils.types import Array
 from ._tables import Tabular
 
 if TYPE_CHECKING:

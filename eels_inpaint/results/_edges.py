@@ -2,11 +2,11 @@
 
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from .._chemistry.cross_sections.shells import Shell
-from .._chemistry.edges.core_loss import CoreLoss
-from .._chemistry.edges.naming import NamedEdge
-from .._chemistry.edges.notes import axis_note, doubts, unnamed
-from .._support.summaries import Summarised
+from .._analysis.cross_sections.shells import Shell
+from .._analysis.edge_detection.core_loss import CoreLoss
+from .._analysis.edge_detection.naming import NamedEdge
+from .._analysis.edge_detection.notes import axis_note, doubts, unnamed
+from .._utils.summaries import Summarised
 from ._tables import Tabular
 
 if TYPE_CHECKING:

@@ -9,27 +9,27 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._chemistry.edges.core_loss import CoreLoss
-from .._chemistry.edges.notes import axis_note, doubts, unnamed
-from .._chemistry.low_loss import warn_if_doubtful
-from .._chemistry.plural_scattering import ASSUMED_THICKNESS
-from .._chemistry.quantification.amounts import Request, fit_amounts
-from .._chemistry.quantification.percent import Quantification, warn_of_doubts
-from .._chemistry.quantification.segment import Unmeasurable
-from .._chemistry.quantification.standards import Standards
-from .._support.estimate import Estimate
-from .._support.summaries import Summarised
-from .._support.threads import single_threaded_blas
-from .._support.types import Array
-from .._support.warnings import ReconstructionWarning, recording, warn
-from .._views.cautions import notes_on, warn_if_unchecked
-from .._views.contents import Contents
-from .._views.estimates import as_estimate, shown
-from .._views.low_loss import beam
-from .._views.regions import band_of, region_weights
-from .._writing.export import save_named
+from .._analysis.edge_detection.core_loss import CoreLoss
+from .._analysis.edge_detection.notes import axis_note, doubts, unnamed
+from .._analysis.low_loss import warn_if_doubtful
+from .._analysis.plural_scattering import ASSUMED_THICKNESS
+from .._analysis.quantification.amounts import Request, fit_amounts
+from .._analysis.quantification.percent import Quantification, warn_of_doubts
+from .._analysis.quantification.segment import Unmeasurable
+from .._analysis.quantification.standards import Standards
+from .._fitting.cautions import notes_on, warn_if_unchecked
+from .._fitting.low_loss import beam
+from .._fitting.state import Contents
+from .._io.writers.export import save_named
+from .._utils.estimate import Estimate
+from .._utils.summaries import Summarised
+from .._utils.threads import single_threaded_blas
+from .._utils.types import Array
+from .._utils.warnings import ReconstructionWarning, recording, warn
 from ._composition import Composition, composition_of
 from ._profiles import Profiles
+from ._views.estimates import as_estimate, shown
+from ._views.regions import band_of, region_weights
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

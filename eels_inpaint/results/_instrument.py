@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 import hyperspy.api as hs
 import numpy as np
 
-from .._instrument.corrections import FLAWS
-from .._instrument.visits import Rejected
-from .._reading.template import Axis, Template, axis_units, axis_values
-from .._support.summaries import Summarised
-from .._support.types import Array
-from .._views.traces import pixel_time
+from .._fitting.instrument_traces import pixel_time
+from .._io.signal_calibration import Axis, Template, axis_units, axis_values
+from .._reconstruction.instrument.corrections import FLAWS
+from .._reconstruction.instrument.scan_path import Rejected
+from .._utils.summaries import Summarised
+from .._utils.types import Array
 from ._tables import Tabular
 
 if TYPE_CHECKING:

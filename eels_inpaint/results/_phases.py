@@ -9,23 +9,23 @@ from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 
-from .._chemistry.edges.core_loss import CoreLoss
-from .._chemistry.phases.analysis import FoundPhase, Sample, find_phases
-from .._chemistry.phases.composition import WHOLE, quantify
-from .._chemistry.phases.search import MOST_PHASES
-from .._chemistry.quantification.amounts import Request
-from .._reading.template import axis_units
-from .._support.estimate import Estimate
-from .._support.figures import PICTURE_SUFFIXES
-from .._support.summaries import Summarised
-from .._support.threads import single_threaded_blas
-from .._support.types import Array
-from .._support.warnings import Caution, collecting, recording
-from .._views.contents import Contents
-from .._views.estimates import as_estimate
-from .._writing.export import named_paths, save_together
+from .._analysis.edge_detection.core_loss import CoreLoss
+from .._analysis.phases.analysis import FoundPhase, Sample, find_phases
+from .._analysis.phases.composition import WHOLE, quantify
+from .._analysis.phases.search import MOST_PHASES
+from .._analysis.quantification.amounts import Request
+from .._fitting.state import Contents
+from .._io.signal_calibration import axis_units
+from .._io.writers.export import named_paths, save_together
+from .._utils.estimate import Estimate
+from .._utils.figures import PICTURE_SUFFIXES
+from .._utils.summaries import Summarised
+from .._utils.threads import single_threaded_blas
+from .._utils.types import Array
+from .._utils.warnings import Caution, collecting, recording
 from ._composition import Composition, composition_of
 from ._tables import Tabular
+from ._views.estimates import as_estimate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

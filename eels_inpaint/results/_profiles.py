@@ -4,9 +4,9 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .._support.estimate import Estimate
-from .._support.summaries import Summarised
-from .._writing.export import save_named, save_together
+from .._io.writers.export import save_named, save_together
+from .._utils.estimate import Estimate
+from .._utils.summaries import Summarised
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,19 +9,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._chemistry.fine_structure.region_shares import RegionShares
-from .._chemistry.fine_structure.shares import ReferenceFit
-from .._chemistry.quantities import Parts
-from .._support.estimate import Estimate, Measurement
-from .._support.summaries import Summarised
-from .._support.types import Array
-from .._support.warnings import collecting
-from .._views.cautions import energy_doubt, notes_on, warn_if_unchecked
-from .._views.contents import Contents
-from .._views.estimates import shown
-from .._views.regions import region_weights
-from .._writing.export import save_named
+from .._analysis.fine_structure.region_shares import RegionShares
+from .._analysis.fine_structure.shares import ReferenceFit
+from .._analysis.propagation import Parts
+from .._fitting.cautions import energy_doubt, notes_on, warn_if_unchecked
+from .._fitting.state import Contents
+from .._io.writers.export import save_named
+from .._utils.estimate import Estimate, Measurement
+from .._utils.summaries import Summarised
+from .._utils.types import Array
+from .._utils.warnings import collecting
 from ._tables import Tabular
+from ._views.estimates import shown
+from ._views.regions import region_weights
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -4,21 +4,21 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._chemistry.fine_structure.misalignment import region_variance
-from .._chemistry.fine_structure.peaks import peak_positions, ratio_of, window_counts
-from .._chemistry.low_loss import region_thickness, warn_if_doubtful
-from .._chemistry.quantities import Quantity
-from .._model.cube import RegionCube
-from .._reading.template import axis_units
-from .._support.estimate import Value
-from .._support.summaries import Summarised
-from .._support.types import Array
-from .._support.warnings import ReconstructionWarning, warn
-from .._views.cautions import UNCHECKED, energy_doubt, lacks_residuals, measured_pixels
-from .._views.contents import Contents
-from .._views.low_loss import own_low_loss
-from .._views.maps import counts_in, mean_step, peak_smoothing
+from .._analysis.fine_structure.misalignment import region_variance
+from .._analysis.fine_structure.peaks import peak_positions, ratio_of, window_counts
+from .._analysis.low_loss import region_thickness, warn_if_doubtful
+from .._analysis.propagation import Quantity
+from .._fitting.cautions import UNCHECKED, energy_doubt, lacks_residuals, measured_pixels
+from .._fitting.low_loss import own_low_loss
+from .._fitting.state import Contents
+from .._io.signal_calibration import axis_units
+from .._reconstruction.cube import RegionCube
+from .._utils.estimate import Value
+from .._utils.summaries import Summarised
+from .._utils.types import Array
+from .._utils.warnings import ReconstructionWarning, warn
 from ._tables import Tabular
+from ._views.maps import counts_in, mean_step, peak_smoothing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -5,8 +5,8 @@ from abc import ABC, abstractmethod
 from pathlib import Path
 from typing import Any
 
-from .._support.figures import PICTURE_SUFFIXES
-from .._writing.export import save_together
+from .._io.writers.export import save_together
+from .._utils.figures import PICTURE_SUFFIXES
 
 
 class Tabular(ABC):

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._support.summaries import Summarised
-from .._writing.export import named_paths, save_named, save_together
+from .._io.writers.export import named_paths, save_named, save_together
+from .._utils.summaries import Summarised
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._support.array_files import existing, read_array, read_named_arrays
-from .._support.limits import require_entries
-from .._support.types import Array
+from .._utils.array_files import existing, read_array, read_named_arrays
+from .._utils.limits import require_entries
+from .._utils.types import Array
 
 
 def load_mask(path: str | os.PathLike[str], *, invert: bool = False) -> Array:

@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 import scipy
 
-from .._support.types import Array
+from .._utils.types import Array
 from ._scan import Scan, grid_shape, pixel_count
 
 Seed: TypeAlias = int | np.random.Generator | None

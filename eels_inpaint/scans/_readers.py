@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from .._support import text_tables
-from .._support.array_files import IMAGE_FORMATS, existing, read_array, read_named_arrays, reading
-from .._support.limits import MAX_PIXELS, MAX_SIDE, require_entries
-from .._support.types import Array
-from .._support.warnings import SamplingWarning, warn
+from .._utils import text_tables
+from .._utils.array_files import IMAGE_FORMATS, existing, read_array, read_named_arrays, reading
+from .._utils.limits import MAX_PIXELS, MAX_SIDE, require_entries
+from .._utils.types import Array
+from .._utils.warnings import SamplingWarning, warn
 from ._masks import load_mask
 from ._scan import Scan, grid_shape
 

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._support.limits import require_entries, require_grid
-from .._support.types import Array
+from .._utils.limits import require_entries, require_grid
+from .._utils.types import Array
 from ._writers import write_scan
 
 if TYPE_CHECKING:

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from PIL import Image
 
-from .._support.array_files import IMAGE_FORMATS
-from .._support.atomic import atomic_path
+from .._utils.array_files import IMAGE_FORMATS
+from .._utils.atomic import atomic_path
 
 if TYPE_CHECKING:
     from ._scan import Scan

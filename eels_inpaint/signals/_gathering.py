@@ -9,10 +9,10 @@ import hyperspy.api as hs
 import numpy as np
 from hyperspy.io import dict2signal
 
-from .._reading import cubes, sampling
-from .._reading.acquisition import Acquisition
-from .._reading.template import PARTIAL, index_axis
-from .._support.types import Array
+from .._io import cubes, sampling
+from .._io.acquisition import Acquisition
+from .._io.signal_calibration import PARTIAL, index_axis
+from .._utils.types import Array
 from ._operations import delivered
 
 _LIST_AXIS = "measured pixel"

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from exspy.signals import EELSSpectrum
 
-from .._reading.acquisition import Acquisition
+from .._io.acquisition import Acquisition
 from ._gathering import gathered, on_measured
 
 #: They run on the measured spectra, and what they return or change is put back on the grid.

@@ -7,10 +7,10 @@ import hyperspy.api as hs
 import matplotlib
 import numpy as np
 
-from .._reading import cubes, sampling
-from .._reading.acquisition import Acquisition
-from .._reading.template import PARTIAL, needs_log_axis
-from .._support.types import Array
+from .._io import cubes, sampling
+from .._io.acquisition import Acquisition
+from .._io.signal_calibration import PARTIAL, needs_log_axis
+from .._utils.types import Array
 from ._gathering import gathered, on_measured
 from ._inherited import guarding, refusal
 from ._operations import MaskKeeping, delivered

@@ -9,10 +9,10 @@ import hyperspy.api as hs
 import numpy as np
 from exspy.signals import EELSSpectrum
 
-from .._reading import cubes, sampling
-from .._reading.acquisition import Acquisition
-from .._support.types import Array
-from ..scans._survey import reconcile
+from .._io import cubes, sampling
+from .._io.acquisition import Acquisition
+from .._utils.types import Array
+from ..scans._gap_check import reconcile
 
 _IGNORING_GAPS = {
     "sum": np.nansum,

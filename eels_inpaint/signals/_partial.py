@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 from exspy.signals import LazyEELSSpectrum
 
-from .._fit import calls
-from .._fit.fit import Fit
-from .._fit.settings import checked_settings
-from .._reading import sampling
-from .._reading.ingest import acquire, require_eels
-from .._reading.merging import merged
-from .._reading.template import PARTIAL
-from .._reading.where import Where
-from .._solvers.table import DEFAULT_METHOD
-from .._support.types import Array
-from .._views.windows import window_weights
+from .._fitting.settings import checked_settings
+from .._fitting.windows import window_weights
+from .._io import sampling
+from .._io.layouts.combining import merged
+from .._io.layouts.ingest import acquire, require_eels
+from .._io.sampling_spec import Where
+from .._io.signal_calibration import PARTIAL
+from .._reconstruction.solvers.methods import DEFAULT_METHOD
+from .._utils.types import Array
+from ..results._fit import Fit
+from . import _fit as calls
 from ._studies import WithStudies
 
 
@@ -278,7 +278,7 @@ class PartialEELSSpectrum(WithStudies):
         panel, or its widgets
             As `display` says.
         """
-        from .._gui import open_panel
+        from .._apps.panel import open_panel
 
         return open_panel(self, display=display, toolkit=toolkit, guide=guide)
 

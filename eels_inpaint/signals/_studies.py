@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from .._fit.settings import checked_settings, measured, progress_bar
-from .._model import model as engine
-from .._model.interest import interest
-from .._reading.acquisition import Acquisition
-from .._reading.ingest import acquire
-from .._reading.where import Where
-from .._solvers.table import DEFAULT_METHOD, METHODS
-from .._studies.cross_validation import cross_validate
-from .._studies.frames import run_frames
-from .._subspace.pca import fit_subspace
+from .._fitting.settings import checked_settings, measured, progress_bar
+from .._io.acquisition import Acquisition
+from .._io.layouts.ingest import acquire
+from .._io.sampling_spec import Where
+from .._reconstruction import model as engine
+from .._reconstruction.sampling_priority import interest
+from .._reconstruction.solvers.methods import DEFAULT_METHOD, METHODS
+from .._reconstruction.subspace.pca import fit_subspace
 from ..results._cross_validation import CrossValidation
 from ..scans import Scan
 from ..scans._patterns import spread_out
+from ._cross_validation import cross_validate
 from ._measured import MeasuredOnly
+from ._time_series import run_frames
 
 
 class WithStudies(MeasuredOnly):

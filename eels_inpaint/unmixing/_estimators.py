@@ -5,10 +5,10 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._solvers.base import Option
-from .._subspace.spectra import ArraySpectra
-from .._support.types import Array
-from ._extract import check_count, find_abundances, find_endmembers
+from .._analysis.unmixing.extract import check_count, find_abundances, find_endmembers
+from .._reconstruction.solvers.base import Option
+from .._reconstruction.subspace.spectra import ArraySpectra
+from .._utils.types import Array
 
 OPTIONS = (
     Option("positive", bool, True, "Keep abundances at 0 or above."),

@@ -13,7 +13,7 @@ from click.testing import CliRunner
 from released import record
 
 import eels_inpaint as ei
-from eels_inpaint._cli import main
+from eels_inpaint._apps.cli import main
 
 NAMES = sorted(Path(__file__).parents[1].glob("released/*/names.json"))
 RELEASES = [path.parent for path in NAMES if path.with_name("values.npz").exists()]

@@ -14,8 +14,8 @@ import pytest
 from click.testing import CliRunner
 
 import eels_inpaint as ei
-from eels_inpaint._cli import main, tasks
-from eels_inpaint._support import atomic
+from eels_inpaint._apps.cli import main, tasks
+from eels_inpaint._utils import atomic
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unpainted")]
 

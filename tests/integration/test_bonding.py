@@ -11,9 +11,9 @@ from scipy import signal as filters
 from spectra import SHAPE, X, Y, as_eels, bell, fitted, low_loss
 
 import eels_inpaint as ei
-from eels_inpaint._chemistry.fine_structure.references import non_negative
-from eels_inpaint._cli import main
-from eels_inpaint._gui.panel import Panel
+from eels_inpaint._analysis.fine_structure.references import non_negative
+from eels_inpaint._apps.cli import main
+from eels_inpaint._apps.panel.panel import Panel
 
 pytestmark = pytest.mark.filterwarnings("error::eels_inpaint.ReconstructionWarning")
 

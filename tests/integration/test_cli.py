@@ -13,14 +13,14 @@ from click.testing import CliRunner
 from PIL import Image
 
 import eels_inpaint as ei
-from eels_inpaint._cli import main
-from eels_inpaint._cli.flags import one_line
-from eels_inpaint._reading import files
+from eels_inpaint._apps.cli import main
+from eels_inpaint._apps.cli.flags import one_line
+from eels_inpaint._io.readers import files
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unpainted")]
 
 COMMAND = [sys.executable, "-m", "eels_inpaint"]
-MAIN = "from eels_inpaint._cli import main; main()"
+MAIN = "from eels_inpaint._apps.cli import main; main()"
 QUICK = "--ratio 0.3 -m 3s -o out"
 
 

@@ -11,9 +11,9 @@ from scipy import fft, optimize
 from xrays import CHANNELS, MAPS, MASK, SHAPE, WINDOWS, XRAYS, sums
 
 import eels_inpaint as ei
-from eels_inpaint._model.factors import Factors
-from eels_inpaint._model.physical import _projected, without_negatives
-from eels_inpaint._subspace.weak import Unresolved
+from eels_inpaint._reconstruction.factors import Factors
+from eels_inpaint._reconstruction.nonnegativity import _projected, without_negatives
+from eels_inpaint._reconstruction.subspace.weak import Unresolved
 
 
 @pytest.mark.slow
@@ -113,7 +113,7 @@ def test_a_projection_ends_valid_and_never_leads_away_from_the_nearest_valid_poi
     )
     valid = optimize.LinearConstraint(normals.T, -limits)
     nearest = optimize.minimize(lambda point: np.sum((point - start) ** 2), np.zeros(3), constraints=valid).x
-    with mock.patch("eels_inpaint._model.physical._MOST_PROJECTIONS", 5000):
+    with mock.patch("eels_inpaint._reconstruction.nonnegativity._MOST_PROJECTIONS", 5000):
         moved = _projected(start, normals, limits, np.eye(3))
     assert (moved @ normals + limits).min() > -1e-7
     assert np.linalg.norm(moved - nearest) <= np.linalg.norm(start - nearest) + 1e-5

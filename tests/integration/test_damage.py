@@ -11,14 +11,14 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 import eels_inpaint as ei
-from eels_inpaint._cli import main
-from eels_inpaint._instrument.dose import doses
-from eels_inpaint._instrument.local_mean import LocalMean
-from eels_inpaint._instrument.registration import registered
-from eels_inpaint._instrument.visits import Visits
-from eels_inpaint._reading import scratch
-from eels_inpaint._reading.ingest import acquire
-from eels_inpaint._reading.where import Where
+from eels_inpaint._apps.cli import main
+from eels_inpaint._io import scratch
+from eels_inpaint._io.layouts.ingest import acquire
+from eels_inpaint._io.sampling_spec import Where
+from eels_inpaint._reconstruction.instrument.dose import doses
+from eels_inpaint._reconstruction.instrument.local_mean import LocalMean
+from eels_inpaint._reconstruction.instrument.registration import registered
+from eels_inpaint._reconstruction.instrument.scan_path import Visits
 
 PRISTINE = state(0, 3.0)
 

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from scipy import ndimage, spatial
 
 import eels_inpaint as ei
-from eels_inpaint._solvers.gp import patches
-from eels_inpaint._solvers.gp.patch_posterior import _prior, add_posteriors
-from eels_inpaint._solvers.gp.sites import lattice_period
+from eels_inpaint._reconstruction.solvers.gp import patches
+from eels_inpaint._reconstruction.solvers.gp.patch_posterior import _prior, add_posteriors
+from eels_inpaint._reconstruction.solvers.gp.sites import lattice_period
 
 pytestmark = pytest.mark.slow
 
@@ -102,7 +102,7 @@ def test_defects_show_as_they_are_with_honest_error_bars(monkeypatch):
     assert far > 2 * near
     assert not fit.warnings
 
-    monkeypatch.setattr("eels_inpaint._solvers.gp.patches.propose", lambda _: [])
+    monkeypatch.setattr("eels_inpaint._reconstruction.solvers.gp.patches.propose", lambda _: [])
     assert gap_error(TRUTH, result, mask) < 0.4 * gap_error(TRUTH, fitted(0.22)[1].signal().data, mask)
 
 

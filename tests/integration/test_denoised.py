@@ -7,7 +7,7 @@ from scipy import ndimage
 from spectra import X, Y, as_eels, bell
 
 import eels_inpaint as ei
-from eels_inpaint._subspace.denoised import lacks_noise
+from eels_inpaint._reconstruction.subspace.denoised import lacks_noise
 
 ENERGIES = np.arange(400, 600.0)
 WINDOW = (490, 510)

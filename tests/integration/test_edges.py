@@ -6,12 +6,12 @@ from scipy import stats
 from spectra import X, Y, as_eels, bell, core_loss, fitted
 
 import eels_inpaint as ei
-from eels_inpaint._chemistry.cross_sections.bethe import Microscope
-from eels_inpaint._chemistry.cross_sections.shells import all_shells, cross_section, shells_of
-from eels_inpaint._chemistry.cross_sections.survey import usual_cross_section
-from eels_inpaint._chemistry.edges.core_loss import sound_channels
-from eels_inpaint._chemistry.edges.naming import Candidate, ShellMatch, identify
-from eels_inpaint._chemistry.edges.notes import doubts
+from eels_inpaint._analysis.cross_sections.bethe import Microscope
+from eels_inpaint._analysis.cross_sections.precomputed import usual_cross_section
+from eels_inpaint._analysis.cross_sections.shells import all_shells, cross_section, shells_of
+from eels_inpaint._analysis.edge_detection.core_loss import sound_channels
+from eels_inpaint._analysis.edge_detection.naming import Candidate, ShellMatch, identify
+from eels_inpaint._analysis.edge_detection.notes import doubts
 
 ENERGIES = np.arange(220.0, 720)
 ORGANIC = {"C_K": 60 + 30 * X, "N_K": 30 * Y, "O_K": 40}

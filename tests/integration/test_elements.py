@@ -8,7 +8,7 @@ from click.testing import CliRunner
 from scipy import signal as filters
 
 import eels_inpaint as ei
-from eels_inpaint._cli import main
+from eels_inpaint._apps.cli import main
 
 SHAPE = (48, 56)
 SAMPLE = ei.data.sample(SHAPE, 250, snr=30, calculated=True)

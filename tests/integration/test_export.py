@@ -11,7 +11,7 @@ from click.testing import CliRunner
 from PIL import Image
 
 import eels_inpaint as ei
-from eels_inpaint._cli import main
+from eels_inpaint._apps.cli import main
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unpainted")]
 

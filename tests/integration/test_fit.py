@@ -11,9 +11,9 @@ from click.testing import CliRunner
 from helpers import random_mask
 
 import eels_inpaint as ei
-from eels_inpaint._cli import main
-from eels_inpaint._model import model as engine
-from eels_inpaint._model.factors import Factors
+from eels_inpaint._apps.cli import main
+from eels_inpaint._reconstruction import model as engine
+from eels_inpaint._reconstruction.factors import Factors
 
 METHODS = ["GP", "3S", "S2N", "CLS", "linear", "nearest"]
 

@@ -7,8 +7,8 @@ from scipy import ndimage, special
 from spectra import X, as_eels
 
 import eels_inpaint as ei
-from eels_inpaint._instrument.fixed_pattern import FixedPattern, find_fixed_pattern
-from eels_inpaint._subspace.spectra import ArraySpectra
+from eels_inpaint._reconstruction.instrument.fixed_pattern import FixedPattern, find_fixed_pattern
+from eels_inpaint._reconstruction.subspace.spectra import ArraySpectra
 
 pytestmark = pytest.mark.filterwarnings("ignore::eels_inpaint.ReconstructionWarning")
 ENERGIES = np.arange(400, 700.0)

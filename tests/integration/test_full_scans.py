@@ -8,7 +8,7 @@ from click.testing import CliRunner
 from spectra import X, Y, as_eels, core_loss
 
 import eels_inpaint as ei
-from eels_inpaint._cli import main
+from eels_inpaint._apps.cli import main
 
 ENERGIES = np.arange(230, 400, 2.0)
 EXPECTED = core_loss(ENERGIES, {"C_K": 20 + 20 * X})

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 import eels_inpaint as ei
-from eels_inpaint._solvers.gp.nearest import NearestMeasurements
-from eels_inpaint._solvers.gp.uncertainty import _fit_variance
+from eels_inpaint._reconstruction.solvers.gp.nearest import NearestMeasurements
+from eels_inpaint._reconstruction.solvers.gp.uncertainty import _fit_variance
 
 SAMPLE = ei.data.sample((64, 64), 120, snr=28)
 Y, X = np.indices((64, 64))
@@ -204,7 +204,9 @@ def test_the_walk_orders_measurements_off_the_grid_by_their_true_distance(seed, 
 
 
 def test_a_map_without_a_lattice_pays_nothing_for_that_model(monkeypatch):
-    monkeypatch.setattr("eels_inpaint._solvers.gp.lattice.fill", lambda _: pytest.fail("it was tried"))
+    monkeypatch.setattr(
+        "eels_inpaint._reconstruction.solvers.gp.lattice.fill", lambda _: pytest.fail("it was tried")
+    )
     assert SAMPLE.measure(mask=MASK).fit().held_out_error < 0.1
 
 

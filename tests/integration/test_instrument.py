@@ -13,11 +13,11 @@ from PIL import Image
 from scipy import ndimage, sparse
 
 import eels_inpaint as ei
-from eels_inpaint._cli import main
-from eels_inpaint._instrument.corrections import Corrections, shifted
-from eels_inpaint._instrument.leave_one_out import Smoother, Surroundings
-from eels_inpaint._instrument.regression import Regression, Term
-from eels_inpaint._instrument.visits import Visits
+from eels_inpaint._apps.cli import main
+from eels_inpaint._reconstruction.instrument.corrections import Corrections, shifted
+from eels_inpaint._reconstruction.instrument.leave_one_out import Smoother, Surroundings
+from eels_inpaint._reconstruction.instrument.regression import Regression, Term
+from eels_inpaint._reconstruction.instrument.scan_path import Visits
 from eels_inpaint.data import Flaws
 
 pytestmark = pytest.mark.slow

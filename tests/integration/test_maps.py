@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import eels_inpaint as ei
-from eels_inpaint._chemistry.background import above_power_law, line_removal
-from eels_inpaint._model.factors import Factors
+from eels_inpaint._analysis.background import above_power_law, line_removal
+from eels_inpaint._reconstruction.factors import Factors
 
 ENERGY = np.arange(200.0, 400.0)
 WINDOW, BEFORE = ((low <= ENERGY) & (high > ENERGY) for low, high in ((290, 330), (230, 280)))

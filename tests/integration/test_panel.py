@@ -12,7 +12,7 @@ from panels import drag, press
 from PIL import Image
 
 import eels_inpaint as ei
-from eels_inpaint._model import model as engine
+from eels_inpaint._reconstruction import model as engine
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unpainted")]
 
@@ -271,7 +271,7 @@ def test_the_panel_leaves_the_users_backend_alone():
 
 def test_a_lazy_signal_is_shown_and_saved(partial, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("eels_inpaint._gui.source._HELD_BYTES", 0)
+    monkeypatch.setattr("eels_inpaint._apps.panel.source._HELD_BYTES", 0)
     parts = partial.as_lazy().gui(display=False)["ipywidgets"]["wdict"]
     parts["method"].value, parts["background_model"].value = "linear", "none"
     press(parts, "reconstruct")

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from panels import drag, press
 
 import eels_inpaint as ei
-from eels_inpaint._gui import spans
-from eels_inpaint._gui.advice import for_the_mouse
+from eels_inpaint._apps.panel import spans
+from eels_inpaint._apps.panel.advice import for_the_mouse
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unpainted")]
 

@@ -8,8 +8,8 @@ from helpers import random_mask, with_noise
 from scipy import ndimage
 
 import eels_inpaint as ei
-from eels_inpaint._cli import main
-from eels_inpaint._model.placement import place
+from eels_inpaint._apps.cli import main
+from eels_inpaint._reconstruction.placement import place
 
 pytestmark = pytest.mark.slow
 

@@ -10,7 +10,7 @@ from click.testing import CliRunner
 from panels import press, show
 
 import eels_inpaint as ei
-from eels_inpaint._cli import main
+from eels_inpaint._apps.cli import main
 
 SHAPE = (20, 24)
 GRAINS = mixed.grains(SHAPE, 3, np.random.default_rng(1))

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import eels_inpaint as ei
-from eels_inpaint._support import limits
-from eels_inpaint._support.threads import single_threaded_blas
+from eels_inpaint._utils import limits
+from eels_inpaint._utils.threads import single_threaded_blas
 
 METHODS = ["GP", "3S", "S2N", "CLS", "linear", "nearest"]
 every_method = pytest.mark.parametrize("method", METHODS)

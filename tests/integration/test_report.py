@@ -12,8 +12,8 @@ from click.testing import CliRunner
 from PIL import Image
 
 import eels_inpaint as ei
-from eels_inpaint._cli import main
-from eels_inpaint._reports import methods
+from eels_inpaint._apps.cli import main
+from eels_inpaint._apps.report import methods
 
 HOSTILE = "<script>alert('$x$')</script>"
 

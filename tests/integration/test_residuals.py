@@ -12,9 +12,9 @@ from spectra import bell
 from two_lines import BEFORE, ENERGIES, INSIDE, LINE, SECOND, X, measured
 
 import eels_inpaint as ei
-from eels_inpaint._model import residuals
-from eels_inpaint._model.shrinkage import beyond_noise
-from eels_inpaint._support import threads
+from eels_inpaint._reconstruction.uncertainty import residuals
+from eels_inpaint._reconstruction.uncertainty.shrinkage import beyond_noise
+from eels_inpaint._utils import threads
 
 pytestmark = pytest.mark.filterwarnings("ignore:A drift of the energy axis")
 

@@ -7,8 +7,8 @@ from click.testing import CliRunner
 from scipy import ndimage, special
 
 import eels_inpaint as ei
-from eels_inpaint._cli import main
-from eels_inpaint._instrument import calibration
+from eels_inpaint._apps.cli import main
+from eels_inpaint._reconstruction.instrument import calibration
 
 pytestmark = pytest.mark.filterwarnings("ignore::eels_inpaint.SamplingWarning")
 

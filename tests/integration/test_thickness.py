@@ -5,7 +5,7 @@ import pytest
 from spectra import SHAPE, X, Y, as_eels, bell, fitted, low_loss
 
 import eels_inpaint as ei
-from eels_inpaint._chemistry.plural_scattering import SingleScattering
+from eels_inpaint._analysis.plural_scattering import SingleScattering
 
 FINE, COARSE = np.arange(-10, 200, 0.25), np.arange(-20.0, 300)
 THICKNESS = 0.3 + 0.6 * X

@@ -8,8 +8,8 @@ import pytest
 from scipy import ndimage, special
 
 import eels_inpaint as ei
-from eels_inpaint._instrument.calibration import Calibration
-from eels_inpaint._instrument.corrections import Corrections
+from eels_inpaint._reconstruction.instrument.calibration import Calibration
+from eels_inpaint._reconstruction.instrument.corrections import Corrections
 
 pytestmark = pytest.mark.slow
 
@@ -122,7 +122,9 @@ def test_a_drift_that_spoils_the_lattice_is_taken_back(monkeypatch):
     false = replace(
         Corrections.none(len(scan)), drift=np.outer(scan.order[scan.mask] / len(scan) - 0.5, [9, 5])
     )
-    monkeypatch.setattr("eels_inpaint._model.pipeline.calibrate_together", lambda *_: [Calibration(false)])
+    monkeypatch.setattr(
+        "eels_inpaint._reconstruction.pipeline.calibrate_together", lambda *_: [Calibration(false)]
+    )
     truth = lattice(*np.indices((50, 50)), 6.5)[..., None] * np.exp(-CHANNELS[:40] / 9) + 5
     fit = ei.fit(hs.signals.Signal1D(rng.normal(truth, 0.05)), scan=scan)
     assert not fit.instrument.corrected

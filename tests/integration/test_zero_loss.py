@@ -6,9 +6,9 @@ import pytest
 from spectra import SHAPE, X, Y, as_eels, bell, low_loss
 
 import eels_inpaint as ei
-from eels_inpaint._instrument.zero_loss import align_on_zero_loss, zero_loss_peak
-from eels_inpaint._subspace.pca import fit_subspace
-from eels_inpaint._subspace.spectra import ArraySpectra
+from eels_inpaint._reconstruction.instrument.zero_loss import align_on_zero_loss, zero_loss_peak
+from eels_inpaint._reconstruction.subspace.pca import fit_subspace
+from eels_inpaint._reconstruction.subspace.spectra import ArraySpectra
 
 NEAR, FAR = np.arange(-12, 60, 0.2), np.arange(690, 730, 0.25)
 LINE = (703, 715)

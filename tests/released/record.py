@@ -15,7 +15,7 @@ import numpy as np
 from click.testing import CliRunner
 
 import eels_inpaint as ei
-from eels_inpaint._cli import main
+from eels_inpaint._apps.cli import main
 
 MODULES = ("", "data", "metrics", "microscope", "plotting", "results", "scans", "signals", "unmixing")
 # Only our calls make these, so how they are made is not public.

@@ -13,7 +13,7 @@ from click.testing import CliRunner
 from distributed import Client, LocalCluster
 
 import eels_inpaint as ei
-from eels_inpaint._cli import main
+from eels_inpaint._apps.cli import main
 
 pytestmark = pytest.mark.slow
 

@@ -12,7 +12,7 @@ from click.testing import CliRunner
 from helpers import write_dm3
 
 import eels_inpaint as ei
-from eels_inpaint._cli import main
+from eels_inpaint._apps.cli import main
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -90,7 +90,7 @@ def test_each_position_gets_one_frame_of_its_own_though_the_read_out_overlaps(mi
 
 
 def test_the_live_view_gives_the_time_that_the_beam_was_on(microscope, begun):
-    from eels_inpaint._reading.runs import Batch, Run
+    from eels_inpaint._io.readers.runs import Batch, Run
     from eels_inpaint.microscope._planner import Step
     from eels_inpaint.microscope._view import LiveView
 

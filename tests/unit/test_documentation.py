@@ -9,7 +9,7 @@ from exspy.signals import EELSSpectrum
 from released import record
 
 import eels_inpaint as ei
-from eels_inpaint._solvers.table import METHODS, options_of
+from eels_inpaint._reconstruction.solvers.methods import METHODS, options_of
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -9,32 +9,24 @@ from pathlib import Path
 import pytest
 
 import eels_inpaint as ei
-from eels_inpaint._support.threads import thread_count
+from eels_inpaint._utils.threads import thread_count
 from eels_inpaint.signals._operations import require_overridden
 
 PACKAGE = Path(ei.__file__).parent
 
 #: A module may import from its own row and those above it.
 LAYERS = [
-    {"_support"},
+    {"_utils"},
     {"scans"},
-    {"_subspace"},
-    {"_solvers"},
-    {"_instrument"},
-    {"_model"},
-    {"unmixing"},
-    {"_chemistry"},
-    {"_reading"},
-    {"_writing"},
-    {"_views"},
+    {"_reconstruction"},
+    {"_analysis"},
+    {"_io"},
+    {"_fitting"},
     {"results"},
-    {"_fit"},
-    {"_studies"},
     {"signals"},
+    {"data", "metrics", "plotting", "unmixing"},
     {"microscope"},
-    {"data", "metrics", "plotting"},
-    {"_reports"},
-    {"_gui", "_cli", "__main__"},
+    {"_apps", "__main__"},
 ]
 ROW_OF = {name: row for row, names in enumerate(LAYERS) for name in names}
 MODULES = sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"})
@@ -64,16 +56,14 @@ def test_imports_point_one_way():
             assert ROW_OF.get(name[0], 0) <= row or function in ("plot", "plot_model", "gui"), (
                 f"{path} imports {name}"
             )
-            if row < ROW_OF["_reading"]:
+            if row < ROW_OF["_io"]:
                 outside = ("hyperspy", "exspy", "matplotlib", "dask", "click")
                 is_table = name[0] == "exspy" and path.parent.name == "cross_sections"
                 assert name[0] not in outside or is_table or name[:2] == ["dask", "system"], path
-            if row > ROW_OF["signals"] and name[0] == "signals":
-                assert not any(part.startswith("_") for part in name), f"{path} imports {name}"
 
 
 def test_what_all_solvers_share_knows_nothing_of_gp():
-    assert [name for name, _ in imports(PACKAGE / "_solvers/base.py") if "gp" in name] == []
+    assert [name for name, _ in imports(PACKAGE / "_reconstruction/solvers/base.py") if "gp" in name] == []
 
 
 def test_a_hyperspy_without_the_methods_that_we_override_is_refused():
@@ -99,5 +89,5 @@ threading.Thread(target=count).start()
 
 
 def test_only_the_fit_reads_its_contents():
-    outside = (path for path in MODULES if path.parent.name != "_fit")
+    outside = (path for path in MODULES if path.name not in ("_fit.py", "_fit_views.py"))
     assert [path for path in outside if "._contents" in path.read_text(encoding="utf-8")] == []

@@ -8,11 +8,11 @@ from scipy import ndimage, special
 from spectra import bell
 
 import eels_inpaint as ei
-from eels_inpaint._instrument import damage
-from eels_inpaint._instrument.coarse import change_left_by_shift
-from eels_inpaint._instrument.visits import Visits
-from eels_inpaint._subspace.pca import fit_subspace
-from eels_inpaint._subspace.spectra import ArraySpectra
+from eels_inpaint._reconstruction.instrument import damage
+from eels_inpaint._reconstruction.instrument.coarse_drift import change_left_by_shift
+from eels_inpaint._reconstruction.instrument.scan_path import Visits
+from eels_inpaint._reconstruction.subspace.pca import fit_subspace
+from eels_inpaint._reconstruction.subspace.spectra import ArraySpectra
 
 MIDDLES = np.arange(10) + 0.5  # of the passes
 PRISTINE = state(0, 1.0)

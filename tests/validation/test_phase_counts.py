@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from mixed import MANGANITE, OXIDES, TITANATE, spectrum
 
-from eels_inpaint._chemistry.phases.analysis import count_phases
+from eels_inpaint._analysis.phases.analysis import count_phases
 
 
 def counts(spectra, seeds, doses=(2.5, 4.5), **conditions):

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import eels_inpaint as ei
-from eels_inpaint._reading import runs
+from eels_inpaint._io.readers import runs
 from eels_inpaint.microscope._view import _stopping_on_interrupt
 
 SHAPE = (36, 44)

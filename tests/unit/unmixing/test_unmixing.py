@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 import eels_inpaint as ei
-from eels_inpaint.unmixing._simplex import sisal, vca
-from eels_inpaint.unmixing._sunsal import sunsal
+from eels_inpaint._analysis.unmixing.simplex import sisal, vca
+from eels_inpaint._analysis.unmixing.sunsal import sunsal
 
 SPECTRA = ei.data.sample((4, 4), 150).endmembers.data
 

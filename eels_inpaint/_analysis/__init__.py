@@ -1,0 +1,1 @@
+"""Analyse: from a fitted cube to numbers, on plain arrays."""

@@ -1,0 +1,1 @@
+"""VCA, SISAL and SUNSAL, on plain arrays."""

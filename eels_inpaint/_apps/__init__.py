@@ -1,0 +1,1 @@
+"""Present: the command, the panel and the report."""

@@ -1,1 +1,0 @@
-"""Atoms, cross-sections, backgrounds, edges and thickness, on plain arrays."""

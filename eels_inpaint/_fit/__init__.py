@@ -1,1 +1,0 @@
-"""From a call to a fit, and the file of a fit."""

@@ -1,0 +1,1 @@
+"""Between reading and reconstruction: from a signal and its options to the state of a fit, and its file."""

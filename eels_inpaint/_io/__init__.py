@@ -1,0 +1,1 @@
+"""Read: from a file or a signal to an `Acquisition`, and from results back to files."""

@@ -1,0 +1,180 @@
+"""A stack of passes over one field, as one list of visits in the order of time."""
+
+import re
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._reconstruction.instrument.bad_frames import find_bad_parts
+from ..._reconstruction.instrument.scan_path import Rejected, Stack, Visits, spelled_out
+from ..._utils.warnings import SamplingWarning, collecting, warn
+from .. import cubes, sampling
+from ..acquisition import Acquisition
+from ..sampling_spec import Where
+from ..scratch import frame_by_frame
+from ..signal_calibration import axis_units
+from .visit_lists import VisitList, joined, joined_visits
+
+# What else than time a series may run along: patterns for a word of its axis's name, and for its units.
+_PARAMETERS = {
+    "temperature": (r"temp|temperature", r"k|kelvin|°\s?c|deg\s?c|celsius|℃|c"),
+    "tilt": (r"tilt|angle|alpha|beta", r"°|deg|degrees?|m?rad"),
+    "focus": (r"focus|defocus|focal", None),
+    "pressure": (r"pressure", r"m?bar|[hk]?pa|m?torr"),
+    "bias": (r"bias|voltage", r"[mk]?v"),
+}
+
+Reader = Callable[[Any, Where], Acquisition]
+
+
+class _Frame(NamedTuple):
+    acquisition: Acquisition
+    warnings: list[str]  # held back, since an empty part is better named once all frames are known
+
+
+def from_passes(signal: Any, wheres: list[Where], acquire: Reader, *, declared: bool) -> Acquisition:
+    """`wheres` has one for each frame. `declared` says whether the user gave each its own mask or scan."""
+    if signal.data.ndim == 3 and signal.axes_manager.signal_dimension == 1 and wheres[0].mask is not None:
+        signal = signal.transpose(signal_axes=[2 + 3j, 1 + 3j])  # an array of images
+    axis = signal.axes_manager.navigation_axes[-1]
+    stack = Stack(_in_order_of_time(axis), _parameter_along(axis))
+    _say_that_frames_are_merged(stack, declared)
+
+    frames = _read_frames(signal, stack.indices, wheres, acquire)
+    listed, rejected = _without_empty_parts([frame.acquisition for frame in frames], stack)
+    named = {entry.frame for entry in rejected}
+    for index, frame in zip(stack.indices, frames, strict=True):
+        # Such a frame's own warnings are guesses at why it has gaps.
+        if index not in named:
+            for text in frame.warnings:
+                warn(text, SamplingWarning)
+    if rejected:
+        warn(f"Left out, since nothing was recorded there: {spelled_out(rejected)}.", SamplingWarning)
+    return replace(frames[0].acquisition.holding(listed), source=signal, survey=None)
+
+
+def _in_order_of_time(axis: Any) -> tuple[int, ...]:
+    """The frames' indices, the earliest first. The axis of any other parameter says nothing of that."""
+    if _parameter_along(axis):
+        return tuple(range(axis.size))
+    return tuple(np.argsort(axis.axis, kind="stable").tolist())
+
+
+def _parameter_along(axis: Any) -> str:
+    """What the frames run along, by the name or the units of their axis; empty if it may be time."""
+    words = re.findall(r"[a-z]+", str(axis.name).casefold())
+    units = axis_units(axis.get_axis_dictionary()).strip().casefold()
+    for parameter, (name_pattern, units_pattern) in _PARAMETERS.items():
+        has_name = any(re.fullmatch(name_pattern, word) for word in words)
+        if has_name or (units_pattern and re.fullmatch(units_pattern, units)):
+            return parameter
+    return ""
+
+
+def _say_that_frames_are_merged(stack: Stack, declared: bool) -> None:
+    count = len(stack.indices)
+    if stack.parameter:
+        warn(
+            f"The {count} frames of this signal run along a {stack.parameter} axis, but were "
+            f"merged into one map, which mixes the sample's states. No beam damage is sought in them.",
+            SamplingWarning,
+            remedy=f"For a map of each, call `reconstruct_frames({count})` on the signal that "
+            "`eels_inpaint.load(file)` or `PartialEELSSpectrum.from_signal(signal)` gives.",
+            option="reconstruct_frames",
+        )
+    elif not declared:
+        warn(
+            f"The {count} frames of this signal were taken as passes over one field, and "
+            "merged into one map.",
+            SamplingWarning,
+            remedy="If they should stay apart, fit each `inav[:, :, k]` by itself. To say that they are "
+            "passes, give `mask` or `scan` as a list with one for each.",
+            option="inav",
+        )
+
+
+def _read_frames(signal: Any, indices: tuple[int, ...], wheres: list[Where], acquire: Reader) -> list[_Frame]:
+    if cubes.is_lazy(signal.data) and signal.data.ndim == 4:
+        signal = signal._deepcopy_with_new_data(frame_by_frame(signal.data))
+    leading = (slice(None),) * (signal.axes_manager.navigation_dimension - 1)
+
+    def read(index: int, where: Where) -> _Frame:
+        frame = signal.inav[(*leading, index)]
+        sampling.forget(frame)
+        with collecting() as warnings:
+            return _Frame(acquire(frame, where), warnings)
+
+    frames, refused = {}, {}
+    for index in indices:
+        try:
+            frames[index] = read(index, wheres[index])
+        except ValueError as error:
+            if wheres[index].mask is not None or wheres[index].scan is not None:
+                raise
+            refused[index] = error
+    # By itself, a blanked frame cannot show where it was measured. Beside full frames, it is one too.
+    full = next((frame.acquisition.mask for frame in frames.values() if frame.acquisition.mask.all()), None)
+    for index, refusal in refused.items():
+        if full is None:
+            raise refusal
+        frames[index] = read(index, replace(wheres[index], mask=full))
+
+    grid = frames[indices[0]].acquisition.grid
+    for index, frame in frames.items():
+        if frame.acquisition.grid != grid:
+            raise ValueError(
+                f"Pass {index} is on a grid of shape {frame.acquisition.grid}, but the first on {grid}. "
+                "Give `shape`."
+            )
+    return [frames[index] for index in indices]
+
+
+def _without_empty_parts(frames: list[Acquisition], stack: Stack) -> tuple[VisitList, list[Rejected]]:
+    """All visits but those at which nothing was recorded, where the other frames have counts.
+
+    Parts that are only dim stay in the list, and the fit judges them.
+    """
+    lists = [frame.as_list() for frame in frames]
+    sizes = [len(listed.visits) for listed in lists]
+    if not any(sizes):
+        raise ValueError("Every pass of this stack is empty.")
+    passes = np.repeat(np.arange(len(lists)), sizes)
+    visits = replace(joined_visits([listed.visits for listed in lists]), passes=passes, stack=stack)
+    totals = np.concatenate([frame.totals() for frame in frames])
+
+    rejected = _gaps_in_equal_frames(frames, stack)
+    is_lost = np.zeros(len(visits), bool)
+    for part in find_bad_parts(totals, visits):
+        if not totals[part.rows].any():
+            is_lost[part.rows] = True
+            rejected.append(Rejected.of(part.rows, visits, "empty"))
+    rejected.sort(key=lambda entry: entry.frame)
+
+    kept = []
+    for listed, lost in zip(lists, np.split(is_lost, np.cumsum(sizes)[:-1]), strict=True):
+        if not lost.all():
+            kept.append(listed.select(np.flatnonzero(~lost)) if lost.any() else listed)
+    whole = joined(kept)
+    numbers = passes[~is_lost] if len(frames) > 1 else None
+    visits = replace(whole.visits, passes=numbers, stack=stack._replace(rejected=tuple(rejected)))
+    return VisitList(whole.spectra, visits, totals[~is_lost]), rejected
+
+
+def _gaps_in_equal_frames(frames: list[Acquisition], stack: Stack) -> list[Rejected]:
+    """The empty pixels that reading has already dropped from single frames, where all share one mask."""
+    usual = max((frame.grid_mask for frame in frames), key=np.count_nonzero)
+    if any((frame.grid_mask & ~usual).any() for frame in frames):
+        return []
+    positions = np.argwhere(usual).astype(float)
+    rejected = []
+    for number, frame in enumerate(frames):
+        if frame.survey is None:
+            continue
+        gaps = np.flatnonzero((~frame.grid_mask & np.atleast_2d(frame.survey.blank))[usual])
+        whole_frame = Visits(usual.shape, positions, passes=np.full(len(positions), number), stack=stack)
+        for run in np.split(gaps, np.flatnonzero(np.diff(gaps) > usual.shape[1]) + 1):
+            if len(run):
+                rejected.append(Rejected.of(run, whole_frame, "empty"))
+    return rejected

@@ -1,1 +1,0 @@
-"""From measured spectra to factors and their errors, and the warnings about them."""

@@ -1,1 +1,0 @@
-"""From a file or a signal to an acquisition; Dask chunks."""

@@ -1,0 +1,81 @@
+"""Drift and lag that only the finished maps show.
+
+The search in `slow.py` predicts by smoothing, which errs on a lattice by far more than a small error of
+position would. The solver's own held-out residuals r are much smaller, and its maps have the true gradients:
+
+    r ≈ −(drift(t) + lag × jump) · ∇maps.
+
+A jump is the probe's way from the position before. With a cubic in time for the drift, that
+is a linear regression.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._utils.types import Array
+from ..solvers.grid import sampling_matrix
+from .acceptance import gain_is_significant, least_squares_gains
+from .corrections import Corrections
+from .leave_one_out import Surroundings
+from .scan_path import Visits
+
+_DEGREE = 3  # of the drift in time
+_WORTH_IT = 0.1  # of the residuals' variance, for which the maps are solved again
+_STEP = 0.25  # pixels, over which gradients are taken
+_LEAST_RESIDUALS = 100
+_NEIGHBOURS = 16
+_FOLDS = 5
+
+
+def refined(
+    corrections: Corrections,
+    visits: Visits,
+    artefacts: tuple[str, ...],
+    maps: Array,
+    rows: Array,
+    residuals: Array,
+) -> Corrections | None:
+    """The corrections with better `artefacts` ("lag", "drift"); None if they would gain too little.
+
+    `residuals` (rows, components) are those of the measurements `rows`, when they were held out.
+    """
+    if visits.time is None or len(rows) < _LEAST_RESIDUALS or not artefacts:
+        return None
+    phase = 2 * (visits.time - visits.time.min()) / np.ptp(visits.time) - 1
+    trends = np.polynomial.legendre.legvander(phase, _DEGREE)[:, 1:]
+    trends -= trends.mean(axis=0)
+    designs = _designs(corrections.positions(visits), visits, maps, rows, trends)
+
+    left = residuals
+    for artefact in artefacts:
+        design = designs[artefact]
+        scores = np.einsum("pnc,nc->np", design, left)
+        information = np.einsum("pnc,qnc->npq", design, design)
+        if not gain_is_significant(least_squares_gains(scores, information, np.arange(len(rows)) % _FOLDS)):
+            continue
+        coefficients = np.linalg.pinv(information.sum(axis=0)) @ scores.sum(axis=0)
+        left = left - np.tensordot(coefficients, design, 1)
+        if artefact == "lag":
+            corrections = replace(corrections, lag=corrections.lag + coefficients)
+        else:
+            corrections = replace(
+                corrections, drift=corrections.drift + trends @ coefficients.reshape(2, -1).T
+            )
+    return corrections if np.sum(left**2) < (1 - _WORTH_IT) * np.sum(residuals**2) else None
+
+
+def _designs(positions: Array, visits: Visits, maps: Array, rows: Array, trends: Array) -> dict[str, Array]:
+    """For lag and for drift, (parameters, rows, components): how each parameter changes the residuals."""
+    flat_maps = maps.reshape(len(maps), -1).T
+    # What a jump shares with its neighbours' only magnifies the map, and leaves no residual.
+    neighbours = Surroundings(positions * visits.spacing, rows, len(flat_maps)).mean(_NEIGHBOURS)
+    jumps = visits.jumps[rows] - neighbours @ visits.jumps
+    lag, drift = [], []
+    for axis, step in enumerate(_STEP * np.eye(2)):
+        ahead = sampling_matrix(positions[rows] + step, maps.shape[1:]) @ flat_maps
+        behind = sampling_matrix(positions[rows] - step, maps.shape[1:]) @ flat_maps
+        gradient = (ahead - behind) / (2 * _STEP)
+        lag.append(-jumps[:, [axis]] * gradient)
+        drift += [-trend[:, None] * gradient for trend in trends[rows].T]
+    return {"lag": np.array(lag), "drift": np.array(drift)}

@@ -1,0 +1,1 @@
+"""The errors of a fit, and how they propagate into any linear functional of its cube."""

@@ -1,1 +1,0 @@
-"""What takes several fits, or builds on one."""
