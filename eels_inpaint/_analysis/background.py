@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._reconstruction.cube import Mixture
+from .._reconstruction.cube import LinearFunctional
 from .._utils.types import Array
 from .._utils.warnings import ReconstructionWarning, warn
 
@@ -69,7 +69,7 @@ def power_law_removal(energies: Array, background: Array, spectrum: Array) -> Re
     return power_law_at(energies, background, exponent)
 
 
-def above_background(energies: Array, sums: Sums, window: Array, background: Array) -> Mixture:
+def above_background(energies: Array, sums: Sums, window: Array, background: Array) -> LinearFunctional:
     """The counts in a window. `background` has no row, one for a power law, or two for a line."""
     if len(background) == 1:
         _warn_if_no_power_law(energies, sums, window, background[0])
@@ -77,7 +77,7 @@ def above_background(energies: Array, sums: Sums, window: Array, background: Arr
     weights = window[None]
     if len(background):
         weights = line_removal(energies, background.max(axis=0)).after(weights)
-    return Mixture(weights, np.ones((1, 1)))
+    return LinearFunctional(weights, np.ones((1, 1)))
 
 
 def removal_for(energies: Array, spectrum: Array, window: Array, background: Array) -> Removal:
@@ -111,7 +111,7 @@ def _warn_if_no_power_law(energies: Array, sums: Sums, window: Array, background
         )
 
 
-def above_power_law(energies: Array, window: Array, background: Array, sums: Sums) -> Mixture:
+def above_power_law(energies: Array, window: Array, background: Array, sums: Sums) -> LinearFunctional:
     # The mean spectrum matters only in the background, where a few bands of channels describe it well enough.
     bands = np.zeros((min(int(background.sum()), 16), len(energies)))
     for band, channels in zip(bands, np.array_split(np.flatnonzero(background), len(bands)), strict=True):
@@ -121,7 +121,7 @@ def above_power_law(energies: Array, window: Array, background: Array, sums: Sum
     removals = [power_law_at(energies, background, exponent) for exponent in exponents]
     amplitudes, changes = (sums(np.array([removal.fitting[row] for removal in removals])) for row in (0, 1))
     mixing = between_nodes(own_exponents(amplitudes, changes, exponents), exponents)
-    return Mixture(np.vstack([removal.after(window[None]) for removal in removals]), mixing)
+    return LinearFunctional(np.vstack([removal.after(window[None]) for removal in removals]), mixing)
 
 
 def own_exponents(amplitudes: Array, changes: Array, exponents: Array, free: bool = True) -> Array:

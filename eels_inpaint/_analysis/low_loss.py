@@ -6,7 +6,7 @@ It is kept as a dictionary of arrays, which a fit's file stores as it is. Files 
 
 import numpy as np
 
-from .._reconstruction.cube import FittedCube, Mixture
+from .._reconstruction.cube import FittedCube, LinearFunctional
 from .._reconstruction.instrument.zero_loss import Peak, first_peak
 from .._utils.threads import single_threaded_blas
 from .._utils.types import Array
@@ -39,7 +39,9 @@ def low_loss_of(cube: FittedCube, peak: Peak) -> LowLoss:
     weights = np.array([np.ones(len(mean)), np.arange(len(mean)) <= end])
     sums = cube.sums(weights) - dark * weights.sum(axis=1)
     sums[(sums[:, 0] < _DIM * mean.sum()) | (sums[:, 1] <= 0)] = np.nan
-    thickness = Quantity(cube, np.log(sums[:, 0] / sums[:, 1]), Mixture(weights, [1, -1] / sums)).checked()
+    thickness = Quantity(
+        cube, np.log(sums[:, 0] / sums[:, 1]), LinearFunctional(weights, [1, -1] / sums)
+    ).corrected_by_residuals()
     nodes, fitting = _nodes(thickness.values)
     fitting /= np.nan_to_num(sums[:, 0], nan=1.0)
     centre = np.average(energies, weights=mean.clip(0) ** 2 * weights[1])
@@ -52,9 +54,9 @@ def low_loss_of(cube: FittedCube, peak: Peak) -> LowLoss:
         "beam": sums[:, 0],
         "doubts": np.array([centre, _clipped_share(spectra, peaks) if peaks else 0, overlap]),
     }
-    if (misses := cube.misses(thickness.slopes)) is not None:
-        result["misses"] = np.array([misses[0] - thickness.check.change, np.sqrt(misses[1])], np.float32)
-    std = thickness.deviations()
+    if (misses := cube.residuals_of(thickness.jacobian)) is not None:
+        result["misses"] = np.array([misses[0] - thickness.correction.change, np.sqrt(misses[1])], np.float32)
+    std = thickness.standard_deviations()
     return result if std is None else result | {"thickness_std": std}
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage, signal
 
-from .._reconstruction.cube import Mixture
+from .._reconstruction.cube import LinearFunctional
 from .._reconstruction.instrument.zero_loss import Peak, first_peak
 from .._utils.types import Array
 
@@ -101,10 +101,10 @@ class PluralScattering:
         usual = SingleScattering.usual(ASSUMED_THICKNESS)._replace(is_assumed=True)
         return cls((usual,), np.ones((pixels, 1)))
 
-    def mixture(self, weights: Array, slopes: Array) -> Mixture:
+    def mixture(self, weights: Array, slopes: Array) -> LinearFunctional:
         """A function of some sums, by its slopes. `weights` has the sums' at each thickness."""
         mixing = self.mixing[:, :, None] * np.atleast_2d(slopes)[:, None]
-        return Mixture(weights.reshape(-1, weights.shape[2]), mixing.reshape(len(mixing), -1))
+        return LinearFunctional(weights.reshape(-1, weights.shape[2]), mixing.reshape(len(mixing), -1))
 
     def spectrum(self, counts: Array, shares: Array) -> Spectrum:
         """A region's, given its mean counts."""

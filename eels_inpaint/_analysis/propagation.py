@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._reconstruction.cube import Check, FittedCube, Mixture
+from .._reconstruction.cube import FittedCube, LinearFunctional, ResidualCorrection
 from .._utils.threads import thread_map
 from .._utils.types import Array
 from .._utils.warnings import ReconstructionWarning, warn
@@ -18,38 +18,40 @@ _STRONG, _LEAST_CLEAR = 0.5, 10  # of what stands out elsewhere, if that is so m
 class Quantity(NamedTuple):
     cube: FittedCube
     values: Array  # (pixels,) NaN where there is none
-    slopes: Mixture
-    check: Check = Check()  # its change is in the values
+    jacobian: LinearFunctional
+    correction: ResidualCorrection = ResidualCorrection()  # its change is in the values
     #: (pixels,) widens the errors, for a source that acts as further noise in each measured spectrum.
     error_factor: Any = 1.0
 
     @classmethod
-    def linear(cls, cube: FittedCube, mixture: Mixture) -> "Quantity":
+    def linear(cls, cube: FittedCube, mixture: LinearFunctional) -> "Quantity":
         return cls(cube, np.sum(cube.sums(mixture.weights) * mixture.mixing, axis=1), mixture)
 
-    def checked(self) -> "Quantity":
+    def corrected_by_residuals(self) -> "Quantity":
         """With what the measured spectra show of it beyond the fit."""
-        check = self.cube.check(self._where_known())
+        check = self.cube.residual_correction(self._where_known())
         if (self.values >= 0).all():  # counts stay counts
             check = check._replace(change=np.maximum(check.change, -self.values))
-        return self._replace(values=self.values + check.change, check=check)
+        return self._replace(values=self.values + check.change, correction=check)
 
-    def _where_known(self) -> Mixture:
+    def _where_known(self) -> LinearFunctional:
         if np.isfinite(self.values).all():
-            return self.slopes
-        return self.slopes._replace(mixing=self.slopes.mixing + 0 * self.values[:, None])
+            return self.jacobian
+        return self.jacobian._replace(mixing=self.jacobian.mixing + 0 * self.values[:, None])
 
-    def deviations(self) -> Array | None:
-        errors = self.cube.deviations(self.slopes)
+    def standard_deviations(self) -> Array | None:
+        errors = self.cube.standard_deviations(self.jacobian)
         if errors is None:
             return None
         return np.where(
-            np.isnan(self.values), np.nan, self.error_factor * np.hypot(errors, self.check.hidden)
+            np.isnan(self.values),
+            np.nan,
+            self.error_factor * np.hypot(errors, self.correction.correction_std),
         )
 
     def stands_out(self) -> Array:
         """Where it is clearly above zero."""
-        errors, greatest = self.deviations(), max(np.quantile(self.values, 0.999), 0)
+        errors, greatest = self.standard_deviations(), max(np.quantile(self.values, 0.999), 0)
         if errors is None:
             return self.values > _FAINT_WITHOUT_ERRORS * greatest
         clear = self.values > np.maximum(_STANDS_OUT * errors, _FAINT * greatest)
@@ -66,20 +68,20 @@ class Quantity(NamedTuple):
         shares = np.nan_to_num(weights * np.isfinite(self.values[pixels]))
         filled = 2 * np.count_nonzero(shares, axis=1) >= np.count_nonzero(weights, axis=1).clip(1)
         shares = shares / np.where(filled, shares.sum(axis=1), np.nan)[:, None]
-        mixing = np.broadcast_to(self.slopes.mixing, (len(self.values), len(self.slopes.weights)))[pixels]
-        slopes = Mixture(self.slopes.weights, np.nan_to_num(mixing) * shares[..., None])
+        mixing = np.broadcast_to(self.jacobian.mixing, (len(self.values), len(self.jacobian.weights)))[pixels]
+        slopes = LinearFunctional(self.jacobian.weights, np.nan_to_num(mixing) * shares[..., None])
         # A wide band proves more than any of its pixels, so it asks the measured spectra again.
-        check = self.cube.check_bands(
-            np.where(shares > 0, pixels, -1), self._where_known(), self.check.change
+        check = self.cube.band_residual_correction(
+            np.where(shares > 0, pixels, -1), self._where_known(), self.correction.change
         )
 
         def mean(values: Any) -> Array:
             return np.sum(shares * np.nan_to_num(np.broadcast_to(values, self.values.shape)[pixels]), axis=1)
 
-        values, errors = mean(self.values) + check.change, self.cube.band_deviations(pixels, slopes)
+        values, errors = mean(self.values) + check.change, self.cube.band_standard_deviations(pixels, slopes)
         if errors is None:
             return values, None
-        errors = np.sqrt(errors**2 + mean(self.check.hidden) ** 2 + check.hidden**2)
+        errors = np.sqrt(errors**2 + mean(self.correction.correction_std) ** 2 + check.correction_std**2)
         return values, errors * (1 + mean(self.error_factor - 1))
 
 
@@ -108,19 +110,21 @@ class Parts(NamedTuple):
         return cls(np.diag(unknown), unknown, {"absence": unknown}, np.nan)
 
 
-def checks_of(cube: FittedCube, plural: PluralScattering, weights: Array) -> Check:
+def corrections_of(cube: FittedCube, plural: PluralScattering, weights: Array) -> ResidualCorrection:
     """(pixels, sums) for the sums that `weights` give at each thickness."""
-    mixtures = [Mixture(rows, plural.mixing) for rows in weights.transpose(1, 0, 2)]
-    checks = list(thread_map(cube.check, mixtures))
+    mixtures = [LinearFunctional(rows, plural.mixing) for rows in weights.transpose(1, 0, 2)]
+    checks = list(thread_map(cube.residual_correction, mixtures))
     change, hidden = np.zeros((2, len(cube.measured), len(checks)))
     for column, check in enumerate(checks):
         change[:, column], hidden[:, column] = check
-    return Check(change, hidden)
+    return ResidualCorrection(change, hidden)
 
 
-def through(checks: Check, slopes: Array) -> Check:
+def propagate(checks: ResidualCorrection, slopes: Array) -> ResidualCorrection:
     """That of a function of those sums. What they hide may go together."""
-    return Check(np.sum(slopes * checks.change, axis=1), np.sum(np.abs(slopes) * checks.hidden, axis=1))
+    return ResidualCorrection(
+        np.sum(slopes * checks.change, axis=1), np.sum(np.abs(slopes) * checks.correction_std, axis=1)
+    )
 
 
 def say_blank(values: Array, lack: str) -> float:

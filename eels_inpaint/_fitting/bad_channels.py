@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._io.signal_calibration import Template, axis_units
+from .._io.signal_calibration import SignalCalibration, axis_units
 from .._reconstruction.instrument.bad_channels import find_bad_channels
 from .._reconstruction.instrument.channel_interpolation import Bridging
 from .._reconstruction.subspace.spectra import require_finite
@@ -26,11 +26,11 @@ def checked_windows(given: Any) -> Array | None:
         raise ValueError(f"`bad_channels` is a list of (start, stop), or False; not {given!r}.") from None
 
 
-def _on_axis(template: Template, windows: Array) -> Array:
+def _on_axis(template: SignalCalibration, windows: Array) -> Array:
     return (windows[:, 1] > template.energies.min()) & (windows[:, 0] <= template.energies.max())
 
 
-def require_on_an_axis(templates: Sequence[Template], windows: Array | None) -> None:
+def require_on_an_axis(templates: Sequence[SignalCalibration], windows: Array | None) -> None:
     """Of signals that were recorded together, each takes the windows that lie on its own axis."""
     if windows is None or (used := np.any([_on_axis(own, windows) for own in templates], axis=0)).all():
         return
@@ -39,7 +39,7 @@ def require_on_an_axis(templates: Sequence[Template], windows: Array | None) -> 
     raise ValueError(f"`bad_channels` has {start:g} to {stop:g}, which is not on the energy axis: {axes}.")
 
 
-def _named(template: Template, windows: Array) -> Array:
+def _named(template: SignalCalibration, windows: Array) -> Array:
     energies, windows = template.energies, windows[_on_axis(template, windows)]
     if not len(windows):
         return np.zeros(len(energies), bool)
@@ -47,7 +47,7 @@ def _named(template: Template, windows: Array) -> Array:
     return window_weights(energies, windows.clip(energies.min(), energies.max() + step)).sum(axis=0) > 0
 
 
-def bridging_for(template: Template, sample: Array, windows: Array | None) -> Bridging | None:
+def bridging_for(template: SignalCalibration, sample: Array, windows: Array | None) -> Bridging | None:
     """What mends the bad channels that a sample of the spectra shows, and those in the `windows`."""
     if windows is None or template.energy is None:
         return None
@@ -61,7 +61,7 @@ def bridging_for(template: Template, sample: Array, windows: Array | None) -> Br
     return Bridging.of(sample, bad)
 
 
-def report(template: Template, bridging: Bridging | None, windows: Array | None) -> dict[str, Array]:
+def report(template: SignalCalibration, bridging: Bridging | None, windows: Array | None) -> dict[str, Array]:
     """For the fit's record, as the ends of each run of channels. It warns of those that were found."""
     if bridging is None or windows is None:
         return {}
@@ -77,7 +77,7 @@ def report(template: Template, bridging: Bridging | None, windows: Array | None)
     return {"bad_channels": bridging.runs}
 
 
-def spelled(template: Template, runs: Array) -> str:
+def spelled(template: SignalCalibration, runs: Array) -> str:
     ends = template.energies[runs - [0, 1]]
     texts = [f"{first:.6g}" if first == last else f"{first:.6g} to {last:.6g}" for first, last in ends]
     return f"{', '.join(texts)} {axis_units(template.energy or {})}".rstrip()

@@ -14,16 +14,16 @@ from .._utils.types import Array
 def without_bad_frames(acquisitions: Sequence[Acquisition]) -> list[Acquisition]:
     """The acquisitions without what any of them shows to be bad. A warning names it."""
     lists = [acquisition.visit_list for acquisition in acquisitions]
-    if any(listed is None or listed.visits.passes is None for listed in lists):
+    if any(listed is None or listed.scan_path.passes is None for listed in lists):
         return list(acquisitions)
-    is_bad = np.zeros(len(acquisitions[0].visits()), bool)
+    is_bad = np.zeros(len(acquisitions[0].scan_path()), bool)
     rejected = []
     for acquisition in acquisitions:
-        visits, totals = acquisition.visits(), _totals(acquisition)
-        for part in find_bad_parts(totals, visits):
+        scan_path, totals = acquisition.scan_path(), _totals(acquisition)
+        for part in find_bad_parts(totals, scan_path):
             # Another signal may have shown a part of it already.
             if len(new_rows := part.rows[~is_bad[part.rows]]):
-                rejected.append(describe(BadPart(new_rows, part.fraction), totals, visits))
+                rejected.append(describe(BadPart(new_rows, part.fraction), totals, scan_path))
                 is_bad[new_rows] = True
     if not rejected or is_bad.all():
         return list(acquisitions)
@@ -32,8 +32,8 @@ def without_bad_frames(acquisitions: Sequence[Acquisition]) -> list[Acquisition]
     screened = []
     for acquisition in acquisitions:
         listed = acquisition.as_list()
-        visits = listed.visits.without(np.flatnonzero(is_bad), rejected)
-        screened.append(acquisition.holding(VisitList(listed.spectra[np.flatnonzero(~is_bad)], visits)))
+        scan_path = listed.scan_path.without(np.flatnonzero(is_bad), rejected)
+        screened.append(acquisition.holding(VisitList(listed.spectra[np.flatnonzero(~is_bad)], scan_path)))
     return screened
 
 

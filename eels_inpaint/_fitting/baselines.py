@@ -26,7 +26,7 @@ def baseline_calibrations(
     """A baseline needs a subspace only to find the instrument's flaws."""
     if not settings.correct:
         return [None] * len(signals), [None] * len(signals)
-    raws = [fit_subspace(own.spectra, own.visits.positions, remove_spikes=False) for own in signals]
+    raws = [fit_subspace(own.spectra, own.scan_path.positions, remove_spikes=False) for own in signals]
     calibrations = calibrate_together(signals, raws, settings.correct, progress)
     return raws, calibrations
 
@@ -41,15 +41,18 @@ def corrected_list(
     )
     if signal.bridging is not None:
         spectra = cubes.map_rows(signal.bridging, spectra)
-    corrections = Corrections.none(len(signal.visits)) if calibration is None else calibration.corrections
+    corrections = Corrections.none(len(signal.scan_path)) if calibration is None else calibration.corrections
     if raw is not None and corrections.changes_spectra:
         spectra = cubes.map_rows(undoing(corrections, raw), spectra)
     if corrections.afterglow:
-        removal, everything = corrections.afterglow_removal(signal.visits), np.ones(len(signal.visits), bool)
+        removal, everything = (
+            corrections.afterglow_removal(signal.scan_path),
+            np.ones(len(signal.scan_path), bool),
+        )
         spectra = cubes.mix(spectra, everything, removal, everything.shape, lazy=cubes.is_lazy(spectra))
     if raw is not None and corrections.applied and raw.non_negative:
         spectra = np.maximum(spectra, 0)
-    return spectra, corrections.positions(signal.visits)
+    return spectra, corrections.positions(signal.scan_path)
 
 
 def _check_finite(block: Array, rows: Array) -> Totals:
@@ -65,4 +68,4 @@ def interpolated(
     method: Method,
 ) -> Interpolation:
     spectra, positions = corrected_list(acquisition, signal, raw, found)
-    return Interpolation(interpolation_matrix(method, positions, signal.visits).tocsr(), spectra)
+    return Interpolation(interpolation_matrix(method, positions, signal.scan_path).tocsr(), spectra)

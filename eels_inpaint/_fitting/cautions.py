@@ -4,7 +4,7 @@ import numpy as np
 
 from .._utils.types import Array
 from .._utils.warnings import Caution, ReconstructionWarning, warn
-from .state import Contents
+from .state import FitState
 
 UNCHECKED = (
     "This fit was saved without its residuals, so it cannot check its numbers against the measured spectra, "
@@ -17,36 +17,38 @@ _ONE_PICTURE = (
 _IN_THE_SPAN = 0.05  # of the mean spectrum, that components may leave of it if one of them is its brightness
 
 
-def lacks_residuals(contents: Contents) -> bool:
+def lacks_residuals(fit_state: FitState) -> bool:
     """A baseline needs none, since it keeps the measured spectra."""
-    has_model = "noise_std" in contents.record and contents.template.energy is not None
-    return has_model and contents.residuals is None
+    has_model = "noise_std" in fit_state.record and fit_state.template.energy is not None
+    return has_model and fit_state.residuals is None
 
 
-def one_picture(contents: Contents) -> str:
-    noise = contents.record.get("noise_std")
-    if noise is None or contents.template.energy is None or not 0 < contents.record["n_components"] <= 2:
+def one_picture(fit_state: FitState) -> str:
+    noise = fit_state.record.get("noise_std")
+    if noise is None or fit_state.template.energy is None or not 0 < fit_state.record["n_components"] <= 2:
         return ""
     scale = np.maximum(noise, 1e-3 * noise.max() or 1)
-    mean, components = contents.cube.mean_spectrum / scale, contents.stored.spectra[1:] / scale
+    mean, components = fit_state.cube.mean_spectrum / scale, fit_state.stored.spectra[1:] / scale
     left = mean - np.linalg.lstsq(components.T, mean)[0] @ components
     has_brightness = np.linalg.norm(left) < _IN_THE_SPAN * np.linalg.norm(mean)
-    return _ONE_PICTURE if contents.record["n_components"] - has_brightness <= 1 else ""
+    return _ONE_PICTURE if fit_state.record["n_components"] - has_brightness <= 1 else ""
 
 
-def notes_on(contents: Contents) -> list[str]:
-    return [text for text in (one_picture(contents), UNCHECKED if lacks_residuals(contents) else "") if text]
+def notes_on(fit_state: FitState) -> list[str]:
+    return [
+        text for text in (one_picture(fit_state), UNCHECKED if lacks_residuals(fit_state) else "") if text
+    ]
 
 
-def caution(contents: Contents) -> dict[str, str | None]:
+def caution(fit_state: FitState) -> dict[str, str | None]:
     """For `metadata.Map`."""
-    return {"caution": "\n".join(notes_on(contents)) or None}
+    return {"caution": "\n".join(notes_on(fit_state)) or None}
 
 
-def warn_if_unchecked(contents: Contents, region: Array) -> None:
-    if lacks_residuals(contents):
+def warn_if_unchecked(fit_state: FitState, region: Array) -> None:
+    if lacks_residuals(fit_state):
         warn(UNCHECKED, ReconstructionWarning)
-    elif not region @ measured_pixels(contents):
+    elif not region @ measured_pixels(fit_state):
         warn(
             "This region holds no measured pixel, so its numbers cannot be checked against measured spectra. "
             "They are interpolated. Enlarge the region.",
@@ -54,13 +56,13 @@ def warn_if_unchecked(contents: Contents, region: Array) -> None:
         )
 
 
-def measured_pixels(contents: Contents) -> Array:
+def measured_pixels(fit_state: FitState) -> Array:
     """Flat. After drift, they are where the beam was on the sample."""
-    return (contents.mask if contents.residuals is None else contents.residuals.measured).ravel()
+    return (fit_state.mask if fit_state.residuals is None else fit_state.residuals.measured).ravel()
 
 
-def energy_doubt(contents: Contents) -> str:
-    if contents.record.get("energy_checked") or "energy_shift" in contents.traces:
+def energy_doubt(fit_state: FitState) -> str:
+    if fit_state.record.get("energy_checked") or "energy_shift" in fit_state.traces:
         return ""
     return Caution(
         "A drift of the energy axis looks the same as a chemical shift, and could not be corrected in this "

@@ -9,7 +9,7 @@ from .._reconstruction.inputs import Measured
 from .._reconstruction.instrument.zero_loss import zero_loss_energy, zero_loss_peak
 from .._reconstruction.subspace.spectra import some_spectra
 from .low_loss import peak_of
-from .state import Contents
+from .state import FitState
 
 
 def require_zero_loss(signals: Sequence[Measured]) -> None:
@@ -23,7 +23,7 @@ def require_zero_loss(signals: Sequence[Measured]) -> None:
         )
 
 
-def with_energy_offset(fits: list[Contents], calibrate: bool) -> list[Contents]:
+def with_energy_offset(fits: list[FitState], calibrate: bool) -> list[FitState]:
     """The first zero-loss peak speaks for all the EELS signals that were recorded with it."""
     low, peak = next(((own, peak) for own in fits if (peak := peak_of(own)) is not None), (None, None))
     if low is None or peak is None or (losses := low.template.energy_losses) is None:

@@ -15,7 +15,14 @@ from scipy import sparse
 
 from .._io import cubes, sampling
 from .._io.readers.files import close, read_signals
-from .._io.signal_calibration import PARAMETERS, Template, axis_dicts, axis_units, axis_values, index_axis
+from .._io.signal_calibration import (
+    PARAMETERS,
+    SignalCalibration,
+    axis_dicts,
+    axis_units,
+    axis_values,
+    index_axis,
+)
 from .._io.writers.export import save
 from .._reconstruction.factors import ErrorModel, Factors
 from .._reconstruction.instrument.fixed_pattern import FixedPattern
@@ -29,7 +36,7 @@ from .._utils.warnings import ReconstructionWarning, warn
 from .low_loss import exposure
 from .orientation import probe_of
 from .record import attach
-from .state import Contents, Interpolation
+from .state import FitState, Interpolation
 
 #: The checksum of format 1 covers the spectra and the arrays. Later ones cover the calibration too.
 FORMAT_VERSION = 3
@@ -39,24 +46,24 @@ _RESIDUAL_ARRAYS = ("step_size", "unit", "level", "correlation")
 _ERROR_ARRAYS = ("support", "noise_share", "noise_std", "correlation", "scale")
 
 
-def write_fit(contents: Contents, path: str | os.PathLike[str], *, overwrite: bool) -> None:
+def write_fit(fit_state: FitState, path: str | os.PathLike[str], *, overwrite: bool) -> None:
     if Path(path).suffix.lower() != ".hspy":
         raise ValueError(f"Cannot save a fit as {Path(path).name}: the name must end in .hspy.")
-    save(as_signal(contents), path, overwrite=overwrite)
+    save(as_signal(fit_state), path, overwrite=overwrite)
 
 
-def as_signal(contents: Contents) -> Any:
-    template, cube = contents.template, contents.stored
+def as_signal(fit_state: FitState) -> Any:
+    template, cube = fit_state.template, fit_state.stored
     require_memory(2.0 * cube.spectra.nbytes, "The spectra of this fit", "Save its `signal()` instead.")
     spectra, arrays = cubes.computed(cube.spectra), _arrays(cube)
-    arrays |= {f"trace_{name}": trace for name, trace in contents.traces.items()}
-    arrays |= {f"scattering_{name}": array for name, array in contents.low_loss.items()}
-    arrays |= {f"damage_{name}": array for name, array in contents.damage.items()}
-    arrays |= {} if contents.residuals is None else _packed(contents.residuals)
-    arrays |= {} if contents.misalignment is None else {"misalignment": contents.misalignment}
-    arrays |= {} if contents.pattern is None else {"fixed_pattern": np.array(astuple(contents.pattern))}
+    arrays |= {f"trace_{name}": trace for name, trace in fit_state.traces.items()}
+    arrays |= {f"scattering_{name}": array for name, array in fit_state.low_loss.items()}
+    arrays |= {f"damage_{name}": array for name, array in fit_state.damage.items()}
+    arrays |= {} if fit_state.residuals is None else _packed(fit_state.residuals)
+    arrays |= {} if fit_state.misalignment is None else {"misalignment": fit_state.misalignment}
+    arrays |= {} if fit_state.pattern is None else {"fixed_pattern": np.array(astuple(fit_state.pattern))}
     energy = template.energy or index_axis("value", 1)
-    order = None if contents.order is None else sampling.stored_order(contents.mask, contents.order)
+    order = None if fit_state.order is None else sampling.stored_order(fit_state.mask, fit_state.order)
     signal = template.signal(spectra, [index_axis("component", len(spectra))], [energy], "")
     signal.metadata.add_dictionary(
         {
@@ -64,17 +71,17 @@ def as_signal(contents: Contents) -> Any:
                 "format_version": FORMAT_VERSION,
                 "signal_type": template.full_type,
                 "is_image": template.energy is None,
-                "dtype": contents.dtype.name,
-                "lazy": contents.lazy,
-                "checksum": _checksum(spectra, arrays | _calibration(contents, order)),
+                "dtype": fit_state.dtype.name,
+                "lazy": fit_state.lazy,
+                "checksum": _checksum(spectra, arrays | _calibration(fit_state, order)),
                 "Arrays": arrays,
             }
         }
     )
     # This signal carries the calibration of the grid.
-    signal.metadata.Fit.field = template.map_signal(contents.mask.astype(np.uint8), "")
+    signal.metadata.Fit.field = template.map_signal(fit_state.mask.astype(np.uint8), "")
     signal.metadata.Fit.field.original_metadata.__init__()
-    return attach(signal, contents.record, contents.mask, contents.order, contents.timed)
+    return attach(signal, fit_state.record, fit_state.mask, fit_state.order, fit_state.timed)
 
 
 def _arrays(cube: Factors | Interpolation) -> dict[str, Array]:
@@ -127,7 +134,7 @@ def _packed(residuals: Residuals) -> dict[str, Array]:
     return {f"residuals_{name}": array for name, array in arrays.items()}
 
 
-def _unpacked(arrays: dict[str, Array], template: Template) -> Residuals | None:
+def _unpacked(arrays: dict[str, Array], template: SignalCalibration) -> Residuals | None:
     if not arrays:
         return None
     shape = len(arrays["level"]), len(template.energies)
@@ -152,13 +159,13 @@ def _checksum(spectra: Array, arrays: dict[str, Array]) -> str:
     return digest.hexdigest()
 
 
-def _calibration(contents: Contents, order: Array | None) -> dict[str, Array]:
+def _calibration(fit_state: FitState, order: Array | None) -> dict[str, Array]:
     """All else on which a view's numbers depend."""
-    template, metadata = contents.template, contents.template.source.metadata
+    template, metadata = fit_state.template, fit_state.template.source.metadata
     axes = [*template.axes, *filter(None, [template.energy])]
     numbers = [metadata.get_item(key) for key in PARAMETERS.values()] + [exposure(metadata)]
     values = {
-        "mask": contents.mask,
+        "mask": fit_state.mask,
         "order": () if order is None else order,
         "axes": np.concatenate([axis_values(axis) for axis in axes]),
         "units": list(repr([template.full_type, *map(axis_units, axes)]).encode()),
@@ -166,7 +173,7 @@ def _calibration(contents: Contents, order: Array | None) -> dict[str, Array]:
         "microscope": [
             own if isinstance(own, int | float | np.number) and own == own else -1 for own in numbers
         ],
-        **{name: np.nan_to_num(contents.record.get(name, ())) for name in ("noise_std", "residual")},
+        **{name: np.nan_to_num(fit_state.record.get(name, ())) for name in ("noise_std", "residual")},
     }
     return {f"/{name}": np.ravel(own).astype(float) for name, own in values.items()}
 
@@ -205,7 +212,7 @@ def _require_plausible(sizes: dict[str, tuple[tuple[int, ...], int, int]], name:
     )
 
 
-def read_fit(path: str | os.PathLike[str]) -> Contents:
+def read_fit(path: str | os.PathLike[str]) -> FitState:
     path = existing(path)
     if not holds_fit(path):
         close(read_signals(path, lazy=True))  # says so if it cannot be read at all
@@ -224,7 +231,7 @@ def read_fit(path: str | os.PathLike[str]) -> Contents:
         )
     try:
         _require_plausible(sizes, path.name)
-        return _contents(read_signals(path, lazy=False)[0], path.name)
+        return _state(read_signals(path, lazy=False)[0], path.name)
     except (AttributeError, KeyError, TypeError, ValueError, IndexError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
         raise ValueError(
@@ -241,11 +248,11 @@ def holds_fit(path: Path) -> bool:
         return False
 
 
-def _contents(signal: Any, name: str) -> Contents:
+def _state(signal: Any, name: str) -> FitState:
     stored = signal.metadata.Fit
     arrays = stored.Arrays.as_dictionary()
     energy = None if stored.is_image else axis_dicts(signal.axes_manager.signal_axes)[0]
-    template = Template(signal, axis_dicts(stored.field.axes_manager.signal_axes), energy).detached()
+    template = SignalCalibration(signal, axis_dicts(stored.field.axes_manager.signal_axes), energy).detached()
     template.source.metadata.Signal.signal_type = stored.signal_type
     mask, order = sampling.read(signal, template.grid)
     record = copy.deepcopy(signal.metadata.Reconstruction.as_dictionary())
@@ -256,7 +263,7 @@ def _contents(signal: Any, name: str) -> Contents:
     def named(prefix: str) -> dict[str, Array]:
         return {key.removeprefix(prefix): array for key, array in arrays.items() if key.startswith(prefix)}
 
-    contents = Contents(
+    fit_state = FitState(
         template,
         cube,
         mask,
@@ -272,28 +279,28 @@ def _contents(signal: Any, name: str) -> Contents:
         misalignment=arrays.get("misalignment"),
         pattern=FixedPattern(*arrays["fixed_pattern"].tolist()) if "fixed_pattern" in arrays else None,
     )
-    if not _is_intact(contents, signal.data, arrays, stored, name):
+    if not _is_intact(fit_state, signal.data, arrays, stored, name):
         raise ValueError("its numbers are not those that were saved")
-    return contents
+    return fit_state
 
 
-def _is_intact(contents: Contents, spectra: Array, arrays: dict[str, Array], stored: Any, name: str) -> bool:
+def _is_intact(fit_state: FitState, spectra: Array, arrays: dict[str, Array], stored: Any, name: str) -> bool:
     def matches(order: Array | None) -> bool:
-        return bool(_checksum(spectra, arrays | _calibration(contents, order)) == stored.checksum)
+        return bool(_checksum(spectra, arrays | _calibration(fit_state, order)) == stored.checksum)
 
     if stored.format_version == 1:
         return bool(_checksum(spectra, arrays) == stored.checksum)
-    if matches(contents.order):
+    if matches(fit_state.order):
         return True
-    if stored.format_version != 2 or contents.order is None or contents.mask.all():
+    if stored.format_version != 2 or fit_state.order is None or fit_state.mask.all():
         return False
     # After `ratio`, the checksum of format 2 covers the ranks of the gaps, which the file does not hold.
-    mask, seed = contents.mask, int(contents.record["options"]["random_state"])
+    mask, seed = fit_state.mask, int(fit_state.record["options"]["random_state"])
     drawn = np.argsort(np.random.default_rng(seed).permutation(mask.size)).reshape(mask.shape)
-    if not contents.timed and np.array_equal(drawn[mask], contents.order[mask]):
+    if not fit_state.timed and np.array_equal(drawn[mask], fit_state.order[mask]):
         return matches(drawn)
-    probe = contents.record.get("probe")
-    if probe is not None and not np.allclose(probe_of(contents.stored, contents.template), probe):
+    probe = fit_state.record.get("probe")
+    if probe is not None and not np.allclose(probe_of(fit_state.stored, fit_state.template), probe):
         return False
     warn(
         f"{name} fails its checksum, as sound fits do that release 0.3.0 made with `ratio`. It was opened. "

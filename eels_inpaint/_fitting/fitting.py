@@ -15,7 +15,7 @@ from .._reconstruction.inputs import Measured, Settings
 from .._reconstruction.instrument.calibration import Calibration
 from .._reconstruction.instrument.damage import Damage
 from .._reconstruction.instrument.fixed_pattern import FixedPattern, find_fixed_pattern
-from .._reconstruction.instrument.scan_path import Visits, nearest_pixels
+from .._reconstruction.instrument.scan_path import ScanPath, nearest_pixels
 from .._reconstruction.model import Model
 from .._reconstruction.pipeline import fit_models
 from .._reconstruction.uncertainty.residuals import Residuals, residuals_of
@@ -30,7 +30,7 @@ from .instrument_traces import traces_of
 from .low_loss import with_shared_low_loss
 from .orientation import probe_of
 from .settings import measured
-from .state import Contents, Interpolation
+from .state import FitState, Interpolation
 
 
 class _Solved(NamedTuple):
@@ -39,7 +39,7 @@ class _Solved(NamedTuple):
     calibration: Calibration | None
     residuals: Residuals | None = None
     damage: Damage | None = None
-    used_visits: Visits | None = None  # if they may be fewer than those that were given
+    used_visits: ScanPath | None = None  # if they may be fewer than those that were given
 
 
 def fit_contents(
@@ -48,7 +48,7 @@ def fit_contents(
     guide: Any,
     progress: Progress,
     warned: Sequence[str] = (),
-) -> list[Contents]:
+) -> list[FitState]:
     """`warned` is what was said as they were read."""
     bad_channels.require_on_an_axis(acquisitions, settings.bad_channels)
     with recording() as left_out:
@@ -74,33 +74,33 @@ def fit_contents(
                 stored = _judge_denoised(stored, signal, pattern)
                 details["denoised"] = True
         details |= record.instrument_record(calibration, damage is not None) | bridged
-        visits = used_visits or signal.visits
-        details |= record.rejection_record(visits)
-        contents = Contents(
+        scan_path = used_visits or signal.scan_path
+        details |= record.rejection_record(scan_path)
+        fit_state = FitState(
             acquisition.detached(),
             stored,
             acquisition.mask.copy(),
             None if acquisition.order is None else acquisition.order.copy(),
             acquisition.timed,
             record.settings_record(settings, details, [*warned, *left_out, *shared, *notes]),
-            traces_of(calibration, visits),
+            traces_of(calibration, scan_path),
             cubes.float_type(acquisition.cube),
             acquisition.lazy,
             residuals=residuals,
-            damage=damage_arrays(damage, signal.visits),
-            misalignment=_misalignment(calibration, visits),
+            damage=damage_arrays(damage, signal.scan_path),
+            misalignment=_misalignment(calibration, scan_path),
             pattern=None if stored.errors is None else pattern,
         )
-        made.append(standing_at(contents, damage.shown_at) if damage and damage.shown_at else contents)
+        made.append(standing_at(fit_state, damage.shown_at) if damage and damage.shown_at else fit_state)
     return with_shared_low_loss(with_energy_offset(made, settings.calibrate_energy))
 
 
-def _misalignment(calibration: Calibration | None, visits: Visits) -> Array | None:
+def _misalignment(calibration: Calibration | None, scan_path: ScanPath) -> Array | None:
     """What aligning on the zero-loss peak leaves at each pixel; None if it leaves nothing."""
     if calibration is None or (variances := calibration.alignment_variances) is None or not variances.any():
         return None
-    pixels = nearest_pixels(calibration.corrections.positions(visits), visits.shape)
-    return variances_at_pixels(variances, pixels, visits.shape)
+    pixels = nearest_pixels(calibration.corrections.positions(scan_path), scan_path.shape)
+    return variances_at_pixels(variances, pixels, scan_path.shape)
 
 
 def _fixed_pattern(signal: Measured) -> FixedPattern | None:
@@ -119,7 +119,7 @@ def _judge_denoised(
     consequence = ""
     if isinstance(stored, Factors) and stored.errors is not None:
         consequence = "The error bars leave out any noise that was removed, and so are far too narrow. "
-        if pattern is not None and len(signal.visits) >= len(stored.coefficients):
+        if pattern is not None and len(signal.scan_path) >= len(stored.coefficients):
             stored = replace(stored, errors=None)
             consequence = "So the result has no error bars. "
     warn(

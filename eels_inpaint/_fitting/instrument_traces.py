@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._reconstruction.instrument.calibration import Calibration
-from .._reconstruction.instrument.scan_path import Visits
+from .._reconstruction.instrument.scan_path import ScanPath
 from .._utils.types import Array
 
 _DWELL_TIME = "Acquisition_instrument.TEM.Detector.EELS.dwell_time"
@@ -25,13 +25,13 @@ def pixel_time(signal: Any) -> float | None:
     return None
 
 
-def traces_of(calibration: Calibration | None, visits: Visits) -> dict[str, Array]:
+def traces_of(calibration: Calibration | None, scan_path: ScanPath) -> dict[str, Array]:
     """In visiting order, or else row by row; in pixels and channels. Flaws not found are left out."""
     if calibration is None:
-        return {"time": np.arange(len(visits))}
-    sequence = visits.pixels if visits.sequence is None else visits.sequence
+        return {"time": np.arange(len(scan_path))}
+    sequence = scan_path.pixels if scan_path.sequence is None else scan_path.sequence
     rows, corrections = np.argsort(sequence, kind="stable"), calibration.corrections
-    traces = {"time": np.arange(len(visits)) if visits.time is None else visits.time[rows]}
+    traces = {"time": np.arange(len(scan_path)) if scan_path.time is None else scan_path.time[rows]}
     for name in corrections.applied:
         value = np.atleast_1d(getattr(corrections, name))
         traces[name] = value if name in ("lag", "afterglow") else value[rows]

@@ -9,18 +9,18 @@ from .._analysis.low_loss import LowLoss, incident_counts, low_loss_of
 from .._reconstruction.instrument.zero_loss import Peak, zero_loss_peak
 from .._utils.types import Array
 from .._utils.warnings import Caution
-from .state import Contents
+from .state import FitState
 
 EXPOSURES = ("Detector.EELS.dwell_time", "Detector.EELS.exposure", "dwell_time", "exposure")
 
 
-def peak_of(contents: Contents) -> Peak | None:
-    template = contents.template
-    return zero_loss_peak(contents.cube.mean_spectrum, template.energy_losses, template.is_eels)
+def peak_of(fit_state: FitState) -> Peak | None:
+    template = fit_state.template
+    return zero_loss_peak(fit_state.cube.mean_spectrum, template.energy_losses, template.is_eels)
 
 
-def own_low_loss(contents: Contents) -> LowLoss:
-    if (peak := peak_of(contents)) is None:
+def own_low_loss(fit_state: FitState) -> LowLoss:
+    if (peak := peak_of(fit_state)) is None:
         raise ValueError(
             Caution(
                 "The thickness needs a zero-loss peak near 0 eV, and this fit has none. Check the energy "
@@ -29,10 +29,10 @@ def own_low_loss(contents: Contents) -> LowLoss:
                 "low_loss",
             )
         )
-    low_loss, energies = low_loss_of(contents.cube, peak), contents.cube.energies
+    low_loss, energies = low_loss_of(fit_state.cube, peak), fit_state.cube.energies
     return low_loss | {
-        "beam": low_loss["beam"] * (energies[1] - energies[0]) / contents.channel_width,
-        "exposure": np.array([exposure(contents.template.source.metadata)]),
+        "beam": low_loss["beam"] * (energies[1] - energies[0]) / fit_state.channel_width,
+        "exposure": np.array([exposure(fit_state.template.source.metadata)]),
     }
 
 
@@ -45,17 +45,17 @@ def exposure(metadata: Any) -> float:
     return np.nan
 
 
-def beam(contents: Contents, low_loss: LowLoss) -> Array | None:
-    """Each pixel's count of incident electrons in the exposure of `contents`, if that is known."""
+def beam(fit_state: FitState, low_loss: LowLoss) -> Array | None:
+    """Each pixel's count of incident electrons in the exposure of `fit_state`, if that is known."""
     if "beam" not in low_loss:
         return None
-    if peak_of(contents) is not None:
+    if peak_of(fit_state) is not None:
         return incident_counts(low_loss)
-    ratio = exposure(contents.template.source.metadata) / low_loss["exposure"][0]
+    ratio = exposure(fit_state.template.source.metadata) / low_loss["exposure"][0]
     return ratio * incident_counts(low_loss) if np.isfinite(ratio) else None
 
 
-def with_shared_low_loss(fits: list[Contents]) -> list[Contents]:
+def with_shared_low_loss(fits: list[FitState]) -> list[FitState]:
     """Of several fits, the first that has a zero-loss peak gives its thickness to the others."""
     low = next((fit for fit in fits if len(fits) > 1 and peak_of(fit) is not None), None)
     if low is None:

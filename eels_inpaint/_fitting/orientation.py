@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._io.acquisition import Acquisition
-from .._io.signal_calibration import Template
+from .._io.signal_calibration import SignalCalibration
 from .._utils.types import Array
 
 _PIXELS, _CHANNELS = 48, 12
@@ -21,7 +21,7 @@ def _pixels(size: int) -> Array:
     return (np.arange(1, _PIXELS + 1) * (np.sqrt(5) - 1) / 2 % 1 * size).astype(int)
 
 
-def probe_of(cube: Any, template: Template) -> Array:
+def probe_of(cube: Any, template: SignalCalibration) -> Array:
     """The energies of a few channels, and under them their values at a few pixels."""
     channels = np.unique(np.linspace(0, len(template.energies) - 1, _CHANNELS).astype(int))
     values = cube.part(_pixels(int(np.prod(template.grid)))).values(np.float64)[:, channels]

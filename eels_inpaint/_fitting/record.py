@@ -11,13 +11,13 @@ from .._reconstruction import reliability
 from .._reconstruction.inputs import Settings
 from .._reconstruction.instrument.calibration import Calibration
 from .._reconstruction.instrument.fixed_pattern import FixedPattern
-from .._reconstruction.instrument.scan_path import Rejected, Visits, spelled_out
+from .._reconstruction.instrument.scan_path import Rejected, ScanPath, spelled_out
 from .._reconstruction.model import Model
 from .._utils.types import Array
 from .._utils.warnings import Caution
 from .bad_channels import spelled
 from .cautions import notes_on
-from .state import Contents
+from .state import FitState
 
 Record = dict[str, Any]
 
@@ -56,7 +56,7 @@ def subspace_record(settings: Settings, mask: Array, model: Model, residual: Arr
         "eigenvalues": subspace.eigenvalues,
         "noise_edge": subspace.threshold,
         "n_spikes": len(rows),
-        "spikes": np.column_stack([*np.unravel_index(model.visits.pixels[rows], mask.shape), channels]),
+        "spikes": np.column_stack([*np.unravel_index(model.scan_path.pixels[rows], mask.shape), channels]),
         "residual": residual.reshape(mask.shape),
         "n_unexplained": int(np.sum(residual > reliability.UNEXPLAINED)),
     }
@@ -87,8 +87,8 @@ def instrument_record(calibration: Calibration | None, has_damage: bool = False)
     }
 
 
-def rejection_record(visits: Visits) -> Record:
-    return {"rejected": "\n".join(entry.as_line() for entry in visits.stack.rejected) or None}
+def rejection_record(scan_path: ScanPath) -> Record:
+    return {"rejected": "\n".join(entry.as_line() for entry in scan_path.stack.rejected) or None}
 
 
 def rejected_in(record: Record) -> tuple[Rejected, ...]:
@@ -101,9 +101,9 @@ def attach(signal: Any, record: Record, mask: Array, order: Array | None, timed:
     return signal
 
 
-def summary(contents: Contents, instrument: str, damage: str | None) -> list[tuple[str, str]]:
+def summary(fit_state: FitState, instrument: str, damage: str | None) -> list[tuple[str, str]]:
     """What was done and whether to trust it, as pairs of a label and its text."""
-    record, mask = contents.record, contents.mask
+    record, mask = fit_state.record, fit_state.mask
     rows = [("measured", f"{mask.sum():,} pixels, {mask.mean():.1%} of the map")]
     if "noise_std" in record:
         count = record["n_spikes"]
@@ -123,14 +123,14 @@ def summary(contents: Contents, instrument: str, damage: str | None) -> list[tup
     if damage is not None:
         rows.append(("beam damage", damage))
     if "bad_channels" in record:
-        rows.append(("bad channels", f"bridged at {spelled(contents.template, record['bad_channels'])}"))
-    if contents.pattern is not None:
-        rows.append(("fixed pattern", _pattern_size(contents.pattern)))
+        rows.append(("bad channels", f"bridged at {spelled(fit_state.template, record['bad_channels'])}"))
+    if fit_state.pattern is not None:
+        rows.append(("fixed pattern", _pattern_size(fit_state.pattern)))
     if "zero_loss_energy" in record:
         rows.append(("energy axis", _energy_axis(record)))
     rows += [("sharpened by", record["sharpened_by"])] if "sharpened_by" in record else []
     rows.append(("guide", _guide_use(record)))
-    rows += [("note", text) for text in notes_on(contents)]
+    rows += [("note", text) for text in notes_on(fit_state)]
     return (
         rows
         + [("warning", text) for text in warnings_in(record)]

@@ -76,7 +76,7 @@ def measured(acquisition: Acquisition, settings: Settings, guide: Any = None) ->
         spectra = CorrectedSpectra(spectra, bridging)
     return Measured(
         spectra,
-        acquisition.visits(),
+        acquisition.scan_path(),
         acquisition.energy_losses,
         acquisition.is_eels,
         image,

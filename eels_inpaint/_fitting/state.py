@@ -14,13 +14,13 @@ from scipy import sparse
 
 from .._analysis.low_loss import LowLoss
 from .._io import cubes
-from .._io.signal_calibration import Template
+from .._io.signal_calibration import SignalCalibration
 from .._reconstruction.cube import FittedCube, StoredCube
 from .._reconstruction.factors import Factors
 from .._reconstruction.instrument.fixed_pattern import FixedPattern
 from .._reconstruction.solvers.methods import find_method
 from .._reconstruction.uncertainty.factor_cube import FactorCube
-from .._reconstruction.uncertainty.residual_correction import CheckedCube
+from .._reconstruction.uncertainty.residual_correction import ResidualCorrectedCube
 from .._reconstruction.uncertainty.residuals import Residuals
 from .._utils.limits import require_memory
 from .._utils.types import Array
@@ -81,8 +81,8 @@ def by_bands(
 
 
 @dataclass(frozen=True)
-class Contents:
-    template: Template
+class FitState:
+    template: SignalCalibration
     stored: Factors | Interpolation
     mask: Array
     order: Array | None
@@ -105,7 +105,7 @@ class Contents:
             return StoredCube(energies, self.mask.ravel(), self.stored)
         mask = self.mask.reshape(self.template.plane)
         if self.residuals is not None:
-            return CheckedCube(
+            return ResidualCorrectedCube(
                 energies, mask, self.stored, self.record["noise_std"], self.residuals, self.pattern
             )
         return FactorCube(energies, mask, self.stored, self.record.get("noise_std"))

@@ -5,7 +5,7 @@ from typing import Any
 import hyperspy.api as hs
 import numpy as np
 
-from .._io.signal_calibration import Template, axis_units
+from .._io.signal_calibration import SignalCalibration, axis_units
 from .._utils.types import Array
 
 _LEAST_CHANNELS = 3  # to which the two parameters of a power law are fitted
@@ -48,7 +48,7 @@ def window_weights(axis: Array, windows: Any) -> Array:
     return weights
 
 
-def background_weights(template: Template, window: Array, background: Any) -> Array:
+def background_weights(template: SignalCalibration, window: Array, background: Any) -> Array:
     """No row without a background, one for a power law, and two for a line."""
     energies = template.energies
     if background is None:
@@ -77,7 +77,7 @@ def background_weights(template: Template, window: Array, background: Any) -> Ar
     return fitted
 
 
-def window_record(template: Template, window: Any, background: Any) -> dict[str, Any]:
+def window_record(template: SignalCalibration, window: Any, background: Any) -> dict[str, Any]:
     record = {
         "window": window_bounds(window),
         "units": axis_units(template.energy or {}),
@@ -99,7 +99,7 @@ def cropped(signal: Any, window: Any) -> Any:
     return signal.isig[window_channels(signal.axes_manager.signal_axes[0].axis, window)]
 
 
-def require_calibration(template: Template, what: str) -> None:
+def require_calibration(template: SignalCalibration, what: str) -> None:
     energies = template.energies
     if template.energy is None or (
         np.array_equal(energies, np.arange(len(energies))) and not axis_units(template.energy)
@@ -116,7 +116,7 @@ def one_window(axis: Array, window: Any) -> Array:
     return window_weights(axis, window)[0]
 
 
-def require_spectra(template: Template) -> Template:
+def require_spectra(template: SignalCalibration) -> SignalCalibration:
     if template.energy is None:
         raise ValueError(
             "This is the fit of one image, which has no energy axis and no spectra. Use `signal()`."

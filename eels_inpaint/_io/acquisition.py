@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._reconstruction.instrument.scan_path import Visits
+from .._reconstruction.instrument.scan_path import ScanPath
 from .._reconstruction.subspace.spectra import Spectra
 from .._utils.types import Array
 from ..scans import Scan
@@ -15,11 +15,11 @@ from . import cubes, sampling
 from .layouts import visit_lists
 from .layouts.visit_lists import VisitList
 from .scratch import ScratchSpectra
-from .signal_calibration import PARTIAL, Template, axis_dicts
+from .signal_calibration import PARTIAL, SignalCalibration, axis_dicts
 
 
 @dataclass(frozen=True)
-class Acquisition(Template):
+class Acquisition(SignalCalibration):
     """Spectra on their grid. Outside the mask, the cube may hold anything."""
 
     cube: Any  # (ny, nx, channels) or (n, channels)
@@ -55,19 +55,19 @@ class Acquisition(Template):
         lost = listed is None and "Sampling.Visits" in self.source.metadata
         return replace(self, visit_list=listed, timed=self.timed and not lost)
 
-    def visits(self) -> Visits:
+    def scan_path(self) -> ScanPath:
         """Where and when each of `measurements()` was made."""
         if self.visit_list is not None:
-            return replace(self.visit_list.visits, spacing=self.spacing())
+            return replace(self.visit_list.scan_path, spacing=self.spacing())
         time = self.order[self.mask] if self.order is not None and self.timed else None
         positions = np.argwhere(self.grid_mask).astype(float)
-        return Visits(self.grid_mask.shape, positions, time, None, self.spacing(), not self.timed)
+        return ScanPath(self.grid_mask.shape, positions, time, None, self.spacing(), not self.timed)
 
     def measurements(self, *, once: bool = False) -> Spectra:
         """The spectrum of every visit, for several passes or to be read `once`."""
         cube, mask = self.cube, self.mask
         if self.visit_list is not None:
-            cube, mask = self.visit_list.spectra, np.ones(len(self.visit_list.visits), bool)
+            cube, mask = self.visit_list.spectra, np.ones(len(self.visit_list.scan_path), bool)
         spectra = cubes.spectra_of(cube, mask)
         if once or not cubes.is_lazy(cube):
             return spectra
@@ -78,28 +78,28 @@ class Acquisition(Template):
         if self.visit_list is not None:
             return self.visit_list
         if not self.lazy:
-            return VisitList(self.cube[self.mask], self.visits())
+            return VisitList(self.cube[self.mask], self.scan_path())
         whole = self.mask.all() and self.cube.numblocks[1:] == (1,) * (self.cube.ndim - 1)
         return VisitList(
-            self.cube.reshape(-1, self.cube.shape[-1]) if whole else self.listed(), self.visits()
+            self.cube.reshape(-1, self.cube.shape[-1]) if whole else self.listed(), self.scan_path()
         )
 
     def totals(self) -> Array:
         """The counts of each of `measurements()`. NaN if the cube was not surveyed, or has NaN channels."""
-        visits = self.visits()
+        scan_path = self.scan_path()
         if self.survey is None:
-            return np.full(len(visits), np.nan)
-        return self.survey.total.ravel()[visits.pixels]
+            return np.full(len(scan_path), np.nan)
+        return self.survey.total.ravel()[scan_path.pixels]
 
     def holding(self, listed: VisitList) -> "Acquisition":
         """The acquisition of these visits to the same grid."""
-        visits, counts = listed.visits, listed.counts()
+        scan_path, counts = listed.scan_path, listed.counts()
         order = (
             None
-            if visits.time is None
-            else Scan(self.grid, visits.pixels[np.argsort(visits.time, kind="stable")]).order
+            if scan_path.time is None
+            else Scan(self.grid, scan_path.pixels[np.argsort(scan_path.time, kind="stable")]).order
         )
-        plain = counts.max() <= 1 and visits.passes is None and not (visits.positions % 1).any()
+        plain = counts.max() <= 1 and scan_path.passes is None and not (scan_path.positions % 1).any()
         return replace(
             self,
             cube=listed.means(self.grid),

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from .layouts.ingest import acquire, require_eels
 from .readers.files import open_signal
-from .sampling_spec import Where
+from .sampling_spec import SamplingSpec
 
 if TYPE_CHECKING:
     from ..signals import PartialEELSSpectrum
@@ -69,7 +69,8 @@ def load(
     """
     signal = open_signal(path, lazy=lazy, select=select, reader=reader, reader_options=reader_options)
     acquisition = acquire(
-        signal, Where(mask, scan, ratio, invert_mask, origin, shape, in_scan_order, energy_axis, random_state)
+        signal,
+        SamplingSpec(mask, scan, ratio, invert_mask, origin, shape, in_scan_order, energy_axis, random_state),
     )
     require_eels(acquisition.source)
     return acquisition.as_partial()

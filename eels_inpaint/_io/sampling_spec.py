@@ -18,7 +18,7 @@ from . import cubes
 
 
 @dataclass(frozen=True)
-class Where:
+class SamplingSpec:
     """`PartialEELSSpectrum.from_signal` describes them."""
 
     mask: Any = None
@@ -95,7 +95,7 @@ class Where:
 
 
 class Passes(NamedTuple):
-    each: list[Where]
+    each: list[SamplingSpec]
     declared: bool  # whether the user gave each pass a mask or a scan of its own
 
 

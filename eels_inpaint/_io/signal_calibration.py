@@ -32,7 +32,7 @@ PARAMETERS = {
 
 
 @dataclass(frozen=True)
-class Template:
+class SignalCalibration:
     source: Any  # the signal whose metadata results keep
     axes: list[Axis]  # of the grid, in array order
     energy: Axis | None  # None for one image, which is a cube of one channel
@@ -68,7 +68,7 @@ class Template:
         known = bool(self.full_type) or axis_units(self.energy or {}) == "eV"
         return known and self.energy_losses is not None
 
-    def with_energies_moved(self, electronvolts: float) -> "Template":
+    def with_energies_moved(self, electronvolts: float) -> "SignalCalibration":
         assert self.energy is not None
         step = electronvolts / self.electronvolts
         if "scale" in self.energy:
@@ -76,7 +76,7 @@ class Template:
         kept = {key: self.energy.get(key) for key in ("name", "units", "is_binned")}
         return replace(self, energy=kept | {"axis": self.energies + step})
 
-    def within(self, channels: slice) -> "Template":
+    def within(self, channels: slice) -> "SignalCalibration":
         energy, energies = self.energy, self.energies[channels]
         assert energy is not None
         axis = {key: energy.get(key) for key in ("name", "units", "is_binned")}
@@ -96,13 +96,13 @@ class Template:
         kind = self.source.metadata.get_item("Signal.signal_type", "")
         return "EELS" if kind == PARTIAL else kind
 
-    def detached(self) -> "Template":
+    def detached(self) -> "SignalCalibration":
         """A copy that holds no data, and that later changes to the source do not reach."""
         source = hs.signals.BaseSignal(np.zeros(1))
         source.metadata.add_dictionary(copy.deepcopy(self._kept_metadata()))
         source.original_metadata.add_dictionary(copy.deepcopy(self.source.original_metadata.as_dictionary()))
         source.tmp_parameters.add_dictionary(self.source.tmp_parameters.as_dictionary())  # its file
-        return Template(source, copy.deepcopy(self.axes), copy.deepcopy(self.energy))
+        return SignalCalibration(source, copy.deepcopy(self.axes), copy.deepcopy(self.energy))
 
     def _kept_metadata(self) -> dict[str, Any]:
         """The source's, less what described its old data."""
@@ -199,7 +199,7 @@ def axis_units(axis: Axis) -> str:
     return energy_unit(text) or text
 
 
-def needs_log_axis(template: Template, spectrum: Array) -> bool:
+def needs_log_axis(template: SignalCalibration, spectrum: Array) -> bool:
     """Whether a zero-loss peak, or a steep background, would flatten everything else."""
     usual, losses = np.median(np.abs(spectrum)), template.energy_losses
     at_zero = losses is not None and losses.min() < 0 and abs(losses[np.argmax(spectrum)]) < _ZERO_LOSS_WITHIN

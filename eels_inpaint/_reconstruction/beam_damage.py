@@ -59,13 +59,17 @@ class Prepared(NamedTuple):
 def judge_change(prepared: Prepared, seeks_odd_frames: bool = False) -> Change:
     """Whether one signal's sample changes, as far as the order of its scan can show."""
     signal, raw, calibration = prepared[:3]
-    visits = signal.visits
-    if calibration is None or visits.stack.parameter or not (visits.is_series or calibration.random_order):
+    scan_path = signal.scan_path
+    if (
+        calibration is None
+        or scan_path.stack.parameter
+        or not (scan_path.is_series or calibration.random_order)
+    ):
         return Change(is_notable=False)
-    if visits.sequence is None or len((epochs := _epochs(prepared)).rows) < 2:
+    if scan_path.sequence is None or len((epochs := _epochs(prepared)).rows) < 2:
         return Change(is_notable=False)
     spectra = _corrected(signal, raw, calibration.corrections)
-    return find_change(spectra, raw, visits, calibration.corrections, epochs, seeks_odd_frames)
+    return find_change(spectra, raw, scan_path, calibration.corrections, epochs, seeks_odd_frames)
 
 
 @single_threaded_blas()
@@ -96,7 +100,7 @@ def undo_damage(signals: list[Prepared], changes: list[Change], settings: Settin
     extrapolated = max(estimator.damage.extrapolated for estimator in estimators.values())
     if extrapolated <= MOST_EXTRAPOLATED:
         return [one._replace(calibration=found) for one, found in zip(restored(), calibrations, strict=True)]
-    _warn_of_fast_damage(extrapolated, signals[0].signal.visits.is_series)
+    _warn_of_fast_damage(extrapolated, signals[0].signal.scan_path.is_series)
     damages = [estimators[number].damage if number in estimators else None for number in range(len(signals))]
     return list(map(partial(_first_frame, settings=settings), signals, calibrations, damages))
 
@@ -116,7 +120,7 @@ def warn_of_sample_change() -> None:
 def _with_note_on_brightness(prepared: Prepared) -> Prepared:
     """A steady fall of the counts is taken for the current, but the user may know better."""
     calibration = prepared.calibration
-    if calibration is None or not prepared.signal.visits.is_series:
+    if calibration is None or not prepared.signal.scan_path.is_series:
         return prepared
     current = _epochs(prepared).means(calibration.corrections.current)
     if len(current) < 4 or not (np.diff(current) < 0).all():
@@ -152,20 +156,20 @@ class _Estimator:
         """
         if "drift" in self._corrections.applied:
             at_rest = replace(self._corrections, drift=np.zeros_like(self._corrections.drift)).compact()
-            visits = self._prepared.signal.visits
+            scan_path = self._prepared.signal.scan_path
             values = self._corrected_values(at_rest)
             self._corrections = min(
                 (self._corrections, at_rest),
-                key=lambda tried: misfit_of_a_usual_law(values, visits, tried.positions(visits)),
+                key=lambda tried: misfit_of_a_usual_law(values, scan_path, tried.positions(scan_path)),
             )
             del values
         return self._fit(self._corrections)
 
     def refit(self, calibration: Calibration) -> float:
         """Fit the law under a new calibration. Returns how far that has moved the positions, rms."""
-        visits = self._prepared.signal.visits
+        scan_path = self._prepared.signal.scan_path
         old, new = self._corrections, calibration.corrections
-        moved = float((new.positions(visits) - old.positions(visits)).std(axis=0).max())
+        moved = float((new.positions(scan_path) - old.positions(scan_path)).std(axis=0).max())
         is_same = (
             moved < _SAME_DRIFT
             and np.std(new.current - old.current) < _SAME_CURRENT
@@ -189,9 +193,9 @@ class _Estimator:
     def _fit(self, corrections: Corrections) -> bool:
         """Fit the law under these corrections, and keep both if there is one."""
         signal, raw = self._prepared[:2]
-        positions = corrections.positions(signal.visits)
+        positions = corrections.positions(signal.scan_path)
         trim_heap(len(positions))
-        damage = fit_damage(self._corrected_values(corrections), signal.visits, positions, self._epochs)
+        damage = fit_damage(self._corrected_values(corrections), signal.scan_path, positions, self._epochs)
         if damage is not None:
             self.damage = damage.in_channels(raw.mean, self._spectra, self._dual)
             self._corrections = corrections
@@ -200,7 +204,7 @@ class _Estimator:
     def _corrected_values(self, corrections: Corrections) -> Array:
         """Each spectrum's centred coefficients. They are read anew each time, to save memory."""
         signal, raw = self._prepared[:2]
-        only_shift = replace(Corrections.none(len(signal.visits)), energy_shift=corrections.energy_shift)
+        only_shift = replace(Corrections.none(len(signal.scan_path)), energy_shift=corrections.energy_shift)
         read = partial(projected, onto=self._dual.astype(np.float32))
         values = _corrected(signal, raw, only_shift).stream(read)[1][0].astype(np.float32, copy=False)
         values /= corrections.current[:, None]
@@ -253,7 +257,7 @@ def _true_shift(prepared: Prepared) -> Array:
     shift = prepared.calibration.corrections.energy_shift
     if prepared.calibration.by_zero_loss or not shift.any():
         return shift
-    is_true = change_left_by_shift(prepared.raw, prepared.signal.visits, shift) <= MOST_LEFT_BY_SHIFT
+    is_true = change_left_by_shift(prepared.raw, prepared.signal.scan_path, shift) <= MOST_LEFT_BY_SHIFT
     return shift if is_true else np.zeros_like(shift)
 
 
@@ -262,9 +266,9 @@ def _first_frame(
 ) -> Prepared:
     """The first frame alone, as it was measured. Its errors admit the change that the law puts before it."""
     signal, raw = prepared[:2]
-    rows = first_measurements(signal.visits)
-    visits = replace(signal.visits.select(rows), passes=None)
-    signal = signal._replace(spectra=SelectedSpectra(signal.spectra, rows), visits=visits)
+    rows = first_measurements(signal.scan_path)
+    scan_path = replace(signal.scan_path.select(rows), passes=None)
+    signal = signal._replace(spectra=SelectedSpectra(signal.spectra, rows), scan_path=scan_path)
     calibration = calibration.select(rows)
     if damage is not None:
         before = damage.change_in(rows).mean(axis=0, keepdims=True, dtype=float)
@@ -285,9 +289,9 @@ def _warn_of_fast_damage(extrapolated: float, is_series: bool) -> None:
 
 
 def _epochs(prepared: Prepared) -> Epochs:
-    visits, calibration = prepared.signal.visits, prepared.calibration
+    scan_path, calibration = prepared.signal.scan_path, prepared.calibration
     assert calibration is not None
-    return Epochs.of(visits, can_be_cut=calibration.random_order or visits.passes is None)
+    return Epochs.of(scan_path, can_be_cut=calibration.random_order or scan_path.passes is None)
 
 
 def _corrected(signal: Measured, raw: Subspace, corrections: Corrections) -> Spectra:

@@ -38,9 +38,11 @@ def calibrate_together(
                 None if leading.alignment_variances is None else leading.alignment_variances * ratio**2
             )
             return replace(leading, corrections=corrections, alignment_variances=variances)
-        alone = Calibration(Corrections.none(len(signal.visits)))
-        if own_flaws and signal.visits.sequence is not None:
-            placed = signal._replace(visits=replace(signal.visits, positions=common.positions(signal.visits)))
+        alone = Calibration(Corrections.none(len(signal.scan_path)))
+        if own_flaws and signal.scan_path.sequence is not None:
+            placed = signal._replace(
+                scan_path=replace(signal.scan_path, positions=common.positions(signal.scan_path))
+            )
             # The current is sought again, so that it is not taken for these.
             alone = _calibrated(placed, raw, (*own_flaws, "current"), no_progress)
         own = {name: getattr(alone.corrections, name) for name in _DETECTOR_FLAWS}
@@ -64,11 +66,11 @@ def _peak(signal: Measured, raw: Subspace) -> Peak | None:
 def _calibrated(signal: Measured, raw: Subspace, flaws: tuple[str, ...], progress: Progress) -> Calibration:
     alignment = None
     if "energy_shift" in flaws and signal.losses is not None and (peak := _peak(signal, raw)) is not None:
-        alignment = align_on_zero_loss(signal.spectra, raw, signal.losses, peak, signal.visits.sequence)
+        alignment = align_on_zero_loss(signal.spectra, raw, signal.losses, peak, signal.scan_path.sequence)
     shifts, variances = alignment or (None, None)
-    if signal.visits.sequence is None and not signal.visits.is_full_scan and shifts is None:
-        warn_of_scatter(raw, signal.visits)
-    calibration = calibrate(signal.spectra, raw, signal.visits, flaws, shifts, progress)
+    if signal.scan_path.sequence is None and not signal.scan_path.is_full_scan and shifts is None:
+        warn_of_scatter(raw, signal.scan_path)
+    calibration = calibrate(signal.spectra, raw, signal.scan_path, flaws, shifts, progress)
     return replace(calibration, alignment_variances=variances)
 
 

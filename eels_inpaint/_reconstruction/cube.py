@@ -9,18 +9,18 @@ import numpy as np
 from .._utils.types import Array
 
 
-class Mixture(NamedTuple):
+class LinearFunctional(NamedTuple):
     """Each pixel's value is its own mixture of a few weighted sums of the channels."""
 
     weights: Array  # (sums, channels)
     mixing: Array  # (pixels, sums), or one row for all
 
 
-class Check(NamedTuple):
+class ResidualCorrection(NamedTuple):
     """What the measured spectra say of a quantity, at each pixel or at each point of a profile."""
 
     change: Any = 0.0  # what they show beyond their noise
-    hidden: Any = 0.0  # the deviation of what they could still hide
+    correction_std: Any = 0.0  # the deviation of what they could still hide
 
 
 class FittedCube(ABC):
@@ -48,19 +48,21 @@ class FittedCube(ABC):
     def mean_spectrum(self) -> Array:
         return self.means(np.full((1, len(self.measured)), 1 / len(self.measured)))[0]
 
-    def deviations(self, mixture: Mixture) -> Array | None:
+    def standard_deviations(self, mixture: LinearFunctional) -> Array | None:
         """Those of each pixel's mixture."""
         return None
 
-    def band_deviations(self, pixels: Array, mixture: Mixture) -> Array | None:
+    def band_standard_deviations(self, pixels: Array, mixture: LinearFunctional) -> Array | None:
         """Those of a mixture that is summed over each row of `pixels`. Its mixing has their shape."""
         return None
 
     def covariance(self, region: Array, weights: Array) -> Array:
-        """That between weighted sums of `checked_mean`; NaN if it is not known."""
+        """That between weighted sums of `corrected_mean`; NaN if it is not known."""
         return np.full((len(weights),) * 2, np.nan)
 
-    def spectrum_deviations(self, region: Array, less: tuple[Array, Array] | None = None) -> Array | None:
+    def spectrum_standard_deviations(
+        self, region: Array, less: tuple[Array, Array] | None = None
+    ) -> Array | None:
         """Those of each channel of a region's mean spectrum, `less` the shapes that two weights give."""
         return None
 
@@ -72,15 +74,17 @@ class FittedCube(ABC):
         """The covariance between weighted sums of the channels of one measured spectrum."""
         return (weights * self.noise) @ (weights * self.noise).T
 
-    def check(self, mixture: Mixture) -> Check:
+    def residual_correction(self, mixture: LinearFunctional) -> ResidualCorrection:
         """Ask the measured spectra for what the components miss of this map."""
-        return Check()
+        return ResidualCorrection()
 
-    def check_bands(self, pixels: Array, mixture: Mixture, change: Any) -> Check:
+    def band_residual_correction(
+        self, pixels: Array, mixture: LinearFunctional, change: Any
+    ) -> ResidualCorrection:
         """The same for the mean over each row of `pixels`, beyond the map's `change`. -1 is no pixel."""
-        return Check()
+        return ResidualCorrection()
 
-    def misses(self, mixture: Mixture) -> tuple[Array, Array] | None:
+    def residuals_of(self, mixture: LinearFunctional) -> tuple[Array, Array] | None:
         """Measured less fitted at each pixel, NaN in the gaps; and the variance of its noise."""
         return None
 
@@ -88,7 +92,7 @@ class FittedCube(ABC):
         """The mean of a region's measured spectra, less the fit's at those pixels; 0 if that is not known."""
         return np.zeros(len(self.energies))
 
-    def checked_mean(self, region: Array) -> Array:
+    def corrected_mean(self, region: Array) -> Array:
         """A region's mean spectrum. It is unbiased, whatever the components miss."""
         return self.means(region[None])[0] + self.mean_residual(region)
 
@@ -111,13 +115,13 @@ class ExactCube(FittedCube):
 
 
 class RegionCube(ExactCube):
-    """A region's `checked_mean` as a cube of one pixel, so that any map's code gives the region's number."""
+    """A region's `corrected_mean` as a cube of one pixel, so that a map's code gives the region's number."""
 
     def __init__(self, cube: FittedCube, region: Array) -> None:
-        super().__init__(cube.energies, cube.checked_mean(region))
+        super().__init__(cube.energies, cube.corrected_mean(region))
         self._cube, self._region = cube, region
 
-    def deviations(self, mixture: Mixture) -> Array | None:
+    def standard_deviations(self, mixture: LinearFunctional) -> Array | None:
         variance = self._cube.covariance(self._region, np.nan_to_num(mixture.mixing) @ mixture.weights)[0]
         return None if np.isnan(variance).any() else np.sqrt(variance.clip(0))
 

@@ -92,7 +92,7 @@ class Factors:
         list(thread_map(fill, slices(len(result), max(1, 4_000_000 // channels))))
         return result
 
-    def deviations(self, dtype: Any) -> Array:
+    def standard_deviations(self, dtype: Any) -> Array:
         """The standard deviation of each of `values`."""
         assert self.errors is not None
         maps, spectra, own = self.errors.maps, self.spectra[1:], self.errors.spectra_variance()

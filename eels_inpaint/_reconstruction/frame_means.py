@@ -15,7 +15,7 @@ from .._utils.threads import slices, thread_map
 from .._utils.types import Array, Progress, no_progress
 from .inputs import Measured, Settings
 from .instrument.corrections import CorrectedSpectra
-from .instrument.scan_path import Visits
+from .instrument.scan_path import ScanPath
 from .model import subspace_for
 from .placement import Placement, place
 from .subspace.spectra import ArraySpectra, Spectra, Totals, projected
@@ -27,21 +27,21 @@ _BLOCK_VALUES = 3_000_000
 
 
 def is_merged(signal: Measured) -> bool:
-    return signal.visits.has_many_repeats and signal.spectra.shape[1] >= _LEAST_CHANNELS
+    return signal.scan_path.has_many_repeats and signal.spectra.shape[1] >= _LEAST_CHANNELS
 
 
 @dataclass(frozen=True)
 class Merged:
     means: Array  # (measured pixels, channels)
-    visits: Visits  # one for each
+    scan_path: ScanPath  # one for each
     placement: Placement  # of the single visits
 
     @classmethod
     def of(
-        cls, spectra: Spectra, visits: Visits, positions: Array, mixing: sparse.csr_array | None = None
+        cls, spectra: Spectra, scan_path: ScanPath, positions: Array, mixing: sparse.csr_array | None = None
     ) -> "Merged":
         """`mixing` is applied to the visits first."""
-        placement = place(positions, np.ones(len(visits)), visits.shape)
+        placement = place(positions, np.ones(len(scan_path)), scan_path.shape)
         matrix = (placement.mean if mixing is None else placement.mean @ mixing).astype(np.float32)
         require_memory(
             4.0 * matrix.shape[0] * spectra.shape[1], "The sum of the passes", "Crop or rebin them."
@@ -55,10 +55,10 @@ class Merged:
                 np.float32
             )
 
-        size = max(1, _BLOCK_VALUES * len(means) // (len(visits) * spectra.shape[1]))
+        size = max(1, _BLOCK_VALUES * len(means) // (len(scan_path) * spectra.shape[1]))
         list(thread_map(fill, slices(len(means), size)))
         centres = np.argwhere(placement.mask) + (0.0 if placement.offsets is None else placement.offsets)
-        return cls(means, Visits(visits.shape, centres, spacing=visits.spacing), placement)
+        return cls(means, ScanPath(scan_path.shape, centres, spacing=scan_path.spacing), placement)
 
     @property
     def spectra(self) -> Spectra:
@@ -78,7 +78,7 @@ class Merged:
         """A pixel with fewer visits is first drawn towards the mean, until its noise is the usual one."""
         mean, share = self.means.mean(axis=0), 1 / np.sqrt(self.placement.level * self.usual_count).clip(1)
         evened = CorrectedSpectra(self.spectra, partial(_drawn, mean=mean, share=share.astype(np.float32)))
-        found = subspace_for(evened, self.visits, settings, progress, companion, count / self.usual_count)
+        found = subspace_for(evened, self.scan_path, settings, progress, companion, count / self.usual_count)
         centre, peaks = (mean - found.mean) / found.scale @ found.basis.T, found.spike_peaks
         return replace(
             found,
@@ -96,10 +96,10 @@ def raw_subspace(
     signal: Measured, settings: Settings, progress: Progress = no_progress, count: float = 0.0
 ) -> Subspace:
     """That of the spectra as they are, with a row for each visit."""
-    spectra, visits = signal.spectra, signal.visits
+    spectra, scan_path = signal.spectra, signal.scan_path
     if not is_merged(signal):
-        return subspace_for(spectra, visits, settings, progress, count=count)
-    merged = Merged.of(spectra, visits, visits.positions)
+        return subspace_for(spectra, scan_path, settings, progress, count=count)
+    merged = Merged.of(spectra, scan_path, scan_path.positions)
     found, usual, row_of = (
         merged.subspace(settings, progress, count=count),
         merged.usual_count,
@@ -107,7 +107,7 @@ def raw_subspace(
     )
     scale, level = found.scale * np.sqrt(usual), found.level / merged.placement.level / usual
     del merged
-    trim_heap(len(visits))
+    trim_heap(len(scan_path))
     basis = np.vstack([found.basis[: found.rank], _changes_with_time(signal, found, scale)])
     onto, extra = (basis / scale).T, len(basis) - found.rank
     (coefficients,) = spectra.stream(partial(projected, onto=onto.astype(np.float32)))[1]
@@ -129,7 +129,7 @@ def raw_subspace(
 
 def _changes_with_time(signal: Measured, found: Subspace, scale: Array) -> Array:
     """Whitened directions in which stretches of the scan differ. No pixel's mean shows these."""
-    if (sequence := signal.visits.sequence) is None:
+    if (sequence := signal.scan_path.sequence) is None:
         return found.basis[:0]
     stretch = np.unique(
         (sequence - sequence.min()) * _STRETCHES // (np.ptp(sequence) + 1), return_inverse=True

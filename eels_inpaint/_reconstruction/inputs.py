@@ -4,14 +4,14 @@ from typing import Any, NamedTuple
 
 from .._utils.types import Array
 from .instrument.channel_interpolation import Bridging
-from .instrument.scan_path import Visits
+from .instrument.scan_path import ScanPath
 from .solvers.base import Method
 from .subspace.spectra import Spectra
 
 
 class Measured(NamedTuple):
     spectra: Spectra  # with any bad channels bridged
-    visits: Visits
+    scan_path: ScanPath
     losses: Array | None  # its energies in eV, if they may be energy losses
     is_eels: bool
     guide: Array | None

@@ -14,7 +14,7 @@ from .inputs import Settings
 from .instrument.calibration import Calibration
 from .instrument.corrections import Corrections, resampling_variance
 from .instrument.damage import Damage
-from .instrument.scan_path import Visits
+from .instrument.scan_path import ScanPath
 from .nonnegativity import with_counts_kept, without_negatives
 from .placement import Placement, noise_of_repeats, pixel_values, place
 from .solvers.base import Method, Problem, Solution
@@ -47,13 +47,13 @@ class Model:
     basis: Basis
     problem: Problem
     solution: Solution
-    visits: Visits
+    scan_path: ScanPath
     row_of: Array  # each visit's row in the problem; -1 if it fell outside the map
     calibration: Calibration | None = None  # None if none was asked for
-    corrections: Corrections | None = None  # those of `visits`; None if these are means, which need none
+    corrections: Corrections | None = None  # those of `scan_path`; None if these are means, which need none
     damage: Damage | None = None
     sample_changes: bool = False  # whether the result mixes states of the sample
-    used_visits: Visits | None = None  # the single ones that `calibration` is of, before any were merged
+    used_visits: ScanPath | None = None  # the single ones that `calibration` is of, before any were merged
     guide_shift: Array | None = None
     sharpened_by: int | None = None  # the number of a stronger signal that was recorded with it
     spectra: Spectra | None = None  # those that the subspace was found from
@@ -102,7 +102,7 @@ class Model:
             excess = np.minimum(standardise(score[:, None]), score - np.sqrt(len(problem.noise)))
             residual = np.maximum(residual, np.append(excess, -np.inf)[self.row_of])
         result = np.full(problem.mask.shape, np.nan, np.float32)
-        np.fmax.at(result.reshape(-1), self.visits.pixels, residual)
+        np.fmax.at(result.reshape(-1), self.scan_path.pixels, residual)
         return result
 
     def error_model(self) -> ErrorModel:
@@ -154,7 +154,7 @@ def require_solver_memory(pixels: int, components: int, method: Method) -> None:
 
 def subspace_for(
     spectra: Spectra,
-    visits: Visits,
+    scan_path: ScanPath,
     settings: Settings,
     progress: Progress = no_progress,
     companion: Array | None = None,
@@ -167,10 +167,10 @@ def subspace_for(
         "Crop or rebin the energy axis.",
     )
     extra = method.uncentred_extra(options) if method.uncentred_extra else 0
-    require_solver_memory(math.prod(visits.shape), min(1 + extra, rows, channels), method)
+    require_solver_memory(math.prod(scan_path.shape), min(1 + extra, rows, channels), method)
     return fit_subspace(
         spectra,
-        visits.positions,
+        scan_path.positions,
         **{option.name: options[option.name] for option in SUBSPACE_OPTIONS},
         extra=extra,
         smooth=options.get("smooth_basis", False),
@@ -216,8 +216,8 @@ def solve(problem: Problem, settings: Settings) -> Solution:
     return method.solve(problem, **{option.name: options[option.name] for option in method.options})
 
 
-def interpolation_matrix(method: Method, positions: Array, visits: Visits) -> sparse.csr_array:
+def interpolation_matrix(method: Method, positions: Array, scan_path: ScanPath) -> sparse.csr_array:
     """A baseline's matrix, of pixels by visits."""
     assert method.interpolate is not None
-    placement = place(positions, np.ones(len(positions)), visits.shape)
-    return method.interpolate(placement.mask, visits.spacing, placement.offsets) @ placement.mean
+    placement = place(positions, np.ones(len(positions)), scan_path.shape)
+    return method.interpolate(placement.mask, scan_path.spacing, placement.offsets) @ placement.mean

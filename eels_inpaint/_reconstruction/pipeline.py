@@ -18,7 +18,7 @@ from .instrument.calibration import Calibration, undoing
 from .instrument.corrections import CorrectedSpectra, Corrections, smeared
 from .instrument.guide_alignment import GuideMatcher, moved
 from .instrument.interpolation_error import without_ripple
-from .instrument.scan_path import Rejected, Visits
+from .instrument.scan_path import Rejected, ScanPath
 from .instrument.second_look import refined
 from .joint_fit import Companion, solve_beside, strength
 from .model import Model
@@ -37,12 +37,12 @@ def fit_models(
 ) -> list[Model]:
     # The shares of the time by which the subspaces, and then the instrument, are done.
     first = 0.15 if settings.method.gives_errors else 0.4
-    second = first + 0.3 * bool(settings.correct and signals[0].visits.sequence is not None)
+    second = first + 0.3 * bool(settings.correct and signals[0].scan_path.sequence is not None)
     prepared = _prepare(signals, settings, part_of(progress, 0, first), part_of(progress, first, second))
     signals = [one.signal for one in prepared]
     raws = [one.raw for one in prepared]
     calibrations = [one.calibration for one in prepared]
-    trim_heap(len(signals[0].visits))
+    trim_heap(len(signals[0].scan_path))
 
     strengths, models = [strength(raw) for raw in raws], dict[int, Model]()
     lead, *others = (int(number) for number in np.argsort(strengths)[::-1])
@@ -64,7 +64,9 @@ def fit_models(
         model = fit_model(signals[number], raws[number], calibrations[number], settings, part, beside)
         models[number] = replace(model, sharpened_by=None if beside is None else lead)
     return [
-        replace(models[number], damage=one.damage, sample_changes=one.changes, used_visits=one.signal.visits)
+        replace(
+            models[number], damage=one.damage, sample_changes=one.changes, used_visits=one.signal.scan_path
+        )
         for number, one in enumerate(prepared)
     ]
 
@@ -75,7 +77,7 @@ def _prepare(
     """Each signal with its subspace and its calibration, without odd frames and without beam damage."""
     raws = [raw_subspace(signal, settings, of_subspace) for signal in signals]
     calibrations = calibrate_together(signals, raws, settings.correct, of_calibration)
-    trim_heap(len(signals[0].visits))
+    trim_heap(len(signals[0].scan_path))
     prepared = list(map(Prepared, signals, raws, calibrations))
     changes = [judge_change(one, settings.rejects_frames) for one in prepared]
     odd_frames = {int(rows[0]): rows for change in changes for rows in change.odd_frames}
@@ -88,14 +90,15 @@ def _prepare(
 
 def _without_frames(signals: Sequence[Measured], frames: list[Array]) -> list[Measured]:
     """`frames` has the rows of each frame to leave out. A warning names them."""
-    visits = signals[0].visits
-    rejected = [Rejected.of(rows, visits, "unlike the other frames") for rows in frames]
+    scan_path = signals[0].scan_path
+    rejected = [Rejected.of(rows, scan_path, "unlike the other frames") for rows in frames]
     warn_of_rejected(rejected)
     left_out = np.concatenate(frames)
-    kept = np.delete(np.arange(len(visits)), left_out)
+    kept = np.delete(np.arange(len(scan_path)), left_out)
     return [
         signal._replace(
-            spectra=SelectedSpectra(signal.spectra, kept), visits=signal.visits.without(left_out, rejected)
+            spectra=SelectedSpectra(signal.spectra, kept),
+            scan_path=signal.scan_path.without(left_out, rejected),
         )
         for signal in signals
     ]
@@ -109,27 +112,29 @@ def fit_model(
     progress: Progress = no_progress,
     companion: Companion | None = None,
 ) -> Model:
-    corrections = Corrections.none(len(signal.visits)) if calibration is None else calibration.corrections
-    positions = corrections.positions(signal.visits)
+    corrections = Corrections.none(len(signal.scan_path)) if calibration is None else calibration.corrections
+    positions = corrections.positions(signal.scan_path)
     spectra = signal.spectra
     if corrections.changes_spectra:
         spectra = CorrectedSpectra(spectra, undoing(corrections, raw))
     if is_merged(signal):
-        removal = corrections.afterglow_removal(signal.visits) if corrections.afterglow else None
-        merged = Merged.of(spectra, signal.visits, positions, removal)
-        spectra, visits, spread = merged.spectra, merged.visits, merged.placement.spread
+        removal = corrections.afterglow_removal(signal.scan_path) if corrections.afterglow else None
+        merged = Merged.of(spectra, signal.scan_path, positions, removal)
+        spectra, scan_path, spread = merged.spectra, merged.scan_path, merged.placement.spread
         subspace = merged.subspace(
-            settings, companion=None if companion is None else companion.at(visits.positions), count=raw.count
+            settings,
+            companion=None if companion is None else companion.at(scan_path.positions),
+            count=raw.count,
         )
         subspace = replace(subspace, non_negative=raw.non_negative)
         model = solve_maps(
-            subspace, visits, visits.positions, signal.guide, settings, progress, companion, spread
+            subspace, scan_path, scan_path.positions, signal.guide, settings, progress, companion, spread
         )
     else:
         subspace = corrected_subspace(
             signal, raw, corrections, settings, None if companion is None else companion.at(positions)
         )
-        model = solve_maps(subspace, signal.visits, positions, signal.guide, settings, progress, companion)
+        model = solve_maps(subspace, signal.scan_path, positions, signal.guide, settings, progress, companion)
         model = replace(model, corrections=corrections)
     bridges = None if signal.bridging is None else smeared(signal.bridging.errors, corrections.energy_shift)
     return replace(model, calibration=calibration, spectra=spectra, bridge_errors=bridges)
@@ -143,23 +148,23 @@ def corrected_subspace(
     if corrections.changes_spectra:
         undo = undoing(corrections, raw)
         spectra, sure = CorrectedSpectra(signal.spectra, undo), undo.spikes
-        subspace = engine.subspace_for(spectra, signal.visits, settings, companion=beside, count=raw.count)
+        subspace = engine.subspace_for(spectra, signal.scan_path, settings, companion=beside, count=raw.count)
         spikes = np.unique(np.vstack([np.column_stack([sure.rows, sure.channels]), subspace.spikes]), axis=0)
         # What only the corrected spectra leave unexplained is the error of shifting a sharp line.
         residual = np.minimum(subspace.residual, raw.residual)
         subspace = replace(subspace, spikes=spikes, residual=residual, non_negative=raw.non_negative)
-        subspace = without_ripple(subspace, undo.energy_shift, signal.visits)
+        subspace = without_ripple(subspace, undo.energy_shift, signal.scan_path)
     elif beside is not None:
-        subspace = engine.subspace_for(signal.spectra, signal.visits, settings, companion=beside)
+        subspace = engine.subspace_for(signal.spectra, signal.scan_path, settings, companion=beside)
     if not corrections.afterglow:
         return subspace
-    removal = corrections.afterglow_removal(signal.visits)
+    removal = corrections.afterglow_removal(signal.scan_path)
     return replace(subspace, coefficients=removal @ subspace.coefficients, level=removal**2 @ subspace.level)
 
 
 def solve_maps(
     subspace: Subspace,
-    visits: Visits,
+    scan_path: ScanPath,
     positions: Array,
     guide: Array | None,
     settings: Settings,
@@ -168,12 +173,12 @@ def solve_maps(
     spread: Array | None = None,
 ) -> Model:
     """`spread` is that of the positions within each visit, if those are means."""
-    trim_heap(size := int(np.prod(visits.shape)) * subspace.rank)
-    placement, shift = place(positions, subspace.level, visits.shape), None
+    trim_heap(size := int(np.prod(scan_path.shape)) * subspace.rank)
+    placement, shift = place(positions, subspace.level, scan_path.shape), None
     if spread is not None:
         placement = placement._replace(spread=placement.mean @ spread)
-    problem, basis = engine.build_problem(subspace, placement, settings, visits.spacing)
-    moves = visits.sequence is not None and bool({"drift", "lag"} & set(settings.correct))
+    problem, basis = engine.build_problem(subspace, placement, settings, scan_path.spacing)
+    moves = scan_path.sequence is not None and bool({"drift", "lag"} & set(settings.correct))
     problem = replace(problem, guide=guide, progress=progress, may_be_misplaced=moves)
     if guide is not None and "drift" in settings.correct and problem.values.size:
         shift = GuideMatcher(problem).shift_of(guide)
@@ -183,7 +188,7 @@ def solve_maps(
         solve_beside(problem, companion, solve) if companion and problem.values.size else solve(problem)
     )
     trim_heap(size)
-    return Model(subspace, basis, problem, solution, visits, placement.row_of, guide_shift=shift)
+    return Model(subspace, basis, problem, solution, scan_path, placement.row_of, guide_shift=shift)
 
 
 def _best_placed(model: Model, refit: Callable[[Calibration], Model]) -> Model:
@@ -211,7 +216,7 @@ def _second_look(model: Model) -> Corrections | None:
     misses, calibration = (model.problem.values[rows] - predicted)[alone], model.calibration
     return refined(
         calibration.corrections,
-        model.visits,
+        model.scan_path,
         calibration.movable,
         model.solution.maps,
         visit_of[rows[alone]],

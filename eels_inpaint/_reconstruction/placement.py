@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from .._utils.types import Array
-from .instrument.leave_one_out import Smoother, Surroundings
+from .instrument.leave_one_out import LeaveOneOutKriging, Smoother
 from .instrument.scan_path import nearest_pixels
 
 _MOSTLY_REPEATED = 0.3
@@ -62,7 +62,7 @@ def pixel_values(
     if placement.offsets is None or not means.size or not (blurred or at_centres):
         return means
     places = (np.argwhere(placement.mask) + placement.offsets) * spacing
-    surroundings = Surroundings(places, np.arange(len(means)), placement.mask.size)
+    surroundings = LeaveOneOutKriging(places, np.arange(len(means)), placement.mask.size)
     slopes = surroundings.weights(surroundings.tuned(Smoother(), means)).slopes
     result = means.copy()
     for slope, step, offset, spread in zip(

@@ -109,7 +109,7 @@ def warn_if_unreliable(model: Model, method: Method) -> None:
         if share is not None and share > TOO_SPARSE:
             warn_too_sparse(method.name, share)
     if (lone := _lone_spectrum(problem)) is not None:
-        y, x = np.divmod(model.visits.pixels[np.argmax(model.row_of == lone)], problem.mask.shape[1])
+        y, x = np.divmod(model.scan_path.pixels[np.argmax(model.row_of == lone)], problem.mask.shape[1])
         warn(
             f"The spectrum at x={x}, y={y} is unlike all others, and has a component to itself. It was "
             "kept, and spreads into the gaps about it. If it is a glitch and not a particle, take it out "

@@ -12,8 +12,8 @@ from exspy.signals import EELSSpectrum, LazyEELSSpectrum
 
 from .._io.acquisition import Acquisition
 from .._io.layouts.visit_lists import VisitList
-from .._io.sampling_spec import Where
-from .._reconstruction.instrument.scan_path import Visits
+from .._io.sampling_spec import SamplingSpec
+from .._reconstruction.instrument.scan_path import ScanPath
 from .._reconstruction.instrument.simulation import Flaws, damaged, detected, draw_corrections, reading_matrix
 from .._utils.limits import MAX_CHANNELS, require_memory
 from .._utils.threads import slices
@@ -91,7 +91,7 @@ class Sample:
                 f"`flaws` is an `eels_inpaint.data.Flaws`, such as `Flaws.typical()`; not {flaws!r}."
             )
         grid = self.truth.data.shape[:-1]
-        given, positions = Where(mask, scan).read()
+        given, positions = SamplingSpec(mask, scan).read()
         if given is None and positions is None:
             path = uniform(grid, ratio, random_state=random_state)  # type: ignore[arg-type]
         else:
@@ -101,16 +101,16 @@ class Sample:
                 else Scan(grid, np.flatnonzero(self.measure(mask=given).sampling_mask))
             )
             path = path if ratio is None else path.truncated(ratio)
-        visits = Visits((1, *grid)[-2:], path.coordinates[:, ::-1].astype(float), np.arange(len(path)))
+        scan_path = ScanPath((1, *grid)[-2:], path.coordinates[:, ::-1].astype(float), np.arange(len(path)))
         rng = np.random.default_rng(random_state)
         course = draw_corrections(flaws, len(path), rng)
-        shares = reading_matrix(course, visits) @ self.abundances.data.reshape(len(self.names), -1).T
+        shares = reading_matrix(course, scan_path) @ self.abundances.data.reshape(len(self.names), -1).T
         spectra = _with_noise(
-            detected(damaged(shares @ self.endmembers.data, flaws, course, visits), course, visits),
+            detected(damaged(shares @ self.endmembers.data, flaws, course, scan_path), course, scan_path),
             *self._noise,
             rng,
         )
-        return Acquisition.of(self.noisy, path.mask).holding(VisitList(spectra, visits)).as_partial()
+        return Acquisition.of(self.noisy, path.mask).holding(VisitList(spectra, scan_path)).as_partial()
 
     def __repr__(self) -> str:
         return f"<Sample of shape {self.truth.data.shape}: {', '.join(self.names)}>"

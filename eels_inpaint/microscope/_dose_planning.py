@@ -15,7 +15,7 @@ from .._fitting.settings import checked_settings, measured, progress_bar
 from .._fitting.windows import window_weights
 from .._io.acquisition import Acquisition
 from .._io.layouts.ingest import acquire
-from .._io.sampling_spec import Where
+from .._io.sampling_spec import SamplingSpec
 from .._reconstruction.instrument.dose import DoseResponse
 from .._reconstruction.instrument.simulation import Flaws
 from .._reconstruction.model import require_enough
@@ -29,7 +29,7 @@ from ..results._damage import Damage
 from ..results._dose_plan import DosePlan
 from ..scans import Scan
 from ..scans._patterns import PATTERNS
-from ._dose_simulator import Bench, KnownDamage
+from ._dose_simulator import DoseSimulator, KnownDamage
 
 _TOTALS = (0.25, 0.75, 2.0, 4.0)  # the total doses that are tried, in critical doses
 _A_PASS, _MOST_PASSES = 0.25, 16  # the first in critical doses
@@ -70,7 +70,7 @@ def simulate_doses(
     if window is None and background is not None:
         raise ValueError("A `background` needs the `window` of the map that is wanted.")
     with collecting():
-        acquisition = acquire(reference, Where(), expect_full=True)
+        acquisition = acquire(reference, SamplingSpec(), expect_full=True)
     if not acquisition.mask.all():
         raise ValueError(
             f"The reference must be a full scan, but only {acquisition.mask.mean():.0%} of its pixels are "
@@ -101,7 +101,9 @@ def simulate_doses(
         truth = model.factors.values(np.float32) if truth is None else np.asarray(truth.data)
         truth = truth.reshape(acquisition.mask.size, -1)
         known, electrons = _known(damage, acquisition, truth) if damage else (None, np.nan)
-        bench = Bench(acquisition, truth, model.subspace, readout, flaws, known, (window, background), seed)
+        bench = DoseSimulator(
+            acquisition, truth, model.subspace, readout, flaws, known, (window, background), seed
+        )
         count, exposure = 1, dict[str, Any]()
         if damage is None:
             of_full = bench.error([raster], dose, DEFAULT_METHOD, next(parts))

@@ -13,7 +13,7 @@ from .._io.layouts.visit_lists import VisitList
 from .._reconstruction.instrument.corrections import FLAWS
 from .._reconstruction.instrument.damage_regression import change_of
 from .._reconstruction.instrument.dose import DoseResponse, doses
-from .._reconstruction.instrument.scan_path import Visits
+from .._reconstruction.instrument.scan_path import ScanPath
 from .._reconstruction.instrument.simulation import Flaws, damaged, detected, draw_corrections, reading_matrix
 from .._reconstruction.subspace.subspace import Subspace
 from .._utils.types import Array, Progress, no_progress
@@ -38,7 +38,7 @@ class KnownDamage:
 
 
 @dataclass(frozen=True)
-class Bench:
+class DoseSimulator:
     reference: Acquisition
     truth: Array  # (pixels, channels)
     subspace: Subspace  # the reference's, for its noise
@@ -83,16 +83,18 @@ class Bench:
             return replace(full, cube=cube.reshape(full.shape), mask=passes[0].mask)
         positions = np.vstack([scan.coordinates[:, ::-1] for scan in passes]).astype(float)
         numbers = np.repeat(np.arange(len(passes)), list(map(len, passes))) if len(passes) > 1 else None
-        visits = Visits(full.grid_mask.shape, positions, np.arange(count), numbers)
+        scan_path = ScanPath(full.grid_mask.shape, positions, np.arange(count), numbers)
         flaws = (self.flaws or Flaws())._lasting(passes[0].ratio)
         course = draw_corrections(flaws, count, np.random.default_rng(self.seed))
-        spectra = damaged(reading_matrix(course, visits) @ self.truth, flaws, course, visits)
+        spectra = damaged(reading_matrix(course, scan_path) @ self.truth, flaws, course, scan_path)
         if self.damage is not None:
             spread = self.damage.arrays["spread"][0]
-            spectra = self.damage.applied(spectra, dwell * doses(visits, course.positions(visits), spread))
+            spectra = self.damage.applied(
+                spectra, dwell * doses(scan_path, course.positions(scan_path), spread)
+            )
         noise = np.vstack([_noise_like(self.subspace, rng)[scan.path] for scan in passes])
         return full.holding(
-            VisitList((detected(spectra, course, visits) + size * noise).astype(np.float32), visits)
+            VisitList((detected(spectra, course, scan_path) + size * noise).astype(np.float32), scan_path)
         )
 
 

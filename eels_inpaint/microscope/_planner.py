@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._reconstruction.instrument.calibration import calibrate
-from .._reconstruction.instrument.leave_one_out import Smoother, Surroundings
-from .._reconstruction.instrument.scan_path import Visits, nearest_pixels
+from .._reconstruction.instrument.leave_one_out import LeaveOneOutKriging, Smoother
+from .._reconstruction.instrument.scan_path import ScanPath, nearest_pixels
 from .._reconstruction.reliability import unpredicted
 from .._reconstruction.sampling_priority import interest
 from .._reconstruction.subspace.pca import fit_subspace
@@ -79,13 +79,13 @@ class Planner:
         )
         if count != len(self._drift):
             spectra = ArraySpectra(bands[:count], np.ones(count, bool))
-            raw, visits = (
+            raw, scan_path = (
                 fit_subspace(spectra, places[:count]),
-                Visits(self._plane, places[:count], np.arange(count)),
+                ScanPath(self._plane, places[:count], np.arange(count)),
             )
             with collecting():
                 self._drift = calibrate(
-                    spectra, raw, visits, ("drift",), None, lambda _: None
+                    spectra, raw, scan_path, ("drift",), None, lambda _: None
                 ).corrections.drift
         return self._drift
 
@@ -94,7 +94,7 @@ def _judged(subspace: Subspace, places: Array, pixels: int) -> tuple[float, tupl
     if not subspace.rank:
         return np.inf, None
     rows, values = np.arange(0, len(places), -(-len(places) // _JUDGED)), subspace.coefficients
-    surroundings = Surroundings(places, rows, pixels)
+    surroundings = LeaveOneOutKriging(places, rows, pixels)
     misses = values[rows] - surroundings.weights(surroundings.tuned(Smoother(), values)).value @ values
     share = unpredicted(
         misses, values[rows] - values.mean(axis=0), np.outer(subspace.level[rows], subspace.noise)

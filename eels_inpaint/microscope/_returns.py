@@ -7,7 +7,7 @@ import numpy as np
 
 from .._fitting.low_loss import EXPOSURES
 from .._io import cubes, sampling
-from .._io.signal_calibration import Template, axis_dicts, index_axis
+from .._io.signal_calibration import SignalCalibration, axis_dicts, index_axis
 from .._utils.limits import require_channels
 from .._utils.types import Array
 
@@ -117,5 +117,5 @@ def _example(part: Any, first: Array, energy: tuple[float, float] | None) -> Any
         axis |= {} if energy is None else {"offset": energy[0], "scale": energy[1], "units": "eV"}
     elif len(first) > 1:
         axis = axis_dicts(part.axes_manager.signal_axes)[-1]
-    template = Template(part, [], axis)
+    template = SignalCalibration(part, [], axis)
     return template.signal(first, [], [axis], template.full_type * (len(first) > 1))

@@ -14,7 +14,7 @@ from .._fitting.windows import window_channels
 from .._io import cubes, sampling
 from .._io.acquisition import Acquisition
 from .._io.layouts.ingest import as_map
-from .._io.signal_calibration import Axis, Template, axis_units, needs_log_axis
+from .._io.signal_calibration import Axis, SignalCalibration, axis_units, needs_log_axis
 from .._io.signal_calibration import axis_values as axis_values
 from .._utils.atomic import atomic_path
 from .._utils.types import Array
@@ -53,7 +53,7 @@ def plain(text: Any) -> str:
 
 
 @dataclass(frozen=True)
-class FitView(Template):
+class FitView(SignalCalibration):
     """A fit, as the plots read a cube. It is never expanded."""
 
     cube: Any
@@ -110,7 +110,7 @@ def axis_label(axis: Axis, name: str, units: str = "") -> str:
     return f"{name} ({units})" if units else name
 
 
-def quantity(acquisition: Template) -> str:
+def quantity(acquisition: SignalCalibration) -> str:
     return plain(acquisition.source.metadata.get_item("Signal.quantity", "Intensity"))
 
 
@@ -135,7 +135,9 @@ def draw_curve(ax: Any, places: Array, values: Array, std: Array | None, shade: 
         ax.set_xlim(places[0], places[-1])
 
 
-def draw_spectra(ax: Any, acquisition: Template, curves: list[tuple[Array, str, str]], title: str) -> None:
+def draw_spectra(
+    ax: Any, acquisition: SignalCalibration, curves: list[tuple[Array, str, str]], title: str
+) -> None:
     """Curves as (values, label, colour)."""
     assert acquisition.energy is not None
     for values, label, colour in curves:

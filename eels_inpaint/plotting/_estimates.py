@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from .._io import cubes
-from .._io.signal_calibration import Axis, Template, axis_dicts
+from .._io.signal_calibration import Axis, SignalCalibration, axis_dicts
 from .._utils.types import Array
 from . import _draw
 from ._one_map import AUTOMATIC, Colours, draw_map, limits, room_for, telling
@@ -100,7 +100,7 @@ def draw_signal(
 def draw_spectrum(ax: Any, estimate: Any) -> None:
     value, std = estimate
     template, middle = (
-        Template(value, [], axis_dicts(value.axes_manager.signal_axes)[0]),
+        SignalCalibration(value, [], axis_dicts(value.axes_manager.signal_axes)[0]),
         cubes.computed(value.data),
     )
     if std is not None:
@@ -118,7 +118,7 @@ def draw_spectrum(ax: Any, estimate: Any) -> None:
 
 
 def region_figure(
-    template: Template, title: str, measured: Array, fitted: Array, noise: Array, ax: Any
+    template: SignalCalibration, title: str, measured: Array, fitted: Array, noise: Array, ax: Any
 ) -> Figure:
     figure, top, bottom = _draw.with_residual(ax, 7.0, 5.0)
     curves = [(measured, "measured", _draw.MEASURED), (fitted, "fit", _draw.RESULT)]

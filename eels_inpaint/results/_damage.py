@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._fitting.damage import after_dose, dose_unit, mean_change
-from .._fitting.state import Contents
+from .._fitting.state import FitState
 from .._io.signal_calibration import axis_units
 from .._utils.estimate import Value
 from .._utils.summaries import Summarised
@@ -26,9 +26,9 @@ class Damage(Summarised, Tabular):
     pixel. Otherwise they are in passes. `units` says which.
     """
 
-    def __init__(self, contents: Contents, make_fit: Callable[[Contents], Any]) -> None:
-        self._fitted, self._make_fit = contents, make_fit
-        self._per_visit, self._units = dose_unit(contents)
+    def __init__(self, fit_state: FitState, make_fit: Callable[[FitState], Any]) -> None:
+        self._fitted, self._make_fit = fit_state, make_fit
+        self._per_visit, self._units = dose_unit(fit_state)
 
     @property
     def units(self) -> str:

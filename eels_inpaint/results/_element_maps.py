@@ -19,7 +19,7 @@ from .._analysis.quantification.segment import Unmeasurable
 from .._analysis.quantification.standards import Standards
 from .._fitting.cautions import notes_on, warn_if_unchecked
 from .._fitting.low_loss import beam
-from .._fitting.state import Contents
+from .._fitting.state import FitState
 from .._io.writers.export import save_named
 from .._utils.estimate import Estimate
 from .._utils.summaries import Summarised
@@ -43,7 +43,7 @@ _SQUARE_NANOMETRE = 1e10  # barns
 class Origin:
     """What the maps are made from."""
 
-    contents: Contents
+    fit_state: FitState
     quantification: Quantification
     settings: dict[str, Any]  # for `metadata.Map`
     beam: Array | None  # each pixel's count of incident electrons, in the core loss's units
@@ -93,7 +93,7 @@ class ElementMaps(Summarised):
             A `Percent` for each element, which rests on the measured spectra of the region.
         """
         source, shares = self._made_from, self._shares(region)
-        warn_if_unchecked(source.contents, shares)
+        warn_if_unchecked(source.fit_state, shares)
         return composition_of(source.quantification, shares)
 
     def calibrated(self, region: Any, atoms: Mapping[str, float]) -> "ElementMaps":
@@ -152,7 +152,7 @@ class ElementMaps(Summarised):
         profiles = Profiles(
             {
                 name: shown(
-                    source.contents,
+                    source.fit_state,
                     quantification.percent(name),
                     name,
                     source.settings,
@@ -165,7 +165,7 @@ class ElementMaps(Summarised):
         )
         # Each was checked against the measured spectra by itself.
         whole = sum(profiles[name].value.data for name in quantification.detected.rows) / 100
-        band = band_of(source.contents.template, line)
+        band = band_of(source.fit_state.template, line)
         vacuum = quantification.is_vacuum(band.pixels, band.inside)
         for name, (value, std) in profiles.items():
             value.data /= whole if name in quantification.detected.rows else np.inf
@@ -249,7 +249,7 @@ class ElementMaps(Summarised):
         return composition_of(self._made_from.quantification, self._shares(None))
 
     def _shares(self, region: Any) -> Array:
-        return region_weights(self._made_from.contents.template, region)
+        return region_weights(self._made_from.fit_state.template, region)
 
     def _parts(self) -> dict[str, Estimate]:
         percent = {f"{name}_percent": maps for name, maps in self.percent.items()}
@@ -259,7 +259,7 @@ class ElementMaps(Summarised):
         source = self._made_from
         rows = [(name, f"{text} ({source.edge(name)})") for name, text in self._overall._summary()[1]]
         found, settings = source.quantification.found, source.settings
-        notes = unnamed(found.identification) + notes_on(source.contents)
+        notes = unnamed(found.identification) + notes_on(source.fit_state)
         if thickness := settings["assumed_thickness"]:
             notes.append(
                 f"To split edges that overlap, t/λ was taken as {thickness}. A low loss would tell it."
@@ -291,7 +291,7 @@ class ElementMaps(Summarised):
 
 
 @single_threaded_blas()
-def element_maps(contents: Contents, spectra: CoreLoss, request: Request) -> ElementMaps:
+def element_maps(fit_state: FitState, spectra: CoreLoss, request: Request) -> ElementMaps:
     low_loss = spectra.low_loss
     with recording() as warnings:
         warn_if_doubtful(low_loss)
@@ -319,11 +319,11 @@ def element_maps(contents: Contents, spectra: CoreLoss, request: Request) -> Ele
         "fine_structure_width": widths[0].after_k if len(widths) == 1 else None,
         "energy_axis": axis_note(found.identification),
     }
-    return _maps_of(Origin(contents, quantification, settings, beam(contents, low_loss)), tuple(warnings))
+    return _maps_of(Origin(fit_state, quantification, settings, beam(fit_state, low_loss)), tuple(warnings))
 
 
 def _maps_of(source: Origin, warnings: tuple[str, ...]) -> ElementMaps:
-    quantification, contents = source.quantification, source.contents
+    quantification, fit_state = source.quantification, source.fit_state
     amounts, percent, density = {}, {}, {}
     for name in quantification.found.edges:
         about = source.settings | {
@@ -333,11 +333,11 @@ def _maps_of(source: Origin, warnings: tuple[str, ...]) -> ElementMaps:
             "note": SYSTEMATIC,
         }
         amount = quantification.amount(name)
-        values, errors = amount.values, amount.deviations()
-        amounts[name] = as_estimate(contents, (values, errors), name, about, "Relative amount")
-        percent[name] = shown(contents, quantification.percent(name), name, about, _PERCENT)
+        values, errors = amount.values, amount.standard_deviations()
+        amounts[name] = as_estimate(fit_state, (values, errors), name, about, "Relative amount")
+        percent[name] = shown(fit_state, quantification.percent(name), name, about, _PERCENT)
         if source.beam is not None:
             scale = _SQUARE_NANOMETRE / source.beam
             pair = scale * values, None if errors is None else scale * errors
-            density[name] = as_estimate(contents, pair, name, about, "Atoms per nm²")
+            density[name] = as_estimate(fit_state, pair, name, about, "Atoms per nm²")
     return ElementMaps(amounts, percent, warnings, density, source)

@@ -13,7 +13,7 @@ from .._analysis.low_loss import LowLoss, thickness_map, warn_if_doubtful
 from .._analysis.phases.analysis import Sample
 from .._fitting.cautions import warn_if_unchecked
 from .._fitting.low_loss import own_low_loss
-from .._fitting.state import Contents
+from .._fitting.state import FitState
 from .._fitting.windows import require_spectra, window_record
 from .._utils.estimate import Estimate
 from .._utils.warnings import recording
@@ -34,7 +34,7 @@ from ._views.regions import region_weights
 class Views:
     """The part of `Fit` that has those methods."""
 
-    _contents: Contents
+    _state: FitState
 
     def map(self, window: Any, *, background: Any = None, along: Any = None) -> Estimate:
         """The counts in an energy window, and their standard deviation. ``metadata.Map`` records how.
@@ -63,7 +63,7 @@ class Views:
         >>> bool(value.data.mean() > std.data.mean())
         True
         """
-        return window_map(self._contents, window, background, along)
+        return window_map(self._state, window, background, along)
 
     def peak(self, window: Any, *, background: Any = None, along: Any = None) -> Estimate:
         """The position of the highest peak in a window, to a fraction of a channel; NaN where there is none.
@@ -84,7 +84,7 @@ class Views:
         Estimate
             In the units of the energy axis.
         """
-        return peak_map(self._contents, window, background, along)
+        return peak_map(self._state, window, background, along)
 
     def ratio(
         self, numerator: Any, denominator: Any, *, background: Any = None, along: Any = None
@@ -107,7 +107,7 @@ class Views:
         Estimate
             The map or the profile, and its standard deviation.
         """
-        return ratio_map(self._contents, numerator, denominator, background, along)
+        return ratio_map(self._state, numerator, denominator, background, along)
 
     def references(
         self,
@@ -141,11 +141,13 @@ class Views:
         ReferenceMaps
             The shares, and from them a map of valence.
         """
-        contents, choices = self._contents, Choices(shift, broadening, bool(normalise))
+        fit_state, choices = self._state, Choices(shift, broadening, bool(normalise))
         with recording() as warnings:
-            found = reference_fit(contents, references, window, background, self._low_loss(low_loss), choices)
-        record = window_record(contents.template, window, background)
-        return ReferenceMaps(contents, found, record, tuple(warnings))
+            found = reference_fit(
+                fit_state, references, window, background, self._low_loss(low_loss), choices
+            )
+        record = window_record(fit_state.template, window, background)
+        return ReferenceMaps(fit_state, found, record, tuple(warnings))
 
     def edges(self) -> Edges:
         """The edges that the spectra show in any part of the map, and how far the energy axis is off.
@@ -205,17 +207,17 @@ class Views:
         >>> round(sum(percent.value for percent in maps.composition().values()))
         100
         """
-        spectra, contents = self._core_loss, self._contents
+        spectra, fit_state = self._core_loss, self._state
         given = {
             "beam_energy": beam_energy,
             "convergence_angle": convergence_angle,
             "collection_angle": collection_angle,
         }
-        table = CrossSections.named(GOS, gos_file_path, microscope(contents.template.source.metadata, given))
-        request = request_of(contents, elements, table, signal_range, fine_structure_width)
+        table = CrossSections.named(GOS, gos_file_path, microscope(fit_state.template.source.metadata, given))
+        request = request_of(fit_state, elements, table, signal_range, fine_structure_width)
         if low_loss is not None:
             spectra = replace(spectra, low_loss=self._low_loss(low_loss))
-        return element_maps(contents, spectra, request)
+        return element_maps(fit_state, spectra, request)
 
     def phases(
         self,
@@ -255,7 +257,7 @@ class Views:
         >>> phases[0].map.value.data.shape
         (32, 32)
         """
-        contents = self._contents
+        fit_state = self._state
         count = check_count(n)
         given = {
             "beam_energy": beam_energy,
@@ -267,33 +269,35 @@ class Views:
         core = sample.core
         if core is None:
             reason = "There are no names and no compositions, since no core-loss edge is seen."
-            return Phases(contents, sample, count, Chemistry(None, None, reason))
+            return Phases(fit_state, sample, count, Chemistry(None, None, reason))
         try:
-            table = CrossSections.named(None, None, microscope(contents.template.source.metadata, given))
+            table = CrossSections.named(None, None, microscope(fit_state.template.source.metadata, given))
         except ValueError as error:
-            return Phases(contents, sample, count, Chemistry(core, None, f"There is no composition. {error}"))
+            return Phases(
+                fit_state, sample, count, Chemistry(core, None, f"There is no composition. {error}")
+            )
         return Phases(
-            contents, sample, count, Chemistry(core, request_of(contents, None, table, signal_range, None))
+            fit_state, sample, count, Chemistry(core, request_of(fit_state, None, table, signal_range, None))
         )
 
     def _sample(self, signal_range: Any, low_loss: Any) -> Sample:
         """What phases are looked for in."""
-        chosen = chosen_channels(self._contents, signal_range)
+        chosen = chosen_channels(self._state, signal_range)
         given_low_loss = None if low_loss is None else self._low_loss(low_loss)
         try:
             core = self._core_loss
         except ValueError:  # these are no core-loss spectra
-            return sample_of(self._contents, chosen, None)
+            return sample_of(self._state, chosen, None)
         if given_low_loss is not None:
             core = replace(core, low_loss=given_low_loss)
-        return sample_of(self._contents, chosen, core)
+        return sample_of(self._state, chosen, core)
 
     @cached_property
     def _core_loss(self) -> CoreLoss:
-        return core_loss(self._contents, self._low_loss(None))
+        return core_loss(self._state, self._low_loss(None))
 
     def _low_loss(self, given: Any) -> LowLoss:
-        return low_loss_for(self._contents, given._contents if isinstance(given, Views) else given)
+        return low_loss_for(self._state, given._state if isinstance(given, Views) else given)
 
     def thickness(self, *, low_loss: Any = None) -> Estimate:
         """t/λ by the log-ratio method: from this fit's zero-loss peak, or that of a signal fitted with it.
@@ -311,9 +315,9 @@ class Views:
         return self._thickness(self._low_loss(low_loss))
 
     def _thickness(self, low_loss: LowLoss) -> Estimate:
-        low_loss = low_loss or own_low_loss(self._contents)  # which says what is lacking
+        low_loss = low_loss or own_low_loss(self._state)  # which says what is lacking
         warn_if_doubtful(low_loss)
-        return as_estimate(self._contents, thickness_map(low_loss), "thickness", {}, "t/λ")
+        return as_estimate(self._state, thickness_map(low_loss), "thickness", {}, "t/λ")
 
     def spectrum(self, region: Any = None, *, background: Any = None) -> Estimate:
         """A region's mean spectrum, with an error that allows for the correlation between its pixels.
@@ -330,7 +334,7 @@ class Views:
         Estimate
             The spectrum, and the standard deviation of each channel.
         """
-        return region_spectrum(self._contents, region, background)
+        return region_spectrum(self._state, region, background)
 
     def region(self, region: Any = None) -> Region:
         """A region, for numbers to quote: its intensity, a peak's position, a ratio and its thickness.
@@ -355,6 +359,6 @@ class Views:
         >>> value > 10 * std
         True
         """
-        shares = region_weights(require_spectra(self._contents.template), region)
-        warn_if_unchecked(self._contents, shares)
-        return Region(self._contents, shares)
+        shares = region_weights(require_spectra(self._state.template), region)
+        warn_if_unchecked(self._state, shares)
+        return Region(self._state, shares)

@@ -6,7 +6,7 @@ import hyperspy.api as hs
 import numpy as np
 
 from .._fitting.instrument_traces import pixel_time
-from .._io.signal_calibration import Axis, Template, axis_units, axis_values
+from .._io.signal_calibration import Axis, SignalCalibration, axis_units, axis_values
 from .._reconstruction.instrument.corrections import FLAWS
 from .._reconstruction.instrument.scan_path import Rejected
 from .._utils.summaries import Summarised
@@ -28,7 +28,7 @@ class Instrument(Summarised, Tabular):
         self,
         traces: dict[str, Array],
         notes: tuple[str, ...],
-        template: Template,
+        template: SignalCalibration,
         rejected: tuple[Rejected, ...] = (),
     ) -> None:
         self._traces = traces

@@ -14,7 +14,7 @@ from .._analysis.phases.analysis import FoundPhase, Sample, find_phases
 from .._analysis.phases.composition import WHOLE, quantify
 from .._analysis.phases.search import MOST_PHASES
 from .._analysis.quantification.amounts import Request
-from .._fitting.state import Contents
+from .._fitting.state import FitState
 from .._io.signal_calibration import axis_units
 from .._io.writers.export import named_paths, save_together
 from .._utils.estimate import Estimate
@@ -57,16 +57,16 @@ class Phase(Summarised, Tabular):
     """
 
     def __init__(
-        self, contents: Contents, found: FoundPhase, chemistry: Chemistry, record: dict[str, Any]
+        self, fit_state: FitState, found: FoundPhase, chemistry: Chemistry, record: dict[str, Any]
     ) -> None:
-        template = contents.template
-        self._fitted = contents
+        template = fit_state.template
+        self._fitted = fit_state
         self._found = found
         self._chemistry = chemistry
         self.name = found.name
         self.elements = list(found.elements)
         self.region = (found.spectrum.region > 0).reshape(template.grid)
-        self.map = as_estimate(contents, (found.amounts, found.deviations), found.name, record, "Amount")
+        self.map = as_estimate(fit_state, (found.amounts, found.deviations), found.name, record, "Amount")
 
     @cached_property
     def spectrum(self) -> Estimate:
@@ -80,7 +80,7 @@ class Phase(Summarised, Tabular):
             return template.signal(values.astype(self._fitted.dtype), [], axes, template.full_type, title)
 
         spectrum = self._found.spectrum
-        std = as_signal(spectrum.deviations(), f"{self.name} standard deviation")
+        std = as_signal(spectrum.standard_deviations(), f"{self.name} standard deviation")
         return Estimate(as_signal(spectrum.fitted, self.name), std)
 
     @property
@@ -149,19 +149,22 @@ class Phases(Summarised, Sequence[Phase]):
     warnings : tuple of str
     """
 
-    def __init__(self, contents: Contents, sample: Sample, count: int | None, chemistry: Chemistry) -> None:
+    def __init__(self, fit_state: FitState, sample: Sample, count: int | None, chemistry: Chemistry) -> None:
         with recording() as warnings, single_threaded_blas():
             found, labels = find_phases(sample, count)
         channels = sample.kind.channels
-        record = {"signal_range": contents.template.energies[[channels.start, channels.stop - 1]], "n": count}
-        self._phases = tuple(Phase(contents, each, chemistry, record) for each in found)
+        record = {
+            "signal_range": fit_state.template.energies[[channels.start, channels.stop - 1]],
+            "n": count,
+        }
+        self._phases = tuple(Phase(fit_state, each, chemistry, record) for each in found)
         self._sample = sample
-        self._fitted = contents
-        self._template = contents.template
+        self._fitted = fit_state
+        self._template = fit_state.template
         self.warnings = tuple(warnings)
         areas = np.bincount(labels[labels >= 0], minlength=len(found))
         self.fractions = areas / max(areas.sum(), 1)
-        self.labels = as_estimate(contents, (labels, None), "phases", record, "Phase").value
+        self.labels = as_estimate(fit_state, (labels, None), "phases", record, "Phase").value
         self.labels.data = self.labels.data.astype(np.int16)
         self.labels.metadata.Map.phases = [phase.name for phase in self]
 

@@ -13,7 +13,7 @@ from .._analysis.fine_structure.region_shares import RegionShares
 from .._analysis.fine_structure.shares import ReferenceFit
 from .._analysis.propagation import Parts
 from .._fitting.cautions import energy_doubt, notes_on, warn_if_unchecked
-from .._fitting.state import Contents
+from .._fitting.state import FitState
 from .._io.writers.export import save_named
 from .._utils.estimate import Estimate, Measurement
 from .._utils.summaries import Summarised
@@ -89,9 +89,9 @@ class ReferenceMaps(Summarised):
     """
 
     def __init__(
-        self, contents: Contents, found: ReferenceFit, record: dict[str, Any], warnings: tuple[str, ...]
+        self, fit_state: FitState, found: ReferenceFit, record: dict[str, Any], warnings: tuple[str, ...]
     ) -> None:
-        self._fitted, self._found, self.warnings = contents, found, warnings
+        self._fitted, self._found, self.warnings = fit_state, found, warnings
         self.shift, self.broadening = found.alignment
         self._record = record | found.alignment._asdict()
         self._record |= {

@@ -10,7 +10,7 @@ from .._analysis.low_loss import region_thickness, warn_if_doubtful
 from .._analysis.propagation import Quantity
 from .._fitting.cautions import UNCHECKED, energy_doubt, lacks_residuals, measured_pixels
 from .._fitting.low_loss import own_low_loss
-from .._fitting.state import Contents
+from .._fitting.state import FitState
 from .._io.signal_calibration import axis_units
 from .._reconstruction.cube import RegionCube
 from .._utils.estimate import Value
@@ -33,11 +33,11 @@ class Region(Summarised, Tabular):
         Its pixels, and those of them that were measured.
     """
 
-    def __init__(self, contents: Contents, shares: Array) -> None:
-        self._fitted, self._shares = contents, shares
-        self._measured = measured_pixels(contents) & (shares > 0)
+    def __init__(self, fit_state: FitState, shares: Array) -> None:
+        self._fitted, self._shares = fit_state, shares
+        self._measured = measured_pixels(fit_state) & (shares > 0)
         self.n_pixels, self.n_measured = int(np.count_nonzero(shares)), int(self._measured.sum())
-        self._cube = RegionCube(contents.cube, shares)
+        self._cube = RegionCube(fit_state.cube, shares)
 
     def intensity(self, window: Any, *, background: Any = None) -> Value:
         """The counts of the mean spectrum in an energy window.
@@ -160,5 +160,5 @@ class Region(Summarised, Tabular):
 def _as_value(quantity: Quantity, lack: str) -> Value:
     if np.isnan(value := float(quantity.values[0])):
         warn(f"The region has {lack}, so the result is NaN.", ReconstructionWarning)
-    errors = quantity.deviations()
+    errors = quantity.standard_deviations()
     return Value(value, np.nan if errors is None else float(errors[0]))

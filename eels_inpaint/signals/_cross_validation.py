@@ -164,22 +164,22 @@ def _predict(
         (model,) = fit_models([measured(part, settings, job.guide)], settings._replace(correct=()), progress)
         return model.factors.part(pixels).values(np.float64), reliability.guide_was_used(model)
 
-    visits, signal = acquisition.visits(), measured(part, settings, job.guide)
-    positions = flaws.positions(visits)
+    scan_path, signal = acquisition.scan_path(), measured(part, settings, job.guide)
+    positions = flaws.positions(scan_path)
     own = Calibration(
-        Corrections((visits.positions - positions)[kept], flaws.current[kept], flaws.energy_shift[kept])
+        Corrections((scan_path.positions - positions)[kept], flaws.current[kept], flaws.energy_shift[kept])
     )
-    reading, guided = sampling_matrix(positions[rows], visits.shape), False
+    reading, guided = sampling_matrix(positions[rows], scan_path.shape), False
     if settings.method.interpolate:
         spectra, places = corrected_list(
-            part, signal, fit_subspace(signal.spectra, signal.visits.positions), own
+            part, signal, fit_subspace(signal.spectra, signal.scan_path.positions), own
         )
         clean = (
-            reading @ engine.interpolation_matrix(settings.method, places, signal.visits)
+            reading @ engine.interpolation_matrix(settings.method, places, signal.scan_path)
         ) @ cubes.computed(spectra)
     else:
         model = fit_model(
-            signal, engine.subspace_for(signal.spectra, signal.visits, settings), own, settings, progress
+            signal, engine.subspace_for(signal.spectra, signal.scan_path, settings), own, settings, progress
         )
         clean, guided = (
             reading @ model.factors.coefficients @ model.factors.spectra,
@@ -191,7 +191,7 @@ def _predict(
 def _flaws(acquisition: Acquisition, jobs: list[_Job], raw: Subspace) -> Corrections | None:
     """They are found once, from all the spectra. Of several visits to a pixel, only the mean is scored."""
     correcting = next((job.settings for job in jobs if job.settings.correct), None)
-    if correcting is None or acquisition.visit_list is not None or acquisition.visits().time is None:
+    if correcting is None or acquisition.visit_list is not None or acquisition.scan_path().time is None:
         return None
     (calibration,) = calibrate_together([measured(acquisition, correcting)], [raw], correcting.correct)
     return calibration.corrections if calibration is not None and calibration.corrections.applied else None

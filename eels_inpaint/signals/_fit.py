@@ -17,7 +17,7 @@ from .._io.acquisition import Acquisition
 from .._io.layouts.combining import acquire_together
 from .._io.readers.files import open_signal, open_together
 from .._io.readers.formats import reader_keywords
-from .._io.sampling_spec import Where
+from .._io.sampling_spec import SamplingSpec
 from .._reconstruction.inputs import Settings
 from .._reconstruction.solvers.methods import DEFAULT_METHOD, METHODS, options_of
 from .._utils.types import Array, Progress
@@ -156,7 +156,7 @@ def _listed(given: Any) -> list[Any]:
     return list(given) if isinstance(given, list | tuple) else [given]
 
 
-def _acquired(given: Any, where: Where, opening: dict[str, Any]) -> list[Acquisition]:
+def _acquired(given: Any, where: SamplingSpec, opening: dict[str, Any]) -> list[Acquisition]:
     return acquire_together([signal for item in _listed(given) for signal in _signals(item, opening)], where)
 
 
@@ -180,10 +180,10 @@ def _opening(given: Any, options: dict[str, Any]) -> dict[str, Any]:
     return opening | {"reader_options": {name: options.pop(name) for name in of_reader}}
 
 
-def _where(options: dict[str, Any], random_state: int | None) -> Where:
+def _where(options: dict[str, Any], random_state: int | None) -> SamplingSpec:
     """Takes the keywords that say where it was measured out of `options`."""
-    given = {name: options.pop(name) for name in Where.__dataclass_fields__ if name in options}
-    return Where(**given, random_state=random_state)
+    given = {name: options.pop(name) for name in SamplingSpec.__dataclass_fields__ if name in options}
+    return SamplingSpec(**given, random_state=random_state)
 
 
 def fit_acquisitions(
@@ -193,7 +193,7 @@ def fit_acquisitions(
     progress: Progress,
     warned: Sequence[str] = (),
 ) -> list[Fit]:
-    return [Fit(contents) for contents in fit_contents(acquisitions, settings, guide, progress, warned)]
+    return [Fit(fit_state) for fit_state in fit_contents(acquisitions, settings, guide, progress, warned)]
 
 
 def fit_source(source: Opening, settings: Settings, guide: Any, show_progressbar: bool | None) -> list[Fit]:

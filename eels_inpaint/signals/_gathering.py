@@ -143,8 +143,10 @@ def _placed(outcome: Any, acquisition: Acquisition) -> Any:
     )
     if is_spectra:
         sampling.write(result, acquisition.mask, acquisition.order, timed=acquisition.timed)
-        if (visits := acquisition.source.metadata.get_item("Sampling.Visits")) is not None:
-            result.metadata.Sampling.Visits = visits.as_dictionary()  # so that a fit says that they are lost
+        if (scan_path := acquisition.source.metadata.get_item("Sampling.Visits")) is not None:
+            result.metadata.Sampling.Visits = (
+                scan_path.as_dictionary()
+            )  # so that a fit says that they are lost
     return result
 
 

@@ -11,7 +11,7 @@ from .._fitting.windows import window_weights
 from .._io import sampling
 from .._io.layouts.combining import merged
 from .._io.layouts.ingest import acquire, require_eels
-from .._io.sampling_spec import Where
+from .._io.sampling_spec import SamplingSpec
 from .._io.signal_calibration import PARTIAL
 from .._reconstruction.solvers.methods import DEFAULT_METHOD
 from .._utils.types import Array
@@ -77,7 +77,9 @@ class PartialEELSSpectrum(WithStudies):
         PartialEELSSpectrum
             Its gaps are NaN.
         """
-        where = Where(mask, scan, ratio, invert_mask, origin, shape, in_scan_order, energy_axis, random_state)
+        where = SamplingSpec(
+            mask, scan, ratio, invert_mask, origin, shape, in_scan_order, energy_axis, random_state
+        )
         acquisition = acquire(signal, where)
         require_eels(acquisition.source)
         return acquisition.as_partial()

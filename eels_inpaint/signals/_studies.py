@@ -9,7 +9,7 @@ import numpy as np
 from .._fitting.settings import checked_settings, measured, progress_bar
 from .._io.acquisition import Acquisition
 from .._io.layouts.ingest import acquire
-from .._io.sampling_spec import Where
+from .._io.sampling_spec import SamplingSpec
 from .._reconstruction import model as engine
 from .._reconstruction.sampling_priority import interest
 from .._reconstruction.solvers.methods import DEFAULT_METHOD, METHODS
@@ -34,7 +34,7 @@ class WithStudies(MeasuredOnly):
                 and (acquisition.mask | self._nan_pixels()).all()
             ):
                 return acquisition.with_stored_visits()
-        return acquire(self, Where())
+        return acquire(self, SamplingSpec())
 
     def reconstruct_frames(
         self,
@@ -143,7 +143,7 @@ class WithStudies(MeasuredOnly):
         )
         signal = measured(acquisition, settings)
         residual = np.full(acquisition.mask.shape, np.nan, np.float32)
-        residual[acquisition.mask] = engine.subspace_for(signal.spectra, signal.visits, settings).residual
+        residual[acquisition.mask] = engine.subspace_for(signal.spectra, signal.scan_path, settings).residual
         return acquisition.map_signal(residual, "residual", quantity="Noise deviations")
 
     def suggest_scan(self, n: int, *, random_state: int | None = 0) -> Scan:

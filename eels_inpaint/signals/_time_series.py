@@ -31,7 +31,7 @@ def run_frames(
 ) -> Any:
     """Split the scan by visiting order, and reconstruct each part in the subspace of the whole."""
     signal = checks.measured(acquisition, settings)
-    measured = signal.visits
+    measured = signal.scan_path
     visits = measured.sequence
     if visits is None and acquisition.order is not None and acquisition.visit_list is None:
         visits = acquisition.order[acquisition.mask]
@@ -99,7 +99,7 @@ def _interpolated(
     picks = sparse.eye_array(len(frame_of), format="csr")
     frames = [frame_of == number for number in range(frame_of.max() + 1)]
     parts = [
-        engine.interpolation_matrix(settings.method, positions[rows], signal.visits) @ picks[rows]
+        engine.interpolation_matrix(settings.method, positions[rows], signal.scan_path) @ picks[rows]
         for rows in frames
     ]
     details = record.baseline_record(spectra.shape[1]) | record.instrument_record(calibration)
@@ -109,7 +109,7 @@ def _interpolated(
 def _solved(
     acquisition: Acquisition, signal: Measured, settings: Settings, frame_of: Array, progress: Progress
 ) -> tuple[Factors | Interpolation, record.Record]:
-    visits, raw = signal.visits, engine.subspace_for(signal.spectra, signal.visits, settings)
+    visits, raw = signal.scan_path, engine.subspace_for(signal.spectra, signal.scan_path, settings)
     with collecting():  # that the spectra change with time is what the frames are for
         (calibration,) = calibrate_together([signal], [raw], settings.correct)
     corrections = Corrections.none(len(visits)) if calibration is None else calibration.corrections
@@ -135,7 +135,7 @@ def _solved(
     return models[0].made_physical(
         Factors(coefficients, models[0].raw_factors.spectra), measured
     ), record.subspace_record(
-        settings, acquisition.mask, replace(models[0], visits=visits), residual
+        settings, acquisition.mask, replace(models[0], scan_path=visits), residual
     ) | record.instrument_record(calibration) | {
         "weights": {f"frame_{number}": model.solution.weights for number, model in enumerate(models)},
         "n_iter": max(model.solution.n_iter for model in models),

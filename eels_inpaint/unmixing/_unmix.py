@@ -15,7 +15,7 @@ from .._fitting.windows import cropped
 from .._io import cubes, sampling
 from .._io.acquisition import Acquisition
 from .._io.layouts.ingest import as_map
-from .._io.signal_calibration import Template, index_axis
+from .._io.signal_calibration import SignalCalibration, index_axis
 from .._reconstruction.factors import Factors
 from .._reconstruction.model import MIN_MEASURED
 from .._reconstruction.solvers.methods import DEFAULT_METHOD
@@ -222,7 +222,7 @@ def _spectra_of(full: Any) -> Spectra | Factors:
     return cubes.spectra_of(sampling.cube_of(full), np.ones(sampling.navigation_shape(full), bool))
 
 
-def _as_signals(template: Template, spectra: Array, shares: Array, misfit: Array) -> Unmixing:
+def _as_signals(template: SignalCalibration, spectra: Array, shares: Array, misfit: Array) -> Unmixing:
     assert template.energy is not None
     material = index_axis("material", len(spectra))
     # In a time series, time stays a navigation axis.
@@ -236,7 +236,7 @@ def _as_signals(template: Template, spectra: Array, shares: Array, misfit: Array
     )
 
 
-def _known_spectra(known: Any, template: Template, n: int | None) -> Array:
+def _known_spectra(known: Any, template: SignalCalibration, n: int | None) -> Array:
     parts = known if isinstance(known, list | tuple) else [known]
     axis = template.energies
     arrays = [

@@ -14,11 +14,11 @@ import eels_inpaint as ei
 from eels_inpaint._apps.cli import main
 from eels_inpaint._io import scratch
 from eels_inpaint._io.layouts.ingest import acquire
-from eels_inpaint._io.sampling_spec import Where
+from eels_inpaint._io.sampling_spec import SamplingSpec
 from eels_inpaint._reconstruction.instrument.dose import doses
 from eels_inpaint._reconstruction.instrument.local_mean import LocalMean
 from eels_inpaint._reconstruction.instrument.registration import registered
-from eels_inpaint._reconstruction.instrument.scan_path import Visits
+from eels_inpaint._reconstruction.instrument.scan_path import ScanPath
 
 PRISTINE = state(0, 3.0)
 
@@ -115,7 +115,7 @@ def test_bright_frames_of_a_lattice_are_registered_to_a_small_part_of_a_pixel():
     waves = np.array([np.cos(0.9 * (y - dy)) + np.cos(0.8 * (x - dx)) for dy, dx in path])
     values = 50 * np.exp(waves).reshape(-1, 1) + np.random.default_rng(0).normal(size=(waves.size, 1))
     passes, sent = np.repeat(np.arange(10), X.size), np.tile(np.column_stack([y.ravel(), x.ravel()]), (10, 1))
-    found = registered(values, Visits(X.shape, 1.0 * sent, passes=passes), 1.0 * sent)
+    found = registered(values, ScanPath(X.shape, 1.0 * sent, passes=passes), 1.0 * sent)
     np.testing.assert_allclose(found, -path[passes], atol=0.04)
 
 
@@ -124,7 +124,7 @@ def test_frames_of_oblique_stripes_are_registered_across_them():
     stripes = np.array([np.cos(0.5 * (y + x - 2 * step)) for step in path])
     values = 50 * stripes.reshape(-1, 1) + np.random.default_rng(0).normal(size=(stripes.size, 1))
     passes, sent = np.repeat(np.arange(8), X.size), np.tile(np.column_stack([y.ravel(), x.ravel()]), (8, 1))
-    found = registered(values, Visits(X.shape, 1.0 * sent, passes=passes), 1.0 * sent)
+    found = registered(values, ScanPath(X.shape, 1.0 * sent, passes=passes), 1.0 * sent)
     np.testing.assert_allclose(found.mean(axis=1), -path[passes], atol=0.05)
 
 
@@ -136,7 +136,7 @@ def test_frames_stay_small_integers(lazy, monkeypatch):
     if lazy:
         stack = stack.as_lazy()
         stack.data = da.from_array(data, (3, 7, 5, -1))
-    listed = acquire(stack, Where(masks)).visit_list.spectra
+    listed = acquire(stack, SamplingSpec(masks)).visit_list.spectra
     assert listed.dtype == np.uint16
     np.testing.assert_array_equal(listed, data.reshape(-1, len(ENERGIES)))
 
@@ -148,7 +148,7 @@ def test_the_dose_is_the_sum_over_earlier_visits():
     apart = np.sum((positions[:, None] - positions) ** 2, axis=-1)
     direct = np.sum(np.exp(-apart / 8) / (8 * np.pi) * (np.tri(60) - np.eye(60) / 2), axis=1)
     np.testing.assert_allclose(
-        doses(Visits(X.shape, positions, np.arange(60)), positions, 2.0), direct, atol=1e-4
+        doses(ScanPath(X.shape, positions, np.arange(60)), positions, 2.0), direct, atol=1e-4
     )
 
 
@@ -156,7 +156,7 @@ def test_the_dose_is_the_sum_over_earlier_visits():
 def test_a_contrast_has_its_transpose_and_no_level(seed, width):
     rng = np.random.default_rng(seed)
     positions = rng.uniform(0, 19, (150, 2))
-    around, (a, b) = LocalMean(Visits(X.shape, positions), positions, width), rng.normal(size=(2, 150, 1))
+    around, (a, b) = LocalMean(ScanPath(X.shape, positions), positions, width), rng.normal(size=(2, 150, 1))
     assert np.sum(a * around.contrast(b)) == pytest.approx(
         np.sum(around.transposed_contrast(a) * b), abs=1e-4
     )

@@ -15,9 +15,9 @@ from scipy import ndimage, sparse
 import eels_inpaint as ei
 from eels_inpaint._apps.cli import main
 from eels_inpaint._reconstruction.instrument.corrections import Corrections, shifted
-from eels_inpaint._reconstruction.instrument.leave_one_out import Smoother, Surroundings
+from eels_inpaint._reconstruction.instrument.leave_one_out import LeaveOneOutKriging, Smoother
 from eels_inpaint._reconstruction.instrument.regression import Regression, Term
-from eels_inpaint._reconstruction.instrument.scan_path import Visits
+from eels_inpaint._reconstruction.instrument.scan_path import ScanPath
 from eels_inpaint.data import Flaws
 
 pytestmark = pytest.mark.slow
@@ -84,7 +84,7 @@ def test_a_shift_matches_the_closed_form(seed):
 @given(st.integers(0, 1000), st.floats(0, 0.1))
 def test_afterglow_is_inverted(seed, share):
     rng = np.random.default_rng(seed)
-    visits, true = Visits((5, 8), rng.random((40, 2)), rng.permutation(40)), rng.random(40)
+    visits, true = ScanPath((5, 8), rng.random((40, 2)), rng.permutation(40)), rng.random(40)
     blurred = (1 - share) * true + share * true[np.argsort(visits.time)][np.maximum(visits.time - 1, 0)]
     removal = Corrections(np.zeros((40, 2)), np.ones(40), np.zeros(40), afterglow=share).afterglow_removal(
         visits
@@ -96,7 +96,7 @@ def test_the_slopes_of_a_prediction_are_those_of_the_surface():
     places = np.random.default_rng(0).uniform(0, 20, (900, 2))
     targets = np.flatnonzero((np.abs(places - 10) < 8).all(axis=1))
     y, x = places.T
-    weights = Surroundings(places, targets, 900).weights(Smoother(3, 0))
+    weights = LeaveOneOutKriging(places, targets, 900).weights(Smoother(3, 0))
     surface = np.sin(y / 3) * np.cos(x / 4)
     exact = surface, np.cos(y / 3) * np.cos(x / 4) / 3, -np.sin(y / 3) * np.sin(x / 4) / 4
     for matrix, wanted in zip((weights.value, *weights.slopes), exact, strict=True):

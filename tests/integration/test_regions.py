@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from spectra import SHAPE, X, Y, as_eels, core_loss, low_loss
 
 import eels_inpaint as ei
-from eels_inpaint._io.signal_calibration import Template, axis_values, index_axis
+from eels_inpaint._io.signal_calibration import SignalCalibration, axis_values, index_axis
 from eels_inpaint.results._views.regions import band_of, region_weights
 
 STEPS = st.sampled_from([-2, -1, 0.5, 1, 2])
@@ -22,7 +22,7 @@ def field(dy, dx, y_unit):
         for name, step, per, unit in (("y", dy, size, y_unit), ("x", dx, 1, "nm"))
     ]
     return (
-        Template(None, axes, None),
+        SignalCalibration(None, axes, None),
         *np.meshgrid(size * axis_values(axes[0]), axis_values(axes[1]), indexing="ij"),
         size,
     )

@@ -77,7 +77,7 @@ def test_a_fully_measured_region_is_the_mean_of_its_spectra(how, monkeypatch):
         monkeypatch.setattr(residuals, "MOST_BYTES", signal.data.size // 3)
     signal = signal.as_lazy(chunks=(7, 9, -1)) if how == "lazy" else signal
     fit = ei.fit(signal, "3S" if how == "3S" else "GP", n_components=1, **given)
-    assert fit._contents.residuals.side == 1 + (how == "binned")
+    assert fit._state.residuals.side == 1 + (how == "binned")
     shown = fit.region(INSIDE).plot().axes[0].lines[0].get_ydata()
     noise = np.sqrt(truth / INSIDE.sum())
     assert np.std((shown - truth) / noise) < 0.6

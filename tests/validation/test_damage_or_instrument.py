@@ -10,7 +10,7 @@ from spectra import bell
 import eels_inpaint as ei
 from eels_inpaint._reconstruction.instrument import damage
 from eels_inpaint._reconstruction.instrument.coarse_drift import change_left_by_shift
-from eels_inpaint._reconstruction.instrument.scan_path import Visits
+from eels_inpaint._reconstruction.instrument.scan_path import ScanPath
 from eels_inpaint._reconstruction.subspace.pca import fit_subspace
 from eels_inpaint._reconstruction.subspace.spectra import ArraySpectra
 
@@ -89,7 +89,7 @@ def test_a_shift_is_believed_only_if_it_explains_the_change(is_blurred):
     passes, positions = np.repeat(np.arange(10), 100), np.tile(np.argwhere(np.ones((10, 10))), (10, 1))
     counts = np.random.default_rng(0).poisson(300 * (blurred if is_blurred else moved)[passes])
     raw = fit_subspace(ArraySpectra(counts, np.ones(1000, bool)), 1.0 * positions)
-    visits = Visits((10, 10), 1.0 * positions, passes=passes)
+    visits = ScanPath((10, 10), 1.0 * positions, passes=passes)
     assert (change_left_by_shift(raw, visits, shifts[passes]) > 0.5) == is_blurred
 
 

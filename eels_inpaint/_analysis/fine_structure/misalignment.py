@@ -44,11 +44,11 @@ def widen_map_errors(positions: Quantity, variances: Array, channel_width: float
     the misalignment's variance V. But where V is well above N it passes for signal, and a Wiener filter
     leaves the fraction (V / (V + N))². The greater of the two counts.
     """
-    errors = positions.deviations()
+    errors = positions.standard_deviations()
     if errors is None or np.isnan(errors).all():
         return positions
     noise = np.zeros(len(errors))
-    residuals = positions.cube.misses(positions.slopes)
+    residuals = positions.cube.residuals_of(positions.jacobian)
     if residuals is not None and (known := np.isfinite(residuals[1] + errors)).any():
         noise = np.where(known, residuals[1], np.median(residuals[1][known]))
     misalignment = variances[0].astype(float) * channel_width**2

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._reconstruction.cube import FittedCube, Mixture
+from ..._reconstruction.cube import FittedCube, LinearFunctional
 from ..._utils.types import Array
 from ..background import above_background, removal_for
 from ..propagation import Quantity
@@ -37,10 +37,12 @@ def peak_positions(cube: FittedCube, smoothing: Smoothing, axis: Array) -> Quant
     """On an `axis` that has a value for each channel; NaN where no peak stands out."""
     heights, channels = cube.sums(smoothing.heights), np.arange(len(axis))
     found, by_slopes, prominence = _positions(smoothing.places, heights, cube.sums(smoothing.slopes))
-    size = Quantity(cube, np.sum(heights * prominence, axis=1), Mixture(smoothing.heights, prominence))
+    size = Quantity(
+        cube, np.sum(heights * prominence, axis=1), LinearFunctional(smoothing.heights, prominence)
+    )
     by_slopes *= np.interp(found, channels, np.gradient(axis))[:, None]
     values = np.where(size.stands_out(), np.interp(found, channels, axis), np.nan)
-    return Quantity(cube, values, Mixture(smoothing.slopes, by_slopes))
+    return Quantity(cube, values, LinearFunctional(smoothing.slopes, by_slopes))
 
 
 def window_counts(cube: FittedCube, window: Array, background: Array) -> Quantity:
@@ -51,9 +53,9 @@ def ratio_of(top: Quantity, bottom: Quantity) -> Quantity:
     """NaN where the `bottom` does not stand out."""
     under = np.where(bottom.stands_out(), bottom.values, np.nan)[:, None]
     values = top.values[:, None] / under
-    slopes = Mixture(
-        np.vstack([top.slopes.weights, bottom.slopes.weights]),
-        np.hstack([top.slopes.mixing / under, -bottom.slopes.mixing * values / under]),
+    slopes = LinearFunctional(
+        np.vstack([top.jacobian.weights, bottom.jacobian.weights]),
+        np.hstack([top.jacobian.mixing / under, -bottom.jacobian.mixing * values / under]),
     )
     return Quantity(top.cube, values[:, 0], slopes)
 

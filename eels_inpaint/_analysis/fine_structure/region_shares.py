@@ -35,7 +35,7 @@ class RegionShares:
 
     @single_threaded_blas()
     def of(self, region: Array) -> Parts:
-        spectrum = self._found.plural.spectrum(self._cube.checked_mean(region), region)
+        spectrum = self._found.plural.spectrum(self._cube.corrected_mean(region), region)
         coefficients, weights, by_misfit = _fitted(self._made, spectrum)
         covariance, count, total = self._cube.covariance(region, weights), len(weights), coefficients.sum()
         is_blank = not region @ np.isfinite(self._found.totals)

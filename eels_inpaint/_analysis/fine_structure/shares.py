@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, ndimage, optimize
 
-from ..._reconstruction.cube import Check, FittedCube, Mixture
+from ..._reconstruction.cube import FittedCube, LinearFunctional, ResidualCorrection
 from ..._utils.threads import single_threaded_blas
 from ..._utils.types import Array
 from ..._utils.warnings import ReconstructionWarning, warn
 from ..background import EXPONENT_OFFSETS, Removal, between_nodes, own_exponents, power_law_at, removal_for
 from ..plural_scattering import PluralScattering, convolved
-from ..propagation import Quantity, checks_of, say_blank, through
+from ..propagation import Quantity, corrections_of, propagate, say_blank
 from ..regions import distinct_regions
 from .references import FARTHEST_SHIFT, INDEPENDENT, Alignment, Reference, ReferenceModel, non_negative
 
@@ -69,7 +69,7 @@ class ReferenceFit:
     coefficients: Array  # (pixels, references)
     totals: Array  # (pixels,) NaN where there is no edge
     weights: Array  # (thicknesses, references, channels)
-    checks: Check  # of the coefficients
+    checks: ResidualCorrection  # of the coefficients
     choices: Choices
 
     def average(self, values: Array) -> Quantity:
@@ -77,7 +77,10 @@ class ReferenceFit:
         means = self.coefficients @ values / self.totals
         slopes = (values - means[:, None]) / self.totals[:, None]
         return Quantity(
-            self.windows.cube, means, self.plural.mixture(self.weights, slopes), through(self.checks, slopes)
+            self.windows.cube,
+            means,
+            self.plural.mixture(self.weights, slopes),
+            propagate(self.checks, slopes),
         )
 
     def parts(self, region: Array) -> tuple[Array, Array, Array]:
@@ -114,13 +117,13 @@ def fit_references(
     _check_references(list(references), areas, apart, choices.normalise)
 
     coefficients, weights = _coefficients(model, alignment, windows, plural)
-    checks = checks_of(cube, plural, weights)
+    checks = corrections_of(cube, plural, weights)
     coefficients = non_negative(coefficients + checks.change, apart @ apart.T)
     beyond_misfit = _beyond_misfit(coefficients, apart, model, windows, regions)
     if choices.normalise:
         coefficients, weights = coefficients * areas, weights * areas[:, None]
-        checks = Check(checks.change * areas, checks.hidden * areas)
-    total = Quantity(cube, coefficients.sum(axis=1), Mixture(weights.sum(axis=1), plural.mixing))
+        checks = ResidualCorrection(checks.change * areas, checks.correction_std * areas)
+    total = Quantity(cube, coefficients.sum(axis=1), LinearFunctional(weights.sum(axis=1), plural.mixing))
     totals = np.where(total.stands_out() & beyond_misfit, total.values, np.nan)
     say_blank(totals, "none of these edges")
     found = ReferenceFit(

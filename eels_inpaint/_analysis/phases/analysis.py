@@ -72,14 +72,14 @@ class PhaseSpectrum:
     @property
     def checked(self) -> Array:
         """With all that the measured spectra add to the fit."""
-        return self._less_film(self.cube.checked_mean(self.region))
+        return self._less_film(self.cube.corrected_mean(self.region))
 
-    def deviations(self) -> Array | None:
+    def standard_deviations(self) -> Array | None:
         """Those of each channel of `fitted`."""
-        std = self.cube.spectrum_deviations(self.region)
+        std = self.cube.spectrum_standard_deviations(self.region)
         if std is None or self.film is None or self.support is None:
             return std
-        of_film = self.support.amount * np.asarray(self.film.deviations())
+        of_film = self.support.amount * np.asarray(self.film.standard_deviations())
         return np.sqrt(std**2 + of_film**2 + (self.support.std * self.film_counts) ** 2)
 
     def covariance(self, weights: Array) -> Array:

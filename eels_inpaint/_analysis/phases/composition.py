@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._reconstruction.cube import ExactCube, Mixture
+from ..._reconstruction.cube import ExactCube, LinearFunctional
 from ..._utils.types import Array
 from ..edge_detection.core_loss import CoreLoss
 from ..edge_detection.naming import Identification
@@ -28,7 +28,7 @@ class _PhaseCube(ExactCube):
     def covariance(self, region: Array, weights: Array) -> Array:
         return self._spectrum.covariance(weights)
 
-    def deviations(self, mixture: Mixture) -> Array | None:
+    def standard_deviations(self, mixture: LinearFunctional) -> Array | None:
         variance = self._spectrum.covariance(np.nan_to_num(mixture.mixing) @ mixture.weights)[0]
         return None if np.isnan(variance).any() else np.sqrt(variance.clip(0))
 

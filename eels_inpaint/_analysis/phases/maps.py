@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._reconstruction.cube import Mixture
+from ..._reconstruction.cube import LinearFunctional
 from ..._utils.types import TINY, Array
 from .shapes import RIDGE, Components, Shapes, Spectroscopy, b_splines, lengths, unmixed
 
@@ -67,4 +67,4 @@ class MapSolver:
         return Maps(amounts, np.sqrt(variances), has_edge)
 
     def _deviations(self, weights: Array) -> Array | None:
-        return self._components.cube.deviations(Mixture(weights[None], np.ones((1, 1))))
+        return self._components.cube.standard_deviations(LinearFunctional(weights[None], np.ones((1, 1))))

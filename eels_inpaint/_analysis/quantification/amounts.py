@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._reconstruction.cube import Check, FittedCube
+from ..._reconstruction.cube import FittedCube, ResidualCorrection
 from ..._utils.types import Array
 from ..._utils.warnings import ReconstructionWarning, warn
 from ..cross_sections.shells import Shell
@@ -16,7 +16,7 @@ from ..cross_sections.tables import CALCULATED, CrossSections
 from ..edge_detection.core_loss import CoreLoss
 from ..edge_detection.naming import Identification
 from ..plural_scattering import PluralScattering, Spectrum
-from ..propagation import Quantity, checks_of, through
+from ..propagation import Quantity, corrections_of, propagate
 from .model import STRUCTURE_WIDTHS, EdgeModel
 from .plan import EdgePlan, ModelledEdge
 from .segment import LINES_REACH, EdgeShape, StructureWidth, Unmeasurable
@@ -52,8 +52,8 @@ class Amounts:
         return self.model.amounts(self.cube.sums, self.plural.nodes, self.plural.mixing)[:, self._rows]
 
     @cached_property
-    def _checks(self) -> Check:
-        return checks_of(self.cube, self.plural, self.weights)
+    def _checks(self) -> ResidualCorrection:
+        return corrections_of(self.cube, self.plural, self.weights)
 
     @cached_property
     def values(self) -> Array:
@@ -68,7 +68,7 @@ class Amounts:
     def function(self, values: Array, slopes: Array) -> Quantity:
         """One of the amounts, by its slopes: one for each element, or a row of them for each pixel."""
         return Quantity(
-            self.cube, values, self.plural.mixture(self.weights, slopes), through(self._checks, slopes)
+            self.cube, values, self.plural.mixture(self.weights, slopes), propagate(self._checks, slopes)
         )
 
     def spectrum(self, region: Array) -> Spectrum:

@@ -83,7 +83,7 @@ class Quantification:
         """Each pixel's; NaN where it is lost in the noise."""
         if not self.detected.rows:
             return np.full(len(self.found.absent.values), np.nan)
-        total, error = self.atoms.values, self.atoms.deviations()
+        total, error = self.atoms.values, self.atoms.standard_deviations()
         least = _PRESENT_SHARE * np.abs(total).max() if error is None else _PRESENT * error
         return np.where(total > least, total, np.nan)
 
@@ -170,7 +170,7 @@ def warn_of_doubts(quantification: Quantification, whole: Array) -> None:
 
 def _warn_if_negative(name: str, amount: Quantity) -> None:
     below = amount.values < -_NEGATIVE_SHARE * np.quantile(np.abs(amount.values), 0.99)
-    if below.mean() <= _NEGATIVE_AREA or (error := amount.deviations()) is None:
+    if below.mean() <= _NEGATIVE_AREA or (error := amount.standard_deviations()) is None:
         return
     if (share := np.mean(below & (amount.values < -_NEGATIVE * error))) > _NEGATIVE_AREA:
         warn(

@@ -15,7 +15,7 @@ from ..._reconstruction.solvers.methods import DEFAULT_METHOD, METHODS, options_
 Decorator = Callable[[Any], Any]
 
 METHOD_OPTIONS = {option.name: option for method in METHODS.values() for option in options_of(method)}
-#: The flags that `Where` takes under the same names.
+#: The flags that `SamplingSpec` takes under the same names.
 WHERE = ("mask", "scan", "ratio", "invert_mask", "origin", "shape", "in_scan_order", "energy_axis")
 MICROSCOPE = {
     "beam_energy": "The beam energy in keV",

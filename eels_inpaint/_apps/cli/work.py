@@ -13,7 +13,7 @@ from ..._io.layouts.combining import acquire_together
 from ..._io.layouts.ingest import acquire, as_map
 from ..._io.readers.files import open_image, open_signal
 from ..._io.readers.spectrum_files import is_coarser, open_low_loss
-from ..._io.sampling_spec import Where
+from ..._io.sampling_spec import SamplingSpec
 from ..._utils.types import Array, Progress, no_progress
 from ..._utils.warnings import ReconstructionWarning, warn
 from ...results._fit import Fit, load_fit
@@ -38,7 +38,7 @@ class Results(NamedTuple):
     chapter: Chapter | None = None  # of the report, without the main picture or the warnings
 
 
-def _opened(source: Path, settings: Settings) -> tuple[Any, Where]:
+def _opened(source: Path, settings: Settings) -> tuple[Any, SamplingSpec]:
     where = {name: settings[name] for name in WHERE}
     if where["origin"] is not None and len(where["origin"]) == 1:
         where["origin"] = where["origin"][0]
@@ -51,7 +51,7 @@ def _opened(source: Path, settings: Settings) -> tuple[Any, Where]:
         if signal.axes_manager.signal_dimension != 1 or where["energy_axis"] is not None:
             signal = as_map(signal, None, where.pop("energy_axis"), False)
         signal = cropped(signal, settings["energy_range"])
-    return signal, Where(**where, random_state=settings["random_state"])
+    return signal, SamplingSpec(**where, random_state=settings["random_state"])
 
 
 def read(source: Path, settings: Settings, expect_full: bool = False) -> Acquisition:

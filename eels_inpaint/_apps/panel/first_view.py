@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, signal
 
-from ..._io.signal_calibration import Template, needs_log_axis
+from ..._io.signal_calibration import SignalCalibration, needs_log_axis
 from ..._utils.types import TINY, Array
 from ...results._fit import Fit
 
@@ -26,7 +26,7 @@ class Windows(NamedTuple):
     background_after: Span
 
 
-def first_windows(template: Template, mean: Array) -> Windows:
+def first_windows(template: SignalCalibration, mean: Array) -> Windows:
     energies, losses, last = template.energies, template.energy_losses, len(mean) - 1
     model, (start, stop) = "none", (last // 4, max(last // 2, last // 4 + 1))
     before = start - (stop - start) // 2, start - 1
@@ -75,7 +75,7 @@ def _clearest_line(energies: Array, mean: Array) -> tuple[int, int] | None:
     return peaks[best] - half, peaks[best] + half + 1
 
 
-def past_zero_loss(template: Template, mean: Array) -> Span | None:
+def past_zero_loss(template: SignalCalibration, mean: Array) -> Span | None:
     """The energies to unmix, if a zero-loss peak would otherwise decide everything."""
     losses = template.energy_losses
     if losses is None or losses.min() >= 0 or not needs_log_axis(template, mean):

@@ -28,10 +28,10 @@ class Step(NamedTuple):
 
 
 @dataclass(eq=False)
-class Made:
+class CachedResult:
     step: Step
     inputs: dict[str, Any]
-    used: list["Made"]
+    used: list["CachedResult"]
     variables: dict[str, Any]  # those that it used too
     text: str
     warnings: list[str]
@@ -40,9 +40,9 @@ class Made:
 class Ledger:
     def __init__(self, steps: dict[str, Step], fields: Any, modules: dict[str, Any]) -> None:
         self._steps, self._fields, self._modules = steps, fields, modules
-        self._made: dict[str, Made] = {}
+        self._made: dict[str, CachedResult] = {}
 
-    def attempt(self, name: str, step: Step | None = None, given: Any = None, **more: Any) -> Made:
+    def attempt(self, name: str, step: Step | None = None, given: Any = None, **more: Any) -> CachedResult:
         """Run a step, and keep nothing yet. `given` are the user's own variables."""
         step = step or self._steps[name]
         used, inputs = [self.get(source) for source in step.uses], step.inputs(self._fields)
@@ -54,11 +54,11 @@ class Ledger:
                 names, value = target.split(", "), run(code, variables)
                 variables |= zip(names, value if len(names) > 1 else [value], strict=True)
         text = "\n".join(f"{target} = {code}" for target, code in lines.items())
-        return Made(step, inputs, used, variables, text, warnings)
+        return CachedResult(step, inputs, used, variables, text, warnings)
 
-    def keep(self, name: str, made: Made) -> Made:
+    def keep(self, name: str, made: CachedResult) -> CachedResult:
         """Whatever was made from the earlier one goes."""
-        kept: dict[str, Made] = {}
+        kept: dict[str, CachedResult] = {}
         for other in self._steps:
             held = made if other == name else self._made.get(other)
             if held is not None and all(source in kept.values() for source in held.used):
@@ -66,10 +66,10 @@ class Ledger:
         self._made = kept
         return made
 
-    def make(self, name: str, **more: Any) -> Made:
+    def make(self, name: str, **more: Any) -> CachedResult:
         return self.keep(name, self.attempt(name, **more))
 
-    def held(self, name: str) -> Made | None:
+    def held(self, name: str) -> CachedResult | None:
         """What a button made last; or a quick result, if it is there and belongs to the fields."""
         made = self._made.get(name)
         if made is None or made.step.button:
@@ -77,7 +77,7 @@ class Ledger:
         follows = all(self.held(source) is not None for source in made.step.uses)
         return made if follows and made.inputs == made.step.inputs(self._fields) else None
 
-    def get(self, name: str) -> Made:
+    def get(self, name: str) -> CachedResult:
         if (made := self.held(name)) is not None:
             return made
         if button := self._steps[name].button:

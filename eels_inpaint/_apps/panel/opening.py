@@ -18,7 +18,7 @@ from ...results._fit import Fit
 from ...signals import PartialEELSSpectrum
 from . import steps
 from .data_sets import DataSet, chosen, data_sets
-from .ledger import Ledger, Made
+from .ledger import CachedResult, Ledger
 from .source import Source
 from .typed import typed_path
 from .worker import Worker
@@ -126,7 +126,7 @@ class Opening(Worker):
             self.said = [f"These belonged to the file before, and were reset: {'; '.join(gone)}."]
         return None
 
-    def _read_needing(self, where: str) -> tuple[Made, Source]:
+    def _read_needing(self, where: str) -> tuple[CachedResult, Source]:
         """A list of spectra cannot be opened without a scan path, so it keeps the one on the screen."""
         try:
             return self._read()
@@ -136,7 +136,7 @@ class Opening(Worker):
         self.where = where
         return self._read()
 
-    def _read(self) -> tuple[Made, Source]:
+    def _read(self) -> tuple[CachedResult, Source]:
         file, where = self.file, steps.where_of(self.where_given)
         files = (file, *(value for value in where.values() if isinstance(value, str)))
         if holds_fit(existing(file)):
@@ -145,7 +145,7 @@ class Opening(Worker):
         self.listed = {file: (held := data_sets(file))}
         data_set, low_loss = chosen(held, self.select.strip(), Path(file).name)
 
-        def read(where: dict[str, Any], is_full: bool) -> tuple[Made, Source]:
+        def read(where: dict[str, Any], is_full: bool) -> tuple[CachedResult, Source]:
             made = self.ledger.attempt("source", chosen=data_set, is_full=is_full)
             source = Source(made.variables["s"], where, files=files, own_low_loss=low_loss)
             with collecting() as doubts:
@@ -157,5 +157,5 @@ class Opening(Worker):
         is_vacuum = not where and any(Caution.of(text).option == "ratio" for text in made.warnings)
         return read({"ratio": 1}, True) if is_vacuum else (made, source)
 
-    def _show(self, made: Made, source: Source, same_sample: bool) -> None:
+    def _show(self, made: CachedResult, source: Source, same_sample: bool) -> None:
         raise NotImplementedError

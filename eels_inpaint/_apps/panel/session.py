@@ -19,7 +19,7 @@ from ...results._fit import Fit
 from . import steps
 from .code import run
 from .data_sets import DataSet, data_sets
-from .ledger import Made
+from .ledger import CachedResult
 from .opening import Opening
 from .source import Source
 from .typed import typed_path
@@ -127,7 +127,7 @@ class Session(Opening):
         )
         return f"{OUT_OF_DATE}: you have changed {what.get(step, 'what it was made from')}. Press {button}."
 
-    def current(self, name: str) -> Made:
+    def current(self, name: str) -> CachedResult:
         """For whatever leaves the panel, or is built on."""
         if reason := self.out_of_date(name):
             raise ValueError(reason)
@@ -195,7 +195,7 @@ class Session(Opening):
             (one for one in data_sets(file) if one.is_low_loss), key=lambda one: math.prod(one.grid)
         )
 
-    def _show(self, made: Made, source: Source, same_sample: bool) -> None:
+    def _show(self, made: CachedResult, source: Source, same_sample: bool) -> None:
         """Other data. What was made from the earlier ones goes."""
         if source.template.energy is None:
             raise ValueError("This is the fit of one image, and the panel shows spectra. Use its `signal()`.")

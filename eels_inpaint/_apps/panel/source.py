@@ -12,8 +12,8 @@ from ..._fitting.windows import background_weights, window_weights
 from ..._io import cubes
 from ..._io.acquisition import Acquisition
 from ..._io.layouts.ingest import acquire
-from ..._io.sampling_spec import Where
-from ..._io.signal_calibration import Template
+from ..._io.sampling_spec import SamplingSpec
+from ..._io.signal_calibration import SignalCalibration
 from ..._utils.types import Array
 from ...results._fit import Fit
 from ...signals import PartialEELSSpectrum
@@ -54,10 +54,12 @@ class Source:
     def acquisition(self) -> Acquisition | None:
         if self.signal is None:
             return None
-        return self.signal._verified() if self.is_partial else acquire(self.signal, Where(**self.where))
+        return (
+            self.signal._verified() if self.is_partial else acquire(self.signal, SamplingSpec(**self.where))
+        )
 
     @property
-    def template(self) -> Template:
+    def template(self) -> SignalCalibration:
         return self.acquisition or self.saved._template  # type: ignore[union-attr]
 
     @property

@@ -71,7 +71,7 @@ def _named(fits: Any) -> list[tuple[str, Fit | ElementMaps | Phases]]:
 def _fit_of(item: Fit | ElementMaps | Phases) -> Fit:
     if isinstance(item, Phases):
         return Fit(item._fitted)
-    return item if isinstance(item, Fit) else Fit(item._made_from.contents)
+    return item if isinstance(item, Fit) else Fit(item._made_from.fit_state)
 
 
 def _name_of(fit: Fit) -> str:

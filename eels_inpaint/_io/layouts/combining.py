@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import cubes, sampling
 from ..acquisition import Acquisition
-from ..sampling_spec import Where
+from ..sampling_spec import SamplingSpec
 from .ingest import acquire
 from .visit_lists import VisitList, joined, stored_list
 
@@ -35,11 +35,11 @@ def _as_list(part: Acquisition) -> VisitList:
         part.visit_list is None
         and (stale := stored_list(part.source, part, part.cube, part.mask)) is not None
     ):
-        return listed.select(np.repeat(np.arange(len(listed.visits)), stale.counts()[part.mask.ravel()]))
+        return listed.select(np.repeat(np.arange(len(listed.scan_path)), stale.counts()[part.mask.ravel()]))
     return listed
 
 
-def acquire_together(signals: list[Any], where: Where) -> list[Acquisition]:
+def acquire_together(signals: list[Any], where: SamplingSpec) -> list[Acquisition]:
     """Without a mask or a scan, the signal with a mask of its own, or else the first, tells the others."""
     if not signals:
         raise ValueError("The list holds no signal to fit.")
@@ -60,11 +60,15 @@ def acquire_together(signals: list[Any], where: Where) -> list[Acquisition]:
 
 
 def alongside(signal: Any, first: Acquisition) -> Acquisition:
-    return replace(acquire(signal, Where(first.mask), image=True), order=first.order, timed=first.timed)
+    return replace(
+        acquire(signal, SamplingSpec(first.mask), image=True), order=first.order, timed=first.timed
+    )
 
 
 def require_same_pixels(first: Acquisition, other: Acquisition, names: str) -> None:
-    if other.grid != first.grid or not np.array_equal(other.visits().positions, first.visits().positions):
+    if other.grid != first.grid or not np.array_equal(
+        other.scan_path().positions, first.scan_path().positions
+    ):
         raise ValueError(
             f"{names} were not measured at the same pixels. Give them one `mask` or `scan`, or fit them "
             "apart."

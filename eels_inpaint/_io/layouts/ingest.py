@@ -7,7 +7,7 @@ from typing import Any
 import hyperspy.api as hs
 import numpy as np
 
-from ..._reconstruction.instrument.scan_path import Visits
+from ..._reconstruction.instrument.scan_path import ScanPath
 from ..._utils.limits import require_channels, require_grid
 from ..._utils.types import Array
 from ..._utils.warnings import SamplingWarning, warn
@@ -27,14 +27,16 @@ from .. import cubes, sampling
 from ..acquisition import Acquisition
 from ..readers.files import with_energy_last
 from ..readers.vendors import with_velox_settings
-from ..sampling_spec import Where
+from ..sampling_spec import SamplingSpec
 from ..signal_calibration import EELS_TYPES
 from .lists import from_list, is_in_scan_order, refuse_folded_list
 from .passes import from_passes
 from .visit_lists import VisitList
 
 
-def acquire(signal: Any, where: Where, *, image: bool = False, expect_full: bool = False) -> Acquisition:
+def acquire(
+    signal: Any, where: SamplingSpec, *, image: bool = False, expect_full: bool = False
+) -> Acquisition:
     """With `image`, one 2-D image is accepted too. With `expect_full`, solid areas of zeros are vacuum."""
     one = partial(_acquire_one, image=image, expect_full=expect_full)
     if isinstance(signal, hs.signals.BaseSignal):
@@ -44,7 +46,7 @@ def acquire(signal: Any, where: Where, *, image: bool = False, expect_full: bool
     return one(signal, where)
 
 
-def _acquire_one(signal: Any, where: Where, image: bool, expect_full: bool) -> Acquisition:
+def _acquire_one(signal: Any, where: SamplingSpec, image: bool, expect_full: bool) -> Acquisition:
     """The spectra are a list in visiting order, or lie on the grid with one source for its mask."""
     mask, positions = where.read()
     known_grid = getattr(positions if mask is None else mask, "shape", None)
@@ -70,7 +72,9 @@ def _acquire_one(signal: Any, where: Where, image: bool, expect_full: bool) -> A
     return _by_gaps(acquisition, survey, where, expect_full)
 
 
-def _by_scan(acquisition: Acquisition, survey: Survey, where: Where, positions: Positions) -> Acquisition:
+def _by_scan(
+    acquisition: Acquisition, survey: Survey, where: SamplingSpec, positions: Positions
+) -> Acquisition:
     grid = survey.blank.shape
     if where.shape is not None:
         sampling.require_shape(grid_shape(where.shape), grid, "`shape`")
@@ -83,19 +87,19 @@ def _by_scan(acquisition: Acquisition, survey: Survey, where: Where, positions: 
     return _with_own_positions(placed, scan)
 
 
-def _by_mask(acquisition: Acquisition, survey: Survey, where: Where, mask: Array) -> Acquisition:
+def _by_mask(acquisition: Acquisition, survey: Survey, where: SamplingSpec, mask: Array) -> Acquisition:
     mask = mask.ravel() if survey.blank.ndim == 1 and 1 in mask.shape else mask
     sampling.require_shape(mask.shape, survey.blank.shape, "The mask")
     return _on_path(replace(acquisition, mask=mask, order=None), survey, where)
 
 
-def _by_metadata(acquisition: Acquisition, survey: Survey, where: Where, signal: Any) -> Acquisition:
+def _by_metadata(acquisition: Acquisition, survey: Survey, where: SamplingSpec, signal: Any) -> Acquisition:
     mask, order = sampling.read(signal, survey.blank.shape)
     stored = replace(acquisition, mask=mask, order=order, timed=sampling.is_timed(signal))
     return _until_ratio(_on_path(stored, survey, where).with_stored_visits(), where.ratio)
 
 
-def _by_gaps(acquisition: Acquisition, survey: Survey, where: Where, expect_full: bool) -> Acquisition:
+def _by_gaps(acquisition: Acquisition, survey: Survey, where: SamplingSpec, expect_full: bool) -> Acquisition:
     """Data without gaps are a full scan."""
     mask, faint = np.ones(survey.blank.shape, bool), survey.zeros_may_be_measured and not survey.missing.any()
     if not survey.blank.any():
@@ -115,16 +119,16 @@ def _with_own_positions(acquisition: Acquisition, scan: Scan) -> Acquisition:
         return acquisition
     pixels, firsts = np.unique(scan.path, return_index=True)
     firsts = firsts[acquisition.mask.flat[pixels]]
-    visits = Visits(acquisition.grid_mask.shape, scan.coordinates[firsts, ::-1], firsts)
-    return replace(acquisition, visit_list=VisitList(acquisition.listed(), visits))
+    scan_path = ScanPath(acquisition.grid_mask.shape, scan.coordinates[firsts, ::-1], firsts)
+    return replace(acquisition, visit_list=VisitList(acquisition.listed(), scan_path))
 
 
 def _until_ratio(acquisition: Acquisition, ratio: float | None) -> Acquisition:
     """Later visits to the pixels that `ratio` keeps are past the end of the scan too."""
-    if ratio is None or (listed := acquisition.visit_list) is None or (time := listed.visits.time) is None:
+    if ratio is None or (listed := acquisition.visit_list) is None or (time := listed.scan_path.time) is None:
         return acquisition
     order = np.argsort(time, kind="stable")
-    last = np.unique(listed.visits.pixels[order], return_index=True)[1].max()
+    last = np.unique(listed.scan_path.pixels[order], return_index=True)[1].max()
     whole = acquisition.mask.sum() == np.sum(acquisition.source.metadata.Sampling.mask)
     return acquisition if whole else acquisition.holding(listed.select(np.sort(order[: last + 1])))
 
@@ -153,7 +157,7 @@ def _is_fresh(signal: Any, grid: tuple[int, ...], survey: Survey) -> bool:
     )
 
 
-def _on_path(acquisition: Acquisition, survey: Survey, where: Where) -> Acquisition:
+def _on_path(acquisition: Acquisition, survey: Survey, where: SamplingSpec) -> Acquisition:
     """Check the mask against the gaps, and keep `ratio` of the grid: by order, or else at random."""
     mask, order, ratio = acquisition.mask, acquisition.order, where.ratio
     if ratio is None:

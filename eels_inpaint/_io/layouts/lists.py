@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._reconstruction.instrument.scan_path import Visits
+from ..._reconstruction.instrument.scan_path import ScanPath
 from ..._utils.limits import require_memory
 from ..._utils.types import Array
 from ..._utils.warnings import SamplingWarning, warn
@@ -14,14 +14,14 @@ from ...scans._readers import Positions
 from ...scans._scan import grid_shape
 from .. import cubes
 from ..acquisition import Acquisition
-from ..sampling_spec import Where
+from ..sampling_spec import SamplingSpec
 from ..signal_calibration import index_axis
 from .visit_lists import VisitList
 
 _CLEARLY_SMOOTHER = 0.6  # two scrambled images never differ this much in roughness
 
 
-def is_in_scan_order(grid: tuple[int, ...], positions: Positions, where: Where) -> bool:
+def is_in_scan_order(grid: tuple[int, ...], positions: Positions, where: SamplingSpec) -> bool:
     if where.in_scan_order is not None or len(grid) == 2:
         return bool(where.in_scan_order)
     stated = positions.shape if where.shape is None else grid_shape(where.shape)
@@ -55,7 +55,7 @@ def refuse_folded_list(scan: Scan, survey: Survey) -> None:
         )
 
 
-def from_list(acquisition: Acquisition, positions: Positions, where: Where) -> Acquisition:
+def from_list(acquisition: Acquisition, positions: Positions, where: SamplingSpec) -> Acquisition:
     """Place spectra that are stored in visiting order, and keep repeated visits beside their means."""
     stored, survey = acquisition.cube.shape[:-1], cubes.survey(acquisition.cube)
     # A list that is folded into a grid ends in empty places.
@@ -116,7 +116,7 @@ def from_list(acquisition: Acquisition, positions: Positions, where: Where) -> A
     if stored != scan.shape:
         named = zip("yx"[-len(scan.shape) :], scan.shape, corner[::-1], strict=False)
         axes = [index_axis(name, length, offset=float(start)) for name, length, start in named]
-    placed = Visits(
+    placed = ScanPath(
         np.atleast_2d(kept.mask).shape, kept.coordinates[:, ::-1].astype(float), time[: len(kept)]
     )
     return replace(acquisition, axes=axes).holding(VisitList(spectra, placed))

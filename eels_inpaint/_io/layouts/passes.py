@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._reconstruction.instrument.bad_frames import find_bad_parts
-from ..._reconstruction.instrument.scan_path import Rejected, Stack, Visits, spelled_out
+from ..._reconstruction.instrument.scan_path import Rejected, ScanPath, Stack, spelled_out
 from ..._utils.warnings import SamplingWarning, collecting, warn
 from .. import cubes, sampling
 from ..acquisition import Acquisition
-from ..sampling_spec import Where
+from ..sampling_spec import SamplingSpec
 from ..scratch import frame_by_frame
 from ..signal_calibration import axis_units
 from .visit_lists import VisitList, joined, joined_visits
@@ -26,7 +26,7 @@ _PARAMETERS = {
     "bias": (r"bias|voltage", r"[mk]?v"),
 }
 
-Reader = Callable[[Any, Where], Acquisition]
+Reader = Callable[[Any, SamplingSpec], Acquisition]
 
 
 class _Frame(NamedTuple):
@@ -34,7 +34,7 @@ class _Frame(NamedTuple):
     warnings: list[str]  # held back, since an empty part is better named once all frames are known
 
 
-def from_passes(signal: Any, wheres: list[Where], acquire: Reader, *, declared: bool) -> Acquisition:
+def from_passes(signal: Any, wheres: list[SamplingSpec], acquire: Reader, *, declared: bool) -> Acquisition:
     """`wheres` has one for each frame. `declared` says whether the user gave each its own mask or scan."""
     if signal.data.ndim == 3 and signal.axes_manager.signal_dimension == 1 and wheres[0].mask is not None:
         signal = signal.transpose(signal_axes=[2 + 3j, 1 + 3j])  # an array of images
@@ -95,12 +95,14 @@ def _say_that_frames_are_merged(stack: Stack, declared: bool) -> None:
         )
 
 
-def _read_frames(signal: Any, indices: tuple[int, ...], wheres: list[Where], acquire: Reader) -> list[_Frame]:
+def _read_frames(
+    signal: Any, indices: tuple[int, ...], wheres: list[SamplingSpec], acquire: Reader
+) -> list[_Frame]:
     if cubes.is_lazy(signal.data) and signal.data.ndim == 4:
         signal = signal._deepcopy_with_new_data(frame_by_frame(signal.data))
     leading = (slice(None),) * (signal.axes_manager.navigation_dimension - 1)
 
-    def read(index: int, where: Where) -> _Frame:
+    def read(index: int, where: SamplingSpec) -> _Frame:
         frame = signal.inav[(*leading, index)]
         sampling.forget(frame)
         with collecting() as warnings:
@@ -137,19 +139,19 @@ def _without_empty_parts(frames: list[Acquisition], stack: Stack) -> tuple[Visit
     Parts that are only dim stay in the list, and the fit judges them.
     """
     lists = [frame.as_list() for frame in frames]
-    sizes = [len(listed.visits) for listed in lists]
+    sizes = [len(listed.scan_path) for listed in lists]
     if not any(sizes):
         raise ValueError("Every pass of this stack is empty.")
     passes = np.repeat(np.arange(len(lists)), sizes)
-    visits = replace(joined_visits([listed.visits for listed in lists]), passes=passes, stack=stack)
+    scan_path = replace(joined_visits([listed.scan_path for listed in lists]), passes=passes, stack=stack)
     totals = np.concatenate([frame.totals() for frame in frames])
 
     rejected = _gaps_in_equal_frames(frames, stack)
-    is_lost = np.zeros(len(visits), bool)
-    for part in find_bad_parts(totals, visits):
+    is_lost = np.zeros(len(scan_path), bool)
+    for part in find_bad_parts(totals, scan_path):
         if not totals[part.rows].any():
             is_lost[part.rows] = True
-            rejected.append(Rejected.of(part.rows, visits, "empty"))
+            rejected.append(Rejected.of(part.rows, scan_path, "empty"))
     rejected.sort(key=lambda entry: entry.frame)
 
     kept = []
@@ -158,8 +160,8 @@ def _without_empty_parts(frames: list[Acquisition], stack: Stack) -> tuple[Visit
             kept.append(listed.select(np.flatnonzero(~lost)) if lost.any() else listed)
     whole = joined(kept)
     numbers = passes[~is_lost] if len(frames) > 1 else None
-    visits = replace(whole.visits, passes=numbers, stack=stack._replace(rejected=tuple(rejected)))
-    return VisitList(whole.spectra, visits, totals[~is_lost]), rejected
+    scan_path = replace(whole.scan_path, passes=numbers, stack=stack._replace(rejected=tuple(rejected)))
+    return VisitList(whole.spectra, scan_path, totals[~is_lost]), rejected
 
 
 def _gaps_in_equal_frames(frames: list[Acquisition], stack: Stack) -> list[Rejected]:
@@ -173,7 +175,7 @@ def _gaps_in_equal_frames(frames: list[Acquisition], stack: Stack) -> list[Rejec
         if frame.survey is None:
             continue
         gaps = np.flatnonzero((~frame.grid_mask & np.atleast_2d(frame.survey.blank))[usual])
-        whole_frame = Visits(usual.shape, positions, passes=np.full(len(positions), number), stack=stack)
+        whole_frame = ScanPath(usual.shape, positions, passes=np.full(len(positions), number), stack=stack)
         for run in np.split(gaps, np.flatnonzero(np.diff(gaps) > usual.shape[1]) + 1):
             if len(run):
                 rejected.append(Rejected.of(run, whole_frame, "empty"))

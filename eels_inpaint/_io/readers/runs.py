@@ -13,7 +13,7 @@ import dask.array as da
 import hyperspy.api as hs
 import numpy as np
 
-from ..._reconstruction.instrument.scan_path import Visits
+from ..._reconstruction.instrument.scan_path import ScanPath
 from ..._utils.array_files import read_named_arrays
 from ..._utils.types import Array
 from .. import cubes, sampling
@@ -56,13 +56,13 @@ class Run:
             else np.vstack(parts)
         )
         plane, energy = (1, *self.shape)[-2:], axis_dicts(example.axes_manager.signal_axes)[0]
-        visits = Visits(
+        scan_path = ScanPath(
             plane, np.column_stack(np.divmod(self.pixels, plane[1])).astype(float), np.arange(len(self))
         )
         empty = Acquisition(
             example, self._axes(), energy if parts[0].shape[1] > 1 else None, None, np.empty(0), None
         )
-        held = replace(empty.holding(VisitList(spectra, visits)), visit_list=None)
+        held = replace(empty.holding(VisitList(spectra, scan_path)), visit_list=None)
         if held.energy is not None and held.full_type in ("", "EELS"):
             signal = held.as_partial()
         else:

@@ -24,7 +24,7 @@ from scipy import ndimage, spatial, special
 from ..._utils.types import TINY, Array
 from ..._utils.warnings import SamplingWarning, warn
 from .acceptance import FALSE_ALARM_RATE, critical_z
-from .scan_path import Rejected, Visits, spelled_out
+from .scan_path import Rejected, ScanPath, spelled_out
 
 # Fractions of the expected counts, below which something is left out.
 _BLANK = 0.1
@@ -52,18 +52,18 @@ class BadPart(NamedTuple):
     fraction: float  # of the expected counts that they hold
 
 
-def find_bad_parts(totals: Array, visits: Visits) -> list[BadPart]:
+def find_bad_parts(totals: Array, scan_path: ScanPath) -> list[BadPart]:
     """The whole frames and the runs to leave out. `totals` has the counts of each measurement."""
-    frames = visits.rows_by_pass()
+    frames = scan_path.rows_by_pass()
     if len(frames) < 2 or not np.isfinite(totals).all():
         return []
-    series = _Series(totals, visits, frames)
+    series = _Series(totals, scan_path, frames)
     if not series.measures_the_beam():
         return []
 
     brightness = series.brightness
-    fractions = _dark_frames(brightness, _DARK_FRAME if visits.repeats_pixels else _BLANK)
-    if visits.repeats_pixels:
+    fractions = _dark_frames(brightness, _DARK_FRAME if scan_path.repeats_pixels else _BLANK)
+    if scan_path.repeats_pixels:
         lit = np.array([frame for frame in range(len(frames)) if frame not in fractions])
         times = series.frame_times[lit]
         gains = outlying_brightness(brightness[lit], times)
@@ -102,7 +102,7 @@ def outlying_brightness(brightness: Array, times: Array) -> Array:
     return gains
 
 
-def describe(part: BadPart, totals: Array, visits: Visits) -> Rejected:
+def describe(part: BadPart, totals: Array, scan_path: ScanPath) -> Rejected:
     """A bad part in the user's terms."""
     if not totals[part.rows].any():
         reason = "empty"
@@ -110,7 +110,7 @@ def describe(part: BadPart, totals: Array, visits: Visits) -> Rejected:
         reason = "blank"
     else:
         reason = f"dim, with {part.fraction:.0%} of the expected counts"
-    return Rejected.of(part.rows, visits, reason)
+    return Rejected.of(part.rows, scan_path, reason)
 
 
 def warn_of_rejected(rejected: Sequence[Rejected]) -> None:
@@ -164,16 +164,16 @@ def _outlier_test(values: Array, times: Array, held_out: int) -> tuple[float, fl
 class _Series:
     """The total counts of a series, and what its frames predict of each other."""
 
-    def __init__(self, totals: Array, visits: Visits, frames: list[Array]) -> None:
-        assert visits.passes is not None
+    def __init__(self, totals: Array, scan_path: ScanPath, frames: list[Array]) -> None:
+        assert scan_path.passes is not None
         self._totals = totals
-        self._visits = visits
+        self._visits = scan_path
         self._frames = frames
-        self._pixels = visits.pixels
-        self.frame_times = visits.passes[[rows[0] for rows in frames]].astype(float)
+        self._pixels = scan_path.pixels
+        self.frame_times = scan_path.passes[[rows[0] for rows in frames]].astype(float)
         usual_size = np.median([len(rows) for rows in frames])
         # Sparse passes are compared after a blur over the distance between their measurements.
-        self._blur = 0.0 if self._visits.repeats_pixels else np.sqrt(np.prod(visits.shape) / usual_size)
+        self._blur = 0.0 if self._visits.repeats_pixels else np.sqrt(np.prod(scan_path.shape) / usual_size)
 
     def measures_the_beam(self) -> bool:
         """False if the totals scatter about zero, so that a frame could look blank by its noise."""

@@ -20,12 +20,12 @@ from .coarse_drift import (
     coarse_energy_shifts,
     coarse_shifts_of_passes,
 )
-from .corrections import CorrectedSpectra, Corrections, Undoing
+from .corrections import CorrectedSpectra, Corrections, SpectrumCorrector
 from .drift_and_gain import SlowSearch
 from .jitter import find_jitter
 from .leave_one_out import Smoother
 from .registration import registered
-from .scan_path import Visits
+from .scan_path import ScanPath
 
 _LEAST_VISITS = 60  # fewer cannot bear out a correction
 _LEAST_CHANNELS = 2 * MIN_SIZE  # for a shift along them
@@ -69,35 +69,35 @@ def sure_spikes(raw: Subspace) -> Peaks:
     return peaks.select(peaks.excess.max(axis=1, initial=0) > _SURE_SPIKE * raw.scale[peaks.channels])
 
 
-def undoing(corrections: Corrections, raw: Subspace) -> Undoing:
+def undoing(corrections: Corrections, raw: Subspace) -> SpectrumCorrector:
     # Single counts stay whole, and so keep their statistics.
     shifts = np.round(corrections.energy_shift) if raw.count else corrections.energy_shift
-    return Undoing(corrections.current, shifts, sure_spikes(raw))
+    return SpectrumCorrector(corrections.current, shifts, sure_spikes(raw))
 
 
 @single_threaded_blas()
 def calibrate(
     spectra: Spectra,
     raw: Subspace,
-    visits: Visits,
+    scan_path: ScanPath,
     wanted: tuple[str, ...],
     by_zero_loss: Array | None,
     progress: Progress,
 ) -> Calibration:
     """`raw` is the subspace of the spectra as they are. `by_zero_loss` has the shifts that a peak shows."""
-    nothing = Corrections.none(len(visits))
+    nothing = Corrections.none(len(scan_path))
     fixed = nothing.energy_shift if by_zero_loss is None else by_zero_loss
-    if visits.sequence is None or len(visits) < _LEAST_VISITS or not raw.rank:
+    if scan_path.sequence is None or len(scan_path) < _LEAST_VISITS or not raw.rank:
         known = by_zero_loss is not None
-        return Calibration(replace(nothing, energy_shift=fixed), _why_not_sought(visits, known), known)
+        return Calibration(replace(nothing, energy_shift=fixed), _why_not_sought(scan_path, known), known)
     if spectra.shape[1] < _LEAST_CHANNELS or by_zero_loss is not None:
         wanted = tuple(name for name in wanted if name != "energy_shift")
 
-    by_some_lines = _search_some_lines(spectra, raw, visits, wanted, fixed, progress)
-    search, corrections = by_some_lines or _best_search(spectra, raw, visits, wanted, fixed, progress)
+    by_some_lines = _search_some_lines(spectra, raw, scan_path, wanted, fixed, progress)
+    search, corrections = by_some_lines or _best_search(spectra, raw, scan_path, wanted, fixed, progress)
     del by_some_lines
     wanted = search.wanted
-    if search.ambiguous and visits.passes is not None:
+    if search.ambiguous and scan_path.passes is not None:
         warn(
             "The sample repeats, so the passes' shifts are ambiguous by a whole period. The smallest were "
             "taken. If the sample moved further, its defects and interfaces are blurred: include a feature "
@@ -105,20 +105,21 @@ def calibrate(
             ReconstructionWarning,
         )
     checked = by_zero_loss is not None or (
-        "energy_shift" in wanted and visits.time is not None and search.separable
+        "energy_shift" in wanted and scan_path.time is not None and search.separable
     )
     corrections = replace(corrections, energy_shift=corrections.energy_shift + fixed)
-    told = {"lag": search.long_jumps, "drift": search.separable and visits.passes is None}
+    told = {"lag": search.long_jumps, "drift": search.separable and scan_path.passes is None}
     notes, random_order = _notes(search), search.separable
     del search  # it has several arrays as long as the visits
-    trim_heap(len(visits))
-    if "drift" in wanted and visits.passes is not None and visits.has_many_repeats and raw.spatial_rank:
+    trim_heap(len(scan_path))
+    if "drift" in wanted and scan_path.passes is not None and scan_path.has_many_repeats and raw.spatial_rank:
         values = raw.coefficients[:, : min(raw.spatial_rank, 3)]
         corrections = replace(
-            corrections, drift=corrections.drift - registered(values, visits, corrections.positions(visits))
+            corrections,
+            drift=corrections.drift - registered(values, scan_path, corrections.positions(scan_path)),
         )
     corrections = corrections.compact()
-    _warn_if_cropped(visits, corrections)
+    _warn_if_cropped(scan_path, corrections)
     movable = tuple(name for name in told if told[name] and name in wanted)
     return Calibration(
         corrections, notes, bool(checked), movable, by_zero_loss is not None, random_order=random_order
@@ -126,55 +127,65 @@ def calibrate(
 
 
 def _search_some_lines(
-    spectra: Spectra, raw: Subspace, visits: Visits, wanted: tuple[str, ...], fixed: Array, progress: Progress
+    spectra: Spectra,
+    raw: Subspace,
+    scan_path: ScanPath,
+    wanted: tuple[str, ...],
+    fixed: Array,
+    progress: Progress,
 ) -> tuple[SlowSearch, Corrections] | None:
     """The search of a long series, in random lines of its frames. That saves most of its memory.
 
     None if the series is short, or if an artefact changes within a frame, which takes all its spectra.
     """
     if (
-        len(visits) < 2 * _MOST_SEARCHED
-        or visits.passes is None
-        or not visits.has_many_repeats
+        len(scan_path) < 2 * _MOST_SEARCHED
+        or scan_path.passes is None
+        or not scan_path.has_many_repeats
         or len(raw.spikes)
     ):
         return None
-    rows = visits.rows_of_some_lines(_MOST_SEARCHED)
+    rows = scan_path.rows_of_some_lines(_MOST_SEARCHED)
     of_rows = replace(
         raw, coefficients=raw.coefficients[rows], level=raw.level[rows], residual=raw.residual[rows]
     )
     search, found = _best_search(
-        SelectedSpectra(spectra, rows), of_rows, visits.select(rows), wanted, fixed[rows], progress
+        SelectedSpectra(spectra, rows), of_rows, scan_path.select(rows), wanted, fixed[rows], progress
     )
 
-    row_in_pass = np.zeros(int(visits.passes.max()) + 1, int)
-    row_in_pass[visits.passes[rows]] = np.arange(len(rows))
-    by_pass = found.select(row_in_pass[visits.passes[rows]])
+    row_in_pass = np.zeros(int(scan_path.passes.max()) + 1, int)
+    row_in_pass[scan_path.passes[rows]] = np.arange(len(rows))
+    by_pass = found.select(row_in_pass[scan_path.passes[rows]])
     traces = ("drift", "current", "energy_shift")
     if not all(np.allclose(getattr(by_pass, name), getattr(found, name)) for name in traces):
         return None
-    return search, found.select(row_in_pass[visits.passes]).centred()
+    return search, found.select(row_in_pass[scan_path.passes]).centred()
 
 
 def _best_search(
-    spectra: Spectra, raw: Subspace, visits: Visits, wanted: tuple[str, ...], fixed: Array, progress: Progress
+    spectra: Spectra,
+    raw: Subspace,
+    scan_path: ScanPath,
+    wanted: tuple[str, ...],
+    fixed: Array,
+    progress: Progress,
 ) -> tuple[SlowSearch, Corrections]:
     """The search, repeated where its linear steps have led it astray. `fixed` is a known energy shift."""
-    nothing = Corrections.none(len(visits))
+    nothing = Corrections.none(len(scan_path))
 
     def search_for(
         names: tuple[str, ...], start: Corrections = nothing, progress: Progress = no_progress
     ) -> tuple[SlowSearch, Corrections]:
-        return _searched(spectra, raw, SlowSearch(visits, names), fixed, start, progress)
+        return _searched(spectra, raw, SlowSearch(scan_path, names), fixed, start, progress)
 
     start = nothing
-    if "energy_shift" in wanted and visits.passes is not None:
-        start = replace(nothing, energy_shift=coarse_shifts_of_passes(raw, visits))
+    if "energy_shift" in wanted and scan_path.passes is not None:
+        start = replace(nothing, energy_shift=coarse_shifts_of_passes(raw, scan_path))
     search, corrections = search_for(wanted, start, progress)
     if search.ran_away:
         search, corrections = search_for(_all_but("drift", wanted), start)
-    if "energy_shift" in wanted and search.separable and visits.time is not None:
-        coarse = replace(nothing, energy_shift=coarse_energy_shifts(raw, visits.time))
+    if "energy_shift" in wanted and search.separable and scan_path.time is not None:
+        coarse = replace(nothing, energy_shift=coarse_energy_shifts(raw, scan_path.time))
         if coarse.applied and np.std(coarse.energy_shift - search.estimate.energy_shift) > _ASTRAY:
             search, corrections = search_for(search.wanted, coarse)
     if search.shift_is_false:
@@ -186,12 +197,12 @@ def _all_but(name: str, names: tuple[str, ...]) -> tuple[str, ...]:
     return tuple(other for other in names if other != name)
 
 
-def _why_not_sought(visits: Visits, has_zero_loss: bool) -> tuple[str, ...]:
+def _why_not_sought(scan_path: ScanPath, has_zero_loss: bool) -> tuple[str, ...]:
     flaw = "other flaw" if has_zero_loss else "flaw"
-    if visits.sequence is not None:
-        too_few = len(visits) < _LEAST_VISITS
+    if scan_path.sequence is not None:
+        too_few = len(scan_path) < _LEAST_VISITS
         return (f"Fewer than {_LEAST_VISITS} spectra can show no {flaw}.",) if too_few else ()
-    if visits.is_full_scan:
+    if scan_path.is_full_scan:
         return (f"In a raster, no {flaw} that changes with time can be told from the sample.",)
     return (f"The visiting order is unknown, so no {flaw} could be sought. Load the data with `scan`.",)
 
@@ -205,9 +216,9 @@ def _searched(
     progress: Progress,
 ) -> tuple[SlowSearch, Corrections]:
     """From these first `corrections`, reading the spectra again until the energy shift has settled."""
-    visits, sample = search.visits, None
-    trim_heap(len(visits))
-    reduced, jitter = reduce.from_coefficients(raw), np.zeros((len(visits), 2))
+    scan_path, sample = search.scan_path, None
+    trim_heap(len(scan_path))
+    reduced, jitter = reduce.from_coefficients(raw), np.zeros((len(scan_path), 2))
     search.start_coarsely(reduced)
     search.estimate = replace(search.estimate, energy_shift=corrections.energy_shift)
     for reading in range(_MOST_READINGS):
@@ -215,11 +226,11 @@ def _searched(
         read_with = search.estimate
         is_read = bool(reading or fixed.any() or corrections.changes_spectra)
         if is_read:
-            rows = np.sort(np.random.default_rng(0).permutation(len(visits))[:_SAMPLE])
+            rows = np.sort(np.random.default_rng(0).permutation(len(scan_path))[:_SAMPLE])
             sample = spectra.take(rows) if sample is None else sample
             undo = undoing(replace(corrections, energy_shift=corrections.energy_shift + fixed), raw)
             some = ArraySpectra(undo(sample, rows), np.ones(len(rows), bool))
-            subspace = fit_subspace(some, visits.positions[rows], remove_spikes=False)
+            subspace = fit_subspace(some, scan_path.positions[rows], remove_spikes=False)
             del reduced  # it is as long as the visits
             reduced = reduce.by_projection(CorrectedSpectra(spectra, undo), subspace)
             read_with = replace(read_with, energy_shift=undo.energy_shift - fixed - jitter[:, 1])
@@ -227,13 +238,17 @@ def _searched(
         if search.ran_away:
             return search, search.estimate
         slow_shift = search.estimate.energy_shift
-        if visits.is_series and slow_shift.any() and not is_read:
+        if scan_path.is_series and slow_shift.any() and not is_read:
             # The components of a series lack the spectra's derivative, so that a large shift seems to explain
             # any change at no cost. Its size is sought anew in a reading that has the derivative.
-            corrections = search.estimate = replace(search.estimate, energy_shift=np.zeros(len(visits)))
+            corrections = search.estimate = replace(search.estimate, energy_shift=np.zeros(len(scan_path)))
             continue
         # The search is linear in the shift. Only the edges themselves show whether a finite one aligns them.
-        left = change_left_by_shift(raw, visits, slow_shift) if visits.is_series and slow_shift.any() else 0.0
+        left = (
+            change_left_by_shift(raw, scan_path, slow_shift)
+            if scan_path.is_series and slow_shift.any()
+            else 0.0
+        )
         search.shift_is_false = left > MOST_LEFT_BY_SHIFT
         if left > 1:
             return search, search.estimate
@@ -249,8 +264,8 @@ def _searched(
     return search, corrections
 
 
-def _warn_if_cropped(visits: Visits, corrections: Corrections) -> None:
-    orphans = np.mean(visits.previous == np.arange(len(visits)))
+def _warn_if_cropped(scan_path: ScanPath, corrections: Corrections) -> None:
+    orphans = np.mean(scan_path.previous == np.arange(len(scan_path)))
     if orphans > _MANY_ORPHANS and (names := [n for n in ("lag", "afterglow") if n in corrections.applied]):
         warn(
             f"{orphans:.0%} of the spectra follow one that is not in this signal, as after a crop, so their "
@@ -261,13 +276,13 @@ def _warn_if_cropped(visits: Visits, corrections: Corrections) -> None:
 
 def _jitter(search: SlowSearch, reduced: reduce.Reduced, read_with: Corrections, undone: Array) -> Array:
     """Each spectrum's own gain and shift, given those that were `undone` when it was read."""
-    slow, visits = search.estimate, search.visits
-    trim_heap(len(visits))
-    places, pixels = slow.positions(visits) * visits.spacing, int(np.prod(visits.shape))
+    slow, scan_path = search.estimate, search.scan_path
+    trim_heap(len(scan_path))
+    places, pixels = slow.positions(scan_path) * scan_path.spacing, int(np.prod(scan_path.shape))
     wanted = np.array([name in search.wanted for name in ("current", "energy_shift")])
     values = search.corrected(reduced, read_with, slow)
     # Most scans have none, which some of their spectra are enough to show.
-    for targets in (search.targets, np.arange(len(visits)))[len(search.targets) == len(visits) :]:
+    for targets in (search.targets, np.arange(len(scan_path)))[len(search.targets) == len(scan_path) :]:
         jitter = find_jitter(
             values, reduced, places, targets, pixels, search.smoother, wanted, undone[targets]
         )
@@ -277,14 +292,15 @@ def _jitter(search: SlowSearch, reduced: reduce.Reduced, read_with: Corrections,
 
 
 def _notes(search: SlowSearch) -> tuple[str, ...]:
-    visits, notes = search.visits, []
+    scan_path, notes = search.scan_path, []
     slow = {"drift", "current", "energy_shift"} & set(search.wanted)
-    if visits.time is None:
+    if scan_path.time is None:
         return ("The order within the passes is unknown, so only changes between them were sought.",)
     if slow and not search.separable:
         notes.append(
             "In this order time and place go together, as in a raster or a spiral, so drift and slow changes "
-            f"of the current and the energy{' within a pass' * (visits.passes is not None)} cannot be told "
+            f"of the current and the energy{'' if scan_path.passes is None else ' within a pass'} "
+            "cannot be told "
             "from the sample. Scan in random order to have them corrected."
         )
     if {"lag", "afterglow"} & set(search.wanted) and not search.long_jumps:
@@ -293,21 +309,21 @@ def _notes(search: SlowSearch) -> tuple[str, ...]:
 
 
 @single_threaded_blas()
-def warn_of_scatter(raw: Subspace, visits: Visits) -> None:
+def warn_of_scatter(raw: Subspace, scan_path: ScanPath) -> None:
     """For a scan whose order is unknown: say what knowing it would gain."""
-    if not raw.rank or len(visits) < _LEAST_VISITS:
+    if not raw.rank or len(scan_path) < _LEAST_VISITS:
         return
     reduced, targets = (
         reduce.from_coefficients(raw),
-        np.random.default_rng(0).permutation(len(visits))[:_SCATTER_TARGETS],
+        np.random.default_rng(0).permutation(len(scan_path))[:_SCATTER_TARGETS],
     )
     wanted = np.array([True, len(raw.mean) >= _LEAST_CHANNELS])
     jitter = find_jitter(
         reduced.values,
         reduced,
-        visits.positions * visits.spacing,
+        scan_path.positions * scan_path.spacing,
         targets,
-        int(np.prod(visits.shape)),
+        int(np.prod(scan_path.shape)),
         Smoother(),
         wanted,
         np.zeros((len(targets), 2)),

@@ -6,7 +6,7 @@ from scipy import fft, ndimage, signal
 from ..._utils.types import Array
 from ..subspace.subspace import Subspace
 from .corrections import shifted
-from .scan_path import Visits
+from .scan_path import ScanPath
 
 _STRETCHES = 10
 _LEAST_IN_STRETCH = 60
@@ -23,19 +23,19 @@ _LINEAR_SHIFT, _FARTHEST_SHIFT = 2.0, 60  # channels
 MOST_LEFT_BY_SHIFT = 0.5
 
 
-def coarse_offsets(values: Array, visits: Visits) -> tuple[Array, bool]:
+def coarse_offsets(values: Array, scan_path: ScanPath) -> tuple[Array, bool]:
     """(n, 2) to add to the positions, from `values` of the leading components; and whether others fit too."""
-    sequence = visits.time if visits.passes is None else visits.passes
+    sequence = scan_path.time if scan_path.passes is None else scan_path.passes
     assert sequence is not None
-    if visits.passes is None:
-        count = min(_STRETCHES, len(visits) // _LEAST_IN_STRETCH)
+    if scan_path.passes is None:
+        count = min(_STRETCHES, len(scan_path) // _LEAST_IN_STRETCH)
     else:
         count = min(int(sequence.max()) + 1, _MOST_STRETCHES)
     if count < 2:
-        return np.zeros((len(visits), 2)), False
+        return np.zeros((len(scan_path), 2)), False
     stretch = ((sequence - sequence.min()) * count // (np.ptp(sequence) + 1)).astype(int)
-    shape = np.array(visits.shape)
-    reach = np.maximum(np.ceil(shape * (_STRETCH_REACH if visits.passes is None else _PASS_REACH)), 2) * (
+    shape = np.array(scan_path.shape)
+    reach = np.maximum(np.ceil(shape * (_STRETCH_REACH if scan_path.passes is None else _PASS_REACH)), 2) * (
         shape > 1
     )
     padded = tuple(
@@ -47,7 +47,7 @@ def coarse_offsets(values: Array, visits: Visits) -> tuple[Array, bool]:
     )
     values = values - values.mean(axis=0)
     layers = np.column_stack([np.ones(len(values)), np.sum(values**2, axis=1), values])
-    pixels = np.round(visits.positions).astype(int)
+    pixels = np.round(scan_path.positions).astype(int)
 
     def transformed(rows: Array, offset: Array) -> Array:
         cells = np.ravel_multi_index(tuple((pixels[rows] + offset).T), padded, mode="wrap")
@@ -72,7 +72,7 @@ def coarse_offsets(values: Array, visits: Visits) -> tuple[Array, bool]:
         step, tied = _nearest_peak(likeness, steps, min(4 * np.pi * width**2 * pairs, rows.sum()))
         offsets[number], ties = offsets[number] + step, ties + tied
         known += transformed(rows, offsets[number])
-    if visits.passes is None:
+    if scan_path.passes is None:
         middles = sequence.min() + (np.arange(count) + 0.5) * (np.ptp(sequence) + 1) / count
         smooth = [np.polynomial.Polynomial.fit(middles, column, min(3, count - 1)) for column in offsets.T]
         result = np.column_stack([curve(sequence) for curve in smooth])
@@ -113,16 +113,19 @@ def coarse_energy_shifts(raw: Subspace, sequence: Array) -> Array:
     return (curve(sequence) - curve(sequence).mean()) * large
 
 
-def coarse_shifts_of_passes(raw: Subspace, visits: Visits) -> Array:
+def coarse_shifts_of_passes(raw: Subspace, scan_path: ScanPath) -> Array:
     """In channels, each pass's own, which may jump; all zero unless they are large and align the edges."""
-    stretches = _stretches_of_series(visits)
-    shifts = np.zeros(len(visits))
+    stretches = _stretches_of_series(scan_path)
+    shifts = np.zeros(len(scan_path))
     for rows, shift in zip(stretches, _matched_shifts(_slopes_in_stretches(raw, stretches)), strict=True):
         shifts[rows] = shift
     shifts -= shifts.mean()
-    if np.ptp(shifts) > _LINEAR_SHIFT and 0 < change_left_by_shift(raw, visits, shifts) < MOST_LEFT_BY_SHIFT:
+    if (
+        np.ptp(shifts) > _LINEAR_SHIFT
+        and 0 < change_left_by_shift(raw, scan_path, shifts) < MOST_LEFT_BY_SHIFT
+    ):
         return shifts
-    return np.zeros(len(visits))
+    return np.zeros(len(scan_path))
 
 
 def _matched_shifts(slopes: Array) -> Array:
@@ -142,28 +145,28 @@ def _matched_shifts(slopes: Array) -> Array:
     return shifts
 
 
-def change_left_by_shift(raw: Subspace, visits: Visits, shifts: Array) -> float:
+def change_left_by_shift(raw: Subspace, scan_path: ScanPath, shifts: Array) -> float:
     """The fraction of how the edges change shape with time that is left once these shifts are undone.
 
     An edge that damage blurs or eats away also seems to move, but no shift restores it. It is 0 if the edges
     change too little to tell.
     """
-    stretches = _stretches_of_series(visits)
+    stretches = _stretches_of_series(scan_path)
     slopes = _slopes_in_stretches(raw, stretches)
     undone = shifted(slopes, np.array([shifts[rows].mean() for rows in stretches]))
     # The first singular value is the edges' common shape, at whatever height. The others are its change.
     before = np.sum(np.linalg.svd(slopes, compute_uv=False)[1:] ** 2)
     after = np.sum(np.linalg.svd(undone, compute_uv=False)[1:] ** 2)
     # A component that follows the time holds the noise of one stretch's mean spectrum.
-    noise = _SLOPE_NOISE * len(raw.mean) * raw.level.sum() * len(stretches) / len(visits) ** 2
+    noise = _SLOPE_NOISE * len(raw.mean) * raw.level.sum() * len(stretches) / len(scan_path) ** 2
     if np.ptp(shifts) < 2 * _LINEAR_SHIFT and before < 3 * noise:
         return 0.0
     return float(after / (before + 1e-30))
 
 
-def _stretches_of_series(visits: Visits) -> list[Array]:
+def _stretches_of_series(scan_path: ScanPath) -> list[Array]:
     """The rows of each pass, of groups of passes if there are many, or of the parts of a single one."""
-    passes = visits.rows_by_pass()
+    passes = scan_path.rows_by_pass()
     if len(passes) == 1:
         return np.array_split(passes[0], _STRETCHES)
     groups = np.array_split(np.arange(len(passes)), min(len(passes), _MOST_STRETCHES))

@@ -13,7 +13,7 @@ from ..._utils.sinc import sinc_weights
 from ..._utils.types import Array
 from ..subspace.spectra import Spectra, Totals, Visitor
 from ..subspace.spikes import Peaks
-from .scan_path import Visits
+from .scan_path import ScanPath
 
 OF_INSTRUMENT = ("drift", "lag", "current", "energy_shift", "afterglow")
 FLAWS = (*OF_INSTRUMENT, "damage")
@@ -85,20 +85,20 @@ class Corrections:
     def changes_spectra(self) -> bool:
         return bool({"current", "energy_shift"} & set(self.applied))
 
-    def positions(self, visits: Visits) -> Array:
+    def positions(self, scan_path: ScanPath) -> Array:
         """Where on the sample each spectrum was measured."""
-        reached = visits.positions - self.lag * visits.jumps if self.lag.any() else visits.positions
+        reached = scan_path.positions - self.lag * scan_path.jumps if self.lag.any() else scan_path.positions
         return reached - self.drift
 
-    def afterglow_removal(self, visits: Visits) -> sparse.csr_array:
+    def afterglow_removal(self, scan_path: ScanPath) -> sparse.csr_array:
         """The matrix that inverts `seen = (1 − a) true + a true before`. Its rows sum to one."""
-        count = len(visits)
+        count = len(scan_path)
         if not self.afterglow:
             return sparse.eye_array(count, format="csr")
         shares = (-self.afterglow / (1 - self.afterglow)) ** np.arange(_AFTERGLOW_TERMS)
         rows = [np.arange(count)]
         for _ in shares[1:]:
-            rows.append(visits.previous[rows[-1]])
+            rows.append(scan_path.previous[rows[-1]])
         return sparse.csr_array(
             (np.repeat(shares / shares.sum(), count), (np.tile(rows[0], len(shares)), np.concatenate(rows))),
             shape=(count, count),
@@ -151,7 +151,7 @@ def slope_along_energy(spectra: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Undoing:
+class SpectrumCorrector:
     """What brings blocks of spectra to the mean current and energy."""
 
     current: Array

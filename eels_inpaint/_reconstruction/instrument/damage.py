@@ -14,7 +14,7 @@ from .damage_regression import MOST_TERMS, DamageRegression, Law, change_of
 from .dose import POWERS, DoseResponse, dose_responses, doses
 from .epochs import Epochs
 from .local_mean import LocalMean
-from .scan_path import Visits, nearest_pixels
+from .scan_path import ScanPath, nearest_pixels
 
 _SPREADS = (0.3, 0.7, 1.0, 1.4, 2.0, 2.8, 4.0, 5.6, 8.0)  # the σ in pixels over which a visit may do harm
 _CHI2_PER_PIXEL_OF_SPREAD = 1.0  # so that noise does not choose a wide one
@@ -61,22 +61,24 @@ class Damage(NamedTuple):
         return change_of(*(part.astype(np.float32) for part in (terms, self.composition[rows], changes)))
 
 
-def first_measurements(visits: Visits) -> Array:
+def first_measurements(scan_path: ScanPath) -> Array:
     """The sorted rows of the first frame, or of the start of a single scan."""
-    passes = visits.rows_by_pass()
+    passes = scan_path.rows_by_pass()
     if len(passes) > 1:
         return np.sort(passes[0])
-    measured_pixels = len(np.unique(visits.pixels))
-    count = measured_pixels if visits.has_many_repeats else round(_START_OF_ONE_SCAN * len(visits))
+    measured_pixels = len(np.unique(scan_path.pixels))
+    count = measured_pixels if scan_path.has_many_repeats else round(_START_OF_ONE_SCAN * len(scan_path))
     return np.sort(passes[0][: max(count, _FEWEST_AT_THE_START)])
 
 
-def fit_damage(values: Array, visits: Visits, positions: Array, epochs: Epochs) -> Damage | None:
+def fit_damage(values: Array, scan_path: ScanPath, positions: Array, epochs: Epochs) -> Damage | None:
     """`values` are each measurement's whitened coefficients. None if no law explains how they change."""
-    rows = _rows_in_some_tiles(positions, visits.shape)
-    dose_by_spread = {spread: doses(visits, positions, spread)[rows] for spread in _SPREADS}
+    rows = _rows_in_some_tiles(positions, scan_path.shape)
+    dose_by_spread = {spread: doses(scan_path, positions, spread)[rows] for spread in _SPREADS}
     if (
-        found := _alternate(values[rows].astype(float), visits.select(rows), positions[rows], dose_by_spread)
+        found := _alternate(
+            values[rows].astype(float), scan_path.select(rows), positions[rows], dose_by_spread
+        )
     ) is None:
         return None
     law, regression, restored = found.law, found.regression, found.restored
@@ -84,17 +86,17 @@ def fit_damage(values: Array, visits: Visits, positions: Array, epochs: Epochs) 
     covariance = regression.covariance_of_law(law, found.rivals)
     residuals = restored.around.contrast(restored.pristine)
     covariance += _covariance_by_epochs(law, residuals, epochs.numbers()[rows])
-    covariance += _covariance_by_unknown_exposure(law, regression.composition, visits)
+    covariance += _covariance_by_unknown_exposure(law, regression.composition, scan_path)
     variances, directions = np.linalg.eigh(covariance)
 
-    is_first = np.isin(rows, first_measurements(visits))
+    is_first = np.isin(rows, first_measurements(scan_path))
     fractions, fraction_errors = restored.measured_fractions(law, regression.composition, 1 - is_first)
 
     dose, composition = law.dose, regression.composition
     if len(rows) < len(values):
         trim_heap(len(values))
-        dose = doses(visits, positions, found.spread).astype(np.float32)
-        around = LocalMean(visits, positions, regression.around.width)
+        dose = doses(scan_path, positions, found.spread).astype(np.float32)
+        around = LocalMean(scan_path, positions, regression.around.width)
         composition = _composition_of_all(values, around, regression.to_composition, law._replace(dose=dose))
     return Damage(
         spread=found.spread,
@@ -111,18 +113,18 @@ def fit_damage(values: Array, visits: Visits, positions: Array, epochs: Epochs) 
     )
 
 
-def misfit_of_a_usual_law(values: Array, visits: Visits, positions: Array) -> float:
+def misfit_of_a_usual_law(values: Array, scan_path: ScanPath, positions: Array) -> float:
     """The mean square by which measurements differ from their neighbours, once a usual law is taken out.
 
     It is a quick way to compare two sets of `positions`.
     """
-    rows = _rows_in_some_tiles(positions, visits.shape)
-    dose = doses(visits, positions, 1.0)[rows]
-    values, visits, positions = values[rows].astype(float), visits.select(rows), positions[rows]
-    regression = DamageRegression(LocalMean.best_for(visits, positions, values), values, values)
+    rows = _rows_in_some_tiles(positions, scan_path.shape)
+    dose = doses(scan_path, positions, 1.0)[rows]
+    values, scan_path, positions = values[rows].astype(float), scan_path.select(rows), positions[rows]
+    regression = DamageRegression(LocalMean.best_for(scan_path, positions, values), values, values)
     law = regression.fit(dose, DoseResponse(dose.max() / 2), MOST_TERMS)[-1]
     pristine = values - change_of(law.terms, regression.composition, law.changes)
-    return float(np.mean(LocalMean.best_for(visits, positions, pristine).contrast(pristine) ** 2))
+    return float(np.mean(LocalMean.best_for(scan_path, positions, pristine).contrast(pristine) ** 2))
 
 
 class _Found(NamedTuple):
@@ -135,10 +137,10 @@ class _Found(NamedTuple):
 
 
 def _alternate(
-    values: Array, visits: Visits, positions: Array, dose_by_spread: dict[float, Array]
+    values: Array, scan_path: ScanPath, positions: Array, dose_by_spread: dict[float, Array]
 ) -> _Found | None:
     """Choose the spread, then the response, then read the composition again from the restored spectra."""
-    restored = DamageRegression(LocalMean.best_for(visits, positions, values), values, values)
+    restored = DamageRegression(LocalMean.best_for(scan_path, positions, values), values, values)
     dose = dose_by_spread[_SPREADS[0]]
     response = DoseResponse(dose.max() / 2)
     for rounds_left in reversed(range(_ROUNDS)):
@@ -160,7 +162,7 @@ def _alternate(
             return None
         response = law.response
         pristine = values - change_of(law.terms, regression.composition, law.changes)
-        restored = DamageRegression(LocalMean.best_for(visits, positions, pristine), values, pristine)
+        restored = DamageRegression(LocalMean.best_for(scan_path, positions, pristine), values, pristine)
     rivals += regression.fit_at_spreads(dose_by_spread, dose, response, most_terms).values()
     return _Found(spread, law, regression, restored, rivals, one_term_fits)
 
@@ -188,13 +190,13 @@ def _covariance_by_epochs(law: Law, residuals: Array, epoch_of: Array) -> Array:
     return influence.T @ influence
 
 
-def _covariance_by_unknown_exposure(law: Law, composition: Array, visits: Visits) -> Array:
+def _covariance_by_unknown_exposure(law: Law, composition: Array, scan_path: ScanPath) -> Array:
     """Frames that were left out before the first good one count as exposed, but the beam may have been off.
 
     The change that they are held to have made is taken as an error of two standard deviations.
     """
-    skipped = 0 if visits.passes is None else int(visits.passes.min())
-    passes = 1 if visits.passes is None else int(visits.passes.max()) + 1
+    skipped = 0 if scan_path.passes is None else int(scan_path.passes.min())
+    passes = 1 if scan_path.passes is None else int(scan_path.passes.max()) + 1
     dose = law.dose.max(keepdims=True) * skipped / (passes + TINY)
     terms = law.response.terms(dose, len(law.changes))[0]
     change = composition @ np.tensordot(terms, law.changes, 1) / 2

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..._utils.types import Array
-from .scan_path import Visits, nearest_pixels
+from .scan_path import ScanPath, nearest_pixels
 
 #: The shapes of the response that are tried: a plain exponential, and two that set in late.
 POWERS = (1.0, 1.7, 3.0)
@@ -58,23 +58,23 @@ def scale_range(dose: Array, power: float) -> tuple[float, float]:
     return least, dose.max() / _LEAST_U_AT_LAST ** (1 / power)
 
 
-def doses(visits: Visits, positions: Array, spread: float) -> Array:
+def doses(scan_path: ScanPath, positions: Array, spread: float) -> Array:
     """Each measurement's dose, if a visit exposes a Gaussian whose σ is `spread` pixels.
 
     What was left out of a series is counted as exposed, since a detector that fails does not stop the beam.
     """
-    pixels = nearest_pixels(positions, visits.shape)
-    size = int(np.prod(visits.shape))
-    widths = np.where(np.array(visits.shape) > 1, spread / np.array(visits.spacing), 0)
+    pixels = nearest_pixels(positions, scan_path.shape)
+    size = int(np.prod(scan_path.shape))
+    widths = np.where(np.array(scan_path.shape) > 1, spread / np.array(scan_path.spacing), 0)
 
     def deposit(rows: Array) -> Array:
-        counts = np.bincount(pixels[rows], minlength=size).reshape(visits.shape)
+        counts = np.bincount(pixels[rows], minlength=size).reshape(scan_path.shape)
         return ndimage.gaussian_filter(counts.astype(float), widths, mode="constant").ravel()
 
-    passes = visits.rows_by_pass()
-    numbers = np.array([0 if visits.passes is None else visits.passes[rows[0]] for rows in passes])
+    passes = scan_path.rows_by_pass()
+    numbers = np.array([0 if scan_path.passes is None else scan_path.passes[rows[0]] for rows in passes])
     full = np.flatnonzero([len(rows) >= size for rows in passes]) if len(passes) > 1 else np.empty(0, int)
-    dose = np.zeros(len(visits))
+    dose = np.zeros(len(scan_path))
     received = np.zeros(size)
     for index, (rows, skipped) in enumerate(zip(passes, np.diff(numbers, prepend=-1) - 1, strict=True)):
         if 2 * len(full) > len(passes):
@@ -82,7 +82,7 @@ def doses(visits: Visits, positions: Array, spread: float) -> Array:
             nearest_full = passes[full[np.abs(full - index).argmin()]]
             stretches = [(rows, nearest_full)]
         else:
-            count = 1 if visits.time is None else min(-(-_STRETCHES // len(passes)), len(rows))
+            count = 1 if scan_path.time is None else min(-(-_STRETCHES // len(passes)), len(rows))
             stretches = [(stretch, stretch) for stretch in np.array_split(rows, count)]
         if skipped:
             received += skipped * sum(deposit(exposed) for _, exposed in stretches)

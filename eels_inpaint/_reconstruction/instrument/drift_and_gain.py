@@ -10,10 +10,10 @@ from ..._utils.types import Array, Progress
 from . import terms as shapes
 from .coarse_drift import coarse_offsets
 from .corrections import Corrections
-from .leave_one_out import Smoother, Surroundings
+from .leave_one_out import LeaveOneOutKriging, Smoother
 from .reduced import Reduced
 from .regression import MEDIAN_SQUARE, Regression, Term
-from .scan_path import Visits
+from .scan_path import ScanPath
 from .terms import AFTERGLOW, GAIN, SHIFT, X, Y
 
 _TARGETS, _TARGETS_PER_PASS = 6000, 150  # more misses would pin the traces no better than they need be
@@ -41,18 +41,18 @@ class Misses:
 class SlowSearch:
     """Its state is what was found so far, so that it can go on with spectra that were read again."""
 
-    def __init__(self, visits: Visits, wanted: tuple[str, ...]) -> None:
-        self.visits, self.wanted = visits, wanted
-        self.estimate = Corrections.none(len(visits))
+    def __init__(self, scan_path: ScanPath, wanted: tuple[str, ...]) -> None:
+        self.scan_path, self.wanted = scan_path, wanted
+        self.estimate = Corrections.none(len(scan_path))
         most = max(
-            _TARGETS, _TARGETS_PER_PASS * (1 if visits.passes is None else int(visits.passes.max()) + 1)
+            _TARGETS, _TARGETS_PER_PASS * (1 if scan_path.passes is None else int(scan_path.passes.max()) + 1)
         )
-        self.targets = np.random.default_rng(0).permutation(len(visits))[:most]
+        self.targets = np.random.default_rng(0).permutation(len(scan_path))[:most]
         self.smoother = Smoother()
         surroundings = self.surroundings(self.estimate)
-        self.separable = shapes.separable(self._own() - surroundings.mean(8), visits)
-        self.long_jumps = shapes.has_long_jumps(visits, surroundings.reach)
-        self._terms = shapes.smooth_terms(visits, wanted, self.separable, self.long_jumps)
+        self.separable = shapes.separable(self._own() - surroundings.mean(8), scan_path)
+        self.long_jumps = shapes.has_long_jumps(scan_path, surroundings.reach)
+        self._terms = shapes.smooth_terms(scan_path, wanted, self.separable, self.long_jumps)
         self._slopes: Array | None = None
         self._steps: list[Term] = []
         self._choice: list[int | None] = []
@@ -60,9 +60,9 @@ class SlowSearch:
         self.shift_is_false = False  # whether undoing the energy shift fails to align the edges
         self.ambiguous = False  # whether the sample may as well have drifted by a further period
 
-    def surroundings(self, corrections: Corrections) -> Surroundings:
-        places = corrections.positions(self.visits) * self.visits.spacing
-        return Surroundings(places, self.targets, int(np.prod(self.visits.shape)))
+    def surroundings(self, corrections: Corrections) -> LeaveOneOutKriging:
+        places = corrections.positions(self.scan_path) * self.scan_path.spacing
+        return LeaveOneOutKriging(places, self.targets, int(np.prod(self.scan_path.shape)))
 
     def corrected(self, reduced: Reduced, read_with: Corrections, corrections: Corrections) -> Array:
         """The values under `corrections`, from those of spectra that were read with others."""
@@ -72,13 +72,13 @@ class SlowSearch:
             change *= shift[:, None]
             values += change
         values[:, reduced.unseen] = reduced.values[:, reduced.unseen]
-        return corrections.afterglow_removal(self.visits) @ values if corrections.afterglow else values
+        return corrections.afterglow_removal(self.scan_path) @ values if corrections.afterglow else values
 
     def start_coarsely(self, reduced: Reduced) -> None:
         if not any(term.flaw == "drift" for term in self._terms) or not reduced.subspace.spatial_rank:
             return
         values = reduced.values[:, : min(3, reduced.subspace.spatial_rank)]
-        offsets, self.ambiguous = coarse_offsets(values, self.visits)
+        offsets, self.ambiguous = coarse_offsets(values, self.scan_path)
         if np.abs(offsets).max() < 1:
             return
         guess, errors = replace(self.estimate, drift=-offsets), []
@@ -93,7 +93,7 @@ class SlowSearch:
             return
         for number in range(_MOST_ROUNDS):
             progress(1 - 0.8**number)
-            trim_heap(len(self.visits))
+            trim_heap(len(self.scan_path))
             misses = self._misses(reduced, read_with, retune=number % 3 == 0)
             information = np.einsum("nak,nbk->nab", misses.effects * misses.weight[:, None], misses.effects)
             present = self._shown(self.estimate, misses.contrast)
@@ -104,7 +104,7 @@ class SlowSearch:
             choice = self._choice
             self.estimate = self._as_corrections(regression.terms, regression.solve(choice))
             if self._is_absurd(len(reduced.subspace.mean)):
-                self.estimate, self.ran_away = Corrections.none(len(self.visits)), True
+                self.estimate, self.ran_away = Corrections.none(len(self.scan_path)), True
                 return
             step = self._shown(self.estimate, misses.contrast) - present
             if np.einsum("na,nab,nb->", step, information, step) < _SETTLED * len(step):
@@ -113,10 +113,10 @@ class SlowSearch:
     def _is_absurd(self, channels: int) -> bool:
         """A sample that changes is best predicted by pulling its early and late visits apart altogether."""
         drift, shift = np.ptp(self.estimate.drift, axis=0), np.ptp(self.estimate.energy_shift)
-        return bool(np.any(drift > self.visits.shape) or shift > channels)
+        return bool(np.any(drift > self.scan_path.shape) or shift > channels)
 
     def _own(self) -> sparse.csr_array:
-        return sparse.eye_array(len(self.visits), format="csr")[self.targets]
+        return sparse.eye_array(len(self.scan_path), format="csr")[self.targets]
 
     def _misses(self, reduced: Reduced, read_with: Corrections, retune: bool) -> Misses:
         values, surroundings = (
@@ -134,13 +134,13 @@ class SlowSearch:
         # The kriging weights themselves would carry each spectrum's noise into its neighbours' folds.
         contrast, predicted = self._own() - surroundings.mean(_CONTRAST_NEIGHBOURS), weights.value @ values
         miss = values[self.targets] - predicted
-        previous, mixing = self.visits.previous, weights.value
+        previous, mixing = self.scan_path.previous, weights.value
         of_previous = sparse.csr_array((mixing.data, previous[mixing.indices], mixing.indptr), mixing.shape)
         effects = np.stack(
             [
                 *(
                     slope @ values * step
-                    for slope, step in zip(weights.slopes, self.visits.spacing, strict=True)
+                    for slope, step in zip(weights.slopes, self.scan_path.spacing, strict=True)
                 ),
                 predicted,
                 -predicted @ reduced.slope,
@@ -163,7 +163,7 @@ class SlowSearch:
 
     def _choose(self, smooth: Regression) -> Regression:
         """Which terms are in, and how stiff. Steps are sought against splines too stiff to hide them."""
-        time = self.visits.time
+        time = self.scan_path.time
         stiff: list[int | None] = [len(term.penalties) // 2 for term in self._terms]
         levels = [
             usual if level is None else level for usual, level in zip(stiff, self._choice, strict=False)
@@ -189,12 +189,12 @@ class SlowSearch:
 
     def _shown(self, corrections: Corrections, contrast: sparse.csr_array) -> Array:
         """(targets, effects) how much of each effect the corrections take out of the misses."""
-        moved = corrections.positions(self.visits) - self.visits.positions
+        moved = corrections.positions(self.scan_path) - self.scan_path.positions
         traces = contrast @ np.column_stack([moved, np.log(corrections.current), corrections.energy_shift])
         return np.column_stack([traces, np.full(len(traces), corrections.afterglow)])
 
     def _as_corrections(self, terms: list[Term], solutions: list[Array]) -> Corrections:
-        traces, lag, afterglow = np.zeros((len(self.visits), AFTERGLOW)), np.zeros(2), 0.0
+        traces, lag, afterglow = np.zeros((len(self.scan_path), AFTERGLOW)), np.zeros(2), 0.0
         for term, solution in zip(terms, solutions, strict=True):
             if term.flaw == "lag":
                 lag[term.effect] = solution[0]

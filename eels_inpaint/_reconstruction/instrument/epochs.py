@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._utils.types import Array
-from .scan_path import Visits
+from .scan_path import ScanPath
 
 # Fewer frames can hardly pass the acceptance test, so random passes are then cut into stretches.
 _ENOUGH_FRAMES = 6
@@ -27,10 +27,10 @@ class Epochs(NamedTuple):
     baseline: Array
 
     @classmethod
-    def of(cls, visits: Visits, can_be_cut: bool) -> "Epochs":
+    def of(cls, scan_path: ScanPath, can_be_cut: bool) -> "Epochs":
         """`can_be_cut` says whether a part of a pass covers the field as the whole pass does."""
-        passes = visits.rows_by_pass()
-        times = exposure_times(visits)
+        passes = scan_path.rows_by_pass()
+        times = exposure_times(scan_path)
         if len(passes) >= _ENOUGH_FRAMES or not can_be_cut:
             groups = np.array_split(np.arange(len(passes)), min(len(passes), _MOST_EPOCHS))
             rows = [np.concatenate([passes[number] for number in group]) for group in groups]
@@ -60,11 +60,11 @@ class Epochs(NamedTuple):
         return np.array([values[rows].mean(axis=0, dtype=float) for rows in self.rows])
 
 
-def exposure_times(visits: Visits) -> Array:
+def exposure_times(scan_path: ScanPath) -> Array:
     """When each measurement was made, in passes. Without the order, all of a pass stand at its middle."""
-    times = np.empty(len(visits))
-    for rows in visits.rows_by_pass():
-        number = 0 if visits.passes is None else visits.passes[rows[0]]
-        within = 0.5 if visits.time is None else (np.arange(len(rows)) + 0.5) / len(rows)
+    times = np.empty(len(scan_path))
+    for rows in scan_path.rows_by_pass():
+        number = 0 if scan_path.passes is None else scan_path.passes[rows[0]]
+        within = 0.5 if scan_path.time is None else (np.arange(len(rows)) + 0.5) / len(rows)
         times[rows] = number + within
     return times

@@ -8,7 +8,7 @@ from scipy import fft, ndimage, optimize, sparse
 
 from ..._utils.types import TINY, Array
 from ..solvers.base import Problem
-from .leave_one_out import Surroundings
+from .leave_one_out import LeaveOneOutKriging
 
 _TARGETS = 4000
 _COMPONENTS = 3
@@ -33,7 +33,7 @@ class GuideMatcher:
         self._positions, self._shape = problem.positions, problem.mask.shape
         count = len(self._positions)
         targets = np.random.default_rng(0).permutation(count)[:_TARGETS]
-        near = Surroundings(self._positions * problem.spacing, targets, problem.mask.size).mean(6)
+        near = LeaveOneOutKriging(self._positions * problem.spacing, targets, problem.mask.size).mean(6)
         self._contrast = sparse.eye_array(count, format="csr")[targets] - near
         self._used = np.unique(self._contrast.indices)
         self._contrast, self._positions = self._contrast[:, self._used], self._positions[self._used]

@@ -10,22 +10,22 @@ import numpy as np
 
 from ..._utils.types import Array
 from ..subspace.subspace import Subspace
-from .leave_one_out import Surroundings
-from .scan_path import Visits
+from .leave_one_out import LeaveOneOutKriging
+from .scan_path import ScanPath
 
 _NEIGHBOURS = 4
 _EVIDENCE = 4.0  # standard errors
 _LEAST_SPREAD = 0.5  # channels. Shifts that cover less of a period cannot tell a ripple from a slope
 
 
-def without_ripple(subspace: Subspace, shifts: Array, visits: Visits) -> Subspace:
+def without_ripple(subspace: Subspace, shifts: Array, scan_path: ScanPath) -> Subspace:
     """`subspace` is that of the spectra after their `shifts` were undone."""
     if np.ptp(shifts) < _LEAST_SPREAD or (shifts == np.round(shifts)).all():
         return subspace
     harmonics = np.column_stack([np.sin(np.pi * shifts) ** 2, np.sin(2 * np.pi * shifts)])
     # Against the neighbours, since the sample's own variation would drown it.
-    places, pixels = visits.positions * visits.spacing, int(np.prod(visits.shape))
-    neighbours = Surroundings(places, np.arange(len(visits)), pixels, _NEIGHBOURS).mean(_NEIGHBOURS)
+    places, pixels = scan_path.positions * scan_path.spacing, int(np.prod(scan_path.shape))
+    neighbours = LeaveOneOutKriging(places, np.arange(len(scan_path)), pixels, _NEIGHBOURS).mean(_NEIGHBOURS)
     design, values = (own - neighbours @ own for own in (harmonics, subspace.coefficients))
     inverse = np.linalg.pinv(design)
     sizes = inverse @ values

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import optimize
 
 from ..._utils.types import TINY, Array
-from .leave_one_out import Smoother, Surroundings
+from .leave_one_out import LeaveOneOutKriging, Smoother
 from .reduced import Reduced
 from .regression import MEDIAN_SQUARE
 
@@ -55,7 +55,7 @@ def find_jitter(
         or len(targets) < _SPECTRA_PER_REGRESSOR * (2 * values.shape[1] + 1)
     ):
         return nothing
-    surroundings = Surroundings(places, targets, pixels, _WIDE)
+    surroundings = LeaveOneOutKriging(places, targets, pixels, _WIDE)
     mean = values.mean(axis=0)  # taken off afterwards, since a series of frames has millions of visits
     own, near = values[targets] - mean, surroundings.mean(_NEAR)
     predicted, wide = (
@@ -128,7 +128,7 @@ def _deviation(raw: Array, variance: Array, broad: Array, places: Array) -> floa
     least = float(np.sqrt(_OVER_NOISE * np.median(variance[best])))
     if not excess(least) > 0:
         return 0.0
-    nearest = Surroundings(places, np.flatnonzero(best), len(places), 1).rows[:, 0]
+    nearest = LeaveOneOutKriging(places, np.flatnonzero(best), len(places), 1).rows[:, 0]
     ranks = np.argsort(np.argsort(broad))
     if np.corrcoef(ranks[best], ranks[nearest])[0, 1] > _MOST_COHERENCE:
         return 0.0

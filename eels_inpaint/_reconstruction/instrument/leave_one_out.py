@@ -30,7 +30,7 @@ class Weights(NamedTuple):
     slopes: tuple[sparse.csr_array, sparse.csr_array]
 
 
-class Surroundings:
+class LeaveOneOutKriging:
     """The nearest other measurements of each target."""
 
     def __init__(self, places: Array, targets: Array, pixels: int, count: int = _NEIGHBOURS) -> None:

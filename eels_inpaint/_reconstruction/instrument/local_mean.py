@@ -4,17 +4,17 @@ import numpy as np
 from scipy import ndimage, sparse
 
 from ..._utils.types import Array
-from .scan_path import Visits, nearest_pixels
+from .scan_path import ScanPath, nearest_pixels
 
 _WIDTHS = (0.3, 0.45, 0.7, 1.0, 1.5, 2.2, 3.3, 5.0)  # pixels
 
 
 class LocalMean:
-    def __init__(self, visits: Visits, positions: Array, width: float) -> None:
+    def __init__(self, scan_path: ScanPath, positions: Array, width: float) -> None:
         self.width = width
-        self._shape, self._cells = visits.shape, nearest_pixels(positions, visits.shape)
-        self._widths = (*(width / np.array(visits.spacing) * (np.array(visits.shape) > 1)), 0)
-        rows, size = np.arange(len(positions)), int(np.prod(visits.shape))
+        self._shape, self._cells = scan_path.shape, nearest_pixels(positions, scan_path.shape)
+        self._widths = (*(width / np.array(scan_path.spacing) * (np.array(scan_path.shape) > 1)), 0)
+        rows, size = np.arange(len(positions)), int(np.prod(scan_path.shape))
         self._summing = sparse.csr_array((np.ones(len(rows)), (self._cells, rows)), shape=(size, len(rows)))
         self._own = float(self._blurred(np.ones((1, 1, 1)))[0, 0, 0])
         self._total = self._sums(np.ones((len(rows), 1)))
@@ -23,14 +23,14 @@ class LocalMean:
         self._others = np.where(self.has_others, self._total - self._own, np.inf)
 
     @classmethod
-    def best_for(cls, visits: Visits, positions: Array, values: Array) -> "LocalMean":
+    def best_for(cls, scan_path: ScanPath, positions: Array, values: Array) -> "LocalMean":
         """Of the width that best predicts each row of `values` from the others."""
         centred, errors = values - values.mean(axis=0), dict[float, float]()
         for width in _WIDTHS:
-            errors[width] = cls(visits, positions, width)._error(centred)
+            errors[width] = cls(scan_path, positions, width)._error(centred)
             if errors[width] > 1.02 * min(errors.values()):
                 break
-        return cls(visits, positions, min(errors, key=errors.__getitem__))
+        return cls(scan_path, positions, min(errors, key=errors.__getitem__))
 
     def _error(self, centred: Array) -> float:
         columns = centred.T[..., None]

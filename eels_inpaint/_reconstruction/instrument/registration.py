@@ -18,7 +18,7 @@ from scipy import ndimage
 from ..._utils.types import Array
 from .acceptance import gain_is_significant
 from .local_mean import LocalMean
-from .scan_path import Visits, nearest_pixels
+from .scan_path import ScanPath, nearest_pixels
 
 _MOST_ROUNDS = 12
 _SETTLED = 0.02  # pixels
@@ -44,20 +44,22 @@ class _Derivatives(NamedTuple):
     mixed: Array  # (measurements,) the second, by y and then by x
 
 
-def registered(values: Array, visits: Visits, positions: Array) -> Array:
+def registered(values: Array, scan_path: ScanPath, positions: Array) -> Array:
     """(measurements, 2) what to add to these positions. `values` has the leading whitened coefficients."""
-    assert visits.passes is not None
-    numbers, frame_of = np.unique(visits.passes, return_inverse=True)
+    assert scan_path.passes is not None
+    numbers, frame_of = np.unique(scan_path.passes, return_inverse=True)
     if len(numbers) < 2:
         return np.zeros(positions.shape)
-    rows = visits.rows_of_some_lines(max(_ENOUGH, _ENOUGH_IN_A_FRAME * len(numbers)))
+    rows = scan_path.rows_of_some_lines(max(_ENOUGH, _ENOUGH_IN_A_FRAME * len(numbers)))
     values, positions, frames = values[rows], positions[rows], frame_of[rows]
-    visits = replace(visits.select(rows), passes=frames)
-    blur = max(LocalMean.best_for(visits, positions, values).width, _LEAST_BLUR)
+    scan_path = replace(scan_path.select(rows), passes=frames)
+    blur = max(LocalMean.best_for(scan_path, positions, values).width, _LEAST_BLUR)
     offsets = np.zeros((len(numbers), 2))
     for round_number in range(_MOST_ROUNDS):
-        derivatives = _derivatives(values, visits, positions + offsets[frames], blur)
-        if not round_number and not gain_is_significant(_held_out_gains(derivatives, frames, visits.pixels)):
+        derivatives = _derivatives(values, scan_path, positions + offsets[frames], blur)
+        if not round_number and not gain_is_significant(
+            _held_out_gains(derivatives, frames, scan_path.pixels)
+        ):
             break
         previous, offsets = offsets, _next_offsets(offsets, derivatives, frames)
         if np.abs(offsets - previous).max() < _SETTLED:
@@ -67,16 +69,16 @@ def registered(values: Array, visits: Visits, positions: Array) -> Array:
     return (offsets - np.average(offsets, axis=0, weights=np.bincount(frame_of)))[frame_of]
 
 
-def _derivatives(values: Array, visits: Visits, positions: Array, blur: float) -> _Derivatives:
-    assert visits.passes is not None
-    pixels = nearest_pixels(positions, visits.shape)
-    within_pixel = positions - np.transpose(np.divmod(pixels, visits.shape[1]))
+def _derivatives(values: Array, scan_path: ScanPath, positions: Array, blur: float) -> _Derivatives:
+    assert scan_path.passes is not None
+    pixels = nearest_pixels(positions, scan_path.shape)
+    within_pixel = positions - np.transpose(np.divmod(pixels, scan_path.shape[1]))
     within_pixel = within_pixel.clip(-1, 1).astype(np.float32)
     scores, curvatures = np.zeros((2, len(values), 2), np.float32)
     mixed = np.zeros(len(values), np.float32)
     for parity in (0, 1):
-        matched = visits.passes % 2 == parity
-        reference = LocalMean(visits.select(~matched), positions[~matched], blur)
+        matched = scan_path.passes % 2 == parity
+        reference = LocalMean(scan_path.select(~matched), positions[~matched], blur)
         at = pixels[matched]
         # A pixel of the image stands at the mean position of its measurements.
         apart = (within_pixel[matched] - reference.image(within_pixel[~matched]).reshape(-1, 2)[at]).T

@@ -28,7 +28,7 @@ from .dose import DoseResponse, dose_responses
 from .epochs import Epochs, exposure_times
 from .local_mean import LocalMean
 from .odd_frames import find_odd_frames
-from .scan_path import Visits, nearest_pixels
+from .scan_path import ScanPath, nearest_pixels
 
 _MOST_COMPONENTS = 16
 _MATERIALS = 3  # the leading components, which tell what a place is made of
@@ -61,16 +61,16 @@ class Change(NamedTuple):
 def find_change(
     spectra: Spectra,
     raw: Subspace,
-    visits: Visits,
+    scan_path: ScanPath,
     corrections: Corrections,
     epochs: Epochs,
     seeks_odd_frames: bool,
 ) -> Change:
     """Read the `spectra`, which have had these `corrections`, once. `raw` is their subspace as recorded."""
-    positions = corrections.positions(visits)
+    positions = corrections.positions(scan_path)
     # About four measurements make the sample's estimate at a place, so a series uses each pixel's own.
-    visits_per_pixel = len(visits) / np.prod(visits.shape)
-    around = LocalMean(visits, positions, 1 / np.sqrt(np.pi * visits_per_pixel))
+    visits_per_pixel = len(scan_path) / np.prod(scan_path.shape)
+    around = LocalMean(scan_path, positions, 1 / np.sqrt(np.pi * visits_per_pixel))
     material_maps = _standardised(around.image(raw.coefficients[:, : min(raw.spatial_rank, _MATERIALS)]))
     # One visit to a place cannot tell what it is made of from what has happened to it.
     known_maps = material_maps if visits_per_pixel > 1 else material_maps[..., :0]
@@ -81,7 +81,7 @@ def find_change(
     read = partial(_read, weights=weights, epoch_of=epochs.numbers(), count=len(epochs.rows), onto=onto)
     (sums,), (values,) = spectra.stream(read)
     slope = _slopes(directions.T, raw) @ directions
-    total, local = _trend_variances(values, around, material_maps, slope, visits, positions)
+    total, local = _trend_variances(values, around, material_maps, slope, scan_path, positions)
 
     damage_directions = None
     if raw.is_noisy and local <= _MOST_LOCAL * total:
@@ -93,8 +93,8 @@ def find_change(
             damage_directions = _sample_and_damage(changes, raw, epochs)
 
     odd_frames: tuple[Array, ...] = ()
-    if seeks_odd_frames and visits.repeats_pixels:
-        frames = visits.rows_by_pass()
+    if seeks_odd_frames and scan_path.repeats_pixels:
+        frames = scan_path.rows_by_pass()
         odd = find_odd_frames(*_frame_images(values, around, frames, positions), material_maps, slope)
         # Damage sets the first frame apart, but the dose response has then predicted it.
         odd_frames = tuple(frames[number] for number in odd if number > 0 or damage_directions is None)
@@ -277,15 +277,20 @@ def _faint_directions(changes: Array, raw: Subspace, epochs: Epochs) -> Array:
 
 
 def _trend_variances(
-    values: Array, around: LocalMean, material_maps: Array, slope: Array, visits: Visits, positions: Array
+    values: Array,
+    around: LocalMean,
+    material_maps: Array,
+    slope: Array,
+    scan_path: ScanPath,
+    positions: Array,
 ) -> tuple[float, float]:
     """The variance of all linear trends with time, and of those that the materials do not explain.
 
     Both are fractions of the spectra's mean square, and are 0 unless they are significant. `values` has each
     measurement's coefficients, and `slope` takes those to the derivative along energy.
     """
-    shape = visits.shape
-    time = exposure_times(visits)
+    shape = scan_path.shape
+    time = exposure_times(scan_path)
     time = np.where(_is_in_field(positions, shape), time - time.mean(), 0)
     pixels = nearest_pixels(positions, shape)
     times_time = sparse.csr_array((time, (pixels, np.arange(len(time)))), shape=(np.prod(shape), len(time)))

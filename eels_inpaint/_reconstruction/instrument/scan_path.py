@@ -30,18 +30,18 @@ class Rejected(NamedTuple):
     reason: str
 
     @classmethod
-    def of(cls, rows: Array, visits: "Visits", reason: str) -> "Rejected":
-        """For these `rows` of `visits`, which are consecutive measurements of one pass."""
-        assert visits.passes is not None
-        number = int(visits.passes[rows[0]])
-        frame = visits.stack.indices[number] if visits.stack.indices else number
-        in_pass = np.flatnonzero(visits.passes == number)
+    def of(cls, rows: Array, scan_path: "ScanPath", reason: str) -> "Rejected":
+        """For these `rows` of `scan_path`, which are consecutive measurements of one pass."""
+        assert scan_path.passes is not None
+        number = int(scan_path.passes[rows[0]])
+        frame = scan_path.stack.indices[number] if scan_path.stack.indices else number
+        in_pass = np.flatnonzero(scan_path.passes == number)
         if len(rows) == len(in_pass):
             return cls(frame, "", len(rows), reason)
-        lines = np.round(visits.positions[rows, 0]).astype(int)
-        if visits.time is None or (np.diff(lines) >= 0).all():
+        lines = np.round(scan_path.positions[rows, 0]).astype(int)
+        if scan_path.time is None or (np.diff(lines) >= 0).all():
             return cls(frame, _span("row", lines.min(), lines.max()), len(rows), reason)
-        first = int(np.sum(visits.time[in_pass] < visits.time[rows].min()))
+        first = int(np.sum(scan_path.time[in_pass] < scan_path.time[rows].min()))
         return cls(frame, _span("position", first, first + len(rows) - 1), len(rows), reason)
 
     def __str__(self) -> str:
@@ -78,7 +78,7 @@ class Stack(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Visits:
+class ScanPath:
     shape: tuple[int, ...]  # (ny, nx) of the grid
     positions: Array  # (n, 2) where the probe was sent, as y and x in pixels
     time: Array | None = None  # (n,) each one's number in the visiting order, if that is known
@@ -91,11 +91,11 @@ class Visits:
     def __len__(self) -> int:
         return len(self.positions)
 
-    def select(self, rows: Array) -> "Visits":
+    def select(self, rows: Array) -> "ScanPath":
         time, passes = (None if values is None else values[rows] for values in (self.time, self.passes))
         return replace(self, positions=self.positions[rows], time=time, passes=passes)
 
-    def without(self, rows: Array, rejected: list[Rejected]) -> "Visits":
+    def without(self, rows: Array, rejected: list[Rejected]) -> "ScanPath":
         """The visits but for these `rows`, with a record of what they were."""
         kept = self.select(np.delete(np.arange(len(self)), rows))
         every = sorted([*self.stack.rejected, *rejected], key=lambda entry: entry.frame)

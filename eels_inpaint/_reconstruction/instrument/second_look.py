@@ -17,8 +17,8 @@ from ..._utils.types import Array
 from ..solvers.grid import sampling_matrix
 from .acceptance import gain_is_significant, least_squares_gains
 from .corrections import Corrections
-from .leave_one_out import Surroundings
-from .scan_path import Visits
+from .leave_one_out import LeaveOneOutKriging
+from .scan_path import ScanPath
 
 _DEGREE = 3  # of the drift in time
 _WORTH_IT = 0.1  # of the residuals' variance, for which the maps are solved again
@@ -30,7 +30,7 @@ _FOLDS = 5
 
 def refined(
     corrections: Corrections,
-    visits: Visits,
+    scan_path: ScanPath,
     artefacts: tuple[str, ...],
     maps: Array,
     rows: Array,
@@ -40,12 +40,12 @@ def refined(
 
     `residuals` (rows, components) are those of the measurements `rows`, when they were held out.
     """
-    if visits.time is None or len(rows) < _LEAST_RESIDUALS or not artefacts:
+    if scan_path.time is None or len(rows) < _LEAST_RESIDUALS or not artefacts:
         return None
-    phase = 2 * (visits.time - visits.time.min()) / np.ptp(visits.time) - 1
+    phase = 2 * (scan_path.time - scan_path.time.min()) / np.ptp(scan_path.time) - 1
     trends = np.polynomial.legendre.legvander(phase, _DEGREE)[:, 1:]
     trends -= trends.mean(axis=0)
-    designs = _designs(corrections.positions(visits), visits, maps, rows, trends)
+    designs = _designs(corrections.positions(scan_path), scan_path, maps, rows, trends)
 
     left = residuals
     for artefact in artefacts:
@@ -65,12 +65,14 @@ def refined(
     return corrections if np.sum(left**2) < (1 - _WORTH_IT) * np.sum(residuals**2) else None
 
 
-def _designs(positions: Array, visits: Visits, maps: Array, rows: Array, trends: Array) -> dict[str, Array]:
+def _designs(
+    positions: Array, scan_path: ScanPath, maps: Array, rows: Array, trends: Array
+) -> dict[str, Array]:
     """For lag and for drift, (parameters, rows, components): how each parameter changes the residuals."""
     flat_maps = maps.reshape(len(maps), -1).T
     # What a jump shares with its neighbours' only magnifies the map, and leaves no residual.
-    neighbours = Surroundings(positions * visits.spacing, rows, len(flat_maps)).mean(_NEIGHBOURS)
-    jumps = visits.jumps[rows] - neighbours @ visits.jumps
+    neighbours = LeaveOneOutKriging(positions * scan_path.spacing, rows, len(flat_maps)).mean(_NEIGHBOURS)
+    jumps = scan_path.jumps[rows] - neighbours @ scan_path.jumps
     lag, drift = [], []
     for axis, step in enumerate(_STEP * np.eye(2)):
         ahead = sampling_matrix(positions[rows] + step, maps.shape[1:]) @ flat_maps

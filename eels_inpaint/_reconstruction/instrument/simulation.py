@@ -9,7 +9,7 @@ from ..._utils.types import Array
 from ..solvers.grid import sampling_matrix
 from .corrections import Corrections, shifted
 from .dose import doses
-from .scan_path import Visits
+from .scan_path import ScanPath
 
 _BENDS = 6  # of a slow trace, in the length of a scan
 # Damage spreads over so many pixels. It leaves this share of the mass, and blurs this share of the channels.
@@ -96,24 +96,26 @@ def draw_corrections(flaws: Flaws, count: int, rng: np.random.Generator) -> Corr
     )
 
 
-def reading_matrix(course: Corrections, visits: Visits) -> sparse.csr_array:
+def reading_matrix(course: Corrections, scan_path: ScanPath) -> sparse.csr_array:
     """Visits by pixels: what the probe sees of the sample."""
-    return sampling_matrix(np.clip(course.positions(visits), 0, np.array(visits.shape) - 1), visits.shape)
+    return sampling_matrix(
+        np.clip(course.positions(scan_path), 0, np.array(scan_path.shape) - 1), scan_path.shape
+    )
 
 
-def damaged(spectra: Array, flaws: Flaws, course: Corrections, visits: Visits) -> Array:
+def damaged(spectra: Array, flaws: Flaws, course: Corrections, scan_path: ScanPath) -> Array:
     """The visits' spectra after the dose that their places have had, by a law that no fit is told of."""
     if not flaws.damage:
         return spectra
-    dose = doses(visits, course.positions(visits), _SPREAD) * np.prod(visits.shape) / len(visits)
+    dose = doses(scan_path, course.positions(scan_path), _SPREAD) * np.prod(scan_path.shape) / len(scan_path)
     left = (1 + (np.sqrt(2) - 1) * flaws.damage * dose[:, None]) ** -2
     burnt = _MASS_LEFT * ndimage.gaussian_filter1d(spectra, _BLUR * spectra.shape[1], mode="nearest")
     return left * spectra + (1 - left) * burnt
 
 
-def detected(spectra: Array, course: Corrections, visits: Visits) -> Array:
+def detected(spectra: Array, course: Corrections, scan_path: ScanPath) -> Array:
     """What the spectrometer makes of the spectra that the probe saw, before any noise."""
     seen = (
         shifted(spectra, -course.energy_shift) if course.energy_shift.any() else spectra
     ) * course.current[:, None]
-    return (1 - course.afterglow) * seen + course.afterglow * seen[visits.previous]
+    return (1 - course.afterglow) * seen + course.afterglow * seen[scan_path.previous]

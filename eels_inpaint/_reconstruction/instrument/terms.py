@@ -6,7 +6,7 @@ from scipy.interpolate import BSpline
 
 from ..._utils.types import Array
 from .regression import Term
-from .scan_path import Visits
+from .scan_path import ScanPath
 
 #: The columns of the effects: how a spectrum changes with each of these.
 Y, X, GAIN, SHIFT, AFTERGLOW = range(5)
@@ -20,44 +20,47 @@ _SEPARABLE = 0.1
 _LONG_JUMP = 2.5  # reaches. After shorter jumps, lag and afterglow look like the sample's own blur
 
 
-def separable(contrast: sparse.csr_array, visits: Visits) -> bool:
+def separable(contrast: sparse.csr_array, scan_path: ScanPath) -> bool:
     """Whether neighbours in the map were measured at unrelated times, within each pass."""
-    if visits.time is None:
+    if scan_path.time is None:
         return False
-    phase = visits.time.astype(float)
-    if visits.passes is not None:
-        phase -= (np.bincount(visits.passes, phase) / np.maximum(np.bincount(visits.passes), 1))[
-            visits.passes
+    phase = scan_path.time.astype(float)
+    if scan_path.passes is not None:
+        phase -= (np.bincount(scan_path.passes, phase) / np.maximum(np.bincount(scan_path.passes), 1))[
+            scan_path.passes
         ]
     # A few neighbours from far off in time, as at a seam, tell nothing of the rest.
     return bool(np.median((contrast @ phase) ** 2) > _SEPARABLE * np.median((phase - np.median(phase)) ** 2))
 
 
-def has_long_jumps(visits: Visits, reach: float) -> bool:
-    return bool(np.quantile(np.linalg.norm(visits.jumps * visits.spacing, axis=1), 0.75) > _LONG_JUMP * reach)
+def has_long_jumps(scan_path: ScanPath, reach: float) -> bool:
+    return bool(
+        np.quantile(np.linalg.norm(scan_path.jumps * scan_path.spacing, axis=1), 0.75) > _LONG_JUMP * reach
+    )
 
 
 def smooth_terms(
-    visits: Visits, wanted: tuple[str, ...], within_passes: bool, long_jumps: bool
+    scan_path: ScanPath, wanted: tuple[str, ...], within_passes: bool, long_jumps: bool
 ) -> list[Term]:
-    axes = [axis for axis in (Y, X) if visits.shape[axis] > 1]
+    axes = [axis for axis in (Y, X) if scan_path.shape[axis] > 1]
     traces = [("current", GAIN), ("energy_shift", SHIFT), *(("drift", axis) for axis in axes)]
-    terms, offsets = [], None if visits.passes is None else _pass_offsets(visits.passes)
+    terms, offsets = [], None if scan_path.passes is None else _pass_offsets(scan_path.passes)
     splines: dict[int, sparse.csr_array] = {}
     for flaw, effect in traces:
         if offsets is not None:
             terms.append(Term(flaw, effect, *offsets))
-        if within_passes and visits.time is not None:
+        if within_passes and scan_path.time is not None:
             knots = min(
-                _DRIFT_KNOTS if flaw == "drift" else _SPECTRAL_KNOTS, max(len(visits) // _VISITS_PER_KNOT, 1)
+                _DRIFT_KNOTS if flaw == "drift" else _SPECTRAL_KNOTS,
+                max(len(scan_path) // _VISITS_PER_KNOT, 1),
             )
             if knots not in splines:
-                splines[knots] = _splines(visits.time, knots, 3)
+                splines[knots] = _splines(scan_path.time, knots, 3)
             terms.append(Term(flaw, effect, splines[knots], _roughness(knots + 3, (3, 2))))
     if long_jumps:
         free = (np.zeros((1, 1)),)
-        terms += [Term("lag", axis, -visits.jumps[:, [axis]], free) for axis in axes]
-        terms.append(Term("afterglow", AFTERGLOW, np.ones((len(visits), 1)), free, contrasted=False))
+        terms += [Term("lag", axis, -scan_path.jumps[:, [axis]], free) for axis in axes]
+        terms.append(Term("afterglow", AFTERGLOW, np.ones((len(scan_path), 1)), free, contrasted=False))
     return [term for term in terms if term.flaw in wanted]
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._utils.types import Array
-from ..cube import Mixture, StoredCube
+from ..cube import LinearFunctional, StoredCube
 from ..factors import Factors
 from .draws import error_sources, mean_covariance, mean_deviations
 
@@ -16,13 +16,13 @@ class FactorCube(StoredCube):
         super().__init__(energies, mask.ravel(), factors, noise)
         self._factors, self._shape = factors, mask.shape
 
-    def deviations(self, mixture: Mixture) -> Array | None:
+    def standard_deviations(self, mixture: LinearFunctional) -> Array | None:
         if self._factors.errors is None:
             return None
         mixing = np.broadcast_to(mixture.mixing, (len(self.measured), len(mixture.weights)))
         return self._factors.mixed_deviations(mixture.weights, mixing.__getitem__)
 
-    def band_deviations(self, pixels: Array, mixture: Mixture) -> Array | None:
+    def band_standard_deviations(self, pixels: Array, mixture: LinearFunctional) -> Array | None:
         if self._factors.errors is None:
             return None
         return _band_deviations(self._factors, self._shape, pixels, *mixture)
@@ -32,13 +32,15 @@ class FactorCube(StoredCube):
             return super().covariance(region, weights)
         return mean_covariance(self._factors, self._shape, region, weights)
 
-    def spectrum_deviations(self, region: Array, less: tuple[Array, Array] | None = None) -> Array | None:
+    def spectrum_standard_deviations(
+        self, region: Array, less: tuple[Array, Array] | None = None
+    ) -> Array | None:
         factors = self._factors
         if (errors := factors.errors) is None:
             return None
         if less is None:
             if len(pixels := np.flatnonzero(region)) == 1:  # quick enough to follow the mouse
-                return factors.part(pixels).deviations(np.float64)[0]
+                return factors.part(pixels).standard_deviations(np.float64)[0]
             return mean_deviations(factors, self._shape, region)
         weights, shapes = less
         left = replace(factors, spectra=factors.spectra - factors.spectra @ weights.T @ shapes)

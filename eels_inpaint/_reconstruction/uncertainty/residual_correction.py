@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg, ndimage
 
 from ..._utils.types import Array
-from ..cube import Check, Mixture
+from ..cube import LinearFunctional, ResidualCorrection
 from ..factors import Factors
 from ..instrument.fixed_pattern import FixedPattern
 from ..subspace.noise import noise_covariance
@@ -24,7 +24,7 @@ _LARGEST_PAIR = 9.0  # times the usual square of the difference between neighbou
 _FINEST_IN_A_PROFILE = 0.5  # pixels
 
 
-class CheckedCube(FactorCube):
+class ResidualCorrectedCube(FactorCube):
     def __init__(
         self,
         energies: Array,
@@ -40,13 +40,15 @@ class CheckedCube(FactorCube):
         self._residuals, self._unchecked = residuals, FactorCube(energies, mask, factors, noise)
         self._pattern = pattern
 
-    def check(self, mixture: Mixture) -> Check:
+    def residual_correction(self, mixture: LinearFunctional) -> ResidualCorrection:
         values, weights = np.zeros((2, len(self.measured)))
         values[self._residuals.pixels], weights[self._residuals.pixels] = self._unexplained(mixture)
         change, variance = beyond_noise(values.reshape(self._shape), weights.reshape(self._shape))
-        return Check(change.ravel(), np.sqrt(variance).ravel())
+        return ResidualCorrection(change.ravel(), np.sqrt(variance).ravel())
 
-    def check_bands(self, pixels: Array, mixture: Mixture, change: Any) -> Check:
+    def band_residual_correction(
+        self, pixels: Array, mixture: LinearFunctional, change: Any
+    ) -> ResidualCorrection:
         values, weights = self._unexplained(mixture)
         values -= np.broadcast_to(np.nan_to_num(change), len(self.measured))[self._residuals.pixels]
         point_of = np.full(len(self.measured) + 1, len(pixels))
@@ -56,9 +58,9 @@ class CheckedCube(FactorCube):
             np.bincount(points, each, len(pixels) + 1)[None, :-1] for each in (values * weights, weights)
         )
         found, variance = beyond_noise(sums / np.where(totals > 0, totals, 1), totals, _FINEST_IN_A_PROFILE)
-        return Check(found[0], np.sqrt(variance[0]))
+        return ResidualCorrection(found[0], np.sqrt(variance[0]))
 
-    def misses(self, mixture: Mixture) -> tuple[Array, Array]:
+    def residuals_of(self, mixture: LinearFunctional) -> tuple[Array, Array]:
         values, variances = np.full((2, len(self.measured)), np.nan)
         values[self._residuals.pixels], variances[self._residuals.pixels] = self._ask(mixture)
         return values, variances
@@ -66,8 +68,10 @@ class CheckedCube(FactorCube):
     def mean_residual(self, region: Array) -> Array:
         return self._residuals.mean(self._residuals.shares(region))
 
-    def spectrum_deviations(self, region: Array, less: tuple[Array, Array] | None = None) -> Array | None:
-        deviations = self._unchecked.spectrum_deviations(region, less)
+    def spectrum_standard_deviations(
+        self, region: Array, less: tuple[Array, Array] | None = None
+    ) -> Array | None:
+        deviations = self._unchecked.spectrum_standard_deviations(region, less)
         if deviations is None or self._pattern is None:
             return deviations
         spectrum = self.means(region[None])[0]
@@ -110,14 +114,14 @@ class CheckedCube(FactorCube):
         noise = np.maximum(self.noise, 1e-6 * self._residuals.unit)
         return noise_covariance(weights * noise, self._residuals.correlation)
 
-    def _ask(self, mixture: Mixture) -> tuple[Array, Array]:
+    def _ask(self, mixture: LinearFunctional) -> tuple[Array, Array]:
         """Each cell's residual under this mixture, and the variance of its noise."""
         residuals, (weights, mixing) = self._residuals, mixture
         mixing = np.broadcast_to(mixing, (len(self.measured), len(weights)))[residuals.pixels]
         variances = np.sum(mixing @ self.noise_between(weights) * mixing, axis=1) * residuals.level
         return np.sum(residuals.sums(weights) * mixing, axis=1), variances
 
-    def _unexplained(self, mixture: Mixture) -> tuple[Array, Array]:
+    def _unexplained(self, mixture: LinearFunctional) -> tuple[Array, Array]:
         """The same outside the components, where the fit has not looked; but with one over the variance."""
         unit, components = self._residuals.unit, self._components
         weights = mixture.weights - (mixture.weights * unit) @ components @ components.T / unit

@@ -76,12 +76,12 @@ class Residuals:
 
 def residuals_of(model: Model) -> Residuals:
     """One more pass over the spectra."""
-    visits, subspace, inside = model.visits, model.subspace, model.row_of >= 0
-    corrections = model.corrections or Corrections.none(len(visits))
-    positions, measured = corrections.positions(visits), model.problem.mask
-    coefficients = _read_at(model.factors.coefficients, visits.shape, positions)
+    scan_path, subspace, inside = model.scan_path, model.subspace, model.row_of >= 0
+    corrections = model.corrections or Corrections.none(len(scan_path))
+    positions, measured = corrections.positions(scan_path), model.problem.mask
+    coefficients = _read_at(model.factors.coefficients, scan_path.shape, positions)
     if corrections.afterglow:
-        coefficients += corrections.afterglow * (coefficients[visits.previous] - coefficients)
+        coefficients += corrections.afterglow * (coefficients[scan_path.previous] - coefficients)
 
     pixels, side, channels = np.flatnonzero(measured), 1, len(subspace.scale)
     while len(np.unique(_squares(pixels, measured.shape, side))) * channels > MOST_BYTES:

@@ -13,7 +13,7 @@ from ..._analysis.low_loss import LowLoss
 from ..._analysis.quantification.amounts import Request
 from ..._analysis.quantification.model import STRUCTURE_WIDTHS
 from ..._analysis.quantification.segment import StructureWidth
-from ..._fitting.state import Contents
+from ..._fitting.state import FitState
 from ..._fitting.windows import require_calibration, window_weights
 from ..._io.signal_calibration import PARAMETERS, axis_units
 from ..._utils.units import ELECTRONVOLTS
@@ -22,8 +22,8 @@ _BEAM_ENERGIES = (5, 3000)  # keV
 _APERTURES = (0.25, 500)  # mrad. Radians would be less
 
 
-def core_loss(contents: Contents, low_loss: LowLoss) -> CoreLoss:
-    template, what = contents.template, "Finding elements"
+def core_loss(fit_state: FitState, low_loss: LowLoss) -> CoreLoss:
+    template, what = fit_state.template, "Finding elements"
     require_calibration(template, what)
     assert template.energy is not None
     energies, units = template.energy_losses, axis_units(template.energy)
@@ -37,7 +37,7 @@ def core_loss(contents: Contents, low_loss: LowLoss) -> CoreLoss:
         np.diff(energies), abs(energies[1] - energies[0]), rtol=1e-3
     ):
         raise ValueError(f"{what} needs {LEAST_CHANNELS} or more evenly spaced channels, in rising energy.")
-    return CoreLoss.of(contents.cube, low_loss)
+    return CoreLoss.of(fit_state.cube, low_loss)
 
 
 def microscope(metadata: Any, given: dict[str, float | None]) -> Microscope:
@@ -71,13 +71,13 @@ def require_valid(settings: dict[str, Any]) -> None:
 
 
 def request_of(
-    contents: Contents, elements: Any, cross_sections: CrossSections, signal_range: Any, width: Any
+    fit_state: FitState, elements: Any, cross_sections: CrossSections, signal_range: Any, width: Any
 ) -> Request:
     channels = None
     if signal_range is not None:
-        channels = window_weights(contents.template.energies, signal_range)[0] > 0
-    names, widths = _asked_for(contents, elements), _structure_widths(width)
-    return Request(names, elements is not None, cross_sections, channels, widths, contents.channel_width)
+        channels = window_weights(fit_state.template.energies, signal_range)[0] > 0
+    names, widths = _asked_for(fit_state, elements), _structure_widths(width)
+    return Request(names, elements is not None, cross_sections, channels, widths, fit_state.channel_width)
 
 
 def _structure_widths(width: Any) -> Sequence[StructureWidth]:
@@ -88,9 +88,9 @@ def _structure_widths(width: Any) -> Sequence[StructureWidth]:
     return [StructureWidth(float(width), float(width), 1.0)]
 
 
-def _asked_for(contents: Contents, elements: str | Sequence[str] | None) -> list[str]:
+def _asked_for(fit_state: FitState, elements: str | Sequence[str] | None) -> list[str]:
     names = (
-        contents.template.source.metadata.get_item("Sample.elements", ()) if elements is None else elements
+        fit_state.template.source.metadata.get_item("Sample.elements", ()) if elements is None else elements
     )
     if isinstance(names, str) or not np.iterable(names):
         names = [names]

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..._analysis.propagation import Quantity
-from ..._fitting.state import Contents
+from ..._fitting.state import FitState
 from ..._io.signal_calibration import Axis
 from ..._utils.estimate import Estimate
 from ..._utils.types import Array
@@ -13,7 +13,7 @@ from .regions import band_of
 
 
 def shown(
-    contents: Contents,
+    fit_state: FitState,
     quantity: Quantity,
     title: str,
     record: dict[str, Any],
@@ -25,15 +25,15 @@ def shown(
     if label is not None:  # a quotient, which does not grow with the amount of material
         record = record | {"intensive": True}
     if along is None:
-        return as_estimate(contents, (quantity.values, quantity.deviations()), title, record, label)
-    band = band_of(contents.template, along)
+        return as_estimate(fit_state, (quantity.values, quantity.standard_deviations()), title, record, label)
+    band = band_of(fit_state.template, along)
     weights = np.where(band.inside, np.broadcast_to(importance, quantity.values.shape)[band.pixels], 0)
     pair = quantity.profile(band.pixels, weights)
-    return as_estimate(contents, pair, title, record | {"line": band.ends}, label, axes=[band.axis])
+    return as_estimate(fit_state, pair, title, record | {"line": band.ends}, label, axes=[band.axis])
 
 
 def as_estimate(
-    contents: Contents,
+    fit_state: FitState,
     pair: tuple[Any, Any],
     title: str,
     record: dict[str, Any],
@@ -41,19 +41,19 @@ def as_estimate(
     axes: list[Axis] | None = None,
 ) -> Estimate:
     """Flat values and deviations as signals."""
-    template = contents.template
-    made = {name: contents.record[name] for name in ("method", "version", "n_components")} | {"name": title}
+    template = fit_state.template
+    made = {name: fit_state.record[name] for name in ("method", "version", "n_components")} | {"name": title}
     made |= {key: value for key, value in record.items() if value is not None}
 
     def as_signal(values: Any, name: str) -> Any:
         if values is None:
             return None
-        data = np.reshape(values, -1 if axes else template.grid).astype(contents.dtype)
+        data = np.reshape(values, -1 if axes else template.grid).astype(fit_state.dtype)
         signal = template.signal(data, [], axes or template.axes, "", name)
         signal.metadata.add_dictionary({"Map": made, "Signal": {"quantity": label} if label else {}})
         return signal
 
     values, deviations = pair
-    if deviations is None and contents.errors_were_dropped:
+    if deviations is None and fit_state.errors_were_dropped:
         deviations = np.full(np.shape(values), np.nan)  # a script that unpacks both still runs
     return Estimate(as_signal(values, title), as_signal(deviations, f"{title} standard deviation"))

@@ -14,13 +14,13 @@ from ..._fitting.fit_file import holds_fit, read_fit
 from ..._fitting.fitting import fit_contents
 from ..._fitting.low_loss import own_low_loss, peak_of
 from ..._fitting.settings import checked_settings
-from ..._fitting.state import Contents, Interpolation
+from ..._fitting.state import FitState, Interpolation
 from ..._io import cubes, sampling
 from ..._io.layouts.ingest import acquire
 from ..._io.readers.files import with_energy_last
 from ..._io.readers.spectrum_files import is_coarser, open_low_loss
-from ..._io.sampling_spec import Where
-from ..._io.signal_calibration import Template, axis_dicts, index_axis, pixel_size
+from ..._io.sampling_spec import SamplingSpec
+from ..._io.signal_calibration import SignalCalibration, axis_dicts, index_axis, pixel_size
 from ..._reconstruction.model import MIN_MEASURED
 from ..._reconstruction.solvers.methods import DEFAULT_METHOD
 from ..._reconstruction.subspace.spectra import require_finite
@@ -31,17 +31,17 @@ from ..._utils.warnings import Caution, ReconstructionWarning, collecting, warn
 _AT_PIXELS = ("thickness", "thickness_std")
 
 
-def low_loss_for(contents: Contents, given: Any) -> LowLoss:
+def low_loss_for(fit_state: FitState, given: Any) -> LowLoss:
     """`given` is None, False, a file, a signal, or the contents of a fit."""
     if given is None:
-        return contents.low_loss or (own_low_loss(contents) if peak_of(contents) else {})
+        return fit_state.low_loss or (own_low_loss(fit_state) if peak_of(fit_state) else {})
     if given is False:
         return {}
     if isinstance(given, str | os.PathLike):
         given = read_fit(given) if holds_fit(existing(given)) else open_low_loss(given)
     if isinstance(given, hs.signals.BaseSignal):
         with collecting() as notes:
-            given = _fitted(with_energy_last(given), contents)
+            given = _fitted(with_energy_last(given), fit_state)
         for text in notes:
             cause, option = (caution := Caution.of(text)).cause, caution.option
             warn(
@@ -50,13 +50,13 @@ def low_loss_for(contents: Contents, given: Any) -> LowLoss:
                 remedy=text[len(cause) + 1 :],
                 option=option,
             )
-    if not isinstance(given, Contents):
+    if not isinstance(given, FitState):
         raise TypeError(
             f"`low_loss` is the low-loss signal, its file or its `Fit`, or False; not {type(given).__name__}."
         )
-    if given.template.grid == contents.template.grid:
+    if given.template.grid == fit_state.template.grid:
         return own_low_loss(given)
-    places = _places(given.template, contents.template)
+    places = _places(given.template, fit_state.template)
     # A mean or a sum over pixels no longer tells how many electrons came to each.
     low_loss = {
         name: values for name, values in own_low_loss(given).items() if name not in ("beam", "misses")
@@ -68,31 +68,31 @@ def low_loss_for(contents: Contents, given: Any) -> LowLoss:
     }
 
 
-def _fitted(signal: Any, core: Contents) -> Contents:
+def _fitted(signal: Any, core: FitState) -> FitState:
     if signal.axes_manager.signal_dimension != 1:
         raise ValueError(f"`low_loss` must hold spectra, but is {signal!r}.")
     grid = sampling.navigation_shape(signal)
     if math.prod(grid) < MIN_MEASURED:
         return _as_measured(signal)
     if grid == core.template.grid and not core.mask.all() and not sampling.has_mask(signal):
-        acquisition = replace(acquire(signal, Where(core.mask)), order=core.order, timed=core.timed)
+        acquisition = replace(acquire(signal, SamplingSpec(core.mask)), order=core.order, timed=core.timed)
     else:
-        acquisition = acquire(signal, Where(), expect_full=True)
+        acquisition = acquire(signal, SamplingSpec(), expect_full=True)
     return fit_contents([acquisition], checked_settings(DEFAULT_METHOD, {}, None, 0), None, no_progress)[0]
 
 
-def _as_measured(signal: Any) -> Contents:
+def _as_measured(signal: Any) -> FitState:
     """Too few spectra for a fit."""
     manager = signal.axes_manager
     axes = axis_dicts(manager.navigation_axes) or [index_axis("x", 1)]
-    template = Template(signal, axes, axis_dicts(manager.signal_axes)[0])
+    template = SignalCalibration(signal, axes, axis_dicts(manager.signal_axes)[0])
     spectra = cubes.computed(signal.data).reshape(-1, manager.signal_size).astype(float)
     require_finite(spectra)
     stored = Interpolation(sparse.eye_array(len(spectra), format="csr"), spectra)
-    return Contents(template, stored, np.ones(template.grid, bool), None, False, {}, {}, spectra.dtype, False)
+    return FitState(template, stored, np.ones(template.grid, bool), None, False, {}, {}, spectra.dtype, False)
 
 
-def _places(coarse: Template, fine: Template) -> Array:
+def _places(coarse: SignalCalibration, fine: SignalCalibration) -> Array:
     """(axes, pixels) where the fine pixels lie among the coarse ones. Both grids start at one corner."""
     if math.prod(coarse.grid) == 1:
         return np.zeros((len(coarse.grid), math.prod(fine.grid)))

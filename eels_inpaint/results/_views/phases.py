@@ -11,7 +11,7 @@ from ..._analysis.phases.search import MOST_PHASES
 from ..._analysis.phases.shapes import Spectroscopy, plasmon_of, usual_plasmon
 from ..._analysis.plural_scattering import elastic_end
 from ..._fitting.low_loss import peak_of
-from ..._fitting.state import Contents, Interpolation
+from ..._fitting.state import FitState, Interpolation
 from ..._fitting.windows import one_window, require_spectra
 from ..._utils.types import Array
 
@@ -32,13 +32,13 @@ def check_count(n: object) -> int | None:
     return int(n)
 
 
-def chosen_channels(contents: Contents, signal_range: Any) -> Array:
+def chosen_channels(fit_state: FitState, signal_range: Any) -> Array:
     """True in those of `signal_range`, or in all. It refuses a fit that can have no phases."""
-    energies = require_spectra(contents.template).energies
-    if isinstance(contents.stored, Interpolation):
+    energies = require_spectra(fit_state.template).energies
+    if isinstance(fit_state.stored, Interpolation):
         raise ValueError(
             "Phases need a fit that tells the signal from the noise, and method "
-            f"{contents.record['method']!r} "
+            f"{fit_state.record['method']!r} "
             "does not. Use 'GP'."
         )
     chosen = np.ones(len(energies), bool) if signal_range is None else one_window(energies, signal_range) > 0
@@ -48,15 +48,15 @@ def chosen_channels(contents: Contents, signal_range: Any) -> Array:
     return chosen
 
 
-def sample_of(contents: Contents, chosen: Array, core: CoreLoss | None) -> Sample:
+def sample_of(fit_state: FitState, chosen: Array, core: CoreLoss | None) -> Sample:
     """`core` is None for spectra in which no edge can be looked for."""
-    cube, plane = contents.cube, contents.template.plane
-    if core is not None and (channels := _core_loss_channels(contents, core, chosen)) is not None:
+    cube, plane = fit_state.cube, fit_state.template.plane
+    if core is not None and (channels := _core_loss_channels(fit_state, core, chosen)) is not None:
         step = float(cube.energies[1] - cube.energies[0])
         kind = Spectroscopy(channels, True, _plasmon(core.low_loss, step, len(cube.measured)))
-        listed = contents.template.source.metadata.get_item("Sample.elements", ())
+        listed = fit_state.template.source.metadata.get_item("Sample.elements", ())
         return Sample(cube, plane, kind, core, [str(name) for name in listed])
-    if (peak := peak_of(contents)) is None:
+    if (peak := peak_of(fit_state)) is None:
         return Sample(cube, plane, Spectroscopy(_as_slice(chosen), False, None))
 
     # A low loss. Its own inelastic part is what plural scattering convolves it with.
@@ -69,7 +69,7 @@ def sample_of(contents: Contents, chosen: Array, core: CoreLoss | None) -> Sampl
     return Sample(cube, plane, kind)
 
 
-def _core_loss_channels(contents: Contents, core: CoreLoss, chosen: Array) -> slice | None:
+def _core_loss_channels(fit_state: FitState, core: CoreLoss, chosen: Array) -> slice | None:
     """None for a low loss. Spectra that reach down to the plasmons start near their first edge."""
     usable = core.usable & chosen
     energies = core.cube.energies[usable]
@@ -77,7 +77,7 @@ def _core_loss_channels(contents: Contents, core: CoreLoss, chosen: Array) -> sl
         return None
     if energies[0] >= _BEFORE_FIRST_EDGE * _LOW_LOSS_END:
         return _as_slice(usable)
-    has_zero_loss = peak_of(contents) is not None
+    has_zero_loss = peak_of(fit_state) is not None
     if has_zero_loss and energies[-1] < _LOW_LOSS_RANGE:
         return None
     first = _LOW_LOSS_END if has_zero_loss else energies[0]

@@ -15,23 +15,23 @@ from ..._analysis.fine_structure.shares import (
     region_reference,
 )
 from ..._analysis.low_loss import LowLoss, plural_scattering, warn_if_doubtful
-from ..._fitting.state import Contents
+from ..._fitting.state import FitState
 from ..._fitting.windows import background_weights, one_window, require_calibration, require_spectra
 from ..._io.readers.spectrum_files import read_spectrum
-from ..._io.signal_calibration import Template
+from ..._io.signal_calibration import SignalCalibration
 from ..._utils.units import ELECTRONVOLTS
 from .regions import region_weights
 
 
 def reference_fit(
-    contents: Contents,
+    fit_state: FitState,
     references: Any,
     window: Any,
     background: Any,
     low_loss: LowLoss,
     choices: Choices,
 ) -> ReferenceFit:
-    template, given = require_spectra(contents.template), (choices.shift, choices.broadening)
+    template, given = require_spectra(fit_state.template), (choices.shift, choices.broadening)
     require_calibration(template, "`references`")
     if not isinstance(references, Mapping) or not 2 <= len(references) <= MOST_REFERENCES:
         raise ValueError(
@@ -44,16 +44,16 @@ def reference_fit(
         raise ValueError(
             f"`shift` and `broadening` are numbers of eV, or None to have them found; not {given}."
         )
-    energies, inside = contents.cube.energies, one_window(template.energies, window)
+    energies, inside = fit_state.cube.energies, one_window(template.energies, window)
     if not np.allclose(np.diff(energies), abs(energies[1] - energies[0]), rtol=1e-3):
         raise ValueError("`references` needs evenly spaced channels, in rising energy.")
     if inside.sum() < len(references) + 4:
         raise ValueError(
             f"{len(references)} references need a window of {len(references) + 4} channels or more. Widen it."
         )
-    windows = FittedRange(contents.cube, inside, background_weights(template, inside, background))
+    windows = FittedRange(fit_state.cube, inside, background_weights(template, inside, background))
     warn_if_doubtful(low_loss)
-    plural = plural_scattering(low_loss, contents.mask.size)
+    plural = plural_scattering(low_loss, fit_state.mask.size)
     read = {
         name: region_reference(region_weights(template, source), windows, plural)
         if _is_region(source)
@@ -68,7 +68,7 @@ def _is_region(source: Any) -> bool:
     return isinstance(source, BaseROI) or getattr(values, "dtype", None) == np.bool_
 
 
-def _read(source: Any, name: str, template: Template) -> Reference:
+def _read(source: Any, name: str, template: SignalCalibration) -> Reference:
     """Without a unit of its own, it has that of the fit."""
     energies, values, unit = read_spectrum(source, f"The reference {name!r}", str(name))
     return Reference(energies * ELECTRONVOLTS.get(unit, template.electronvolts), values)

@@ -7,7 +7,7 @@ import numpy as np
 from hyperspy.roi import BaseROI
 
 from ..._io import cubes, sampling
-from ..._io.signal_calibration import Axis, Template, axis_units, axis_values, index_axis
+from ..._io.signal_calibration import Axis, SignalCalibration, axis_units, axis_values, index_axis
 from ..._utils.types import Array
 from ..._utils.units import NANOMETRES, length_unit
 
@@ -21,7 +21,7 @@ class Band(NamedTuple):
     ends: list[float]  # x1, y1, x2, y2 and the width, in the map's units
 
 
-def region_weights(template: Template, region: Any) -> Array:
+def region_weights(template: SignalCalibration, region: Any) -> Array:
     """Shares of the flat pixels that sum to one. `region` is an ROI, a boolean map, or None for all."""
     grid = template.grid
     if isinstance(region, BaseROI):
@@ -44,7 +44,7 @@ def region_weights(template: Template, region: Any) -> Array:
     return chosen.ravel() / chosen.sum()
 
 
-def _inside(template: Template, roi: Any) -> Array:
+def _inside(template: SignalCalibration, roi: Any) -> Array:
     """The pixels that HyperSpy itself would cut out, found on a map of their numbers."""
     numbers = np.arange(np.prod(template.grid), dtype=float).reshape(template.grid)
     upright, axes = numbers, [axis | {"navigate": True} for axis in template.axes]
@@ -70,7 +70,7 @@ def _inside(template: Template, roi: Any) -> Array:
     return np.isin(numbers, picked)
 
 
-def _y_in_units_of_x(template: Template) -> float:
+def _y_in_units_of_x(template: SignalCalibration) -> float:
     """A radius, a width and a distance are in the units of x."""
     y, x = (length_unit(axis_units(axis)) for axis in (template.axes[0], template.axes[-1]))
     return (
@@ -78,7 +78,7 @@ def _y_in_units_of_x(template: Template) -> float:
     )
 
 
-def band_of(template: Template, line: Any) -> Band:
+def band_of(template: SignalCalibration, line: Any) -> Band:
     if not isinstance(line, hs.roi.Line2DROI) or not line.is_valid():
         raise ValueError(f"A profile needs a `Line2DROI` with both its ends set, not {line!r}.")
     if len(template.grid) != 2 or any("scale" not in axis for axis in template.axes):

@@ -20,7 +20,7 @@ from eels_inpaint._analysis.propagation import Quantity
 from eels_inpaint._analysis.quantification.amounts import Request, fit_amounts
 from eels_inpaint._analysis.quantification.percent import Quantification
 from eels_inpaint._analysis.quantification.standards import Standards
-from eels_inpaint._reconstruction.cube import ExactCube, Mixture
+from eels_inpaint._reconstruction.cube import ExactCube, LinearFunctional
 from eels_inpaint._reconstruction.instrument.zero_loss import first_peak
 
 ENERGIES, FINE = np.arange(230, 700, 2.0), np.arange(620, 680, 0.25)
@@ -75,7 +75,7 @@ def test_a_ratio_above_a_power_law():
 
 def test_a_profile_counts_each_pixel_by_its_weight():
     cube = ExactCube(np.zeros(1), np.array([10, 20, 40, np.nan]))
-    quantity = Quantity.linear(cube, Mixture(np.ones((1, 1)), np.ones((1, 1))))
+    quantity = Quantity.linear(cube, LinearFunctional(np.ones((1, 1)), np.ones((1, 1))))
     values, _ = quantity.profile(np.array([[0, 1], [2, 3]]), np.array([[3.0, 1], [1, 5]]))
     assert values.tolist() == [12.5, 40]
 

@@ -14,7 +14,7 @@ from eels_inpaint._reconstruction.instrument.bad_frames import (
 )
 from eels_inpaint._reconstruction.instrument.dose import doses
 from eels_inpaint._reconstruction.instrument.odd_frames import find_odd_frames
-from eels_inpaint._reconstruction.instrument.scan_path import Rejected, Visits
+from eels_inpaint._reconstruction.instrument.scan_path import Rejected, ScanPath
 
 SHAPE = (20, 24)
 SIZE = 480
@@ -22,7 +22,7 @@ SIZE = 480
 
 def rasters(count):
     positions = np.tile(np.argwhere(np.ones(SHAPE)), (count, 1)).astype(float)
-    return Visits(SHAPE, positions, passes=np.repeat(np.arange(count), SIZE))
+    return ScanPath(SHAPE, positions, passes=np.repeat(np.arange(count), SIZE))
 
 
 def expected_totals(rng, count, in_vacuum, drift=0.0):
@@ -84,7 +84,7 @@ def test_many_lost_runs_in_one_frame_are_all_found():
     positions = np.tile(np.argwhere(np.ones(shape)), (3, 1)).astype(float)
     totals = np.random.default_rng(0).poisson(1e4, (3, *shape)).astype(float)
     totals[1, lost] = 0
-    visits = Visits(shape, positions, passes=np.repeat(np.arange(3), 80 * 64))
+    visits = ScanPath(shape, positions, passes=np.repeat(np.arange(3), 80 * 64))
     assert [entry.part for entry in named(totals.ravel(), visits)] == [f"row {row}" for row in lost]
 
 
@@ -100,7 +100,7 @@ def test_a_lost_stretch_of_a_random_pass_is_named_by_its_place_in_the_path():
     rng = np.random.default_rng(0)
     rows = np.concatenate([number * SIZE + rng.permutation(SIZE)[:150] for number in range(4)])
     some = rasters(4).select(rows)
-    visits = Visits(SHAPE, some.positions, np.arange(600), some.passes)
+    visits = ScanPath(SHAPE, some.positions, np.arange(600), some.passes)
     totals = rng.poisson(1e3 * expected_totals(rng, 4, in_vacuum=False)).ravel()[rows].astype(float)
     totals[190:230] = 0
     assert [str(entry) for entry in named(totals, visits)] == ["positions 40 to 79 of frame 1 (empty)"]
