@@ -79,7 +79,7 @@ def test_the_users_limit_on_threads_holds(monkeypatch):
 def test_a_later_thread_can_limit_blas_too():
     script = """
 import threading, numpy, threadpoolctl
-from eels_inpaint._support.threads import single_threaded_blas
+from eels_inpaint._utils.threads import single_threaded_blas
 count = single_threaded_blas()(lambda: print(threadpoolctl.threadpool_info()[0]["num_threads"]))
 count()
 threading.Thread(target=count).start()
