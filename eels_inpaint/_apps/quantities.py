@@ -1,0 +1,237 @@
+"""The one table of the quantities that can be mapped from a fit.
+
+The command, the panel and the report all read `QUANTITIES`, so a new quantity is one entry here. From it,
+the command makes its flags and the names of its files, the panel its fields, and the report its numbers
+and its sentence of methods. What the entry's call returns must follow the protocol in `results.py`.
+
+This module imports neither HyperSpy nor any result, because ``eels-inpaint --help`` reads it.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from .._analysis.phases.search import MOST_PHASES
+from . import methods
+
+#: The kinds of input. A front end has one flag or field for each kind, and none for a particular quantity.
+Kind = Literal[
+    "window",  # (start, stop), in the units of the energy axis
+    "background",  # one window for a power law, or a list of two for a line
+    "number",
+    "numbers",  # a list of them
+    "count",  # a whole number from 1 to `Input.most`
+    "text",
+    "texts",  # a list of words, such as symbols
+    "choice",  # one of `Input.choices`
+    "switch",  # True or False
+    "file",
+    "named files",  # a dict of files by name
+]
+#: The user's values by `Input.name`. One that is absent or None was not given.
+Values = Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Input:
+    """One argument of a call, as a front end asks the user for it."""
+
+    name: str  # the key of its value; with dashes, the command's flag
+    kind: Kind
+    label: str  # beside its field in the panel
+    help: str
+    keyword: str = ""  # its name in the call, if that is not `name`
+    choices: tuple[str, ...] = ()
+    most: int | None = None
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """Something that one public method of `Fit` gives, as one map or several."""
+
+    name: str
+    label: str  # in menus, captions and the headers of tables
+    unit: str  # of its numbers; empty if they have none, or if each of its maps has another
+    help: str
+    #: The command's flag that asks for it. If no input has this name, the flag is a plain switch.
+    flag: str
+    #: The method of `Fit`, its positional arguments, and its optional keywords.
+    method: str
+    needs: tuple[Input, ...]
+    takes: tuple[Input, ...]
+    #: What its files are called after the name of the input. The braces are filled with its values.
+    stem: str
+    #: The sentences for a paper's methods, from the result of the call.
+    describe: Callable[[Any], str]
+    #: The method of `Region` that gives it as numbers from the same arguments, if there is one.
+    region_method: str = ""
+    #: Whether `method` takes ``along=``, and then gives a profile.
+    has_profile: bool = False
+
+    @property
+    def inputs(self) -> tuple[Input, ...]:
+        return self.needs + self.takes
+
+    def call(self, fit: Any, values: Values, **more: Any) -> Any:
+        """Compute the quantity. `fit` is a `Fit`, or the panel's stand-in that records the call as code."""
+        return self._call(getattr(fit, self.method), values, more)
+
+    def call_on_region(self, region: Any, values: Values) -> Any:
+        """Compute the numbers of a `Region`, for a quantity that has a `region_method`."""
+        return self._call(getattr(region, self.region_method), values, {})
+
+    def file_stem(self, values: Values) -> str:
+        """The part of a file's name that says what it holds, such as "400to430-peak"."""
+        return self.stem.format_map({each.name: _in_a_name(each, values[each.name]) for each in self.needs})
+
+    def _call(self, method: Callable[..., Any], values: Values, more: dict[str, Any]) -> Any:
+        arguments = [values[each.name] for each in self.needs]
+        keywords = {
+            each.keyword or each.name: values[each.name]
+            for each in self.takes
+            if values.get(each.name) is not None
+        }
+        return method(*arguments, **keywords, **more)
+
+
+def _in_a_name(wanted: Input, value: Any) -> str:
+    """A value as it stands in a file's name."""
+    if wanted.kind == "window":
+        return "{:g}to{:g}".format(*value)
+    return "".join(letter for letter in str(value) if letter.isalnum())
+
+
+WINDOW = Input("window", "window", "Window", "The energies to map.")
+OVER = Input("over", "window", "Over", "The second window of a ratio.")
+BACKGROUND = Input(
+    "background",
+    "background",
+    "Background",
+    "Under the window: once for a power law fitted there, twice for a line.",
+)
+LOW_LOSS = Input(
+    "low_loss",
+    "file",
+    "Low loss",
+    "For plural scattering and the thickness. With {stem} in its name, one beside each input.",
+)
+MICROSCOPE = (
+    Input("beam_energy", "number", "Beam energy (keV)", "The beam energy in keV. [from the metadata]"),
+    Input(
+        "convergence_angle", "number", "α (mrad)", "The convergence semi-angle in mrad. [from the metadata]"
+    ),
+    Input("collection_angle", "number", "β (mrad)", "The collection semi-angle in mrad. [from the metadata]"),
+)
+ELEMENTS = Input(
+    "elements", "texts", "Elements", "The elements to map, such as C,N,O. [from the metadata, or else found]"
+)
+CROSS_SECTIONS = Input(
+    "gos",
+    "choice",
+    "Cross-sections",
+    "exspy's cross-sections. [our own]",
+    keyword="GOS",
+    choices=("hydrogenic", "dft", "dirac", "Hartree-Slater"),
+)
+N_PHASES = Input(
+    "n_phases", "count", "Phases", "The number of phases. [from the data]", keyword="n", most=MOST_PHASES
+)
+REFERENCES = Input("reference", "named files", "References", "A reference spectrum. Give it once for each.")
+NORMALISE = Input(
+    "normalise", "switch", "Scale them alike", "Scale the references to one area in the window."
+)
+
+_TABLE = (
+    Quantity(
+        name="elements",
+        label="Elements",
+        unit="at. %",
+        help="Map the elements, as is done if nothing else is asked for.",
+        flag="elements",
+        method="elements",
+        needs=(),
+        takes=(ELEMENTS, *MICROSCOPE, LOW_LOSS, CROSS_SECTIONS),
+        stem="elements",
+        describe=methods.describe_elements,
+    ),
+    Quantity(
+        name="phases",
+        label="Phases",
+        unit="",
+        help="Map the phases: what the sample is made of, and where.",
+        flag="phases",
+        method="phases",
+        needs=(),
+        takes=(N_PHASES, *MICROSCOPE, LOW_LOSS),
+        stem="phases",
+        describe=methods.describe_phases,
+    ),
+    Quantity(
+        name="counts",
+        label="Counts",
+        unit="",
+        help="Map the counts in a window.",
+        flag="window",
+        method="map",
+        needs=(WINDOW,),
+        takes=(BACKGROUND,),
+        stem="{window}",
+        describe=methods.describe_counts,
+        region_method="intensity",
+        has_profile=True,
+    ),
+    Quantity(
+        name="peak",
+        label="Peak position",
+        unit="",
+        help="Map the position of the window's peak.",
+        flag="peak",
+        method="peak",
+        needs=(WINDOW,),
+        takes=(BACKGROUND,),
+        stem="{window}-peak",
+        describe=methods.describe_peak,
+        region_method="peak",
+        has_profile=True,
+    ),
+    Quantity(
+        name="ratio",
+        label="Ratio of the windows",
+        unit="",
+        help="Map the ratio of the window's counts to those of a second window.",
+        flag="over",
+        method="ratio",
+        needs=(WINDOW, OVER),
+        takes=(BACKGROUND,),
+        stem="{window}-over-{over}",
+        describe=methods.describe_ratio,
+        region_method="ratio",
+        has_profile=True,
+    ),
+    Quantity(
+        name="references",
+        label="Shares of the references",
+        unit="",
+        help="Map the shares of reference spectra in the window.",
+        flag="reference",
+        method="references",
+        needs=(REFERENCES, WINDOW),
+        takes=(BACKGROUND, LOW_LOSS, NORMALISE),
+        stem="{window}-references",
+        describe=methods.describe_references,
+    ),
+    Quantity(
+        name="thickness",
+        label="Thickness",
+        unit="t/λ",
+        help="Map t/λ. It needs a zero-loss peak, or a low loss.",
+        flag="thickness",
+        method="thickness",
+        needs=(),
+        takes=(LOW_LOSS,),
+        stem="thickness",
+        describe=methods.describe_thickness,
+        region_method="thickness",
+    ),
+)
+QUANTITIES = {quantity.name: quantity for quantity in _TABLE}
