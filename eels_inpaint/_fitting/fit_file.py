@@ -13,6 +13,7 @@ import h5py
 import numpy as np
 from scipy import sparse
 
+from .._analysis.low_loss import LowLoss
 from .._io import cubes, sampling
 from .._io.readers.files import close, read_signals
 from .._io.signal_calibration import (
@@ -57,7 +58,8 @@ def as_signal(fit_state: FitState) -> Any:
     require_memory(2.0 * cube.spectra.nbytes, "The spectra of this fit", "Save its `signal()` instead.")
     spectra, arrays = cubes.computed(cube.spectra), _arrays(cube)
     arrays |= {f"trace_{name}": trace for name, trace in fit_state.traces.items()}
-    arrays |= {f"scattering_{name}": array for name, array in fit_state.low_loss.items()}
+    if fit_state.low_loss is not None:
+        arrays |= {f"scattering_{name}": array for name, array in fit_state.low_loss.to_arrays().items()}
     arrays |= {f"damage_{name}": array for name, array in fit_state.damage.items()}
     arrays |= {} if fit_state.residuals is None else _packed(fit_state.residuals)
     arrays |= {} if fit_state.misalignment is None else {"misalignment": fit_state.misalignment}
@@ -273,7 +275,7 @@ def _state(signal: Any, name: str) -> FitState:
         named("trace_"),
         np.dtype(stored.dtype),
         bool(stored.lazy),
-        named("scattering_"),
+        LowLoss.from_arrays(named("scattering_")),
         _unpacked(named("residuals_"), template),
         named("damage_"),
         misalignment=arrays.get("misalignment"),

@@ -1,43 +1,46 @@
-"""A fit's low loss: its own, that of a signal that was fitted with it, or one that is given."""
+"""Where a fit's low loss comes from: its own zero-loss peak, or a signal that was fitted with it."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from hyperspy.misc.utils import DictionaryTreeBrowser
 
-from .._analysis.low_loss import LowLoss, incident_counts, low_loss_of
+from .._analysis.low_loss import LowLoss
 from .._reconstruction.instrument.zero_loss import Peak, zero_loss_peak
 from .._utils.types import Array
 from .._utils.warnings import Caution
 from .state import FitState
 
+#: Where readers put the time of each spectrum, under ``Acquisition_instrument.TEM``. The first found counts.
 EXPOSURES = ("Detector.EELS.dwell_time", "Detector.EELS.exposure", "dwell_time", "exposure")
 
 
 def peak_of(fit_state: FitState) -> Peak | None:
+    """The zero-loss peak of a fit's mean spectrum, or None if it has none."""
     template = fit_state.template
     return zero_loss_peak(fit_state.cube.mean_spectrum, template.energy_losses, template.is_eels)
 
 
 def own_low_loss(fit_state: FitState) -> LowLoss:
-    if (peak := peak_of(fit_state)) is None:
-        raise ValueError(
-            Caution(
-                "The thickness needs a zero-loss peak near 0 eV, and this fit has none. Check the energy "
-                "axis.",
-                "Or give the `low_loss`.",
-                "low_loss",
-            )
+    """Analyse a fit that holds a zero-loss peak. Raises ValueError if it holds none."""
+    peak = peak_of(fit_state)
+    if peak is None:
+        cause = (
+            "The thickness needs a zero-loss peak near 0 eV, and this fit has none. Check the energy axis."
         )
-    low_loss, energies = low_loss_of(fit_state.cube, peak), fit_state.cube.energies
-    return low_loss | {
-        "beam": low_loss["beam"] * (energies[1] - energies[0]) / fit_state.channel_width,
-        "exposure": np.array([exposure(fit_state.template.source.metadata)]),
-    }
+        raise ValueError(Caution(cause, "Or give the `low_loss`.", "low_loss"))
+    low_loss = LowLoss.from_cube(fit_state.cube, peak)
+    # A sum over channels is a count only if the signal is binned. A density must be multiplied by the step.
+    step = fit_state.cube.energies[1] - fit_state.cube.energies[0]
+    return replace(
+        low_loss,
+        total_counts=low_loss.total_counts * step / fit_state.channel_width,
+        exposure=exposure(fit_state.template.source.metadata),
+    )
 
 
-def exposure(metadata: Any) -> float:
-    """In seconds; NaN if it is not known."""
+def exposure(metadata: DictionaryTreeBrowser) -> float:
+    """The time of each spectrum in seconds, or NaN if the metadata do not give it."""
     for key in EXPOSURES:
         value = metadata.get_item(f"Acquisition_instrument.TEM.{key}")
         if isinstance(value, int | float | np.number) and value > 0:
@@ -45,20 +48,21 @@ def exposure(metadata: Any) -> float:
     return np.nan
 
 
-def beam(fit_state: FitState, low_loss: LowLoss) -> Array | None:
-    """Each pixel's count of incident electrons in the exposure of `fit_state`, if that is known."""
-    if "beam" not in low_loss:
-        return None
-    if peak_of(fit_state) is not None:
-        return incident_counts(low_loss)
-    ratio = exposure(fit_state.template.source.metadata) / low_loss["exposure"][0]
-    return ratio * incident_counts(low_loss) if np.isfinite(ratio) else None
+def beam(fit_state: FitState, low_loss: LowLoss | None) -> Array | None:
+    """(pixels,) the counts of incident electrons during the fit's exposure, or None if they are not known."""
+    counts = None if low_loss is None else low_loss.incident_counts
+    if low_loss is None or counts is None or peak_of(fit_state) is not None:
+        return counts
+    exposure_ratio = exposure(fit_state.template.source.metadata) / low_loss.exposure
+    return exposure_ratio * counts if np.isfinite(exposure_ratio) else None
 
 
 def with_shared_low_loss(fits: list[FitState]) -> list[FitState]:
-    """Of several fits, the first that has a zero-loss peak gives its thickness to the others."""
-    low = next((fit for fit in fits if len(fits) > 1 and peak_of(fit) is not None), None)
-    if low is None:
+    """Give the low loss of the first fit that has a zero-loss peak to the others that were made with it."""
+    if len(fits) == 1:
         return fits
-    shared = own_low_loss(low)
-    return [fit if fit is low else replace(fit, low_loss=shared) for fit in fits]
+    source = next((fit for fit in fits if peak_of(fit) is not None), None)
+    if source is None:
+        return fits
+    low_loss = own_low_loss(source)
+    return [fit if fit is source else replace(fit, low_loss=low_loss) for fit in fits]

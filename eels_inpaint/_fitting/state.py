@@ -91,7 +91,7 @@ class FitState:
     traces: dict[str, Array]  # of the instrument
     dtype: np.dtype[Any]
     lazy: bool
-    low_loss: LowLoss = field(default_factory=dict)  # of a signal that was fitted with this one
+    low_loss: LowLoss | None = None  # of a signal that was fitted with this one
     residuals: Residuals | None = None  # None for a baseline, an image, or a file before format 3
     damage: dict[str, Array] = field(default_factory=dict)  # empty if none was found
     #: The errors of aligning on the zero-loss peak, as `variances_at_pixels`. None if there are none.

@@ -11,7 +11,6 @@ import numpy as np
 
 from .._analysis.edge_detection.core_loss import CoreLoss
 from .._analysis.edge_detection.notes import axis_note, doubts, unnamed
-from .._analysis.low_loss import warn_if_doubtful
 from .._analysis.plural_scattering import ASSUMED_THICKNESS
 from .._analysis.quantification.amounts import Request, fit_amounts
 from .._analysis.quantification.percent import Quantification, warn_of_doubts
@@ -294,7 +293,8 @@ class ElementMaps(Summarised):
 def element_maps(fit_state: FitState, spectra: CoreLoss, request: Request) -> ElementMaps:
     low_loss = spectra.low_loss
     with recording() as warnings:
-        warn_if_doubtful(low_loss)
+        if low_loss is not None:
+            low_loss.warn_if_doubtful()
         for text in doubts(spectra.identified(request.elements), spectra.identified(), request.elements):
             warn(text, ReconstructionWarning)
         try:

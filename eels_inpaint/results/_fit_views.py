@@ -9,7 +9,7 @@ from typing import Any
 from .._analysis.cross_sections.tables import CrossSections
 from .._analysis.edge_detection.core_loss import CoreLoss
 from .._analysis.fine_structure.shares import Choices
-from .._analysis.low_loss import LowLoss, thickness_map, warn_if_doubtful
+from .._analysis.low_loss import LowLoss
 from .._analysis.phases.analysis import Sample
 from .._fitting.cautions import warn_if_unchecked
 from .._fitting.low_loss import own_low_loss
@@ -288,7 +288,7 @@ class Views:
             core = self._core_loss
         except ValueError:  # these are no core-loss spectra
             return sample_of(self._state, chosen, None)
-        if given_low_loss is not None:
+        if low_loss is not None:
             core = replace(core, low_loss=given_low_loss)
         return sample_of(self._state, chosen, core)
 
@@ -296,7 +296,7 @@ class Views:
     def _core_loss(self) -> CoreLoss:
         return core_loss(self._state, self._low_loss(None))
 
-    def _low_loss(self, given: Any) -> LowLoss:
+    def _low_loss(self, given: Any) -> LowLoss | None:
         return low_loss_for(self._state, given._state if isinstance(given, Views) else given)
 
     def thickness(self, *, low_loss: Any = None) -> Estimate:
@@ -314,10 +314,10 @@ class Views:
         """
         return self._thickness(self._low_loss(low_loss))
 
-    def _thickness(self, low_loss: LowLoss) -> Estimate:
+    def _thickness(self, low_loss: LowLoss | None) -> Estimate:
         low_loss = low_loss or own_low_loss(self._state)  # which says what is lacking
-        warn_if_doubtful(low_loss)
-        return as_estimate(self._state, thickness_map(low_loss), "thickness", {}, "t/λ")
+        low_loss.warn_if_doubtful()
+        return as_estimate(self._state, low_loss.thickness_map(), "thickness", {}, "t/λ")
 
     def spectrum(self, region: Any = None, *, background: Any = None) -> Estimate:
         """A region's mean spectrum, with an error that allows for the correlation between its pixels.

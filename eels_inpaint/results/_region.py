@@ -6,7 +6,6 @@ import numpy as np
 
 from .._analysis.fine_structure.misalignment import region_variance
 from .._analysis.fine_structure.peaks import peak_positions, ratio_of, window_counts
-from .._analysis.low_loss import region_thickness, warn_if_doubtful
 from .._analysis.propagation import Quantity
 from .._fitting.cautions import UNCHECKED, energy_doubt, lacks_residuals, measured_pixels
 from .._fitting.low_loss import own_low_loss
@@ -113,8 +112,8 @@ class Region(Summarised, Tabular):
             The thickness, and its standard deviation.
         """
         low_loss = self._fitted.low_loss or own_low_loss(self._fitted)
-        warn_if_doubtful(low_loss)
-        return Value(*region_thickness(low_loss, self._shares))
+        low_loss.warn_if_doubtful()
+        return Value(*low_loss.region_thickness(self._shares))
 
     def plot(self, *, ax: Any = None) -> "Figure":
         """Show the mean of the measured spectra over the fit's at those pixels, and their difference.

@@ -58,9 +58,7 @@ def test_without_it_the_composition_is_off(fit):
 @pytest.mark.parametrize("scale", [(4, 4, 1), (3, 5, 1)])
 def test_a_coarse_map_lands_where_it_was_measured(fit, scale):
     found = low_loss_for(fit._state, low_map(0.3 + 0.5 * X).rebin(scale=scale))
-    np.testing.assert_allclose(
-        found["thickness"].reshape(SHAPE)[:, 2:-4], (0.3 + 0.5 * X)[:, 2:-4], atol=0.005
-    )
+    np.testing.assert_allclose(found.log_ratio.reshape(SHAPE)[:, 2:-4], (0.3 + 0.5 * X)[:, 2:-4], atol=0.005)
 
 
 def test_another_field_is_refused(fit):

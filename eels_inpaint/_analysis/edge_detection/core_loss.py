@@ -29,10 +29,10 @@ class CoreLoss:
     usable: Array  # (channels,) sound, and past the plasmons
     regions: Array  # (regions, pixels) shares; the first is the whole field
     spectra: Array  # (regions, channels)
-    low_loss: LowLoss
+    low_loss: LowLoss | None
 
     @classmethod
-    def of(cls, cube: FittedCube, low_loss: LowLoss) -> "CoreLoss":
+    def of(cls, cube: FittedCube, low_loss: LowLoss | None) -> "CoreLoss":
         usable, past = np.zeros(len(cube.energies), bool), np.flatnonzero(cube.energies >= _FIRST_LOSS)
         if len(past) < LEAST_CHANNELS:
             raise ValueError(

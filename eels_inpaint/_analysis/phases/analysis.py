@@ -243,7 +243,7 @@ def _film_evidence(
     assert sample.kind.plasmon is not None
     thicknesses = None
     if sample.core.low_loss:
-        thickness = np.nan_to_num(sample.core.low_loss["thickness"])
+        thickness = np.nan_to_num(sample.core.low_loss.log_ratio)
         thicknesses = np.array([spectrum.region @ thickness for spectrum in spectra])
     return FilmEvidence(
         amounts=maps.amounts,

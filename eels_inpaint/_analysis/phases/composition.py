@@ -49,7 +49,7 @@ def quantify(phase: FoundPhase, whole_map: CoreLoss, request: Request) -> tuple[
     cube = _PhaseCube(spectrum)
     low_loss = whole_map.low_loss
     if low_loss:
-        low_loss = low_loss | {"thickness": np.nan_to_num(low_loss["thickness"])[None] @ spectrum.region}
+        low_loss = low_loss.with_pixels(np.nan_to_num(low_loss.log_ratio)[None] @ spectrum.region)
     identification = phase.identification
     assert identification is not None
     spectra = _NamedCoreLoss(

@@ -22,7 +22,7 @@ _BEAM_ENERGIES = (5, 3000)  # keV
 _APERTURES = (0.25, 500)  # mrad. Radians would be less
 
 
-def core_loss(fit_state: FitState, low_loss: LowLoss) -> CoreLoss:
+def core_loss(fit_state: FitState, low_loss: LowLoss | None) -> CoreLoss:
     template, what = fit_state.template, "Finding elements"
     require_calibration(template, what)
     assert template.energy is not None

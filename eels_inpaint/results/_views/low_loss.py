@@ -28,15 +28,13 @@ from ..._utils.array_files import existing
 from ..._utils.types import Array, no_progress
 from ..._utils.warnings import Caution, ReconstructionWarning, collecting, warn
 
-_AT_PIXELS = ("thickness", "thickness_std")
 
-
-def low_loss_for(fit_state: FitState, given: Any) -> LowLoss:
+def low_loss_for(fit_state: FitState, given: Any) -> LowLoss | None:
     """`given` is None, False, a file, a signal, or the contents of a fit."""
     if given is None:
-        return fit_state.low_loss or (own_low_loss(fit_state) if peak_of(fit_state) else {})
+        return fit_state.low_loss or (own_low_loss(fit_state) if peak_of(fit_state) else None)
     if given is False:
-        return {}
+        return None
     if isinstance(given, str | os.PathLike):
         given = read_fit(given) if holds_fit(existing(given)) else open_low_loss(given)
     if isinstance(given, hs.signals.BaseSignal):
@@ -57,15 +55,13 @@ def low_loss_for(fit_state: FitState, given: Any) -> LowLoss:
     if given.template.grid == fit_state.template.grid:
         return own_low_loss(given)
     places = _places(given.template, fit_state.template)
-    # A mean or a sum over pixels no longer tells how many electrons came to each.
-    low_loss = {
-        name: values for name, values in own_low_loss(given).items() if name not in ("beam", "misses")
-    }
-    return low_loss | {
-        name: ndimage.map_coordinates(values.reshape(given.template.grid), places, order=1, mode="nearest")
-        for name, values in low_loss.items()
-        if name in _AT_PIXELS
-    }
+    low_loss = own_low_loss(given)
+
+    def interpolate(values: Array) -> Array:
+        return ndimage.map_coordinates(values.reshape(given.template.grid), places, order=1, mode="nearest")
+
+    std = None if low_loss.log_ratio_std is None else interpolate(low_loss.log_ratio_std)
+    return low_loss.with_pixels(interpolate(low_loss.log_ratio), std)
 
 
 def _fitted(signal: Any, core: FitState) -> FitState:

@@ -90,7 +90,7 @@ def _core_loss_channels(fit_state: FitState, core: CoreLoss, chosen: Array) -> s
     return _as_slice(late if late.sum() >= LEAST_CHANNELS else usable)
 
 
-def _plasmon(low_loss: LowLoss, step: float, pixels: int) -> Array:
+def _plasmon(low_loss: LowLoss | None, step: float, pixels: int) -> Array:
     """The probability of one loss in each channel: from the low loss if there is one."""
     count = max(round(_PLASMON_REACH / step), 2)
     scattering = (

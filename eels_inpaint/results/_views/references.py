@@ -14,7 +14,7 @@ from ..._analysis.fine_structure.shares import (
     fit_references,
     region_reference,
 )
-from ..._analysis.low_loss import LowLoss, plural_scattering, warn_if_doubtful
+from ..._analysis.low_loss import LowLoss, plural_scattering
 from ..._fitting.state import FitState
 from ..._fitting.windows import background_weights, one_window, require_calibration, require_spectra
 from ..._io.readers.spectrum_files import read_spectrum
@@ -28,7 +28,7 @@ def reference_fit(
     references: Any,
     window: Any,
     background: Any,
-    low_loss: LowLoss,
+    low_loss: LowLoss | None,
     choices: Choices,
 ) -> ReferenceFit:
     template, given = require_spectra(fit_state.template), (choices.shift, choices.broadening)
@@ -52,7 +52,8 @@ def reference_fit(
             f"{len(references)} references need a window of {len(references) + 4} channels or more. Widen it."
         )
     windows = FittedRange(fit_state.cube, inside, background_weights(template, inside, background))
-    warn_if_doubtful(low_loss)
+    if low_loss is not None:
+        low_loss.warn_if_doubtful()
     plural = plural_scattering(low_loss, fit_state.mask.size)
     read = {
         name: region_reference(region_weights(template, source), windows, plural)

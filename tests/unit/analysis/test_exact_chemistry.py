@@ -14,7 +14,7 @@ from eels_inpaint._analysis.fine_structure.peaks import peak_positions, ratio_of
 from eels_inpaint._analysis.fine_structure.references import Reference
 from eels_inpaint._analysis.fine_structure.region_shares import RegionShares
 from eels_inpaint._analysis.fine_structure.shares import Choices, FittedRange, fit_references
-from eels_inpaint._analysis.low_loss import low_loss_of, region_thickness, thickness_map
+from eels_inpaint._analysis.low_loss import LowLoss
 from eels_inpaint._analysis.plural_scattering import PluralScattering
 from eels_inpaint._analysis.propagation import Quantity
 from eels_inpaint._analysis.quantification.amounts import Request, fit_amounts
@@ -35,7 +35,7 @@ def quantified(amounts):
     cube = ExactCube(ENERGIES, core_loss(ENERGIES, amounts))
     table = CrossSections.named("hydrogenic", None, Microscope(*MICROSCOPE))
     request = Request([name[0] for name in amounts], True, table, None)
-    return Quantification(fit_amounts(CoreLoss.of(cube, {}), request), Standards.none(len(amounts)))
+    return Quantification(fit_amounts(CoreLoss.of(cube, None), request), Standards.none(len(amounts)))
 
 
 def test_amounts_and_per_cent_are_those_that_were_put_in():
@@ -83,10 +83,10 @@ def test_a_profile_counts_each_pixel_by_its_weight():
 def test_the_thickness_is_that_of_poissons_law():
     energies, truth = np.arange(-10, 200, 0.5), 0.2 + 0.8 * X
     cube = ExactCube(energies, low_loss(energies, truth))
-    found = low_loss_of(cube, first_peak(cube.mean_spectrum))
-    np.testing.assert_allclose(thickness_map(found)[0], truth.ravel(), atol=0.002)
+    found = LowLoss.from_cube(cube, first_peak(cube.mean_spectrum))
+    np.testing.assert_allclose(found.thickness_map()[0], truth.ravel(), atol=0.002)
     of_the_mean = -np.log(np.exp(-truth).mean())
-    assert region_thickness(found, np.full(X.size, 1 / X.size))[0] == pytest.approx(of_the_mean, abs=0.002)
+    assert found.region_thickness(np.full(X.size, 1 / X.size))[0] == pytest.approx(of_the_mean, abs=0.002)
 
 
 def shares_of(spectra, references, **choices):
