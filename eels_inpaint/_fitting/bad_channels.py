@@ -47,12 +47,16 @@ def _named(template: SignalCalibration, windows: Array) -> Array:
     return window_weights(energies, windows.clip(energies.min(), energies.max() + step)).sum(axis=0) > 0
 
 
-def bridging_for(template: SignalCalibration, sample: Array, windows: Array | None) -> Bridging | None:
+def bridging_for(
+    template: SignalCalibration, sample: Array, windows: Array | None, search: bool = True
+) -> Bridging | None:
     """What mends the bad channels that a sample of the spectra shows, and those in the `windows`."""
     if windows is None or template.energy is None:
         return None
     sample = sample.astype(float, copy=False)
-    bad = find_bad_channels(sample, _named(template, windows), template.energy_losses)
+    bad = _named(template, windows) | np.isnan(sample).all(axis=0)
+    if search:
+        bad = find_bad_channels(sample, bad, template.energy_losses)
     if not bad.any():
         return None
     if bad.mean() > 0.5:

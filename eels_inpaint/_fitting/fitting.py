@@ -26,6 +26,7 @@ from .bad_frames import without_bad_frames
 from .baselines import baseline_calibrations, interpolated
 from .damage import damage_arrays, standing_at
 from .energy_axis import require_zero_loss, with_energy_offset
+from .few_spectra import fit_few_spectra, has_few_spectra
 from .instrument_traces import traces_of
 from .low_loss import with_shared_low_loss
 from .orientation import probe_of
@@ -51,6 +52,9 @@ def fit_contents(
 ) -> list[FitState]:
     """`warned` is what was said as they were read."""
     bad_channels.require_on_an_axis(acquisitions, settings.bad_channels)
+    if all(map(has_few_spectra, acquisitions)):
+        fits = [fit_few_spectra(acquisition, settings, warned) for acquisition in acquisitions]
+        return with_shared_low_loss(with_energy_offset(fits, settings.calibrate_energy))
     with recording() as left_out:
         if settings.rejects_frames:
             acquisitions = without_bad_frames(acquisitions)

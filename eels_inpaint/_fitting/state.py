@@ -108,7 +108,14 @@ class FitState:
             return ResidualCorrectedCube(
                 energies, mask, self.stored, self.record["noise_std"], self.residuals, self.pattern
             )
-        return FactorCube(energies, mask, self.stored, self.record.get("noise_std"))
+        errors = self.stored.errors
+        noise = self.record.get("noise_std") if errors is None else errors.noise_std
+        return FactorCube(energies, mask, self.stored, noise)
+
+    @property
+    def has_few_spectra(self) -> bool:
+        """Whether it is one spectrum, or a map so small that its spectra are kept as they were measured."""
+        return "few_spectra" in self.record
 
     @property
     def errors_were_dropped(self) -> bool:

@@ -18,6 +18,7 @@ from .._io.layouts.combining import acquire_together
 from .._io.readers.files import open_signal, open_together
 from .._io.readers.formats import reader_keywords
 from .._io.sampling_spec import SamplingSpec
+from .._io.signal_calibration import SignalCalibration, axis_dicts, index_axis
 from .._reconstruction.inputs import Settings
 from .._reconstruction.solvers.methods import DEFAULT_METHOD, METHODS, options_of
 from .._utils.types import Array, Progress
@@ -157,7 +158,18 @@ def _listed(given: Any) -> list[Any]:
 
 
 def _acquired(given: Any, where: SamplingSpec, opening: dict[str, Any]) -> list[Acquisition]:
-    return acquire_together([signal for item in _listed(given) for signal in _signals(item, opening)], where)
+    signals = [signal for item in _listed(given) for signal in _signals(item, opening)]
+    return acquire_together([_with_a_pixel(signal) for signal in signals], where)
+
+
+def _with_a_pixel(signal: Any) -> Any:
+    """One spectrum as a map of one pixel. Anything else is returned as it is."""
+    if not isinstance(signal, hs.signals.Signal1D) or signal.data.ndim != 1:
+        return signal
+    calibration = SignalCalibration(
+        signal, [index_axis("x", 1)], axis_dicts(signal.axes_manager.signal_axes)[0]
+    )
+    return calibration.cube_signal(signal.data[None], calibration.full_type)
 
 
 def _signals(item: Any, opening: dict[str, Any]) -> list[Any]:
