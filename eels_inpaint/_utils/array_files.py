@@ -90,8 +90,7 @@ def read_array(path: Path) -> Array:
         raise ValueError(f"{path.name} is of no known format. Use one of {', '.join(ARRAY_SUFFIXES)}.")
     with reading(path):
         if suffix in text_tables.SUFFIXES:
-            table = text_tables.read_table(path)
-            return text_tables.without_pandas_labels(table, widths_from=3).columns(None, path)
+            return text_tables.read_table(path).columns()
         if suffix == ".npy":
             return _checked(np.load(path, mmap_mode="r", allow_pickle=False), path)
         if suffix in _PLUGINS:

@@ -262,37 +262,45 @@ def _from_variables(variables: dict[str, Array], name: str) -> Positions:
 
 
 def _from_text(path: Path) -> Positions:
-    table = text_tables.without_pandas_labels(text_tables.read_table(path), widths_from=3)
-    width = table.values.shape[1]
-    stated = re.search(
-        r"scan grid width=(\d+) height=(\d+)", " ".join(" ".join(cells) for cells in table.above)
-    )
+    table = text_tables.read_table(path)
+    preamble = " ".join(" ".join(cells) for cells in table.preamble)
+    stated = re.search(r"scan grid width=(\d+) height=(\d+)", preamble)  # as `Scan.save` writes it
     shape = (int(stated[2]), int(stated[1])) if stated else None
-    for cells in reversed(table.above):
-        axes = [_axis_named(cell) for cell in cells]
-        if axes.count("x") == axes.count("y") == 1 and max(axes.index("x"), axes.index("y")) < width:
-            chosen = [axes.index("x"), axes.index("y")]
-            break
-    else:
-        last = table.above[-1] if table.above else []
-        if width == 1 and len(last) <= 2 and any(map(_axis_named, last)):
-            raise ValueError(
-                f"{path.name} has the header {', '.join(last)}, but only one column of numbers. Give both x "
-                "and y."
-            )
-        if width > 2 and not table.words and len(np.unique(table.values)) <= 2:
-            raise ValueError(f"{path.name} is a mask, not a list of positions. Give it as `mask`.")
-        if width > 2 or (width == 2 and len(last) == 2 and all(last) and not stated):
-            table.columns(range(width), path)
-            layout = f"the header {', '.join(last)}" if len(last) == width else f"{width} columns"
-            raise ValueError(
-                f"{path.name} has {layout}, and does not say which is x and which y. Head two columns 'x' "
-                "and 'y'."
-            )
-        chosen = list(range(width))
-    values = _whole(table.columns(chosen, path), path.name, table.lines, pairs=len(chosen) == 2)
-    positions = _positions(values if len(chosen) == 2 else values.ravel(), shape, path.name)
-    return replace(positions, headed=bool(table.above) or table.labelled)
+    columns = _choose_columns(table, is_ours=bool(stated))
+    is_pairs = len(columns) == 2
+    values = _whole(table.columns(columns), path.name, table.lines, pairs=is_pairs)
+    positions = _positions(values if is_pairs else values.ravel(), shape, path.name)
+    return replace(positions, headed=bool(table.preamble))
+
+
+def _choose_columns(table: text_tables.Table, is_ours: bool) -> list[int]:
+    """Return the columns of x and y, or the one column of flat indices."""
+    header = table.find_header(_names_both_axes)
+    if _names_both_axes(header):
+        axes = [_axis_named(cell) for cell in header]
+        return [axes.index("x"), axes.index("y")]
+    last_line = table.preamble[-1] if table.preamble else []
+    if table.width == 1 and len(last_line) <= 2 and any(map(_axis_named, last_line)):
+        raise ValueError(
+            f"{table.name} has the header {', '.join(last_line)}, but only one column of numbers. Give both "
+            "x and y."
+        )
+    if table.width > 2 and not table.bad_cells and len(np.unique(table.values)) <= 2:
+        raise ValueError(f"{table.name} is a mask, not a list of positions. Give it as `mask`.")
+    has_other_names = bool(header) and all(header) and not is_ours
+    if table.width > 2 or (table.width == 2 and has_other_names):
+        table.columns()  # a bad cell is the likelier cause, and is named first
+        layout = f"the header {', '.join(header)}" if has_other_names else f"{table.width} columns"
+        raise ValueError(
+            f"{table.name} has {layout}, and does not say which is x and which y. Head two columns 'x' "
+            "and 'y'."
+        )
+    return list(range(table.width))
+
+
+def _names_both_axes(header: list[str]) -> bool:
+    axes = [_axis_named(cell) for cell in header]
+    return axes.count("x") == axes.count("y") == 1
 
 
 def _axis_named(cell: str) -> str | None:

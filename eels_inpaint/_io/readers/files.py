@@ -1,18 +1,15 @@
-"""Open the signal that a file holds.
+"""The data sets of a file: list them, choose one by its role, and open it.
 
-The axis in eV is the energy, wherever a file has it.
+A microscope's file often holds several data sets, such as a survey image, a core loss and a low loss. Every
+part of the package that wants one of them comes here, so that all choose alike.
 """
 
-import importlib
-import logging
 import math
 import os
-import threading
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from types import SimpleNamespace
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import dask
 import dask.array as da
@@ -22,8 +19,9 @@ import numpy as np
 from hyperspy.io import dict2signal
 from rsciio.utils.file import get_file_handle
 
+from ..._reconstruction.instrument.zero_loss import FARTHEST_PEAK
 from ..._utils import text_tables
-from ..._utils.array_files import existing, read_array, reading, untrack_hdf5
+from ..._utils.array_files import existing, read_array, reading
 from ..._utils.limits import (
     MAX_CHANNELS,
     MAX_VISITS,
@@ -34,283 +32,357 @@ from ..._utils.limits import (
 )
 from ..._utils.units import energy_unit, length_unit
 from ..._utils.warnings import SamplingWarning, warn
-from .. import cubes
+from .. import cubes, sampling
 from ..lazy_spectra import stored_arrays
-from ..signal_calibration import axis_dicts, axis_units
-from .formats import Plugin, check_reader_options, find_reader, require_zarr
-from .planes import in_bands
+from ..signal_calibration import EELS_TYPES, axis_units
+from .formats import compute_tree, is_memory_mapped, read_with_plugin
 from .runs import unfinished
+from .text_spectra import SPECTRUM_SUFFIXES, read_text_signal
 
+#: What a data set is wanted for. `choose_data_set` describes each role.
+Role = Literal["map", "core loss", "low loss", "image", "spectrum"]
 
-def with_energy_last(signal: Any) -> Any:
-    """As (frames, y, x, energy), as far as the units tell. Any other signal stays as it is."""
-    manager = signal.axes_manager
-    axes = [*manager.navigation_axes[::-1], *manager.signal_axes[::-1]]
-    energies = [axis for axis in axes if energy_unit(str(axis.units))]
-    if len(energies) != 1 or len(axes) < 2:
-        return signal
-    others = [axis for axis in axes if axis is not energies[0]]
-    if sum(bool(length_unit(str(axis.units))) for axis in others) == 2:
-        others.sort(key=lambda axis: bool(length_unit(str(axis.units))))
-    if manager.signal_dimension == 1 and [*others, *energies] == axes:
-        return signal
-    return signal.transpose(signal_axes=energies, navigation_axes=others[::-1])
-
-
-#: Past this size, the command streams a cube instead of loading it.
+#: With `lazy=None`, a larger cube is streamed. It trades the speed of a cube in memory against its room.
 LAZY_BYTES = 400e6
-_CHUNK_SIZE = "16MiB"  # Dask's default of 128 MiB, a few times over for each core, would set the peak memory
-# Gatan files store energy first. Chunks of whole rows with all their channels need no reshuffling.
-_LAZY_OPTIONS = {"DigitalMicrograph": {"chunks": {0: -1, 1: "auto", 2: -1}, "optimize": False}}
-_setting_chunks = threading.RLock()  # Dask's settings are those of the whole process
 
 
 class NoSuchDataError(ValueError):
-    """The file is sound, but holds nothing of the kind that is wanted."""
+    """The file is valid, but holds nothing of the kind that is wanted."""
+
+
+class DataSet(NamedTuple):
+    """What can be told of one of a file's data sets without reading its values."""
+
+    number: int  # its place in the file, which `select` takes
+    title: str
+    description: str  # its title, shape and range of energies
+    size: int  # how many values it holds
+    grid: tuple[int, ...]  # of its spectra, in array order; empty for one spectrum or an image
+    first_energy: float  # in the unit of its axis; NaN unless it holds spectra
+    is_map: bool  # a line, a map or a series of spectra, or a stack of images that may be one
+    is_image: bool
+    is_spectrum: bool  # just one
+    is_eels: bool  # its signal type is EELS, or is not stated
+    is_large: bool  # so that `lazy=None` streams it
+    is_alone: bool  # in its file, with images counted
+    has_energy_axis: bool  # its unit or its signal type shows that it is no mere line profile
+
+    @property
+    def label(self) -> str:
+        return f"{self.number}: {self.description}"
+
+    @property
+    def is_low_loss(self) -> bool:
+        """Whether it may be EELS, and its axis starts early enough to hold the zero-loss peak."""
+        return self.is_eels and self.first_energy < FARTHEST_PEAK
+
+
+def list_data_sets(
+    path: str | os.PathLike[str], reader: str | None = None, reader_options: dict[str, Any] | None = None
+) -> list[DataSet]:
+    """List all that a file holds, in its order. The values stay unread where the format allows that."""
+    running = unfinished(Path(path).expanduser())
+    if running is not None:
+        return _describe_all([running])
+    with _opened_lazily(existing(path), reader, reader_options) as signals:
+        return _describe_all(signals)
+
+
+def choose_data_set(
+    data_sets: Sequence[DataSet], role: Role, file_name: str, select: int | str | None = None
+) -> DataSet:
+    """Choose the data set that `select` gives by number or title, or else the one that fits a role.
+
+    - "map" is the only spectrum-image. In a file without any, one spectrum will do.
+    - "core loss" is like "map", but of a dual-EELS pair it is the one without the zero-loss peak.
+    - "low loss" is the largest of those that hold the zero-loss peak, be it a map or one spectrum.
+    - "image" is the only image, and "spectrum" the only single spectrum.
+    """
+    if select is not None:
+        selected = [entry for entry in data_sets if select in (entry.number, str(entry.number), entry.title)]
+        if len(selected) != 1:
+            raise ValueError(
+                f"{file_name} has no single data set {select!r}. Give `select` one of these numbers. "
+                f"{_join_labels(data_sets)}."
+            )
+        return selected[0]
+
+    candidates = find_candidates(data_sets, role)
+    if role == "low loss" and not candidates:
+        raise NoSuchDataError(
+            f"{file_name} holds no spectra whose axis includes zero loss. Give another `low_loss`."
+        )
+    kind = role if role in ("image", "spectrum") else "spectrum-image"
+    if not candidates:
+        raise NoSuchDataError(f"{file_name} holds no {kind}, only {_join_labels(data_sets)}.")
+    if len(candidates) > 1:
+        kinds = "spectra" if all(entry.is_spectrum for entry in candidates) else f"{kind}s"
+        remedy = (
+            "Save the one you mean in a file of its own."
+            if role == "spectrum"
+            else "Pick one with `select`, by number or title."
+        )
+        raise ValueError(f"{file_name} holds several {kinds}. {remedy} {_join_labels(candidates)}.")
+    return candidates[0]
+
+
+def find_candidates(data_sets: Sequence[DataSet], role: Role) -> list[DataSet]:
+    """Return the data sets that could play a role, as `choose_data_set` describes it."""
+    if role == "image":
+        return [entry for entry in data_sets if entry.is_image]
+    if role == "spectrum":
+        return [entry for entry in data_sets if entry.is_spectrum]
+    if role == "low loss":
+        low_losses = [entry for entry in data_sets if entry.is_low_loss]
+        return sorted(low_losses, key=lambda entry: (-entry.size, entry.first_energy))[:1]
+    if role == "core loss":
+        pair = find_dual_eels(data_sets)
+        if pair is not None:
+            return [pair[0]]
+    maps = [entry for entry in data_sets if entry.is_map]
+    spectra = [
+        entry for entry in data_sets if entry.is_spectrum and (entry.has_energy_axis or entry.is_alone)
+    ]
+    return maps or spectra
+
+
+def find_dual_eels(data_sets: Sequence[DataSet]) -> tuple[DataSet, DataSet] | None:
+    """Return the core loss and the low loss, if the file holds exactly one of each."""
+    eels = [entry for entry in find_candidates(data_sets, "map") if entry.is_eels]
+    core_losses = [entry for entry in eels if not entry.is_low_loss]
+    low_losses = [entry for entry in eels if entry.is_low_loss]
+    if len(core_losses) == len(low_losses) == 1:
+        return core_losses[0], low_losses[0]
+    return None
 
 
 def open_signal(
     path: str | os.PathLike[str],
     *,
     lazy: bool | None,
+    role: Role = "map",
     select: int | str | None = None,
-    image: bool = False,
     reader: str | None = None,
     reader_options: dict[str, Any] | None = None,
 ) -> Any:
-    """The file's spectrum-image, or with `image` its image. With `lazy=None`, its size decides."""
-    if (running := unfinished(Path(path).expanduser())) is not None:
+    """Open the data set that `choose_data_set` picks, as a HyperSpy signal.
+
+    With `lazy=None`, a large one stays on disk. The limits on size are checked before any value is read.
+    """
+    running = unfinished(Path(path).expanduser())
+    if running is not None:
         return running.as_lazy() if lazy else running
-    path, kept = existing(path), False
-    signals = read_signals(path, lazy=True, reader=reader, options=reader_options)
-    try:
+    path = existing(path)
+    with _opened_lazily(path, reader, reader_options) as signals:
         if any("Fit" in signal.metadata for signal in signals):
             raise NoSuchDataError(
                 f"{path.name} is a saved fit, not measured data. Open it with `eels_inpaint.load_fit`."
             )
-        ordered = [with_energy_last(signal) for signal in signals]
-        number = _choose(signals if image else ordered, path.name, select, image)
-        signal = signals[number]
-        _require_within_limits(ordered[number], path.name)
-        if kept := bool(lazy or (lazy is None and is_large(signal))):
+        chosen = choose_data_set(_describe_all(signals), role, path.name, select)
+        signal = signals[chosen.number]
+        _require_within_limits(with_energy_last(signal), path.name)
+        if lazy or (lazy is None and chosen.is_large):
+            signals.clear()  # so that their file stays open
             return signal if signal._lazy else signal.as_lazy()
-        require_memory(2.0 * _bytes_of(signal), f"Loading {path.name}", "Pass `lazy=True`.")
-        is_unread = signal._lazy or _is_mapped(signal.data)
-        if signal._lazy and len(signals) > 1:
-            # The others may be far larger.
+        require_memory(2.0 * _bytes_as_floats(signal), f"Loading {path.name}", "Pass `lazy=True`.")
+        if not signal._lazy and not is_memory_mapped(signal.data):
+            return signal
+        if signal._lazy and not chosen.is_alone:
+            # Reading the whole file would load the other data sets too, and they may be far larger.
             with reading(path):
-                return dict2signal(_computed(signal._to_dictionary()), lazy=False)
-    finally:
-        if not kept:
-            close(signals)
-    return read_signals(path, False, reader, reader_options)[number] if is_unread else signal
+                return dict2signal(compute_tree(signal._to_dictionary()), lazy=False)
+    return read_signals(path, False, reader, reader_options)[chosen.number]
 
 
-def _is_mapped(data: Any) -> bool:
-    return isinstance(data, np.memmap) or (isinstance(data, np.ndarray) and _is_mapped(data.base))
-
-
-def _bytes_of(signal: Any) -> int:
-    return signal.data.size * max(signal.data.dtype.itemsize, 4)
-
-
-def is_large(signal: Any) -> bool:
-    return _bytes_of(signal) > min(LAZY_BYTES, available_memory() / 4)
-
-
-def holds_map(signal: Any) -> bool:
-    manager = signal.axes_manager
-    return (
-        manager.signal_dimension == 1 and manager.navigation_dimension in (1, 2, 3)
-    ) or signal.data.ndim == 3
-
-
-def open_together(path: str | os.PathLike[str], lazy: bool | None = None, **how: Any) -> list[Any]:
-    """The file's spectrum-images that share the most usual grid, in its order. Large ones stay lazy."""
-    if (running := unfinished(Path(path).expanduser())) is not None:
-        return [running]
-    path = existing(path)
-    signals = read_signals(path, True, how.get("reader"), how.get("reader_options"))
-    grids = [
-        signal.axes_manager.navigation_shape if signal.axes_manager.signal_dimension == 1 else ()
-        for signal in map(with_energy_last, signals)
-    ]
-    close(signals)
-    usual = max(
-        (grid for grid in grids if grid), key=lambda grid: (grids.count(grid), math.prod(grid)), default=None
-    )
-    if usual is None or len(signals) == 1:
-        return [open_signal(path, lazy=lazy, **how)]
-    if others := [
-        described(signal) for signal, grid in zip(signals, grids, strict=True) if grid and grid != usual
-    ]:
+def open_together(
+    path: str | os.PathLike[str],
+    lazy: bool | None = None,
+    reader: str | None = None,
+    reader_options: dict[str, Any] | None = None,
+) -> list[Any]:
+    """Open the spectrum-images that were recorded together: those on the file's most frequent grid."""
+    data_sets = list_data_sets(path, reader, reader_options)
+    maps = [entry for entry in data_sets if entry.grid]
+    if len(maps) < 2:
+        select = maps[0].number if maps else None
+        return [open_signal(path, lazy=lazy, select=select, reader=reader, reader_options=reader_options)]
+    grids = [entry.grid for entry in maps]
+    shared_grid = max(grids, key=lambda grid: (grids.count(grid), math.prod(grid)))
+    left_out = [entry.description for entry in maps if entry.grid != shared_grid]
+    if left_out:
         warn(
-            f"{path.name} also holds spectra on another grid, which were left out: {'; '.join(others)}.",
+            f"{Path(path).name} also holds spectra on another grid, which were left out: "
+            f"{'; '.join(left_out)}.",
             SamplingWarning,
         )
     return [
-        open_signal(path, lazy=lazy, select=number, **how)
-        for number, grid in enumerate(grids)
-        if grid == usual
+        open_signal(path, lazy=lazy, select=entry.number, reader=reader, reader_options=reader_options)
+        for entry in maps
+        if entry.grid == shared_grid
     ]
 
 
-def close(signals: list[Any]) -> None:
-    """Release the files that lazy signals read from."""
-    for signal in signals:
-        if cubes.is_lazy(signal.data):
-            for array in stored_arrays(signal.data):
-                if isinstance(array, h5py.Dataset) and array:
-                    array.file.close()
-            with suppress(Exception):  # only some readers have a handle
-                get_file_handle(signal.data, warn=False).close()
-        if cubes.is_lazy(signal.data) or _is_mapped(signal.data):
-            # A signal lives on in cycles, and Windows cannot replace a file that its data still map.
-            signal.data = da.from_delayed(dask.delayed(_closed)(), signal.data.shape, signal.data.dtype)
-
-
-def _closed() -> None:
-    raise OSError("This signal's file was closed. Load it again.")
+def open_image(
+    path: str | os.PathLike[str],
+    select: int | str | None = None,
+    reader: str | None = None,
+    reader_options: dict[str, Any] | None = None,
+) -> Any:
+    """Open a file's image, in memory. A table in a text file is taken as its pixels."""
+    path = existing(path)
+    suffix = path.suffix.lower()
+    if suffix in (".npy", ".png", ".bmp") or (suffix in text_tables.SUFFIXES and reader is None):
+        return hs.signals.Signal2D(np.atleast_2d(read_array(path)))
+    signal = open_signal(
+        path, lazy=False, role="image", select=select, reader=reader, reader_options=reader_options
+    )
+    return signal if signal.axes_manager.signal_dimension == 2 else signal.transpose(signal_axes=2)
 
 
 def read_signals(
     path: Path, lazy: bool, reader: str | None = None, options: dict[str, Any] | None = None
 ) -> list[Any]:
-    """All that the file holds; with `lazy`, unread where its format allows."""
-    suffix, options = path.suffix.lower(), options or {}
-    if reader is None and suffix in (".npz", ".mat"):
+    """Read all that a file holds. With `lazy`, the values stay on disk where the format allows that."""
+    suffix = path.suffix.lower()
+    if reader is not None or suffix not in (".npz", ".mat", ".npy", *SPECTRUM_SUFFIXES):
+        return read_with_plugin(path, lazy, reader, options or {})
+    if suffix in (".npz", ".mat"):
         raise ValueError(
             f"{path.name} is no spectrum-image file. If it is a path or a mask, give it as `scan` or `mask`."
         )
-    if reader is None and suffix in (*text_tables.SUFFIXES, ".npy"):
-        if options:
-            raise TypeError(
-                f"Unknown option {next(iter(options))!r} for `load`. A {suffix} file has none of its own."
-            )
-        if suffix != ".npy":
-            return [hs.signals.Signal2D(read_array(path))]
-        with reading(path):
-            mode: Any = "c" if lazy else None  # copy-on-write, so that nothing can reach the file
-            return [hs.signals.Signal1D(np.asarray(np.load(path, mmap_mode=mode, allow_pickle=False)))]
-    plugin = find_reader(path, reader)
-    if plugin["name"] == "ZSPY":
-        require_zarr()
-    check_reader_options(plugin, options)
-    with reading(path):
-        if lazy:
-            try:
-                with _setting_chunks, dask.config.set({"array.chunk-size": _CHUNK_SIZE}):
-                    return _load(path, plugin, True, _LAZY_OPTIONS.get(plugin["name"], {}) | options)
-            except (MemoryError, PermissionError, ImportError):
-                raise
-            except Exception:  # many readers cannot be lazy, and each says so in its own way
-                require_memory(
-                    2.0 * path.stat().st_size, f"Loading {path.name}", "Its format cannot be streamed."
-                )
-        return _load(path, plugin, False, options)
-
-
-def _load(path: Path, plugin: Plugin, lazy: bool, options: dict[str, Any]) -> list[Any]:
-    def file_reader(filename: str, **settings: Any) -> list[dict[str, Any]]:
-        contents = importlib.import_module(plugin["api"]).file_reader(filename, **settings)
-        if lazy and plugin["name"] == "DigitalMicrograph":
-            contents = [content | {"data": in_bands(filename, content)} for content in contents]
-        if lazy:
-            untrack_hdf5(Path(filename))
-        for content in contents:
-            if not lazy and _is_mapped(content["data"]):
-                content["data"] = np.array(content["data"])
-            shape, metadata = np.shape(content["data"]), content.get("metadata", {})
-            if shape and len(content.get("axes") or ()) != len(shape):  # as a bare NeXus data set has none
-                navigating = len(shape) - (2 if len(shape) == 2 else 1)
-                content["axes"] = [{"size": size, "navigate": n < navigating} for n, size in enumerate(shape)]
-            # HyperSpy cannot build per-pixel markers from lazy arrays.
-            if "Markers" in metadata:
-                metadata["Markers"] = _computed(metadata["Markers"])
-        return contents
-
-    module = SimpleNamespace(file_reader=file_reader, __loader__=SimpleNamespace(name=plugin["api"]))
-    # HyperSpy logs each failure as a bug to report, also that of a try at lazy reading.
-    log = logging.getLogger("hyperspy.io")
-    log.addFilter(quiet := lambda entry: "report this error" not in entry.getMessage())
-    try:
-        signals = hs.load(path.resolve(), lazy=lazy, file_format=module, **options)
-    finally:
-        log.removeFilter(quiet)
-    return signals if isinstance(signals, list) else [signals]
-
-
-def _computed(value: Any) -> Any:
-    """A tree of dictionaries with its lazy arrays in memory."""
-    if isinstance(value, dict):
-        return {key: False if key == "_lazy" else _computed(item) for key, item in value.items()}
-    return value.compute(scheduler="synchronous") if cubes.is_lazy(value) else value
-
-
-def _require_within_limits(signal: Any, name: str) -> None:
-    shape, manager = signal.data.shape, signal.axes_manager
-    if manager.signal_dimension == 1:
-        require_channels(manager.signal_size)
-        grid = tuple(int(size) for size in manager.navigation_shape[::-1])
-        # A list of spectra is not yet a grid.
-        require_grid(grid[-2:] if len(grid) > 1 or math.prod(grid) > MAX_VISITS else (), f"The map in {name}")
-    elif len(shape) == 3 and (shape[0] > MAX_CHANNELS or shape[2] < shape[0] <= shape[1]):
-        require_channels(shape[2])
-        require_grid(shape[:2], f"The map in {name}")
-    else:
-        require_grid(shape[-2:], f"The map in {name}")
-
-
-def described(signal: Any) -> str:
-    text, manager = f"{signal.metadata.General.title!r} {signal.data.shape}", signal.axes_manager
-    if manager.signal_dimension != 1:
-        return text
-    axis = manager.signal_axes[0].axis
-    return (
-        f"{text}, {axis[0]:.6g} to {axis[-1]:.6g} {axis_units(axis_dicts(manager.signal_axes)[0])}".rstrip()
-    )
-
-
-def _choose(signals: list[Any], name: str, select: int | str | None, image: bool) -> int:
-    def listing(numbers: Sequence[int]) -> str:
-        return "; ".join(f"{i}: {described(signals[i])}" for i in numbers)
-
-    def fits(signal: Any) -> bool:
-        if not image:
-            return holds_map(signal)
-        return signal.data.ndim == 2 or (len(signals) == 1 and signal.axes_manager.signal_dimension == 2)
-
-    everything = range(len(signals))
-    if select is not None:
-        chosen = [i for i in everything if select in (i, str(i), signals[i].metadata.General.title)]
-        if len(chosen) != 1:
-            raise ValueError(
-                f"{name} has no single data set {select!r}. Give `select` one of these numbers. "
-                f"{listing(everything)}."
-            )
-        return chosen[0]
-    chosen = [i for i in everything if fits(signals[i])]
-    kind = "image" if image else "spectrum-image"
-    if not chosen:
-        raise NoSuchDataError(f"{name} holds no {kind}, only {listing(everything)}.")
-    if len(chosen) > 1:
-        raise ValueError(
-            f"{name} holds several {kind}s. Pick one with `select`, by number or title. {listing(chosen)}."
+    if options:
+        raise TypeError(
+            f"Unknown option {next(iter(options))!r} for `load`. A {suffix} file has none of its own."
         )
-    return chosen[0]
+    if suffix in SPECTRUM_SUFFIXES:
+        return [read_text_signal(path)]
+    with reading(path):
+        # The map is copy-on-write, so that nothing can reach the file.
+        array = np.load(path, mmap_mode="c" if lazy else None, allow_pickle=False)
+        return [hs.signals.Signal1D(np.asarray(array))]
 
 
-def open_image(path: str | os.PathLike[str], select: int | str | None = None, **reading_settings: Any) -> Any:
-    path = existing(path)
-    if path.suffix.lower() in (".npy", ".png", ".bmp"):
-        return hs.signals.Signal2D(np.atleast_2d(read_array(path)))
-    signal = open_signal(path, lazy=False, select=select, image=True, **reading_settings)
-    return signal if signal.axes_manager.signal_dimension == 2 else signal.transpose(signal_axes=2)
+def close(signals: list[Any]) -> None:
+    """Release the files that lazy signals read from. Their values cannot be read afterwards."""
+    for signal in signals:
+        data = signal.data
+        if cubes.is_lazy(data):
+            for array in stored_arrays(data):
+                if isinstance(array, h5py.Dataset) and array:
+                    array.file.close()
+            with suppress(Exception):  # only some readers have a handle
+                get_file_handle(data, warn=False).close()
+        if cubes.is_lazy(data) or is_memory_mapped(data):
+            # A signal lives on in reference cycles, and Windows cannot replace a file that is still mapped.
+            signal.data = da.from_delayed(dask.delayed(_refuse_closed_file)(), data.shape, data.dtype)
+
+
+def _refuse_closed_file() -> None:
+    raise OSError("This signal's file was closed. Load it again.")
+
+
+@contextmanager
+def _opened_lazily(path: Path, reader: str | None, options: dict[str, Any] | None) -> Iterator[list[Any]]:
+    """Give a file's signals unread, and afterwards close those that are still in the list."""
+    signals = read_signals(path, True, reader, options)
+    try:
+        yield signals
+    finally:
+        close(signals)
 
 
 def source_file(signal: Any) -> str:
-    """The file that a signal was loaded from, or an empty string."""
+    """Return the file that a signal was loaded from, or an empty string."""
     folder, name, suffix = (
         signal.tmp_parameters.get_item(f"original_{part}", "") for part in ("folder", "filename", "extension")
     )
     return str(Path(folder, f"{name}.{suffix.lstrip('.')}")) if name else ""
+
+
+def with_energy_last(signal: Any) -> Any:
+    """Return the signal as (frames, y, x, energy), as far as the units of its axes tell which is which."""
+    manager = signal.axes_manager
+    axes = [*manager.navigation_axes[::-1], *manager.signal_axes[::-1]]
+    energy_axes = [axis for axis in axes if energy_unit(str(axis.units))]
+    if len(energy_axes) != 1 or len(axes) < 2:
+        return signal
+    others = [axis for axis in axes if axis is not energy_axes[0]]
+    lengths = [axis for axis in others if length_unit(str(axis.units))]
+    if len(lengths) == 2:  # they are y and x, and any further axis counts the frames
+        others = [axis for axis in others if axis not in lengths] + lengths
+    if manager.signal_dimension == 1 and [*others, *energy_axes] == axes:
+        return signal
+    return signal.transpose(signal_axes=energy_axes, navigation_axes=others[::-1])
+
+
+def _describe_all(signals: list[Any]) -> list[DataSet]:
+    return [_describe(number, signal, is_alone=len(signals) == 1) for number, signal in enumerate(signals)]
+
+
+def _describe(number: int, stored: Any, is_alone: bool) -> DataSet:
+    signal = with_energy_last(stored)
+    manager = signal.axes_manager
+    signal_type = signal.metadata.get_item("Signal.signal_type", "")
+    holds_spectra = manager.signal_dimension == 1
+    return DataSet(
+        number=number,
+        title=signal.metadata.General.title,
+        description=described(signal),
+        size=signal.data.size,
+        grid=sampling.navigation_shape(signal) if holds_spectra else (),
+        first_energy=float(manager.signal_axes[0].axis.min()) if holds_spectra else math.nan,
+        is_map=holds_map(signal),
+        is_image=stored.data.ndim == 2 or (is_alone and stored.axes_manager.signal_dimension == 2),
+        is_spectrum=holds_spectra and signal.data.size == manager.signal_size,
+        is_eels=signal_type in EELS_TYPES,
+        is_large=is_large(signal),
+        is_alone=is_alone,
+        has_energy_axis=holds_spectra and bool(signal_type or energy_unit(str(manager.signal_axes[0].units))),
+    )
+
+
+def described(signal: Any) -> str:
+    """Return a signal's title and shape, and the range of its spectra."""
+    text = f"{signal.metadata.General.title!r} {signal.data.shape}"
+    if signal.axes_manager.signal_dimension != 1:
+        return text
+    axis = signal.axes_manager.signal_axes[0]
+    return (
+        f"{text}, {axis.axis[0]:.6g} to {axis.axis[-1]:.6g} {axis_units(axis.get_axis_dictionary())}".rstrip()
+    )
+
+
+def holds_map(signal: Any) -> bool:
+    manager = signal.axes_manager
+    return (manager.signal_dimension == 1 and 1 <= manager.navigation_dimension <= 3) or signal.data.ndim == 3
+
+
+def is_large(signal: Any) -> bool:
+    # A quarter of the free memory leaves room for the copies that a fit makes.
+    return _bytes_as_floats(signal) > min(LAZY_BYTES, available_memory() / 4)
+
+
+def _join_labels(data_sets: Sequence[DataSet]) -> str:
+    return "; ".join(entry.label for entry in data_sets)
+
+
+def _bytes_as_floats(signal: Any) -> int:
+    """Return the size of the data once small integers have become float32."""
+    return signal.data.size * max(signal.data.dtype.itemsize, 4)
+
+
+def _require_within_limits(signal: Any, file_name: str) -> None:
+    shape = signal.data.shape
+    what = f"The map in {file_name}"
+    if signal.axes_manager.signal_dimension == 1:
+        require_channels(signal.axes_manager.signal_size)
+        grid = sampling.navigation_shape(signal)
+        # A list of spectra is not yet a grid, and may be longer than any side.
+        if len(grid) > 1 or math.prod(grid) > MAX_VISITS:
+            require_grid(grid[-2:], what)
+    elif len(shape) == 3 and (shape[0] > MAX_CHANNELS or shape[2] < shape[0] <= shape[1]):
+        # In this stack of images, the last axis is more likely the energy than the first.
+        require_channels(shape[2])
+        require_grid(shape[:2], what)
+    else:
+        require_grid(shape[-2:], what)

@@ -103,9 +103,12 @@ def test_text_as_spreadsheets_save_it(tmp_path, encoding, separator, newline, he
         "visit,y,x,note\n" + "\n".join(f"{k},{y},{x},ok" for k, (x, y) in enumerate(ROWS)),
         ",x,y\n" + "\n".join(f"{k},{x},{y}" for k, (x, y) in enumerate(ROWS)),
         ",My scan,\n,x,y\n" + "\n".join(f",{x},{y}," for x, y in ROWS),
+        '"y" "x"\n' + "\n".join(f'"{k}" {y} {x}' for k, (x, y) in enumerate(ROWS, 1)),
+        "y (px) x (px)\n" + "\n".join(f"{y} {x}" for x, y in ROWS),
+        "y,x\npixels,pixels\n" + "\n".join(f"{y},{x}" for x, y in ROWS),
         "index\n" + "\n".join(map(str, SCAN.path)),
     ],
-    ids=["decimal commas", "more columns", "pandas", "second column", "flat"],
+    ids=["decimal commas", "more columns", "pandas", "second column", "R", "spaces", "units", "flat"],
 )
 def test_other_tables(tmp_path, text):
     (tmp_path / "scan.txt").write_text(text)
@@ -131,12 +134,17 @@ def test_other_tables(tmp_path, text):
         ("1,2\n-1,4", "x from -1"),
         ("1,2\n1e12,4", "limit"),
         ("1,2\n60000,60000", "limit"),
-        ("\x00\x01\x02\x03\x04\x05", "not a text file"),
     ],
 )
 def test_bad_text_names_the_cause(tmp_path, text, message):
     (tmp_path / "scan.csv").write_text(text)
     with pytest.raises(ValueError, match=message):
+        scans.load(tmp_path / "scan.csv")
+
+
+def test_a_binary_file_is_not_taken_for_text(tmp_path):
+    (tmp_path / "scan.csv").write_bytes(np.random.default_rng(0).bytes(2000))
+    with pytest.raises(ValueError, match="not a text file"):
         scans.load(tmp_path / "scan.csv")
 
 

@@ -209,7 +209,7 @@ def test_a_velox_file_lists_its_cubes_by_energy(shared):
 def test_a_lazy_gatan_cube_is_read_in_bands_and_never_mapped(tmp_path, monkeypatch):
     cube = np.random.default_rng(0).random((40, 30, 20), np.float32)
     write_dm3(tmp_path / "a.dm3", cube)
-    monkeypatch.setattr("eels_inpaint._io.readers.files._CHUNK_SIZE", "20KiB")
+    monkeypatch.setattr("eels_inpaint._io.readers.formats._CHUNK_SIZE", "20KiB")
     monkeypatch.delattr(np, "memmap")
     signal = ei.load(tmp_path / "a.dm3", ratio=1, lazy=True, energy_axis=0)
     assert signal.data.numblocks[0] > 1
