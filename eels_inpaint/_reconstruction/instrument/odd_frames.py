@@ -13,6 +13,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..._utils.types import TINY, Array
+from .local_mean import image_gradients
 
 _LEAST_FRAMES = 4  # with fewer, there is no majority
 _SMOOTHING = 1.0  # pixels. The fit averages noise over about as much, and cannot average a mishap away
@@ -38,8 +39,7 @@ def find_odd_frames(images: Array, covered: Array, materials: Array, slope: Arra
     # Smoothing has spread the edge of each frame by about two pixels.
     covered = ndimage.minimum_filter(covered, (1, 5, 5), mode="nearest")
     sample = images.mean(axis=0)
-    gradients = [ndimage.correlate1d(sample, [-0.5, 0, 0.5], axis, mode="nearest") for axis in (0, 1)]
-    artefacts = [sample, sample @ slope, *gradients]
+    artefacts = [sample, sample @ slope, *image_gradients(sample)]
     materials = ndimage.gaussian_filter(materials, (_SMOOTHING, _SMOOTHING, 0))
     materials = np.insert(materials.reshape(sample[..., 0].size, -1), 0, 1, axis=1)
     to_materials = np.linalg.pinv(materials)

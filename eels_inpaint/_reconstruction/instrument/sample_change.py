@@ -10,25 +10,27 @@ Once the instrument's artefacts are corrected, a spectrum y at place x and time 
 - *Damage* changes each material's spectrum in the same way wherever that material is. It is accepted if a
   dose response predicts held-out epochs, which the frame effects do not.
 - A *local* trend is any other: a particle that grows, a hole, a focus that drifts. No law undoes it.
+  `local_trends.py` measures it.
 """
 
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, ndimage, sparse, stats
+from scipy import linalg, ndimage, stats
 
 from ..._utils.types import TINY, Array
 from ..subspace.smoothing import smooth_spectra
 from ..subspace.spectra import Spectra, Totals
 from ..subspace.subspace import Subspace
-from .acceptance import critical_z, gain_is_significant, trend_is_significant
+from .acceptance import critical_z, trend_is_significant
 from .corrections import Corrections, slope_along_energy
 from .dose import DoseResponse, dose_responses
-from .epochs import Epochs, exposure_times
-from .local_mean import LocalMean
+from .epochs import Epochs
+from .local_mean import LocalMean, image_gradients
+from .local_trends import LEFT_OF_SHIFT, trend_variances, variance_left_by_corrections
 from .odd_frames import find_odd_frames
-from .scan_path import ScanPath, nearest_pixels
+from .scan_path import ScanPath, is_in_field, nearest_pixels
 
 _MOST_COMPONENTS = 16
 _MATERIALS = 3  # the leading components, which tell what a place is made of
@@ -37,9 +39,8 @@ _MATERIALS = 3  # the leading components, which tell what a place is made of
 _SMOOTHING = 2.0
 
 # With millions of counts, the least imperfection of a correction is significant. So damage must exceed what
-# those leave: this fraction of the spectrum, and this fraction of what a shift has changed.
+# those leave: this fraction of the spectrum, and `LEFT_OF_SHIFT` of what a shift has changed.
 _LEFT_OF_SPECTRUM = 1e-3
-_LEFT_OF_SHIFT = 0.1
 # The most that a local trend may be of the whole change, in variance, for that change to be damage. The
 # lower dose at the edges of the field makes a few per cent, and a growing particle about half.
 _MOST_LOCAL = 0.25
@@ -81,7 +82,8 @@ def find_change(
     read = partial(_read, weights=weights, epoch_of=epochs.numbers(), count=len(epochs.rows), onto=onto)
     (sums,), (values,) = spectra.stream(read)
     slope = _slopes(directions.T, raw) @ directions
-    total, local = _trend_variances(values, around, material_maps, slope, scan_path, positions)
+    sample = np.dstack([around.image(column) for column in values.T[..., None]])  # by columns, to save memory
+    total, local = trend_variances(values, around, sample, material_maps, slope, scan_path, positions)
 
     damage_directions = None
     if raw.is_noisy and local <= _MOST_LOCAL * total:
@@ -95,10 +97,10 @@ def find_change(
     odd_frames: tuple[Array, ...] = ()
     if seeks_odd_frames and scan_path.repeats_pixels:
         frames = scan_path.rows_by_pass()
-        odd = find_odd_frames(*_frame_images(values, around, frames, positions), material_maps, slope)
+        odd = find_odd_frames(*_frame_images(values, sample, frames, positions), material_maps, slope)
         # Damage sets the first frame apart, but the dose response has then predicted it.
         odd_frames = tuple(frames[number] for number in odd if number > 0 or damage_directions is None)
-    is_notable = total > _NOTABLE**2 + _left_by_corrections(values, around, slope, corrections)
+    is_notable = total > _NOTABLE**2 + variance_left_by_corrections(sample, slope, corrections)
     return Change(is_notable or damage_directions is not None, damage_directions, odd_frames)
 
 
@@ -114,11 +116,11 @@ def _epoch_weights(material_maps: Array, positions: Array, epochs: Epochs) -> Ar
     shape = material_maps.shape[:2]
     wanted = np.dstack([np.ones(shape), material_maps]).reshape(np.prod(shape), -1)
     laplacians = ndimage.laplace(material_maps, mode="nearest", axes=(0, 1))
-    nuisances = np.dstack([*_gradients(material_maps), laplacians]).reshape(np.prod(shape), -1)
+    nuisances = np.dstack([*image_gradients(material_maps), laplacians]).reshape(np.prod(shape), -1)
     pixels = nearest_pixels(positions, shape)
     weights = np.zeros((len(positions), wanted.shape[1]), np.float32)
     for rows in epochs.rows:
-        rows = rows[_is_in_field(positions[rows], shape)]
+        rows = rows[is_in_field(positions[rows], shape)]
         columns, others = wanted[pixels[rows]], nuisances[pixels[rows]]
         columns -= others @ np.linalg.lstsq(others, columns, rcond=1e-6)[0]
         weights[rows] = columns / (np.linalg.norm(columns, axis=0) * np.sqrt(len(rows)) + TINY)
@@ -153,18 +155,16 @@ def _sample_in_epochs(
     return sums
 
 
-def _frame_images(
-    values: Array, around: LocalMean, frames: list[Array], positions: Array
-) -> tuple[Array, Array]:
+def _frame_images(values: Array, sample: Array, frames: list[Array], positions: Array) -> tuple[Array, Array]:
     """(frames, ny, nx, coefficients) each frame on the grid, and where it was measured.
 
-    The series' mean fills what a frame lacks.
+    The series' mean image, `sample`, fills what a frame lacks.
     """
-    mean = np.dstack([around.image(column) for column in values.T[..., None]]).astype(np.float32)
+    mean = sample.astype(np.float32)
     images = np.repeat(mean[None], len(frames), axis=0)
     covered = np.zeros(images.shape[:3], bool)
     for number, rows in enumerate(frames):
-        rows = rows[_is_in_field(positions[rows], mean.shape[:2])]
+        rows = rows[is_in_field(positions[rows], mean.shape[:2])]
         y, x = np.unravel_index(nearest_pixels(positions[rows], mean.shape[:2]), mean.shape[:2])
         images[number, y, x] = values[rows]
         covered[number, y, x] = True
@@ -199,7 +199,7 @@ def _follows_dose(changes: Array, spectra: Array, shifts: Array, raw: Subspace, 
     shift_variance = float(np.var(shifts + amounts[:, 1]))
     left_of_spectra = _LEFT_OF_SPECTRUM**2 + _moved_pattern_variance(raw, shift_variance)
     allowed = left_of_spectra * np.sum(artefacts[0] ** 2)
-    allowed += _LEFT_OF_SHIFT**2 * shift_variance * np.sum(artefacts[1] ** 2)
+    allowed += LEFT_OF_SHIFT**2 * shift_variance * np.sum(artefacts[1] ** 2)
     return explained > allowed and trend_is_significant(rows, baseline, trends)
 
 
@@ -273,84 +273,6 @@ def _faint_directions(changes: Array, raw: Subspace, epochs: Epochs) -> Array:
     return np.vstack(found)
 
 
-# Any trend, pixel by pixel
-
-
-def _trend_variances(
-    values: Array,
-    around: LocalMean,
-    material_maps: Array,
-    slope: Array,
-    scan_path: ScanPath,
-    positions: Array,
-) -> tuple[float, float]:
-    """The variance of all linear trends with time, and of those that the materials do not explain.
-
-    Both are fractions of the spectra's mean square, and are 0 unless they are significant. `values` has each
-    measurement's coefficients, and `slope` takes those to the derivative along energy.
-    """
-    shape = scan_path.shape
-    time = exposure_times(scan_path)
-    time = np.where(_is_in_field(positions, shape), time - time.mean(), 0)
-    pixels = nearest_pixels(positions, shape)
-    times_time = sparse.csr_array((time, (pixels, np.arange(len(time)))), shape=(np.prod(shape), len(time)))
-
-    # At each pixel, a trend of b per unit of time gives the score b × information.
-    information = times_time @ time
-    scores = np.column_stack([times_time @ (column - around(column)) for column in values.T[..., None]])
-    image = np.dstack([around.image(column) for column in values.T[..., None]])
-    sample = image.reshape(len(scores), -1)
-    gradients = [gradient.reshape(sample.shape) for gradient in _gradients(image)]
-
-    # The scores that a trend of the gain, of the energy or of the position would give. Positions within a
-    # pixel have a trend too, which is known.
-    offsets = positions - np.column_stack(np.unravel_index(pixels, shape))
-    offset_scores = times_time @ (offsets - around(offsets))
-    artefacts = [information[:, None] * effect for effect in (sample, sample @ slope, *gradients)]
-    artefacts += [offset_scores[:, [axis]] * gradient for axis, gradient in enumerate(gradients)]
-    design = np.column_stack([artefact.ravel() for artefact in artefacts])
-    scores -= (design @ np.linalg.lstsq(design, scores.ravel(), rcond=1e-9)[0]).reshape(scores.shape)
-
-    materials = np.dstack([np.ones(shape), material_maps]).reshape(len(scores), -1) * information[:, None]
-    local_scores = scores - materials @ np.linalg.lstsq(materials, scores, rcond=1e-9)[0]
-    mean_square = np.mean(np.sum(sample**2, axis=1)) + TINY
-    reach = max(2 * around.width, 1.0)
-    total, local = (
-        _predicted_sum_of_squares(each, information.reshape(shape), reach) / len(time) / mean_square
-        for each in (scores, local_scores)
-    )
-    return total, local
-
-
-def _left_by_corrections(values: Array, around: LocalMean, slope: Array, corrections: Corrections) -> float:
-    """The variance that undoing a drift and an energy shift may leave, over the spectra's mean square.
-
-    What is left lies within a pixel or a channel, so it is a fraction of the effect of at most one.
-    """
-    sample = np.dstack([around.image(column) for column in values.T[..., None]])
-    effects = [*_gradients(sample), sample @ slope]
-    variances = np.minimum([*corrections.drift.var(axis=0), corrections.energy_shift.var()], 1)
-    removed = sum(variance * np.sum(effect**2) for variance, effect in zip(variances, effects, strict=True))
-    return float(_LEFT_OF_SHIFT**2 * removed / (np.sum(sample**2) + TINY))
-
-
-def _predicted_sum_of_squares(scores: Array, information: Array, reach: float) -> float:
-    """The sum of squares of the pixels' trends, as far as their neighbours predict them; 0 if they do not.
-
-    The white squares of a chessboard are held out, and each is predicted by the trend of the black ones
-    about it. Noise is independent between the two, so the product of score and prediction has no bias. Its
-    sum is doubled, to stand for both colours.
-    """
-    is_held_out = np.indices(information.shape).sum(axis=0) % 2 == 0
-    scores = scores.reshape(*information.shape, -1)
-    black_scores = ndimage.gaussian_filter(np.where(is_held_out[..., None], 0, scores), (reach, reach, 0))
-    black_information = ndimage.gaussian_filter(np.where(is_held_out, 0, information), reach)
-    # Where the neighbours hold little information, their trend is drawn towards none.
-    predicted = black_scores / (black_information + 0.1 * black_information.mean() + TINY)[..., None]
-    products = np.sum(scores * predicted, axis=-1)[is_held_out & (information > 0)]
-    return 2 * float(products.sum()) if gain_is_significant(products) else 0.0
-
-
 # Helpers
 
 
@@ -376,16 +298,6 @@ def _smoothed(spectra: Array) -> Array:
     return ndimage.gaussian_filter1d(spectra, _SMOOTHING, mode="reflect")
 
 
-def _gradients(images: Array) -> list[Array]:
-    """Central differences of (ny, nx, some) images, along y and along x."""
-    return [ndimage.correlate1d(images, [-0.5, 0, 0.5], axis, mode="nearest") for axis in (0, 1)]
-
-
 def _standardised(images: Array) -> Array:
     centred = images - images.mean(axis=(0, 1))
     return centred / (centred.std(axis=(0, 1)) + TINY)
-
-
-def _is_in_field(positions: Array, shape: tuple[int, ...]) -> Array:
-    """What drift has brought in from outside the field has no pixel to be compared with."""
-    return np.all((positions >= -0.5) & (positions < np.array(shape) - 0.5), axis=1)
