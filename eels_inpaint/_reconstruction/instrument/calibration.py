@@ -1,6 +1,18 @@
-"""Let the scan calibrate itself: find what the instrument did, from the spectra and their order alone."""
+"""Let the scan calibrate itself: find what the instrument did, from the spectra and their order alone.
+
+`corrections.py` has the model. Its parameters are found in these steps:
+
+1. Cross-correlations give a first guess at large drift, of the sample and of the energy (`coarse_drift.py`).
+2. A regression on each spectrum's difference from its neighbours gives the slow artefacts
+   (`drift_and_gain.py`). Each is kept only if it passes the acceptance test.
+3. What is left of each single spectrum's gain and shift is its flicker and jitter (`jitter.py`).
+4. Steps 2 and 3 are linear in the energy shift. So the spectra are read again with the corrections applied,
+   and both steps are repeated, until the shift has settled.
+5. The frames of a series are registered to a fraction of a pixel (`registration.py`).
+"""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,68 +23,83 @@ from ..._utils.warnings import ReconstructionWarning, warn
 from ..subspace.noise import MIN_SIZE
 from ..subspace.pca import fit_subspace
 from ..subspace.spectra import ArraySpectra, SelectedSpectra, Spectra
-from ..subspace.spikes import Peaks
 from ..subspace.subspace import Subspace
-from . import reduced as reduce
 from .coarse_drift import (
     MOST_LEFT_BY_SHIFT,
     change_left_by_shift,
     coarse_energy_shifts,
     coarse_shifts_of_passes,
 )
-from .corrections import CorrectedSpectra, Corrections, SpectrumCorrector
+from .corrections import TRACES, CorrectedSpectra, Corrections, SpectrumCorrector
 from .drift_and_gain import SlowSearch
-from .jitter import find_jitter
+from .jitter import MOST_FLICKER, SpectraInPlace, find_jitter
 from .leave_one_out import Smoother
+from .reduced import ReducedSpectra
 from .registration import registered
 from .scan_path import ScanPath
 
-_LEAST_VISITS = 60  # fewer cannot bear out a correction
+_LEAST_SPECTRA = 60  # a dozen in each of five folds. Fewer cannot pass the acceptance test
 _LEAST_CHANNELS = 2 * MIN_SIZE  # for a shift along them
+# Of a longer series, only random lines are searched. The search predicts only some thousands anyway.
+_MOST_SEARCHED = 500_000
+
 _MOST_READINGS = 8
-_MOST_SEARCHED = 500_000  # spectra. The search predicts only some thousands, each from its neighbours
-_LINEAR_SHIFT = 0.15  # channels: a change this small is described by the spectrum's derivative
-_ASTRAY = 0.6  # channels from the coarse estimate, at which the search has settled on a false shift
-_SURE_SPIKE = 20  # deviations
-_SAMPLE = 1500  # spectra, for the components between two readings
+_SETTLED_SHIFT = 0.15  # channels rms. A change this small is well described by the spectrum's derivative
+_SAMPLE_SIZE = 1500  # spectra, from which the components are found again for each reading
+# Channels rms. A search that ends so far from the cross-correlation has settled in a false minimum.
+_FALSE_MINIMUM = 0.6
+_SURE_SPIKE = 20  # standard deviations, which is far more than a shifted sharp line leaves
+_REGISTERED_COMPONENTS = 3
+
+# The fraction of spectra that may lack their predecessor unremarked, as the first of each pass does.
+_MOST_WITHOUT_PREDECESSOR = 0.05
+
+# For the warning about a scan whose order is unknown:
 _SCATTER_TARGETS = 2000
-_WANDERING = 0.15  # without the order, slow changes of the current are scatter too
-_MANY_ORPHANS = 0.05  # of the visits; the first of each pass has no predecessor either
-_NOTABLE_SHARE = 0.3  # of the misses; the order would gain little with less
+_MOST_SCATTER_OF_GAIN = 3 * MOST_FLICKER  # since slow changes of the current then look like flicker too
+_NOTABLE_SCATTER = 0.3  # of the residuals' variance. With less, knowing the order would gain little
 
 
 @dataclass(frozen=True)
 class Calibration:
+    """The corrections of one scan, and what the search for them could and could not see."""
+
     corrections: Corrections
     #: What could not be looked for, and why.
     notes: tuple[str, ...] = ()
     energy_checked: bool = False  # whether a shift of the energy axis would have been found
-    movable: tuple[str, ...] = ()  # those of lag and drift that were sought, and can be told from the sample
+    movable: tuple[str, ...] = ()  # "lag" and "drift", if they were sought and can be told from the sample
     by_zero_loss: bool = False  # whether the energy shift is that of a zero-loss peak
     alignment_variances: Array | None = None  # then its errors, as `zero_loss.Alignment.variances`
     random_order: bool = False  # whether neighbouring pixels were measured at unrelated times
 
     def select(self, rows: Array) -> "Calibration":
-        """That of some visits, which are too few to seek the drift in again."""
+        """The calibration of some measurements, which are too few to seek the drift in again."""
         variances = None if self.alignment_variances is None else self.alignment_variances[:, rows]
         return replace(
             self, corrections=self.corrections.select(rows), alignment_variances=variances, movable=()
         )
 
     def with_positions_of(self, other: Corrections) -> "Calibration":
+        """A copy with the drift and the lag of other corrections."""
         return replace(self, corrections=replace(self.corrections, drift=other.drift, lag=other.lag))
 
 
-def sure_spikes(raw: Subspace) -> Peaks:
-    """A smaller one may be a line that the drift has moved. It is judged again once that is undone."""
-    peaks = raw.spike_peaks
-    return peaks.select(peaks.excess.max(axis=1, initial=0) > _SURE_SPIKE * raw.scale[peaks.channels])
+class _Scan(NamedTuple):
+    """What the search is given."""
+
+    spectra: Spectra
+    raw: Subspace  # of the spectra as they were recorded
+    path: ScanPath
+    known_shift: Array  # (n,) the energy shift that a zero-loss peak shows; all 0 without one
 
 
-def undoing(corrections: Corrections, raw: Subspace) -> SpectrumCorrector:
-    # Single counts stay whole, and so keep their statistics.
-    shifts = np.round(corrections.energy_shift) if raw.count else corrections.energy_shift
-    return SpectrumCorrector(corrections.current, shifts, sure_spikes(raw))
+class _Found(NamedTuple):
+    """What one search ends with."""
+
+    search: SlowSearch
+    corrections: Corrections  # the slow artefacts, with flicker and jitter, but without the known shift
+    shift_is_false: bool = False  # whether undoing the energy shift fails to align the edges of a series
 
 
 @single_threaded_blas()
@@ -84,259 +111,279 @@ def calibrate(
     by_zero_loss: Array | None,
     progress: Progress,
 ) -> Calibration:
-    """`raw` is the subspace of the spectra as they are. `by_zero_loss` has the shifts that a peak shows."""
-    nothing = Corrections.none(len(scan_path))
-    fixed = nothing.energy_shift if by_zero_loss is None else by_zero_loss
-    if scan_path.sequence is None or len(scan_path) < _LEAST_VISITS or not raw.rank:
-        known = by_zero_loss is not None
-        return Calibration(replace(nothing, energy_shift=fixed), _why_not_sought(scan_path, known), known)
-    if spectra.shape[1] < _LEAST_CHANNELS or by_zero_loss is not None:
-        wanted = tuple(name for name in wanted if name != "energy_shift")
+    """Find the `wanted` artefacts of a scan.
 
-    by_some_lines = _search_some_lines(spectra, raw, scan_path, wanted, fixed, progress)
-    search, corrections = by_some_lines or _best_search(spectra, raw, scan_path, wanted, fixed, progress)
-    del by_some_lines
-    wanted = search.wanted
-    if search.ambiguous and scan_path.passes is not None:
+    `raw` is the subspace of the spectra as they were recorded. `by_zero_loss` has each spectrum's energy
+    shift in channels, if a zero-loss peak has shown it.
+    """
+    nothing = Corrections.none(len(scan_path))
+    has_zero_loss = by_zero_loss is not None
+    known_shift = nothing.energy_shift if by_zero_loss is None else by_zero_loss
+    if scan_path.sequence is None or len(scan_path) < _LEAST_SPECTRA or not raw.rank:
+        notes = _explain_no_search(scan_path, has_zero_loss)
+        return Calibration(replace(nothing, energy_shift=known_shift), notes, energy_checked=has_zero_loss)
+    if has_zero_loss or spectra.shape[1] < _LEAST_CHANNELS:
+        wanted = _all_but("energy_shift", wanted)
+
+    scan = _Scan(spectra, raw, scan_path, known_shift)
+    found = _search_some_lines(scan, wanted, progress) or _search_with_restarts(scan, wanted, progress)
+    calibration = _as_calibration(found, scan, has_zero_loss)
+    seeks_drift = "drift" in found.search.wanted
+    del found  # it has several arrays as long as the scan
+    trim_heap(len(scan_path))
+
+    corrections = calibration.corrections
+    if seeks_drift and scan_path.passes is not None and scan_path.has_many_repeats and raw.spatial_rank:
+        values = raw.coefficients[:, : min(raw.spatial_rank, _REGISTERED_COMPONENTS)]
+        offsets = registered(values, scan_path, corrections.positions(scan_path))
+        corrections = replace(corrections, drift=corrections.drift - offsets)
+    _warn_if_cropped(scan_path, corrections)
+    return replace(calibration, corrections=corrections.compact())
+
+
+def undoing(corrections: Corrections, raw: Subspace) -> SpectrumCorrector:
+    """The function that applies these corrections to blocks of spectra."""
+    # Single counts are shifted by whole channels. So they stay whole, and keep their Poisson statistics.
+    shifts = np.round(corrections.energy_shift) if raw.count else corrections.energy_shift
+    # A small spike may be a sharp line that the energy shift has moved. It is judged again after the shift.
+    spikes = raw.spike_peaks
+    is_sure = spikes.excess.max(axis=1, initial=0) > _SURE_SPIKE * raw.scale[spikes.channels]
+    return SpectrumCorrector(corrections.current, shifts, spikes.select(is_sure))
+
+
+def _as_calibration(found: _Found, scan: _Scan, has_zero_loss: bool) -> Calibration:
+    search = found.search
+    if search.ambiguous and scan.path.passes is not None:
         warn(
             "The sample repeats, so the passes' shifts are ambiguous by a whole period. The smallest were "
             "taken. If the sample moved further, its defects and interfaces are blurred: include a feature "
             "that does not repeat in the field.",
             ReconstructionWarning,
         )
-    checked = by_zero_loss is not None or (
-        "energy_shift" in wanted and scan_path.time is not None and search.separable
-    )
-    corrections = replace(corrections, energy_shift=corrections.energy_shift + fixed)
-    told = {"lag": search.long_jumps, "drift": search.separable and scan_path.passes is None}
-    notes, random_order = _notes(search), search.separable
-    del search  # it has several arrays as long as the visits
-    trim_heap(len(scan_path))
-    if "drift" in wanted and scan_path.passes is not None and scan_path.has_many_repeats and raw.spatial_rank:
-        values = raw.coefficients[:, : min(raw.spatial_rank, 3)]
-        corrections = replace(
-            corrections,
-            drift=corrections.drift - registered(values, scan_path, corrections.positions(scan_path)),
-        )
-    corrections = corrections.compact()
-    _warn_if_cropped(scan_path, corrections)
-    movable = tuple(name for name in told if told[name] and name in wanted)
+    can_be_seen = {"lag": search.long_jumps, "drift": search.random_order and scan.path.passes is None}
     return Calibration(
-        corrections, notes, bool(checked), movable, by_zero_loss is not None, random_order=random_order
+        replace(found.corrections, energy_shift=found.corrections.energy_shift + scan.known_shift),
+        _explain_blind_spots(search),
+        energy_checked=has_zero_loss or ("energy_shift" in search.wanted and search.random_order),
+        movable=tuple(name for name in can_be_seen if can_be_seen[name] and name in search.wanted),
+        by_zero_loss=has_zero_loss,
+        random_order=search.random_order,
     )
 
 
-def _search_some_lines(
-    spectra: Spectra,
-    raw: Subspace,
-    scan_path: ScanPath,
-    wanted: tuple[str, ...],
-    fixed: Array,
-    progress: Progress,
-) -> tuple[SlowSearch, Corrections] | None:
-    """The search of a long series, in random lines of its frames. That saves most of its memory.
+def _search_some_lines(scan: _Scan, wanted: tuple[str, ...], progress: Progress) -> _Found | None:
+    """Search a long series in random lines of its frames, which saves most of the memory.
 
-    None if the series is short, or if an artefact changes within a frame, which takes all its spectra.
+    Returns None if the series is short, or if an artefact changes within a frame. All spectra are then
+    needed.
     """
-    if (
-        len(scan_path) < 2 * _MOST_SEARCHED
-        or scan_path.passes is None
-        or not scan_path.has_many_repeats
-        or len(raw.spikes)
-    ):
+    spectra, raw, path, known_shift = scan
+    if len(path) < 2 * _MOST_SEARCHED or path.passes is None or not path.has_many_repeats or len(raw.spikes):
         return None
-    rows = scan_path.rows_of_some_lines(_MOST_SEARCHED)
-    of_rows = replace(
+    rows = path.rows_of_some_lines(_MOST_SEARCHED)
+    raw_of_rows = replace(
         raw, coefficients=raw.coefficients[rows], level=raw.level[rows], residual=raw.residual[rows]
     )
-    search, found = _best_search(
-        SelectedSpectra(spectra, rows), of_rows, scan_path.select(rows), wanted, fixed[rows], progress
-    )
+    part = _Scan(SelectedSpectra(spectra, rows), raw_of_rows, path.select(rows), known_shift[rows])
+    found = _search_with_restarts(part, wanted, progress)
 
-    row_in_pass = np.zeros(int(scan_path.passes.max()) + 1, int)
-    row_in_pass[scan_path.passes[rows]] = np.arange(len(rows))
-    by_pass = found.select(row_in_pass[scan_path.passes[rows]])
-    traces = ("drift", "current", "energy_shift")
-    if not all(np.allclose(getattr(by_pass, name), getattr(found, name)) for name in traces):
+    # Any one of a pass's searched measurements stands for the whole pass, if they all agree.
+    representative = np.zeros(int(path.passes.max()) + 1, int)
+    representative[path.passes[rows]] = np.arange(len(rows))
+    constant = found.corrections.select(representative[path.passes[rows]])
+    if not all(np.allclose(getattr(constant, name), getattr(found.corrections, name)) for name in TRACES):
         return None
-    return search, found.select(row_in_pass[scan_path.passes]).centred()
+    return found._replace(corrections=found.corrections.select(representative[path.passes]).centred())
 
 
-def _best_search(
-    spectra: Spectra,
-    raw: Subspace,
-    scan_path: ScanPath,
-    wanted: tuple[str, ...],
-    fixed: Array,
-    progress: Progress,
-) -> tuple[SlowSearch, Corrections]:
-    """The search, repeated where its linear steps have led it astray. `fixed` is a known energy shift."""
-    nothing = Corrections.none(len(scan_path))
+def _search_with_restarts(scan: _Scan, wanted: tuple[str, ...], progress: Progress) -> _Found:
+    """Search, and do so again where the Gauss-Newton steps have ended in a false minimum."""
+    no_shift = Corrections.none(len(scan.path)).energy_shift
+    first_shift = no_shift
+    if "energy_shift" in wanted and scan.path.passes is not None:
+        first_shift = coarse_shifts_of_passes(scan.raw, scan.path)
+    found = _search(scan, wanted, first_shift, progress)
 
-    def search_for(
-        names: tuple[str, ...], start: Corrections = nothing, progress: Progress = no_progress
-    ) -> tuple[SlowSearch, Corrections]:
-        return _searched(spectra, raw, SlowSearch(scan_path, names), fixed, start, progress)
+    if found.search.diverged:
+        found = _search(scan, _all_but("drift", wanted), first_shift)
 
-    start = nothing
-    if "energy_shift" in wanted and scan_path.passes is not None:
-        start = replace(nothing, energy_shift=coarse_shifts_of_passes(raw, scan_path))
-    search, corrections = search_for(wanted, start, progress)
-    if search.ran_away:
-        search, corrections = search_for(_all_but("drift", wanted), start)
-    if "energy_shift" in wanted and search.separable and scan_path.time is not None:
-        coarse = replace(nothing, energy_shift=coarse_energy_shifts(raw, scan_path.time))
-        if coarse.applied and np.std(coarse.energy_shift - search.estimate.energy_shift) > _ASTRAY:
-            search, corrections = search_for(search.wanted, coarse)
-    if search.shift_is_false:
-        search, corrections = search_for(_all_but("energy_shift", search.wanted))
-    return search, corrections
+    if "energy_shift" in wanted and found.search.random_order and scan.path.time is not None:
+        coarse_shift = coarse_energy_shifts(scan.raw, scan.path.time)
+        if coarse_shift.any() and np.std(coarse_shift - found.search.estimate.energy_shift) > _FALSE_MINIMUM:
+            found = _search(scan, found.search.wanted, coarse_shift)
+
+    if found.shift_is_false:
+        found = _search(scan, _all_but("energy_shift", found.search.wanted), no_shift)
+    return found
+
+
+def _search(
+    scan: _Scan, wanted: tuple[str, ...], first_shift: Array, progress: Progress = no_progress
+) -> _Found:
+    """Steps 1 to 4, from a first guess at the energy shift."""
+    path = scan.path
+    search = SlowSearch(path, wanted)
+    trim_heap(len(path))
+    reduced = ReducedSpectra.from_coefficients(scan.raw)
+    search.guess_large_drift(reduced)
+    search.estimate = replace(search.estimate, energy_shift=first_shift)
+
+    corrections = replace(Corrections.none(len(path)), energy_shift=first_shift)
+    reader = _CorrectedReader(scan)
+    flicker_and_jitter = np.zeros((len(path), 2))
+    shift_is_false = False
+    for reading in range(_MOST_READINGS):
+        # The slow corrections that the reduced spectra have. Their flicker and jitter count as gone.
+        read_with = search.estimate
+        may_stop = reading > 0 or scan.known_shift.any()
+        is_read_again = may_stop or corrections.changes_spectra
+        if is_read_again:
+            del reduced  # it is as long as the scan
+            reduced, applied_shift = reader.read(corrections)
+            read_with = replace(read_with, energy_shift=applied_shift - flicker_and_jitter[:, 1])
+
+        search.run(reduced, read_with, part_of(progress, 1 - 0.5**reading, 1 - 0.5 ** (reading + 1)))
+        slow = search.estimate
+        if search.diverged:
+            return _Found(search, slow, shift_is_false)
+
+        shift_is_false = False
+        if path.is_series and slow.energy_shift.any():
+            if not is_read_again:
+                # The raw components of a series lack the spectra's derivative, so a large shift seems to
+                # explain any change at no cost. It is sought anew in a reading that has the derivative.
+                corrections = search.estimate = replace(slow, energy_shift=np.zeros(len(path)))
+                continue
+            # The search is linear in the shift. Only the edges show whether a finite shift aligns them.
+            fraction_left = change_left_by_shift(scan.raw, path, slow.energy_shift)
+            shift_is_false = fraction_left > MOST_LEFT_BY_SHIFT
+            if fraction_left > 1:
+                return _Found(search, slow, shift_is_false)
+
+        flicker_and_jitter = _find_flicker_and_jitter(search, reduced, read_with, flicker_and_jitter)
+        current = slow.current * np.exp(flicker_and_jitter[:, 0])
+        shift = slow.energy_shift + flicker_and_jitter[:, 1]
+        has_settled = may_stop and np.std(shift - corrections.energy_shift) < _SETTLED_SHIFT
+        corrections = replace(slow, current=current / current.mean(), energy_shift=shift)
+        if has_settled or not corrections.changes_spectra:
+            break
+    return _Found(search, corrections, shift_is_false)
+
+
+class _CorrectedReader:
+    """Reads a scan's spectra again, with corrections applied. It keeps a sample of them between readings."""
+
+    def __init__(self, scan: _Scan) -> None:
+        self._scan = scan
+        self._sample: tuple[Array, Array] | None = None
+
+    def read(self, corrections: Corrections) -> tuple[ReducedSpectra, Array]:
+        """The corrected spectra, and the energy shift that was really applied beside the known one."""
+        spectra, raw, path, known_shift = self._scan
+        if self._sample is None:
+            rows = np.sort(np.random.default_rng(0).permutation(len(path))[:_SAMPLE_SIZE])
+            self._sample = (rows, spectra.take(rows))
+        rows, sample = self._sample
+
+        correct = undoing(replace(corrections, energy_shift=corrections.energy_shift + known_shift), raw)
+        corrected_sample = ArraySpectra(correct(sample, rows), np.ones(len(rows), bool))
+        subspace = fit_subspace(corrected_sample, path.positions[rows], remove_spikes=False)
+        reduced = ReducedSpectra.by_projection(CorrectedSpectra(spectra, correct), subspace)
+        return reduced, correct.energy_shift - known_shift
+
+
+def _find_flicker_and_jitter(
+    search: SlowSearch, reduced: ReducedSpectra, read_with: Corrections, already_undone: Array
+) -> Array:
+    """(n, 2) each spectrum's relative gain and its shift in channels, beyond the slow artefacts."""
+    path = search.scan_path
+    trim_heap(len(path))
+    values = search.correct_values(reduced, read_with, search.estimate)
+    places = search.estimate.positions(path) * path.spacing
+    wanted = np.array([name in search.wanted for name in ("current", "energy_shift")])
+
+    # Most scans have neither, which the search's targets alone are enough to show.
+    every_row = np.arange(len(path))
+    for targets in [search.targets, every_row] if len(search.targets) < len(path) else [every_row]:
+        in_place = SpectraInPlace(values, reduced, places, targets, path.grid_size, search.smoother)
+        jitter = find_jitter(in_place, wanted, already_undone[targets])
+        if not jitter.standard_deviations.any():
+            return np.zeros(already_undone.shape)
+    return jitter.amounts - jitter.amounts.mean(axis=0)
 
 
 def _all_but(name: str, names: tuple[str, ...]) -> tuple[str, ...]:
     return tuple(other for other in names if other != name)
 
 
-def _why_not_sought(scan_path: ScanPath, has_zero_loss: bool) -> tuple[str, ...]:
+def _explain_no_search(scan_path: ScanPath, has_zero_loss: bool) -> tuple[str, ...]:
     flaw = "other flaw" if has_zero_loss else "flaw"
     if scan_path.sequence is not None:
-        too_few = len(scan_path) < _LEAST_VISITS
-        return (f"Fewer than {_LEAST_VISITS} spectra can show no {flaw}.",) if too_few else ()
+        too_few = len(scan_path) < _LEAST_SPECTRA
+        return (f"Fewer than {_LEAST_SPECTRA} spectra can show no {flaw}.",) if too_few else ()
     if scan_path.is_full_scan:
         return (f"In a raster, no {flaw} that changes with time can be told from the sample.",)
     return (f"The visiting order is unknown, so no {flaw} could be sought. Load the data with `scan`.",)
 
 
-def _searched(
-    spectra: Spectra,
-    raw: Subspace,
-    search: SlowSearch,
-    fixed: Array,
-    corrections: Corrections,
-    progress: Progress,
-) -> tuple[SlowSearch, Corrections]:
-    """From these first `corrections`, reading the spectra again until the energy shift has settled."""
-    scan_path, sample = search.scan_path, None
-    trim_heap(len(scan_path))
-    reduced, jitter = reduce.from_coefficients(raw), np.zeros((len(scan_path), 2))
-    search.start_coarsely(reduced)
-    search.estimate = replace(search.estimate, energy_shift=corrections.energy_shift)
-    for reading in range(_MOST_READINGS):
-        # The slow traces that the spectra were read with. Their jitter is taken as gone.
-        read_with = search.estimate
-        is_read = bool(reading or fixed.any() or corrections.changes_spectra)
-        if is_read:
-            rows = np.sort(np.random.default_rng(0).permutation(len(scan_path))[:_SAMPLE])
-            sample = spectra.take(rows) if sample is None else sample
-            undo = undoing(replace(corrections, energy_shift=corrections.energy_shift + fixed), raw)
-            some = ArraySpectra(undo(sample, rows), np.ones(len(rows), bool))
-            subspace = fit_subspace(some, scan_path.positions[rows], remove_spikes=False)
-            del reduced  # it is as long as the visits
-            reduced = reduce.by_projection(CorrectedSpectra(spectra, undo), subspace)
-            read_with = replace(read_with, energy_shift=undo.energy_shift - fixed - jitter[:, 1])
-        search.run(reduced, read_with, part_of(progress, 1 - 0.5**reading, 1 - 0.5 ** (reading + 1)))
-        if search.ran_away:
-            return search, search.estimate
-        slow_shift = search.estimate.energy_shift
-        if scan_path.is_series and slow_shift.any() and not is_read:
-            # The components of a series lack the spectra's derivative, so that a large shift seems to explain
-            # any change at no cost. Its size is sought anew in a reading that has the derivative.
-            corrections = search.estimate = replace(search.estimate, energy_shift=np.zeros(len(scan_path)))
-            continue
-        # The search is linear in the shift. Only the edges themselves show whether a finite one aligns them.
-        left = (
-            change_left_by_shift(raw, scan_path, slow_shift)
-            if scan_path.is_series and slow_shift.any()
-            else 0.0
-        )
-        search.shift_is_false = left > MOST_LEFT_BY_SHIFT
-        if left > 1:
-            return search, search.estimate
-        jitter = _jitter(search, reduced, read_with, jitter)
-        current, shift = (
-            search.estimate.current * np.exp(jitter[:, 0]),
-            search.estimate.energy_shift + jitter[:, 1],
-        )
-        settled = (reading or fixed.any()) and np.std(shift - corrections.energy_shift) < _LINEAR_SHIFT
-        corrections = replace(search.estimate, current=current / current.mean(), energy_shift=shift)
-        if settled or not corrections.changes_spectra:
-            break
-    return search, corrections
-
-
-def _warn_if_cropped(scan_path: ScanPath, corrections: Corrections) -> None:
-    orphans = np.mean(scan_path.previous == np.arange(len(scan_path)))
-    if orphans > _MANY_ORPHANS and (names := [n for n in ("lag", "afterglow") if n in corrections.applied]):
-        warn(
-            f"{orphans:.0%} of the spectra follow one that is not in this signal, as after a crop, so their "
-            f"{' and '.join(names)} could not be undone. Fit the whole scan, and crop the result.",
-            ReconstructionWarning,
-        )
-
-
-def _jitter(search: SlowSearch, reduced: reduce.Reduced, read_with: Corrections, undone: Array) -> Array:
-    """Each spectrum's own gain and shift, given those that were `undone` when it was read."""
-    slow, scan_path = search.estimate, search.scan_path
-    trim_heap(len(scan_path))
-    places, pixels = slow.positions(scan_path) * scan_path.spacing, int(np.prod(scan_path.shape))
-    wanted = np.array([name in search.wanted for name in ("current", "energy_shift")])
-    values = search.corrected(reduced, read_with, slow)
-    # Most scans have none, which some of their spectra are enough to show.
-    for targets in (search.targets, np.arange(len(scan_path)))[len(search.targets) == len(scan_path) :]:
-        jitter = find_jitter(
-            values, reduced, places, targets, pixels, search.smoother, wanted, undone[targets]
-        )
-        if not jitter.deviations.any():
-            return np.zeros(undone.shape)
-    return jitter.amounts - jitter.amounts.mean(axis=0)
-
-
-def _notes(search: SlowSearch) -> tuple[str, ...]:
-    scan_path, notes = search.scan_path, []
-    slow = {"drift", "current", "energy_shift"} & set(search.wanted)
-    if scan_path.time is None:
+def _explain_blind_spots(search: SlowSearch) -> tuple[str, ...]:
+    """Notes on the artefacts that were wanted, but that this scan's order cannot show."""
+    if search.scan_path.time is None:
         return ("The order within the passes is unknown, so only changes between them were sought.",)
-    if slow and not search.separable:
+    notes = []
+    if set(TRACES) & set(search.wanted) and not search.random_order:
+        within = "" if search.scan_path.passes is None else " within a pass"
         notes.append(
             "In this order time and place go together, as in a raster or a spiral, so drift and slow changes "
-            f"of the current and the energy{'' if scan_path.passes is None else ' within a pass'} "
-            "cannot be told "
-            "from the sample. Scan in random order to have them corrected."
+            f"of the current and the energy{within} cannot be told from the sample. Scan in random order to "
+            "have them corrected."
         )
     if {"lag", "afterglow"} & set(search.wanted) and not search.long_jumps:
         notes.append("The jumps are too short to tell lag and afterglow from the sample.")
     return tuple(notes)
 
 
+def _warn_if_cropped(scan_path: ScanPath, corrections: Corrections) -> None:
+    """Lag and afterglow can be undone only where the measurement before is known."""
+    names = [name for name in ("lag", "afterglow") if name in corrections.applied]
+    without_predecessor = np.mean(scan_path.previous == np.arange(len(scan_path)))
+    if names and without_predecessor > _MOST_WITHOUT_PREDECESSOR:
+        warn(
+            f"{without_predecessor:.0%} of the spectra follow one that is not in this signal, as after a "
+            f"crop, so their {' and '.join(names)} could not be undone. Fit the whole scan, and crop the "
+            "result.",
+            ReconstructionWarning,
+        )
+
+
 @single_threaded_blas()
 def warn_of_scatter(raw: Subspace, scan_path: ScanPath) -> None:
-    """For a scan whose order is unknown: say what knowing it would gain."""
-    if not raw.rank or len(scan_path) < _LEAST_VISITS:
+    """For a scan whose order is unknown, say if knowing it would gain much.
+
+    In a random scan, slow changes of the current and the energy look like flicker and jitter.
+    """
+    if not raw.rank or len(scan_path) < _LEAST_SPECTRA:
         return
-    reduced, targets = (
-        reduce.from_coefficients(raw),
-        np.random.default_rng(0).permutation(len(scan_path))[:_SCATTER_TARGETS],
-    )
+    reduced = ReducedSpectra.from_coefficients(raw)
+    targets = np.random.default_rng(0).permutation(len(scan_path))[:_SCATTER_TARGETS]
+    places = scan_path.positions * scan_path.spacing
+    in_place = SpectraInPlace(reduced.values, reduced, places, targets, scan_path.grid_size, Smoother())
     wanted = np.array([True, len(raw.mean) >= _LEAST_CHANNELS])
-    jitter = find_jitter(
-        reduced.values,
-        reduced,
-        scan_path.positions * scan_path.spacing,
-        targets,
-        int(np.prod(scan_path.shape)),
-        Smoother(),
-        wanted,
-        np.zeros((len(targets), 2)),
-        _WANDERING,
+    jitter = find_jitter(in_place, wanted, np.zeros((len(targets), 2)), _MOST_SCATTER_OF_GAIN)
+    if jitter.explained_fraction <= _NOTABLE_SCATTER:
+        return
+
+    of_gain, of_shift = jitter.standard_deviations
+    sizes = []
+    if of_gain:
+        sizes.append(f"{of_gain:.1%} in intensity")
+    if of_shift:
+        sizes.append(f"{of_shift:.2g} channels in energy")
+    warn(
+        f"Neighbouring spectra scatter by {' and '.join(sizes)}, as they do when the instrument wanders "
+        f"during a random scan. That is {min(jitter.explained_fraction, 0.99):.0%} of what the neighbours "
+        "fail to predict. With the visiting order it could be corrected, and any drift too.",
+        ReconstructionWarning,
+        remedy="Load the data with `scan` instead of `mask`.",
+        option="scan",
     )
-    if jitter.share > _NOTABLE_SHARE:
-        gain, shift = jitter.deviations
-        sizes = [f"{gain:.1%} in intensity"] * bool(gain) + [f"{shift:.2g} channels in energy"] * bool(shift)
-        warn(
-            f"Neighbouring spectra scatter by {' and '.join(sizes)}, as they do when the instrument wanders "
-            f"during a random scan. That is {min(jitter.share, 0.99):.0%} of what the neighbours fail to "
-            "predict. With the visiting order it could be corrected, and any drift too.",
-            ReconstructionWarning,
-            remedy="Load the data with `scan` instead of `mask`.",
-            option="scan",
-        )

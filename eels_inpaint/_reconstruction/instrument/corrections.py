@@ -1,4 +1,16 @@
-"""What the instrument did to each measurement, and how that is undone."""
+"""The model of the instrument's artefacts, and how they are undone.
+
+Measurement i is sent to the position pᵢ, by a jump jᵢ from the position before. With S(p, E) for the
+sample's spectrum at position p, and E in channels, the detector records
+
+    sᵢ(E) = cᵢ S(pᵢ − λ jᵢ − dᵢ, E − δᵢ)
+    yᵢ(E) = (1 − a) sᵢ(E) + a sᵢ₋₁(E) + noise.
+
+Here d is the sample's drift, λ the lag of the scan coils, c the relative beam current, δ the energy shift,
+and a the afterglow of the scintillator. `Corrections` holds these five. Drift and lag are undone by giving
+each spectrum its true position, and the other three by changing the spectra. The public API calls the
+artefacts "flaws".
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -17,39 +29,41 @@ from .scan_path import ScanPath
 
 OF_INSTRUMENT = ("drift", "lag", "current", "energy_shift", "afterglow")
 FLAWS = (*OF_INSTRUMENT, "damage")
+#: The artefacts that have a value for each measurement. Such a curve in time is called a trace.
+TRACES = ("drift", "current", "energy_shift")
+_OTHER_SPELLINGS = dict.fromkeys(("energy", "energy shift", "energy-shift"), "energy_shift")
 
-_LOBES = 6  # of the windowed sinc. Shorter ones smooth the noise by an amount that varies with the shift
+# Lobes of the windowed sinc. Fewer would smooth the noise by an amount that varies with the shift.
+_LOBES = 6
 _END_CHANNELS = 12  # from which the line is fitted that continues a spectrum past its end
+# Terms of the geometric series that inverts the afterglow. At a = 0.1, the first that is left out is 2e-4.
 _AFTERGLOW_TERMS = 4
 
 
 def check_flaws(correct: Any, default: bool) -> tuple[str, ...]:
-    """The names that `correct` asks for."""
-    if correct is None or isinstance(correct, bool | np.bool_):
-        return FLAWS if (default if correct is None else correct) else ()
-    given = [correct] if isinstance(correct, str) or not np.iterable(correct) else list(correct)
-    names = [
-        "energy_shift"
-        if str(name).lower() in ("energy", "energy shift", "energy-shift")
-        else str(name).lower()
-        for name in given
-    ]
-    if not set(names) <= set(FLAWS):
+    """The names of the artefacts that the option `correct` asks for, in the order of `FLAWS`."""
+    if correct is None:
+        correct = default
+    if isinstance(correct, bool | np.bool_):
+        return FLAWS if correct else ()
+    is_one_name = isinstance(correct, str) or not np.iterable(correct)
+    given = [str(name).lower() for name in ([correct] if is_one_name else correct)]
+    names = {_OTHER_SPELLINGS.get(name, name) for name in given}
+    if not names <= set(FLAWS):
         raise ValueError(f"`correct` is True, False, or some of {', '.join(FLAWS)}; not {correct!r}.")
     return tuple(name for name in FLAWS if name in names)
 
 
 @dataclass(frozen=True)
 class Corrections:
-    """Traces have a row for each visit, and average to no change."""
+    """The artefacts of one scan of n measurements. Each trace is relative to its mean over the scan."""
 
     drift: Array  # (n, 2) how far the sample had moved, as y and x in pixels
     current: Array  # (n,) over its mean
     energy_shift: Array  # (n,) in channels; positive where features appeared at higher channels
-    lag: Array = field(
-        default_factory=lambda: np.zeros(2)
-    )  # the share of a jump that was missing, in y and x
-    afterglow: float = 0.0  # the share of a spectrum that was left from the one before
+    #: (2,) the fraction of a jump by which the probe fell short, in y and x.
+    lag: Array = field(default_factory=lambda: np.zeros(2))
+    afterglow: float = 0.0  # the fraction of a spectrum that was left from the one before
 
     @classmethod
     def none(cls, count: int) -> "Corrections":
@@ -57,19 +71,19 @@ class Corrections:
         return cls(np.broadcast_to(0.0, (count, 2)), np.broadcast_to(1.0, count), np.broadcast_to(0.0, count))
 
     def compact(self) -> "Corrections":
-        """The same, with every flat trace as that of `none`."""
+        """A copy in which the traces that change nothing take no memory."""
         nothing = self.none(len(self.current))
-        flat = [name for name in ("drift", "current", "energy_shift") if name not in self.applied]
-        return replace(self, **{name: getattr(nothing, name) for name in flat})
+        unused = [name for name in TRACES if name not in self.applied]
+        return replace(self, **{name: getattr(nothing, name) for name in unused})
 
     def select(self, rows: Array) -> "Corrections":
-        """Those of some visits, which stay relative to the mean of all."""
+        """The corrections of some measurements. They stay relative to the mean of the whole scan."""
         return replace(
             self, drift=self.drift[rows], current=self.current[rows], energy_shift=self.energy_shift[rows]
         )
 
     def centred(self) -> "Corrections":
-        """With traces that average to no change."""
+        """A copy whose traces average to no change."""
         return replace(
             self,
             drift=self.drift - self.drift.mean(axis=0),
@@ -79,104 +93,129 @@ class Corrections:
 
     @property
     def applied(self) -> tuple[str, ...]:
-        return tuple(name for name in OF_INSTRUMENT if np.any(getattr(self, name) != (name == "current")))
+        """The names of the corrections that change anything."""
+        nothing = self.none(1)
+        return tuple(name for name in OF_INSTRUMENT if np.any(getattr(self, name) != getattr(nothing, name)))
 
     @property
     def changes_spectra(self) -> bool:
+        """Whether the spectra have to be read again. Afterglow is undone on their coefficients instead."""
         return bool({"current", "energy_shift"} & set(self.applied))
 
     def positions(self, scan_path: ScanPath) -> Array:
-        """Where on the sample each spectrum was measured."""
-        reached = scan_path.positions - self.lag * scan_path.jumps if self.lag.any() else scan_path.positions
+        """(n, 2) where on the sample each spectrum was measured: p − λj − d."""
+        reached = scan_path.positions
+        if self.lag.any():
+            reached = reached - self.lag * scan_path.jumps
         return reached - self.drift
 
     def afterglow_removal(self, scan_path: ScanPath) -> sparse.csr_array:
-        """The matrix that inverts `seen = (1 − a) true + a true before`. Its rows sum to one."""
+        """The (n, n) matrix that takes the recorded spectra y to the spectra s without afterglow.
+
+        The inverse of yᵢ = (1 − a) sᵢ + a sᵢ₋₁ is the geometric series sᵢ ∝ Σₖ (−a / (1 − a))ᵏ yᵢ₋ₖ. It is
+        cut short, and scaled so that each row sums to one.
+        """
         count = len(scan_path)
         if not self.afterglow:
             return sparse.eye_array(count, format="csr")
-        shares = (-self.afterglow / (1 - self.afterglow)) ** np.arange(_AFTERGLOW_TERMS)
-        rows = [np.arange(count)]
-        for _ in shares[1:]:
-            rows.append(scan_path.previous[rows[-1]])
-        return sparse.csr_array(
-            (np.repeat(shares / shares.sum(), count), (np.tile(rows[0], len(shares)), np.concatenate(rows))),
-            shape=(count, count),
-        )
+        weights = (-self.afterglow / (1 - self.afterglow)) ** np.arange(_AFTERGLOW_TERMS)
+        weights /= weights.sum()
+        earlier = [np.arange(count)]  # for each k, the row of the measurement that is k steps back
+        for _ in range(1, _AFTERGLOW_TERMS):
+            earlier.append(scan_path.previous[earlier[-1]])
+        rows = np.tile(np.arange(count), _AFTERGLOW_TERMS)
+        columns = np.concatenate(earlier)
+        return sparse.csr_array((np.repeat(weights, count), (rows, columns)), shape=(count, count))
 
 
 def shifted(spectra: Array, shifts: Array) -> Array:
-    """Each spectrum read `shifts` channels further up, by Lanczos interpolation."""
-    channels, whole = spectra.shape[1], np.floor(shifts).astype(int)
-    margin = int(np.abs(whole).max(initial=0)) + _LOBES
-    weights = sinc_weights(shifts - whole, _LOBES)
-    counts = bool((shifts == whole).all())  # whole shifts keep single counts whole, at the ends too
-    padded = np.hstack(
-        [_continued(spectra, margin, counts)[:, ::-1], spectra, _continued(spectra[:, ::-1], margin, counts)]
-    )
+    """Each of (n, channels) spectra y as y(E + shift), by Lanczos interpolation. Shifts are in channels."""
+    channels = spectra.shape[1]
+    whole_shifts = np.floor(shifts).astype(int)
+    margin = int(np.abs(whole_shifts).max(initial=0)) + _LOBES
+
+    # Whole shifts must keep single counts whole, at the ends too. A mirror image does, and a line does not.
+    extend = _mirror_start if (shifts == whole_shifts).all() else _extrapolate_start
+    before = extend(spectra, margin)[:, ::-1]
+    after = extend(spectra[:, ::-1], margin)
+    padded = np.hstack([before, spectra, after])
+
     windows = sliding_window_view(padded, channels + 2 * _LOBES - 1, axis=1)
-    aligned = windows[np.arange(len(spectra)), margin + whole + 1 - _LOBES]
-    return np.einsum("ntc,nt->nc", sliding_window_view(aligned, channels, axis=1), weights)
+    moved_by_whole_channels = windows[np.arange(len(spectra)), margin + whole_shifts + 1 - _LOBES]
+    taps = sliding_window_view(moved_by_whole_channels, channels, axis=1)
+    return np.einsum("ntc,nt->nc", taps, sinc_weights(shifts - whole_shifts, _LOBES))
 
 
-def _continued(spectra: Array, count: int, mirrored: bool) -> Array:
-    """The channels before the first, nearest first: the line through the first few, or their mirror image."""
-    if mirrored:
-        return spectra[:, np.minimum(np.arange(1, count + 1), spectra.shape[1] - 1)]
+def _mirror_start(spectra: Array, count: int) -> Array:
+    """Values for `count` channels before the first, nearest first: the mirror image of those after it."""
+    return spectra[:, np.minimum(np.arange(1, count + 1), spectra.shape[1] - 1)]
+
+
+def _extrapolate_start(spectra: Array, count: int) -> Array:
+    """Values for `count` channels before the first, nearest first, on a line through the first few."""
     length = min(_END_CHANNELS, spectra.shape[1])
-    line = spectra[:, :length] @ np.linalg.pinv(np.vander(np.arange(length), 2)).T
-    return np.maximum(
-        line @ np.vander(-np.arange(1, count + 1), 2).T, np.minimum(spectra.min(axis=1, keepdims=True), 0)
-    )
+    lines = spectra[:, :length] @ np.linalg.pinv(np.vander(np.arange(length), 2)).T
+    extrapolated = lines @ np.vander(-np.arange(1, count + 1), 2).T
+    # A steep line must not bring negative counts into a spectrum that has none.
+    floor = np.minimum(spectra.min(axis=1, keepdims=True), 0)
+    return np.maximum(extrapolated, floor)
 
 
-def smeared(spectra: Array, shifts: Array) -> Array:
-    """The mean of what is fixed on the detector, once these shifts are undone."""
+def smeared(patterns: Array, shifts: Array) -> Array:
+    """The mean of (n, channels) patterns that are fixed on the detector, once these shifts are undone."""
     steps, counts = np.unique(np.round(shifts).astype(int), return_counts=True)
-    moved = [ndimage.shift(spectra, (0, -step), order=0) for step in steps]
+    moved = [ndimage.shift(patterns, (0, -step), order=0) for step in steps]
     return np.average(moved, axis=0, weights=counts)
 
 
 def resampling_variance(spectrum: Array) -> Array:
-    """Of the detail that shifts by part of a channel lose: once on the detector, and once when undone."""
+    """The variance in each channel from the detail that shifts by part of a channel lose.
+
+    It is measured by a shift of half a channel, the worst case, and back. Detail is lost twice: once on the
+    detector, and once when the shift is undone.
+    """
     half = np.array([0.5])
-    return 2 * ndimage.convolve1d(
-        (spectrum - shifted(shifted(spectrum[None], half), -half)[0]) ** 2, np.ones(5) / 5
-    )
+    there_and_back = shifted(shifted(spectrum[None], half), -half)[0]
+    running_mean = np.ones(5) / 5  # since the error changes sign from channel to channel
+    return 2 * ndimage.convolve1d((spectrum - there_and_back) ** 2, running_mean)
 
 
 def slope_along_energy(spectra: Array) -> Array:
+    """The derivative per channel of (n, channels) spectra, under the interpolation that `shifted` uses."""
     step = np.full(len(spectra), 0.1)
     return (shifted(spectra, step) - shifted(spectra, -step)) / (2 * step[:, None])
 
 
 @dataclass(frozen=True)
 class SpectrumCorrector:
-    """What brings blocks of spectra to the mean current and energy."""
+    """Brings a block of spectra, given with their rows, to the scan's mean current and energy."""
 
     current: Array
     energy_shift: Array
-    spikes: Peaks  # in the data's units. They go first, since a shift would smear them
+    spikes: Peaks  # in the data's units. They are removed first, since a shift would smear them
 
     def __call__(self, block: Array, rows: Array) -> Array:
-        result = np.array(block, np.float64)
-        self.spikes.subtract_from(result, rows)
+        corrected = np.array(block, np.float64)
+        self.spikes.subtract_from(corrected, rows)
         if self.energy_shift.any():
-            result = shifted(result, self.energy_shift[rows])
-        result /= self.current[rows, None]
-        return result
+            corrected = shifted(corrected, self.energy_shift[rows])
+        corrected /= self.current[rows, None]
+        return corrected
 
 
 class CorrectedSpectra:
     """`Spectra` that are corrected as they are read, by a function of a block and its rows."""
 
     def __init__(self, spectra: Spectra, correct: Callable[[Array, Array], Array]) -> None:
-        self._spectra, self._correct, self.shape = spectra, correct, spectra.shape
+        self._spectra = spectra
+        self._correct = correct
+        self.shape = spectra.shape
 
     def take(self, rows: Array) -> Array:
         return self._correct(self._spectra.take(rows), rows)
 
     def stream(self, visit: Visitor) -> Totals:
+        # A function of the module, and not a closure, so that it can be sent to Dask's workers.
         return self._spectra.stream(partial(_visit_corrected, visit, self._correct))
 
 

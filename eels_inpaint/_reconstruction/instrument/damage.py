@@ -81,7 +81,9 @@ def fit_damage(values: Array, scan_path: ScanPath, positions: Array, epochs: Epo
         )
     ) is None:
         return None
-    law, regression, restored = found.law, found.regression, found.restored
+    law = found.law
+    regression = found.regression
+    restored = found.restored
 
     covariance = regression.covariance_of_law(law, found.rivals)
     residuals = restored.around.contrast(restored.pristine)
@@ -92,7 +94,8 @@ def fit_damage(values: Array, scan_path: ScanPath, positions: Array, epochs: Epo
     is_first = np.isin(rows, first_measurements(scan_path))
     fractions, fraction_errors = restored.measured_fractions(law, regression.composition, 1 - is_first)
 
-    dose, composition = law.dose, regression.composition
+    dose = law.dose
+    composition = regression.composition
     if len(rows) < len(values):
         trim_heap(len(values))
         dose = doses(scan_path, positions, found.spread).astype(np.float32)

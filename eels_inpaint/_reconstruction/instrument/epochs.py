@@ -32,8 +32,7 @@ class Epochs(NamedTuple):
         passes = scan_path.rows_by_pass()
         times = exposure_times(scan_path)
         if len(passes) >= _ENOUGH_FRAMES or not can_be_cut:
-            groups = np.array_split(np.arange(len(passes)), min(len(passes), _MOST_EPOCHS))
-            rows = [np.concatenate([passes[number] for number in group]) for group in groups]
+            rows = scan_path.rows_by_groups_of_passes(_MOST_EPOCHS)
             baseline = np.ones((len(rows), 1))
         else:
             most = -(-_STRETCHES // len(passes))

@@ -113,7 +113,7 @@ def _sum_batches(block: Array, rows: Array, *, batch_of: Array, batches: int) ->
 
 
 def _covariance_of_sums(weights: Array, blur: float) -> Array:
-    """That between weighted sums of a pattern of unit variance with this blur."""
+    """The covariance between weighted sums of a pattern of unit variance with this blur."""
     if not blur:
         return weights @ weights.T
     reach = int(np.ceil(4 * blur))
@@ -135,7 +135,7 @@ def _frequencies() -> Array:
 
 @cache
 def _power_spectrum(blur: float) -> Array:
-    """That of a pattern of unit variance with this blur."""
+    """The power spectrum of a pattern of unit variance with this blur."""
     return np.diag(_covariance_of_sums(_frequencies(), blur)).clip(0)
 
 
@@ -170,7 +170,7 @@ def _cut_into_segments(batch_means: Array, sizes: Array, bridged: Iterable[slice
 
 
 def _log_likelihood(segments: _Segments, sources: Iterable[_Source]) -> float:
-    """That of these patterns, averaged in each segment over the hypotheses on its fine structure."""
+    """The log-likelihood of these patterns, with each segment's fine structure marginalised."""
     expected = segments.noise
     for kind, blur, std in sources:
         expected = expected + std**2 * _power_spectrum(blur) * (segments.level if kind == "gain" else 1)

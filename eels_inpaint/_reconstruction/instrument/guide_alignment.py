@@ -1,100 +1,124 @@
-"""Register a guide image to the measurements. It was taken before or after them, and may lie otherwise."""
+"""Register a guide image to the measurements. It was taken before or after them, and may lie elsewhere.
+
+Only fine detail fixes a position. So each measurement's *contrast* is taken: its value less the mean of its
+nearest neighbours. The guide G is read at the measured positions plus a shift s, and gets the same contrast
+Δ. Each component's contrast is regressed on the guide's,
+
+    Δyᵢ ≈ β ΔG(xᵢ + s),
+
+and s maximises the R² of that regression. A cross-correlation gives the starting points, and the Nelder-Mead
+method refines the best one.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, ndimage, optimize, sparse
+from scipy import fft, ndimage, optimize
 
 from ..._utils.types import TINY, Array
 from ..solvers.base import Problem
+from .acceptance import gain_is_significant
 from .leave_one_out import LeaveOneOutKriging
 
-_TARGETS = 4000
+_TARGETS = 4000  # measurements, which are plenty for two numbers
 _COMPONENTS = 3
-_REACH = 0.125  # of the field
-_CANDIDATES = 5
+_CONTRAST_NEIGHBOURS = 6
+_SEARCH_RANGE = 0.125  # of the field
+_CANDIDATES = 5  # peaks of the cross-correlation
+_ABOUT_AS_GOOD = 0.9  # of the best R². A lattice has many such shifts, and the shortest is taken
 _LEAST_SHIFT = 0.15  # pixels. Less is not worth the blur of interpolating the guide
-_EVIDENCE = 3.0  # standard errors by which a shift must beat none
-# The shares of the fine detail that a guide must explain to be moved, and to be called turned.
-_LEAST_FIT, _CLEAR_FIT = 0.1, 0.3
-_ON_A_LATTICE = 0.9  # of the best fit: among shifts that reach it, the shortest is taken
+# The R² below which a guide shows too little of the same detail to be moved, or to be called turned.
+_LEAST_R_SQUARED_TO_MOVE = 0.1
+_LEAST_R_SQUARED_TO_TURN = 0.3
 
 
 class _Match(NamedTuple):
     shift: Array  # (y, x) in pixels, at which the guide shows what was measured
-    fit: float
+    r_squared: float
 
 
 class GuideMatcher:
-    """Compares the detail of a guide with that of the measurements: what each has beyond its neighbours."""
+    """Compares the fine detail of any guide with that of one scan's measurements."""
 
     def __init__(self, problem: Problem) -> None:
-        self._positions, self._shape = problem.positions, problem.mask.shape
-        count = len(self._positions)
-        targets = np.random.default_rng(0).permutation(count)[:_TARGETS]
-        near = LeaveOneOutKriging(self._positions * problem.spacing, targets, problem.mask.size).mean(6)
-        self._contrast = sparse.eye_array(count, format="csr")[targets] - near
-        self._used = np.unique(self._contrast.indices)
-        self._contrast, self._positions = self._contrast[:, self._used], self._positions[self._used]
-        self._detail = (
-            self._contrast @ problem.values[self._used][:, np.argsort(-problem.signal)[:_COMPONENTS]]
-        )
-        self._total = float(np.sum(self._detail**2)) + TINY
+        self._shape = problem.mask.shape
+        targets = np.random.default_rng(0).permutation(len(problem.positions))[:_TARGETS]
+        kriging = LeaveOneOutKriging(problem.positions * problem.spacing, targets, problem.mask.size)
+        contrast = kriging.contrast(_CONTRAST_NEIGHBOURS)
+
+        used = np.unique(contrast.indices)  # the targets and their neighbours
+        self._contrast = contrast[:, used]
+        self._positions = problem.positions[used]
+        strongest = np.argsort(-problem.signal)[:_COMPONENTS]
+        self._detail = self._contrast @ problem.values[used][:, strongest]
+        self._sum_of_squares = float(np.sum(self._detail**2)) + TINY
 
     def shift_of(self, guide: Array) -> Array:
-        """(y, x) in pixels; zero unless a shift clearly fits better than none."""
-        best, spline = self._best(guide), _spline(guide)
-        gain = self._losses(spline, np.zeros(2)) - self._losses(spline, best.shift)
-        clear = gain.sum() > _EVIDENCE * np.sqrt(len(gain)) * gain.std()
-        return best.shift * (clear and best.fit > _LEAST_FIT and np.abs(best.shift).max() > _LEAST_SHIFT)
+        """The guide's shift (y, x) in pixels. It is zero unless a shift clearly fits better than none."""
+        best = self._best_match(guide)
+        spline = _spline_coefficients(guide)
+        gains = self._squared_residuals(spline, np.zeros(2)) - self._squared_residuals(spline, best.shift)
+        is_worthwhile = best.r_squared > _LEAST_R_SQUARED_TO_MOVE and np.abs(best.shift).max() > _LEAST_SHIFT
+        return best.shift if is_worthwhile and gain_is_significant(gains) else np.zeros(2)
 
     def better_way(self, guide: Array) -> str | None:
-        """How the guide would have to be turned to match, if that is so."""
-        fits = {name: self._best(turned).fit for name, turned in _ways(guide)}
-        name = max(fits, key=fits.__getitem__)
-        return name if fits[name] > max(_CLEAR_FIT, 2 * self._best(guide).fit) else None
+        """In words, how the guide would have to be flipped or turned to match; None if it lies right."""
+        r_squared = {name: self._best_match(turned).r_squared for name, turned in _orientations(guide)}
+        best = max(r_squared, key=r_squared.__getitem__)
+        needed = max(_LEAST_R_SQUARED_TO_TURN, 2 * self._best_match(guide).r_squared)
+        return best if r_squared[best] > needed else None
 
-    def _losses(self, spline: Array, shift: Array) -> Array:
-        detail = self._contrast @ ndimage.map_coordinates(
+    def _squared_residuals(self, spline: Array, shift: Array) -> Array:
+        """(targets,) what the regression on the shifted guide leaves."""
+        at_positions = ndimage.map_coordinates(
             spline, (self._positions + shift).T, mode="nearest", prefilter=False
         )
-        slopes = detail @ self._detail / (detail @ detail + TINY)
-        return np.sum((self._detail - np.outer(detail, slopes)) ** 2, axis=1)
+        of_guide = self._contrast @ at_positions
+        slopes = of_guide @ self._detail / (of_guide @ of_guide + TINY)
+        return np.sum((self._detail - np.outer(of_guide, slopes)) ** 2, axis=1)
 
-    def _best(self, guide: Array) -> _Match:
-        spline, shape = _spline(guide), np.array(self._shape)
-        free = shape > 1
+    def _best_match(self, guide: Array) -> _Match:
+        spline = _spline_coefficients(guide)
+        can_move = np.array(self._shape) > 1  # a line scan has one axis
 
-        def fit(shift: Array) -> float:
-            return 1 - float(self._losses(spline, shift * free).sum()) / self._total
+        def r_squared(shift: Array) -> float:
+            residuals = self._squared_residuals(spline, np.where(can_move, shift, 0))
+            return 1 - float(residuals.sum()) / self._sum_of_squares
 
-        reach = np.ceil(np.maximum(_REACH * shape, 3)).astype(int) * free
-        padded = np.pad(guide - guide.mean(), [(far, far) for far in reach], mode="edge")
-        cells = np.ravel_multi_index(tuple(np.round(self._positions).astype(int).T), self._shape, mode="clip")
-        pulls = [
-            np.bincount(cells, pull, guide.size).reshape(self._shape)
-            for pull in (self._contrast.T @ self._detail).T
-        ]
-        products = fft.irfft2(fft.rfft2(padded) * fft.rfft2(pulls, padded.shape).conj(), padded.shape)
-        likeness = np.sum(products[:, : 2 * reach[0] + 1, : 2 * reach[1] + 1] ** 2, axis=0)
-        peaks = np.argwhere(likeness == ndimage.maximum_filter(likeness, 3))
-        peaks = peaks[np.argsort(-likeness[tuple(peaks.T)], kind="stable")[:_CANDIDATES]] - reach
-        starts = [_Match(shift, fit(shift)) for shift in np.vstack([np.zeros(2), peaks])]
-        enough = _ON_A_LATTICE * max(match.fit for match in starts)
-        start = min(
-            (match for match in starts if match.fit >= enough),
-            key=lambda match: match.shift @ match.shift,
-            default=starts[0],
-        )
-        simplex = start.shift + np.array([[0, 0], [0.5, 0], [0, 0.5]])
+        shifts = np.vstack([np.zeros(2), self._correlation_peaks(guide)])
+        starts = [_Match(shift, r_squared(shift)) for shift in shifts]
+        good_enough = _ABOUT_AS_GOOD * max(match.r_squared for match in starts)
+        good_shifts = [match.shift for match in starts if match.r_squared >= good_enough]
+        start = min(good_shifts, key=lambda shift: shift @ shift, default=shifts[0])
+
+        simplex = start + np.array([[0, 0], [0.5, 0], [0, 0.5]])
         refined = optimize.minimize(
-            lambda shift: -fit(shift),
-            start.shift,
+            lambda shift: -r_squared(shift),
+            start,
             method="Nelder-Mead",
             options={"initial_simplex": simplex, "xatol": 0.02, "maxfev": 80},
         )
-        return _Match(refined.x * free, -float(refined.fun))
+        return _Match(np.where(can_move, refined.x, 0), -float(refined.fun))
+
+    def _correlation_peaks(self, guide: Array) -> Array:
+        """(candidates, 2) the whole shifts at which |Σ Δy ΔG| peaks, by cross-correlating G with ΔᵀΔy."""
+        shape = np.array(self._shape)
+        farthest = np.where(shape > 1, np.ceil(np.maximum(_SEARCH_RANGE * shape, 3)), 0).astype(int)
+        padded = np.pad(guide - guide.mean(), [(far, far) for far in farthest], mode="edge")
+        pixels = np.ravel_multi_index(
+            tuple(np.round(self._positions).astype(int).T), self._shape, mode="clip"
+        )
+        images = [
+            np.bincount(pixels, component, guide.size).reshape(self._shape)
+            for component in (self._contrast.T @ self._detail).T
+        ]
+        correlations = fft.irfft2(fft.rfft2(padded) * fft.rfft2(images, padded.shape).conj(), padded.shape)
+        likeness = np.sum(correlations[:, : 2 * farthest[0] + 1, : 2 * farthest[1] + 1] ** 2, axis=0)
+
+        peaks = np.argwhere(likeness == ndimage.maximum_filter(likeness, 3))
+        highest_first = np.argsort(-likeness[tuple(peaks.T)], kind="stable")
+        return peaks[highest_first[:_CANDIDATES]] - farthest
 
 
 def moved(guide: Array, shift: Array) -> Array:
@@ -102,11 +126,12 @@ def moved(guide: Array, shift: Array) -> Array:
     return ndimage.shift(guide, -shift, mode="nearest") if shift.any() else guide
 
 
-def _spline(guide: Array) -> Array:
+def _spline_coefficients(guide: Array) -> Array:
     return ndimage.spline_filter(guide - guide.mean(), mode="nearest")
 
 
-def _ways(guide: Array) -> Iterator[tuple[str, Array]]:
+def _orientations(guide: Array) -> Iterator[tuple[str, Array]]:
+    """Every other way in which an image of this shape can lie, with the words for it."""
     yield "flipped left to right, as `guide[:, ::-1]`", guide[:, ::-1]
     yield "flipped top to bottom, as `guide[::-1]`", guide[::-1]
     yield "turned by half a turn, as `guide[::-1, ::-1]`", guide[::-1, ::-1]

@@ -1,6 +1,7 @@
-"""Register the frames of a series to a fraction of a pixel. It uses far more spectra than `slow.py`.
+"""Register the frames of a series to a fraction of a pixel.
 
-A frame that is displaced by d shows the image I at
+This uses far more of the spectra than the regression in `drift_and_gain.py` does. A frame that is displaced
+by d shows the image I at
 
     y(x) = I(x + d) + noise ≈ I(x) + d · ∇I(x) + noise.
 
@@ -22,7 +23,7 @@ from .scan_path import ScanPath, nearest_pixels
 
 _MOST_ROUNDS = 12
 _SETTLED = 0.02  # pixels
-_FINEST = 0.1  # pixels rms. Below that, a changing current may bias it more than it does `slow.py`
+_FINEST = 0.1  # pixels rms. Below that, a changing current may bias it more than it does `drift_and_gain.py`
 _LEAST_BLUR = 0.7  # pixels, which a gradient needs
 _LONGEST_STEP = 2  # pixels, beyond which a gradient says nothing
 # Of a longer series, random lines are used. More would cost much memory, and gain little.
@@ -37,7 +38,7 @@ _FREE_MEAN = 100  # pixels²: the prior variance of the mean position, which not
 
 
 class _Derivatives(NamedTuple):
-    """Those of half of each measurement's squared residual, by its position in y and in x."""
+    """The derivatives of half of each measurement's squared residual, by its position in y and in x."""
 
     scores: Array  # (measurements, 2) minus the first
     curvatures: Array  # (measurements, 2) the second
@@ -51,7 +52,9 @@ def registered(values: Array, scan_path: ScanPath, positions: Array) -> Array:
     if len(numbers) < 2:
         return np.zeros(positions.shape)
     rows = scan_path.rows_of_some_lines(max(_ENOUGH, _ENOUGH_IN_A_FRAME * len(numbers)))
-    values, positions, frames = values[rows], positions[rows], frame_of[rows]
+    values = values[rows]
+    positions = positions[rows]
+    frames = frame_of[rows]
     scan_path = replace(scan_path.select(rows), passes=frames)
     blur = max(LocalMean.best_for(scan_path, positions, values).width, _LEAST_BLUR)
     offsets = np.zeros((len(numbers), 2))
@@ -61,7 +64,8 @@ def registered(values: Array, scan_path: ScanPath, positions: Array) -> Array:
             _held_out_gains(derivatives, frames, scan_path.pixels)
         ):
             break
-        previous, offsets = offsets, _next_offsets(offsets, derivatives, frames)
+        previous = offsets
+        offsets = _next_offsets(previous, derivatives, frames)
         if np.abs(offsets - previous).max() < _SETTLED:
             break
     if offsets.std(axis=0).max() <= _FINEST:

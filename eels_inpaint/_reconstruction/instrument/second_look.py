@@ -1,7 +1,8 @@
 """Drift and lag that only the finished maps show.
 
-The search in `slow.py` predicts by smoothing, which errs on a lattice by far more than a small error of
-position would. The solver's own held-out residuals r are much smaller, and its maps have the true gradients:
+The search in `drift_and_gain.py` predicts by smoothing, which errs on a lattice by far more than a small
+error of position would. The solver's own held-out residuals r are much smaller, and its maps have the true
+gradients:
 
     r ≈ −(drift(t) + lag × jump) · ∇maps.
 

@@ -1,4 +1,12 @@
-"""A microscope with flaws, for learning, testing and planning."""
+"""A simulated microscope with artefacts, for learning, testing and planning.
+
+It applies the model of `corrections.py` forwards, with random traces. Its beam damage follows a law that the
+fit does not know: of the pristine spectrum, the fraction
+
+    f = (1 + (√2 − 1) D / D½)⁻²
+
+is left after the dose D. The rest has lost mass and fine structure.
+"""
 
 from dataclasses import dataclass, fields, replace
 
@@ -11,10 +19,12 @@ from .corrections import Corrections, shifted
 from .dose import doses
 from .scan_path import ScanPath
 
-_BENDS = 6  # of a slow trace, in the length of a scan
-# Damage spreads over so many pixels. It leaves this share of the mass, and blurs this share of the channels.
-_SPREAD, _MASS_LEFT, _BLUR = 2.0, 0.8, 0.015
-_STEPS = 2  # in the beam current
+_SPEED_KNOTS = 6  # a slow trace changes its speed about so often in a scan
+_CURRENT_STEPS = 2
+_STEP_HEIGHT = 0.25  # of what a trace covers at its mean speed
+_DAMAGE_SPREAD = 2.0  # pixels: the σ of the Gaussian over which each measurement's dose acts
+_MASS_LEFT = 0.8  # in wholly damaged material
+_DAMAGE_BLUR = 0.015  # of the energy range: the σ by which damage blurs the fine structure
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,11 +53,13 @@ class Flaws:
     damage: float = 0.0
 
     def __post_init__(self) -> None:
-        for name in (field.name for field in fields(self)):
-            most = np.inf if name in ("drift", "energy_drift", "jitter", "damage") else 1.0
-            if not isinstance(value := getattr(self, name), int | float | np.number) or not 0 <= value < most:
-                share = " and a share below 1" * (most == 1)
-                raise ValueError(f"`{name}` must be a number of 0 or more{share}, not {value!r}.")
+        for field in fields(self):
+            value = getattr(self, field.name)
+            is_fraction = field.name not in ("drift", "energy_drift", "jitter", "damage")
+            limit = 1.0 if is_fraction else np.inf
+            if not isinstance(value, int | float | np.number) or not 0 <= value < limit:
+                below_one = " and a share below 1" if is_fraction else ""
+                raise ValueError(f"`{field.name}` must be a number of 0 or more{below_one}, not {value!r}.")
 
     @classmethod
     def typical(cls) -> "Flaws":
@@ -59,63 +71,63 @@ class Flaws:
         """
         return cls(drift=4, lag=0.01, current=0.1, flicker=0.005, energy_drift=4, jitter=0.4, afterglow=0.02)
 
-    def _lasting(self, share: float) -> "Flaws":
-        """Those of a scan that takes this share of the time."""
+    def _lasting(self, fraction: float) -> "Flaws":
+        """The artefacts of a scan that takes this fraction of the time. Only the slow ones shrink."""
         return replace(
             self,
-            drift=self.drift * share,
-            current=self.current * share,
-            energy_drift=self.energy_drift * share,
+            drift=self.drift * fraction,
+            current=self.current * fraction,
+            energy_drift=self.energy_drift * fraction,
         )
 
 
 def draw_corrections(flaws: Flaws, count: int, rng: np.random.Generator) -> Corrections:
-    """The course of one scan, in visiting order."""
-    time = np.linspace(0, 1, count)
-
-    def slow(steps: int = 0) -> Array:
-        """It moves one way on the whole, at a speed that wanders."""
-        speed = rng.choice([-1, 1]) + ndimage.map_coordinates(
-            rng.standard_normal(_BENDS), [time * (_BENDS - 1)]
-        )
-        trace = np.cumsum(speed) / count + (time[:, None] > rng.random(steps)) @ rng.choice(
-            [-0.25, 0.25], steps
-        )
-        return (trace - trace.mean()) / (np.ptp(trace) or 1.0)
-
+    """Random artefacts of these sizes, for a scan of `count` measurements in visiting order."""
     angle = rng.uniform(0, np.pi / 2)
-    drift = flaws.drift * np.column_stack([np.sin(angle) * slow(), np.cos(angle) * slow()])
+    along_y = np.sin(angle) * _draw_slow_trace(count, rng)
+    along_x = np.cos(angle) * _draw_slow_trace(count, rng)
     flicker, jitter = (noise - noise.mean() for noise in rng.standard_normal((2, count)))
-    current = np.maximum(1 + flaws.current * slow(_STEPS) + flaws.flicker * flicker, 0.01)
+    current = 1 + flaws.current * _draw_slow_trace(count, rng, _CURRENT_STEPS) + flaws.flicker * flicker
     return Corrections(
-        drift,
-        current,
-        flaws.energy_drift * slow() + flaws.jitter * jitter,
-        np.full(2, flaws.lag),
-        flaws.afterglow,
+        drift=flaws.drift * np.column_stack([along_y, along_x]),
+        current=np.maximum(current, 0.01),
+        energy_shift=flaws.energy_drift * _draw_slow_trace(count, rng) + flaws.jitter * jitter,
+        lag=np.full(2, flaws.lag),
+        afterglow=flaws.afterglow,
     )
 
 
-def reading_matrix(course: Corrections, scan_path: ScanPath) -> sparse.csr_array:
-    """Visits by pixels: what the probe sees of the sample."""
-    return sampling_matrix(
-        np.clip(course.positions(scan_path), 0, np.array(scan_path.shape) - 1), scan_path.shape
-    )
+def _draw_slow_trace(count: int, rng: np.random.Generator, steps: int = 0) -> Array:
+    """A curve of mean 0 and range 1. It moves one way on the whole, at a speed that wanders."""
+    time = np.linspace(0, 1, count)
+    direction = rng.choice([-1, 1])
+    wandering = ndimage.map_coordinates(rng.standard_normal(_SPEED_KNOTS), [time * (_SPEED_KNOTS - 1)])
+    is_after_step = time[:, None] > rng.random(steps)
+    heights = rng.choice([-_STEP_HEIGHT, _STEP_HEIGHT], steps)
+    trace = np.cumsum(direction + wandering) / count + is_after_step @ heights
+    return (trace - trace.mean()) / (np.ptp(trace) or 1.0)
 
 
-def damaged(spectra: Array, flaws: Flaws, course: Corrections, scan_path: ScanPath) -> Array:
-    """The visits' spectra after the dose that their places have had, by a law that no fit is told of."""
+def reading_matrix(artefacts: Corrections, scan_path: ScanPath) -> sparse.csr_array:
+    """The (measurements, pixels) matrix that reads the sample where the probe really was."""
+    positions = np.clip(artefacts.positions(scan_path), 0, np.array(scan_path.shape) - 1)
+    return sampling_matrix(positions, scan_path.shape)
+
+
+def damaged(spectra: Array, flaws: Flaws, artefacts: Corrections, scan_path: ScanPath) -> Array:
+    """The (measurements, channels) spectra after the dose that their places have had."""
     if not flaws.damage:
         return spectra
-    dose = doses(scan_path, course.positions(scan_path), _SPREAD) * np.prod(scan_path.shape) / len(scan_path)
-    left = (1 + (np.sqrt(2) - 1) * flaws.damage * dose[:, None]) ** -2
-    burnt = _MASS_LEFT * ndimage.gaussian_filter1d(spectra, _BLUR * spectra.shape[1], mode="nearest")
-    return left * spectra + (1 - left) * burnt
+    visits_per_pixel = doses(scan_path, artefacts.positions(scan_path), _DAMAGE_SPREAD)
+    fraction_of_scan = visits_per_pixel * scan_path.grid_size / len(scan_path)
+    pristine = (1 + (np.sqrt(2) - 1) * flaws.damage * fraction_of_scan[:, None]) ** -2
+    blurred = ndimage.gaussian_filter1d(spectra, _DAMAGE_BLUR * spectra.shape[1], mode="nearest")
+    return pristine * spectra + (1 - pristine) * (_MASS_LEFT * blurred)
 
 
-def detected(spectra: Array, course: Corrections, scan_path: ScanPath) -> Array:
+def detected(spectra: Array, artefacts: Corrections, scan_path: ScanPath) -> Array:
     """What the spectrometer makes of the spectra that the probe saw, before any noise."""
-    seen = (
-        shifted(spectra, -course.energy_shift) if course.energy_shift.any() else spectra
-    ) * course.current[:, None]
-    return (1 - course.afterglow) * seen + course.afterglow * seen[scan_path.previous]
+    if artefacts.energy_shift.any():
+        spectra = shifted(spectra, -artefacts.energy_shift)
+    spectra = spectra * artefacts.current[:, None]
+    return (1 - artefacts.afterglow) * spectra + artefacts.afterglow * spectra[scan_path.previous]

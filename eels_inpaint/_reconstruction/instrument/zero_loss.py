@@ -115,7 +115,7 @@ def first_peak(spectrum: Array, noise_range: float = 0.0) -> Peak | None:
 
 
 def zero_loss_peak(mean: Array, energies: Array | None, surely_eels: bool) -> Peak | None:
-    """That of a mean spectrum, if it has one.
+    """The zero-loss peak of a mean spectrum, if it has one.
 
     `energies` are in eV, or None if they are not energy losses. They must rise evenly.
     """
