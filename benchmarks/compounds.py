@@ -17,7 +17,7 @@ from common import real_folder, show
 from scipy import ndimage
 
 import eels_inpaint as ei
-from eels_inpaint._analysis.cross_sections.oscillator_strengths import strengths
+from eels_inpaint._analysis.cross_sections.bethe import oscillator_strengths
 
 
 def as_map(energies, counts):
@@ -113,7 +113,8 @@ def main(folder):
 
     fit = ei.data.sample((256, 256), 1337, calculated=True).measure(0.2).fit()
     print(f"Elements of 256² × 1337, found and mapped: {seconds(fit.elements):.1f} s")
-    print(f"A new heavy element: {seconds(lambda: [strengths(83, (3, own)) for own in range(3)]):.1f} s")
+    bismuth = seconds(lambda: [oscillator_strengths(83, (3, ell)) for ell in range(3)])
+    print(f"A new heavy element: {bismuth:.1f} s")
 
 
 if __name__ == "__main__":

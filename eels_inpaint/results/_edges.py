@@ -4,8 +4,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from .._analysis.cross_sections.shells import Shell
 from .._analysis.edge_detection.core_loss import CoreLoss
-from .._analysis.edge_detection.naming import NamedEdge
-from .._analysis.edge_detection.notes import axis_note, doubts, unnamed
+from .._analysis.edge_detection.naming import NamedEdge, describe_axis, describe_doubts, describe_unnamed
 from .._utils.summaries import Summarised
 from ._tables import Tabular
 
@@ -74,8 +73,8 @@ class Edges(Summarised, Tabular, list[Edge]):
         identification = spectra.identified()
         super().__init__(_edge_of(edge, edge.shell) for edge in identification.edges if edge.shell)
         self.offset, self.scale = identification.offset, identification.scale
-        self.notes = (*doubts(identification, identification), *unnamed(identification))
-        self._spectra, self._axis = spectra, axis_note(identification)
+        self.notes = (*describe_doubts(identification, identification), *describe_unnamed(identification))
+        self._spectra, self._axis = spectra, describe_axis(identification)
 
     def plot(self, *, ax: Any = None) -> "Figure":
         """Mark them on the mean spectrum, and on those of the parts of the map that differ most.

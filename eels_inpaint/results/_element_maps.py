@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._analysis.edge_detection.core_loss import CoreLoss
-from .._analysis.edge_detection.notes import axis_note, doubts, unnamed
+from .._analysis.edge_detection.naming import describe_axis, describe_doubts, describe_unnamed
 from .._analysis.plural_scattering import ASSUMED_THICKNESS
 from .._analysis.quantification.amounts import Request, fit_amounts
 from .._analysis.quantification.percent import Quantification, warn_of_doubts
@@ -258,7 +258,7 @@ class ElementMaps(Summarised):
         source = self._made_from
         rows = [(name, f"{text} ({source.edge(name)})") for name, text in self._overall._summary()[1]]
         found, settings = source.quantification.found, source.settings
-        notes = unnamed(found.identification) + notes_on(source.fit_state)
+        notes = describe_unnamed(found.identification) + notes_on(source.fit_state)
         if thickness := settings["assumed_thickness"]:
             notes.append(
                 f"To split edges that overlap, t/λ was taken as {thickness}. A low loss would tell it."
@@ -295,7 +295,9 @@ def element_maps(fit_state: FitState, spectra: CoreLoss, request: Request) -> El
     with recording() as warnings:
         if low_loss is not None:
             low_loss.warn_if_doubtful()
-        for text in doubts(spectra.identified(request.elements), spectra.identified(), request.elements):
+        for text in describe_doubts(
+            spectra.identified(request.elements), spectra.identified(), request.elements
+        ):
             warn(text, ReconstructionWarning)
         try:
             found = fit_amounts(spectra, request)
@@ -317,7 +319,7 @@ def element_maps(fit_state: FitState, spectra: CoreLoss, request: Request) -> El
         "assumed_thickness": ASSUMED_THICKNESS if scattering and scattering.is_assumed else None,
         "signal_range": spectra.cube.energies[[segments[0].channels.start, segments[-1].channels.stop - 1]],
         "fine_structure_width": widths[0].after_k if len(widths) == 1 else None,
-        "energy_axis": axis_note(found.identification),
+        "energy_axis": describe_axis(found.identification),
     }
     return _maps_of(Origin(fit_state, quantification, settings, beam(fit_state, low_loss)), tuple(warnings))
 

@@ -7,11 +7,10 @@ from spectra import X, Y, as_eels, bell, core_loss, fitted
 
 import eels_inpaint as ei
 from eels_inpaint._analysis.cross_sections.bethe import Microscope
-from eels_inpaint._analysis.cross_sections.precomputed import usual_cross_section
 from eels_inpaint._analysis.cross_sections.shells import all_shells, cross_section, shells_of
-from eels_inpaint._analysis.edge_detection.core_loss import sound_channels
-from eels_inpaint._analysis.edge_detection.naming import Candidate, ShellMatch, identify
-from eels_inpaint._analysis.edge_detection.notes import doubts
+from eels_inpaint._analysis.cross_sections.tables import typical_cross_section
+from eels_inpaint._analysis.edge_detection.core_loss import valid_channels
+from eels_inpaint._analysis.edge_detection.naming import Candidate, ShellMatch, describe_doubts, identify
 
 ENERGIES = np.arange(220.0, 720)
 ORGANIC = {"C_K": 60 + 30 * X, "N_K": 30 * Y, "O_K": 40}
@@ -58,7 +57,7 @@ def test_a_baseline_and_a_line_scan_show_the_same_edges():
 )
 def test_bad_end_channels_are_left_out(start, end, kept):
     gain = np.r_[start, np.ones(400 - len(start) - len(end)), end]
-    assert sound_channels(gain * np.arange(500.0, 900) ** -3) == slice(*kept)
+    assert valid_channels(gain * np.arange(500.0, 900) ** -3) == slice(*kept)
 
 
 def recorded(energies, atoms, thickness=0.3, jump=1.0):
@@ -156,7 +155,7 @@ def test_a_list_prevails_but_takes_no_edge_that_is_far_off():
     ]
     assert named(iron, ["Cs"]) == ["Cs"]
     assert named(iron, ["Mn"]) == ["Fe"]
-    (text,) = doubts(identify(iron, ["Cs"]), identify(iron), ["Cs"])[:1]
+    (text,) = describe_doubts(identify(iron, ["Cs"]), identify(iron), ["Cs"])[:1]
     assert "looks like Fe L3" in text
 
 
@@ -197,12 +196,12 @@ def test_the_kept_cross_sections_are_those_that_are_calculated():
     for shell in shells_of("Ti")[1:]:
         energies = shell.onset + np.arange(-20, 300.0)
         kept, calculated = (
-            usual_cross_section(shell, energies),
+            typical_cross_section(shell, energies),
             cross_section(shell, energies, Microscope(200, 10, 20)),
         )
         np.testing.assert_allclose(kept, calculated, rtol=0.05, atol=1e-6)
     assert all(
-        usual_cross_section(shell, shell.onset + np.arange(60.0))[0].max() > 0 for shell in all_shells()
+        typical_cross_section(shell, shell.onset + np.arange(60.0))[0].max() > 0 for shell in all_shells()
     )
 
 

@@ -1,4 +1,4 @@
-"""A cube as core-loss spectra: its usable channels, and the regions that show what it holds."""
+"""A cube as core-loss spectra: its usable channels, the regions that show what it holds, and their edges."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -15,32 +15,42 @@ from ..regions import distinct_regions
 from .naming import Candidate, Identification, identify
 from .search import candidates
 
-LEAST_CHANNELS = 16
-_FIRST_LOSS = 40.0  # eV. Below it lie plasmons, and no power law
-_WINDOW = 0.12  # of the channels: those at each end, through which a robust line is drawn
-_DEVIATIONS, _LEAST_SHARE = 4.0, 0.015  # a channel is bad if it is that far from the line
-_MOST_DIM = 0.4  # of the window. More than that is the spectrum's own shape
-_MOST_ASTRAY = 6  # channels. More than that may be an edge
+LEAST_CHANNELS = 16  # fewer cannot hold both a background and an edge
+_FIRST_CORE_LOSS = 40.0  # eV. Below it lie plasmons, and the background is no power law
+
+# Bad channels at the ends are those that leave a robust straight line. The limits weigh the loss of a few
+# good channels against taking a detector's fault for an edge.
+_END_WINDOW = 0.12  # the fraction of the channels, at each end, that the line is fitted to
+_OUTLIER_Z = 4.0  # a bad channel is so many standard deviations from the line,
+_OUTLIER_FRACTION = 0.015  # and also this fraction of the counts
+_MOST_SHADED = 0.4  # of the window. A longer run below the line is the spectrum's own shape
+_MOST_OUTLIERS = 6  # channels. A longer run may be an edge
 
 
 @dataclass(frozen=True)
 class CoreLoss:
+    """What the search for edges and the quantification start from. It keeps the edges once they are found."""
+
     cube: FittedCube
-    usable: Array  # (channels,) sound, and past the plasmons
-    regions: Array  # (regions, pixels) shares; the first is the whole field
-    spectra: Array  # (regions, channels)
+    usable: Array  # (channels,) True for valid channels past the plasmons
+    regions: Array  # (regions, pixels) weights that sum to one. The first region is the whole field
+    spectra: Array  # (regions, channels) the regions' mean spectra
     low_loss: LowLoss | None
 
     @classmethod
     def of(cls, cube: FittedCube, low_loss: LowLoss | None) -> "CoreLoss":
-        usable, past = np.zeros(len(cube.energies), bool), np.flatnonzero(cube.energies >= _FIRST_LOSS)
-        if len(past) < LEAST_CHANNELS:
+        """Choose the channels and the regions. A cube without core losses is a ValueError."""
+        core_channels = np.flatnonzero(cube.energies >= _FIRST_CORE_LOSS)
+        if len(core_channels) < LEAST_CHANNELS:
             raise ValueError(
                 f"Finding elements needs core-loss spectra, but this axis ends at {cube.energies[-1]:g} eV. "
                 "Use the fit of the core-loss signal."
             )
-        sound = sound_channels(cube.mean_spectrum[past])
-        usable[past[sound.start if past[0] == 0 else 0 : sound.stop]] = True
+        valid = valid_channels(cube.mean_spectrum[core_channels])
+        if core_channels[0] > 0:  # the detector's first channels lie before the core losses
+            valid = slice(0, valid.stop)
+        usable = np.zeros(len(cube.energies), bool)
+        usable[core_channels[valid]] = True
         regions = distinct_regions(cube, usable)
         return cls(cube, usable, regions, cube.means(regions), low_loss)
 
@@ -48,47 +58,60 @@ class CoreLoss:
     def plural(self) -> PluralScattering:
         return plural_scattering(self.low_loss, self.regions.shape[1])
 
-    @cached_property
-    def of_regions(self) -> list[Spectrum]:
-        return [self.plural.spectrum(*region) for region in zip(self.spectra, self.regions, strict=True)]
+    def region_spectra(self, plural: PluralScattering) -> list[Spectrum]:
+        """Each region's mean spectrum, with its single-scattering distribution."""
+        pairs = zip(self.spectra, self.regions, strict=True)
+        return [plural.spectrum(counts, region) for counts, region in pairs]
 
-    @cached_property
-    def _candidates(self) -> list[Candidate]:
-        usable, noise = self.usable, self.cube.noise_of_means(self.regions)
-        scatterings = [each.scattering or SingleScattering.usual(USUAL_THICKNESS) for each in self.of_regions]
-        return candidates(self.cube.energies[usable], self.spectra[:, usable], noise[:, usable], scatterings)
+    def identified(self, listed: Collection[str] = ()) -> Identification:
+        """The named edges, given the elements that the user has `listed`."""
+        key = frozenset(listed)
+        if key not in self._identifications:
+            self._identifications[key] = identify(self._candidates, key, zero_loss_energy(self.low_loss))
+        return self._identifications[key]
 
     @cached_property
     def _identifications(self) -> dict[frozenset[str], Identification]:
         return {}
 
-    def identified(self, listed: Collection[str] = ()) -> Identification:
-        if (key := frozenset(listed)) not in self._identifications:
-            self._identifications[key] = identify(self._candidates, key, zero_loss_energy(self.low_loss))
-        return self._identifications[key]
+    @cached_property
+    def _candidates(self) -> list[Candidate]:
+        usable = self.usable
+        noise = self.cube.noise_of_means(self.regions)
+        typical = SingleScattering.usual(USUAL_THICKNESS)
+        scatterings = [spectrum.scattering or typical for spectrum in self.region_spectra(self.plural)]
+        return candidates(self.cube.energies[usable], self.spectra[:, usable], noise[:, usable], scatterings)
 
 
-def sound_channels(mean: Array) -> slice:
-    """Without the padding that alignment leaves at each end, and the channels that a detector shades."""
-    return slice(_bad_at_start(mean), len(mean) - _bad_at_start(mean[::-1]))
+def valid_channels(mean: Array) -> slice:
+    """The channels of a mean spectrum, without the bad ones at its two ends."""
+    return slice(_count_bad_first_channels(mean), len(mean) - _count_bad_first_channels(mean[::-1]))
 
 
-def _bad_at_start(mean: Array) -> int:
+def _count_bad_first_channels(mean: Array) -> int:
+    """Count the padding that an alignment has left, and then the channels that are shaded or are outliers."""
     varying = np.flatnonzero(np.abs(mean - mean[0]) > 1e-9 * np.abs(mean).max())
-    padding = int(varying[0]) if len(varying) and varying[0] > 2 else 0
-    size = max(int(_WINDOW * len(mean)), 12)
-    window = mean[padding : padding + size]
-    if padding > len(mean) // 4 or len(window) < size:
+    n_padded = int(varying[0]) if len(varying) and varying[0] > 2 else 0
+    size = max(int(_END_WINDOW * len(mean)), 12)
+    window = mean[n_padded : n_padded + size]
+    if n_padded > len(mean) // 4 or len(window) < size:
         return 0
+
     channels = np.arange(size)
-    slope, level = stats.siegelslopes(window, channels)
-    line = level + slope * channels
-    miss = window - line
-    limit = np.maximum(
-        _DEVIATIONS * stats.median_abs_deviation(miss, scale="normal"), _LEAST_SHARE * abs(line)
-    )
-    dim = int(np.argmin(miss < -limit))
-    if dim > 2 and np.median(np.diff(window[:dim])) < 0:  # shade lifts, but the counts before an edge fall
-        return padding
-    astray = int(np.max(np.flatnonzero((np.abs(miss) > limit)[: _MOST_ASTRAY + 1]) + 1, initial=0))
-    return padding + max(dim * (dim <= _MOST_DIM * size), astray * (astray <= _MOST_ASTRAY))
+    slope, intercept = stats.siegelslopes(window, channels)
+    line = intercept + slope * channels
+    residuals = window - line
+    std = stats.median_abs_deviation(residuals, scale="normal")
+    limit = np.maximum(_OUTLIER_Z * std, _OUTLIER_FRACTION * np.abs(line))
+
+    n_shaded = int(np.argmin(residuals < -limit))
+    # The counts rise out of a shade. If they fall, they are the background before an early edge.
+    if n_shaded > 2 and np.median(np.diff(window[:n_shaded])) < 0:
+        return n_padded
+    if n_shaded > _MOST_SHADED * size:
+        n_shaded = 0
+    is_outlier = (np.abs(residuals) > limit)[: _MOST_OUTLIERS + 1]
+    n_outliers = int(np.max(np.flatnonzero(is_outlier) + 1, initial=0))
+    if n_outliers > _MOST_OUTLIERS:
+        n_outliers = 0
+    return n_padded + max(n_shaded, n_outliers)

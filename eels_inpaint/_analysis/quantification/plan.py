@@ -77,7 +77,7 @@ class EdgePlan:
     def modelled(self, family: list[Shell], table: CrossSections) -> ModelledEdge:
         first, scale = family[0], self._identification.scale
         shift = self.onset(first) - scale * first.onset
-        continuum, lines, sums_hold = table.sections(family, (self._energies - shift) / scale)
+        continuum, lines = table.evaluate(family, (self._energies - shift) / scale)
         structures, width = [], self._channel_width / scale
         for shell in family:
             if shell.major or shell in self._seen:
@@ -88,7 +88,11 @@ class EdgePlan:
                         FineStructure(onset, last, shell.name == "K", shell != first and not shell.major)
                     )
         edge = EdgeShape(
-            f"{first.element} {first.name}", tuple(structures), width * continuum, width * lines, sums_hold
+            f"{first.element} {first.name}",
+            tuple(structures),
+            width * continuum,
+            width * lines,
+            table.has_white_lines,
         )
         return ModelledEdge(edge, first.element, first in self._seen, first.uncertainty)
 

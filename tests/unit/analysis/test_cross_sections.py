@@ -7,11 +7,11 @@ from scipy import constants, integrate
 from spectra import hydrogenic
 
 from eels_inpaint._analysis.cross_sections import bethe
-from eels_inpaint._analysis.cross_sections.oscillator_strengths import (
+from eels_inpaint._analysis.cross_sections.bethe import (
     FREE_ENERGIES,
     HARTREE,
     MOMENTA,
-    strengths,
+    oscillator_strengths,
 )
 from eels_inpaint._analysis.cross_sections.shells import cross_section, shells_of
 
@@ -26,18 +26,22 @@ def bethes_hydrogen(loss, q):
 
 
 def test_hydrogen_has_its_closed_form():
-    own, rows, columns = strengths(1, (1, 0)), slice(1, 25), MOMENTA < 3
+    hydrogen, rows, columns = oscillator_strengths(1, (1, 0)), slice(1, 25), MOMENTA < 3
     losses = 0.5 + FREE_ENERGIES[rows, None]
     exact = bethes_hydrogen(losses, MOMENTA[columns])
-    np.testing.assert_allclose(2 * losses * own.continuum[rows, columns], exact, rtol=0.02, atol=1e-4)
-    assert own.binding == pytest.approx(0.5, rel=1e-3)
+    np.testing.assert_allclose(2 * losses * hydrogen.continuum[rows, columns], exact, rtol=0.02, atol=1e-4)
+    assert hydrogen.binding_energy == pytest.approx(0.5, rel=1e-3)
 
 
 @pytest.mark.parametrize("q", [0.05, 0.5, 2.0])
 def test_hydrogens_strengths_sum_to_its_one_electron(q):
-    own, column = strengths(1, (1, 0)), np.abs(MOMENTA - q).argmin()
-    free = integrate.simpson(2 * (own.binding + FREE_ENERGIES) * own.continuum[:, column], x=FREE_ENERGIES)
-    assert free + 2 * (own.binding + own.line_energies) @ own.lines[:, column] == pytest.approx(1, abs=0.03)
+    hydrogen, column = oscillator_strengths(1, (1, 0)), np.abs(MOMENTA - q).argmin()
+    free = integrate.simpson(
+        2 * (hydrogen.binding_energy + FREE_ENERGIES) * hydrogen.continuum[:, column], x=FREE_ENERGIES
+    )
+    assert free + 2 * (hydrogen.binding_energy + hydrogen.line_energies) @ hydrogen.lines[
+        :, column
+    ] == pytest.approx(1, abs=0.03)
 
 
 @pytest.mark.parametrize(
@@ -50,8 +54,10 @@ def test_small_angles_give_chantlers_photoabsorption(element, within):
     barns = 0.0
     for shell in shells:
         if shell.onset < energy:
-            free = (energy - np.dot(shell.onsets, shell.shares)) / HARTREE
-            dipole = np.interp(free, FREE_ENERGIES, strengths(shell.number, shell.subshell).continuum[:, 0])
+            free = (energy - np.dot(shell.onsets, shell.electron_fractions)) / HARTREE
+            dipole = np.interp(
+                free, FREE_ENERGIES, oscillator_strengths(shell.atomic_number, shell.subshell).continuum[:, 0]
+            )
             barns += 2 * np.pi**2 * constants.alpha * 2 * energy / HARTREE * dipole * 2.8e7
     weight = exspy.material.elements[element].General_properties.atomic_weight
     tabled = exspy.material.mass_absorption_coefficient(element, [energy / 1e3])[0] * weight / 0.6022
@@ -66,7 +72,9 @@ def test_a_dipole_has_bethes_relativistic_logarithm(kilovolts):
     ratio = (angle * gamma * 510999 * speed**2 / loss) ** 2
     fano = np.log1p(ratio * gamma**2) - speed**2 * ratio / (ratio + gamma**-2)
     expected = 2.8e7 * 4 * np.pi * (constants.alpha / speed) ** 2 * fano
-    found = bethe.collected(np.ones((1, len(MOMENTA))), np.array([loss]), bethe.Microscope(kilovolts, 0, 5))
+    found = bethe.integrate_over_aperture(
+        np.ones((1, len(MOMENTA))), np.array([loss]), bethe.Microscope(kilovolts, 0, 5)
+    )
     assert found[0] == pytest.approx(expected, rel=0.01)
 
 
@@ -78,11 +86,13 @@ def test_convergence_is_the_mean_over_the_beams_directions(convergence, collecti
     turn = rng.uniform(0, np.pi, 4000)
     half_chord = np.sqrt(np.maximum(collection**2 - (tilt * np.sin(turn)) ** 2, 0))
     angles = np.geomspace(0.01, 25, 60)
-    centred = [bethe.collected(dipole, loss, bethe.Microscope(200, 0, angle))[0] for angle in angles]
+    centred = [
+        bethe.integrate_over_aperture(dipole, loss, bethe.Microscope(200, 0, angle))[0] for angle in angles
+    ]
     far, near = (
         np.interp(tilt * np.cos(turn) + side * half_chord, angles, centred, left=0) for side in (1, -1)
     )
-    found = bethe.collected(dipole, loss, bethe.Microscope(200, convergence, collection))[0]
+    found = bethe.integrate_over_aperture(dipole, loss, bethe.Microscope(200, convergence, collection))[0]
     assert found == pytest.approx(np.mean(far - near), rel=0.06)
 
 
