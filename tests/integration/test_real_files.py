@@ -80,8 +80,8 @@ def test_files_without_a_spectrum_image(shared, name):
 
 
 def test_the_tiny_map(shared):
-    with pytest.raises(ValueError, match="Too few measured pixels: 4 of 4"):
-        ei.load(shared / "tiny.dm4", ratio=1).reconstruct()
+    result = ei.load(shared / "tiny.dm4", ratio=1).reconstruct()
+    np.testing.assert_allclose(result.data, hs.load(shared / "tiny.dm4").data, rtol=1e-6)
 
 
 def test_the_orsay_path(shared):
