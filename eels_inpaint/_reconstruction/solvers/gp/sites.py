@@ -1,4 +1,12 @@
-"""Whether a map is a lattice, and how many of its sites no measurement touched."""
+"""Whether a map is a lattice, and how many of its sites no measurement touched.
+
+The test is on the map's autocorrelation, computed by FFT as the transform of its power spectrum:
+
+    ρ(d) = Σₚ x(p) x(p + d) / Σₚ x(p)².
+
+That of a lattice falls and rises again, and the period is the distance to its nearest clear peak. That of
+grains or of noise only falls.
+"""
 
 import numpy as np
 from scipy import fft, ndimage, spatial
@@ -6,47 +14,65 @@ from scipy import fft, ndimage, spatial
 from ...._utils.types import TINY, Array
 from ..base import Problem
 
-_LONGEST_PERIOD = 32  # pixels
-_LARGEST_AREA = 256  # pixels a side, which hold enough periods
-_REPEATS = 0.25  # by this much the correlation must rise again, from its least within one period
-_TOUCHED = 0.28  # of a period: this far from its centre, an atom has about a third of its height
+_LONGEST_PERIOD = 32  # pixels. It bounds the search; a coarser lattice is smooth enough for the kernels
+_LEAST_PERIODS = 3  # along each side of an image
+_TILE_SIDE = 256  # pixels. A tile holds eight of the longest periods, and may lie within one grain
+_SHORTEST_PERIOD = 1.5  # pixels. Nearer lags are the central peak itself
+# These three trade the faintest lattice that is found against texture that passes for one.
+_LEAST_PEAK = 0.25  # the correlation at one period
+_LEAST_FRACTION_OF_HIGHEST = 0.5  # lower peaks are those of a sublattice
+_LEAST_RISE = 0.5  # of the correlation, from its minimum within one period
+#: In periods. This far from its centre, an atom has about a third of its height.
+_TOUCHING_DISTANCE = 0.28
 
 
 def lattice_period(image: Array, spacing: tuple[float, float]) -> float | None:
-    """The shortest distance at which the map repeats, in units of the pixel's smaller side."""
-    areas = [
-        image[top : top + _LARGEST_AREA, left : left + _LARGEST_AREA]
-        for top in range(0, max(image.shape[0] - _LARGEST_AREA // 2, 1), _LARGEST_AREA)
-        for left in range(0, max(image.shape[1] - _LARGEST_AREA // 2, 1), _LARGEST_AREA)
-    ]
-    periods = [period for area in areas if (period := _period_of(area, spacing)) is not None]
-    return float(np.median(periods)) if periods else None
+    """The shortest distance at which a (ny, nx) map repeats; None if it is no lattice.
+
+    `spacing` is the pixel's size in y and x, and the period is in the same unit. A large map gives the
+    median over its tiles.
+    """
+    tops, lefts = (range(0, max(size - _TILE_SIDE // 2, 1), _TILE_SIDE) for size in image.shape)
+    tiles = [image[top : top + _TILE_SIDE, left : left + _TILE_SIDE] for top in tops for left in lefts]
+    periods = [_find_period(tile, spacing) for tile in tiles]
+    found = [period for period in periods if period is not None]
+    return float(np.median(found)) if found else None
 
 
-def _period_of(image: Array, spacing: tuple[float, float]) -> float | None:
-    reach = np.minimum(np.array(image.shape) // 3, _LONGEST_PERIOD)
-    # Without the slow shading, under which nothing would fall and rise again.
-    detail = image - ndimage.gaussian_filter(image, reach.max() / 4)
-    padded = tuple(image.shape + reach)
-    correlation = fft.irfft2(np.abs(fft.rfft2(detail, padded)) ** 2, padded)
-    y, x = (np.arange(-far, far + 1) for far in reach)
-    near = correlation[np.ix_(y, x)] / (correlation[0, 0] + TINY)
-    distance = np.hypot(y[:, None] * spacing[0], x * spacing[1])
-    peaks = (near == ndimage.maximum_filter(near, 3)) & (distance > 1.5) & (near > _REPEATS)
-    peaks &= near > 0.5 * near[peaks].max(initial=0)
-    for row, column in np.argwhere(peaks)[np.argsort(distance[peaks])]:
-        if near[row, column] - near[distance < distance[row, column]].min() > 2 * _REPEATS:
-            return float(distance[row, column])
+def _find_period(tile: Array, spacing: tuple[float, float]) -> float | None:
+    longest_lags = np.minimum(np.array(tile.shape) // _LEAST_PERIODS, _LONGEST_PERIOD)
+    # Under slow shading, the correlation would not fall and rise again.
+    detail = tile - ndimage.gaussian_filter(tile, longest_lags.max() / 4)
+    padded_shape = tuple(tile.shape + longest_lags)
+    autocovariance = fft.irfft2(np.abs(fft.rfft2(detail, padded_shape)) ** 2, padded_shape)
+    y_lags, x_lags = (np.arange(-longest, longest + 1) for longest in longest_lags)
+    correlation = autocovariance[np.ix_(y_lags, x_lags)] / (autocovariance[0, 0] + TINY)
+    distance = np.hypot(y_lags[:, None] * spacing[0], x_lags * spacing[1])
+
+    is_peak = correlation == ndimage.maximum_filter(correlation, 3)
+    is_peak &= (distance > _SHORTEST_PERIOD) & (correlation > _LEAST_PEAK)
+    is_peak &= correlation > _LEAST_FRACTION_OF_HIGHEST * correlation[is_peak].max(initial=0)
+    for peak in np.argsort(distance[is_peak]):
+        period = distance[is_peak][peak]
+        rise = correlation[is_peak][peak] - correlation[distance < period].min()
+        if rise > _LEAST_RISE:
+            return float(period)
     return None
 
 
 def untouched_share(image: Array, problem: Problem) -> float:
-    """Of the atoms that the map shows; 0 if it is no lattice."""
-    if (period := lattice_period(image, problem.spacing)) is None:
+    """The fraction of the atoms in a (ny, nx) map that have no measurement near; 0 if it is no lattice."""
+    period = lattice_period(image, problem.spacing)
+    if period is None:
         return 0.0
-    detail = image - ndimage.gaussian_filter(image, period / np.array(problem.spacing))
-    detail *= np.sign(np.sum(detail**3)) or 1.0
-    width = np.maximum(period / 2 / np.array(problem.spacing), 3).astype(int) | 1
-    sites = np.argwhere((detail == ndimage.maximum_filter(detail, width)) & (detail > detail.std()))
-    distance = spatial.cKDTree(problem.positions * problem.spacing).query(sites * problem.spacing)[0]
-    return float(np.mean(distance > _TOUCHED * period)) if len(sites) else 0.0
+    period_in_pixels = period / np.array(problem.spacing)
+    detail = image - ndimage.gaussian_filter(image, period_in_pixels)
+    # A component's sign is arbitrary. Atoms are the narrow extremes, so they are on the side of the skew.
+    if np.sum(detail**3) < 0:
+        detail = -detail
+    odd_window = np.maximum(period_in_pixels / 2, 3).astype(int) | 1
+    atoms = np.argwhere((detail == ndimage.maximum_filter(detail, odd_window)) & (detail > detail.std()))
+    if not len(atoms):
+        return 0.0
+    distances = spatial.cKDTree(problem.positions * problem.spacing).query(atoms * problem.spacing)[0]
+    return float(np.mean(distances > _TOUCHING_DISTANCE * period))

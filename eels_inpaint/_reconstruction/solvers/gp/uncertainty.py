@@ -1,8 +1,20 @@
-"""Error variances of the coefficient maps, calibrated on held-out pixels.
+"""GP's error bars: the variance of each component map, calibrated on held-out pixels.
 
-The variance is the noise that kriging lets through, plus an interpolation error. That error is a sum of
-local signs of trouble (steep gradients, misses nearby, kernels that disagree), whose weights maximise
-the likelihood of the held-out errors.
+Kriging's own variance depends only on where the measurements are. Real errors depend on the sample too: they
+are large at interfaces and small inside a phase. So the residual r of a held-out pixel is modelled as
+
+    r ~ N(0, noise + σ²),      σ²(p) = Σⱼ βⱼ zⱼ(p),      βⱼ ≥ 0.
+
+The noise is known: it is the pixel's own, plus what kriging lets through from its neighbours. The zⱼ are
+local *indicators* of interpolation error (`ErrorIndicators`). The β maximise the likelihood of the held-out
+residuals, for each component by itself. This is a regression of the variance: a generalised linear model of
+r², with a gamma distribution and the identity link.
+
+The fitted σ² is then evaluated at every pixel, and amended in the three kinds of place for which held-out
+pixels cannot speak: gaps smaller than theirs, gaps larger than theirs, and the measured pixels.
+
+Distances are in length scales of the gaps (`Neighbourhoods.reach`), which is about one pixel in a random
+scan of 20 %. benchmarks/error_bars.py measures the coverage that results.
 """
 
 import numpy as np
@@ -17,66 +29,85 @@ from .neighbourhoods import Neighbourhoods
 from .search import Choice
 from .steering import blur, slopes
 
-_SLOPE_BLUR = 0.7  # reaches; it keeps noise out of the slopes
-_NOISE_IN_MISS = 1.5  # a miss holds its own noise, and about half as much again from its neighbours
-_ERROR_WIDTH = 0.8  # reaches, over which errors go together; benchmarks/error_bars.py checks it
-_IF_MISPLACED = 0.7  # of a gap's error: about what measured pixels keep in simulated scans with slight drift
-_REWEIGHTINGS = 15
-_VALUES_AT_ONCE = 4_000_000
+#: In length scales. A wider blur keeps more noise out of the gradients, and flattens sharp interfaces.
+_GRADIENT_BLUR = 0.7
+#: A leave-one-out residual holds its own noise variance, and about half as much again from its neighbours.
+_NOISE_IN_RESIDUAL = 1.5
+#: In length scales: the width over which interpolation errors are correlated. The means of regions in
+#: benchmarks/error_bars.py check it.
+_CORRELATION_WIDTH = 0.8
+#: The fraction of a gap's error that measured pixels keep in simulated scans with a slight drift.
+_KEPT_IF_MISPLACED = 0.7
+#: The regression is not trusted for gaps below this quantile of the held-out pixels' gaps.
+_SMALLEST_TESTED_QUANTILE = 0.05
+#: In pixels. This far from a measurement, an aliased lattice is taken to say nothing of the true one.
+_ALIASING_DISTANCE = 2
+# Each iteration goes half of the way, since whole steps can oscillate. Fifteen such steps leave 3e-5.
+_DAMPING = 0.5
+_ITERATIONS = 15
+_VALUES_AT_ONCE = 4_000_000  # it bounds the temporary arrays
 
 
-class ErrorFeatures:
-    """The local signs of interpolation error among one set of measurements."""
+class ErrorIndicators:
+    """The indicators zⱼ, as one set of measurements gives them: a fold, or the whole scan.
+
+    Three local quantities, each in units of a variance, tell how hard a place is to interpolate:
+
+    - the squared gradient of a first estimate of the map;
+    - the squared leave-one-out residuals of the measurements nearby, less their noise;
+    - the mean of those squares over the whole map, which is the regression's intercept.
+
+    Each enters by itself, and times the size of the gap. A last indicator is how far a stationary and a
+    steered kernel disagree.
+    """
 
     def __init__(
-        self, neighbourhoods: Neighbourhoods, plain: Kernel, steered: Kernel, along_lines: bool
+        self, neighbourhoods: Neighbourhoods, stationary: Kernel, steered: Kernel, along_lines: bool
     ) -> None:
-        self.neighbourhoods = neighbourhoods
-        self._plain, self._steered = (
-            np.empty((len(neighbourhoods.everywhere), len(neighbourhoods.group_of)), np.float32)
-            for _ in range(2)
-        )
-        self._expected = np.empty((len(self._plain), len(plain.nuggets))) if along_lines else None
-        # In parts and in single precision, since these two would be the largest arrays of a fit.
-        for part in slices(len(self._plain), _VALUES_AT_ONCE // self._plain.shape[1]):
-            first = plain.predict(neighbourhoods, neighbourhoods.everywhere[part])
-            self._plain[part] = first.values
-            self._steered[part] = steered.predict(neighbourhoods, neighbourhoods.everywhere[part]).values
-            if self._expected is not None:
-                self._expected[part] = first.variance
+        self._neighbourhoods = neighbourhoods
+        sites = neighbourhoods.everywhere
+        component_count = len(neighbourhoods.group_of)
+        # In blocks and in single precision, since these would be the largest arrays of a fit.
+        self._stationary = np.empty((len(sites), component_count), np.float32)
+        self._steered = np.empty_like(self._stationary)
+        self._kriging_variance = np.empty((len(sites), len(stationary.nuggets))) if along_lines else None
+        for block in slices(len(sites), _VALUES_AT_ONCE // component_count):
+            prediction = stationary.predict(neighbourhoods, sites[block])
+            self._stationary[block] = prediction.values
+            self._steered[block] = steered.predict(neighbourhoods, sites[block]).values
+            if self._kriging_variance is not None:
+                self._kriging_variance[block] = prediction.variance
 
-    def of(self, component: int, sites: Array, gap: Array) -> Array:
-        """An array of shape (sites, features)."""
-        neighbourhoods, spacing = self.neighbourhoods, self.neighbourhoods.problem.spacing
-        plain, steered = (
-            neighbourhoods.as_maps(values[:, [component]].astype(float))[0]
-            for values in (self._plain, self._steered)
+    def evaluate(self, component: int, sites: Array, gaps: Array) -> Array:
+        """The (sites, indicators) values for one component at these sites, whose gaps have these sizes."""
+        neighbourhoods = self._neighbourhoods
+        problem = neighbourhoods.problem
+        stationary_map = neighbourhoods.as_maps(self._stationary[:, [component]].astype(float))[0]
+        steered_map = neighbourhoods.as_maps(self._steered[:, [component]].astype(float))[0]
+
+        def average_nearby(image: Array) -> Array:
+            blurred = blur(image, neighbourhoods.reach, problem.spacing)
+            return neighbourhoods.read_nearest(blurred.ravel(), sites)
+
+        smoothed = blur(steered_map, _GRADIENT_BLUR * neighbourhoods.reach, problem.spacing)
+        gradient = average_nearby(np.sum(slopes(smoothed, problem.spacing) ** 2, axis=0))
+        disagreement = average_nearby((stationary_map - steered_map) ** 2)
+
+        squared_residuals = (problem.values[:, component] - self._steered[neighbourhoods.own, component]) ** 2
+        noise = problem.noise[component] * neighbourhoods.local_mean(problem.level, sites)
+        nearby = np.maximum(
+            neighbourhoods.local_mean(squared_residuals, sites) - _NOISE_IN_RESIDUAL * noise, 0
         )
-        steep = np.sum(
-            slopes(blur(steered, _SLOPE_BLUR * neighbourhoods.reach, spacing), spacing) ** 2, axis=0
-        )
-        miss = (
-            neighbourhoods.problem.values[:, component] - self._steered[neighbourhoods.own, component]
-        ) ** 2
-        noise = neighbourhoods.problem.noise[component] * neighbourhoods.local_mean(
-            neighbourhoods.problem.level, sites
-        )
-        nearby = np.maximum(neighbourhoods.local_mean(miss, sites) - _NOISE_IN_MISS * noise, 0)
-        disagreement = neighbourhoods.read_nearest(
-            blur((plain - steered) ** 2, neighbourhoods.reach, spacing).ravel(), sites
-        )
-        rough = neighbourhoods.read_nearest(blur(steep, neighbourhoods.reach, spacing).ravel(), sites)
-        overall = np.full(len(sites), miss.mean())
-        if self._expected is None:
-            return np.column_stack(
-                [rough * gap, rough, nearby * gap, nearby, disagreement, overall * gap, overall]
-            )
-        # A gap in a line is easier than one as wide between lines, since the slope along the line is known.
-        expected = self._expected[sites, neighbourhoods.group_of[component]]
-        return np.column_stack(
-            [sign * expected**power for sign in (rough, nearby, overall) for power in (0.5, 1)]
-            + [disagreement]
-        )
+        overall = np.full(len(sites), squared_residuals.mean())
+
+        gap_factors = [gaps, np.ones(len(sites))]
+        if self._kriging_variance is not None:
+            # A gap within a line is easier than one as wide between two lines. The size of the gap does not
+            # tell them apart, and the kriging variance does.
+            kriging_variance = self._kriging_variance[sites, neighbourhoods.group_of[component]]
+            gap_factors = [np.sqrt(kriging_variance), kriging_variance]
+        products = [local * factor for local in (gradient, nearby, overall) for factor in gap_factors]
+        return np.column_stack([*products, disagreement])
 
 
 def error_maps(
@@ -84,75 +115,126 @@ def error_maps(
     neighbourhoods: Neighbourhoods,
     estimate: MapEstimate,
     maps: Array,
-    share: Array,
+    prediction_weight: Array,
     periodic: bool,
 ) -> ErrorMaps:
-    """`share` is what each measured pixel of `maps` left to its prediction."""
-    problem, untested, signs = neighbourhoods.problem, estimate.untested, estimate.lattice.error_signs
-    kernels = choice.pilots["first"], choice.pilots["second"]
-    held_miss, aliased = (
-        problem.values[choice.rows] - estimate.held_values,
-        estimate.lattice.weight * periodic,
-    )
-    count, pixels = problem.values.shape[1], np.arange(problem.mask.size)
-    folds = [
-        (ErrorFeatures(fold, *kernels, choice.along_lines), fold.gap_size(fold.held)) for fold in choice.folds
-    ]
-    final, gap = ErrorFeatures(neighbourhoods, *kernels, choice.along_lines), neighbourhoods.gap_size(pixels)
-    held_noise = problem.noise * (problem.level[choice.rows, None] + choice.held_gain)
-    # On a regular grid, holding out tests only gaps larger than the real ones.
-    least = np.quantile(np.concatenate([size for _, size in folds]), 0.05)
+    """The errors of the finished `maps`, which have the shape (components, ny, nx).
 
-    spatial, scaled = np.empty((len(pixels), count), np.float32), np.empty_like(held_miss)
-    for component in range(count):
-        features = np.concatenate(
-            [fold.of(component, fold.neighbourhoods.held, size) for fold, size in folds]
-        )
-        features = np.hstack([features, *(held[:, component] for held, _ in signs)])
-        weights = _fit_variance(features, held_miss[:, component] ** 2, held_noise[:, component])
-        scaled[:, component] = held_miss[:, component] / np.sqrt(
-            features @ weights + held_noise[:, component] + TINY
-        )
-        at_pixels = [
-            final.of(component, pixels, np.maximum(gap, least)),
-            *(own[:, component] for _, own in signs),
-        ]
-        variance = np.hstack(at_pixels) @ weights
-        variance *= 1 if choice.along_lines else np.minimum(gap / least, 1)
-        kept = untested.correlation(component)[pixels]
-        lost = 1 - kept**2 + aliased[component] * np.minimum(untested.distance[pixels] / 2, 1) ** 2
-        spatial[:, component] = np.sqrt(kept**2 * variance + np.minimum(lost, 1) * problem.signal[component])
+    A measured pixel is a weighted mean of its measurement and of what its neighbours predict for it.
+    `prediction_weight`, of shape (measured, components), is the weight of the prediction. `periodic` says
+    whether the measured pixels form a regular grid.
+    """
+    problem = neighbourhoods.problem
+    interpolation_std, correlation = _regress_interpolation_error(choice, neighbourhoods, estimate, periodic)
+    pixel_count = problem.mask.size
+    noise = estimate.gain[:pixel_count].astype(np.float32)[:, choice.group_of]
+    noise *= problem.noise.astype(np.float32)
 
-    del folds, final
-    product = scaled.T @ scaled + 1e-9 * np.eye(count)
-    correlation = product / np.sqrt(np.outer(np.diag(product), np.diag(product)))
-    noise = estimate.gain[pixels].astype(np.float32)[:, choice.group_of] * problem.noise.astype(np.float32)
     measured = neighbourhoods.pixels
-    noise[measured] = share**2 * noise[measured] + (1 - share) ** 2 * np.outer(problem.level, problem.noise)
-    # What a measurement off the pixel's centre cannot tell of that centre stays, whatever its noise.
-    stays = np.maximum(np.sqrt(1 - neighbourhoods.closeness**2), _IF_MISPLACED * problem.may_be_misplaced)
-    spatial[measured] *= np.maximum(share, stays)
+    measurement_noise = np.outer(problem.level, problem.noise)
+    noise[measured] = (
+        prediction_weight**2 * noise[measured] + (1 - prediction_weight) ** 2 * measurement_noise
+    )
+    # However small its noise, a measurement does not tell all about a pixel whose centre it missed.
+    least_kept = np.sqrt(1 - neighbourhoods.closeness**2)
+    if problem.may_be_misplaced:
+        least_kept = np.maximum(least_kept, _KEPT_IF_MISPLACED)
+    interpolation_std[measured] *= np.maximum(prediction_weight, least_kept)
+
+    directions = [edge_directions(slopes(image[None], problem.spacing)) for image in maps]
     return ErrorMaps(
-        noise,
-        spatial,
-        correlation,
-        np.concatenate([edge_directions(slopes(own[None], problem.spacing)) for own in maps], axis=-1),
-        problem.noise * problem.level.mean() / problem.mask.mean(),
-        _ERROR_WIDTH * choice.reach / np.array(problem.spacing),
+        noise=noise,
+        spatial=interpolation_std,
+        correlation=correlation,
+        direction=np.concatenate(directions, axis=-1),
+        noise_density=problem.noise * problem.level.mean() / problem.mask.mean(),
+        width=_CORRELATION_WIDTH * choice.reach / np.array(problem.spacing),
     )
 
 
-def _fit_variance(features: Array, squares: Array, noise: Array) -> Array:
-    """Non-negative weights that maximise the Gaussian likelihood, by reweighted least squares."""
-    unit = squares.mean()
-    if unit <= 0:
-        return np.zeros(features.shape[1])
-    sizes = features.mean(axis=0) + TINY
-    design, squares, noise = features / sizes, squares / unit, noise / unit + 1e-6
-    # A sign that no held pixel shows has no size, so any weight left on it would be endless.
-    weights = features.any(axis=0) / features.shape[1]
-    for _ in range(_REWEIGHTINGS):
+def _regress_interpolation_error(
+    choice: Choice, neighbourhoods: Neighbourhoods, estimate: MapEstimate, periodic: bool
+) -> tuple[Array, Array]:
+    """The (pixels, components) σ, as if each pixel were a gap; and its correlation matrix."""
+    problem = neighbourhoods.problem
+    component_count = problem.values.shape[1]
+    pixels = np.arange(problem.mask.size)
+    kernels = choice.pilots["first"], choice.pilots["second"]
+
+    # Each fold has its own indicators, which have not seen the pixels that it holds out.
+    fold_indicators = [ErrorIndicators(fold, *kernels, choice.along_lines) for fold in choice.folds]
+    fold_gaps = [fold.gap_size(fold.held) for fold in choice.folds]
+    held_residuals = problem.values[choice.rows] - estimate.held_values
+    held_noise = problem.noise * (problem.level[choice.rows, None] + choice.held_gain)
+
+    indicators = ErrorIndicators(neighbourhoods, *kernels, choice.along_lines)
+    gaps = neighbourhoods.gap_size(pixels)
+    smallest_tested = np.quantile(np.concatenate(fold_gaps), _SMALLEST_TESTED_QUANTILE)
+    # The lattice models bring indicators of their own: a pair for the held-out pixels and for all pixels.
+    lattice_indicators = estimate.lattice.error_signs
+
+    interpolation_std = np.empty((len(pixels), component_count), np.float32)
+    standardised = np.empty_like(held_residuals)
+    for component in range(component_count):
+        folds = zip(fold_indicators, choice.folds, fold_gaps, strict=True)
+        at_held = np.vstack([each.evaluate(component, fold.held, sizes) for each, fold, sizes in folds])
+        at_held = np.hstack([at_held, *(held[:, component] for held, _ in lattice_indicators)])
+        weights = _fit_variance(at_held, held_residuals[:, component] ** 2, held_noise[:, component])
+        held_variance = at_held @ weights + held_noise[:, component]
+        standardised[:, component] = held_residuals[:, component] / np.sqrt(held_variance + TINY)
+
+        at_pixels = indicators.evaluate(component, pixels, np.maximum(gaps, smallest_tested))
+        at_pixels = np.hstack(
+            [at_pixels, *(everywhere[:, component] for _, everywhere in lattice_indicators)]
+        )
+        variance = at_pixels @ weights
+        if not choice.along_lines:
+            # On a regular grid, every real gap is smaller than the held-out ones. The variance of a
+            # continuous map goes to 0 with the gap, so it is interpolated linearly towards that.
+            variance *= np.minimum(gaps / smallest_tested, 1)
+        variance = _add_untested_variance(variance, component, estimate, problem.signal[component], periodic)
+        interpolation_std[:, component] = np.sqrt(variance)
+
+    products = standardised.T @ standardised + 1e-9 * np.eye(component_count)
+    return interpolation_std, products / np.sqrt(np.outer(np.diag(products), np.diag(products)))
+
+
+def _add_untested_variance(
+    variance: Array, component: int, estimate: MapEstimate, signal_variance: float, periodic: bool
+) -> Array:
+    """Blend each pixel's variance into that of the signal itself, where the estimate may say nothing.
+
+    That is so far inside large gaps (see `Untested`). It is also so between the points of a regular scan of
+    a lattice, where an aliased lattice predicts held-out pixels as well as the true one.
+    """
+    pixel_count = len(variance)
+    correlation = estimate.untested.correlation(component)[:pixel_count]
+    unknown_fraction = 1 - correlation**2
+    if periodic:
+        remoteness = np.minimum(estimate.untested.distance[:pixel_count] / _ALIASING_DISTANCE, 1)
+        unknown_fraction += estimate.lattice.weight[component] * remoteness**2
+    return correlation**2 * variance + np.minimum(unknown_fraction, 1) * signal_variance
+
+
+def _fit_variance(indicators: Array, squared_residuals: Array, noise: Array) -> Array:
+    """The β ≥ 0 under which the residuals are likeliest, if their variance is `indicators @ β + noise`.
+
+    `indicators` has the shape (pixels, indicators). The standard deviation of a squared Gaussian residual is
+    proportional to its variance. So non-negative least squares, with each row divided by its present
+    variance, is one step of Fisher scoring (iteratively reweighted least squares).
+    """
+    mean_square = squared_residuals.mean()
+    if mean_square <= 0:
+        return np.zeros(indicators.shape[1])
+    column_means = indicators.mean(axis=0) + TINY
+    design = indicators / column_means
+    noise = noise / mean_square + 1e-6  # the floor keeps the rows' weights finite
+    excess = squared_residuals / mean_square - noise
+    # An indicator that is 0 at every held-out pixel must start at 0. Its column mean is 0, so whatever was
+    # left of its starting weight would become an infinite error wherever it does show.
+    weights = np.where(indicators.any(axis=0), 1 / indicators.shape[1], 0)
+    for _ in range(_ITERATIONS):
         variance = design @ weights + noise
-        fitted = optimize.nnls(design / variance[:, None], (squares - noise) / variance, maxiter=500)[0]
-        weights += 0.5 * (fitted - weights)
-    return weights * unit / sizes
+        fitted = optimize.nnls(design / variance[:, None], excess / variance, maxiter=500)[0]
+        weights += _DAMPING * (fitted - weights)
+    return weights * mean_square / column_means

@@ -1,4 +1,14 @@
-"""What can be said inside gaps that are larger than any that was tested."""
+"""What can be said inside gaps that are larger than any that cross-validation tested.
+
+After an aborted scan, say, pixels lie farther from the data than any held-out pixel did, and nothing has
+checked the kernels there. The estimate then fades to the mean as fast as the map itself decorrelates:
+
+    estimate = mean + ρ(d) (prediction − mean),      ρ(d) = 1 − γ(d) / signal variance.
+
+d is the distance to the nearest measurement beyond the tested one, and γ is the empirical semivariogram of
+the measurements without their noise. This is simple kriging from one point, whose error variance is
+(1 − ρ²) times the signal variance.
+"""
 
 import numpy as np
 from scipy import ndimage
@@ -6,36 +16,43 @@ from scipy import ndimage
 from ...._utils.types import TINY, Array
 from .neighbourhoods import Neighbourhoods
 
-_PAIRS = 50_000  # of measurements, for the variogram
-_ALWAYS_TRUSTED = 4  # reaches from a measurement
+#: Random pairs of measurements for the semivariogram. More would resolve shorter lags, and take longer.
+_PAIR_COUNT = 50_000
+#: In length scales of the gaps. The largest gaps of an ordinary random scan are about this far from a
+#: measurement, and must not fade because no held-out pixel happened to lie in one.
+_ALWAYS_TESTED = 4
 
 
 class Untested:
-    """Pixels farther from the data than the held-out ones were, as after an aborted scan.
+    """The fading of estimates far from the data.
 
-    There an estimate fades to the mean as fast as the map loses its correlation with distance.
+    `largest_gap` is the largest distance from a held-out pixel to the other measurements, in length scales.
     """
 
     def __init__(self, largest_gap: float, neighbourhoods: Neighbourhoods) -> None:
-        problem, points = neighbourhoods.problem, neighbourhoods.points
-        tested = largest_gap * neighbourhoods.reach
-        distance = ndimage.distance_transform_edt(~problem.mask, sampling=problem.spacing).ravel()
-        self.distance = neighbourhoods.read_nearest(distance, neighbourhoods.everywhere)
-        self._excess = self.distance - max(tested, _ALWAYS_TRUSTED * neighbourhoods.reach)
+        problem = neighbourhoods.problem
         self._problem = problem
+        at_pixels = ndimage.distance_transform_edt(~problem.mask, sampling=problem.spacing).ravel()
+        #: (sites,) to the nearest measured pixel, in units of the pixel's smaller side.
+        self.distance = neighbourhoods.read_nearest(at_pixels, neighbourhoods.everywhere)
+        self._untested_distance = self.distance - max(largest_gap, _ALWAYS_TESTED) * neighbourhoods.reach
 
-        first, second = np.random.default_rng(0).integers(len(points), size=(2, _PAIRS))
-        lag = np.linalg.norm(points[first] - points[second], axis=1)
-        self._pairs, lag = (first[lag > 0], second[lag > 0]), lag[lag > 0]
-        self._bins = np.unique(np.floor(np.log2(lag)), return_inverse=True)[1]
-        self._lags = np.r_[0, np.bincount(self._bins, lag) / np.bincount(self._bins)]
+        points = neighbourhoods.points
+        pairs = np.random.default_rng(0).integers(len(points), size=(2, _PAIR_COUNT))
+        lags = np.linalg.norm(points[pairs[0]] - points[pairs[1]], axis=1)
+        self._pairs = pairs[:, lags > 0]
+        lags = lags[lags > 0]
+        self._octave_of_pair = np.unique(np.floor(np.log2(lags)), return_inverse=True)[1]
+        self._mean_lags = self._average_by_octave(lags)
 
     def correlation(self, component: int) -> Array:
-        """For every site, the share of its estimate that still holds."""
-        column = self._problem.values[:, component]
-        squares = np.bincount(self._bins, (column[self._pairs[0]] - column[self._pairs[1]]) ** 2)
-        variogram = np.maximum.accumulate(
-            squares / np.bincount(self._bins) / 2 - self._problem.noise[component]
-        )
-        lost = np.clip(variogram / max(self._problem.signal[component], TINY), 0, 1)
-        return 1 - np.interp(self._excess, self._lags, np.r_[0, lost])
+        """ρ of this component at every site. It is 1 wherever the distance was tested."""
+        first, second = self._problem.values[:, component][self._pairs]
+        semivariogram = self._average_by_octave((first - second) ** 2) / 2 - self._problem.noise[component]
+        # What is lost at one distance does not come back farther away.
+        semivariogram = np.maximum.accumulate(semivariogram)
+        lost = np.clip(semivariogram / max(self._problem.signal[component], TINY), 0, 1)
+        return 1 - np.interp(self._untested_distance, np.r_[0, self._mean_lags], np.r_[0, lost])
+
+    def _average_by_octave(self, values_of_pairs: Array) -> Array:
+        return np.bincount(self._octave_of_pair, values_of_pairs) / np.bincount(self._octave_of_pair)
