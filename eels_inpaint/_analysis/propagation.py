@@ -1,6 +1,15 @@
-"""A quantity at each pixel, with how it changes with that pixel's spectrum. Its error follows from that."""
+"""Quantities that are derived from the spectra, and their errors by the delta method.
 
-from typing import Any, NamedTuple
+A quantity f, such as a ratio or a peak's position, is linearised about each pixel's fitted spectrum X:
+
+    f(X + δX) ≈ f(X) + J δX,      Var f = J Cov(X) Jᵀ.
+
+An analysis supplies the values f(X) and the Jacobian J. The cube supplies Cov(X), and applies the same J to
+its residuals to find what the components miss. So a new analysis needs no code of its own for its errors,
+its correction or its profiles.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,124 +19,156 @@ from .._utils.types import Array
 from .._utils.warnings import ReconstructionWarning, warn
 from .plural_scattering import PluralScattering
 
-_STANDS_OUT = 3.0  # deviations
-_FAINT, _FAINT_WITHOUT_ERRORS = 0.02, 0.1  # of the greatest in the map
-_STRONG, _LEAST_CLEAR = 0.5, 10  # of what stands out elsewhere, if that is so many pixels
+#: The usual limit of detection, in standard deviations. Noise passes it in one pixel of 740.
+_DETECTION_LIMIT = 3.0
+#: A signal below this fraction of the map's top counts as absent, however small its error bar: an imperfect
+#: background can leave that much. A higher floor would blank thin parts of the sample.
+_FAINT_FRACTION = 0.02
+_FAINT_FRACTION_WITHOUT_ERRORS = 0.1  # there the floor must keep the noise out as well
+_TOP_QUANTILE = 0.999  # a map's top, which a few hot pixels do not raise
+#: A signal is strong above this fraction of the ninth decile of the detected values ...
+_STRONG_FRACTION = 0.5
+_LEAST_DETECTED = 10  # ... if there are enough of those to have a decile
 
 
 class Quantity(NamedTuple):
+    """A value at each pixel, with its derivative with respect to that pixel's spectrum."""
+
     cube: FittedCube
-    values: Array  # (pixels,) NaN where there is none
+    values: Array  # (pixels,) NaN where it is not defined
     jacobian: LinearFunctional
-    correction: ResidualCorrection = ResidualCorrection()  # its change is in the values
-    #: (pixels,) widens the errors, for a source that acts as further noise in each measured spectrum.
-    error_factor: Any = 1.0
+    correction: ResidualCorrection = ResidualCorrection()  # its change is already in the values
+    #: (pixels,) a factor on the errors, for a source that acts as further noise in each measured spectrum.
+    error_factor: Array | float = 1.0
 
     @classmethod
-    def linear(cls, cube: FittedCube, mixture: LinearFunctional) -> "Quantity":
-        return cls(cube, np.sum(cube.sums(mixture.weights) * mixture.mixing, axis=1), mixture)
+    def linear(cls, cube: FittedCube, functional: LinearFunctional) -> "Quantity":
+        """A quantity that is exactly linear in the spectrum, such as the counts in a window."""
+        values = np.sum(cube.sums(functional.weights) * functional.mixing, axis=1)
+        return cls(cube, values, functional)
 
     def corrected_by_residuals(self) -> "Quantity":
-        """With what the measured spectra show of it beyond the fit."""
-        check = self.cube.residual_correction(self._where_known())
-        if (self.values >= 0).all():  # counts stay counts
-            check = check._replace(change=np.maximum(check.change, -self.values))
-        return self._replace(values=self.values + check.change, correction=check)
-
-    def _where_known(self) -> LinearFunctional:
-        if np.isfinite(self.values).all():
-            return self.jacobian
-        return self.jacobian._replace(mixing=self.jacobian.mixing + 0 * self.values[:, None])
+        """This quantity plus what the measured spectra show of it beyond the fit."""
+        correction = self.cube.residual_correction(self._jacobian_where_defined())
+        if (self.values >= 0).all():  # counts must not become negative
+            correction = correction._replace(change=np.maximum(correction.change, -self.values))
+        return self._replace(values=self.values + correction.change, correction=correction)
 
     def standard_deviations(self) -> Array | None:
-        errors = self.cube.standard_deviations(self.jacobian)
-        if errors is None:
+        """The standard deviation of each value, of shape (pixels,); None if the fit has no errors."""
+        of_fit = self.cube.standard_deviations(self.jacobian)
+        if of_fit is None:
             return None
-        return np.where(
-            np.isnan(self.values),
-            np.nan,
-            self.error_factor * np.hypot(errors, self.correction.correction_std),
-        )
+        total = self.error_factor * np.hypot(of_fit, self.correction.correction_std)
+        return np.where(np.isnan(self.values), np.nan, total)
 
     def stands_out(self) -> Array:
-        """Where it is clearly above zero."""
-        errors, greatest = self.standard_deviations(), max(np.quantile(self.values, 0.999), 0)
-        if errors is None:
-            return self.values > _FAINT_WITHOUT_ERRORS * greatest
-        clear = self.values > np.maximum(_STANDS_OUT * errors, _FAINT * greatest)
-        if clear.sum() < _LEAST_CLEAR:
-            return clear
+        """Whether each value is clearly above zero, of shape (pixels,)."""
+        std = self.standard_deviations()
+        top = max(np.quantile(self.values, _TOP_QUANTILE), 0)
+        if std is None:
+            return self.values > _FAINT_FRACTION_WITHOUT_ERRORS * top
+        is_detected = self.values > np.maximum(_DETECTION_LIMIT * std, _FAINT_FRACTION * top)
+        if is_detected.sum() < _LEAST_DETECTED:
+            return is_detected
         # Between measurements the error is large, which does not make a strong signal absent.
-        return clear | (self.values > _STRONG * np.quantile(self.values[clear], 0.9))
+        is_strong = self.values > _STRONG_FRACTION * np.quantile(self.values[is_detected], 0.9)
+        return is_detected | is_strong
 
     def profile(self, pixels: Array, weights: Array) -> tuple[Array, Array | None]:
-        """Its weighted mean over each row of `pixels`, and the deviation of that.
+        """The weighted mean over each row of `pixels`, and its standard deviation if the fit has errors.
 
-        A row that is mostly blank has none: the few pixels that pass for material there do so by chance.
+        `pixels` and `weights` have the shape (points, width). A point whose row is mostly blank is NaN,
+        since the few pixels that pass for material there do so by chance.
         """
-        shares = np.nan_to_num(weights * np.isfinite(self.values[pixels]))
-        filled = 2 * np.count_nonzero(shares, axis=1) >= np.count_nonzero(weights, axis=1).clip(1)
-        shares = shares / np.where(filled, shares.sum(axis=1), np.nan)[:, None]
-        mixing = np.broadcast_to(self.jacobian.mixing, (len(self.values), len(self.jacobian.weights)))[pixels]
-        slopes = LinearFunctional(self.jacobian.weights, np.nan_to_num(mixing) * shares[..., None])
-        # A wide band proves more than any of its pixels, so it asks the measured spectra again.
-        check = self.cube.band_residual_correction(
-            np.where(shares > 0, pixels, -1), self._where_known(), self.correction.change
+        pixel_count = len(self.values)
+        valid_weights = np.where(np.isfinite(self.values[pixels]), np.nan_to_num(weights), 0)
+        valid_counts = np.count_nonzero(valid_weights, axis=1)
+        is_filled = 2 * valid_counts >= np.count_nonzero(weights, axis=1).clip(1)
+        band_weights = valid_weights / np.where(is_filled, valid_weights.sum(axis=1), np.nan)[:, None]
+
+        def average_across(flat_map: Array | float) -> Array:
+            in_band = np.broadcast_to(flat_map, pixel_count)[pixels]
+            return np.sum(band_weights * np.nan_to_num(in_band), axis=1)
+
+        # A wide band can show more than any of its pixels, so it asks the measured spectra again.
+        band_correction = self.cube.band_residual_correction(
+            np.where(band_weights > 0, pixels, -1), self._jacobian_where_defined(), self.correction.change
         )
+        values = average_across(self.values) + band_correction.change
 
-        def mean(values: Any) -> Array:
-            return np.sum(shares * np.nan_to_num(np.broadcast_to(values, self.values.shape)[pixels]), axis=1)
-
-        values, errors = mean(self.values) + check.change, self.cube.band_standard_deviations(pixels, slopes)
-        if errors is None:
+        mixing = np.nan_to_num(self.jacobian.mixing_at_pixels(pixel_count)[pixels]) * band_weights[..., None]
+        of_fit = self.cube.band_standard_deviations(pixels, LinearFunctional(self.jacobian.weights, mixing))
+        if of_fit is None:
             return values, None
-        errors = np.sqrt(errors**2 + mean(self.correction.correction_std) ** 2 + check.correction_std**2)
-        return values, errors * (1 + mean(self.error_factor - 1))
+        hidden_in_map = average_across(self.correction.correction_std)
+        std = np.sqrt(of_fit**2 + hidden_in_map**2 + band_correction.correction_std**2)
+        return values, std * (1 + average_across(self.error_factor - 1))
+
+    def _jacobian_where_defined(self) -> LinearFunctional:
+        """The Jacobian with NaN at the blank pixels, whose residuals then have no say in a correction."""
+        is_defined = np.isfinite(self.values)
+        if is_defined.all():
+            return self.jacobian
+        return self.jacobian._replace(mixing=np.where(is_defined[:, None], self.jacobian.mixing, np.nan))
 
 
 class Parts(NamedTuple):
-    """A region's parts of a whole, such as its atomic per cent. They are NaN if it holds none."""
+    """A region's parts of a whole, such as its atomic per cent. They are NaN if it holds no material."""
 
-    values: Array
-    covariance: Array  # the statistical one
-    changes: dict[str, Array]  # by their cause: (parts, changes) independent ones, of one deviation each
-    total: float  # of the amounts
-
-    def errors(self, slopes: Array) -> tuple[float, float]:
-        """The statistical and the systematic one of a function of the parts."""
-        systematic = np.linalg.norm(slopes @ np.hstack(list(self.changes.values())))
-        return float(np.sqrt(np.maximum(slopes @ self.covariance @ slopes, 0))), float(systematic)
-
-    def each(self) -> list[tuple[float, float, float]]:
-        return [
-            (float(value), *self.errors(row))
-            for value, row in zip(self.values, np.eye(len(self.values)), strict=True)
-        ]
+    values: Array  # (parts,)
+    covariance: Array  # (parts, parts) of the statistical errors
+    #: The systematic errors by their cause. Each column of a (parts, n) array is an independent change of
+    #: all the parts, of one standard deviation.
+    changes: dict[str, Array]
+    total: float  # the sum of the amounts, before they were divided by it
 
     @classmethod
     def of_nothing(cls, count: int) -> "Parts":
+        """So many parts of a region that holds no material."""
         unknown = np.full((count, count), np.nan)
         return cls(np.diag(unknown), unknown, {"absence": unknown}, np.nan)
 
+    def errors(self, gradient: Array) -> tuple[float, float]:
+        """The statistical and the systematic error of a function of the parts that has this gradient."""
+        statistical = np.sqrt(np.maximum(gradient @ self.covariance @ gradient, 0))
+        systematic = np.linalg.norm(gradient @ np.hstack(list(self.changes.values())))
+        return float(statistical), float(systematic)
+
+    def each(self) -> list[tuple[float, float, float]]:
+        """The value, the statistical error and the systematic error of each part."""
+        gradients = np.eye(len(self.values))
+        return [(float(value), *self.errors(row)) for value, row in zip(self.values, gradients, strict=True)]
+
 
 def corrections_of(cube: FittedCube, plural: PluralScattering, weights: Array) -> ResidualCorrection:
-    """(pixels, sums) for the sums that `weights` give at each thickness."""
-    mixtures = [LinearFunctional(rows, plural.mixing) for rows in weights.transpose(1, 0, 2)]
-    checks = list(thread_map(cube.residual_correction, mixtures))
-    change, hidden = np.zeros((2, len(cube.measured), len(checks)))
-    for column, check in enumerate(checks):
-        change[:, column], hidden[:, column] = check
-    return ResidualCorrection(change, hidden)
+    """The residual corrections of several sums, as arrays of shape (pixels, sums).
+
+    `weights`, of shape (thicknesses, sums, channels), gives the sums at each thickness that `plural` mixes.
+    """
+    functionals = [LinearFunctional(rows, plural.mixing) for rows in weights.transpose(1, 0, 2)]
+    changes = np.zeros((len(cube.measured), len(functionals)))
+    stds = np.zeros(changes.shape)
+    for column, correction in enumerate(thread_map(cube.residual_correction, functionals)):
+        changes[:, column] = correction.change
+        stds[:, column] = correction.correction_std
+    return ResidualCorrection(changes, stds)
 
 
-def propagate(checks: ResidualCorrection, slopes: Array) -> ResidualCorrection:
-    """That of a function of those sums. What they hide may go together."""
-    return ResidualCorrection(
-        np.sum(slopes * checks.change, axis=1), np.sum(np.abs(slopes) * checks.correction_std, axis=1)
-    )
+def propagate(corrections: ResidualCorrection, gradients: Array) -> ResidualCorrection:
+    """The correction of a function of several sums, from theirs and from its (pixels, sums) gradients.
+
+    One missed feature may hide in all the sums. So their standard deviations are added linearly, which is
+    the upper bound for any correlation.
+    """
+    change = np.sum(gradients * corrections.change, axis=1)
+    std = np.sum(np.abs(gradients) * corrections.correction_std, axis=1)
+    return ResidualCorrection(change, std)
 
 
 def say_blank(values: Array, lack: str) -> float:
-    if share := float(np.isnan(values).mean()):
-        warn(f"{max(share, 0.01):.0%} of the map has {lack}, and is blank (NaN).", ReconstructionWarning)
-    return share
+    """Warn if part of a map is NaN, for the reason that it has this `lack`. Return that fraction."""
+    fraction = float(np.isnan(values).mean())
+    if fraction:
+        warn(f"{max(fraction, 0.01):.0%} of the map has {lack}, and is blank (NaN).", ReconstructionWarning)
+    return fraction

@@ -13,7 +13,7 @@ from two_lines import BEFORE, ENERGIES, INSIDE, LINE, SECOND, X, measured
 
 import eels_inpaint as ei
 from eels_inpaint._reconstruction.uncertainty import residuals
-from eels_inpaint._reconstruction.uncertainty.shrinkage import beyond_noise
+from eels_inpaint._reconstruction.uncertainty.shrinkage import shrink_map
 from eels_inpaint._utils import threads
 
 pytestmark = pytest.mark.filterwarnings("ignore:A drift of the energy axis")
@@ -87,7 +87,7 @@ def test_a_fully_measured_region_is_the_mean_of_its_spectra(how, monkeypatch):
 @given(seed=st.integers(0, 99), chance=st.sampled_from([0.002, 0.1, 30]))
 def test_rounding_keeps_every_window_and_every_mean(seed, chance):
     values = np.random.default_rng(seed).poisson(chance, (400, 50)) - chance
-    _, steps, size = residuals._rounded(np.arange(400), values.astype(float))
+    _, steps, size = residuals._quantise(np.arange(400), values.astype(float))
     lost = (steps * size[:, None] - values)[:, 7:31].sum(axis=1)
     assert np.all(np.abs(lost) <= 1.001 * size)
     assert abs(lost.mean()) < 4 * np.sqrt(np.mean(size**2) / 6 / 400)
@@ -96,14 +96,14 @@ def test_rounding_keeps_every_window_and_every_mean(seed, chance):
 def test_noise_alone_is_seldom_a_feature():
     rng = np.random.default_rng(0)
     masks = rng.random((40, 40, 50)) < 0.3
-    found = [beyond_noise(mask * rng.standard_normal(mask.shape), 1.0 * mask)[0] for mask in masks]
+    found = [shrink_map(mask * rng.standard_normal(mask.shape), 1.0 * mask)[0] for mask in masks]
     assert sum(image.any() for image in found) <= 2
 
 
 def test_a_small_feature_is_not_diluted_by_a_large_field():
     y, x = np.indices((256, 256))
     disc = np.hypot(y - 70, x - 90) < 6
-    found, _ = beyond_noise(disc + np.random.default_rng(0).standard_normal(y.shape), np.ones(y.shape))
+    found, _ = shrink_map(disc + np.random.default_rng(0).standard_normal(y.shape), np.ones(y.shape))
     assert found[disc].mean() > 0.5
     assert found[np.hypot(y - 70, x - 90) > 30].std() < 0.01
 

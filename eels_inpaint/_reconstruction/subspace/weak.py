@@ -37,7 +37,7 @@ class Unresolved(NamedTuple):
         """That of each whitened channel. A broad change shows far sooner in a window than in one channel."""
         return np.sum(self.spectra(channels) ** 2, axis=0)
 
-    def between(self, weights: Array) -> Array:
+    def covariance_of_sums(self, weights: Array) -> Array:
         """The covariance between sums of the whitened channels, less its error. It need not be positive."""
         slow = fft.dct(weights, norm="ortho")[:, : len(self.covariance)]
         return slow @ self.covariance @ slow.T - self.standard_error * slow @ slow.T

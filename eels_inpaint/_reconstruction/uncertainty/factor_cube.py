@@ -1,80 +1,87 @@
-"""Factors as a `FittedCube`, with their errors."""
+"""The propagation of a fit's errors into its results: each variance is a sum over the error sources."""
 
-from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
+from ..._utils.threads import slices, thread_map
 from ..._utils.types import Array
 from ..cube import LinearFunctional, StoredCube
 from ..factors import Factors
-from .draws import error_sources, mean_covariance, mean_deviations
+from .error_model import Background, Bands, ErrorSource
+
+_PIXELS_AT_ONCE = 50_000  # it bounds the temporary arrays
 
 
 class FactorCube(StoredCube):
+    """Factors as a `FittedCube`, whose errors come from their error model alone.
+
+    `mask`, of shape (ny, nx), is True at the measured pixels. `noise` is the standard deviation of each
+    channel of one measured spectrum.
+    """
+
     def __init__(self, energies: Array, mask: Array, factors: Factors, noise: Array | None) -> None:
-        """`mask` has the shape (ny, nx)."""
         super().__init__(energies, mask.ravel(), factors, noise)
-        self._factors, self._shape = factors, mask.shape
+        self._factors = factors
+        self._grid = mask.shape
 
-    def standard_deviations(self, mixture: LinearFunctional) -> Array | None:
-        if self._factors.errors is None:
-            return None
-        mixing = np.broadcast_to(mixture.mixing, (len(self.measured), len(mixture.weights)))
-        return self._factors.mixed_deviations(mixture.weights, mixing.__getitem__)
+    @cached_property
+    def _sources(self) -> list[ErrorSource]:
+        """All the sources of error. The list is empty if the method gives no errors."""
+        return [] if self._factors.errors is None else self._factors.error_sources(self._grid)
 
-    def band_standard_deviations(self, pixels: Array, mixture: LinearFunctional) -> Array | None:
-        if self._factors.errors is None:
+    @property
+    def _sources_in_maps(self) -> list[ErrorSource]:
+        """The sources that enter maps and profiles."""
+        return self._sources
+
+    def standard_deviations(self, functional: LinearFunctional) -> Array | None:
+        if not self._sources:
             return None
-        return _band_deviations(self._factors, self._shape, pixels, *mixture)
+        pixels = np.arange(len(self.measured))
+        mixing = functional.mixing_at_pixels(len(pixels))
+
+        def propagate_block(block: slice) -> Array:
+            return self._propagate(Bands(pixels[block, None], functional.weights, mixing[block, None]))
+
+        return np.concatenate(list(thread_map(propagate_block, slices(len(pixels), _PIXELS_AT_ONCE))))
+
+    def band_standard_deviations(self, pixels: Array, functional: LinearFunctional) -> Array | None:
+        if not self._sources:
+            return None
+        return self._propagate(Bands(pixels, functional.weights, functional.mixing))
+
+    def _propagate(self, bands: Bands) -> Array:
+        variances = np.sum([source.band_variances(bands) for source in self._sources_in_maps], axis=0)
+        return np.sqrt(np.maximum(variances, 0))
 
     def covariance(self, region: Array, weights: Array) -> Array:
-        if self._factors.errors is None:
+        if not self._sources:
             return super().covariance(region, weights)
-        return mean_covariance(self._factors, self._shape, region, weights)
+        return np.sum([source.region_covariance(region, weights) for source in self._sources], axis=0)
 
     def spectrum_standard_deviations(
         self, region: Array, less: tuple[Array, Array] | None = None
     ) -> Array | None:
-        factors = self._factors
-        if (errors := factors.errors) is None:
+        if not self._sources:
             return None
-        if less is None:
-            if len(pixels := np.flatnonzero(region)) == 1:  # quick enough to follow the mouse
-                return factors.part(pixels).standard_deviations(np.float64)[0]
-            return mean_deviations(factors, self._shape, region)
-        weights, shapes = less
-        left = replace(factors, spectra=factors.spectra - factors.spectra @ weights.T @ shapes)
-        noise = errors.between_sums(weights)[0] * errors.noise_in(region @ factors.coefficients)
-        extrapolated = np.sum(shapes * (noise @ shapes), axis=0)
-        return np.sqrt(mean_deviations(left, self._shape, region) ** 2 + extrapolated)
+        pixels = np.flatnonzero(region)
+        if less is None and len(pixels) == 1:
+            # One pixel needs no random fields, which makes it quick enough to follow the mouse.
+            pixel = slice(pixels[0], pixels[0] + 1)
+            variances = [source.value_variances(pixel)[0] for source in self._sources]
+        else:
+            background = None if less is None else Background(*less)
+            variances = [source.spectrum_variances(region, background) for source in self._sources]
+        return np.sqrt(np.maximum(np.sum(variances, axis=0), 0))
 
     def noise_of_means(self, regions: Array) -> Array:
-        measured = self._factors.coefficients[self.measured]
-        sizes = np.abs(measured).max(axis=0)
-        sizes[sizes == 0] = 1
-        inverse = np.linalg.pinv((measured / sizes).T @ (measured / sizes), hermitian=True)
-        means = regions @ self._factors.coefficients / sizes
-        return np.outer(np.sqrt(np.sum(means @ inverse * means, axis=1)), self.noise)
-
-
-def _band_deviations(
-    factors: Factors, shape: tuple[int, ...], pixels: Array, weights: Array, mixing: Array
-) -> Array:
-    """Those of each point's sum over its `pixels` of `mixing @ weights @ spectrum`.
-
-    `pixels` is (points, width), and `mixing` (points, width, sums).
-    """
-    errors = factors.errors
-    assert errors is not None
-    noise, hidden = errors.between_sums(weights)
-    hidden = hidden + errors.of_bridges(weights)
-    on_spectra = np.einsum("pwc,pws->pcs", factors.coefficients[pixels], mixing)
-    variance = np.sum(on_spectra @ noise * on_spectra, axis=2) @ (1 / errors.support)
-    variance += np.maximum(np.sum(on_spectra[:, 0] @ hidden * on_spectra[:, 0], axis=1), 0)
-    loadings, correlations = mixing @ (weights @ factors.spectra[1:].T), {}
-    for blur, amplitudes, columns in error_sources(errors.maps, shape) if errors.maps is not None else ():
-        if blur not in correlations:
-            correlations[blur] = blur.correlation(pixels)
-        sizes = np.sum(loadings[..., columns] * amplitudes[pixels], axis=2)
-        variance += np.einsum("pi,pij,pj->p", sizes, correlations[blur], sizes)
-    return np.sqrt(variance)
+        # The spectra are a regression on the maps C of the measured pixels. So a region whose mean maps
+        # are m has the noise variance of one spectrum times its leverage, mᵀ (CᵀC)⁻¹ m.
+        design = self._factors.coefficients[self.measured]
+        column_sizes = np.abs(design).max(axis=0)
+        column_sizes[column_sizes == 0] = 1
+        design = design / column_sizes
+        means = regions @ self._factors.coefficients / column_sizes
+        leverage = np.sum(means @ np.linalg.pinv(design.T @ design, hermitian=True) * means, axis=1)
+        return np.outer(np.sqrt(leverage), self.noise)

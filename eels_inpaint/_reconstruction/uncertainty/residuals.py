@@ -1,12 +1,20 @@
-"""What a fit leaves of the measured spectra, in a byte for each channel.
+"""The residuals of a fit, measured minus fitted spectra, kept in one byte for each channel.
 
-A cell is a measured pixel, with the mean of its visits. On very large maps it is a square of pixels. Running
-sums along the channels are rounded, not the values, so the rounding errors of a window cancel.
+A *cell* is a measured pixel, with the mean of its measurements. On a map whose residuals would pass
+`MOST_BYTES`, it is a square of pixels.
+
+Each cell's residual r(c) is quantised with a step Δ of its own standard deviation. That is coarse for one
+channel, but results are sums over channels. So it is the running sum that is rounded (sigma-delta coding):
+
+    q(c) = ⌊Σ_{c' ≤ c} r(c') / Δ + u⌋,      steps(c) = q(c) − q(c − 1).
+
+The sum over any window is then right to one step, however wide the window is. The dither u is spread evenly
+between 0 and 1 over the cells, so that the rounding does not bias a mean over cells.
 """
 
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import ndimage, sparse, spatial
@@ -16,142 +24,173 @@ from ..._utils.types import Array
 from ..factors import Factors
 from ..instrument.corrections import Corrections
 from ..instrument.scan_path import nearest_pixels
-from ..model import Model
 from ..subspace.spectra import Totals
 from ..subspace.spikes import Peaks
 
+if TYPE_CHECKING:
+    from ..model import Model
+
+#: 128 MiB. It trades the size of a fit, in memory and on disk, against the resolution of its residuals.
 MOST_BYTES = 2**27
-_STEPS = 126  # to each side of zero. Rounding may add one
-_BLOCK_VALUES = 500_000
-_GOLDEN = (np.sqrt(5) - 1) / 2
+_LARGEST_STEP = 126  # a signed byte holds 127, and rounding may add one
+_VALUES_AT_ONCE = 500_000  # it bounds the temporary arrays
+#: Multiples of the golden ratio, modulo 1, cover the interval evenly for any run of cells.
+_DITHER_STEP = (np.sqrt(5) - 1) / 2
 
 
 @dataclass(frozen=True)
 class Residuals:
-    measured: Array  # (ny, nx) the pixels nearest to which the beam was
+    """The residual spectrum of cell i is `steps[i] * step_size[i] * unit`."""
+
+    measured: Array  # (ny, nx) True at the pixels nearest to which the beam was
     side: int  # of a cell, in pixels
     steps: Array  # (cells, channels) int8
-    step_size: Array  # (cells,) in `unit`s
-    unit: Array  # (channels,) about the deviation of the noise
-    level: Array  # (cells,) each one's factor on the variance of a spectrum's noise
+    step_size: Array  # (cells,) Δ, in whitened units
+    unit: Array  # (channels,) the whitened unit: about the standard deviation of the noise
+    level: Array  # (cells,) each cell's noise variance, over that of a typical measured spectrum
     correlation: Array  # of the noise, between channels 0, 1, 2, ... apart
 
     @cached_property
-    def _members(self) -> tuple[Array, Array, Array]:
-        """The measured pixels, the first of each cell among them, and the cell of each."""
-        pixels = np.flatnonzero(self.measured)
-        return pixels, *np.unique(_squares(pixels, self.measured.shape, self.side), True, True)[1:]
+    def _cell_of_measured_pixel(self) -> Array:
+        return _number_cells(self.measured, self.side)
 
     @cached_property
     def pixels(self) -> Array:
-        """A flat pixel for each cell."""
-        return self._members[0][self._members[1]]
+        """The flat index of each cell's first measured pixel, which stands for the cell in a map."""
+        first_members = np.unique(self._cell_of_measured_pixel, return_index=True)[1]
+        return np.flatnonzero(self.measured)[first_members]
 
     @cached_property
     def neighbours(self) -> Array:
-        """Each cell's nearest other."""
-        places = np.column_stack(np.unravel_index(self.pixels, self.measured.shape))
-        return spatial.cKDTree(places).query(places, 2)[1][:, 1]
+        """The number of the cell that is nearest to each cell."""
+        positions = np.column_stack(np.unravel_index(self.pixels, self.measured.shape))
+        return spatial.cKDTree(positions).query(positions, 2)[1][:, 1]
 
     def shares(self, region: Array) -> Array:
-        """The cells' in the mean over a region's measured pixels; all 0 if it has none."""
-        pixels, _, cells = self._members
-        shares = np.bincount(cells, region[pixels], len(self.steps))
-        return shares / (shares.sum() or 1)
+        """Each cell's weight in the mean over a region's measured pixels. All are 0 if it has none."""
+        weights = np.bincount(self._cell_of_measured_pixel, region[self.measured.ravel()], len(self.steps))
+        return weights / (weights.sum() or 1)
 
     def sums(self, weights: Array, cells: Array | slice = slice(None)) -> Array:
-        """(cells, sums) weighted sums of the channels."""
-        rows, scaled = np.arange(len(self.steps))[cells], (weights * self.unit).T.astype(np.float32)
-        blocks = slices(len(rows), max(1, _BLOCK_VALUES // len(self.unit)))
-        parts = thread_map(lambda block: self.steps[rows[block]].astype(np.float32) @ scaled, blocks)
-        return np.vstack(list(parts)) * self.step_size[rows, None].astype(float)
+        """The sums of these cells' residuals with (sums, channels) weights, of shape (cells, sums)."""
+        rows = np.arange(len(self.steps))[cells]
+        whitened_weights = (weights * self.unit).T.astype(np.float32)
 
-    def mean(self, shares: Array) -> Array:
-        """A spectrum, for the cells' `shares`."""
-        rows, total = np.flatnonzero(shares), np.zeros(len(self.unit))
-        for block in slices(len(rows), max(1, _BLOCK_VALUES // len(self.unit))):
-            total += (shares * self.step_size)[rows[block]] @ self.steps[rows[block]]
+        def sum_block(block: slice) -> Array:
+            return self.steps[rows[block]].astype(np.float32) @ whitened_weights
+
+        sums_of_steps = np.vstack(list(thread_map(sum_block, self._split_into_blocks(len(rows)))))
+        return sums_of_steps * self.step_size[rows, None].astype(float)
+
+    def mean(self, cell_weights: Array) -> Array:
+        """The weighted sum of the cells' residuals, of shape (channels,)."""
+        rows = np.flatnonzero(cell_weights)
+        weights_of_steps = cell_weights * self.step_size
+        total = np.zeros(len(self.unit))
+        for block in self._split_into_blocks(len(rows)):
+            total += weights_of_steps[rows[block]] @ self.steps[rows[block]]
         return total * self.unit
 
+    def _split_into_blocks(self, cell_count: int) -> list[slice]:
+        return slices(cell_count, max(1, _VALUES_AT_ONCE // len(self.unit)))
 
-def residuals_of(model: Model) -> Residuals:
-    """One more pass over the spectra."""
-    scan_path, subspace, inside = model.scan_path, model.subspace, model.row_of >= 0
-    corrections = model.corrections or Corrections.none(len(scan_path))
-    positions, measured = corrections.positions(scan_path), model.problem.mask
-    coefficients = _read_at(model.factors.coefficients, scan_path.shape, positions)
-    if corrections.afterglow:
-        coefficients += corrections.afterglow * (coefficients[scan_path.previous] - coefficients)
 
-    pixels, side, channels = np.flatnonzero(measured), 1, len(subspace.scale)
-    while len(np.unique(_squares(pixels, measured.shape, side))) * channels > MOST_BYTES:
-        side += 1
-    cells = np.unique(_squares(pixels, measured.shape, side), return_inverse=True)[1]
-    cell_of = np.where(inside, cells[model.row_of], -1)
+def residuals_of(model: "Model") -> Residuals:
+    """Compute the residuals of a model. It takes one more pass over the measured spectra."""
     assert model.spectra is not None
-    rounder = partial(
-        _rounded_block,
-        Factors(coefficients, model.factors.spectra),
-        subspace.spike_peaks,
-        subspace.scale,
-        cell_of,
+    subspace = model.subspace
+    measured = model.problem.mask
+    channel_count = len(subspace.scale)
+
+    side = 1
+    while (_number_cells(measured, side).max() + 1) * channel_count > MOST_BYTES:
+        side += 1
+    is_inside = model.row_of >= 0
+    cell_of = np.where(is_inside, _number_cells(measured, side)[model.row_of], -1)
+
+    quantise_block = partial(
+        _quantise_block, _predict_measurements(model), subspace.spike_peaks, subspace.scale, cell_of
     )
-    (parts,), _ = model.spectra.stream(rounder)
-    counts = np.bincount(cell_of[inside])
-    steps, step_size = _joined(parts, counts, channels)
-    level = np.bincount(cell_of[inside], subspace.level[inside]) / counts**2
+    (partial_sums,), _ = model.spectra.stream(quantise_block)
+    counts = np.bincount(cell_of[is_inside])
+    steps, step_size = _merge_into_means(partial_sums, counts, channel_count)
+    level = np.bincount(cell_of[is_inside], subspace.level[is_inside]) / counts**2
     return Residuals(
         measured, side, steps, step_size, subspace.scale, level.astype(np.float32), subspace.correlation
     )
 
 
-class _Part(NamedTuple):
-    """The sums over those visits of some cells that one block of spectra holds."""
+def _number_cells(measured: Array, side: int) -> Array:
+    """The cell of each measured pixel. Cells are squares of this side, numbered row by row."""
+    rows, columns = np.nonzero(measured)
+    squares = (rows // side) * measured.shape[1] + columns // side
+    return np.unique(squares, return_inverse=True)[1]
+
+
+def _predict_measurements(model: "Model") -> Factors:
+    """The fitted spectrum of each measurement: at the beam's true position, and with the afterglow."""
+    scan_path = model.scan_path
+    corrections = model.corrections or Corrections.none(len(scan_path))
+    maps = model.factors.coefficients
+    positions = corrections.positions(scan_path)
+    if (positions % 1).any():
+        interpolate = partial(ndimage.map_coordinates, coordinates=positions.T, mode="nearest")
+        coefficients = np.column_stack([interpolate(image.reshape(scan_path.shape)) for image in maps.T])
+    else:
+        coefficients = maps[nearest_pixels(positions, scan_path.shape)]
+    if corrections.afterglow:
+        coefficients += corrections.afterglow * (coefficients[scan_path.previous] - coefficients)
+    return Factors(coefficients, model.factors.spectra)
+
+
+class _QuantisedSums(NamedTuple):
+    """For some cells, the sum of the residuals of those measurements that one block of spectra holds."""
 
     cells: Array
     steps: Array
     step_size: Array
 
 
-def _squares(pixels: Array, shape: tuple[int, ...], side: int) -> Array:
-    return pixels // shape[1] // side * shape[1] + pixels % shape[1] // side
-
-
-def _read_at(maps: Array, shape: tuple[int, ...], positions: Array) -> Array:
-    if not (positions % 1).any():
-        return maps[nearest_pixels(positions, shape)]
-    read = partial(ndimage.map_coordinates, coordinates=positions.T, mode="nearest")
-    return np.column_stack([read(image.reshape(shape)) for image in maps.T])
-
-
-def _rounded_block(
-    fit: Factors, spikes: Peaks, unit: Array, cell_of: Array, block: Array, rows: Array
+def _quantise_block(
+    predicted: Factors, spikes: Peaks, unit: Array, cell_of: Array, block: Array, rows: Array
 ) -> Totals:
-    left = block - fit.coefficients[rows] @ fit.spectra
-    spikes.subtract_from(left, rows)
-    left /= unit
-    kept = np.flatnonzero(cell_of[rows] >= 0)
-    cells, places = np.unique(cell_of[rows[kept]], return_inverse=True)
-    summing = sparse.csr_array((np.ones(len(kept)), (places, kept)), shape=(len(cells), len(rows)))
-    return [[_rounded(cells, summing @ left)]], []
+    """Sum a `block` of measured spectra's residuals by cell. `rows` numbers them among all measurements."""
+    residuals = block - predicted.coefficients[rows] @ predicted.spectra
+    spikes.subtract_from(residuals, rows)
+    residuals /= unit
+    inside = np.flatnonzero(cell_of[rows] >= 0)
+    cells, destinations = np.unique(cell_of[rows[inside]], return_inverse=True)
+    summing = sparse.csr_array((np.ones(len(inside)), (destinations, inside)), shape=(len(cells), len(rows)))
+    return [[_quantise(cells, summing @ residuals)]], []
 
 
-def _rounded(cells: Array, values: Array) -> _Part:
-    """In steps of the values' own deviation. Each cell starts at another fraction, so no mean is biased."""
-    deviation = np.sqrt(np.einsum("ij,ij->i", values, values) / values.shape[1])
-    size = np.maximum(deviation, np.abs(values).max(axis=1) / _STEPS).clip(1e-30).astype(np.float32)
-    running = np.floor(np.cumsum(values, axis=1) / size[:, None] + (cells * _GOLDEN % 1)[:, None])
-    return _Part(cells, np.diff(running, axis=1, prepend=0).astype(np.int8), size)
+def _quantise(cells: Array, values: Array) -> _QuantisedSums:
+    """Code these cells' (cells, channels) values, as the module's docstring describes."""
+    root_mean_square = np.sqrt(np.einsum("ij,ij->i", values, values) / values.shape[1])
+    least_step = np.abs(values).max(axis=1) / _LARGEST_STEP
+    step_size = np.maximum(root_mean_square, least_step).clip(1e-30).astype(np.float32)
+    dither = cells * _DITHER_STEP % 1
+    running_sums = np.floor(np.cumsum(values, axis=1) / step_size[:, None] + dither[:, None])
+    return _QuantisedSums(cells, np.diff(running_sums, axis=1, prepend=0).astype(np.int8), step_size)
 
 
-def _joined(parts: list[_Part], counts: Array, channels: int) -> tuple[Array, Array]:
-    """The cells' means. The list is emptied as it goes, so that memory holds them only once."""
-    steps, size = np.zeros((len(counts), channels), np.int8), np.zeros(len(counts), np.float32)
+def _merge_into_means(parts: list[_QuantisedSums], counts: Array, channel_count: int) -> tuple[Array, Array]:
+    """The steps and the step size of each cell's mean, where `counts` has its number of measurements.
+
+    The list is emptied on the way, so that memory holds the residuals only once.
+    """
+    steps = np.zeros((len(counts), channel_count), np.int8)
+    step_size = np.zeros(len(counts), np.float32)
     while parts:
-        cells, more, more_size = parts.pop()
-        if (again := size[cells] > 0).any():
-            both = cells[again]
-            total = steps[both] * size[both, None].astype(float) + more[again] * more_size[again, None]
-            _, more[again], more_size[again] = _rounded(both, total)
-        steps[cells], size[cells] = more, more_size
-    return steps, (size / counts).astype(np.float32)
+        cells, new_steps, new_size = parts.pop()
+        was_seen = step_size[cells] > 0
+        if was_seen.any():
+            seen = cells[was_seen]
+            total = steps[seen] * step_size[seen, None].astype(float)
+            total += new_steps[was_seen] * new_size[was_seen, None]
+            merged = _quantise(seen, total)
+            new_steps[was_seen] = merged.steps
+            new_size[was_seen] = merged.step_size
+        steps[cells] = new_steps
+        step_size[cells] = new_size
+    return steps, (step_size / counts).astype(np.float32)
