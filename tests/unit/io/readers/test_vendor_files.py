@@ -6,6 +6,7 @@ import json
 import zipfile
 from pathlib import Path
 
+import h5py
 import hyperspy.api as hs
 import numpy as np
 import pytest
@@ -15,27 +16,30 @@ from hypothesis import strategies as st
 
 import eels_inpaint as ei
 from eels_inpaint._apps.cli import main
+from eels_inpaint._io.readers import vendors
 
 COUNTS = np.random.default_rng(0).poisson(50, (3, 6, 8, 32)).astype(np.float32)
 SETTINGS = {
     "hardware_source": {"signal_type": "eels", "exposure": 0.002},
-    "instrument": {"high_tension": 60e3, "convergence_angle": 0.03},
+    "instrument": {"high_tension": 60e3, "convergence_angle": 0.03, "beam_current": 5e-11},
 }
 
 
-def written_by_swift(folder, how, data):
+def written_by_swift(folder, how, data, layout=None):
     pytest.importorskip("nion.swift", reason="it needs nionswift")
     from nion.data.Calibration import Calibration
     from nion.data.DataAndMetadata import DataDescriptor, new_data_and_metadata
     from nion.swift.model import DataItem, HDF5Handler, ImportExportManager, NDataHandler
 
     calibrations = [Calibration(), Calibration(1, 0.5, "nm"), Calibration(2, 0.25, "nm")]
+    is_sequence, collection, datum = layout or (data.ndim == 4, 2, 1)
+    calibrations = calibrations[:is_sequence] + calibrations[3 - collection :] + [Calibration()] * (datum - 1)
     item = DataItem.new_data_item(
         new_data_and_metadata(
             data,
-            dimensional_calibrations=[*calibrations[4 - data.ndim :], Calibration(250, 8, "eV")],
+            dimensional_calibrations=[*calibrations, Calibration(250, 8, "eV")],
             metadata=SETTINGS,
-            data_descriptor=DataDescriptor(data.ndim == 4, 2, 1),
+            data_descriptor=DataDescriptor(is_sequence, collection, datum),
         )
     )
     item.title = "Oxide"
@@ -63,6 +67,7 @@ def test_nion_files_load_with_their_calibration_and_settings(tmp_path, how, lazy
     assert axes == [(2, 0.25, "nm"), (1, 0.5, "nm"), (250, 8, "eV")]
     microscope = signal.metadata.Acquisition_instrument.TEM
     assert (microscope.beam_energy, microscope.Detector.EELS.exposure) == (60, 0.002)
+    assert (vendors.pixel_time(signal), vendors.beam_current(signal)) == pytest.approx((0.002, 0.05))
     assert signal.metadata.General.title == "Oxide"
     with pytest.raises(ValueError, match="30 mrad, but does not say whether that is the semi-angle"):
         signal.fit("nearest").elements(["C"])
@@ -72,6 +77,19 @@ def test_a_nion_sequence_is_a_stack_of_passes(tmp_path):
     with pytest.warns(ei.SamplingWarning, match="3 frames"):
         signal = ei.load(written_by_swift(tmp_path, "ndata", COUNTS))
     np.testing.assert_allclose(signal.data, COUNTS.mean(axis=0), rtol=1e-6)
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.parametrize("how", ["ndata", "h5"])
+def test_whole_camera_images_are_summed_over_their_rows(tmp_path, how, lazy):
+    signal = ei.load(written_by_swift(tmp_path, how, COUNTS, (False, 2, 2)), lazy=lazy)
+    np.testing.assert_array_equal(signal.data, COUNTS.sum(axis=2))
+
+
+def test_a_nion_sequence_of_lines_is_passes_over_one_line(tmp_path):
+    with pytest.warns(ei.SamplingWarning, match="6 frames"):
+        signal = ei.load(written_by_swift(tmp_path, "ndata", COUNTS[0], (True, 1, 1)))
+    np.testing.assert_allclose(signal.data, COUNTS[0].mean(axis=0, keepdims=True), rtol=1e-6)
 
 
 def test_unsound_nion_files_are_refused(tmp_path):
@@ -121,29 +139,72 @@ def test_the_axis_in_ev_is_the_energy_wherever_it_stands(order, signal_dimension
     assert result.axes_manager[-1].offset == 250
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("number", "exposure"), [(14, 4e-3), (15, 5e-3), (16, 2e-6)])
-def test_velox_cubes_have_their_settings_and_lose_their_offset_once(shared, tmp_path, number, exposure):
-    signal = ei.load(shared / "velox_eels_eds.emd", select=number)
+@pytest.fixture(scope="module")
+def velox_cubes(shared):
+    """The three EELS cubes of a real file. Reading its images and X-rays would take most of the time."""
+    signals = hs.load(shared / "velox_eels_eds.emd", select_type="spectrum_image")
+    return [signal for signal in signals if signal.metadata.Signal.signal_type == "EELS"]
+
+
+@pytest.mark.parametrize(("number", "exposure"), [(0, 4e-3), (1, 5e-3), (2, 2e-6)])
+def test_velox_cubes_have_their_settings_and_lose_their_offset_once(velox_cubes, number, exposure):
+    signal = ei.PartialEELSSpectrum.from_signal(velox_cubes[number])
     microscope = signal.metadata.Acquisition_instrument.TEM
-    found = (
-        microscope.beam_energy,
-        microscope.Detector.EELS.collection_angle,
-        microscope.Detector.EELS.exposure,
-    )
+    detector = microscope.Detector.EELS
+    found = (microscope.beam_energy, detector.collection_angle, detector.exposure)
     assert found == pytest.approx((300, 3.3435, exposure), rel=1e-4)
     assert "convergence_angle" not in microscope
     assert abs(signal.data.mean()) < 1  # there was no beam
-    ei.save(signal, tmp_path / "again.hspy")
-    np.testing.assert_array_equal(ei.load(tmp_path / "again.hspy").data, signal.data)
+    np.testing.assert_array_equal(ei.PartialEELSSpectrum.from_signal(signal).data, signal.data)
 
 
-def test_velox_data_that_were_worked_on_keep_their_values_under_a_warning(shared):
-    signal = hs.load(shared / "velox_eels_eds.emd", lazy=True)[15]
-    signal.compute(close_file=False)
-    signal.change_dtype("float32")
-    with pytest.warns(ei.SamplingWarning, match="stores 100 counts for no electrons"):
+@pytest.mark.parametrize(("dtype", "cause"), [("float32", "no longer as it wrote"), ("uint32", "how many")])
+def test_velox_data_of_an_unknown_offset_keep_their_values_under_a_warning(velox_cubes, dtype, cause):
+    signal = velox_cubes[1].deepcopy()
+    signal.change_dtype(dtype)
+    with pytest.warns(ei.SamplingWarning, match=f"stores 100 counts for no electrons.*{cause}"):
         np.testing.assert_array_equal(ei.PartialEELSSpectrum.from_signal(signal).data, signal.data)
+
+
+def test_a_velox_sum_loses_the_offset_of_each_frame(velox_cubes, tmp_path):
+    with h5py.File(tmp_path / "sum.emd", "w") as file:
+        file["Data/EelsSpectrumImage/cube/Data"] = np.zeros((20, 1, 16))
+        for name, shape in {"scan": (16, 20, 3), "element": (16, 20, 1), "survey": (32, 32, 9)}.items():
+            file[f"Data/Image/{name}/Data"] = np.zeros(shape)
+    one = velox_cubes[1]
+    summed = one._deepcopy_with_new_data(3 * one.data.astype(np.uint32))
+    summed.metadata.General.original_filename = str(tmp_path / "sum.emd")
+    loaded = ei.PartialEELSSpectrum.from_signal(summed)
+    np.testing.assert_array_equal(loaded.data, 3 * (one.data - 100.0))
+    assert vendors.pixel_time(loaded) == pytest.approx(3 * 9.0837e-3, rel=1e-4)
+    assert vendors.pixel_time(loaded.rebin(scale=(2, 2, 1))) == pytest.approx(12 * 9.0837e-3, rel=1e-4)
+
+
+def test_a_stack_of_velox_cubes_keeps_their_tags(velox_cubes):
+    stack = hs.stack([velox_cubes[1]] * 2, show_progressbar=False)
+    with pytest.warns(ei.SamplingWarning, match="2 frames"):
+        loaded = ei.PartialEELSSpectrum.from_signal(stack)
+    np.testing.assert_array_equal(loaded.data, velox_cubes[1].data - 100.0)
+    assert loaded.metadata.Acquisition_instrument.TEM.beam_energy == 300
+
+
+def test_gatans_pixel_time_follows_binning_stacking_and_the_user(shared):
+    signal = hs.load(shared / "tiny.dm4")  # its exposure is 19.95 ms of each 20 ms
+    recalibrated = signal.deepcopy()
+    recalibrated.axes_manager[0].scale *= 1.3
+    corrected = signal.deepcopy()
+    corrected.metadata.Acquisition_instrument.TEM.Detector.EELS.dwell_time = 0.005
+    stack = hs.stack([signal, signal], show_progressbar=False)
+    signals = [signal, signal.rebin(scale=(2, 2, 1)), stack, recalibrated, corrected]
+    assert list(map(vendors.pixel_time, signals)) == pytest.approx([0.02, 0.08, 0.02, 0.02, 0.005])
+
+
+def test_gatans_probe_current_counts_only_once_someone_has_set_it(shared):
+    signal = hs.load(shared / "silicon_with_zero_loss.dm3")
+    microscope = signal.metadata.Acquisition_instrument.TEM
+    assert (microscope.beam_current, vendors.beam_current(signal)) == (1.0, None)
+    microscope.beam_current = 0.05
+    assert vendors.beam_current(signal) == 0.05
 
 
 @pytest.mark.parametrize("suffix", [".hspy", ".zspy"])
