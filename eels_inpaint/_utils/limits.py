@@ -30,6 +30,15 @@ def require_entries(count: int, what: str) -> None:
         )
 
 
+def require_visits(count: int, what: str) -> None:
+    """Refuse a list or a series of more spectra than a scan may have positions."""
+    if count > MAX_VISITS:
+        raise ValueError(
+            f"{what} holds {count:,} spectra, past the limit of {MAX_VISITS:,} positions. Crop it, or take "
+            "some of its frames at a time."
+        )
+
+
 def require_channels(count: int) -> None:
     if count > MAX_CHANNELS:
         raise ValueError(

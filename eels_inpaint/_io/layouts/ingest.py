@@ -28,7 +28,7 @@ from ..acquisition import Acquisition
 from ..readers.files import with_energy_last
 from ..readers.vendors import with_velox_settings
 from ..sampling_spec import SamplingSpec
-from ..signal_calibration import EELS_TYPES
+from ..signal_calibration import EELS_TYPES, SignalCalibration, axis_dicts, index_axis
 from .lists import from_list, is_in_scan_order, refuse_folded_list
 from .passes import from_passes
 from .visit_lists import VisitList
@@ -41,9 +41,20 @@ def acquire(
     one = partial(_acquire_one, image=image, expect_full=expect_full)
     if isinstance(signal, hs.signals.BaseSignal):
         signal = with_velox_settings(with_energy_last(signal) if where.energy_axis is None else signal)
+        if signal.data.ndim == signal.axes_manager.signal_dimension == 1:
+            signal = _as_one_pixel(signal)
         if passes := where.for_passes(signal):
             return from_passes(signal, passes.each, one, declared=passes.declared)
     return one(signal, where)
+
+
+def _as_one_pixel(spectrum: Any) -> Any:
+    """Return one spectrum as a line scan of one pixel."""
+    energy = axis_dicts(spectrum.axes_manager.signal_axes)[0]
+    calibration = SignalCalibration(spectrum, [index_axis("x", 1)], energy)
+    line = calibration.cube_signal(spectrum.data[None], calibration.full_type)
+    line.tmp_parameters.add_dictionary(spectrum.tmp_parameters.as_dictionary())  # names its file
+    return line
 
 
 def _acquire_one(signal: Any, where: SamplingSpec, image: bool, expect_full: bool) -> Acquisition:

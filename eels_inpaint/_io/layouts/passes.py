@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._reconstruction.instrument.bad_frames import find_bad_parts
 from ..._reconstruction.instrument.scan_path import Rejected, ScanPath, Stack, spelled_out
+from ..._utils.limits import require_visits
 from ..._utils.warnings import SamplingWarning, collecting, warn
 from .. import cubes, sampling
 from ..acquisition import Acquisition
@@ -38,6 +39,7 @@ def from_passes(signal: Any, wheres: list[SamplingSpec], acquire: Reader, *, dec
     """`wheres` has one for each frame. `declared` says whether the user gave each its own mask or scan."""
     if signal.data.ndim == 3 and signal.axes_manager.signal_dimension == 1 and wheres[0].mask is not None:
         signal = signal.transpose(signal_axes=[2 + 3j, 1 + 3j])  # an array of images
+    require_visits(signal.axes_manager.navigation_size, "This stack")
     axis = signal.axes_manager.navigation_axes[-1]
     stack = Stack(_in_order_of_time(axis), _parameter_along(axis))
     _say_that_frames_are_merged(stack, declared)

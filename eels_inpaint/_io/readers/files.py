@@ -24,11 +24,11 @@ from ..._utils import text_tables
 from ..._utils.array_files import existing, read_array, reading
 from ..._utils.limits import (
     MAX_CHANNELS,
-    MAX_VISITS,
     available_memory,
     require_channels,
     require_grid,
     require_memory,
+    require_visits,
 )
 from ..._utils.units import energy_unit, length_unit
 from ..._utils.warnings import SamplingWarning, warn
@@ -377,9 +377,9 @@ def _require_within_limits(signal: Any, file_name: str) -> None:
     if signal.axes_manager.signal_dimension == 1:
         require_channels(signal.axes_manager.signal_size)
         grid = sampling.navigation_shape(signal)
-        # A list of spectra is not yet a grid, and may be longer than any side.
-        if len(grid) > 1 or math.prod(grid) > MAX_VISITS:
+        if len(grid) > 1:  # a list of spectra is not yet a grid, and may be longer than any side
             require_grid(grid[-2:], what)
+        require_visits(math.prod(grid), file_name)
     elif len(shape) == 3 and (shape[0] > MAX_CHANNELS or shape[2] < shape[0] <= shape[1]):
         # In this stack of images, the last axis is more likely the energy than the first.
         require_channels(shape[2])

@@ -108,13 +108,13 @@ def test_damaged_is_said_only_of_damage(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("shape", [(5000, 5000, 4), (64, 64, 20000)])
+@pytest.mark.parametrize("shape", [(5000, 5000, 4), (64, 64, 20000), (600, 256, 256, 4)])
 def test_input_past_the_limits_is_refused_unread(shape):
-    hs.signals.Signal1D(np.ones((2, 2, 2), "f4")).save("large.hspy")
+    hs.signals.Signal1D(np.ones((2,) * len(shape), "f4")).save("large.hspy")
     with h5py.File("large.hspy", "r+") as file:
         group = file["Experiments/__unnamed__"]
         del group["data"]
-        group.create_dataset("data", shape, "f4", chunks=(64, 64, 4))
+        group.create_dataset("data", shape, "f4", chunks=(1, 64, 64, 4)[-len(shape) :])
         for number, size in enumerate(shape):
             group[f"axis-{number}"].attrs["size"] = size
     tracemalloc.start()

@@ -12,6 +12,8 @@ import tifffile
 from helpers import random_mask, write_dm3
 
 import eels_inpaint as ei
+from eels_inpaint._io.layouts.ingest import acquire
+from eels_inpaint._io.sampling_spec import SamplingSpec
 
 pytestmark = pytest.mark.filterwarnings("error::eels_inpaint.SamplingWarning")
 
@@ -123,7 +125,6 @@ def test_the_named_fixes_work():
         (CUBE, {"scan": SCAN, "ratio": 0.5}, "only 0.3"),
         (CUBE, {"ratio": 20}, "0.2 for 20 %"),
         (CUBE, {"ratio": 0.2, "invert_mask": True}, "none was given"),
-        (CUBE[0, 0], {"ratio": 0.2}, "no spectrum-image"),
         (CUBE[None, None], {"ratio": 0.2}, "no spectrum-image"),
         (np.ones((2, 20_000)), {"ratio": 1}, "limit"),
         (CUBE[0], {"scan": SCAN.truncated(0.02)}, "30 spectra, but .* only 18"),
@@ -271,10 +272,20 @@ def test_a_nexus_cube_without_axes_loads(sample, tmp_path):
 
 @pytest.mark.parametrize(("units", "factor"), [("ev", 1), ("EV", 1), ("KeV ", 1e-3)])
 def test_an_energy_unit_may_be_in_any_case(units, factor):
-    signal = ei.data.sample((12, 12), 250, calculated=True).noisy
+    signal = hs.signals.Signal1D(CUBE)
     axis = signal.axes_manager[-1]
-    axis.offset, axis.scale, axis.units = axis.offset * factor, axis.scale * factor, units
-    assert ei.fit(signal, "nearest", ratio=1).edges()[0].onset == pytest.approx(284, abs=3)
+    axis.offset, axis.scale, axis.units = 280 * factor, factor, units
+    np.testing.assert_allclose(acquire(signal, SamplingSpec()).energy_losses, 280 + np.arange(40))
+
+
+@pytest.mark.parametrize("name", ["one.msa", "one.csv", "one.hspy"])
+def test_a_file_of_one_spectrum_is_a_line_of_one_pixel(tmp_path, name):
+    spectrum = hs.signals.Signal1D(CUBE[0, 0])
+    spectrum.axes_manager[0].offset, spectrum.axes_manager[0].units = 280, "eV"
+    ei.save(spectrum, tmp_path / name)
+    loaded = ei.load(tmp_path / name)
+    np.testing.assert_allclose(loaded.data, CUBE[0, :1], rtol=1e-6)
+    assert (loaded.axes_manager[-1].offset, loaded.tmp_parameters.original_filename) == (280, "one")
 
 
 def test_a_missing_position_is_called_that(tmp_path):
