@@ -9,7 +9,7 @@ from scipy import ndimage, spatial
 
 import eels_inpaint as ei
 from eels_inpaint._reconstruction.solvers.gp import patches
-from eels_inpaint._reconstruction.solvers.gp.patch_posterior import _prior, add_posteriors
+from eels_inpaint._reconstruction.solvers.gp.patch_posterior import add_posteriors, estimate_prior
 from eels_inpaint._reconstruction.solvers.gp.sites import lattice_period
 
 pytestmark = pytest.mark.slow
@@ -70,7 +70,7 @@ def test_a_patch_is_its_gaussian_posterior(seed):
 def test_a_kinds_prior_is_its_examples_covariance_with_the_changes_that_none_showed():
     examples = np.random.default_rng(0).normal(3, 1, (30, 5)).astype(np.float32)
     smooth, one_atom = np.eye(5, dtype=np.float32), np.full((5, 5), 0.1, np.float32)
-    mean, covariance = _prior(examples, smooth, one_atom, np.float32(1))
+    mean, covariance = estimate_prior(examples, smooth, one_atom, np.float32(1))
     np.testing.assert_allclose(mean, examples.mean(axis=0), rtol=1e-5)
     expected = np.cov(examples.T, ddof=0) + smooth + 0.1 * np.outer(mean - 1, mean - 1)
     np.testing.assert_allclose(covariance, expected, atol=1e-5)
@@ -102,7 +102,7 @@ def test_defects_show_as_they_are_with_honest_error_bars(monkeypatch):
     assert far > 2 * near
     assert not fit.warnings
 
-    monkeypatch.setattr("eels_inpaint._reconstruction.solvers.gp.patches.propose", lambda _: [])
+    monkeypatch.setattr("eels_inpaint._reconstruction.solvers.gp.search.tune_patches", lambda *_: [])
     assert gap_error(TRUTH, result, mask) < 0.4 * gap_error(TRUTH, fitted(0.22)[1].signal().data, mask)
 
 

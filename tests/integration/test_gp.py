@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 import eels_inpaint as ei
-from eels_inpaint._reconstruction.solvers.gp.nearest import NearestMeasurements
+from eels_inpaint._reconstruction.solvers.gp.neighbourhoods import NearestMeasurements
 from eels_inpaint._reconstruction.solvers.gp.uncertainty import _fit_variance
 
 SAMPLE = ei.data.sample((64, 64), 120, snr=28)
@@ -185,7 +185,7 @@ def test_the_walk_finds_the_nearest_measurements(shape, ratio, spacing, aborted)
     mask[:, 8:] &= not aborted
     points, places = np.argwhere(mask) * spacing, np.argwhere(np.ones(shape)) * spacing
     count = min(10, len(points) - 1)
-    rows = NearestMeasurements(mask, points, spacing, count, False).of(places, np.arange(mask.size))
+    rows = NearestMeasurements(mask, points, spacing, count, False).find(places, np.arange(mask.size))
     distance = np.linalg.norm(places[:, None] - points, axis=-1)
     distance[distance == 0] = np.inf
     np.testing.assert_allclose(np.take_along_axis(distance, rows, 1), np.sort(distance)[:, :count])
@@ -195,7 +195,7 @@ def test_the_walk_finds_the_nearest_measurements(shape, ratio, spacing, aborted)
 def test_the_walk_orders_measurements_off_the_grid_by_their_true_distance(seed, ratio):
     rng, mask = np.random.default_rng(seed), random_mask((20, 24), ratio, seed)
     points = np.argwhere(mask) + rng.uniform(-0.5, 0.5, (mask.sum(), 2))
-    rows = NearestMeasurements(mask, points, (1.0, 1.0), 10, True).of(points, np.flatnonzero(mask))
+    rows = NearestMeasurements(mask, points, (1.0, 1.0), 10, True).find(points, np.flatnonzero(mask))
     distance = np.linalg.norm(points[:, None] - points, axis=-1)
     found = np.take_along_axis(distance, rows, 1)
     assert (np.diff(found) >= 0).all()
@@ -205,7 +205,7 @@ def test_the_walk_orders_measurements_off_the_grid_by_their_true_distance(seed, 
 
 def test_a_map_without_a_lattice_pays_nothing_for_that_model(monkeypatch):
     monkeypatch.setattr(
-        "eels_inpaint._reconstruction.solvers.gp.lattice.fill", lambda _: pytest.fail("it was tried")
+        "eels_inpaint._reconstruction.solvers.gp.lattice.solve_lattice", lambda _: pytest.fail("it was tried")
     )
     assert SAMPLE.measure(mask=MASK).fit().held_out_error < 0.1
 

@@ -1,10 +1,10 @@
-"""GP: each coefficient map is a Gaussian process whose covariance is learned from held-out pixels."""
+"""GP, the default method: each coefficient map is a Gaussian process. `method.py` has the whole account."""
 
 from ..base import Method, Option, Problem, Solution
 
 
 def solve(problem: Problem, *, smooth_basis: bool) -> Solution:
-    """`smooth_basis` has already acted, on the subspace."""
+    """Run the default method. `smooth_basis` is not used here: it has already acted on the subspace."""
     # Importing numba takes a second, which the other methods need not pay.
     from .method import solve
 

@@ -1,8 +1,18 @@
-"""What the blend misses on average, given what it predicts.
+"""The bias of the blend: its mean residual, given what it predicts.
 
-Kriging is linear, so it leaves noise in a pure phase, overshoots beside a strong contrast, and mixes the two
-sides of an interface where the real rim is unlike both. All three recur wherever in the map the prediction
-is alike. So the held-out misses are regressed on the predictions, by kernel ridge regression.
+Kriging is linear in the measurements. So it leaves noise in a pure phase, overshoots beside a strong
+contrast, and mixes the two sides of an interface where the real rim is unlike both. Each of these errors
+recurs wherever in the map the prediction is alike. So the held-out residuals r are regressed on features z of
+the prediction, by kernel ridge regression with a few landmarks zₘ (the Nyström approximation):
+
+    b(z) = Σₘ cₘ ρ(‖z − zₘ‖ / ℓ),        minimising   Σᵢ (rᵢ − b(zᵢ))² / sᵢ² + λ cᵀ K c.
+
+ρ is the Matérn 3/2 correlation, K its matrix among the landmarks, and sᵢ the usual size of the residuals
+about zᵢ. The penalty λ is chosen by leave-one-out cross-validation. One of its candidates is infinite, so a
+component with no bias gets no correction.
+
+The features are the predicted coefficients of the leading components, and the contrast among the measurements
+nearby. The contrast tells a faint feature in a flat region, which must stay, from the spill of a strong one.
 """
 
 from typing import NamedTuple
@@ -12,117 +22,141 @@ from scipy import spatial
 
 from ...._utils.threads import slices, thread_map
 from ...._utils.types import TINY, Array
+from .kernel import balancing_divisor
 from .neighbourhoods import Neighbourhoods
 
-_LEADING = 8  # components that tell where a spectrum lies among the others
-# The contrast among the neighbours, in this many components, tells a faint feature in a flat region
-# from the spill of a strong one, which is to be taken out.
-_CONTRASTED = 3
+# The components whose predictions are features, and those that make the contrast. More tell more phases
+# apart, but spread the held-out pixels over more dimensions.
+_FEATURE_COMPONENTS = 8
+_CONTRAST_COMPONENTS = 3
+# More landmarks resolve more detail in b, and each costs time at every pixel.
 _LANDMARKS = 96
-_REACH = 2.0  # times the usual distance between neighbouring landmarks
-_LENGTH = 4.0  # of the kernel, in units of the predictors' spread
+# ℓ, over the spread of the features. It is long, so that the fit is like a spline and λ sets its smoothness.
+_LENGTH = 4.0
+# Farther from every landmark than this many times their usual separation, b fades as the inverse square of
+# the distance: nothing like that spectrum was held out.
+_FADING_DISTANCE = 2.0
+# The candidates for λ, from near interpolation to almost no correction, and the resamples that vote on them.
 _PENALTIES = 10.0 ** np.arange(-3, 4.1, 0.5)
 _RESAMPLES = 32
-# Misses are large at edges and small between. Their variance is taken from this many like predictions,
-# plus this share of its mean.
-_ALIKE, _LEAST_VARIANCE = 16, 0.3
-_SITES_AT_ONCE = 1024  # their distances to the landmarks stay in the processor's cache
+# sᵢ² is the mean square over so many rows with like features, plus this fraction of the overall mean square,
+# which keeps rows that are quiet by chance from getting a huge weight.
+_ALIKE_ROWS = 16
+_VARIANCE_FLOOR = 0.3
+# The distances of so many sites to the landmarks stay in the processor's cache.
+_SITES_AT_ONCE = 1024
 
 
 class BiasRegression(NamedTuple):
-    """A sum of Matérn 3/2 kernels about a few landmarks."""
+    """The fitted function b(z)."""
 
-    length: float
-    landmarks: Array  # (landmarks, predictors) in lengths
-    coefficients: Array  # (landmarks, columns)
-    #: The distance from the landmarks past which it fades: nothing like that was held out.
-    reach: float
+    length: float  # ℓ
+    landmarks: Array  # (landmarks, features) in units of ℓ
+    coefficients: Array  # (landmarks, components)
+    fading_distance: float  # in units of ℓ
 
-    def at(self, predictors: Array) -> Array:
-        distance = spatial.distance.cdist(predictors / self.length, self.landmarks)
-        share = self.reach / np.maximum(distance.min(axis=1, keepdims=True), self.reach)
-        return share**2 * (_matern(distance) @ self.coefficients)
+    def predict(self, features: Array) -> Array:
+        """The bias (sites, components) at these (sites, features)."""
+        distances = spatial.distance.cdist(features / self.length, self.landmarks)
+        nearest = distances.min(axis=1, keepdims=True)
+        fading = (self.fading_distance / np.maximum(nearest, self.fading_distance)) ** 2
+        return fading * (_matern(distances) @ self.coefficients)
 
 
-def remove_bias(
-    neighbourhoods: Neighbourhoods, values: Array, share: Array, rows: Array, held_values: Array
+def correct_predictions(
+    neighbourhoods: Neighbourhoods, values: Array, fraction: Array, held_rows: Array, held_values: Array
 ) -> tuple[Array, Array]:
-    """The (sites, components) `values`, each site corrected by its `share`.
+    """Fit the bias to the held-out residuals, and add it to the predictions.
 
-    Also `held_values`, the held-out predictions of these `rows`, as corrected by one another.
+    `values` (all sites, components) are the predictions, and each site takes its `fraction` of the bias.
+    `held_values` (held, components) are the held-out predictions of the measurements `held_rows`. Both arrays
+    are returned corrected. Each held-out row is corrected by the others alone, so its residual stays fair.
     """
     problem = neighbourhoods.problem
-    leading = np.argsort(-problem.signal)[:_LEADING]
-    # Halfway to equal weight, so that weak components count too.
-    scale = np.maximum(problem.signal[leading], TINY) ** -0.25
-    measured = np.ascontiguousarray((problem.values[:, leading] * scale).T[:_CONTRASTED])
+    leading = np.argsort(-problem.signal)[:_FEATURE_COMPONENTS]
+    scale = 1 / balancing_divisor(problem.signal[leading])
+    measured = np.ascontiguousarray((problem.values[:, leading] * scale).T[:_CONTRAST_COMPONENTS])
 
-    def predictors(predicted: Array, sites: Array | slice) -> Array:
-        near = np.ascontiguousarray(neighbourhoods.neighbours[sites].T)
-        contrast = np.linalg.norm(np.ptp(measured.take(near, axis=1), axis=1), axis=0)
-        return np.column_stack([predicted[:, leading] * scale, contrast])
+    def make_features(predicted: Array, sites: Array | slice) -> Array:
+        neighbours = np.ascontiguousarray(neighbourhoods.neighbours[sites].T)
+        ranges = np.ptp(measured.take(neighbours, axis=1), axis=1)  # (components, sites)
+        return np.column_stack([predicted[:, leading] * scale, np.linalg.norm(ranges, axis=0)])
 
-    bias, at_held = regress(
-        predictors(held_values, neighbourhoods.own[rows]),
-        problem.values[rows] - held_values,
+    regression, held_bias = fit_bias(
+        make_features(held_values, neighbourhoods.measured_sites[held_rows]),
+        problem.values[held_rows] - held_values,
         np.random.default_rng(problem.random_state),
     )
-
     corrected = values.copy()
 
-    def correct(block: slice) -> None:
-        corrected[block] += share[block, None] * bias.at(predictors(values[block], block))
+    def correct_block(block: slice) -> None:
+        corrected[block] += fraction[block, None] * regression.predict(make_features(values[block], block))
 
-    if bias.coefficients.any():
-        list(thread_map(correct, slices(len(values), _SITES_AT_ONCE)))
-    return corrected, held_values + at_held
+    if regression.coefficients.any():
+        list(thread_map(correct_block, slices(len(values), _SITES_AT_ONCE)))
+    return corrected, held_values + held_bias
 
 
-def regress(predictors: Array, miss: Array, rng: np.random.Generator) -> tuple[BiasRegression, Array]:
-    """Also what it gives for each row, had it not seen that row."""
-    length = _LENGTH * (float(np.linalg.norm(predictors.std(axis=0))) or 1.0)
-    places = predictors / length
-    landmarks = _far_apart(places, _LANDMARKS)
-    apart = spatial.distance.cdist(landmarks, landmarks)
-    reach = _REACH * float(np.median(np.sort(apart)[:, :2].max(axis=1))) + TINY
-    values, vectors = np.linalg.eigh(_matern(apart))
-    distinct = values > 1e-10 * values[-1]
-    whitening = vectors[:, distinct] / np.sqrt(values[distinct])
+def fit_bias(features: Array, residuals: Array, rng: np.random.Generator) -> tuple[BiasRegression, Array]:
+    """Regress the (rows, components) residuals on the (rows, features).
 
-    size = _local_size(places, miss)[:, None]
-    design = _matern(spatial.distance.cdist(places, landmarks)) @ whitening / size
-    strengths, axes = np.linalg.eigh(design.T @ design)
+    Returns the regression, and its leave-one-out prediction of every row.
+    """
+    length = _LENGTH * (float(np.linalg.norm(features.std(axis=0))) or 1.0)
+    points = features / length
+    landmarks = _sample_farthest_points(points, _LANDMARKS)
+    separations = spatial.distance.cdist(landmarks, landmarks)
+    to_next_landmark = np.sort(separations)[:, :2].max(axis=1)
+    fading_distance = _FADING_DISTANCE * float(np.median(to_next_landmark)) + TINY
+
+    # With c = K^−½ θ the penalty is λ ‖θ‖², which is plain ridge regression.
+    eigenvalues, eigenvectors = np.linalg.eigh(_matern(separations))
+    distinct = eigenvalues > 1e-10 * eigenvalues[-1]
+    inverse_root = eigenvectors[:, distinct] / np.sqrt(eigenvalues[distinct])
+    std = _local_std(points, residuals)[:, None]
+    design = _matern(spatial.distance.cdist(points, landmarks)) @ inverse_root / std
+
+    # On the design's principal axes, the solution for any λ is a division.
+    information, axes = np.linalg.eigh(design.T @ design)
     design = design @ axes
-    effects = design.T @ (miss / size)
-    inverses = 1 / (np.maximum(strengths, 0) + np.r_[_PENALTIES, np.inf][:, None])
-    left_out = np.array(
-        [
-            (miss - size * (design @ (inverse[:, None] * effects))) / (1 - leverage[:, None])
-            for inverse, leverage in zip(inverses, inverses @ (design**2).T, strict=True)
-        ]
-    )
-    # Each penalty counts as often as it is the best for that column, in a Bayesian bootstrap.
-    best = np.argmin(rng.exponential(size=(_RESAMPLES, len(miss))) @ left_out**2, axis=0)
-    shares = np.mean(best == np.arange(len(inverses))[:, None, None], axis=1)
-    coefficients = whitening @ axes @ (inverses.T @ shares * effects)
-    at_rows = miss - np.einsum("pc,pnc->nc", shares, left_out)
-    return BiasRegression(length, landmarks, coefficients, reach), at_rows
+    projections = design.T @ (residuals / std)
+    penalties = np.r_[_PENALTIES, np.inf]
+    inverses = 1 / (np.maximum(information, 0) + penalties[:, None])  # (penalties, axes)
+    leverages = inverses @ (design**2).T  # (penalties, rows)
+    left_out_errors = np.empty((len(penalties), *residuals.shape))
+    for index, (inverse, leverage) in enumerate(zip(inverses, leverages, strict=True)):
+        fitted = std * (design @ (inverse[:, None] * projections))
+        left_out_errors[index] = (residuals - fitted) / (1 - leverage[:, None])
+
+    # For each component, a penalty counts as often as it is the best in a Bayesian bootstrap of the rows.
+    row_weights = rng.exponential(size=(_RESAMPLES, len(residuals)))
+    best = np.argmin(row_weights @ left_out_errors**2, axis=0)  # (resamples, components)
+    votes = np.mean(best == np.arange(len(penalties))[:, None, None], axis=1)  # (penalties, components)
+
+    coefficients = inverse_root @ axes @ (inverses.T @ votes * projections)
+    left_out_bias = residuals - np.einsum("pc,pnc->nc", votes, left_out_errors)
+    return BiasRegression(length, landmarks, coefficients, fading_distance), left_out_bias
 
 
 def _matern(distance: Array) -> Array:
+    """The Matérn 3/2 correlation."""
     return (1 + distance) * np.exp(-distance)
 
 
-def _far_apart(places: Array, count: int) -> Array:
-    """Each is the farthest from those before it, so that rare spectra have landmarks too."""
-    chosen, nearest = [0], np.full(len(places), np.inf)
-    for _ in range(min(count, len(places)) - 1):
-        nearest = np.minimum(nearest, spatial.distance.cdist(places[chosen[-1:]], places)[0])
-        chosen.append(int(nearest.argmax()))
-    return places[chosen]
+def _sample_farthest_points(points: Array, count: int) -> Array:
+    """Pick points, each the farthest from those before it, so that rare spectra have landmarks too."""
+    chosen = [0]
+    to_nearest_chosen = np.full(len(points), np.inf)
+    for _ in range(min(count, len(points)) - 1):
+        to_last = spatial.distance.cdist(points[chosen[-1:]], points)[0]
+        to_nearest_chosen = np.minimum(to_nearest_chosen, to_last)
+        chosen.append(int(to_nearest_chosen.argmax()))
+    return points[chosen]
 
 
-def _local_size(places: Array, miss: Array) -> Array:
-    squares = np.mean(miss**2 / (np.mean(miss**2, axis=0) + TINY), axis=1)
-    alike = spatial.cKDTree(places).query(places, min(_ALIKE, len(places)))[1]
-    return np.sqrt(squares[alike].reshape(len(places), -1).mean(axis=1) + _LEAST_VARIANCE)
+def _local_std(points: Array, residuals: Array) -> Array:
+    """The relative size sᵢ of the residuals about each row. They are large at edges and small between."""
+    relative_squares = np.mean(residuals**2 / (np.mean(residuals**2, axis=0) + TINY), axis=1)
+    alike = spatial.cKDTree(points).query(points, min(_ALIKE_ROWS, len(points)))[1]
+    local_variance = relative_squares[alike].reshape(len(points), -1).mean(axis=1)
+    return np.sqrt(local_variance + _VARIANCE_FLOOR)

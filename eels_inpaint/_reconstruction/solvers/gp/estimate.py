@@ -1,4 +1,13 @@
-"""The chosen blend's prediction of every pixel, and what the measurements then add at their own pixels."""
+"""From the blend that the search chose to the finished maps, in three steps.
+
+1. `predict_maps` evaluates f̂ = Σ aⱼ f̂ⱼ at every site. At a measured site that is a leave-one-out prediction.
+2. `remove_bias` adds the mean residual that goes with each prediction.
+3. `add_measurements` combines each measurement with the prediction of its own pixel.
+
+The lattice models complicate this. They solve for the whole map at once, so their value at a measured pixel
+has seen that pixel's measurement, and its residual says nothing of the error. Until step 3, measured sites
+therefore hold the blend of the kernels alone, and the lattice models' part is kept aside in `LatticePart`.
+"""
 
 from typing import NamedTuple
 
@@ -7,117 +16,150 @@ import numpy as np
 from ...._utils.heap import trim_heap
 from ...._utils.threads import slices
 from ...._utils.types import TINY, Array, Progress
-from .bias import remove_bias
+from .bias import correct_predictions
+from .blend import Predictor
 from .kernel import add_pilot
 from .neighbourhoods import Neighbourhoods
-from .predictor import Predictor
 from .search import Choice
 from .untested import Untested
 
+# A member is evaluated in parts of so many values, so that a large map is not held twice.
 _VALUES_AT_ONCE = 6_000_000
 
 
 class LatticePart(NamedTuple):
-    """What comes from the members that cannot leave a measurement out, as the lattice models cannot."""
+    """What the lattice models add to the blend. The arrays but `weight` are empty if they add nothing."""
 
-    weight: Array  # (components,)
-    at_measured: Array  # their weighted sum at the measured pixels
-    step: Array  # that sum, less the same at the very places of the measurements
-    #: What they say of their own errors: at the held sites, and at the pixels.
+    weight: Array  # (components,) their total weight
+    at_measured: Array  # (measured, components) their weighted sum at the centres of the measured pixels
+    step_to_centre: Array  # (measured, components) that sum, less its value at the measurements' true places
+    #: For each model that has them, its `Prediction.error_signs` at the held-out sites and at the pixels.
     error_signs: list[tuple[Array, Array]]
 
 
 class MapEstimate(NamedTuple):
-    """Each measurement is left out of its own prediction, so measured pixels lack the lattice's part."""
+    """The blend's prediction of every site, before the measurements are added at their own pixels."""
 
-    values: Array  # (sites, components)
-    gain: Array  # (sites, groups)
-    held_values: Array
+    values: Array  # (all sites, components)
+    gain: Array  # (all sites, groups) the fraction of the noise variance that passes
+    held_values: Array  # (held, components) the predictions of the held-out measurements
     lattice: LatticePart
     untested: Untested
 
 
-def predict(choice: Choice, neighbourhoods: Neighbourhoods, progress: Progress) -> MapEstimate:
-    problem, group_of, sites = neighbourhoods.problem, neighbourhoods.group_of, neighbourhoods.everywhere
+def predict_maps(choice: Choice, neighbourhoods: Neighbourhoods, progress: Progress) -> MapEstimate:
+    """Evaluate the chosen blend at every site, now from all the measurements."""
+    problem = neighbourhoods.problem
     for name, kernel in choice.pilots.items():
         add_pilot(neighbourhoods, name, kernel)
-    trim_heap(len(sites) * len(group_of))
+    trim_heap(len(neighbourhoods.all_sites) * len(choice.group_of))
+    values, gain = _blend_kernels(choice, neighbourhoods, progress)
 
-    shares = _kernel_shares(choice)
-    values, gain = np.zeros((len(sites), len(group_of))), np.zeros((len(sites), group_of.max() + 1))
-    for done, (member, share) in enumerate(shares.items()):
-        progress(0.1 + 0.8 * done / len(shares))
-        # In parts, so that a large map is not held twice.
-        for part in slices(len(values), _VALUES_AT_ONCE // values.shape[1]):
-            prediction = member.predict(neighbourhoods, sites[part], share > 0)
-            values[part] += prediction.values * share[group_of]
-            gain[part] += prediction.gain * share
-
+    # In gaps larger than any that was tested, the estimate fades to the mean.
     untested = Untested(choice.largest_gap, neighbourhoods)
     for component, mean in enumerate(problem.values.mean(axis=0)):
         values[:, component] = mean + untested.correlation(component) * (values[:, component] - mean)
 
-    lattice, at_pixels = _lattice_part(choice, neighbourhoods)
-    if at_pixels is not None:
+    lattice, lattice_sum = _blend_lattice_models(choice, neighbourhoods)
+    if lattice_sum is not None:
         gaps = np.flatnonzero(~problem.mask)
-        values[gaps] = (1 - lattice.weight) * values[gaps] + at_pixels[gaps]
+        values[gaps] = (1 - lattice.weight) * values[gaps] + lattice_sum[gaps]
     progress(1.0)
     return MapEstimate(values, gain, choice.held_values, lattice, untested)
 
 
-def _kernel_shares(choice: Choice) -> dict[Predictor, Array]:
-    """Every group needs a member that leaves measurements out, to weigh them against."""
+def _blend_kernels(choice: Choice, neighbourhoods: Neighbourhoods, progress: Progress) -> tuple[Array, Array]:
+    """The weighted mean of the kernels alone at every site, and its noise gain."""
+    sites = neighbourhoods.all_sites
+    group_of = choice.group_of
+    values = np.zeros((len(sites), len(group_of)))
+    gain = np.zeros((len(sites), group_of.max() + 1))
+    weights = _normalise_kernel_weights(choice)
+    for done, (kernel, weight) in enumerate(weights.items()):
+        progress(0.1 + 0.8 * done / len(weights))
+        for part in slices(len(sites), _VALUES_AT_ONCE // len(group_of)):
+            prediction = kernel.predict(neighbourhoods, sites[part], weight > 0)
+            values[part] += prediction.values * weight[group_of]
+            gain[part] += prediction.gain * weight
+    return values, gain
+
+
+def _normalise_kernel_weights(choice: Choice) -> dict[Predictor, Array]:
+    """The kernels' weights, scaled to sum to 1 in each group.
+
+    A group that chose lattice models alone gets the stationary kernel, since it too needs leave-one-out
+    residuals to weigh its measurements by.
+    """
     weights = {member: weight for member, weight in choice.weights.items() if member.leaves_out}
-    plain = choice.pilots["first"]
-    if (lacking := sum(weights.values(), np.zeros(len(plain.nuggets))) == 0).any():
-        weights[plain] = weights.get(plain, 0) + lacking
+    stationary = choice.pilots["first"]
+    has_no_kernel = sum(weights.values(), np.zeros(len(stationary.nuggets))) == 0
+    if has_no_kernel.any():
+        weights[stationary] = np.where(has_no_kernel, 1.0, weights.get(stationary, 0.0))
     total = sum(weights.values())
     return {member: weight / total for member, weight in weights.items()}
 
 
-def _lattice_part(choice: Choice, neighbourhoods: Neighbourhoods) -> tuple[LatticePart, Array | None]:
-    """Also its weighted sum at every pixel."""
-    problem, group_of = neighbourhoods.problem, neighbourhoods.group_of
+def _blend_lattice_models(choice: Choice, neighbourhoods: Neighbourhoods) -> tuple[LatticePart, Array | None]:
+    """The lattice models' part, and their weighted sum (pixels, components); None if there are none."""
+    n_pixels = neighbourhoods.problem.mask.size
+    group_of = choice.group_of
     weights = {member: weight for member, weight in choice.weights.items() if not member.leaves_out}
     if not weights:
         return LatticePart(np.zeros(len(group_of)), np.empty(0), np.empty(0), []), None
-    total, signs = np.zeros((problem.mask.size, len(group_of))), []
-    for member, weight in weights.items():
-        prediction = member.predict(neighbourhoods, np.arange(problem.mask.size), weight > 0)
-        total += prediction.values * weight[group_of]
+
+    weighted_sum = np.zeros((n_pixels, len(group_of)))
+    error_signs = []
+    for model, weight in weights.items():
+        prediction = model.predict(neighbourhoods, np.arange(n_pixels), weight > 0)
+        weighted_sum += prediction.values * weight[group_of]
         if prediction.error_signs is not None:
-            signs.append((choice.held_signs[member], prediction.error_signs))
-    neighbourhoods.kept.clear()
-    at_measured = total[neighbourhoods.pixels]
-    step = at_measured - neighbourhoods.read(total, neighbourhoods.own)
-    return LatticePart(np.sum(list(weights.values()), axis=0)[group_of], at_measured, step, signs), total
+            error_signs.append((choice.held_signs[model], prediction.error_signs))
+    neighbourhoods.cache.clear()
+
+    total_weight = np.sum(list(weights.values()), axis=0)[group_of]
+    at_centres = weighted_sum[neighbourhoods.measured_pixels]
+    at_true_places = neighbourhoods.read(weighted_sum, neighbourhoods.measured_sites)
+    return LatticePart(total_weight, at_centres, at_centres - at_true_places, error_signs), weighted_sum
 
 
-def without_bias(estimate: MapEstimate, choice: Choice, neighbourhoods: Neighbourhoods) -> MapEstimate:
-    problem, leading = neighbourhoods.problem, int(np.argmax(neighbourhoods.problem.signal))
-    # It is the bias of the whole blend, which only the gaps hold as yet.
-    share = np.full(len(estimate.values), 1 - estimate.lattice.weight[leading])
-    share[np.flatnonzero(~problem.mask)] = 1
-    share *= estimate.untested.correlation(leading)
-    values, held = remove_bias(neighbourhoods, estimate.values, share, choice.rows, estimate.held_values)
-    return estimate._replace(values=values, held_values=held)
+def remove_bias(estimate: MapEstimate, choice: Choice, neighbourhoods: Neighbourhoods) -> MapEstimate:
+    """Correct every prediction by the mean held-out residual of predictions like it."""
+    problem = neighbourhoods.problem
+    strongest = int(np.argmax(problem.signal))
+    # The bias is that of the whole blend. Measured sites hold only the kernels' part as yet, and untested
+    # gaps have faded to the mean, so both take less of the correction.
+    fraction = np.full(len(estimate.values), 1 - estimate.lattice.weight[strongest])
+    fraction[np.flatnonzero(~problem.mask)] = 1
+    fraction *= estimate.untested.correlation(strongest)
+    values, held_values = correct_predictions(
+        neighbourhoods, estimate.values, fraction, choice.held_rows, estimate.held_values
+    )
+    return estimate._replace(values=values, held_values=held_values)
 
 
-def with_measurements(
+def add_measurements(
     estimate: MapEstimate, choice: Choice, neighbourhoods: Neighbourhoods
 ) -> tuple[Array, Array]:
-    """The finished maps; and for each measured pixel, the share that was left to its prediction."""
-    problem, pixels, lattice = neighbourhoods.problem, neighbourhoods.pixels, estimate.lattice
-    measured, share = neighbourhoods.at_measured_pixels(estimate.values)
+    """Combine each measurement with the prediction of its pixel.
+
+    Returns the finished maps (components, ny, nx), and the weight (measured, components) that the kernels'
+    prediction has kept at each measured pixel.
+    """
+    problem = neighbourhoods.problem
+    lattice = estimate.lattice
+    combined, prediction_weight = neighbourhoods.update_measured_pixels(estimate.values)
+
     if lattice.weight.any():
-        # On a lattice the kernels miss by far, but the blend does not, and so can denoise the measurements.
+        # On a lattice the kernels' residuals are large, so the measurements have kept all their noise. The
+        # whole blend predicts far better, and its held-out error says how far it can denoise them.
         noise = np.outer(problem.level, problem.noise)
-        miss = np.mean((problem.values[choice.rows] - estimate.held_values) ** 2, axis=0)
-        trust = np.maximum(share, noise / np.maximum(miss, noise + TINY))
+        held_error = np.mean((problem.values[choice.held_rows] - estimate.held_values) ** 2, axis=0)
+        noise_fraction = np.maximum(prediction_weight, noise / np.maximum(held_error, noise + TINY))
         if problem.offsets is not None:
-            # Nor do the kernels know its slopes, which carry a measurement to its pixel's centre.
-            measured += lattice.weight * (problem.values - measured) + lattice.step
-        measured += trust * (lattice.at_measured - lattice.weight * measured)
+            # Only the lattice models know the slopes that carry a measurement to its pixel's centre.
+            combined += lattice.weight * (problem.values - combined) + lattice.step_to_centre
+        combined += noise_fraction * (lattice.at_measured - lattice.weight * combined)
+
     values = estimate.values[: problem.mask.size].copy()
-    values[pixels] = measured
-    return neighbourhoods.as_maps(values), share
+    values[neighbourhoods.measured_pixels] = combined
+    return neighbourhoods.as_maps(values), prediction_weight

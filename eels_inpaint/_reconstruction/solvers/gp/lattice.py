@@ -1,6 +1,21 @@
-"""A stationary covariance whose power spectrum is learned, which finds the peaks of a lattice."""
+"""A stationary Gaussian process whose power spectrum is learned from the scan. It finds a lattice's peaks.
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+Kriging from neighbours cannot follow a lattice that is finer than the gaps. A covariance C whose power
+spectrum S(q) has peaks at the reciprocal lattice can, since it ties each pixel to all unit cells. With P the
+operator that reads a map at the measurements, and N their noise covariance, the posterior mean is
+
+    f̂ = C Pᵀ w,        (P C Pᵀ + N) w = y.
+
+C is a convolution, so it is applied by FFT, and w is found by preconditioned conjugate gradients. S is not
+known. It is found by iterative reweighting, as in the FOCUSS algorithm (Gorodnitsky and Rao, 1997): each
+round takes it from the last round's maps,
+
+    S(q) ∝ (Σ_c u_c |f̂_c(q)|², slightly blurred)^γ.
+
+All components c share one spectrum, since they share one lattice. The weight u_c is small for noisy ones.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import fft, ndimage
@@ -8,133 +23,202 @@ from scipy import fft, ndimage
 from ...._utils.types import Array
 from ..base import Problem
 from ..grid import rough_fill, sampling_matrix
+from .blend import Prediction, Predictor
 from .neighbourhoods import Neighbourhoods
-from .predictor import Prediction
 from .sites import lattice_period
 
-if TYPE_CHECKING:
-    from .search import Search
-
-_CHEAP = 2500  # pixels
-_PEAK_MARGIN = 3.0  # on the log of the frequencies tried: white misses pass once in twenty
-_WORTHWHILE_PEAK = 0.01  # of the misses' variance; a smaller peak must be beyond all doubt
-_FLOOR_WIDTH = 21  # frequency bins
+# The rounds of reweighting, and the steps of conjugate gradients in each. They trade accuracy against time.
 _ROUNDS = 8
 _CG_STEPS = 15
-_SHARPEN = 0.7  # 1 would collapse the spectrum onto a few peaks, 0.5 would never sharpen it
-_NUGGET = 0.02  # of a map's variance: detail that no spectrum predicts
-_FIRST_BANDWIDTH = 0.2  # in cycles a pixel
-_PEAK_WIDTH = 0.7  # in frequency bins: a lattice's peaks seldom fall on one
+# γ. With 1 the spectrum would collapse onto a few peaks, and with 0.5 it would never sharpen.
+_SHARPENING = 0.7
+# The blur of the spectrum, in frequency bins. A lattice's peak seldom falls on one bin.
+_PEAK_WIDTH = 0.7
+# Added to the noise, as a fraction of a map's variance, for detail that no spectrum predicts.
+_NUGGET = 0.02
+# u_c is one half where the noise and the nugget are this fraction of the map's variance.
+_HALF_WEIGHT_NOISE = 0.1
+# The width of the first spectrum, in cycles a pixel. A regular mask repeats every peak exactly, and a start
+# that falls with the frequency lets the lowest copy win.
+_FIRST_BANDWIDTH = 0.2
+# The FFT joins opposite borders, so the map is padded by a quarter, and by at most so many pixels.
+_MOST_PADDING = 32
+
+# On a map of up to so many pixels the model costs little, and is always tried.
+_SMALL_MAP = 2500
+# The largest of n periodogram values of white noise, each over its mean, passes ln n + m with the probability
+# e⁻ᵐ. So with this margin m the model is tried in vain on one map in twenty.
+_PEAK_MARGIN = 3.0
+# A peak that holds less than this fraction of the residuals' variance gains little, and needs a wider margin.
+_WORTHWHILE_PEAK = 0.01
+# Residuals are never quite white, so the periodogram's mean is taken locally, over so many bins a side.
+_BACKGROUND_WIDTH = 21
 
 
 class LearnedSpectrum(NamedTuple):
-    """A `Predictor`."""
+    """The model as a `Predictor`. It has no settings."""
 
     kind: str = "learned spectrum"
 
     @property
     def leaves_out(self) -> bool:
+        """It solves for the whole map at once, from all the measurements."""
         return False
 
     def predict(
         self, neighbourhoods: Neighbourhoods, sites: Array, groups: Array | None = None
     ) -> Prediction:
+        """Read the model's maps at these sites. All groups are solved together."""
         maps = lattice_maps(neighbourhoods)
         return Prediction(neighbourhoods.read(maps.reshape(len(maps), -1).T, sites))
 
-    def describe(self, reach: float) -> dict[str, Any]:
+    def describe(self, gap_scale: float) -> dict[str, Any]:
+        """Name the model, for the result's metadata."""
         return {"kind": self.kind}
 
 
-def propose(search: "Search") -> list[LearnedSpectrum]:
-    """It is costly, so on a large map it is tried only if something repeats."""
-    problem = search.problem
-    if problem.mask.size <= _CHEAP:
-        return [LearnedSpectrum()]
-    # A coarse lattice shows in any estimate, and a fine one in what the kernels miss.
-    rough = rough_fill(problem.mask, problem.values[:, [np.argmax(problem.signal)]], problem.spacing)[0]
-    return [LearnedSpectrum()] * (
-        lattice_period(rough, problem.spacing) is not None or _misses_repeat(search)
-    )
+def may_be_lattice(problem: Problem, fold: Neighbourhoods, kernel: Predictor) -> bool:
+    """Whether the model is worth its cost: the map is small, or something in it repeats.
+
+    A coarse lattice shows in any rough estimate. A fine one shows in the residuals of `kernel` on `fold`.
+    """
+    if problem.mask.size <= _SMALL_MAP:
+        return True
+    strongest = problem.values[:, [np.argmax(problem.signal)]]
+    rough = rough_fill(problem.mask, strongest, problem.spacing)[0]
+    return lattice_period(rough, problem.spacing) is not None or _residuals_repeat(fold, kernel)
 
 
-def _misses_repeat(search: "Search") -> bool:
-    fold = search.folds[0]
+def _residuals_repeat(fold: Neighbourhoods, kernel: Predictor) -> bool:
+    """Whether the periodogram of any component's leave-one-out residuals has a peak beyond chance."""
     problem = fold.problem
-    misses = problem.values - search.pilots["first"].predict(fold, fold.own).values
-    misses -= misses.mean(axis=0)
-    image, peak = np.zeros(problem.mask.shape, np.float32), 0.0
-    for miss in misses.T:
-        image[problem.mask] = miss / (np.linalg.norm(miss) or 1.0)
+    residuals = problem.values - kernel.predict(fold, fold.measured_sites).values
+    residuals -= residuals.mean(axis=0)
+    image = np.zeros(problem.mask.shape, np.float32)
+    highest = 0.0
+    for column in residuals.T:
+        # With a norm of 1, white residuals have a mean power of 1.
+        image[problem.mask] = column / (np.linalg.norm(column) or 1.0)
         power = np.abs(fft.rfft2(image)) ** 2
-        # Misses are never quite white, so a peak is measured against the frequencies about it.
-        floor = np.maximum(ndimage.uniform_filter(power, _FLOOR_WIDTH, mode=("wrap", "mirror")), 1)
-        peak = max(peak, float(np.max(power / floor)))
-    chance = np.log(image.size / 2 * misses.shape[1])
-    margin = max(_PEAK_MARGIN, min(_WORTHWHILE_PEAK * len(misses) / 2, chance))
-    return bool(peak > chance + margin)
+        background = ndimage.uniform_filter(power, _BACKGROUND_WIDTH, mode=("wrap", "mirror"))
+        highest = max(highest, float(np.max(power / np.maximum(background, 1))))
+
+    n_frequencies = image.size / 2 * residuals.shape[1]
+    by_chance = np.log(n_frequencies)
+    # A wave that holds the fraction φ of the variance of n values has a power of φ n / 2.
+    worthwhile_power = _WORTHWHILE_PEAK * len(residuals) / 2
+    margin = max(_PEAK_MARGIN, min(worthwhile_power, by_chance))
+    return bool(highest > by_chance + margin)
 
 
 def lattice_maps(neighbourhoods: Neighbourhoods) -> Array:
-    if "lattice" not in neighbourhoods.kept:
-        neighbourhoods.kept["lattice"] = fill(neighbourhoods.problem)
-    return neighbourhoods.kept["lattice"]
+    """The model's maps (components, ny, nx) for these measurements. They are solved for only once."""
+    if "lattice" not in neighbourhoods.cache:
+        neighbourhoods.cache["lattice"] = solve_lattice(neighbourhoods.problem)
+    return neighbourhoods.cache["lattice"]
 
 
-def fill(problem: Problem) -> Array:
-    """All maps, under one shared spectrum.
-
-    Alternates between the posterior mean, by conjugate gradients, and a spectrum taken from it.
-    """
-    shape = problem.mask.shape
-    padded = tuple(fft.next_fast_len(n + min(n // 4, 32), real=True) if n > 1 else 1 for n in shape)
-    y, x = np.nonzero(problem.mask)
+def solve_lattice(problem: Problem) -> Array:
+    """Estimate the maps (components, ny, nx) and their shared power spectrum in turn."""
     values = problem.values.T
-    centre, spread = values.mean(axis=1, keepdims=True), np.maximum(values.std(axis=1, keepdims=True), 1e-100)
-    targets = ((values - centre) / spread).astype(np.float32)
-    nugget = (problem.noise[:, None] / spread**2 * problem.level + _NUGGET).astype(np.float32)
-    clarity = 1 / (1 + 10 * nugget.mean(axis=1))
-    grid = np.zeros((len(values), *padded), np.float32)
-    reading = None
-    if problem.offsets is not None:
-        reading = sampling_matrix(problem.positions, padded, wrap=True).astype(np.float32)
+    mean = values.mean(axis=1, keepdims=True)
+    std = np.maximum(values.std(axis=1, keepdims=True), 1e-100)
+    standardised = ((values - mean) / std).astype(np.float32)
+    noise = (problem.noise[:, None] / std**2 * problem.level + _NUGGET).astype(np.float32)
+    component_weights = 1 / (1 + noise.mean(axis=1) / _HALF_WEIGHT_NOISE)
 
-    def filtered(weights: Array, spectrum: Array) -> Array:
-        if reading is None:
-            grid[:, y, x] = weights
-        else:
-            grid[:] = (weights @ reading).reshape(grid.shape)
-        return fft.rfft2(grid) * spectrum
-
-    def apply(weights: Array, spectrum: Array) -> Array:
-        maps = fft.irfft2(filtered(weights, spectrum), padded, overwrite_x=True)
-        return maps[:, y, x] if reading is None else (reading @ maps.reshape(len(maps), -1).T).T
-
-    def dot(a: Array, b: Array) -> Array:
-        return np.sum(a * b, axis=1, keepdims=True) + np.float32(1e-30)
-
-    # A regular mask repeats the spectrum exactly. Starting low lets the lowest copy win.
-    spectrum = 1 / (
-        1 + (fft.fftfreq(padded[0])[:, None] ** 2 + fft.rfftfreq(padded[1]) ** 2) / _FIRST_BANDWIDTH**2
+    convolution = _Convolution(problem)
+    squared_frequency = (
+        fft.fftfreq(convolution.shape[0])[:, None] ** 2 + fft.rfftfreq(convolution.shape[1]) ** 2
     )
-    spectrum = spectrum.astype(np.float32)
-    weights = targets.copy()
+    spectrum = (1 / (1 + squared_frequency / _FIRST_BANDWIDTH**2)).astype(np.float32)
+    weights = standardised
     for _ in range(_ROUNDS):
-        power = np.sum(clarity[:, None, None] * np.abs(filtered(weights, spectrum)) ** 2, axis=0)
-        power = ndimage.gaussian_filter(power, _PEAK_WIDTH, mode=("wrap", "mirror")) ** _SHARPEN
+        powers = np.abs(convolution.to_fourier(weights, spectrum)) ** 2
+        power = np.sum(component_weights[:, None, None] * powers, axis=0)
+        power = ndimage.gaussian_filter(power, _PEAK_WIDTH, mode=("wrap", "mirror")) ** _SHARPENING
+        # A spectrum with a mean of 1 is a prior variance of 1, like that of the standardised values.
         spectrum = power / (power.mean() or 1.0)
-        guess = 1 / (spectrum + nugget.mean(axis=1)[:, None, None])
+        weights = _solve_for_weights(convolution, spectrum, noise, standardised, weights)
 
-        product = apply(weights, spectrum) + nugget * weights
-        rescale = dot(weights, targets) / dot(weights, product)
-        weights, residual = weights * rescale, targets - product * rescale
-        direction = search = apply(residual, guess)
-        for _ in range(_CG_STEPS):
-            product = apply(direction, spectrum) + nugget * direction
-            before = dot(residual, search)
-            step = before / dot(direction, product)
-            weights, residual = weights + step * direction, residual - step * product
-            search = apply(residual, guess)
-            direction = search + dot(residual, search) / before * direction
-    maps = fft.irfft2(filtered(weights, spectrum), padded)[:, : shape[0], : shape[1]]
-    return maps * spread[..., None] + centre[..., None]
+    ny, nx = problem.mask.shape
+    maps = convolution.to_maps(weights, spectrum)[:, :ny, :nx]
+    return maps * std[..., None] + mean[..., None]
+
+
+class _Convolution:
+    """Products with a stationary covariance C on the padded grid, in single precision.
+
+    `weights` have the shape (components, measured). A `spectrum` is laid out as by `rfft2`.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.shape = tuple(
+            fft.next_fast_len(size + min(size // 4, _MOST_PADDING), real=True) if size > 1 else 1
+            for size in problem.mask.shape
+        )
+        self._pixels = np.ravel_multi_index(np.nonzero(problem.mask), self.shape)
+        self._grid = np.zeros((problem.values.shape[1], self.shape[0] * self.shape[1]), np.float32)
+        # Off the grid P interpolates. On the grid it only picks pixels, which indexing does sooner.
+        self._interpolation = None
+        if problem.offsets is not None:
+            self._interpolation = sampling_matrix(problem.positions, self.shape, wrap=True).astype(np.float32)
+
+    def to_fourier(self, weights: Array, spectrum: Array) -> Array:
+        """The Fourier transform of C Pᵀ w."""
+        if self._interpolation is None:
+            self._grid[:, self._pixels] = weights
+        else:
+            self._grid[:] = weights @ self._interpolation
+        transform = fft.rfft2(self._grid.reshape(-1, *self.shape))
+        transform *= spectrum
+        return transform
+
+    def to_maps(self, weights: Array, spectrum: Array) -> Array:
+        """C Pᵀ w, as padded maps."""
+        return fft.irfft2(self.to_fourier(weights, spectrum), self.shape, overwrite_x=True)
+
+    def to_measurements(self, weights: Array, spectrum: Array) -> Array:
+        """P C Pᵀ w, with the shape (components, measured)."""
+        flat = self.to_maps(weights, spectrum).reshape(len(weights), -1)
+        if self._interpolation is None:
+            return flat.take(self._pixels, axis=1)
+        return (self._interpolation @ flat.T).T
+
+
+def _solve_for_weights(
+    convolution: _Convolution, spectrum: Array, noise: Array, values: Array, start: Array
+) -> Array:
+    """Solve (P C Pᵀ + N) w = y for each component, by preconditioned conjugate gradients from `start`.
+
+    The preconditioner is what the inverse would be on a full scan: a convolution with 1 / (S + noise).
+    All arrays but `spectrum` have the shape (components, measured).
+    """
+
+    def multiply(vectors: Array) -> Array:
+        return convolution.to_measurements(vectors, spectrum) + noise * vectors
+
+    def dot(first: Array, second: Array) -> Array:
+        # The addend lets a component that is solved exactly divide zero by zero.
+        return np.sum(first * second, axis=1, keepdims=True) + np.float32(1e-30)
+
+    inverse_spectrum = 1 / (spectrum + noise.mean(axis=1)[:, None, None])
+
+    # The start was solved for another spectrum, so it is first given its best scale.
+    product = multiply(start)
+    scale = dot(start, values) / dot(start, product)
+    weights = start * scale
+    residual = values - product * scale
+
+    direction = np.zeros_like(weights)
+    previous_norm = np.ones((len(weights), 1), np.float32)
+    for _ in range(_CG_STEPS):
+        preconditioned = convolution.to_measurements(residual, inverse_spectrum)
+        norm = dot(residual, preconditioned)
+        direction = preconditioned + norm / previous_norm * direction
+        product = multiply(direction)
+        step = norm / dot(direction, product)
+        weights += step * direction
+        residual -= step * product
+        previous_norm = norm
+    return weights

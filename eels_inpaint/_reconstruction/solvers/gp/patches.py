@@ -1,11 +1,24 @@
 """A predictor that learns from similar patches elsewhere in the map, for lattices with defects.
 
-One power spectrum makes every unit cell alike, and so paints atoms into vacancies. Here the patches of a
-first estimate are sorted into kinds, and each kind's mean and covariance are the prior of its patches.
-Each patch then follows its own measured pixels, in the ways in which its kind varies.
+One power spectrum makes every unit cell alike, and so paints atoms into vacancies. Here the prior is a
+mixture of Gaussians over small square patches, much as in the piecewise linear estimator of Yu, Sapiro and
+Mallat (2012). It starts from the maps of the learned spectrum, and each round has three steps.
+
+1. The patches of the present maps are clustered by k-means. In a lattice, a cluster is the patches that lie
+   alike in the unit cell.
+2. A cluster's patches give its mean m and covariance. Two terms are added for changes that none showed:
+
+       C = sample covariance + a ρ(r / ℓ₁) + δ (m − m₀)(m − m₀)ᵀ exp(−r² / 2ℓ₂²),
+
+   where r is the distance between two pixels. The first is any smooth change, with the Matérn 3/2
+   correlation ρ. The second lets each atom change its height above the background m₀, independently of the
+   other atoms. So one measurement can empty a site.
+3. Each patch is conditioned on its own measured pixels (`patch_posterior.py`). The overlapping patches are
+   then averaged under a Hann window.
 """
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -14,224 +27,306 @@ from scipy import sparse, spatial
 from ...._utils.threads import slices, thread_map
 from ...._utils.types import Array
 from ..base import Problem
-from ..grid import sampling_matrix
-from .lattice import LearnedSpectrum, lattice_maps
+from ..grid import blur, sampling_matrix
+from .blend import Prediction
+from .lattice import lattice_maps
 from .neighbourhoods import Neighbourhoods
-from .patch_posterior import add_kinds
-from .predictor import Prediction
+from .patch_posterior import add_cluster_posteriors
 from .sites import lattice_period
-from .steering import blur
 
-if TYPE_CHECKING:
-    from .search import Search
-
+# The values that each setting of `Patches` may take. Held-out pixels choose among them.
 _SIDES = (6, 8, 12, 16, 24)
-_PERIODS_IN_A_PATCH = 1.7
-_EXTRA_NOISE = (0.001, 0.03, 0.1)  # of a map's variance: scan noise, and all that an image does not tell of
+_EXTRA_NOISE = (0.001, 0.03, 0.1)
 _DEFECTS = (0.0, 0.06)
-_ROUNDS = (1, 3, 5)  # later ones sharpen defects, and overfit noise
-_MAY_TRAIL_BY = 0.8  # in the log of the error: where the lattice model is farther behind, this will not help
-_MOST_KINDS, _EXAMPLES_PER_KIND, _MOST_EXAMPLES = 96, 70, 16_000
+_ROUNDS = (1, 3, 5)
+# The search for the side starts at so many periods, at which a patch holds a site and its neighbours.
+_PERIODS_IN_A_PATCH = 1.7
+# A second side joins the blend's candidates if its score, the log of its error, is within this of the best.
 _NEARLY_AS_GOOD = 0.05
-_SORTING_STEPS = 4
-_SORTED_BY = 3  # components
+
+# More clusters resolve the place in the unit cell more finely, but leave each fewer patches to learn from.
+_MOST_CLUSTERS = 96
+_EXAMPLES_PER_CLUSTER = 70
+# These bound the time: the patches that are learned from, the steps of k-means, the components and the pixels
+# a side by which patches are compared, and the components that are refined.
+_MOST_EXAMPLES = 16_000
+_KMEANS_STEPS = 4
+_CLUSTERED_COMPONENTS = 3
+_COMPARED_PIXELS = 6
 _MOST_COMPONENTS = 8
-_LEAST_CLARITY = 0.1  # signal over noise, of a component that can show a defect
-_SMOOTH_SHARE = 0.005  # of a map's variance, for what no example showed
-_SMOOTH_LENGTH, _ATOM_LENGTH = 0.25, 0.2  # in patch sides
+_PATCHES_AT_ONCE = 32768
+# A component with a lower ratio of signal to noise variance cannot show a single defect, and is not refined.
+_LEAST_SNR = 0.1
+
+# a, as a fraction of a map's variance. It is small, so that it matters only where the examples allow nothing.
+_SMOOTH_VARIANCE = 0.005
+# ℓ₁ and ℓ₂, in patch sides. ℓ₂ is about a third of a period: it spans one atom, and not the next.
+_SMOOTH_LENGTH = 0.25
+_ATOM_LENGTH = 0.2
+
+
+class _Refinement(NamedTuple):
+    """The maps after some rounds, with their posterior variances. Both are (components, ny, nx)."""
+
+    model: "Patches"
+    maps: Array
+    variances: Array
 
 
 class Patches(NamedTuple):
-    """A `Predictor`."""
+    """The settings of the patch model. It is a `Predictor`."""
 
-    side: int
+    side: int  # in units of the pixel's smaller side
+    #: Added to the noise, as a fraction of a map's variance: scan noise, and the unknown noise of an image.
     extra_noise: float = _EXTRA_NOISE[0]
-    #: The variance of an atom's height, beyond what the examples show. It lets one pixel empty a site.
+    #: δ, the variance of an atom's relative height, beyond what the examples show.
     defects: float = _DEFECTS[1]
+    #: Further rounds sharpen the defects, but begin to fit the noise.
     rounds: int = 1
 
     @property
     def leaves_out(self) -> bool:
+        """Each patch is conditioned on all its measurements."""
         return False
 
     def predict(
         self, neighbourhoods: Neighbourhoods, sites: Array, groups: Array | None = None
     ) -> Prediction:
-        problem, start = neighbourhoods.problem, lattice_maps(neighbourhoods)
-        # The search asks for more and more rounds of one setting, so it goes on from the last.
-        key, done, maps, variance = neighbourhoods.kept.get("patches", (None, 0, start, None))
-        if key != self._replace(rounds=0) or done > self.rounds:
-            done, maps = 0, start
-        if (tiling := neighbourhoods.kept.get(f"tiling {self.side}")) is None:
-            tiling = neighbourhoods.kept[f"tiling {self.side}"] = _Tiling(problem, self.side, start)
-        for number in range(done + 1, self.rounds + 1):
-            kinds = tiling.first_kinds if number == 1 else tiling.kinds(maps)
-            maps, variance = self._refine(
-                problem, tiling, kinds, maps, problem.want_errors and number in _ROUNDS
-            )
-        neighbourhoods.kept["patches"] = self._replace(rounds=0), self.rounds, maps, variance
+        """Read the refined maps at these sites. All groups are solved together."""
+        problem = neighbourhoods.problem
+        _, maps, variances = self._run_rounds(neighbourhoods)
         values = neighbourhoods.read(maps.reshape(len(maps), -1).T, sites)
         if not problem.want_errors:
             return Prediction(values)
-        # Where it departs from the perfect lattice there is a defect, of a depth that is less sure.
-        departure = blur((maps - start) ** 2, self.side / 12, problem.spacing)
-        signs = np.stack([variance, departure], axis=-1).reshape(len(maps), -1, 2).transpose(1, 0, 2)
-        return Prediction(values, None, neighbourhoods.read_nearest(signs.astype(np.float32), sites))
+        # Where the maps depart from the perfect lattice there is a defect, whose depth is less sure. The
+        # departure is spread over about one atom.
+        departure = blur((maps - lattice_maps(neighbourhoods)) ** 2, self.side / 12, problem.spacing)
+        signs = np.stack([variances, departure], axis=-1).reshape(len(maps), -1, 2).transpose(1, 0, 2)
+        return Prediction(values, error_signs=neighbourhoods.read_nearest(signs.astype(np.float32), sites))
 
-    def describe(self, reach: float) -> dict[str, Any]:
+    def describe(self, gap_scale: float) -> dict[str, Any]:
+        """The settings in plain types, for the result's metadata."""
         return {"kind": "similar patches", **self._asdict()}
 
+    def _run_rounds(self, neighbourhoods: Neighbourhoods) -> _Refinement:
+        problem = neighbourhoods.problem
+        cache = neighbourhoods.cache
+        start = lattice_maps(neighbourhoods)
+        tiling_key = f"tiling {self.side}"
+        if tiling_key not in cache:
+            cache[tiling_key] = _Tiling(problem, self.side, start)
+        tiling = cache[tiling_key]
+
+        # The search asks for more and more rounds of one setting, so it goes on from the last if it can.
+        state = cache.get("patches")
+        if (
+            state is None
+            or state.model._replace(rounds=self.rounds) != self
+            or state.model.rounds > self.rounds
+        ):
+            state = _Refinement(self._replace(rounds=0), start, np.empty(0))
+        for number in range(state.model.rounds + 1, self.rounds + 1):
+            clusters = tiling.first_clusters if number == 1 else tiling.assign_clusters(state.maps)
+            with_variance = problem.want_errors and number == self.rounds
+            maps, variances = self._refine(problem, tiling, clusters, state.maps, with_variance)
+            state = _Refinement(self._replace(rounds=number), maps, variances)
+        cache["patches"] = state
+        return state
+
     def _refine(
-        self,
-        problem: Problem,
-        tiling: "_Tiling",
-        kinds: tuple[Array, Array],
-        maps: Array,
-        with_variance: bool,
+        self, problem: Problem, tiling: "_Tiling", clusters: "_Clusters", maps: Array, with_variance: bool
     ) -> tuple[Array, Array]:
-        """One round: better maps, and their posterior variances."""
-        (kind_of_example, kind_of), columns, values = kinds, tiling.columns, problem.values
-        order = np.argsort(kind_of_example, kind="stable")
-        bounds = np.searchsorted(kind_of_example[order], np.arange(kind_of.max() + 2))
-        if problem.offsets is not None:
-            flat = maps.reshape(len(maps), -1).T
-            values = (
-                values
-                + flat[problem.mask.ravel()]
-                - sampling_matrix(problem.positions, problem.mask.shape) @ flat
+        """Do steps 2 and 3. Return better maps, and their posterior variances or zeros."""
+        mask = problem.mask
+        values = _move_to_pixel_centres(problem, maps)
+        order = np.argsort(clusters.of_examples, kind="stable")
+        sorted_corners = tiling.example_corners[order]
+        bounds = np.searchsorted(clusters.of_examples[order], np.arange(clusters.of_patches.max() + 2))
+        scaled_distance = tiling.distances / _SMOOTH_LENGTH
+        smooth_term = _SMOOTH_VARIANCE * (1 + scaled_distance) * np.exp(-scaled_distance)
+        atom_term = self.defects * np.exp(-0.5 * (tiling.distances / _ATOM_LENGTH) ** 2)
+
+        def refine_component(component: int) -> tuple[Array, Array | float]:
+            mean = maps[component].mean()
+            std = maps[component].std() or 1.0
+            image = np.zeros(mask.shape)
+            image[mask] = (values[:, component] - mean) / std
+            noise = np.full(mask.shape, -1.0)
+            noise[mask] = problem.noise[component] * problem.level / std**2 + self.extra_noise
+            examples = tiling.cut(((maps[component] - mean) / std).astype(np.float32), sorted_corners)
+            prior = examples, bounds, smooth_term, atom_term, _find_background(examples[:, 0])
+
+            mean_sum = np.zeros(mask.shape)
+            variance_sum = np.zeros(mask.shape if with_variance else (0, 0))
+            add_cluster_posteriors(
+                image,
+                noise,
+                tiling.corners,
+                clusters.of_patches,
+                tiling.window,
+                prior,
+                mean_sum,
+                variance_sum,
             )
-        distance = tiling.distance
-        smooth = _SMOOTH_SHARE * (1 + distance / _SMOOTH_LENGTH) * np.exp(-distance / _SMOOTH_LENGTH)
-        one_atom = self.defects * np.exp(-0.5 * (distance / _ATOM_LENGTH) ** 2)
+            variance = std**2 * variance_sum / tiling.coverage if with_variance else 0.0
+            return mean + std * mean_sum / tiling.coverage, variance
 
-        def posterior(column: int) -> tuple[Array, Array]:
-            centre, unit = maps[column].mean(), maps[column].std() or 1.0
-            image, noise = np.zeros(problem.mask.shape), np.full(problem.mask.shape, -1.0)
-            image[problem.mask] = (values[:, column] - centre) / unit
-            noise[problem.mask] = problem.noise[column] * problem.level / unit**2 + self.extra_noise
-            examples = tiling.cut(((maps[column] - centre) / unit).astype(np.float32), tiling.examples[order])
-            # Atoms are the rarer extreme, and stand on the other.
-            low, middle, high = np.quantile(examples[:, 0], [0.05, 0.5, 0.95])
-            ground = low if high - middle > middle - low else high
-            total, spread = np.zeros_like(image), np.zeros(image.shape if with_variance else (0, 0))
-            prior = examples, bounds, smooth, one_atom, np.float32(ground)
-            add_kinds(image, noise, tiling.corners, kind_of, tiling.window, prior, total, spread)
-            return centre + unit * total / tiling.coverage, unit**2 * (
-                spread if with_variance else 0
-            ) / tiling.coverage
+        refined = maps.copy()
+        variances = np.zeros(maps.shape, np.float32)
+        outcomes = thread_map(refine_component, tiling.components)
+        for component, outcome in zip(tiling.components, outcomes, strict=True):
+            refined[component], variances[component] = outcome
+        return refined, variances
 
-        refined, variance = maps.copy(), np.zeros(maps.shape, np.float32)
-        for column, outcome in zip(columns, thread_map(posterior, columns), strict=True):
-            refined[column], variance[column] = outcome
-        return refined, variance
+
+def _move_to_pixel_centres(problem: Problem, maps: Array) -> Array:
+    """The measurements, each carried to its pixel's centre along the present maps: (measured, components)."""
+    if problem.offsets is None:
+        return problem.values
+    flat = maps.reshape(len(maps), -1).T
+    at_true_places = sampling_matrix(problem.positions, problem.mask.shape) @ flat
+    return problem.values + flat[problem.mask.ravel()] - at_true_places
+
+
+def _find_background(values: Array) -> np.float32:
+    """The level m₀ on which the atoms stand, be they bright or dark: the extreme nearer the median."""
+    low, median, high = np.quantile(values, [0.05, 0.5, 0.95])
+    return np.float32(low if high - median > median - low else high)
+
+
+class _Clusters(NamedTuple):
+    """The number of the cluster of each example, and of each patch of the tiling."""
+
+    of_examples: Array
+    of_patches: Array
 
 
 class _Tiling:
-    """The overlapping patches that cover a map, and a bounded number of examples to learn from."""
+    """The overlapping patches that cover a map, and a random sample of patches, the examples, to learn from.
+
+    A patch is known by the (y, x) of its first corner. `start` has the maps that are clustered first.
+    """
 
     def __init__(self, problem: Problem, side: int, start: Array) -> None:
-        shape, order = problem.mask.shape, np.argsort(-problem.signal)[:_MOST_COMPONENTS]
-        #: The components that can show a defect.
-        self.columns = [
-            order[0],
-            *(c for c in order[1:] if problem.signal[c] > _LEAST_CLARITY * problem.noise[c]),
-        ]
-        self.patch = tuple(
+        shape = problem.mask.shape
+        strongest, *others = np.argsort(-problem.signal)[:_MOST_COMPONENTS]
+        is_clear = problem.signal > _LEAST_SNR * problem.noise
+        #: The components that are refined, the strongest first.
+        self.components = [strongest, *(component for component in others if is_clear[component])]
+
+        self.patch_shape = tuple(
             min(max(round(side / step), 2), size) for size, step in zip(shape, problem.spacing, strict=True)
         )
-        starts = [
-            np.unique(np.r_[0 : size - length : max(length // 4, 1), size - length])
-            for size, length in zip(shape, self.patch, strict=True)
-        ]
-        self.corners = np.stack(np.meshgrid(*starts, indexing="ij"), axis=-1).reshape(-1, 2)
-        tapers = [np.hanning(length + 2)[1:-1] for length in self.patch]
-        self.window = np.outer(*tapers)
-        self.coverage = np.outer(
-            *(np.convolve(np.bincount(at), taper) for at, taper in zip(starts, tapers, strict=True))
-        )
-        room = np.array(shape) - self.patch + 1
-        drawn = np.random.default_rng(problem.random_state).choice(
-            room.prod(), min(room.prod(), _MOST_EXAMPLES), replace=False
-        )
-        self.examples = np.column_stack(np.divmod(drawn, room[1]))
-        cells = np.indices(self.patch).reshape(2, -1).T * problem.spacing
-        self.distance = (spatial.distance.cdist(cells, cells) / side).astype(np.float32)
-        examples = self._looks(start, self.examples)
-        self._centres = examples[: np.clip(len(examples) // _EXAMPLES_PER_KIND, 1, _MOST_KINDS)]
-        for _ in range(_SORTING_STEPS - 1):
-            self._centres = _moved(self._centres, examples)
-        self.first_kinds = self.kinds(start)
+        cells = np.indices(self.patch_shape).reshape(2, -1).T * problem.spacing
+        #: (patch pixels, patch pixels) the distances r within a patch, in patch sides.
+        self.distances = (spatial.distance.cdist(cells, cells) / side).astype(np.float32)
 
-    def cut(self, image: Array, corners: Array, step: int = 1) -> Array:
-        patches = sliding_window_view(image, self.patch)[..., ::step, ::step]
+        starts = []
+        tapers = []
+        coverages = []
+        for size, length in zip(shape, self.patch_shape, strict=True):
+            # A patch starts every quarter of a side, and the last one ends at the border.
+            stride = max(length // 4, 1)
+            starts.append(np.unique(np.r_[0 : size - length : stride, size - length]))
+            tapers.append(np.hanning(length + 2)[1:-1])
+            coverages.append(np.convolve(np.bincount(starts[-1]), tapers[-1]))
+        self.corners = np.stack(np.meshgrid(*starts, indexing="ij"), axis=-1).reshape(-1, 2)
+        self.window = np.outer(*tapers)
+        #: (ny, nx) the sum of the windows of all patches.
+        self.coverage = np.outer(*coverages)
+
+        room = np.array(shape) - self.patch_shape + 1
+        rng = np.random.default_rng(problem.random_state)
+        drawn = rng.choice(room.prod(), min(room.prod(), _MOST_EXAMPLES), replace=False)
+        self.example_corners = np.column_stack(np.divmod(drawn, room[1]))
+
+        # The examples are in random order, so the first ones serve as the first centres of k-means.
+        examples = self._make_features(start, self.example_corners)
+        n_clusters = np.clip(len(examples) // _EXAMPLES_PER_CLUSTER, 1, _MOST_CLUSTERS)
+        self._centres = examples[:n_clusters]
+        for _ in range(_KMEANS_STEPS - 1):
+            self._centres = _update_centres(self._centres, examples)
+        self.first_clusters = self.assign_clusters(start)
+
+    def cut(self, image: Array, corners: Array, stride: int = 1) -> Array:
+        """Cut out the patches at these corners, as (patches, pixels), with every `stride`-th pixel."""
+        patches = sliding_window_view(image, self.patch_shape)[..., ::stride, ::stride]
         return patches[corners[:, 0], corners[:, 1]].reshape(len(corners), -1)
 
-    def _looks(self, maps: Array, corners: Array) -> Array:
-        step, leading = max(min(self.patch) // 6, 1), maps[self.columns[:_SORTED_BY]]
-        images = (leading - leading.mean(axis=(1, 2), keepdims=True)).astype(np.float32)
-        weight = np.sqrt(self.window[::step, ::step].ravel(), dtype=np.float32)
-        return np.hstack([self.cut(image, corners, step) * weight for image in images])
-
-    def kinds(self, maps: Array) -> tuple[Array, Array]:
-        """That of each example and of each patch, by a further step of k-means on every other pixel."""
-        examples = self._looks(maps, self.examples)
-        centres = _moved(self._centres, examples)
+    def assign_clusters(self, maps: Array) -> _Clusters:
+        """Cluster the patches of these maps, by one more step of k-means from the first centres."""
+        examples = self._make_features(maps, self.example_corners)
+        centres = _update_centres(self._centres, examples)
         of_patches = [
-            _nearest(centres, self._looks(maps, self.corners[own]))
-            for own in slices(len(self.corners), 32768)
+            _find_nearest_centre(centres, self._make_features(maps, self.corners[part]))
+            for part in slices(len(self.corners), _PATCHES_AT_ONCE)
         ]
-        return _nearest(centres, examples), np.concatenate(of_patches)
+        return _Clusters(_find_nearest_centre(centres, examples), np.concatenate(of_patches))
+
+    def _make_features(self, maps: Array, corners: Array) -> Array:
+        """The vectors by which patches are compared: some pixels of the leading maps, under the window."""
+        stride = max(min(self.patch_shape) // _COMPARED_PIXELS, 1)
+        leading = maps[self.components[:_CLUSTERED_COMPONENTS]]
+        images = (leading - leading.mean(axis=(1, 2), keepdims=True)).astype(np.float32)
+        weights = np.sqrt(self.window[::stride, ::stride].ravel(), dtype=np.float32)
+        return np.hstack([self.cut(image, corners, stride) * weights for image in images])
 
 
-def _nearest(centres: Array, looks: Array) -> Array:
-    likeness = looks @ centres.T
-    likeness -= np.sum(centres**2, axis=1) / 2
-    return likeness.argmax(axis=1)
+def _find_nearest_centre(centres: Array, features: Array) -> Array:
+    """The number of the centre c nearest to each row x. It is the one with the largest x·c − ‖c‖² / 2."""
+    similarity = features @ centres.T
+    similarity -= np.sum(centres**2, axis=1) / 2
+    return similarity.argmax(axis=1)
 
 
-def _moved(centres: Array, looks: Array) -> Array:
-    kinds = _nearest(centres, looks)
-    members = sparse.csc_array(
-        (np.ones(len(looks), np.float32), kinds, np.arange(len(looks) + 1)), (len(centres), len(looks))
+def _update_centres(centres: Array, features: Array) -> Array:
+    """Make one step of k-means (Lloyd's algorithm). A centre with no members stays where it is."""
+    cluster_of = _find_nearest_centre(centres, features)
+    n_rows = len(features)
+    membership = sparse.csc_array(
+        (np.ones(n_rows, np.float32), cluster_of, np.arange(n_rows + 1)), (len(centres), n_rows)
     )
-    counts = np.bincount(kinds, minlength=len(centres)).astype(np.float32)[:, None]
-    return np.where(counts > 0, members @ looks / np.maximum(counts, 1), centres)
+    counts = np.bincount(cluster_of, minlength=len(centres)).astype(np.float32)[:, None]
+    return np.where(counts > 0, membership @ features / np.maximum(counts, 1), centres)
 
 
-def propose(search: "Search") -> list[Patches]:
-    """The settings that do best on the first folds; none unless the map repeats."""
-    problem = search.problem
-    if (
-        search.trailing.get(LearnedSpectrum(), np.inf) > _MAY_TRAIL_BY
-        or min(problem.mask.shape) < 2 * _SIDES[0]
-    ):
+def tune_patches(fold: Neighbourhoods, score: Callable[[Patches], float]) -> list[Patches]:
+    """Find the one or two settings with the lowest held-out `score`; none if `fold` shows no period."""
+    problem = fold.problem
+    if min(problem.mask.shape) < 2 * _SIDES[0]:
         return []
-    period = lattice_period(lattice_maps(search.folds[0])[np.argmax(problem.signal)], problem.spacing)
+    period = lattice_period(lattice_maps(fold)[np.argmax(problem.signal)], problem.spacing)
     if period is None:
         return []
+
     best = Patches(min(_SIDES, key=lambda side: abs(np.log(side / period / _PERIODS_IN_A_PATCH))))
     for name, values in (("extra_noise", _EXTRA_NOISE), ("defects", _DEFECTS), ("side", _SIDES)):
-        best = _climbed(search, best, name, values)
-    # A second size sees other neighbourhoods, so its errors partly cancel those of the first.
-    others = [
-        best._replace(side=side) for side in _SIDES if abs(_SIDES.index(side) - _SIDES.index(best.side)) == 1
-    ]
-    second = min(others, key=search.trial_score)
-    sides = [best.side, second.side][
-        : 1 + (search.trial_score(second) < search.trial_score(best) + _NEARLY_AS_GOOD)
-    ]
-    best = _climbed(search, best, "rounds", _ROUNDS)
+        best = _tune_setting(best, name, values, score)
+
+    # Patches of another size hold other measurements, so their errors partly cancel those of the first.
+    index = _SIDES.index(best.side)
+    next_sides = [side for other, side in enumerate(_SIDES) if abs(other - index) == 1]
+    second = min((best._replace(side=side) for side in next_sides), key=score)
+    sides = [best.side]
+    if score(second) < score(best) + _NEARLY_AS_GOOD:
+        sides.append(second.side)
+
+    best = _tune_setting(best, "rounds", _ROUNDS, score)
     return [best._replace(side=side) for side in sides]
 
 
-def _climbed(search: "Search", best: Patches, name: str, values: tuple[Any, ...]) -> Patches:
-    """With one setting moved along its values, for as long as that helps."""
-    start, before = values.index(getattr(best, name)), best
-    for ladder in (values[start + 1 :], values[:start][::-1]):
+def _tune_setting(
+    start: Patches, name: str, values: tuple[Any, ...], score: Callable[[Patches], float]
+) -> Patches:
+    """Move one setting up its values, or else down them, for as long as the score falls."""
+    index = values.index(getattr(start, name))
+    best = start
+    for ladder in (values[index + 1 :], values[:index][::-1]):
         for value in ladder:
-            if search.trial_score(trial := best._replace(**{name: value})) >= search.trial_score(best):
+            trial = best._replace(**{name: value})
+            if score(trial) >= score(best):
                 break
             best = trial
-        if best != before:
+        if best != start:
             break
     return best

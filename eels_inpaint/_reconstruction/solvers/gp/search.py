@@ -1,9 +1,19 @@
-"""Choose covariances, and how to blend them, by their errors on held-out pixels.
+"""The choice of covariances by k-fold cross-validation, with coordinate descent over their settings.
 
-Each fold makes its own pilot estimates, so a steered kernel has never seen the pixel that scores it.
+A predictor's *score* is the weighted logarithm of its held-out error,
+
+    score = Σ_g u_g ln(mean squared residual of group g),
+
+so a difference of 0.1 in the score is about 10 % of the error. A group is the components of like
+signal-to-noise ratio, which share a nugget and so their kriging weights.
+
+The search fits a stationary kernel, then a kernel that is steered by its estimate, and then one that is
+steered by that kernel's estimate. If the map repeats, it also tries the lattice models. Everything that was
+tried on the way is a candidate for the blend.
+
+Each fold makes its own pilots, so a steered kernel has never seen the measurement that scores it.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,33 +22,37 @@ from ...._utils.threads import thread_map
 from ...._utils.types import TINY, Array, Progress
 from ..base import Problem
 from ..holdout import enough_folds, is_periodic, two_scale_folds
-from . import lattice, patches
-from .blend import blend_weights
-from .kernel import Kernel, add_pilot
-from .neighbourhoods import NEIGHBOURS, Neighbourhoods, usual_reach
-from .predictor import Prediction, Predictor
+from .blend import Prediction, Predictor, fit_blend_weights, join_predictions
+from .kernel import Kernel, KrigingSites, add_pilot
+from .lattice import LearnedSpectrum, may_be_lattice
+from .neighbourhoods import NEIGHBOURS, Neighbourhoods, measure_gap_scale
+from .patches import tune_patches
 
+# With ten folds, the held-out gaps are only about 5 % wider than the real ones.
 _FOLDS = 10
-_HELD_OUT = 2400  # pixels: enough to tell kernels that differ by a few per cent
-_FAR_AHEAD, _HELD_OUT_IF_COSTLY = 0.5, 1000  # in the log of the error; and pixels
-_OUT_OF_REACH = 1.0  # in the log of the error: a lead over the plain kernel that no steering makes up
-_MOST_GROUPS = 4
-_GROUP_WIDTH = 0.7  # decades of signal-to-noise ratio over which one nugget serves
-_LEAST_GAIN = 0.002  # of the error: smaller gains are not worth another step
-_ALONG_A_LINE = 14  # neighbours, in a line scan
-_NUGGET_RANGE = (1e-9, 1e3)
-_TRIAL_FOLDS = 2  # enough to show that a candidate is of no use, as most are on most samples
-# The log of a candidate's error over the best kernel's, up to which it may still help a blend.
-_MAY_TRAIL_BY = 0.15
-# On a regular mask the held-out pixels flatter a periodic model, so there it must win clearly.
-_MUST_LEAD_BY = 0.5
+# Folds are used until they hold so many pixels, which tell apart kernels that differ by a few per cent.
+_HELD_OUT = 2400
 
-_STATIONARY_STEPS: dict[str, tuple[Any, ...]] = {
+# Every group costs a factorisation at every site. One nugget serves this many decades of signal-to-noise
+# ratio, or more if there would otherwise be too many groups.
+_GROUP_WIDTH = 0.7
+_MOST_GROUPS = 4
+# From exact interpolation, as far as rounding allows, to a plain mean of the neighbours.
+_NUGGET_RANGE = (1e-9, 1e3)
+_MOST_NUGGET_STEPS = 4
+# A step must lower the error by this fraction, or it is not worth the time of the next.
+_LEAST_GAIN = 0.002
+# In a line scan, so many neighbours already reach seven measurements to each side.
+_NEIGHBOURS_ON_A_LINE = 14
+
+# The values that each setting of a `Kernel` may take, in the order in which they are searched. The error
+# changes little between neighbouring values, and the blend interpolates between them.
+_STATIONARY_STEPS: dict[str, tuple[float, ...]] = {
     "length": (0.75, 1.5, 3.0, 6.0, 12.0, 24.0),
     "aspect": (0.25, 0.5, 0.7, 1.0, 1.4, 2.0, 4.0),
     "smoothness": (0, 1, 2),
 }
-_STEERED_STEPS: dict[str, tuple[Any, ...]] = {
+_STEERED_STEPS: dict[str, tuple[float, ...]] = {
     "likeness": (0.0, 0.15, 0.3, 0.6, 1.2),
     "stretch": (0.0, 0.2, 0.4, 0.6),
     "length": (3.0, 6.0, 12.0, 24.0, 48.0),
@@ -46,235 +60,300 @@ _STEERED_STEPS: dict[str, tuple[Any, ...]] = {
     "smoothness": (0, 1, 2),
 }
 
+# The lattice models are costly, and of no use on most samples. So they are first tried on a few folds. The
+# limits that follow are differences in the score on those, and trade time against a gain that may be lost.
+_TRIAL_FOLDS = 2
+# A model that is this far behind the best kernel may still help the blend.
+_MAY_TRAIL_BY = 0.15
+# If the learned spectrum is farther behind than this, the patches that start from it will not catch up.
+_PATCHES_MAY_TRAIL_BY = 0.8
+# On a regular mask the held-out pixels flatter a periodic model, so there it must win clearly.
+_MUST_LEAD_BY = 0.5
+# With this lead over the best kernel, fewer held-out pixels are enough to weigh a model.
+_CLEAR_LEAD = 0.5
+_HELD_OUT_IF_CLEAR = 1000
+# With this lead over the stationary kernel, steering will not catch up, and its settings are not searched.
+_DECISIVE_LEAD = 1.0
+
 
 class Choice(NamedTuple):
-    """What a search settled on, and how that fared on the held pixels."""
+    """The blend that a search has settled on, and its predictions of the held-out measurements."""
 
-    pilots: dict[str, Kernel]  # in the order in which they are made
-    weights: dict[Predictor, Array]  # each member's, for each group
-    group_of: Array
-    reach: float
-    along_lines: bool
-    folds: list[Neighbourhoods]  # they are large, and so kept only for error bars
-    largest_gap: float  # among the held pixels, in reaches
-    rows: Array  # of the held measurements
-    held_values: Array
-    held_gain: Array  # (held pixels, components)
-    held_signs: dict[Predictor, Any]
+    pilots: dict[str, Kernel]  # the kernel that makes each pilot, in the order in which they are made
+    weights: dict[Predictor, Array]  # each member's (groups,) weights
+    group_of: Array  # (components,)
+    gap_scale: float
+    along_lines: bool  # whether lines or patches were held out, and not single pixels
+    folds: list[Neighbourhoods]  # they are large, and so are kept only for error bars
+    largest_gap: float  # the largest `gap_size` among the held-out measurements
+    held_rows: Array  # (held,) which measurements were held out
+    held_values: Array  # (held, components) the blend's predictions of them
+    held_gain: Array  # (held, components) the `Prediction.gain` of those predictions
+    held_signs: dict[Predictor, Any]  # each member's `Prediction.error_signs` there
+
+    @property
+    def reach(self) -> float:  # the old name, until every caller has the new one
+        return self.gap_scale
+
+    @property
+    def rows(self) -> Array:  # the old name, until every caller has the new one
+        return self.held_rows
 
     def describe(self) -> dict[str, Any]:
-        """In plain types, for the result's metadata."""
-        members = sorted(self.weights.items(), key=lambda item: -item[1].sum())
-        return {"group_of_component": self.group_of} | {
-            f"kernel_{number}": member.describe(self.reach) | {"weight": weight}
-            for number, (member, weight) in enumerate(members)
-        }
+        """The members in plain types, the heaviest first, for the result's metadata."""
+        description: dict[str, Any] = {"group_of_component": self.group_of}
+        members = sorted(self.weights, key=lambda member: -self.weights[member].sum())
+        for number, member in enumerate(members):
+            settings = member.describe(self.gap_scale)
+            description[f"kernel_{number}"] = settings | {"weight": self.weights[member]}
+        return description
 
 
 class Search:
-    """Held-out predictions of every covariance tried so far."""
+    """The folds of one problem, and the held-out predictions of every predictor that was tried on them."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.reach = usual_reach(problem.mask, problem.spacing)
-        self.group_of, self.base_nuggets = _group_by_clarity(problem)
-        folds, self.along_lines = two_scale_folds(problem.mask, problem.spacing, _FOLDS, problem.random_state)
-        held = enough_folds(folds, _HELD_OUT, 1 + self.along_lines)
+        self.gap_scale = measure_gap_scale(problem.mask, problem.spacing)
+        self.group_of, self._first_nuggets = _group_by_snr(problem)
+        self._is_in_group = self.group_of[:, None] == np.arange(len(self._first_nuggets))
+        # u_g is the fourth root of the group's variance, so that weak groups, with the chemistry, count too.
+        group_variances = problem.values.var(axis=0) @ self._is_in_group
+        self._group_weights = group_variances**0.25 + 1e-100
+        self._group_weights /= self._group_weights.sum()
+
+        self._make_folds()
+        #: Each candidate for the blend, with its predictions for all folds.
+        self.tried: dict[Predictor, Prediction] = {}
+        self._trial_predictions: dict[Predictor, Prediction] = {}
+        self._pilots: dict[str, Kernel] = {}
+
+    def _make_folds(self) -> None:
+        problem = self.problem
+        fold_of, self.along_lines = two_scale_folds(
+            problem.mask, problem.spacing, _FOLDS, problem.random_state
+        )
         pixels = np.flatnonzero(problem.mask)
         rng = np.random.default_rng(problem.random_state)
-        rows = [np.sort(rng.permutation(np.flatnonzero(fold))[: 2 * _HELD_OUT]) for fold in held]
-        self.folds = [
-            Neighbourhoods(
-                problem.keeping(~fold),
-                self.group_of,
-                self.reach,
-                pixels[scored],
-                None if problem.offsets is None else problem.offsets[scored],
-            )
-            for fold, scored in zip(held, rows, strict=True)
-        ]
-        self.rows = np.concatenate(rows)
-        self.truth = problem.values[self.rows]
-        self.tried: dict[Predictor, Prediction] = {}
-        #: For each candidate, the log of its error on the first folds over that of the best kernel.
-        self.trailing: dict[Predictor, float] = {}
-        self._trials: dict[Predictor, Prediction] = {}
-        self.pilots: dict[str, Kernel] = {}
-        self._membership = self.group_of[:, None] == np.arange(len(self.base_nuggets))
-        # Weak groups count too, since the chemistry is in them.
-        self.group_weights = (problem.values.var(axis=0) @ self._membership) ** 0.25 + 1e-100
-        self.group_weights /= self.group_weights.sum()
+        self.folds: list[Neighbourhoods] = []
+        rows_by_fold = []
+        # Along lines there are two sizes of gap, and each needs a fold.
+        for is_held in enough_folds(fold_of, _HELD_OUT, least=2 if self.along_lines else 1):
+            # Of a large fold, a sample is enough to score.
+            rows = np.sort(rng.permutation(np.flatnonzero(is_held))[: 2 * _HELD_OUT])
+            offsets = None if problem.offsets is None else problem.offsets[rows]
+            training = problem.keeping(~is_held)
+            self.folds.append(Neighbourhoods(training, self.group_of, self.gap_scale, pixels[rows], offsets))
+            rows_by_fold.append(rows)
+        self._hold_out(np.concatenate(rows_by_fold))
 
-    def held_out(
-        self, predict: Callable[[Neighbourhoods], Prediction], folds: slice = slice(None)
-    ) -> Prediction:
-        return _joined(list(thread_map(predict, self.folds[folds])))
+    def _hold_out(self, rows: Array) -> None:
+        """Set the measurements that are scored, which are those that the present folds hold out."""
+        self.held_rows = rows
+        self.held_measurements = self.problem.values[rows]
+        # Each fold finds its neighbours on first use. This lets them do so in parallel.
+        list(thread_map(lambda fold: fold.neighbours, self.folds))
+        self.held_sites = KrigingSites([(fold, fold.held_sites) for fold in self.folds])
 
-    def misses(self, predictor: Predictor) -> Array:
-        """Squared errors, of shape (held pixels, groups)."""
-        if predictor not in self.tried:
-            self.tried[predictor] = self.held_out(lambda fold: predictor.predict(fold, fold.held))
-        return (self.tried[predictor].values - self.truth) ** 2 @ self._membership
+    # Scores.
 
-    def losses(self, kernel: Kernel, reference: Kernel) -> Array:
-        """Each held pixel's error over all groups, in units of the mean error of `reference`."""
-        return self.misses(kernel) @ (self.group_weights / (self.misses(reference).mean(axis=0) + TINY))
+    def residuals(self, kernel: Kernel) -> Array:
+        """The kernel's held-out residuals, (held, components). This makes it a candidate for the blend."""
+        if kernel not in self.tried:
+            self.tried[kernel] = kernel.predict_at(self.held_sites)
+        return self.held_measurements - self.tried[kernel].values
+
+    def _squared_residuals(self, kernel: Kernel) -> Array:
+        """The squared held-out residuals, summed in each group, with the shape (held, groups)."""
+        return self.residuals(kernel) ** 2 @ self._is_in_group
 
     def _score(self, kernel: Kernel) -> float:
-        return float(self.group_weights @ np.log(self.misses(kernel).mean(axis=0) + TINY))
+        return float(self._group_weights @ np.log(self._squared_residuals(kernel).mean(axis=0) + TINY))
 
-    def _beats(self, trial: Kernel, kernel: Kernel) -> bool:
-        """Whether it is better by a standard error: lesser gains are mostly luck."""
-        gain = self.losses(kernel, kernel) - self.losses(trial, kernel)
-        return bool(gain.mean() > max(_LEAST_GAIN, gain.std() / np.sqrt(len(gain))))
+    def relative_gains(self, trial: Kernel, reference: Kernel) -> Array:
+        """How much `trial` lowers each held-out pixel's error, relative to the mean for `reference`."""
+        before = self._squared_residuals(reference)
+        weights = self._group_weights / (before.mean(axis=0) + TINY)
+        return before @ weights - self._squared_residuals(trial) @ weights
+
+    def _is_better(self, trial: Kernel, reference: Kernel) -> bool:
+        """Whether `trial` gains more than one standard error. Smaller gains are mostly luck."""
+        gains = self.relative_gains(trial, reference)
+        standard_error = gains.std() / np.sqrt(len(gains))
+        return bool(gains.mean() > max(_LEAST_GAIN, standard_error))
+
+    # Kernels.
 
     def fit_nuggets(self, kernel: Kernel, factor: float = 4.0) -> Kernel:
-        """Move each group's nugget up or down for as long as its error falls."""
-        best, lowest = np.array(kernel.nuggets), self.misses(kernel).mean(axis=0)
+        """Move each group's nugget up, and then down, by `factor` for as long as its error falls."""
+        best = np.array(kernel.nuggets)
+        lowest = self._squared_residuals(kernel).mean(axis=0)
         for step in (factor, 1 / factor):
-            for _ in range(4):
+            for _ in range(_MOST_NUGGET_STEPS):
                 trial = np.clip(best * step, *_NUGGET_RANGE)
-                error = self.misses(kernel._replace(nuggets=tuple(trial))).mean(axis=0)
-                better = error < (1 - _LEAST_GAIN) * lowest
-                best, lowest = np.where(better, trial, best), np.where(better, error, lowest)
-                if not better.any():
+                errors = self._squared_residuals(kernel._replace(nuggets=tuple(trial))).mean(axis=0)
+                improved = errors < (1 - _LEAST_GAIN) * lowest
+                if not improved.any():
                     break
+                best = np.where(improved, trial, best)
+                lowest = np.where(improved, errors, lowest)
         return kernel._replace(nuggets=tuple(best))
 
-    def descend(self, kernel: Kernel, steps: dict[str, tuple[Any, ...]]) -> Kernel:
-        """One sweep over the settings, each moved along its steps for as long as that clearly helps."""
+    def descend(self, kernel: Kernel, steps: dict[str, tuple[float, ...]]) -> Kernel:
+        """Make one sweep of coordinate descent: step each setting for as long as that clearly helps."""
         for name, values in steps.items():
             start = int(np.argmin(np.abs(np.array(values) - getattr(kernel, name))))
-            for direction in (1, -1):
-                index = start + direction
-                while 0 <= index < len(values):
-                    trial = _with_setting(kernel, name, values[index])
-                    if name == "smoothness":
+            before = kernel
+            for ladder in (values[start + 1 :], values[:start][::-1]):
+                for value in ladder:
+                    trial = _change_setting(kernel, name, value)
+                    if name == "smoothness":  # it changes the best nugget by decades
                         trial = self.fit_nuggets(trial)
-                    if not self._beats(trial, kernel):
+                    if not self._is_better(trial, kernel):
                         break
-                    kernel, index = trial, index + direction
-                if index != start + direction:
+                    kernel = trial
+                if kernel != before:
                     break
         return kernel
 
-    def stationary(self) -> Kernel:
-        start = Kernel(
-            1,
-            6.0,
-            tuple(self.base_nuggets),
-            neighbours=NEIGHBOURS if min(self.problem.mask.shape) > 1 else _ALONG_A_LINE,
-        )
+    def fit_stationary(self) -> Kernel:
+        """Find the best stationary kernel, starting from the middle of each setting's steps."""
+        neighbours = NEIGHBOURS if min(self.problem.mask.shape) > 1 else _NEIGHBOURS_ON_A_LINE
+        start = Kernel(smoothness=1, length=6.0, nuggets=tuple(self._first_nuggets), neighbours=neighbours)
         return self.fit_nuggets(self.descend(self.fit_nuggets(start), _STATIONARY_STEPS), 2.5)
 
-    def add_pilot(self, name: str, kernel: Kernel) -> None:
-        self.pilots[name] = kernel
+    def start_steered(self, stationary: Kernel, pilot: str) -> Kernel:
+        """The kernel from which the descent for a steered one starts, with its nuggets fitted."""
+        start = _change_setting(stationary, "length", 12.0)
+        start = start._replace(smoothness=1, pilot=pilot, stretch=0.4, likeness=0.3, likeness_blur=2.5)
+        return self.fit_nuggets(start)
+
+    def _add_pilot(self, name: str, kernel: Kernel) -> None:
+        self._pilots[name] = kernel
         list(thread_map(lambda fold: add_pilot(fold, name, kernel), self.folds))
 
-    def steered(self, plain: Kernel, pilot: str) -> Kernel:
-        """The usual starting point for a kernel steered by `pilot`."""
-        start = _with_setting(plain, "length", 12.0)._replace(smoothness=1, pilot=pilot, stretch=0.4)
-        return self.fit_nuggets(start._replace(likeness=0.3, likeness_blur=2.5))
+    def run(self, stationary: Kernel, guided: Kernel | None, progress: Progress) -> Choice:
+        """Search the steered kernels and the lattice models, and blend all that were tried.
 
-    def run(self, plain: Kernel, guided: Kernel | None, progress: Progress) -> Choice:
-        self.add_pilot("first", plain)
+        `guided` is a kernel that is steered by a guide, as a further start for the descent.
+        """
+        self._add_pilot("first", stationary)
         progress(0.2)
-        lattices, steps = lattice.propose(self), _STEERED_STEPS
-        if any(self.trial_score(own) < self.trial_score(plain) - _OUT_OF_REACH for own in lattices):
+
+        steps = _STEERED_STEPS
+        try_lattice = may_be_lattice(self.problem, self.folds[0], stationary)
+        if try_lattice and self._lead(LearnedSpectrum(), stationary) > _DECISIVE_LEAD:
             self._keep_few_folds()
             steps = {}
-        starts = [self.steered(plain, "first"), *([guided] if guided else [])]
-        first = min((self.descend(start, steps) for start in starts), key=self._score)
+
+        starts = [self.start_steered(stationary, "first")]
+        if guided is not None:
+            starts.append(guided)
+        steered_once = min((self.descend(start, steps) for start in starts), key=self._score)
         progress(0.5)
-        self.add_pilot("second", first)
-        second = self.fit_nuggets(self.descend(first._replace(pilot="second"), steps), 2.5)
+
+        self._add_pilot("second", steered_once)
+        steered_twice = self.fit_nuggets(self.descend(steered_once._replace(pilot="second"), steps), 2.5)
         progress(0.8)
-        rival = min(plain, first, second, key=self._score)
-        for spectrum in lattices:
-            self._audition(spectrum, rival)
-        for patch_model in patches.propose(self):
-            self._audition(patch_model, rival)
+
+        best_kernel = min(stationary, steered_once, steered_twice, key=self._score)
+        if try_lattice:
+            self._try_lattice_models(best_kernel)
         progress(1.0)
-        return self._choice()
+        return self._blend()
 
-    def trial_score(self, predictor: Predictor) -> float:
-        """The log of its error on the first folds."""
-        if predictor not in self._trials:
-            self._trials[predictor] = self.held_out(
-                lambda fold: predictor.predict(fold, fold.held), slice(_TRIAL_FOLDS)
-            )
-        values = self._trials[predictor].values
-        return float(
-            self.group_weights
-            @ np.log(np.sum((values - self.truth[: len(values)]) ** 2 @ self._membership, axis=0) + TINY)
-        )
+    # Lattice models.
 
-    def _audition(self, candidate: Predictor, rival: Kernel) -> None:
-        """Add the candidate to those tried, unless its first folds show it to be far behind the rival."""
-        self.trailing[candidate] = self.trial_score(candidate) - self.trial_score(rival)
-        if self.trailing[candidate] > (-_MUST_LEAD_BY if is_periodic(self.problem.mask) else _MAY_TRAIL_BY):
+    def _try_lattice_models(self, best_kernel: Kernel) -> None:
+        self._admit_if_useful(LearnedSpectrum(), best_kernel)
+        if self._lead(LearnedSpectrum(), best_kernel) >= -_PATCHES_MAY_TRAIL_BY:
+            for patch_model in tune_patches(self.folds[0], self._trial_score):
+                self._admit_if_useful(patch_model, best_kernel)
+
+    def _trial_score(self, predictor: Predictor) -> float:
+        """The score on the first folds alone, up to a constant."""
+        if predictor not in self._trial_predictions:
+            self._trial_predictions[predictor] = _predict_held(predictor, self.folds[:_TRIAL_FOLDS])
+        values = self._trial_predictions[predictor].values
+        squares = (values - self.held_measurements[: len(values)]) ** 2 @ self._is_in_group
+        return float(self._group_weights @ np.log(squares.sum(axis=0) + TINY))
+
+    def _lead(self, model: Predictor, kernel: Kernel) -> float:
+        """By how much the model's score on the first folds is better than the kernel's."""
+        return self._trial_score(kernel) - self._trial_score(model)
+
+    def _admit_if_useful(self, model: Predictor, best_kernel: Kernel) -> None:
+        """Make a lattice model a candidate for the blend, unless the first folds show it to be far behind."""
+        lead = self._lead(model, best_kernel)
+        least_lead = _MUST_LEAD_BY if is_periodic(self.problem.mask) else -_MAY_TRAIL_BY
+        if lead < least_lead:
             return
-        if self.trailing[candidate] < -_FAR_AHEAD:
+        if lead > _CLEAR_LEAD:
             self._keep_few_folds()
-        parts = [self._trials[candidate]]
-        if self.folds[_TRIAL_FOLDS:]:
-            parts.append(
-                self.held_out(lambda fold: candidate.predict(fold, fold.held), slice(_TRIAL_FOLDS, None))
-            )
-        prediction = _joined(parts)
-        self.tried[candidate] = (
-            prediction._replace(gain=self.tried[rival].gain) if prediction.gain is None else prediction
-        )
+        prediction = self._trial_predictions[model]
+        if len(self.folds) > _TRIAL_FOLDS:
+            prediction = join_predictions([prediction, _predict_held(model, self.folds[_TRIAL_FOLDS:])])
+        # A lattice model does not know how much noise it lets through. The kernel's gain stands in for that.
+        self.tried[model] = prediction._replace(gain=self.tried[best_kernel].gain)
 
     def _keep_few_folds(self) -> None:
-        """Where a costly model is far ahead, fewer held pixels are enough to weigh it."""
-        sizes = np.cumsum([len(fold.held) for fold in self.folds])
-        self.folds = self.folds[: max(int(np.searchsorted(sizes, _HELD_OUT_IF_COSTLY)) + 1, _TRIAL_FOLDS)]
-        kept = slice(sizes[len(self.folds) - 1])
-        self.rows, self.truth = self.rows[kept], self.truth[kept]
-        for member, prediction in self.tried.items():
-            parts: list[Any] = [None if part is None else part[kept] for part in prediction]
-            self.tried[member] = Prediction(*parts)
+        """Drop the later folds, each of which would cost a lattice model a solve of the whole map."""
+        totals = np.cumsum([len(fold.held_sites) for fold in self.folds])
+        n_folds = max(int(np.searchsorted(totals, _HELD_OUT_IF_CLEAR)) + 1, _TRIAL_FOLDS)
+        if n_folds >= len(self.folds):
+            return
+        n_held = totals[n_folds - 1]
+        self.folds = self.folds[:n_folds]
+        self._hold_out(self.held_rows[:n_held])
+        self.tried = {member: prediction.head(n_held) for member, prediction in self.tried.items()}
 
-    def _choice(self) -> Choice:
-        errors = {member: prediction.values - self.truth for member, prediction in self.tried.items()}
-        weights = blend_weights(errors, self.group_of, self.problem)
-        values = sum(self.tried[member].values * own[self.group_of] for member, own in weights.items())
-        gain = sum(self.tried[member].gain * own for member, own in weights.items())
+    def _blend(self) -> Choice:
+        tried = self.tried
+        residuals = {member: tried[member].values - self.held_measurements for member in tried}
+        weights = fit_blend_weights(residuals, self.group_of, self.problem)
+        values = sum(tried[member].values * weight[self.group_of] for member, weight in weights.items())
+        gain = sum(tried[member].gain * weight for member, weight in weights.items())
         return Choice(
-            pilots=dict(self.pilots),
+            pilots=dict(self._pilots),
             weights=weights,
             group_of=self.group_of,
-            reach=self.reach,
+            gap_scale=self.gap_scale,
             along_lines=self.along_lines,
             folds=self.folds if self.problem.want_errors else [],
-            largest_gap=max(float(fold.gap_size(fold.held).max()) for fold in self.folds),
-            rows=self.rows,
+            largest_gap=max(float(fold.gap_size(fold.held_sites).max()) for fold in self.folds),
+            held_rows=self.held_rows,
             held_values=np.asarray(values),
             held_gain=np.asarray(gain)[:, self.group_of],
-            held_signs={member: self.tried[member].error_signs for member in weights},
+            held_signs={member: tried[member].error_signs for member in weights},
         )
 
 
-def _joined(parts: list[Prediction]) -> Prediction:
-    columns: Any = zip(*parts, strict=True)
-    joined: list[Any] = [None if column[0] is None else np.concatenate(column) for column in columns]
-    return Prediction(*joined)
+def _predict_held(predictor: Predictor, folds: list[Neighbourhoods]) -> Prediction:
+    """Predict the held-out measurements of each fold, in parallel."""
+    return join_predictions(list(thread_map(lambda fold: predictor.predict(fold, fold.held_sites), folds)))
 
 
-def _with_setting(kernel: Kernel, name: str, value: Any) -> Kernel:
+def _change_setting(kernel: Kernel, name: str, value: Any) -> Kernel:
+    """Change one setting. The nuggets follow a new length scale, so that the smoothing stays the same."""
     changed = kernel._replace(**{name: value})
-    if name != "length" or kernel.likeness:
+    if name != "length" or kernel.likeness:  # with a likeness, ℓ sets only a part of the distance
         return changed
-    # A longer kernel is flatter near zero, so the same smoothing takes a smaller nugget.
-    factor = (kernel.length / value) ** min(2 * kernel.smoothness + 1, 2.5)
-    return changed._replace(nuggets=tuple(float(np.clip(n * factor, *_NUGGET_RANGE)) for n in kernel.nuggets))
+    # At short distances the part of the kernel that sets the smoothing goes as r / ℓ to the power 1, 3 or
+    # 5. The exponent is capped, since a neighbourhood is not small beside ℓ.
+    exponent = min(2 * kernel.smoothness + 1, 2.5)
+    factor = (kernel.length / value) ** exponent
+    nuggets = tuple(float(np.clip(nugget * factor, *_NUGGET_RANGE)) for nugget in kernel.nuggets)
+    return changed._replace(nuggets=nuggets)
 
 
-def _group_by_clarity(problem: Problem) -> tuple[Array, Array]:
-    """Components of like signal-to-noise ratio share their solves. Returns their groups and first nuggets."""
-    ratio = np.where(problem.noise > 0, problem.noise / np.maximum(problem.signal, TINY), 1e-2)
-    logs = np.log10(np.clip(ratio, 1e-5, 10))
-    width = max(_GROUP_WIDTH, np.ptp(logs) / _MOST_GROUPS + 1e-9)
-    group_of = np.unique((logs - logs.min()) // width, return_inverse=True)[1]
-    return group_of, 10 ** (np.bincount(group_of, logs) / np.bincount(group_of))
+def _group_by_snr(problem: Problem) -> tuple[Array, Array]:
+    """Group the components by their signal-to-noise ratio.
+
+    Returns each component's group, and for each group the geometric mean of noise over signal variance, at
+    which the search for its nugget starts. Where the noise is unknown, that ratio is taken as 1 %.
+    """
+    noise_ratio = np.where(problem.noise > 0, problem.noise / np.maximum(problem.signal, TINY), 1e-2)
+    decades = np.log10(np.clip(noise_ratio, 1e-5, 10))
+    width = max(_GROUP_WIDTH, np.ptp(decades) / _MOST_GROUPS + 1e-9)
+    group_of = np.unique((decades - decades.min()) // width, return_inverse=True)[1]
+    return group_of, 10 ** (np.bincount(group_of, decades) / np.bincount(group_of))

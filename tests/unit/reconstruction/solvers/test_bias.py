@@ -19,7 +19,7 @@ SPECTRA = np.array([np.ones(40), np.linspace(-1, 1, 40), np.cos(np.arange(40))])
 def with_and_without(cube, mask):
     partial = partial_of(cube, mask)
     with mock.patch(
-        "eels_inpaint._reconstruction.solvers.gp.method.without_bias", lambda estimate, *_: estimate
+        "eels_inpaint._reconstruction.solvers.gp.method.remove_bias", lambda estimate, *_: estimate
     ):
         without = partial.reconstruct().data
     return partial.reconstruct().data, without
@@ -31,11 +31,13 @@ def test_the_regression_is_kernel_ridge_and_leaves_each_row_out(seed):
     predictors = rng.standard_normal((30, 3))
     miss = 3 + predictors[:, :2] + 0.1 * rng.standard_normal((30, 2))
     with mock.patch.object(bias, "_PENALTIES", np.array([0.1])):
-        regression, left_out = bias.regress(predictors, miss, rng)
+        regression, left_out = bias.fit_bias(predictors, miss, rng)
     distance = spatial.distance.squareform(spatial.distance.pdist(predictors / regression.length))
     kernel = (1 + distance) * np.exp(-distance)
-    system = kernel + np.diag(0.1 * bias._local_size(predictors, miss) ** 2)
-    np.testing.assert_allclose(regression.at(predictors), kernel @ np.linalg.solve(system, miss), atol=1e-6)
+    system = kernel + np.diag(0.1 * bias._local_std(predictors, miss) ** 2)
+    np.testing.assert_allclose(
+        regression.predict(predictors), kernel @ np.linalg.solve(system, miss), atol=1e-6
+    )
     np.testing.assert_allclose(
         left_out[0], kernel[0, 1:] @ np.linalg.solve(system[1:, 1:], miss[1:]), atol=1e-6
     )
@@ -45,19 +47,19 @@ def test_it_finds_the_posterior_mean_of_two_phases_and_nothing_in_noise():
     rng = np.random.default_rng(0)
     truth = rng.choice([-1.0, 1.0], (4000, 1))
     predicted = truth + 0.7 * rng.standard_normal(truth.shape)
-    regression, _ = bias.regress(
+    regression, _ = bias.fit_bias(
         predicted, np.hstack([truth - predicted, rng.standard_normal(truth.shape)]), rng
     )
     grid = np.linspace(-2, 2, 21)[:, None]
-    np.testing.assert_allclose(grid + regression.at(grid)[:, :1], np.tanh(grid / 0.7**2), atol=0.12)
-    assert np.abs(regression.at(grid)[:, 1]).max() < 0.06
+    np.testing.assert_allclose(grid + regression.predict(grid)[:, :1], np.tanh(grid / 0.7**2), atol=0.12)
+    assert np.abs(regression.predict(grid)[:, 1]).max() < 0.06
 
 
 def test_it_is_not_carried_over_to_spectra_unlike_any_that_were_held_out():
     rng = np.random.default_rng(0)
     predicted = rng.standard_normal((1000, 2))
-    regression, _ = bias.regress(predicted, -0.5 * predicted + 0.1 * rng.standard_normal((1000, 2)), rng)
-    near, far = regression.at(np.array([[1.0, 0], [10, 0]]))[:, 0]
+    regression, _ = bias.fit_bias(predicted, -0.5 * predicted + 0.1 * rng.standard_normal((1000, 2)), rng)
+    near, far = regression.predict(np.array([[1.0, 0], [10, 0]]))[:, 0]
     assert near == pytest.approx(-0.5, abs=0.03)
     assert abs(far) < 0.1
 
