@@ -178,7 +178,7 @@ def _with_weak(found: _Found, task: _Task, pilot: Pilot) -> _Found:
         left -= on_broad.astype(np.float32) @ new.astype(np.float32)
         known = np.vstack([strong, broad])
         known = linalg.orth(known.T).T if len(known) else known
-        traces, on_traces = find_traces(left, known, found.live, projection.level, positions, pilot.count > 0)
+        traces, on_traces = find_traces(left, known, found.live, projection.level, positions)
     count = min(len(traces), ranks.MAX_RANK - kept.sum() - len(broad))
 
     basis = np.vstack([strong[kept], broad, traces[:count]])

@@ -1,96 +1,136 @@
-"""Small features, which one covariance for the whole map would flatten.
+"""Small, faint features, which one covariance for the whole map would flatten.
 
-Where the measurements about a place lie to one side of the map, beyond chance, their mean miss is put back.
-The error bars widen about such places, since a few measurements do not tell a feature's outline.
+Kriging smooths a faint map heavily, and a small particle then stays in the residuals r = measured − map. The
+scan statistic (`subspace.scan_statistic`) finds the places where r lies to one side beyond chance. Around
+each of them, the local weighted mean of the residuals under the best window G is put back:
+
+    map += Σᵢ Gᵢ rᵢ / vᵢ  /  Σᵢ Gᵢ / vᵢ,
+
+where vᵢ is the noise variance. The error bars widen there, since a few measurements do not fix an outline.
+The map of a trace element is built in this way alone, on a constant.
 """
 
 import numpy as np
 from scipy import ndimage
 
-from ...._utils.types import Array
-from ...subspace.local_sums import SIZES, usual_distance, without_skew
+from ...._utils.types import TINY, Array
+from ...subspace.scan_statistic import correct_for_skew, critical_score, sum_under_window, window_widths
 from ..base import Problem, Solution
 from ..grid import sampling_matrix
 
-_MARGIN = 0.8  # deviations, past the greatest that noise is expected to reach in a map
-_OF_A_TRACE = 3.3  # deviations are enough, where a trace is known to be there
-_OUTLINE = 1.5  # deviations, down to which a feature extends
-_FARTHEST = 2.5  # widths of its patch, from its top
-_IN_A_PATCH = 0.6  # of the skew of single measurements
-_ROUNDS = 2
-_UNSURE = 0.55  # of a feature's height
-_PEAK = 6.0  # times the median distance from the median, which is four deviations
-_CLEAR = 30.0  # signal over noise, from which a map follows its measurements anyway
+#: From this ratio of signal to noise variance, a map follows its measurements anyway, and is not searched.
+_HIGH_SNR = 30.0
+#: A trace is known to be somewhere, so a lower score is enough for each of its places. Noise passes this one
+#: in one window of 2000.
+_CRITICAL_SCORE_OF_A_TRACE = 3.3
+#: Places of a trace that pass this score, as noise does in one window of 44, get wider error bars only.
+_DOUBTFUL_SCORE = 2.0
+#: The skewness of a sum of n equal terms is 1/√n of theirs, and the smallest window holds about three.
+_SKEWNESS_OF_A_SUM = 0.6
+# A feature extends as far as its score stays above this, within so many widths of its peak. Wider limits
+# would take in more of its rim, and more noise.
+_OUTLINE_SCORE = 1.5
+_OUTLINE_RADIUS = 2.5
+_ROUNDS = 2  # the window flattens a feature, and a second round puts back much of what the first left
+# In weights of one measurement. They shrink a local mean towards 0 where its window holds few measurements.
+_RIDGE = 0.1
+_RIDGE_IF_DOUBTFUL = 0.5
+#: The error about a feature, as a fraction of its height. A pixel that is as likely to lie inside the
+#: outline as outside has a standard deviation of half the height. benchmarks/small_features.py checks it.
+_RELATIVE_ERROR = 0.55
 
 
 def with_small_features(problem: Problem, solution: Solution) -> Solution:
-    """It changes the solution's arrays, which are too large to copy."""
-    is_trace = np.arange(len(problem.noise)) >= len(problem.noise) - problem.traces
-    faint = (problem.noise > 0) & (problem.signal < _CLEAR * problem.noise)
-    for component in np.flatnonzero(faint | is_trace):
-        values, image = problem.values[:, component], solution.maps[component]
-        if is_trace[component]:
-            image[:] = np.median(values)
-        added, unsure = _features(problem, values, image, problem.noise[component], is_trace[component])
-        image += added
-        if is_trace[component]:
-            weight = 1 / problem.level
-            image += weight @ (values - image[problem.mask]) / weight.sum()
-        elif problem.signal[component] < problem.noise[component]:
-            unsure = np.maximum(unsure, _peaks(image, problem.noise[component]))
+    """Restore the small features of all faint maps. It changes the solution's large arrays in place."""
+    component_count = len(problem.noise)
+    is_trace = np.arange(component_count) >= component_count - problem.traces
+    is_faint = (problem.noise > 0) & (problem.signal < _HIGH_SNR * problem.noise)
+    if not np.any(is_faint | is_trace):
+        return solution
+    search = _FeatureSearch(problem)
+    for component in np.flatnonzero(is_faint | is_trace):
+        restore = search.build_trace_map if is_trace[component] else search.restore_features
+        heights = restore(solution.maps[component], problem.values[:, component], problem.noise[component])
         if solution.errors is not None:
-            spatial = solution.errors.spatial[:, component]
-            spatial[:] = np.hypot(spatial, _UNSURE * unsure.ravel())
+            std = solution.errors.spatial[:, component]
+            std[:] = np.hypot(std, _RELATIVE_ERROR * heights.ravel())
     return solution
 
 
-def _peaks(image: Array, noise: float) -> Array:
-    """The height of what stands out of a faint map, which the kernels will have shrunk."""
-    height = np.abs(image - np.median(image))
-    return ndimage.maximum_filter(
-        np.minimum(height, 3 * np.sqrt(noise)) * (height > _PEAK * np.median(height)), 3
-    )
+class _FeatureSearch:
+    """The windows over one set of measurements. Maps are (ny, nx), and scores are (widths, ny, nx)."""
 
+    def __init__(self, problem: Problem) -> None:
+        self._mask = problem.mask
+        self._spacing = np.array(problem.spacing)
+        self._weights = 1 / problem.level
+        self._sampling = sampling_matrix(problem.positions, problem.mask.shape)
+        self._widths = window_widths(np.argwhere(problem.mask) * self._spacing)
+        variances_of_sums = [self._sum(self._weights, width, power=2) for width in self._widths]
+        self._std_of_sums = np.sqrt(np.array(variances_of_sums) + 1e-9)
 
-def _features(
-    problem: Problem, values: Array, image: Array, noise: float, is_trace: bool
-) -> tuple[Array, Array]:
-    """What to add to the map, and the height of the features near each pixel."""
-    shape, weight = image.shape, 1 / problem.level
-    reading = sampling_matrix(problem.positions, shape)
-    widths = usual_distance(np.argwhere(problem.mask) * problem.spacing) * np.array(SIZES)
-    added = np.zeros(shape, np.float32)
+    def restore_features(self, image: Array, values: Array, noise: float) -> Array:
+        """Add to `image` the features that the measured `values` show. Return their local height."""
+        residuals = values - self._sampling @ image.ravel()
+        variance = max(noise, float(np.mean(residuals**2 * self._weights)))
+        skewness = _SKEWNESS_OF_A_SUM * np.mean((residuals * np.sqrt(self._weights / variance)) ** 3)
+        scores = self._score(residuals, variance)
+        # Two signs are tried at each width. Windows that lie closer than the measurements are nearly alike.
+        threshold = critical_score(2 * len(self._widths) * len(values))
+        outlines = self._outline(scores, threshold, skewness) | self._outline(-scores, threshold, -skewness)
+        features = self._fit_within(outlines, residuals)
+        image += features
+        return self._height_nearby(features)
 
-    def summed(own: Array, width: float) -> Array:
-        """With Gaussian weights, which are 1 at their centre."""
-        grid = np.zeros(shape, np.float32)
-        grid[problem.mask] = own
-        for axis, sigma in enumerate(width / np.array(problem.spacing)):
-            taps = np.exp(-0.5 * (np.arange(-int(3 * sigma), int(3 * sigma) + 1) / sigma) ** 2)
-            grid = ndimage.convolve1d(grid, taps, axis, mode="constant")
-        return grid
+    def build_trace_map(self, image: Array, values: Array, noise: float) -> Array:
+        """Overwrite `image` with a constant plus positive features. Return their local height."""
+        image[:] = np.median(values)
+        residuals = values - self._sampling @ image.ravel()
+        scores = self._score(residuals, noise)
+        features = self._fit_within(self._outline(scores, _CRITICAL_SCORE_OF_A_TRACE, 0.0), residuals)
+        image += features
+        image += np.average(values - image[self._mask], weights=self._weights)  # the counts are kept
 
-    miss = values - reading @ image.ravel()
-    variance = max(noise, float(np.mean(miss**2 * weight)) * (not is_trace))
-    skew = 0.0 if is_trace else float(np.mean((miss * np.sqrt(weight / variance)) ** 3))
-    threshold = _OF_A_TRACE if is_trace else np.sqrt(2 * np.log(len(values))) + _MARGIN
-    spreads = [np.sqrt(variance * summed(weight, width / np.sqrt(2)) + 1e-9) for width in widths]
-    sums = [summed(weight * miss, width) for width in widths]
-    scores = np.array([own / spread for own, spread in zip(sums, spreads, strict=True)])
-    insides = np.zeros(scores.shape, bool)
-    for sign in (1,) if is_trace else (1, -1):
-        best = without_skew((sign * scores).max(axis=0), np.array(_IN_A_PATCH * sign * skew))
-        seeds = (best > threshold) & (best == ndimage.maximum_filter(best, 2 * int(widths[1]) + 1))
-        for size, inside in enumerate(insides):
-            if (own := seeds & ((sign * scores).argmax(axis=0) == size)).any():
-                near = ndimage.distance_transform_edt(~own, problem.spacing) < _FARTHEST * widths[size]
-                inside |= near & (sign * scores[size] > _OUTLINE)
-    for width, inside in reversed(list(zip(widths, insides, strict=True))):
-        for _ in range(_ROUNDS * inside.any()):
-            left = summed(weight * (miss - reading @ added.ravel()), width)
-            added += inside * left / (summed(weight, width) + 0.1 * weight.mean())
-    unsure = ndimage.maximum_filter(np.abs(added), 2 * int(np.ceil(widths[0])) + 1)
-    if is_trace:  # and places that may hold it
-        maybe = sums[0] / (summed(weight, widths[0]) + 0.5 * weight.mean()) * (scores[:2].max(axis=0) > 2)
-        unsure = np.maximum(unsure, ndimage.maximum_filter(maybe, 3))
-    return added, unsure
+        is_doubtful = scores[:2].max(axis=0) > _DOUBTFUL_SCORE  # under one of the two smallest windows
+        local_means = self._average(residuals, self._widths[0], _RIDGE_IF_DOUBTFUL)
+        doubtful_heights = ndimage.maximum_filter(np.where(is_doubtful, local_means, 0), 3)
+        return np.maximum(self._height_nearby(features), doubtful_heights)
+
+    def _sum(self, values: Array, width: float, power: int = 1) -> Array:
+        return sum_under_window(values, self._mask, width / self._spacing, power)
+
+    def _average(self, residuals: Array, width: float, ridge: float) -> Array:
+        total_weight = self._sum(self._weights, width) + ridge * self._weights.mean()
+        return self._sum(self._weights * residuals, width) / total_weight
+
+    def _score(self, residuals: Array, variance: float) -> Array:
+        sums = np.array([self._sum(self._weights * residuals, width) for width in self._widths])
+        return sums / self._std_of_sums / np.sqrt(variance + TINY)
+
+    def _outline(self, scores: Array, threshold: float, skewness: float) -> Array:
+        """For each width, the pixels of those positive features that score best at that width."""
+        outlines = np.zeros(scores.shape, bool)
+        best = correct_for_skew(scores.max(axis=0), skewness)
+        if best.max() <= threshold:
+            return outlines
+        is_peak = (best > threshold) & (best == ndimage.maximum_filter(best, 2 * int(self._widths[1]) + 1))
+        best_window = scores.argmax(axis=0)
+        for window in np.unique(best_window[is_peak]):
+            distance = ndimage.distance_transform_edt(~(is_peak & (best_window == window)), self._spacing)
+            is_near = distance < _OUTLINE_RADIUS * self._widths[window]
+            outlines[window] = is_near & (scores[window] > _OUTLINE_SCORE)
+        return outlines
+
+    def _fit_within(self, outlines: Array, residuals: Array) -> Array:
+        """The local means of the residuals inside the outlines, fitted from the widest window down."""
+        features = np.zeros(self._mask.shape, np.float32)
+        for width, outline in zip(self._widths[::-1], outlines[::-1], strict=True):
+            if not outline.any():
+                continue
+            for _ in range(_ROUNDS):
+                unexplained = residuals - self._sampling @ features.ravel()
+                features[outline] += self._average(unexplained, width, _RIDGE)[outline]
+        return features
+
+    def _height_nearby(self, features: Array) -> Array:
+        return ndimage.maximum_filter(np.abs(features), 2 * int(np.ceil(self._widths[0])) + 1)
