@@ -13,7 +13,7 @@ r², with a gamma distribution and the identity link.
 The fitted σ² is then evaluated at every pixel, and amended in the three kinds of place for which held-out
 pixels cannot speak: gaps smaller than theirs, gaps larger than theirs, and the measured pixels.
 
-Distances are in length scales of the gaps (`Neighbourhoods.reach`), which is about one pixel in a random
+Distances are in length scales of the gaps (`Neighbourhoods.gap_scale`), which is about one pixel in a random
 scan of 20 %. benchmarks/error_bars.py measures the coverage that results.
 """
 
@@ -23,11 +23,11 @@ from scipy import optimize
 from ...._utils.threads import slices
 from ...._utils.types import TINY, Array
 from ..errors import ErrorMaps, edge_directions
+from ..grid import blur, slopes
 from .estimate import MapEstimate
 from .kernel import Kernel
 from .neighbourhoods import Neighbourhoods
 from .search import Choice
-from .steering import blur, slopes
 
 #: In length scales. A wider blur keeps more noise out of the gradients, and flattens sharp interfaces.
 _GRADIENT_BLUR = 0.7
@@ -65,7 +65,7 @@ class ErrorIndicators:
         self, neighbourhoods: Neighbourhoods, stationary: Kernel, steered: Kernel, along_lines: bool
     ) -> None:
         self._neighbourhoods = neighbourhoods
-        sites = neighbourhoods.everywhere
+        sites = neighbourhoods.all_sites
         component_count = len(neighbourhoods.group_of)
         # In blocks and in single precision, since these would be the largest arrays of a fit.
         self._stationary = np.empty((len(sites), component_count), np.float32)
@@ -86,14 +86,16 @@ class ErrorIndicators:
         steered_map = neighbourhoods.as_maps(self._steered[:, [component]].astype(float))[0]
 
         def average_nearby(image: Array) -> Array:
-            blurred = blur(image, neighbourhoods.reach, problem.spacing)
+            blurred = blur(image, neighbourhoods.gap_scale, problem.spacing)
             return neighbourhoods.read_nearest(blurred.ravel(), sites)
 
-        smoothed = blur(steered_map, _GRADIENT_BLUR * neighbourhoods.reach, problem.spacing)
+        smoothed = blur(steered_map, _GRADIENT_BLUR * neighbourhoods.gap_scale, problem.spacing)
         gradient = average_nearby(np.sum(slopes(smoothed, problem.spacing) ** 2, axis=0))
         disagreement = average_nearby((stationary_map - steered_map) ** 2)
 
-        squared_residuals = (problem.values[:, component] - self._steered[neighbourhoods.own, component]) ** 2
+        squared_residuals = (
+            problem.values[:, component] - self._steered[neighbourhoods.measured_sites, component]
+        ) ** 2
         noise = problem.noise[component] * neighbourhoods.local_mean(problem.level, sites)
         nearby = np.maximum(
             neighbourhoods.local_mean(squared_residuals, sites) - _NOISE_IN_RESIDUAL * noise, 0
@@ -130,7 +132,7 @@ def error_maps(
     noise = estimate.gain[:pixel_count].astype(np.float32)[:, choice.group_of]
     noise *= problem.noise.astype(np.float32)
 
-    measured = neighbourhoods.pixels
+    measured = neighbourhoods.measured_pixels
     measurement_noise = np.outer(problem.level, problem.noise)
     noise[measured] = (
         prediction_weight**2 * noise[measured] + (1 - prediction_weight) ** 2 * measurement_noise
@@ -148,7 +150,7 @@ def error_maps(
         correlation=correlation,
         direction=np.concatenate(directions, axis=-1),
         noise_density=problem.noise * problem.level.mean() / problem.mask.mean(),
-        width=_CORRELATION_WIDTH * choice.reach / np.array(problem.spacing),
+        width=_CORRELATION_WIDTH * choice.gap_scale / np.array(problem.spacing),
     )
 
 
@@ -163,9 +165,9 @@ def _regress_interpolation_error(
 
     # Each fold has its own indicators, which have not seen the pixels that it holds out.
     fold_indicators = [ErrorIndicators(fold, *kernels, choice.along_lines) for fold in choice.folds]
-    fold_gaps = [fold.gap_size(fold.held) for fold in choice.folds]
-    held_residuals = problem.values[choice.rows] - estimate.held_values
-    held_noise = problem.noise * (problem.level[choice.rows, None] + choice.held_gain)
+    fold_gaps = [fold.gap_size(fold.held_sites) for fold in choice.folds]
+    held_residuals = problem.values[choice.held_rows] - estimate.held_values
+    held_noise = problem.noise * (problem.level[choice.held_rows, None] + choice.held_gain)
 
     indicators = ErrorIndicators(neighbourhoods, *kernels, choice.along_lines)
     gaps = neighbourhoods.gap_size(pixels)
@@ -177,7 +179,7 @@ def _regress_interpolation_error(
     standardised = np.empty_like(held_residuals)
     for component in range(component_count):
         folds = zip(fold_indicators, choice.folds, fold_gaps, strict=True)
-        at_held = np.vstack([each.evaluate(component, fold.held, sizes) for each, fold, sizes in folds])
+        at_held = np.vstack([each.evaluate(component, fold.held_sites, sizes) for each, fold, sizes in folds])
         at_held = np.hstack([at_held, *(held[:, component] for held, _ in lattice_indicators)])
         weights = _fit_variance(at_held, held_residuals[:, component] ** 2, held_noise[:, component])
         held_variance = at_held @ weights + held_noise[:, component]

@@ -34,8 +34,8 @@ class Untested:
         self._problem = problem
         at_pixels = ndimage.distance_transform_edt(~problem.mask, sampling=problem.spacing).ravel()
         #: (sites,) to the nearest measured pixel, in units of the pixel's smaller side.
-        self.distance = neighbourhoods.read_nearest(at_pixels, neighbourhoods.everywhere)
-        self._untested_distance = self.distance - max(largest_gap, _ALWAYS_TESTED) * neighbourhoods.reach
+        self.distance = neighbourhoods.read_nearest(at_pixels, neighbourhoods.all_sites)
+        self._untested_distance = self.distance - max(largest_gap, _ALWAYS_TESTED) * neighbourhoods.gap_scale
 
         points = neighbourhoods.points
         pairs = np.random.default_rng(0).integers(len(points), size=(2, _PAIR_COUNT))
