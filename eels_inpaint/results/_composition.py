@@ -13,52 +13,56 @@ from ._tables import Tabular
 
 
 class Composition(Summarised, Tabular, dict[str, Percent]):
-    """A region's `Percent` of each element. It prints as a table."""
+    """A region's `Percent` of each element, by its symbol. It prints as a table.
+
+    Attributes
+    ----------
+    not_detected : dict
+        The detection limit, in atomic per cent, of each listed element that was not detected.
+    """
 
     def __init__(self, values: dict[str, Percent], limits: dict[str, float], detected: Parts) -> None:
         super().__init__(values)
-        self._detected = detected
-        #: The detection limit, in atomic per cent, of each element that was not detected.
         self.not_detected = limits
+        self._detected = detected
 
     def ratio(self, numerator: str, denominator: str) -> Measurement:
         """The atoms of one element over those of another. The errors allow for what the two share.
 
         Parameters
         ----------
-        numerator : str
-            The symbol of an element.
-        denominator : str
-            That of another.
+        numerator, denominator : str
+            The symbols of two detected elements.
 
         Returns
         -------
         Measurement
             The ratio, its statistical error and its systematic error.
         """
-        names = [name for name in self if name not in self.not_detected]
-        if unknown := [str(name) for name in (numerator, denominator) if name not in names]:
-            raise ValueError(
-                f"A ratio needs two of the detected elements, {', '.join(names)}; not {unknown[0]}."
-            )
-        top, bottom = self[numerator].value, self[denominator].value
-        if bottom <= DETECTION_LIMIT * np.nan_to_num(self[denominator].std):
+        detected = [name for name in self if name not in self.not_detected]
+        for name in (numerator, denominator):
+            if name not in detected:
+                raise ValueError(
+                    f"A ratio needs two of the detected elements, {', '.join(detected)}; not {name}."
+                )
+        divisor = self[denominator]
+        if divisor.value <= DETECTION_LIMIT * np.nan_to_num(divisor.std):
             raise ValueError(f"The region holds too little {denominator} to divide by. Turn the ratio over.")
-        slopes = (
-            np.array([(name == numerator) - (name == denominator) * top / bottom for name in names]) / bottom
-        )
-        return Measurement(top / bottom, *self._detected.errors(slopes))
+        ratio = self[numerator].value / divisor.value
+        gradient = np.zeros(len(detected))
+        gradient[detected.index(numerator)] += 1 / divisor.value
+        gradient[detected.index(denominator)] -= ratio / divisor.value
+        return Measurement(ratio, *self._detected.errors(gradient))
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
-        return "Composition", [(name, self._text(name)) for name in self]
+        return "Composition", [(name, self._describe(name)) for name in self]
 
-    def _text(self, name: str) -> str:
-        if (limit := self.not_detected.get(name)) is not None:
-            return (
-                f"not detected; the detection limit is {limit:.2g} at. %"
-                if np.isfinite(limit)
-                else "not detected"
-            )
+    def _describe(self, name: str) -> str:
+        if name in self.not_detected:
+            limit = self.not_detected[name]
+            if np.isfinite(limit):
+                return f"not detected; the detection limit is {limit:.2g} at. %"
+            return "not detected"
         if np.isnan(self[name].value):
             return "no composition, since the region holds none of these elements"
         return str(self[name])
@@ -71,14 +75,22 @@ class Composition(Summarised, Tabular, dict[str, Percent]):
 def composition_of(
     quantification: Quantification, region: Array, further_changes: dict[str, Array] | None = None
 ) -> Composition:
-    """`further_changes` are systematic errors that the model of the edges does not know, as in `Parts`."""
-    found, percent = quantification.found, quantification.of_region(region)
-    percent = percent._replace(changes=percent.changes | (further_changes or {}))
-    values = {name: Percent(*row) for name, row in zip(found.detected.rows, percent.each(), strict=True)}
+    """The composition of the region that has these weights on the pixels.
+
+    `further_changes` are systematic errors that the model of the edges does not know of. For each cause
+    they have the shape (detected elements, changes), and each column is one σ of the per cent.
+    """
+    parts = quantification.of_region(region)
+    parts = parts._replace(changes=parts.changes | (further_changes or {}))
+    values = {name: Percent(*row) for name, row in zip(quantification.elements, parts.each(), strict=True)}
+
     limits = {}
-    if found.absent.rows:
-        errors = 100 * np.transpose(found.absent.deviations_if_absent(region)) / percent.total
-        for name, (std, systematic) in zip(found.absent.rows, errors, strict=True):
-            values[name] = Percent(float(0 * percent.total), float(std), float(systematic))
+    absent = quantification.found.absent
+    if absent.rows:
+        zero = np.nan if np.isnan(parts.total) else 0.0
+        errors = 100 * np.transpose(absent.errors_if_absent(region)) / parts.total
+        for name, (std, systematic) in zip(absent.rows, errors, strict=True):
+            values[name] = Percent(zero, float(std), float(systematic))
             limits[name] = DETECTION_LIMIT * float(np.hypot(np.nan_to_num(std), systematic))
-    return Composition({name: values[name] for name in found.edges}, limits, percent)
+    in_order = {name: values[name] for name in quantification.found.edges}
+    return Composition(in_order, limits, parts)

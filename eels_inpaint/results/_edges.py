@@ -1,4 +1,4 @@
-"""The edges that a fit's spectra show."""
+"""The result of `Fit.edges`: the ionisation edges that a fit's spectra show."""
 
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -12,14 +12,14 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class _Fields(NamedTuple):
+class _EdgeFields(NamedTuple):
     element: str
     shell: str
     onset: float
     significance: float
 
 
-class Edge(_Fields):
+class Edge(_EdgeFields):
     """An edge that the data show. It unpacks into its first four attributes.
 
     Attributes
@@ -29,9 +29,9 @@ class Edge(_Fields):
     onset : float
         In eV, on the data's axis.
     significance : float
-        In deviations, in the part of the map that shows it best.
+        In standard deviations, in the part of the map that shows it best.
     certain : bool
-        Whether its element is there with a chance of 95 % or more, by all the edges together.
+        Whether its element is there with a probability of 95 % or more, by all the edges together.
     rivals : tuple of str
         The other elements whose edge this may be, the likeliest first.
     """
@@ -40,22 +40,26 @@ class Edge(_Fields):
     rivals: tuple[str, ...] = ()
 
     def __str__(self) -> str:
-        return f"{self.element} {self.shell} {_described(self)}"
+        return f"{self.element} {self.shell} {_describe(self)}"
 
     def _replace(self, **fields: Any) -> "Edge":
+        # A named tuple would drop the two attributes that are not among its fields.
         edge = Edge(*super()._replace(**fields))
-        edge.certain, edge.rivals = self.certain, self.rivals
+        edge.certain = self.certain
+        edge.rivals = self.rivals
         return edge
 
 
-def _edge_of(named: NamedEdge, shell: Shell) -> Edge:
+def _public_edge(named: NamedEdge, shell: Shell) -> Edge:
     edge = Edge(shell.element, shell.name, named.onset, named.significance)
-    edge.certain, edge.rivals = named.certain, tuple(dict.fromkeys(rival.element for rival in named.rivals))
+    edge.certain = named.certain
+    edge.rivals = tuple(dict.fromkeys(rival.element for rival in named.rivals))
     return edge
 
 
-def _described(edge: Edge) -> str:
-    return f"at {edge.onset:.1f} eV, {edge.significance:.0f} deviations{'' if edge.certain else ', in doubt'}"
+def _describe(edge: Edge) -> str:
+    text = f"at {edge.onset:.1f} eV, {edge.significance:.0f} deviations"
+    return text if edge.certain else f"{text}, in doubt"
 
 
 class Edges(Summarised, Tabular, list[Edge]):
@@ -71,13 +75,15 @@ class Edges(Summarised, Tabular, list[Edge]):
 
     def __init__(self, spectra: CoreLoss) -> None:
         identification = spectra.identified()
-        super().__init__(_edge_of(edge, edge.shell) for edge in identification.edges if edge.shell)
-        self.offset, self.scale = identification.offset, identification.scale
+        super().__init__(_public_edge(edge, edge.shell) for edge in identification.edges if edge.shell)
+        self.offset = identification.offset
+        self.scale = identification.scale
         self.notes = (*describe_doubts(identification, identification), *describe_unnamed(identification))
-        self._spectra, self._axis = spectra, describe_axis(identification)
+        self._spectra = spectra
+        self._axis_error = describe_axis(identification)
 
     def plot(self, *, ax: Any = None) -> "Figure":
-        """Mark them on the mean spectrum, and on those of the parts of the map that differ most.
+        """Mark the edges on the mean spectrum, and on those of the parts of the map that differ most.
 
         Parameters
         ----------
@@ -90,14 +96,15 @@ class Edges(Summarised, Tabular, list[Edge]):
         """
         from ..plotting._chemistry import edges_figure
 
-        return edges_figure(self, ax)
+        return edges_figure(self, self._spectra, ax)
 
     def _columns(self) -> tuple[list[str], list[list[Any]]]:
         header = ["element", "shell", "onset (eV)", "significance", "certain", "rivals"]
         return header, [[*edge, edge.certain, " ".join(edge.rivals)] for edge in self]
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
-        rows = [(f"{edge.element} {edge.shell}", _described(edge)) for edge in self]
+        rows = [(f"{edge.element} {edge.shell}", _describe(edge)) for edge in self]
         if self:
-            rows.append(("energy axis", self._axis))
-        return "Edges" if self else "No edge was found", rows + [("note", text) for text in self.notes]
+            rows.append(("energy axis", self._axis_error))
+        rows += [("note", text) for text in self.notes]
+        return "Edges" if self else "No edge was found", rows

@@ -1,4 +1,4 @@
-"""The result of `Fit.elements`."""
+"""The result of `Fit.elements`: each element's maps, and from them the composition of any region."""
 
 import os
 from collections.abc import Mapping
@@ -12,7 +12,7 @@ import numpy as np
 from .._analysis.edge_detection.core_loss import CoreLoss
 from .._analysis.edge_detection.naming import describe_axis, describe_doubts, describe_unnamed
 from .._analysis.plural_scattering import ASSUMED_THICKNESS
-from .._analysis.quantification.amounts import Request, fit_amounts
+from .._analysis.quantification.amounts import ElementAmounts, Request, fit_amounts
 from .._analysis.quantification.percent import Quantification, warn_of_doubts
 from .._analysis.quantification.segment import Unmeasurable
 from .._analysis.quantification.standards import Standards
@@ -33,22 +33,22 @@ from ._views.regions import band_of, region_weights
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-SYSTEMATIC = "The errors that are shown are statistical. The composition has a systematic error too."
-_PERCENT = "Atomic per cent"
-_SQUARE_NANOMETRE = 1e10  # barns
+_SYSTEMATIC_NOTE = "The errors that are shown are statistical. The composition has a systematic error too."
+_PERCENT_LABEL = "Atomic per cent"
+_BARNS_PER_SQUARE_NANOMETRE = 1e10
 
 
 @dataclass(frozen=True)
-class Origin:
+class _Source:
     """What the maps are made from."""
 
     fit_state: FitState
     quantification: Quantification
     settings: dict[str, Any]  # for `metadata.Map`
-    beam: Array | None  # each pixel's count of incident electrons, in the core loss's units
+    incident_counts: Array | None  # (pixels,) of the beam, in the units of the core loss
 
-    def edge(self, name: str) -> str:
-        shell = self.quantification.found.edges[name]
+    def describe_edge(self, element: str) -> str:
+        shell = self.quantification.found.edges[element]
         return f"{shell.name} at {shell.onset:g} eV"
 
 
@@ -63,6 +63,7 @@ class ElementMaps(Summarised):
     percent : dict of Estimate
         Atomic per cent among the elements that were detected; NaN where a pixel holds none of them.
     warnings : tuple of str
+        The warnings that were given while the maps were made.
     areal_density : dict of Estimate
         Atoms per nm². It is empty unless there is a low loss, and both exposures are known.
     """
@@ -71,12 +72,12 @@ class ElementMaps(Summarised):
     percent: dict[str, Estimate]
     warnings: tuple[str, ...]
     areal_density: dict[str, Estimate] = field(default_factory=dict)
-    _source: Origin | None = None
+    _source: _Source | None = None
 
     @property
     def not_detected(self) -> dict[str, float]:
         """The listed elements whose edge is not seen, each with its detection limit in atomic per cent."""
-        return dict(self._overall.not_detected) if self.amounts else {}
+        return dict(self._whole_field.not_detected) if self.amounts else {}
 
     def composition(self, region: Any = None) -> Composition:
         """Each element's atomic per cent, its statistical error and its systematic error.
@@ -91,9 +92,9 @@ class ElementMaps(Summarised):
         Composition
             A `Percent` for each element, which rests on the measured spectra of the region.
         """
-        source, shares = self._made_from, self._shares(region)
-        warn_if_unchecked(source.fit_state, shares)
-        return composition_of(source.quantification, shares)
+        weights = self._region_weights(region)
+        warn_if_unchecked(self._fitted, weights)
+        return composition_of(self._made_from.quantification, weights)
 
     def calibrated(self, region: Any, atoms: Mapping[str, float]) -> "ElementMaps":
         """These maps, scaled so that a region of known composition, such as a substrate, has that.
@@ -111,27 +112,13 @@ class ElementMaps(Summarised):
             New maps. They keep any earlier calibration.
         """
         source = self._made_from
-        detected = source.quantification.detected.rows
-        counts = atoms.values() if isinstance(atoms, Mapping) else ()
-        if len(counts) < 2 or not all(
-            isinstance(n, int | float | np.number) and 0 < n < np.inf for n in counts
-        ):
-            raise ValueError(
-                f"Give the positive numbers of two or more atoms, such as {{'Ti': 1, 'O': 3}}; not {atoms!r}."
-            )
-        if unknown := [str(name) for name in atoms if name not in detected]:
-            raise ValueError(
-                f"These maps have detected {', '.join(detected) or 'nothing'}, and not {', '.join(unknown)}."
-            )
-        formula = " ".join(f"{name} {count:g}" for name, count in atoms.items())
-        formula = "; ".join(filter(None, [source.settings.get("calibrated_by"), formula]))
-        quantification = source.quantification.calibrated(self._shares(region), dict(atoms))
-        return _maps_of(
-            replace(
-                source, quantification=quantification, settings=source.settings | {"calibrated_by": formula}
-            ),
-            self.warnings,
-        )
+        _require_formula(atoms, source.quantification.elements)
+        quantification = source.quantification.calibrated(self._region_weights(region), dict(atoms))
+        standards = " ".join(f"{name} {count:g}" for name, count in atoms.items())
+        if "calibrated_by" in source.settings:
+            standards = f"{source.settings['calibrated_by']}; {standards}"
+        settings = source.settings | {"calibrated_by": standards}
+        return _build_maps(replace(source, quantification=quantification, settings=settings), self.warnings)
 
     def profile(self, line: Any) -> Profiles:
         """Each element's atomic per cent along a `Line2DROI`, over its width, with the statistical error.
@@ -147,29 +134,27 @@ class ElementMaps(Summarised):
             An `Estimate` for each element. It is NaN in vacuum.
         """
         source = self._made_from
-        quantification, total = source.quantification, source.quantification.total
-        profiles = Profiles(
-            {
-                name: shown(
-                    source.fit_state,
-                    quantification.percent(name),
-                    name,
-                    source.settings,
-                    _PERCENT,
-                    line,
-                    total,
-                )
-                for name in self.percent
-            }
-        )
-        # Each was checked against the measured spectra by itself.
-        whole = sum(profiles[name].value.data for name in quantification.detected.rows) / 100
-        band = band_of(source.fit_state.template, line)
-        vacuum = quantification.is_vacuum(band.pixels, band.inside)
+        quantification = source.quantification
+        profiles = Profiles({})
+        for name in self.percent:
+            percent = quantification.percent(name)
+            # A pixel counts by its atoms, as it does in a region.
+            profiles[name] = shown(
+                self._fitted, percent, name, source.settings, _PERCENT_LABEL, line, quantification.total
+            )
+
+        # Each profile was corrected by the measured spectra on its own, so they need not sum to 100.
+        total = sum(profiles[name].value.data for name in quantification.elements) / 100
+        band = band_of(self._fitted.template, line)
+        is_vacuum = quantification.is_vacuum(band.pixels, band.inside)
         for name, (value, std) in profiles.items():
-            value.data /= whole if name in quantification.detected.rows else np.inf
-            for signal in (value, std) if std is not None else (value,):
-                signal.data[vacuum] = np.nan
+            if name in quantification.elements:
+                value.data /= total
+            else:
+                value.data *= 0  # which keeps its NaN
+            value.data[is_vacuum] = np.nan
+            if std is not None:
+                std.data[is_vacuum] = np.nan
         return profiles
 
     def plot(self, *, vmin: float | None = None, vmax: float | None = None, cmap: Any = None) -> "Figure":
@@ -209,7 +194,8 @@ class ElementMaps(Summarised):
         from ..plotting._chemistry import model_figure
 
         found = self._made_from.quantification.found
-        return model_figure(found.detected if found.detected.rows else found.absent, self._shares(region), ax)
+        amounts = found.detected if found.detected.rows else found.absent
+        return model_figure(amounts, self._region_weights(region), ax)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> list[Path]:
         """Write NAME_C, NAME_C_percent, any NAME_C_density and their _std for each element; return the paths.
@@ -229,54 +215,48 @@ class ElementMaps(Summarised):
         list of Path
             The files that were written.
         """
-        lacking = {f"{name}_density": Estimate(None, None) for name in self.amounts}
-        return save_named(self, lacking | self._parts(), path, overwrite)
+        # An empty part clears away the file that an earlier result has left under its name.
+        no_densities = {f"{name}_density": Estimate(None, None) for name in self.amounts}
+        return save_named(self, no_densities | self._parts(), path, overwrite)
 
     def _require_elements(self) -> None:
         if not self.amounts:
             raise ValueError(" ".join(["There are no maps.", *self.warnings[-1:]]))
 
     @property
-    def _made_from(self) -> Origin:
+    def _made_from(self) -> _Source:
         self._require_elements()
         if self._source is None:
             raise ValueError("These maps were not made by `Fit.elements`, so they have no model.")
         return self._source
 
-    @cached_property
-    def _overall(self) -> Composition:
-        return composition_of(self._made_from.quantification, self._shares(None))
+    @property
+    def _fitted(self) -> FitState:
+        return self._made_from.fit_state
 
-    def _shares(self, region: Any) -> Array:
-        return region_weights(self._made_from.fit_state.template, region)
+    @cached_property
+    def _whole_field(self) -> Composition:
+        return composition_of(self._made_from.quantification, self._region_weights(None))
+
+    def _region_weights(self, region: Any) -> Array:
+        return region_weights(self._fitted.template, region)
 
     def _parts(self) -> dict[str, Estimate]:
         percent = {f"{name}_percent": maps for name, maps in self.percent.items()}
-        return self.amounts | percent | {f"{name}_density": maps for name, maps in self.areal_density.items()}
+        densities = {f"{name}_density": maps for name, maps in self.areal_density.items()}
+        return self.amounts | percent | densities
 
     def _findings(self) -> list[tuple[str, str]]:
+        """The rows of the printout, without the warnings."""
         source = self._made_from
-        rows = [(name, f"{text} ({source.edge(name)})") for name, text in self._overall._summary()[1]]
-        found, settings = source.quantification.found, source.settings
-        notes = describe_unnamed(found.identification) + notes_on(source.fit_state)
-        if thickness := settings["assumed_thickness"]:
-            notes.append(
-                f"To split edges that overlap, t/λ was taken as {thickness}. A low loss would tell it."
-            )
-        if found.unlisted:
-            certain = {
-                edge.shell.element for edge in found.identification.edges if edge.shell and edge.certain
-            }
-            names = (label if label.split()[0] in certain else f"perhaps {label}" for label in found.unlisted)
-            also = f"The spectra also show {', '.join(names)}."
-            notes.insert(0, f"{also} That is allowed for, but not counted in the per cent.")
-        if (blank := np.isnan(source.quantification.total).mean()) and source.quantification.detected.rows:
-            notes.append(
-                f"The per cent is blank (NaN) in {max(blank, 0.01):.0%} of the map, which holds too little "
-                "of these elements."
-            )
-        rows += [("calibrated by", settings["calibrated_by"])] if "calibrated_by" in settings else []
-        return [*rows, ("energy axis", settings["energy_axis"]), *(("note", text) for text in notes)]
+        composition = self._whole_field
+        rows = [
+            (name, f"{composition._describe(name)} ({source.describe_edge(name)})") for name in composition
+        ]
+        if "calibrated_by" in source.settings:
+            rows.append(("calibrated by", source.settings["calibrated_by"]))
+        rows.append(("energy axis", source.settings["energy_axis"]))
+        return rows + [("note", text) for text in _notes(source)]
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         warnings = [("warning", text) for text in self.warnings]
@@ -289,57 +269,108 @@ class ElementMaps(Summarised):
         return heading, self._findings() + warnings
 
 
+def _require_formula(atoms: object, detected: list[str]) -> None:
+    """Check that `atoms` has the positive numbers of two or more of the `detected` elements."""
+    counts = atoms if isinstance(atoms, Mapping) else {}
+    are_positive = [isinstance(n, int | float | np.number) and 0 < n < np.inf for n in counts.values()]
+    if len(counts) < 2 or not all(are_positive):
+        raise ValueError(
+            f"Give the positive numbers of two or more atoms, such as {{'Ti': 1, 'O': 3}}; not {atoms!r}."
+        )
+    unknown = [str(name) for name in counts if name not in detected]
+    if unknown:
+        raise ValueError(
+            f"These maps have detected {', '.join(detected) or 'nothing'}, and not {', '.join(unknown)}."
+        )
+
+
+def _notes(source: _Source) -> list[str]:
+    """What a reader of the composition should know, though it needs no warning."""
+    quantification = source.quantification
+    found = quantification.found
+    notes = []
+    if found.unlisted:
+        certain = found.identification.certain_elements
+        labels = [
+            shell.label if shell.element in certain else f"perhaps {shell.label}" for shell in found.unlisted
+        ]
+        notes.append(
+            f"The spectra also show {', '.join(labels)}. That is allowed for, but not counted in the "
+            "per cent."
+        )
+    notes += describe_unnamed(found.identification)
+    notes += notes_on(source.fit_state)
+    thickness = source.settings["assumed_thickness"]
+    if thickness:
+        notes.append(f"To split edges that overlap, t/λ was taken as {thickness}. A low loss would tell it.")
+    blank_fraction = np.isnan(quantification.total).mean()
+    if blank_fraction and quantification.elements:
+        notes.append(
+            f"The per cent is blank (NaN) in {max(blank_fraction, 0.01):.0%} of the map, which holds too "
+            "little of these elements."
+        )
+    return notes
+
+
 @single_threaded_blas()
 def element_maps(fit_state: FitState, spectra: CoreLoss, request: Request) -> ElementMaps:
-    low_loss = spectra.low_loss
+    """Do the work of `Fit.elements`, once its arguments are checked."""
     with recording() as warnings:
-        if low_loss is not None:
-            low_loss.warn_if_doubtful()
-        for text in describe_doubts(
-            spectra.identified(request.elements), spectra.identified(), request.elements
-        ):
+        if spectra.low_loss is not None:
+            spectra.low_loss.warn_if_doubtful()
+        without_list = spectra.identified()
+        for text in describe_doubts(spectra.identified(request.elements), without_list, request.elements):
             warn(text, ReconstructionWarning)
         try:
             found = fit_amounts(spectra, request)
         except Unmeasurable as reason:
             if request.elements:
                 raise
-            seen = ", ".join(
-                f"{edge.shell.element} {edge.shell.name}" for edge in spectra.identified().edges if edge.shell
-            )
+            seen = ", ".join(edge.shell.label for edge in without_list.edges if edge.shell)
             warn(f"The spectra show {seen}, but no amount can be given. {reason}", ReconstructionWarning)
             return ElementMaps({}, {}, tuple(warnings))
         quantification = Quantification(found, Standards.none(len(found.detected.rows)))
         warn_of_doubts(quantification, spectra.regions[0])
-    segments, widths = found.detected.model.variants[0], request.widths
+    settings = _record_settings(found, spectra, request)
+    source = _Source(fit_state, quantification, settings, beam(fit_state, spectra.low_loss))
+    return _build_maps(source, tuple(warnings))
+
+
+def _record_settings(found: ElementAmounts, spectra: CoreLoss, request: Request) -> dict[str, Any]:
+    """How the amounts were found, for `metadata.Map`. What is None is left out there."""
+    segments = found.detected.model.variants[0]
+    first_and_last = [segments[0].channels.start, segments[-1].channels.stop - 1]
     scattering = found.detected.plural.nodes[0]
-    settings = request.cross_sections.microscope._asdict() | {
+    return request.cross_sections.microscope._asdict() | {
         "cross_sections": request.cross_sections.name,
-        "plural_scattering": bool(low_loss),
+        "plural_scattering": spectra.low_loss is not None,
         "assumed_thickness": ASSUMED_THICKNESS if scattering and scattering.is_assumed else None,
-        "signal_range": spectra.cube.energies[[segments[0].channels.start, segments[-1].channels.stop - 1]],
-        "fine_structure_width": widths[0].after_k if len(widths) == 1 else None,
+        "signal_range": spectra.cube.energies[first_and_last],
+        "fine_structure_width": request.widths[0].after_k if len(request.widths) == 1 else None,
         "energy_axis": describe_axis(found.identification),
     }
-    return _maps_of(Origin(fit_state, quantification, settings, beam(fit_state, low_loss)), tuple(warnings))
 
 
-def _maps_of(source: Origin, warnings: tuple[str, ...]) -> ElementMaps:
-    quantification, fit_state = source.quantification, source.fit_state
-    amounts, percent, density = {}, {}, {}
+def _build_maps(source: _Source, warnings: tuple[str, ...]) -> ElementMaps:
+    """Wrap each element's maps as calibrated signals."""
+    quantification = source.quantification
+    fit_state = source.fit_state
+    amounts = {}
+    percent = {}
+    densities = {}
     for name in quantification.found.edges:
-        about = source.settings | {
+        record = source.settings | {
             "element": name,
-            "edge": source.edge(name),
-            "detected": name in quantification.detected.rows,
-            "note": SYSTEMATIC,
+            "edge": source.describe_edge(name),
+            "detected": name in quantification.elements,
+            "note": _SYSTEMATIC_NOTE,
         }
         amount = quantification.amount(name)
-        values, errors = amount.values, amount.standard_deviations()
-        amounts[name] = as_estimate(fit_state, (values, errors), name, about, "Relative amount")
-        percent[name] = shown(fit_state, quantification.percent(name), name, about, _PERCENT)
-        if source.beam is not None:
-            scale = _SQUARE_NANOMETRE / source.beam
-            pair = scale * values, None if errors is None else scale * errors
-            density[name] = as_estimate(fit_state, pair, name, about, "Atoms per nm²")
-    return ElementMaps(amounts, percent, warnings, density, source)
+        std = amount.standard_deviations()
+        amounts[name] = as_estimate(fit_state, (amount.values, std), name, record, "Relative amount")
+        percent[name] = shown(fit_state, quantification.percent(name), name, record, _PERCENT_LABEL)
+        if source.incident_counts is not None:
+            scale = _BARNS_PER_SQUARE_NANOMETRE / source.incident_counts
+            density = scale * amount.values, None if std is None else scale * std
+            densities[name] = as_estimate(fit_state, density, name, record, "Atoms per nm²")
+    return ElementMaps(amounts, percent, warnings, densities, source)

@@ -84,7 +84,7 @@ def test_a_missing_parameter_is_named():
     partial = SAMPLE.measure(mask=MASK)
     del partial.metadata.Acquisition_instrument.TEM.Detector
     bare = partial.fit("3S")
-    with pytest.raises(ValueError, match="need `collection_angle`, which"):
+    with pytest.raises(ValueError, match="needs `collection_angle`, which"):
         bare.elements()
     assert np.median(np.abs(miss(bare.elements(collection_angle=24), "N"))) < 1
 

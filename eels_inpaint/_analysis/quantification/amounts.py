@@ -1,9 +1,17 @@
-"""From spectra to the amounts of elements: name the edges, model them, and keep those that are there."""
+"""From spectra to the amounts of elements: choose the edges, fit them, and keep those that are there.
+
+An element's *amount* is its edge's counts over its cross-section in barns. That is its number of atoms in a
+barn, times the number of electrons that passed.
+
+Every edge that is seen is modelled, whether or not its element is listed, since it would otherwise pass for
+another. A listed element is *detected* if the search for edges has seen it, or if its amount stands out from
+its errors in some region of the map.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
+from itertools import groupby, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -11,189 +19,312 @@ import numpy as np
 from ..._reconstruction.cube import FittedCube, ResidualCorrection
 from ..._utils.types import Array
 from ..._utils.warnings import ReconstructionWarning, warn
-from ..cross_sections.shells import Shell
+from ..cross_sections.shells import LEAST_ONSET, Shell, shells_of
 from ..cross_sections.tables import CALCULATED, CrossSections
 from ..edge_detection.core_loss import CoreLoss
 from ..edge_detection.naming import Identification
 from ..plural_scattering import PluralScattering, Spectrum
 from ..propagation import Quantity, corrections_of, propagate
-from .model import STRUCTURE_WIDTHS, EdgeModel
-from .plan import EdgePlan, ModelledEdge
-from .segment import LINES_REACH, EdgeShape, StructureWidth, Unmeasurable
+from .model import LEAST_BACKGROUND_CHANNELS, STRUCTURE_WIDTHS, EdgeModel, ModelAtThickness, amounts_at_pixels
+from .segment import BEFORE_ONSET, WHITE_LINE_WIDTH, EdgeShape, FineStructure, StructureWidth, Unmeasurable
 from .systematic import ModelErrors, model_errors
 
-_DETECTED = 4.0  # deviations, in some part of the map, for an edge that was not seen by its shape
-_BACKGROUND_BY = 0.4  # of the first onset: the tail of an earlier edge is only background
-_PLASMON = 30.0  # eV, within which most plural scattering lands
-_SHORT = 45.0  # eV past an onset, within which there is no smooth tail
-_OF_HYDROGENIC = 2.0  # times the error of a calculated cross-section
+# Noise passes 4 σ with a probability of 3e-5, so in about one map of 2,500, with its 13 regions at most.
+_DETECTION_Z = 4.0
+_LEAST_AFTER_ONSET = 10.0  # eV, which hold the first white line
+_SHORT_RANGE = 45.0  # eV past an onset. That is the narrowest fine structure, so less has no smooth tail
+_PLASMON_ENERGY = 30.0  # eV, within which most plural scattering lands
+_SEPARATE_PARTS = 30.0  # eV between two spin-orbit parts, from which each has its own fine structure
+_MERE_BACKGROUND = 0.4  # of the first listed onset. The tail of an edge below that is a power law by then
+_UNKNOWN_EXPONENT = 2.5  # of the tail of an edge that matches no element, which is typical of any edge
+_HYDROGENIC_ERROR = 2.0  # times the error of a calculated cross-section, by judgement
+
+#: The subshells of one element that share a principal quantum number, such as L2,3 and L1, in rising energy.
+_Family = list[Shell]
+
+
+class Request(NamedTuple):
+    """What `Fit.elements` was asked for."""
+
+    elements: list[str]  # empty, to have them found
+    is_strict: bool  # whether an element without an edge in the range is an error
+    cross_sections: CrossSections
+    channels: Array | None  # True in the `signal_range`, if one was given
+    widths: Sequence[StructureWidth] = STRUCTURE_WIDTHS
+    channel_width: float = 1.0  # the eV that one count stands for
 
 
 @dataclass(frozen=True)
 class Amounts:
-    """Those of some elements at each pixel, with what their errors follow from."""
+    """The amounts of some elements, at each pixel and in any region, with their errors.
+
+    A region is given by its pixels' weights, which sum to one.
+    """
 
     cube: FittedCube
     plural: PluralScattering
     model: EdgeModel
-    rows: dict[str, int]  # each element's place among the model's edges
+    rows: dict[str, int]  # each element's index among the model's edges
 
-    def of(self, names: list[str]) -> "Amounts":
-        if names == list(self.rows):
-            return self
-        return replace(self, rows={name: self.rows[name] for name in names})
+    def select(self, elements: list[str]) -> "Amounts":
+        if elements == list(self.rows):
+            return self  # with all that it has cached
+        return replace(self, rows={element: self.rows[element] for element in elements})
 
     @property
-    def _rows(self) -> list[int]:
+    def _indices(self) -> list[int]:
         return list(self.rows.values())
 
     @cached_property
-    def _in_the_fit(self) -> Array:
-        return self.model.amounts(self.cube.sums, self.plural.nodes, self.plural.mixing)[:, self._rows]
+    def _models(self) -> list[ModelAtThickness]:
+        return [self.model.at_thickness(scattering) for scattering in self.plural.nodes]
 
     @cached_property
-    def _checks(self) -> ResidualCorrection:
+    def weights(self) -> Array:
+        """(thicknesses, elements, channels) at the mean exponents, which is near enough for the errors."""
+        return np.array([model.weights[self._indices] for model in self._models])
+
+    @cached_property
+    def _of_fitted_spectra(self) -> Array:
+        return amounts_at_pixels(self.cube.sums, self._models, self.plural.mixing)[:, self._indices]
+
+    @cached_property
+    def _residual_correction(self) -> ResidualCorrection:
         return corrections_of(self.cube, self.plural, self.weights)
 
     @cached_property
     def values(self) -> Array:
-        """(pixels, elements)"""
-        return self._in_the_fit + self._checks.change
+        """(pixels, elements) with what the measured spectra show beyond the fitted ones."""
+        return self._of_fitted_spectra + self._residual_correction.change
 
-    @cached_property
-    def weights(self) -> Array:
-        """(thicknesses, elements, channels) that give the values, near enough for their errors."""
-        return np.array([self.model.weights(node)[self._rows] for node in self.plural.nodes])
-
-    def function(self, values: Array, slopes: Array) -> Quantity:
-        """One of the amounts, by its slopes: one for each element, or a row of them for each pixel."""
-        return Quantity(
-            self.cube, values, self.plural.mixture(self.weights, slopes), propagate(self._checks, slopes)
-        )
+    def as_quantity(self, values: Array, jacobian: Array) -> Quantity:
+        """A map that is a function of the amounts. `jacobian` is (elements,) or (pixels, elements)."""
+        functional = self.plural.mixture(self.weights, jacobian)
+        return Quantity(self.cube, values, functional, propagate(self._residual_correction, jacobian))
 
     def spectrum(self, region: Array) -> Spectrum:
         return self.plural.spectrum(self.cube.means(region[None])[0], region)
 
-    def mean(self, region: Array) -> Array:
-        return region @ self._in_the_fit + self._weights_in(region) @ self.cube.mean_residual(region)
-
-    def _weights_in(self, region: Array) -> Array:
+    def weights_in(self, region: Array) -> Array:
+        """(elements, channels) the weights at a region's thickness."""
         return np.tensordot(region @ self.plural.mixing, self.weights, 1)
 
+    def mean(self, region: Array) -> Array:
+        """(elements,) a region's mean amounts, which rest on its measured spectra."""
+        return region @ self._of_fitted_spectra + self.weights_in(region) @ self.cube.mean_residual(region)
+
     def covariance(self, region: Array) -> Array:
-        """The statistical one, of a region's mean; NaN for a method without error bars."""
-        return self.cube.covariance(region, self._weights_in(region))
+        """The statistical covariance of `mean`. It is NaN for a method without error bars."""
+        return self.cube.covariance(region, self.weights_in(region))
 
     def model_errors(self, region: Array, if_absent: bool = False) -> ModelErrors:
-        """Of a region's mean."""
-        errors = model_errors(self.model, self.spectrum(region), self._rows if if_absent else [])
-        return ModelErrors(*(kind[self._rows] for kind in errors))
+        """The systematic errors of `mean`; or those that it would have if the elements were absent."""
+        errors = model_errors(self.model, self.spectrum(region), self._indices if if_absent else [])
+        return ModelErrors(*(changes[self._indices] for changes in errors))
 
-    def deviations_if_absent(self, region: Array) -> tuple[Array, Array]:
-        """How far from zero a region's amounts may come by chance, and by the model's errors."""
-        errors = self.model_errors(region, if_absent=True)
-        return np.sqrt(np.diag(self.covariance(region))), np.linalg.norm(np.hstack(errors), axis=1)
-
-
-class Request(NamedTuple):
-    """What `Fit.elements` was asked."""
-
-    elements: list[str]  # none, to have them found
-    is_strict: bool  # whether an element without an edge in the range is an error
-    cross_sections: CrossSections
-    channels: Array | None  # those of a `signal_range`
-    widths: Sequence[StructureWidth] = STRUCTURE_WIDTHS
-    channel_width: float = 1.0
+    def errors_if_absent(self, region: Array) -> tuple[Array, Array]:
+        """The statistical and the systematic standard deviation of `mean`, were the elements absent."""
+        changes = np.hstack(self.model_errors(region, if_absent=True))
+        return np.sqrt(np.diag(self.covariance(region))), np.linalg.norm(changes, axis=1)
 
 
 class ElementAmounts(NamedTuple):
+    """The result of `fit_amounts`."""
+
     edges: dict[str, Shell]  # by which each element is measured, in the order in which they are shown
     detected: Amounts
     absent: Amounts
     uncertainties: Array  # (detected,) the relative errors of their cross-sections
     identification: Identification
-    unlisted: list[str]  # the edges of further elements, which are modelled too
+    unlisted: list[Shell]  # the edges of further elements, which are modelled too
 
 
 def fit_amounts(spectra: CoreLoss, request: Request) -> ElementAmounts:
-    cube, table = spectra.cube, request.cross_sections
+    """Measure the requested elements, or the certain ones if none is requested."""
+    table = request.cross_sections
     identification = spectra.identified(request.elements)
     usable = spectra.usable if request.channels is None else spectra.usable & request.channels
     if not usable.any():
         raise ValueError("`signal_range` holds no core-loss channel. Move it past 40 eV.")
-    plan = EdgePlan(cube.energies, usable, identification, request.channel_width)
-    families = _families(plan, request)
-    listed = {name: plan.modelled(family, table) for name, family in families.items()}
-    others = plan.others(list(families.values()), table._replace(name=CALCULATED))
-    first = min(modelled.edge.onset for modelled in listed.values())
-    further = [other.edge for other in others if other.edge.onset > _BACKGROUND_BY * first]
+    plan = _EdgePlan(spectra.cube.energies, usable, identification, request.channel_width)
+    families = _choose_families(plan, request)
+    listed = {element: plan.edge_shape(family, table) for element, family in families.items()}
 
-    def amounts(names: list[str]) -> Amounts:
-        edges, whole_range = [listed[name].edge for name in names] + further, request.channels is not None
+    other_families = [family for family in plan.seen_families() if family not in families.values()]
+    calculated = table._replace(name=CALCULATED)  # which covers every edge
+    others = [plan.edge_shape(family, calculated) for family in other_families] + plan.unknown_edges()
+    first_onset = min(edge.onset for edge in listed.values())
+    others = [edge for edge in others if edge.onset > _MERE_BACKGROUND * first_onset]
+
+    def fit_elements(elements: list[str]) -> Amounts:
+        edges = [listed[element] for element in elements] + others
         plural = spectra.plural
-        if not spectra.low_loss and _overlap(edges):
+        if spectra.low_loss is None and _any_overlap(edges):
             plural = PluralScattering.assumed(len(plural.mixing))
+        cube = spectra.cube
         model = EdgeModel.of(
             cube.energies,
             plan.usable,
             edges,
-            plan.gain_steps,
-            [plural.spectrum(*region) for region in zip(spectra.spectra, spectra.regions, strict=True)],
+            identification.gain_steps,
+            spectra.region_spectra(plural),
             cube.noise,
             request.widths,
-            whole_range,
+            use_whole_range=request.channels is not None,
         )
-        return Amounts(cube, plural, model, {name: model.edges.index(listed[name].edge) for name in names})
+        rows = {element: model.edges.index(listed[element]) for element in elements}
+        return Amounts(cube, plural, model, rows)
 
-    everything = amounts(list(listed))
-    detected = _detected(everything, listed, spectra.regions)
-    _warn_if_short({name: cube.energies[plan.usable][-1] - listed[name].edge.onset for name in detected})
-    absent = everything.of([name for name in listed if name not in detected])
-    roughness = _OF_HYDROGENIC if table.name == "hydrogenic" else 1.0
+    everything = fit_elements(list(listed))
+    seen = [element for element, family in families.items() if plan.is_seen(family[0])]
+    detected = _detect(everything, listed, seen, spectra.regions)
+    absent = [element for element in listed if element not in detected]
+    if len(detected) > 1:
+        last_energy = spectra.cube.energies[plan.usable][-1]
+        for element in detected:
+            _warn_if_short(element, last_energy - listed[element].onset)
+
+    uncertainties = np.array([families[element][0].uncertainty for element in detected])
+    if table.name == "hydrogenic":
+        uncertainties *= _HYDROGENIC_ERROR
     return ElementAmounts(
-        {name: family[0] for name, family in families.items()},
-        # An edge that is not there would only take channels from the others.
-        amounts(detected) if absent.rows and detected else everything.of(detected),
-        absent,
-        np.array([roughness * listed[name].uncertainty for name in detected]),
-        identification,
-        [other.edge.label for other in others if other.element and other.element not in listed],
+        edges={element: family[0] for element, family in families.items()},
+        # An edge that is not there would only take channels from the others, so they are fitted again.
+        detected=fit_elements(detected) if absent and detected else everything.select(detected),
+        absent=everything.select(absent),
+        uncertainties=uncertainties,
+        identification=identification,
+        unlisted=[family[0] for family in other_families if family[0].element not in listed],
     )
 
 
-def _overlap(edges: list[EdgeShape]) -> bool:
-    """Whether plural scattering moves one edge's peaks onto the next, where they pass for that element."""
-    starts = sorted(edge.structures[0] for edge in edges)
-    return any(later.onset < first.last_onset + _PLASMON for first, later in pairwise(starts))
+class _EdgePlan:
+    """Which edges can be fitted in the usable range, and where they lie on the data's axis."""
 
+    def __init__(
+        self, energies: Array, usable: Array, identification: Identification, channel_width: float
+    ) -> None:
+        self.identification = identification
+        self._energies = energies
+        self._channel_width = channel_width
+        self._seen_onsets = {edge.shell: edge.onset for edge in identification.edges if edge.shell}
 
-def _warn_if_short(reaches: dict[str, float]) -> None:
-    """`reaches` has the eV that are recorded past each element's edge."""
-    for name, reach in reaches.items():
-        if reach < _SHORT and len(reaches) > 1:
-            warn(
-                f"The range ends {reach:.0f} eV past the edge of {name}, so its amount rests on fine "
-                "structure, which bonds and thickness change. Record 100 eV or more past each edge.",
-                ReconstructionWarning,
+        inside = energies[usable]
+        step = energies[1] - energies[0]
+        background_end = inside[min(LEAST_BACKGROUND_CHANNELS, len(inside)) - 1]
+        self._last_energy = inside[-1]
+        self._lowest_onset = background_end + max(BEFORE_ONSET, step)
+        self._highest_onset = inside[-1] - max(_LEAST_AFTER_ONSET, LEAST_BACKGROUND_CHANNELS * step)
+        # An edge that is too near the end to be fitted is cut off.
+        late = [edge.onset for edge in identification.edges if self._highest_onset < edge.onset <= inside[-1]]
+        self.usable = usable & (energies < min(late, default=np.inf) - BEFORE_ONSET / 2)
+
+    def is_seen(self, shell: Shell) -> bool:
+        return shell in self._seen_onsets
+
+    def _onset(self, shell: Shell) -> float:
+        """In eV on the data's axis: where it was seen, or else where the axis's error puts it."""
+        predicted = self.identification.offset + self.identification.scale * shell.onset
+        return self._seen_onsets.get(shell, predicted)
+
+    def _families_in_range(self, element: str) -> list[_Family]:
+        """An element's families that can be fitted. Major, seen and well-known edges come first."""
+        shells = [
+            shell
+            for shell in shells_of(element)
+            if shell.onset >= LEAST_ONSET and self._lowest_onset <= self._onset(shell) <= self._last_energy
+        ]
+        shells.sort(key=lambda shell: (shell.subshell[0], shell.onset))
+        families = []
+        for _, group in groupby(shells, key=lambda shell: shell.subshell[0]):
+            family = list(group)
+            while family and not (family[0].major or self.is_seen(family[0])):
+                del family[0]
+            if family and self._onset(family[0]) <= self._highest_onset:
+                families.append(family)
+        families.sort(
+            key=lambda family: (not family[0].major, not self.is_seen(family[0]), family[0].uncertainty)
+        )
+        return families
+
+    def best_family(self, element: str, table: CrossSections) -> _Family:
+        """The edges to measure an element by. If it has none, a ValueError says why."""
+        families = [family for family in self._families_in_range(element) if family[0].major]
+        for family in families:
+            if table.covers(family[0]):
+                return family
+        if families:
+            raise ValueError(
+                f"{element} has only its {families[0][0].name} edge in this range, and exspy's hydrogenic "
+                "cross-sections cover K and L edges, but not this one. Leave `GOS` out, to have it "
+                "calculated."
             )
+        major = (shell for shell in reversed(shells_of(element)) if shell.major)
+        listing = ", ".join(f"{shell.name} at {shell.onset:g} eV" for shell in major) or "not tabulated"
+        raise ValueError(
+            f"{element} has no edge that can be fitted from {max(self._lowest_onset, LEAST_ONSET):.0f} to "
+            f"{self._highest_onset:.0f} eV. Its edges are {listing}."
+        )
+
+    def seen_families(self) -> list[_Family]:
+        """The families that can be fitted, and of which the search has seen an edge."""
+        elements = dict.fromkeys(shell.element for shell in self._seen_onsets)
+        families = (family for element in elements for family in self._families_in_range(element))
+        return [family for family in families if any(map(self.is_seen, family))]
+
+    def edge_shape(self, family: _Family, table: CrossSections) -> EdgeShape:
+        """A family's cross-section on the data's axis, and where its fine structure lies."""
+        first = family[0]
+        scale = self.identification.scale
+        shift = self._onset(first) - scale * first.onset
+        continuum, lines = table.evaluate(family, (self._energies - shift) / scale)
+        structures = []
+        for shell in family:
+            if not (shell.major or self.is_seen(shell)):
+                continue
+            onsets = [shift + scale * onset for onset in shell.onsets]
+            spans = [(onsets[0], onsets[-1])]
+            if onsets[-1] - onsets[0] > _SEPARATE_PARTS:
+                spans = [(onset, onset) for onset in onsets]
+            is_minor = shell != first and not shell.major
+            structures += [FineStructure(*span, shell.name == "K", is_minor) for span in spans]
+        width = self._channel_width / scale
+        return EdgeShape(
+            first.label, tuple(structures), width * continuum, width * lines, table.has_white_lines
+        )
+
+    def unknown_edges(self) -> list[EdgeShape]:
+        """A step with a falling tail for each edge that matches no element."""
+        shapes = []
+        for edge in self.identification.edges:
+            if edge.shell is None and self._lowest_onset <= edge.onset <= self._highest_onset:
+                tail = np.maximum(self._energies / edge.onset, 1) ** -_UNKNOWN_EXPONENT
+                tail[self._energies < edge.onset] = 0
+                structure = FineStructure(edge.onset, edge.onset, is_k=False)
+                label = f"unknown at {edge.onset:.0f} eV"
+                shapes.append(EdgeShape(label, (structure,), tail, np.zeros(len(tail))))
+        return shapes
 
 
-def _families(plan: EdgePlan, request: Request) -> dict[str, list[Shell]]:
-    """The edges to measure each element by."""
-    families, reasons = {}, []
-    for name in request.elements or plan.seen_elements:
+def _choose_families(plan: _EdgePlan, request: Request) -> dict[str, _Family]:
+    """The edges to measure each element by, in the order in which the elements are shown."""
+    named = [(edge.shell, edge.certain) for edge in plan.identification.edges if edge.shell]
+    certain = dict.fromkeys(shell.element for shell, is_certain in named if is_certain and shell.major)
+    families = {}
+    reasons = []
+    for element in request.elements or certain:
         try:
-            families[name] = plan.best_family(name, request.cross_sections)
+            families[element] = plan.best_family(element, request.cross_sections)
         except ValueError as error:
             if request.is_strict:
                 raise
             reasons.append(str(error))
-    if not families and (reasons or plan.has_named_edges):
+    if not families and (reasons or named):
         raise Unmeasurable(" ".join(reasons) or "No element is certain.")
     if not families:
         raise ValueError(
-            "No edge was found in these spectra. List `elements`, such as ['C', 'N', 'O'], to get their "
-            "detection limits."
+            "No edge was found in these spectra. List the elements, as in `elements=['C', 'N', 'O']`, to get "
+            "their detection limits."
         )
     which = "An element of the metadata" if request.elements else "An element that is seen"
     for reason in reasons:
@@ -204,17 +335,34 @@ def _families(plan: EdgePlan, request: Request) -> dict[str, list[Shell]]:
     return dict(sorted(families.items(), key=lambda item: item[1][0].onset))
 
 
-def _detected(amounts: Amounts, listed: dict[str, ModelledEdge], regions: Array) -> list[str]:
-    clear = np.array([modelled.seen for modelled in listed.values()])
-    seen = [modelled.edge.structures[0] for modelled in listed.values() if modelled.seen]
-    # Under another's white lines an edge cannot show itself. Left out, it would swell that other's share.
-    hidden = [
-        any(other.onset < modelled.edge.onset < other.last_onset + LINES_REACH for other in seen)
-        for modelled in listed.values()
+def _any_overlap(edges: list[EdgeShape]) -> bool:
+    """Whether plural scattering moves one edge's peaks onto the next, where they pass for that element."""
+    starts = sorted(edge.structures[0] for edge in edges)
+    return any(later.onset < earlier.last_onset + _PLASMON_ENERGY for earlier, later in pairwise(starts))
+
+
+def _detect(amounts: Amounts, listed: dict[str, EdgeShape], seen: list[str], regions: Array) -> list[str]:
+    """The listed elements that the search has `seen`, or whose amount stands out in one of the regions."""
+    lines = [listed[element].structures[0] for element in seen]
+    is_hidden = [
+        any(line.onset < edge.onset < line.last_onset + WHITE_LINE_WIDTH for line in lines)
+        for edge in listed.values()
     ]
-    needed = np.where(hidden, 0, _DETECTED)
+    # Under another's white lines an edge cannot stand out. Left out, it would swell that other's amount.
+    needed_z = np.where(is_hidden, 0, _DETECTION_Z)
+    is_detected = np.array([element in seen for element in listed])
     for region in regions:
-        if not clear.all():
-            by_chance, by_model = amounts.deviations_if_absent(region)
-            clear |= amounts.mean(region) > needed * np.hypot(np.nan_to_num(by_chance), by_model)
-    return [name for name, is_clear in zip(listed, clear, strict=True) if is_clear]
+        if is_detected.all():
+            break
+        statistical, systematic = amounts.errors_if_absent(region)
+        is_detected |= amounts.mean(region) > needed_z * np.hypot(np.nan_to_num(statistical), systematic)
+    return [element for element, is_there in zip(listed, is_detected, strict=True) if is_there]
+
+
+def _warn_if_short(element: str, recorded_past_onset: float) -> None:
+    if recorded_past_onset < _SHORT_RANGE:
+        warn(
+            f"The range ends {recorded_past_onset:.0f} eV past the edge of {element}, so its amount rests on "
+            "fine structure, which bonds and thickness change. Record 100 eV or more past each edge.",
+            ReconstructionWarning,
+        )

@@ -1,7 +1,24 @@
-"""The model of a whole spectrum: its segments, each fitted in a few equally reasonable ways."""
+"""The model of whole spectra, and the amounts of the elements at each pixel.
+
+A power law holds only over a limited range. So the edges are grouped into *segments*, each with a background
+of its own, and each is fitted by the least squares of `segment.py`. They are fitted in rising energy. The
+tails of earlier edges run under the later segments, and are subtracted there:
+
+    a_s = W_s(r, t) (y − Σ_{k earlier} a_k × plural scattering ⊗ σ_k)
+
+y is a spectrum, σ_k a cross-section, and a_s the amounts in segment s. The weights W_s depend on the
+background's exponent r, and on the thickness t through the plural scattering. They are found on a grid of
+both, and each pixel interpolates at its r and t. So no cube is needed, but only weighted sums of channels.
+
+Nobody knows where fine structure ends. The result is the mean over a few widths of it, called *variants*, and
+their spread is part of the systematic error.
+
+The constants are judgements, which were set with the real compounds of benchmarks/compounds.py in view.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,42 +27,193 @@ from scipy import ndimage
 from ..._utils.types import Array
 from ..background import EXPONENT_OFFSETS, USUAL_EXPONENT, between_nodes, own_exponents
 from ..plural_scattering import SingleScattering, Spectrum, convolved
-from .segment import ALIKE_OVER, BEFORE_ONSET, OF_TAIL, EdgeShape, Segment, SegmentWeights, StructureWidth
+from .segment import (
+    BEFORE_ONSET,
+    CORRELATION_LENGTH,
+    TAIL_ERROR,
+    EdgeShape,
+    Segment,
+    StructureWidth,
+    Unmeasurable,
+)
 
-#: The result is the mean over these, and their spread is part of its error.
 STRUCTURE_WIDTHS = (
     StructureWidth(60, 50, 0.65),
     StructureWidth(100, 50, 0.65),
     StructureWidth(80, 65, 0.75),
     StructureWidth(80, 45, 0.55),
 )
-LEAST_BEFORE = 4  # channels, before the first edge
-MISFIT = 0.005  # the share by which a real background is off its model
 
-UNSEEN = 2.0  # times what a fit leaves: the rest of the model's error goes into the amounts
-_START = 0.8  # of a segment's first onset
-_PAST, _SHARE_PAST = 200.0, 0.4  # eV past its last onset, or that share of it
-_SETTLED = 90.0  # eV past an onset, from where the next edge can have a background of its own
-_SPECTRA_WEIGHED_FOR = 25  # whose mean's noise is set against the model's error
-_NEEDED = 3.0  # the factor by which a larger bend or dark offset must cut the misfit
-_BEND = 0.3  # half the change of a background's exponent, while the energy grows by a factor e
-_DARK = 0.02  # of the last counts
-_EXPONENTS = (0.5, 8.0)
+# A longer segment has less noise, and a background that is less like a power law.
+LEAST_BACKGROUND_CHANNELS = 4  # before the first edge
+_START_FRACTION = 0.8  # a segment starts at this fraction of its first onset
+_LEAST_REACH = 200.0  # it ends so many eV past its last onset,
+_REACH_FRACTION = 0.4  # or this fraction of that onset past it, if that is more
+_SMOOTH_AFTER = 90.0  # eV past an onset, from where its tail can be the background of the next segment
+
+_BACKGROUND_MISFIT = 0.005  # the fraction by which a good real background is off its model
+#: The model's error over the residual that a fit leaves. The rest of the error goes unseen into the amounts.
+ERROR_OVER_RESIDUAL = 2.0
+# All pixels share one set of weights. It suits the mean of this many spectra, between a pixel and a region.
+_SPECTRA_AVERAGED = 25
+_REWEIGHTINGS = 4  # rounds of iteratively reweighted least squares
+
+_BEND_STD = (
+    0.3  # the prior of b_2 / b_0: half the change of the exponent while the energy grows by a factor e
+)
+_DARK_STD = 0.02  # the prior of the dark offset, as a fraction of the segment's last counts
+_FREED = 100  # the factor that turns one of those priors into none
+_NEEDED_GAIN = 3.0  # the factor by which that must cut the misfit
+
+_EXPONENT_LIMITS = (0.5, 8.0)
+_EXPONENT_TOLERANCE = 0.01  # the term b_1 takes up the rest
+_MOST_EXPONENT_STEPS = 6
+_LEAST_BACKGROUND = 0.1  # of the segment's mean counts. Less than that before the edge means it was removed
 
 
-class SegmentFit(NamedTuple):
-    """One segment of one spectrum."""
+class _Kernels(NamedTuple):
+    """Plural scattering on the channels of the data. Both are None if it is not allowed for."""
+
+    convolution: Array | None
+    deconvolution: Array | None
+
+    @classmethod
+    def of(cls, scattering: SingleScattering | None, segment: Segment) -> "_Kernels":
+        if scattering is None:
+            return cls(None, None)
+        grid = segment.step, len(segment.energies)
+        return cls(scattering.kernel(*grid, 1), scattering.kernel(*grid, -1))
+
+
+class SegmentParts(NamedTuple):
+    """A spectrum taken apart, in one segment's channels."""
+
+    background: Array  # as recorded, with the tails of earlier segments' edges
+    edges: Array  # (edges, channels) the single scattering of each, without fine structure
+    residual: Array  # what the deconvolved spectrum has beyond those edges. It holds the fine structure
+
+
+@dataclass(frozen=True)
+class SegmentFit:
+    """One segment, fitted to one spectrum."""
 
     segment: Segment
+    counts: Array  # (channels,)
+    kernels: _Kernels
     exponent: float
-    solution: SegmentWeights  # of the spectrum as it is, though the tails of earlier edges are in it
-    tails: Array  # (channels,) those
+    weights: Array  # (edges + background terms, channels) that give their amplitudes from `counts`
+    weights_on_equations: Array  # (edges, equations), as in `SegmentWeights`
+    earlier: tuple["SegmentFit", ...]
+
+    @property
+    def edge_weights(self) -> Array:
+        return self.weights[: len(self.segment.edges)]
+
+    @property
+    def amounts(self) -> Array:
+        return self.edge_weights @ self.counts
+
+    @cached_property
+    def recorded_shapes(self) -> Array:
+        """(edges, channels) a unit amount of each edge with its plural scattering, on the whole axis."""
+        return convolved(np.array([edge.shape for edge in self.segment.edges]), self.kernels.convolution)
+
+    @cached_property
+    def parts(self) -> SegmentParts:
+        segment = self.segment
+        amplitudes = self.weights[len(segment.edges) :] @ self.counts
+        background = amplitudes @ segment.background_terms(self.exponent)
+        for fit in self.earlier:
+            background += fit.amounts @ fit.recorded_shapes[:, segment.channels]
+        edges = self.amounts[:, None] * segment.shapes
+        above_background = self.counts[None, segment.channels] - background
+        deconvolved = convolved(above_background, self.kernels.deconvolution)[0]
+        return SegmentParts(background, edges, deconvolved - edges.sum(axis=0))
+
+    @cached_property
+    def relative_misfit(self) -> float:
+        """The root-mean-square residual over tens of eV, outside the fine structure, over the counts."""
+        segment = self.segment
+        is_smooth = ~segment.is_fine_structure
+        if not is_smooth.any():
+            return 0.0
+        # A strong edge has ripples of its own, which say nothing against the background.
+        ripples = TAIL_ERROR / _BACKGROUND_MISFIT * self.parts.edges.sum(axis=0)
+        scale = np.hypot(smooth_level(self.counts, segment.channels)[segment.channels], ripples)
+        width = max(round(CORRELATION_LENGTH / segment.step), 1)
+        slow_residual = ndimage.uniform_filter1d((self.parts.residual / scale)[is_smooth], width)
+        return float(np.sqrt(np.mean(slow_residual**2)))
+
+
+def fit_spectrum(
+    segments: Sequence[Segment], spectrum: Spectrum, exponents: Sequence[float] | None = None
+) -> list[SegmentFit]:
+    """Fit the segments to one spectrum, at the given exponents, or else at those that fit it best."""
+    kernels = _Kernels.of(spectrum.scattering, segments[0])
+    fits: list[SegmentFit] = []
+    for index, segment in enumerate(segments):
+        exponent = USUAL_EXPONENT if exponents is None else exponents[index]
+        fit = _fit_segment(segment, spectrum.counts, kernels, exponent, fits)
+        if exponents is None and _has_background(segment, spectrum.counts):
+            fit = _refine_exponent(fit)
+        fits.append(fit)
+    return fits
+
+
+def weights_of(fits: Sequence[SegmentFit]) -> Array:
+    """(edges, channels) the weights that give the amounts of all segments' edges."""
+    return np.vstack([fit.edge_weights for fit in fits])
+
+
+def amounts_of(fits: Sequence[SegmentFit]) -> Array:
+    """(edges,) the amounts of all segments' edges."""
+    return np.concatenate([fit.amounts for fit in fits])
+
+
+def _fit_segment(
+    segment: Segment, counts: Array, kernels: _Kernels, exponent: float, earlier: Sequence[SegmentFit]
+) -> SegmentFit:
+    solution = segment.solve(np.array([exponent]), kernels.deconvolution)
+    weights = _subtract_tails(solution.on_channels[0], earlier)
+    return SegmentFit(segment, counts, kernels, exponent, weights, solution.on_equations[0], tuple(earlier))
+
+
+def _subtract_tails(weights: Array, earlier: Sequence[SegmentFit]) -> Array:
+    """The weights that act as these would on a spectrum without the `earlier` segments' edges."""
+    return weights - sum(weights @ fit.recorded_shapes.T @ fit.edge_weights for fit in earlier)
+
+
+def _refine_exponent(fit: SegmentFit) -> SegmentFit:
+    """Gauss-Newton steps of b_1 / b_0, each at most one."""
+    n_edges = len(fit.segment.edges)
+    for _ in range(_MOST_EXPONENT_STEPS):
+        b_0, b_1 = fit.weights[n_edges : n_edges + 2] @ fit.counts
+        if not (b_0 > 0 and abs(b_1) > _EXPONENT_TOLERANCE * b_0):
+            break
+        exponent = float(np.clip(fit.exponent + np.clip(b_1 / b_0, -1, 1), *_EXPONENT_LIMITS))
+        fit = _fit_segment(fit.segment, fit.counts, fit.kernels, exponent, fit.earlier)
+    return fit
+
+
+def _has_background(segment: Segment, counts: Array) -> bool:
+    """False if the background was removed, so that no exponent can be fitted."""
+    counts = counts[segment.channels]
+    before_edge = counts[segment.energies[segment.channels] < segment.edges[0].onset - BEFORE_ONSET]
+    return bool(before_edge[:20].mean() > _LEAST_BACKGROUND * np.abs(counts).mean())
+
+
+def smooth_level(counts: Array, channels: slice) -> Array:
+    """The local size of a spectrum. It is at least a tenth of its mean in `channels`, and never zero."""
+    level = ndimage.uniform_filter1d(np.abs(counts), 9)
+    return np.maximum(level, 0.1 * level[channels].mean() or 1.0)
 
 
 @dataclass(frozen=True)
 class EdgeModel:
-    variants: tuple[tuple[Segment, ...], ...]  # for each width, the segments in rising energy
-    mean: Spectrum
+    """The segments that suit one map."""
+
+    variants: tuple[tuple[Segment, ...], ...]  # for each width of the fine structure, the segments
+    mean: Spectrum  # of the whole field
 
     @classmethod
     def of(
@@ -57,218 +225,198 @@ class EdgeModel:
         regions: Sequence[Spectrum],
         noise: Array,
         widths: Sequence[StructureWidth] = STRUCTURE_WIDTHS,
-        whole_range: bool = False,
+        use_whole_range: bool = False,
     ) -> "EdgeModel":
-        """`regions` start with the mean, and `noise` is one spectrum's."""
-        mean, segments = regions[0], []
-        for group, channels in _ranges(
-            energies, usable, sorted(edges, key=lambda edge: edge.onset), whole_range
-        ):
-            inside = [at for at in gain_steps if energies[channels][2] < at < energies[channels][-3]]
-            steps = (energies >= np.reshape(inside, (-1, 1))) * ndimage.uniform_filter1d(mean.counts, 5)
-            level = smooth_level(channels, mean.counts)[channels]
-            prior_sizes = (
-                _BEND * level[energies[channels] < group[0].onset - BEFORE_ONSET][-1],
-                _DARK * level[-1],
-            )
-            deviation = _deviation(energies, channels, mean.counts, noise)
-            segments.append(
-                Segment(
-                    energies, channels, group, steps, deviation, np.zeros(len(group)), widths[0], prior_sizes
-                )
-            )
-        for _ in range(4):
-            sizes = np.abs([amounts_of(fit_spectrum(segments, region), region) for region in regions]).max(
-                axis=0
-            )
-            split = np.split(sizes, np.cumsum([len(part.edges) for part in segments])[:-1])
-            segments = [replace(part, sizes=size) for part, size in zip(segments, split, strict=True)]
-        for number, fitted in enumerate(fit_spectrum(segments, mean)):
+        """Lay out the segments, and weigh their equations by what the spectra show.
+
+        `regions` has the mean spectra of the map's distinct regions, the whole field first. `noise` is the
+        standard deviation of each channel in one measured spectrum. `gain_steps` are energies in eV.
+        """
+        mean = regions[0]
+        groups = _group_edges(edges)
+        ranges = _choose_ranges(energies, usable, groups, use_whole_range)
+        segments = [
+            _new_segment(energies, channels, group, gain_steps, mean.counts, noise, widths[0])
+            for group, channels in zip(groups, ranges, strict=True)
+        ]
+        for _ in range(_REWEIGHTINGS):
+            segments = _reweigh_by_amounts(segments, regions)
+        for index, fit in enumerate(fit_spectrum(segments, mean)):
             # Where the mean is far off the model, as under a detector's pattern, the sums count for more.
-            rough = max(UNSEEN * relative_misfit(fitted, mean), MISFIT)
-            segments[number] = replace(
-                segments[number],
-                deviation=_deviation(energies, fitted.segment.channels, mean.counts, noise, rough),
-            )
-            segments[number] = _with_needed_terms(segments[:number], segments[number], mean)
-        return cls(tuple(tuple(replace(part, width=width) for part in segments) for width in widths), mean)
+            misfit = max(ERROR_OVER_RESIDUAL * fit.relative_misfit, _BACKGROUND_MISFIT)
+            channel_std = _channel_std(energies, fit.segment.channels, mean.counts, noise, misfit)
+            segment = replace(fit.segment, channel_std=channel_std)
+            segments[index] = _free_background_if_needed(segment, segments[:index], mean)
+        variants = tuple(tuple(replace(segment, width=width) for segment in segments) for width in widths)
+        return cls(variants, mean)
 
     @property
     def edges(self) -> list[EdgeShape]:
         return [edge for segment in self.variants[0] for edge in segment.edges]
 
-    def weights(self, scattering: SingleScattering | None) -> Array:
-        """(edges, channels) for spectra whose exponents are about those of the mean."""
-        return np.mean([weights_of(variant) for variant in self._centred(scattering)], axis=0)
+    def fit_variants(self, spectrum: Spectrum) -> list[list[SegmentFit]]:
+        """Fit every variant to one spectrum, at the exponents that suit the first."""
+        first = fit_spectrum(self.variants[0], spectrum)
+        exponents = [fit.exponent for fit in first]
+        return [first, *(fit_spectrum(variant, spectrum, exponents) for variant in self.variants[1:])]
 
-    def amounts(
-        self, sums: Callable[[Array], Array], scatterings: Sequence[SingleScattering | None], mixing: Array
-    ) -> Array:
-        """(pixels, edges), each pixel with its own exponents and its own `mixing` of the `scatterings`."""
-        centred, amounts = [self._centred(node) for node in scatterings], []
-        for number, (segment, exponent, _, _) in enumerate(centred[0][0]):
-            count, exponents = len(segment.edges), exponent + EXPONENT_OFFSETS
-            found: Array = np.zeros(1)
-            for shares, variants, scattering in zip(mixing.T, centred, scatterings, strict=True):
-                weights = np.mean(
-                    [
-                        [
-                            _solve(variant[number].segment, tried, scattering, variant[:number]).weights[
-                                : count + 2
-                            ]
-                            for tried in exponents
-                        ]
-                        for variant in variants
-                    ],
-                    axis=0,
-                )
-                at_node = sums(weights.reshape(-1, weights.shape[-1]))
-                found = at_node if len(scatterings) == 1 else found + shares[:, None] * at_node
-            found = found.reshape(len(found), len(exponents), -1)
-            pixel_exponents = own_exponents(
-                found[..., count],
-                found[..., count + 1],
-                exponents,
-                _has_background(segment, self.mean.counts),
+    def at_thickness(self, scattering: SingleScattering | None) -> "ModelAtThickness":
+        """The model for pixels with this single-scattering distribution."""
+        spectrum = Spectrum(self.mean.counts, scattering)
+        fits = [fit_spectrum(variant, spectrum, self._mean_exponents) for variant in self.variants]
+        return ModelAtThickness(fits)
+
+    @cached_property
+    def _mean_exponents(self) -> list[float]:
+        return [fit.exponent for fit in fit_spectrum(self.variants[0], self.mean)]
+
+
+class ModelAtThickness(NamedTuple):
+    """The weights for one plural scattering, averaged over the variants."""
+
+    fits: list[list[SegmentFit]]  # of each variant's segments, at the exponents of the mean spectrum
+
+    @property
+    def weights(self) -> Array:
+        """(edges, channels) for spectra whose exponents are near those of the mean."""
+        return np.mean([weights_of(variant) for variant in self.fits], axis=0)
+
+    def weights_by_exponent(self, index: int, exponents: Array) -> Array:
+        """(exponents, edges + 2, channels) for one segment's amounts, and then its b_0 and b_1."""
+        weights = []
+        for variant in self.fits:
+            fit = variant[index]
+            solution = fit.segment.solve(exponents, fit.kernels.deconvolution)
+            weights.append(
+                _subtract_tails(solution.on_channels[:, : len(fit.segment.edges) + 2], fit.earlier)
             )
-            amounts.append(
-                np.einsum("pr,pre->pe", between_nodes(pixel_exponents, exponents), found[..., :count])
-            )
-        return np.hstack(amounts)
-
-    def _centred(self, scattering: SingleScattering | None) -> list[list[SegmentFit]]:
-        exponents = [fit.exponent for fit in fit_spectrum(self.variants[0], self.mean)]
-        return [
-            fit_spectrum(variant, Spectrum(self.mean.counts, scattering), exponents)
-            for variant in self.variants
-        ]
+        return np.mean(weights, axis=0)
 
 
-def fit_spectrum(
-    segments: Sequence[Segment], spectrum: Spectrum, exponents: Sequence[float] = ()
-) -> list[SegmentFit]:
-    """With the given exponents, or else its own."""
-    (counts, scattering), fitted = spectrum, list[SegmentFit]()
-    for number, segment in enumerate(segments):
-        exponent, count = exponents[number] if exponents else USUAL_EXPONENT, len(segment.edges)
-        solution = _solve(segment, exponent, scattering, fitted)
-        for _ in range(6 if not exponents and _has_background(segment, counts) else 0):
-            level, change = solution.weights[count : count + 2] @ counts
-            if not abs(change) > 0.01 * level > 0:
-                break
-            exponent = float(np.clip(exponent + np.clip(change / level, -1, 1), *_EXPONENTS))
-            solution = _solve(segment, exponent, scattering, fitted)
-        tails = amounts_of(fitted, spectrum) @ spread_shapes(fitted, scattering) if fitted else 0 * counts
-        fitted.append(SegmentFit(segment, exponent, solution, tails))
-    return fitted
+def amounts_at_pixels(
+    sums: Callable[[Array], Array], models: Sequence[ModelAtThickness], mixing: Array
+) -> Array:
+    """(pixels, edges) the amounts, with each pixel at its own exponents and its own thickness.
+
+    `sums` turns rows of weights into each pixel's weighted sums. `mixing` (pixels, models) interpolates
+    between the thicknesses of the `models`.
+    """
+    amounts = []
+    for index, fit in enumerate(models[0].fits[0]):
+        exponents = fit.exponent + EXPONENT_OFFSETS
+        n_edges = len(fit.segment.edges)
+        amplitudes: Array = np.zeros((len(mixing), len(exponents) * (n_edges + 2)))
+        for model, fractions in zip(models, mixing.T, strict=True):
+            weights = model.weights_by_exponent(index, exponents)
+            amplitudes += fractions[:, None] * sums(weights.reshape(-1, weights.shape[-1]))
+        amplitudes = amplitudes.reshape(len(mixing), len(exponents), -1)
+
+        b_0 = amplitudes[..., n_edges]
+        b_1 = amplitudes[..., n_edges + 1]
+        pixel_exponents = own_exponents(b_0, b_1, exponents, _has_background(fit.segment, fit.counts))
+        interpolation = between_nodes(pixel_exponents, exponents)
+        amounts.append(np.einsum("pr,pre->pe", interpolation, amplitudes[..., :n_edges]))
+    return np.hstack(amounts)
 
 
-def weights_of(fitted: Sequence[SegmentFit]) -> Array:
-    return np.vstack([fit.solution.weights[: len(fit.segment.edges)] for fit in fitted])
-
-
-def amounts_of(fitted: Sequence[SegmentFit], spectrum: Spectrum) -> Array:
-    return weights_of(fitted) @ spectrum.counts
-
-
-def spread_shapes(fitted: Sequence[SegmentFit], scattering: SingleScattering | None) -> Array:
-    """(edges, channels) as they are recorded."""
-    shapes = np.array([edge.shape for fit in fitted for edge in fit.segment.edges])
-    return convolved(shapes, scattering and scattering.kernel(fitted[0].segment.step, shapes.shape[1], 1))
-
-
-def parts_of(fitted: SegmentFit, spectrum: Spectrum) -> tuple[Array, Array, Array]:
-    """In the segment's channels: the background, each edge's single scattering, and what is left of that."""
-    segment, (counts, scattering) = fitted.segment, spectrum
-    amounts, levels = np.split(fitted.solution.weights @ counts, [len(segment.edges)])
-    background = levels @ segment.backgrounds(fitted.exponent) + fitted.tails[segment.channels]
-    edges = amounts[:, None] * np.array([edge.shape[segment.channels] for edge in segment.edges])
-    undoing = scattering and scattering.kernel(segment.step, len(counts), -1)
-    single = convolved(counts[None, segment.channels] - background, undoing)[0]
-    return background, edges, single - edges.sum(axis=0)
-
-
-def relative_misfit(fitted: SegmentFit, spectrum: Spectrum) -> float:
-    """What is left over tens of eV, beyond what the edges' ripples explain, as a share of the spectrum."""
-    segment, (_, edges, left) = fitted.segment, parts_of(fitted, spectrum)
-    level = smooth_level(segment.channels, spectrum.counts)[segment.channels]
-    shares = (left / np.hypot(level, OF_TAIL / MISFIT * edges.sum(axis=0)))[~segment.structured.any(axis=0)]
-    width = max(round(ALIKE_OVER / segment.step), 1)
-    return float(np.sqrt(np.mean(ndimage.uniform_filter1d(shares, width) ** 2))) if len(shares) else 0.0
-
-
-def smooth_level(channels: slice, counts: Array) -> Array:
-    """The size of a spectrum, which stays above zero where its background was removed."""
-    level = ndimage.uniform_filter1d(np.abs(counts), 9)
-    return np.maximum(level, 0.1 * level[channels].mean() or 1.0)
-
-
-def _solve(
-    segment: Segment, exponent: float, scattering: SingleScattering | None, earlier: Sequence[SegmentFit]
-) -> SegmentWeights:
-    solution = segment.solve(exponent, scattering)
-    if not earlier:
-        return solution
-    leaks = solution.weights @ spread_shapes(earlier, scattering).T
-    return solution._replace(weights=solution.weights - leaks @ weights_of(earlier))
-
-
-def _has_background(segment: Segment, counts: Array) -> bool:
-    energies, counts = segment.energies[segment.channels], counts[segment.channels]
-    return bool(
-        counts[energies < segment.edges[0].onset - BEFORE_ONSET][:20].mean() > 0.1 * np.abs(counts).mean()
-    )
-
-
-def _ranges(
-    energies: Array, usable: Array, edges: list[EdgeShape], whole: bool
-) -> list[tuple[tuple[EdgeShape, ...], slice]]:
-    """The edges that share a background, and their channels."""
+def _group_edges(edges: Sequence[EdgeShape]) -> list[list[EdgeShape]]:
+    """Edges share a background, unless the later one's would start on the smooth tail of the earlier."""
     groups: list[list[EdgeShape]] = []
-    for edge in edges:
-        if not groups or _START * edge.onset > _last_onset(groups[-1]) + _SETTLED:
+    for edge in sorted(edges, key=lambda edge: edge.onset):
+        if not groups or _START_FRACTION * edge.onset > _last_onset(groups[-1]) + _SMOOTH_AFTER:
             groups.append([])
         groups[-1].append(edge)
-    (first, last), ranges = np.flatnonzero(usable)[[0, -1]], list[tuple[tuple[EdgeShape, ...], slice]]()
-    for group, following in zip(groups, [*groups[1:], None], strict=True):
-        clear = int(np.searchsorted(energies, group[0].onset - BEFORE_ONSET))
-        start = min(int(np.searchsorted(energies, _START * group[0].onset)), clear - 2 * LEAST_BEFORE)
-        end = _last_onset(group) + max(_PAST, _SHARE_PAST * _last_onset(group))
-        end = np.inf if whole and following is None else end
-        stop = int(
-            np.searchsorted(energies, min(end, following[0].onset - BEFORE_ONSET) if following else end)
-        )
-        ranges.append(
-            (tuple(group), slice(first if whole and not ranges else max(start, first), min(stop, last + 1)))
-        )
-    return ranges
+    return groups
 
 
 def _last_onset(edges: list[EdgeShape]) -> float:
-    return max(
-        structure.last_onset for edge in edges for structure in edge.structures if not structure.is_minor
+    structures = (structure for edge in edges for structure in edge.structures)
+    return max(structure.last_onset for structure in structures if not structure.is_minor)
+
+
+def _choose_ranges(
+    energies: Array, usable: Array, groups: list[list[EdgeShape]], use_whole_range: bool
+) -> list[slice]:
+    """The channels of each group. With `use_whole_range`, the outer ones reach the ends of the usable."""
+    first_usable, last_usable = np.flatnonzero(usable)[[0, -1]]
+    ranges = []
+    for index, group in enumerate(groups):
+        background_end = int(np.searchsorted(energies, group[0].onset - BEFORE_ONSET))
+        start = int(np.searchsorted(energies, _START_FRACTION * group[0].onset))
+        start = min(start, background_end - 2 * LEAST_BACKGROUND_CHANNELS)
+        if use_whole_range and index == 0:
+            start = first_usable
+
+        end = _last_onset(group) + max(_LEAST_REACH, _REACH_FRACTION * _last_onset(group))
+        if index + 1 < len(groups):
+            end = min(end, groups[index + 1][0].onset - BEFORE_ONSET)
+        elif use_whole_range:
+            end = np.inf
+        stop = int(np.searchsorted(energies, end))
+        ranges.append(slice(max(start, first_usable), min(stop, last_usable + 1)))
+    return ranges
+
+
+def _new_segment(
+    energies: Array,
+    channels: slice,
+    edges: list[EdgeShape],
+    gain_steps: Sequence[float],
+    mean: Array,
+    noise: Array,
+    width: StructureWidth,
+) -> Segment:
+    """A segment whose equations are weighted as if its edges were faint."""
+    inside = energies[channels]
+    step_energies = np.array([energy for energy in gain_steps if inside[2] < energy < inside[-3]])
+    steps = np.where(energies >= step_energies[:, None], ndimage.uniform_filter1d(mean, 5), 0)
+    level = smooth_level(mean, channels)[channels]
+    level_at_onset = level[inside < edges[0].onset - BEFORE_ONSET][-1]
+    return Segment(
+        energies,
+        channels,
+        tuple(edges),
+        steps,
+        channel_std=_channel_std(energies, channels, mean, noise, _BACKGROUND_MISFIT),
+        typical_amounts=np.zeros(len(edges)),
+        width=width,
+        prior_stds=(_BEND_STD * level_at_onset, _DARK_STD * level[-1]),
     )
 
 
-def _deviation(energies: Array, channels: slice, mean: Array, noise: Array, misfit: float = MISFIT) -> Array:
-    alike = max(ALIKE_OVER / (energies[1] - energies[0]), 1)  # channels that err together count as one
-    variance = ndimage.convolve1d(noise**2, np.full(9, 1 / 9)) / _SPECTRA_WEIGHED_FOR
-    return np.sqrt(alike * (misfit * smooth_level(channels, mean)) ** 2 + variance)
+def _channel_std(energies: Array, channels: slice, mean: Array, noise: Array, misfit: float) -> Array:
+    """(channels,) the noise, together with a relative `misfit` of the background."""
+    channels_per_witness = max(CORRELATION_LENGTH / (energies[1] - energies[0]), 1)
+    model_variance = channels_per_witness * (misfit * smooth_level(mean, channels)) ** 2
+    noise_variance = ndimage.convolve1d(noise**2, np.full(9, 1 / 9)) / _SPECTRA_AVERAGED
+    return np.sqrt(model_variance + noise_variance)
 
 
-def _with_needed_terms(earlier: list[Segment], segment: Segment, mean: Spectrum) -> Segment:
-    """A freer background trades against the edges' tails, so it is taken only where the plain one fails."""
+def _reweigh_by_amounts(segments: list[Segment], regions: Sequence[Spectrum]) -> list[Segment]:
+    """Scale each cross-section's errors by the greatest amount of its edge in any region."""
+    fits_by_region = [fit_spectrum(segments, region) for region in regions]
+    return [
+        replace(segment, typical_amounts=np.abs([fits[index].amounts for fits in fits_by_region]).max(axis=0))
+        for index, segment in enumerate(segments)
+    ]
 
-    def misfit(part: Segment) -> float:
+
+def _free_background_if_needed(segment: Segment, earlier: list[Segment], mean: Spectrum) -> Segment:
+    """Drop the prior of the bend or of the dark offset, if the mean spectrum plainly needs that.
+
+    A freer background trades against the edges' tails, so it is not the default.
+    """
+
+    def misfit_of(trial: Segment) -> float:
         try:
-            return relative_misfit(fit_spectrum([*earlier, part], mean)[-1], mean)
-        except ValueError:  # too few channels for a further term
+            return fit_spectrum([*earlier, trial], mean)[-1].relative_misfit
+        except Unmeasurable:  # there are too few channels for a further term
             return np.inf
 
-    plain = misfit(segment)
-    bend, dark = segment.prior_sizes
-    freer = min(
-        (replace(segment, prior_sizes=sizes) for sizes in ((100 * bend, dark), (bend, 100 * dark))),
-        key=misfit,
-    )
-    return freer if plain > MISFIT / 20 and plain > _NEEDED * misfit(freer) else segment
+    misfit = misfit_of(segment)
+    if not misfit > _BACKGROUND_MISFIT / 20:  # nothing is left to gain
+        return segment
+    bend, dark = segment.prior_stds
+    trials = [replace(segment, prior_stds=stds) for stds in ((_FREED * bend, dark), (bend, _FREED * dark))]
+    misfits = [misfit_of(trial) for trial in trials]
+    return trials[int(np.argmin(misfits))] if misfit > _NEEDED_GAIN * min(misfits) else segment

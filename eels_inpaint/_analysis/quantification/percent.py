@@ -1,4 +1,11 @@
-"""Atomic per cent, of pixels and of regions, with its statistical and its systematic error."""
+"""Atomic per cent, of pixels and of regions, with its statistical and its systematic error.
+
+    p_k = 100 f_k a_k / T,     T = Σ_j f_j a_j
+
+a_k is the amount of a detected element, and f_k its calibration factor, which is 1 without a standard. Both
+errors follow by the delta method, with ∂p_k / ∂a_j = (100 δ_kj − p_k) f_j / T. An element that was not
+detected has 0 per cent, and only an error.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,15 +21,25 @@ from .model import fit_spectrum
 from .standards import Standards
 from .systematic import apparent_thickness
 
-_PRESENT = 2.0  # deviations of the total amount; below that there is no composition
-_QUANTIFIED, _THIN = 10.0, 0.1  # a profile needs so many where it has less than this share of the most
-_PRESENT_SHARE = 0.02  # the same without error bars, as a share of the largest total
-DETECTION_LIMIT = 3.0  # deviations
-_IN_DOUBT, _BY_THICKNESS = 6.0, 2.0  # atomic per cent of systematic error
-_THICK = 0.75  # t/λ, as the edges show it
-# An amount is no chance if it is so many deviations below zero, in this share of the map, by this share of
-# its greatest.
-_NEGATIVE, _NEGATIVE_AREA, _NEGATIVE_SHARE = 3.0, 0.02, 0.3
+# The analytical chemist's conventions, in standard deviations.
+DETECTION_LIMIT = 3.0
+_QUANTIFICATION_LIMIT = 10.0
+# A pixel has a composition if T is so many σ above zero. More would blank thin parts; less would fill vacuum.
+_PRESENT_Z = 2.0
+_PRESENT_FRACTION = 0.02  # of the greatest T, which takes that place for a method without error bars
+_THIN_FRACTION = 0.1  # of the greatest T. Below it, a profile needs the limit of quantification
+
+# A warning says when a systematic error is more than about twice the usual 2 to 3 atomic per cent.
+_LARGE_ERROR = 6.0
+_LARGE_THICKNESS_ERROR = 2.0  # or when the thickness alone gives so much,
+_THICK = 0.75  # and the edges look like those of this t/λ or more
+
+# An amount is not negative by chance if, in 2 % of the map, it is 3 σ below zero, and by 0.3 of its greatest
+# values. Noise alone passes the 3 σ in 0.13 % of a map.
+_NEGATIVE_AREA = 0.02
+_NEGATIVE_Z = 3.0
+_NEGATIVE_FRACTION = 0.3
+
 _CAUSES = {
     "fine_structure": "the edges overlap, or end so soon that little but their fine structure is seen",
     "background": "an edge is weak beside its background, or that is no power law",
@@ -37,7 +54,7 @@ _REMEDIES = {
 
 @dataclass(frozen=True)
 class Quantification:
-    """The elements that were detected share the hundred per cent. The others have none of it."""
+    """Amounts with their calibration. A region is given by its pixels' weights, which sum to one."""
 
     found: ElementAmounts
     standards: Standards
@@ -46,111 +63,133 @@ class Quantification:
     def detected(self) -> Amounts:
         return self.found.detected
 
+    @property
+    def elements(self) -> list[str]:
+        """The detected elements, which share the hundred per cent."""
+        return list(self.detected.rows)
+
     def calibrated(self, region: Array, atoms: dict[str, float]) -> "Quantification":
-        known = np.array([atoms.get(name, 0.0) for name in self.detected.rows])
-        amounts, covariance = self.detected.mean(region), self.detected.covariance(region)
-        std = np.sqrt(np.diag(covariance))
-        for name, count, amount, error in zip(
-            self.detected.rows, known, amounts, np.nan_to_num(std), strict=True
-        ):
-            if count and amount <= max(DETECTION_LIMIT * error, _PRESENT_SHARE * amounts.max()):
-                raise ValueError(f"The region holds too little {name} to calibrate by. Choose another.")
-        if self.standards.overrules(known):
+        """Calibrate by a region whose numbers of some `atoms` are known."""
+        formula = np.array([atoms.get(element, 0.0) for element in self.elements])
+        amounts = self.detected.mean(region)
+        covariance = self.detected.covariance(region)
+        std = np.nan_to_num(np.sqrt(np.diag(covariance)))
+        is_faint = amounts <= np.maximum(DETECTION_LIMIT * std, _PRESENT_FRACTION * amounts.max())
+        for index in np.flatnonzero(is_faint & (formula > 0)):
+            raise ValueError(
+                f"The region holds too little {self.elements[index]} to calibrate by. Choose another."
+            )
+        if self.standards.fixes_a_ratio_of(formula):
             warn(
                 "An earlier calibration had fixed the ratio of two of these elements. This one replaces it.",
                 ReconstructionWarning,
             )
-        return replace(
-            self, standards=self.standards.including(known, amounts, covariance, self._changes(region))
-        )
+        standards = self.standards.including(formula, amounts, covariance, self._changes_of_amounts(region))
+        return replace(self, standards=standards)
 
-    @property
-    def factors(self) -> Array:
-        return self.standards.factors
-
-    def amount(self, name: str) -> Quantity:
-        source = self.detected if name in self.detected.rows else self.found.absent
-        slopes = (np.array(list(source.rows)) == name) * (self.factors if source is self.detected else 1.0)
-        return source.function(source.values @ slopes, slopes)
+    def amount(self, element: str) -> Quantity:
+        """The map of f_k a_k. An element that was not detected keeps the amount that was fitted."""
+        if element in self.elements:
+            amounts = self.detected
+            jacobian = _indicator(amounts, element) * self.standards.factors
+        else:
+            amounts = self.found.absent
+            jacobian = _indicator(amounts, element)
+        return amounts.as_quantity(amounts.values @ jacobian, jacobian)
 
     @cached_property
-    def atoms(self) -> Quantity:
-        """The amounts of the detected elements, summed."""
-        return self.detected.function(self.detected.values @ self.factors, self.factors)
+    def _total_amount(self) -> Quantity:
+        factors = self.standards.factors
+        return self.detected.as_quantity(self.detected.values @ factors, factors)
 
     @cached_property
     def total(self) -> Array:
-        """Each pixel's; NaN where it is lost in the noise."""
-        if not self.detected.rows:
+        """(pixels,) T, or NaN where it is lost in the noise."""
+        if not self.elements:
             return np.full(len(self.found.absent.values), np.nan)
-        total, error = self.atoms.values, self.atoms.standard_deviations()
-        least = _PRESENT_SHARE * np.abs(total).max() if error is None else _PRESENT * error
+        total = self._total_amount.values
+        std = self._total_amount.standard_deviations()
+        least = _PRESENT_FRACTION * np.abs(total).max() if std is None else _PRESENT_Z * std
         return np.where(total > least, total, np.nan)
 
     def is_vacuum(self, pixels: Array, inside: Array) -> Array:
-        """For each row of `pixels`, whether too few of these atoms are proved there to be shared out."""
-        if not self.detected.rows:
+        """For each row of `pixels`, whether those `inside` hold too few atoms for a point of a profile."""
+        if not self.elements:
             return np.ones(len(pixels), bool)
-        atoms, error = self.atoms.profile(pixels, inside)
-        if error is None:
-            return atoms <= 0
-        return atoms <= np.clip(_THIN * self.atoms.values.max(), DETECTION_LIMIT * error, _QUANTIFIED * error)
+        total, std = self._total_amount.profile(pixels, inside)
+        if std is None:
+            return total <= 0
+        thin = _THIN_FRACTION * self._total_amount.values.max()
+        return total <= np.clip(thin, DETECTION_LIMIT * std, _QUANTIFICATION_LIMIT * std)
 
-    def percent(self, name: str) -> Quantity:
-        absent, total = self.found.absent, self.total[:, None]
-        if name in absent.rows:
-            return absent.function(0 * self.total, 100 * (np.array(list(absent.rows)) == name) / total)
-        share, is_it = self.amount(name).values / self.total, np.array(list(self.detected.rows)) == name
-        return self.detected.function(100 * share, 100 * (is_it - share[:, None]) * self.factors / total)
+    def percent(self, element: str) -> Quantity:
+        """The map of p_k. It is NaN where `total` is."""
+        total = self.total
+        if element not in self.elements:
+            absent = self.found.absent
+            zeros = np.where(np.isnan(total), np.nan, 0.0)
+            return absent.as_quantity(zeros, 100 * _indicator(absent, element) / total[:, None])
+        percent = 100 * self.amount(element).values / total
+        jacobian = 100 * _indicator(self.detected, element) - percent[:, None]
+        return self.detected.as_quantity(percent, jacobian * self.standards.factors / total[:, None])
 
     @single_threaded_blas()
     def of_region(self, region: Array) -> Parts:
-        count = len(self.detected.rows)
-        if count:
-            amounts, covariance = self.detected.mean(region) * self.factors, self.detected.covariance(region)
-        if not count or not amounts.sum() > _PRESENT * np.sqrt(
-            np.nan_to_num(self.factors @ covariance @ self.factors)
-        ):
-            return Parts.of_nothing(count)
-        total, slopes = amounts.sum(), self._slopes(region)
-        return Parts(100 * amounts / total, slopes @ covariance @ slopes.T, self.systematic(region), total)
+        """The detected elements' per cent in a region, with both errors. They are NaN if it holds none."""
+        if not self.elements:
+            return Parts.of_nothing(0)
+        factors = self.standards.factors
+        amounts = self.detected.mean(region) * factors
+        covariance = self.detected.covariance(region)
+        total = amounts.sum()
+        if not total > _PRESENT_Z * np.sqrt(np.nan_to_num(factors @ covariance @ factors)):
+            return Parts.of_nothing(len(amounts))
+        jacobian = self._jacobian(region)
+        return Parts(
+            100 * amounts / total, jacobian @ covariance @ jacobian.T, self.systematic(region), total
+        )
 
     def systematic(self, region: Array) -> dict[str, Array]:
-        """By their cause, independent changes of a region's per cent, of one deviation each."""
-        slopes = self._slopes(region)
-        return {cause: slopes @ change for cause, change in self._calibrated_changes(region).items()}
+        """By cause, (elements, changes): independent changes of a region's per cent, of one σ each."""
+        amounts = self.detected.mean(region)
+        changes = self._changes_of_amounts(region)
+        for cause, relative in self.standards.changes.items():
+            changes[cause] = changes.get(cause, 0) + amounts[:, None] * relative
+        jacobian = self._jacobian(region)
+        return {cause: jacobian @ change for cause, change in changes.items()}
 
-    def _slopes(self, region: Array) -> Array:
-        """Of a region's per cent, with its amounts before any calibration."""
-        amounts = self.detected.mean(region) * self.factors
-        return 100 * (np.eye(len(amounts)) - amounts[:, None] / amounts.sum()) * self.factors / amounts.sum()
+    def _jacobian(self, region: Array) -> Array:
+        """∂p_k / ∂a_j in a region."""
+        factors = self.standards.factors
+        amounts = self.detected.mean(region) * factors
+        fractions = amounts / amounts.sum()
+        return 100 * (np.eye(len(amounts)) - fractions[:, None]) * factors / amounts.sum()
 
-    def _calibrated_changes(self, region: Array) -> dict[str, Array]:
-        amounts, changes = self.detected.mean(region), self._changes(region)
-        added = {cause: amounts[:, None] * change for cause, change in self.standards.changes.items()}
-        return changes | {cause: changes.get(cause, 0) + change for cause, change in added.items()}
-
-    def _changes(self, region: Array) -> dict[str, Array]:
-        by_sections = np.diag(self.detected.mean(region) * self.found.uncertainties)
-        return self.detected.model_errors(region)._asdict() | {"cross_sections": by_sections}
+    def _changes_of_amounts(self, region: Array) -> dict[str, Array]:
+        """By cause, the systematic changes of a region's a_k, before any calibration."""
+        by_cross_sections = np.diag(self.detected.mean(region) * self.found.uncertainties)
+        return self.detected.model_errors(region)._asdict() | {"cross_sections": by_cross_sections}
 
 
-def warn_of_doubts(quantification: Quantification, whole: Array) -> None:
-    """Of the reasons to look twice at the composition of the `whole` field."""
+def _indicator(amounts: Amounts, element: str) -> Array:
+    """(elements,) 1 for this element, and 0 for the others."""
+    return np.array([float(other == element) for other in amounts.rows])
+
+
+def warn_of_doubts(quantification: Quantification, whole_field: Array) -> None:
+    """Warn of the reasons to look twice at the composition of the whole field."""
     detected = quantification.detected
-    for name in detected.rows:
-        _warn_if_negative(name, quantification.amount(name))
-    if not detected.rows or not detected.mean(whole).sum() > 0:
+    for element in quantification.elements:
+        _warn_if_negative(element, quantification.amount(element))
+    if not quantification.elements or not detected.mean(whole_field).sum() > 0:
         return
-    errors = {
-        cause: np.linalg.norm(change, axis=1) for cause, change in quantification.systematic(whole).items()
-    }
-    total, spectrum = np.linalg.norm(list(errors.values()), axis=0), detected.spectrum(whole)
-    worst, by_thickness = int(total.argmax()), errors["plural_scattering"].max()
-    if (
-        by_thickness > _BY_THICKNESS
-        and apparent_thickness(fit_spectrum(detected.model.variants[0], spectrum), spectrum) > _THICK
-    ):
+
+    changes = quantification.systematic(whole_field)
+    errors = {cause: np.linalg.norm(change, axis=1) for cause, change in changes.items()}
+    combined = np.linalg.norm(list(errors.values()), axis=0)
+    worst = int(combined.argmax())
+    by_thickness = errors["plural_scattering"].max()
+    if by_thickness > _LARGE_THICKNESS_ERROR and _looks_thick(detected, whole_field):
         warn(
             "The edges look like those of a thick sample, and no low loss allows for that. The composition "
             f"may be off by {by_thickness:.0f} at. % or more.",
@@ -158,24 +197,32 @@ def warn_of_doubts(quantification: Quantification, whole: Array) -> None:
             remedy="Fit the low loss together with these spectra, or give its fit as `low_loss`.",
             option="low_loss",
         )
-    elif total[worst] > _IN_DOUBT:
+    elif combined[worst] > _LARGE_ERROR:
         cause = max(errors, key=lambda cause: errors[cause][worst])
         warn(
-            f"The per cent of {list(detected.rows)[worst]} is uncertain by {total[worst]:.0f}, mostly since "
-            f"{_CAUSES[cause]}.",
+            f"The per cent of {quantification.elements[worst]} is uncertain by {combined[worst]:.0f}, mostly "
+            f"since {_CAUSES[cause]}.",
             ReconstructionWarning,
             **_REMEDIES.get(cause, {}),
         )
 
 
-def _warn_if_negative(name: str, amount: Quantity) -> None:
-    below = amount.values < -_NEGATIVE_SHARE * np.quantile(np.abs(amount.values), 0.99)
-    if below.mean() <= _NEGATIVE_AREA or (error := amount.standard_deviations()) is None:
+def _looks_thick(amounts: Amounts, region: Array) -> bool:
+    return apparent_thickness(fit_spectrum(amounts.model.variants[0], amounts.spectrum(region))) > _THICK
+
+
+def _warn_if_negative(element: str, amount: Quantity) -> None:
+    is_negative = amount.values < -_NEGATIVE_FRACTION * np.quantile(np.abs(amount.values), 0.99)
+    if is_negative.mean() <= _NEGATIVE_AREA:  # which saves working out the errors
         return
-    if (share := np.mean(below & (amount.values < -_NEGATIVE * error))) > _NEGATIVE_AREA:
+    std = amount.standard_deviations()
+    if std is None:
+        return
+    area = np.mean(is_negative & (amount.values < -_NEGATIVE_Z * std))
+    if area > _NEGATIVE_AREA:
         warn(
-            f"{name} is negative beyond its error bar in {share:.0%} of the map, so the model does not hold "
-            "there: the tail of an earlier edge or the background has another shape.",
+            f"{element} is negative beyond its error bar in {area:.0%} of the map, so the model does not "
+            "hold there: the tail of an earlier edge or the background has another shape.",
             ReconstructionWarning,
             remedy="For this element, prefer `map` with a background just before its edge.",
             option="map",

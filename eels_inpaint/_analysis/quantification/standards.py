@@ -1,4 +1,15 @@
-"""Calibration by regions of known composition. Each keeps the ratios that the earlier ones fixed."""
+"""Calibration by standards of known composition, which is the k-factor method.
+
+A standard has n_k atoms of element k, and gives the amount s_k. Every amount a_k is then multiplied by
+
+    f_k ∝ n_k / s_k,     scaled so that the standard's total amount stays as it was.
+
+To first order, the relative error of f_k a_k is δa_k / a_k − δs_k / s_k, apart from a part that is common to
+all the standard's elements. So an error that sample and standard share cancels, as that of a cross-section
+does, and the standard's other errors are added.
+
+A further standard keeps the ratios that the earlier ones have fixed.
+"""
 
 from typing import NamedTuple
 
@@ -6,48 +17,69 @@ import numpy as np
 
 from ..._utils.types import Array
 
-_OF_TRANSFER = 0.025  # the relative error of an element's calibration, in another compound
+# The relative error of a factor in another compound, whose bonding differs. It is assumed, and not measured.
+_TRANSFER_ERROR = 0.025
 
 
 class Standards(NamedTuple):
-    factors: Array  # (elements,) on the amounts
-    groups: Array  # (elements,) a number, shared by those whose ratios are fixed
-    #: By cause: what calibration has added to the relative changes of any region's amounts.
+    """The calibration of some elements' amounts."""
+
+    factors: Array  # (elements,) the f_k
+    groups: Array  # (elements,) a number, which those share whose ratios are fixed
+    #: By cause, (elements, changes): the relative changes of the factors, as in `systematic.py`.
     changes: dict[str, Array]
 
     @classmethod
-    def none(cls, count: int) -> "Standards":
-        return cls(np.ones(count), np.arange(count), {})
+    def none(cls, n_elements: int) -> "Standards":
+        return cls(np.ones(n_elements), np.arange(n_elements), {})
 
-    def overrules(self, atoms: Array) -> bool:
-        """Whether the ratio of two of these elements is fixed already."""
-        return len(set(self.groups[atoms > 0])) < int(np.count_nonzero(atoms))
+    def fixes_a_ratio_of(self, atoms: Array) -> bool:
+        """Whether two of the elements with positive `atoms` are in one group already."""
+        groups = self.groups[atoms > 0]
+        return len(set(groups)) < len(groups)
 
     def including(
-        self, atoms: Array, amounts: Array, covariance: Array, changes: dict[str, Array]
+        self, atoms: Array, amounts: Array, covariance: Array, shared_changes: dict[str, Array]
     ) -> "Standards":
-        """`atoms` is 0 where it is not known. The rest is the region's, before any calibration."""
-        known, count = np.flatnonzero(atoms), len(atoms)
-        # An element whose ratio to a known one is fixed follows that one.
-        leader = {group: element for element, group in zip(known, self.groups[known], strict=True)}
-        follows = np.zeros((count, count))
-        for element, group in enumerate(self.groups):
-            if group in leader:
-                follows[element, element if atoms[element] else leader[group]] = 1
-        moved, there = follows.any(axis=1), self.factors * amounts * (atoms > 0)
-        wanted = np.divide(atoms / atoms.sum() * there.sum(), there, np.zeros(count), where=atoms > 0)
-        factors = self.factors * np.where(moved, follows @ wanted, 1)
+        """Add a standard. `atoms` (elements,) is its formula, with 0 where that is not known.
 
-        # What the standard has wrong too, the calibration takes out.
-        taken = follows - np.outer(moved, there / there.sum())
-        relative = np.divide(1, amounts, np.zeros(count), where=atoms > 0)[:, None]
-        total = {cause: before - taken @ before for cause, before in self.changes.items()}
-        total |= {
-            cause: total.get(cause, 0) - taken @ (relative * change) for cause, change in changes.items()
-        }
-        sizes, directions = np.linalg.eigh(np.nan_to_num(covariance))
-        by_noise = taken @ (relative * directions * np.sqrt(sizes.clip(0)))
-        total["standard"] = np.hstack(
-            [total.get("standard", np.empty((count, 0))), by_noise, _OF_TRANSFER * follows]
-        )
-        return Standards(factors, np.where(moved, self.groups[known[0]], self.groups), total)
+        The other arguments describe its `amounts` before any calibration. `covariance` has the errors that
+        are its own, and `shared_changes` those that the sample has too, column for column.
+        """
+        n_elements = len(atoms)
+        is_known = atoms > 0
+        follows = self._followers(is_known)
+        is_moved = follows.any(axis=1)
+
+        measured = np.where(is_known, self.factors * amounts, 0)
+        true = atoms / atoms.sum() * measured.sum()
+        corrections = np.divide(true, measured, np.zeros(n_elements), where=is_known)
+        factors = self.factors * np.where(is_moved, follows @ corrections, 1)
+
+        # Relative changes δ of the standard's calibrated amounts change ln f by −response @ δ.
+        response = follows - np.outer(is_moved, measured / measured.sum())
+        to_relative = np.divide(1, amounts, np.zeros(n_elements), where=is_known)[:, None]
+        changes = {cause: earlier - response @ earlier for cause, earlier in self.changes.items()}
+        for cause, change in shared_changes.items():
+            changes[cause] = changes.get(cause, 0) - response @ (to_relative * change)
+
+        variances, directions = np.linalg.eigh(np.nan_to_num(covariance))
+        unshared = response @ (to_relative * directions * np.sqrt(variances.clip(0)))
+        of_earlier_standards = changes.get("standard", np.empty((n_elements, 0)))
+        changes["standard"] = np.hstack([of_earlier_standards, unshared, _TRANSFER_ERROR * follows])
+        groups = np.where(is_moved, self.groups[is_known][0], self.groups)
+        return Standards(factors, groups, changes)
+
+    def _followers(self, is_known: Array) -> Array:
+        """(elements, elements) with a 1 where the row's element takes the correction of the column's.
+
+        A known element takes its own. One whose ratio to a known element is fixed takes that element's.
+        """
+        leaders = {self.groups[element]: element for element in np.flatnonzero(is_known)}
+        follows = np.zeros((len(is_known), len(is_known)))
+        for element, group in enumerate(self.groups):
+            if is_known[element]:
+                follows[element, element] = 1
+            elif group in leaders:
+                follows[element, leaders[group]] = 1
+        return follows

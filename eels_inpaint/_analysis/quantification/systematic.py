@@ -1,33 +1,39 @@
-"""What a model of the edges may have wrong, as independent changes of the amounts, each of one deviation."""
+"""The systematic errors that the model of the edges gives a spectrum's amounts.
+
+Each cause is a matrix D of shape (edges, changes). A column is one independent change of all the amounts, of
+one standard deviation, so the covariance is D Dᵀ. Keeping D lets errors that two amounts share cancel in
+their ratio, and those that two regions share cancel in a calibration.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import signal
+from scipy import linalg, signal
 
 from ..._utils.types import Array
 from ..plural_scattering import ASSUMED_SPREAD, ASSUMED_THICKNESS, USUAL_THICKNESS, SingleScattering, Spectrum
 from .model import (
-    UNSEEN,
+    ERROR_OVER_RESIDUAL,
     EdgeModel,
     SegmentFit,
     amounts_of,
     fit_spectrum,
-    parts_of,
-    relative_misfit,
     smooth_level,
     weights_of,
 )
-from .segment import ALIKE_OVER
+from .segment import CORRELATION_LENGTH, NEAR_ONSET
 
-_THICKNESSES = (0.15, 0.9)  # t/λ, where no low loss tells it
-_LEAST_MISFIT = 0.001
-_STRONG = 0.1  # of the spectrum under it: an edge whose shape tells the thickness
-_THIN_ONSET = 1.4  # times the atom's continuum: the first eV of a K edge, in a thin solid
+_LEAST_MISFIT = 0.001  # no real background is nearer to its model than this fraction
+
+# Without a low loss, t/λ is guessed from K edges. The guess only sets the size of an error, and may be rough.
+_THICKNESS_LIMITS = (0.15, 0.9)
+_ONSET_WIDTH = 40.0  # eV, at most, in which a K edge's onset is summed
+_THIN_ONSET = 1.4  # that sum in a thin solid, over the free atom's continuum
+_STRONG_EDGE = 0.1  # the least fraction of the counts for an edge to tell the thickness
 
 
 class ModelErrors(NamedTuple):
-    """Each is of shape (edges, changes)."""
+    """The matrix D of each cause, (edges, changes)."""
 
     fine_structure: Array
     background: Array
@@ -35,73 +41,79 @@ class ModelErrors(NamedTuple):
 
 
 def model_errors(model: EdgeModel, spectrum: Spectrum, absent: list[int]) -> ModelErrors:
-    """The edges that are `absent` are taken to have no fine structure to be wrong about."""
-    fitted = fit_spectrum(model.variants[0], spectrum)
-    variants = [
-        fitted,
-        *(
-            fit_spectrum(variant, spectrum, [fit.exponent for fit in fitted])
-            for variant in model.variants[1:]
-        ),
-    ]
-    each = np.array([amounts_of(variant, spectrum) for variant in variants])
-    amounts = each.mean(axis=0)
-    present = amounts * ~np.isin(np.arange(len(amounts)), absent)
-
-    def at_thickness(thickness: float) -> Array:
-        guessed = Spectrum(spectrum.counts, SingleScattering.usual(thickness))
-        return amounts_of(fit_spectrum(model.variants[0], guessed), guessed)
-
-    plural = np.zeros(len(amounts))
-    if spectrum.scattering is None:
-        plural = at_thickness(apparent_thickness(fitted, spectrum)) - each[0]
-    elif spectrum.scattering.is_assumed:
-        plural = (
-            at_thickness(ASSUMED_THICKNESS + ASSUMED_SPREAD)
-            - at_thickness(ASSUMED_THICKNESS - ASSUMED_SPREAD)
-        ) / 2
+    """The errors of all the model's edges. Those whose index is in `absent` have no fine structure to err."""
+    variants = model.fit_variants(spectrum)
+    by_variant = np.array([amounts_of(fits) for fits in variants])
+    amounts = by_variant.mean(axis=0)
+    by_width = (by_variant - amounts).T / np.sqrt(len(variants))
+    present = amounts.copy()
+    present[absent] = 0
+    weights = np.mean([weights_of(fits) for fits in variants], axis=0)
     return ModelErrors(
-        np.hstack([(each - amounts).T / np.sqrt(len(each)), _by_sums(fitted, present)]),
-        _by_background(fitted, spectrum, np.mean([weights_of(variant) for variant in variants], axis=0)),
-        plural[:, None],
+        fine_structure=np.hstack([by_width, _changes_by_shapes(variants[0], present)]),
+        background=_changes_by_background(variants[0], weights),
+        plural_scattering=_change_by_thickness(variants[0], spectrum)[:, None],
     )
 
 
-def _by_sums(fitted: list[SegmentFit], amounts: Array) -> Array:
-    blocks, first = [], 0
-    for fit in fitted:
-        rows = slice(first, first := first + len(fit.segment.edges))
-        alone, shared = fit.segment.errors_of_sums(amounts[rows])
-        block = np.zeros((len(amounts), len(alone) + shared.shape[1]))
-        block[rows] = np.hstack([fit.solution.on_sums * alone, fit.solution.on_sums @ shared])
-        blocks.append(block)
-    return np.hstack(blocks)
+def _changes_by_shapes(fits: list[SegmentFit], amounts: Array) -> Array:
+    """Propagate the errors of the cross-sections' shapes, which `Segment` has weighed its equations by."""
+    boundaries = np.cumsum([len(fit.segment.edges) for fit in fits])[:-1]
+    blocks = []
+    for fit, amounts_here in zip(fits, np.split(amounts, boundaries), strict=True):
+        independent_std, correlated = fit.segment.cross_section_errors(amounts_here)
+        weights = fit.weights_on_equations
+        blocks.append(np.hstack([weights * independent_std, weights @ correlated]))
+    return linalg.block_diag(*blocks)
 
 
-def _by_background(fitted: list[SegmentFit], spectrum: Spectrum, weights: Array) -> Array:
-    """By an error that is a small share of the spectrum, and changes slowly with the energy."""
-    size = np.zeros(len(spectrum.counts))
-    for fit in fitted:
-        share = max(UNSEEN * relative_misfit(fit, spectrum), _LEAST_MISFIT)
-        size[fit.segment.channels] = (
-            share * smooth_level(fit.segment.channels, spectrum.counts)[fit.segment.channels]
+def _changes_by_background(fits: list[SegmentFit], weights: Array) -> Array:
+    """Propagate a slow error of the spectrum, whose relative size is twice the misfit that is seen.
+
+    It is a first-order autoregressive process along the channels, and each change is one of its innovations.
+    """
+    std = np.zeros(weights.shape[1])
+    for fit in fits:
+        channels = fit.segment.channels
+        relative_std = max(ERROR_OVER_RESIDUAL * fit.relative_misfit, _LEAST_MISFIT)
+        std[channels] = relative_std * smooth_level(fit.counts, channels)[channels]
+    # The correlation exp(−2 |ΔE| / length) has an integral of that length.
+    correlation = np.exp(-2 * fits[0].segment.step / CORRELATION_LENGTH)
+    return signal.lfilter([np.sqrt(1 - correlation**2)], [1, -correlation], weights * std, axis=1)
+
+
+def _change_by_thickness(fits: list[SegmentFit], spectrum: Spectrum) -> Array:
+    """(edges,) how the amounts would change with a plausible thickness, if no low loss tells it."""
+    segments = [fit.segment for fit in fits]
+
+    def amounts_at(thickness: float) -> Array:
+        return amounts_of(
+            fit_spectrum(segments, Spectrum(spectrum.counts, SingleScattering.usual(thickness)))
         )
-    kept = np.exp(-2 * fitted[0].segment.step / ALIKE_OVER)
-    return signal.lfilter([np.sqrt(1 - kept**2)], [1, -kept], weights * size, axis=1)
+
+    if spectrum.scattering is None:
+        return amounts_at(apparent_thickness(fits)) - amounts_of(fits)
+    if spectrum.scattering.is_assumed:
+        thick = amounts_at(ASSUMED_THICKNESS + ASSUMED_SPREAD)
+        thin = amounts_at(ASSUMED_THICKNESS - ASSUMED_SPREAD)
+        return (thick - thin) / 2
+    return np.zeros(len(amounts_of(fits)))
 
 
-def apparent_thickness(fitted: list[SegmentFit], spectrum: Spectrum) -> float:
-    """A rough t/λ, by the counts that plural scattering has moved from K onsets into their tails."""
-    heights = []
-    for fit in fitted:
-        segment, (_, edges, left) = fit.segment, parts_of(fit, spectrum)
-        counts = np.abs(spectrum.counts[segment.channels])
-        for edge, part, levels in zip(segment.edges, edges, segment.structured, strict=True):
-            near = (levels == 2) & (segment.energies[segment.channels] < edge.onset + 40)
-            amount = part.sum() / edge.shape[segment.channels].sum()
-            atomic = amount * edge.continuum[segment.channels][near].sum()
-            if edge.structures[0].is_k and atomic > _STRONG * counts[near].sum():
-                heights.append((part + left)[near].sum() / atomic)
-    if not heights:
+def apparent_thickness(fits: list[SegmentFit]) -> float:
+    """A rough t/λ. Plural scattering leaves exp(−t/λ) of a K edge's onset, and moves the rest to its tail."""
+    onset_ratios = []
+    for fit in fits:
+        segment = fit.segment
+        energies = segment.energies[segment.channels]
+        counts = np.abs(fit.counts[segment.channels])
+        for index, edge in enumerate(segment.edges):
+            near = (segment.zones[index] == NEAR_ONSET) & (energies < edge.onset + _ONSET_WIDTH)
+            atomic = fit.amounts[index] * edge.continuum[segment.channels][near].sum()
+            if edge.structures[0].is_k and atomic > _STRONG_EDGE * counts[near].sum():
+                measured = (fit.parts.edges[index] + fit.parts.residual)[near].sum()
+                onset_ratios.append(measured / atomic)
+    if not onset_ratios:
         return USUAL_THICKNESS
-    return float(np.clip(np.log(_THIN_ONSET / max(min(heights), 0.1)), *_THICKNESSES))
+    thickness = np.log(_THIN_ONSET / max(min(onset_ratios), 0.1))
+    return float(np.clip(thickness, *_THICKNESS_LIMITS))
