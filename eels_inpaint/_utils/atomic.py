@@ -182,7 +182,7 @@ def require_writable(folder: Path) -> None:
 def _require_free(paths: Sequence[Path], overwrite: bool) -> None:
     for path in paths:
         if path.exists() and not overwrite:
-            raise FileExistsError(f"{path} exists. Choose another name, or pass overwrite=True.")
+            raise FileExistsError(f"{path} exists. Choose another name, or pass `overwrite=True`.")
         is_store = (
             path.suffix.lower() == ".zspy"
             and path.is_dir()

@@ -97,7 +97,11 @@ def test_the_command_maps_measured_files_and_saved_fits(fit):
     assert "also show Ca L3, N K" in run("map b.hspy -o out --elements C,O")
     carbon = fit.map((284, 320), background=(230, 280))
     np.testing.assert_array_equal(hs.load("out/b_284to320-std.hspy").data, carbon.std.data)
-    left = {name for name in os.listdir("out") if name.startswith("b_") and "-std" not in name}
+    left = {
+        name
+        for name in os.listdir("out")
+        if name.startswith("b_") and "-std" not in name and "-model" not in name
+    }
     assert left == {
         *("b_284to320.hspy", "b_284to320-figure.png", "b_400to430-figure.png", "b_elements.png"),
         *("b_C.tif", "b_C-percent.tif", "b_O.tif", "b_O-percent.tif"),
