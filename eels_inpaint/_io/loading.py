@@ -1,4 +1,4 @@
-"""A partial signal from a file."""
+"""`eels_inpaint.load`, which opens a file and puts its spectra on their grid."""
 
 import os
 from collections.abc import Sequence
@@ -31,6 +31,8 @@ def load(
 ) -> "PartialEELSSpectrum":
     """Load a partially sampled spectrum-image from any file that HyperSpy reads, or from .npy.
 
+    A file of one spectrum, such as .msa or two columns of text, gives a line of one pixel.
+
     Parameters
     ----------
     path : str or path
@@ -40,7 +42,7 @@ def load(
     scan : Scan, array or path, optional
         The positions, in visiting order.
     ratio : float, optional
-        Keep this share of the grid: the first part of a scan, or else at random.
+        Keep this fraction of the grid: the first part of a scan, or else at random.
     lazy : bool
         Leave the cube on disk, for data larger than memory.
     select : int or str, optional
@@ -68,9 +70,9 @@ def load(
         Its gaps are NaN.
     """
     signal = open_signal(path, lazy=lazy, select=select, reader=reader, reader_options=reader_options)
-    acquisition = acquire(
-        signal,
-        SamplingSpec(mask, scan, ratio, invert_mask, origin, shape, in_scan_order, energy_axis, random_state),
+    where = SamplingSpec(
+        mask, scan, ratio, invert_mask, origin, shape, in_scan_order, energy_axis, random_state
     )
+    acquisition = acquire(signal, where)
     require_eels(acquisition.source)
     return acquisition.as_partial()

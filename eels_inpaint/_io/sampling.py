@@ -1,30 +1,38 @@
-"""`metadata.Sampling`: the mask and the visiting order."""
+"""A signal's `metadata.Sampling`: its mask, and the order in which the pixels were visited.
+
+- `mask` is True at the measured pixels, in array order.
+- `order` is each pixel's rank in the scan, and -1 in the gaps. It may be absent.
+- `order_is_time` is False if that order was drawn at random afterwards.
+- `format_version` shows that this package wrote the mask, and that the gaps are NaN. A mask that was set by
+  hand lacks it, and its gaps may hold anything.
+- `Visits` has the single spectra of pixels that were visited more than once; see `layouts/visit_lists.py`.
+"""
 
 from typing import Any
 
 import numpy as np
 
 from .._utils.types import Array
-from ..scans._masks import as_mask
+from ..scans._readers import as_mask
 
 FORMAT_VERSION = 1
-#: What describes the data that it came with, and no others.
+#: The entries that describe the data that they came with, and no others.
 KEYS = ("mask", "order", "order_is_time", "Visits")
 BACKGROUND_REMOVED = "Sampling.background_removed"
 
 
 def navigation_shape(signal: Any) -> tuple[int, ...]:
-    """In the order of the array."""
+    """Return the sizes of the navigation axes in array order, where HyperSpy lists x first."""
     return tuple(int(size) for size in signal.axes_manager.navigation_shape[::-1])
 
 
 def cube_of(signal: Any) -> Any:
-    """The data with energy as the last axis."""
+    """Return a view of the data with the energy as the last axis."""
     return np.moveaxis(signal.data, signal.axes_manager.signal_axes[0].index_in_array, -1)
 
 
 def write(signal: Any, mask: Any, order: Array | None, versioned: bool = True, *, timed: bool = True) -> None:
-    """A mask that was set by hand carries no version, and its gaps need not be NaN."""
+    """Store a mask and an order in place of any older ones."""
     forget(signal, ("mask", "order"))
     if order is not None and not timed:
         signal.metadata.set_item("Sampling.order_is_time", False)
@@ -36,6 +44,7 @@ def write(signal: Any, mask: Any, order: Array | None, versioned: bool = True, *
 
 
 def stored_order(mask: Array, order: Array) -> Array:
+    """Return an order as files hold it."""
     return np.where(mask, order, -1).astype(np.int32)
 
 
@@ -45,18 +54,30 @@ def forget(signal: Any, names: tuple[str, ...] = KEYS) -> None:
             delattr(signal.metadata.Sampling, name)
 
 
-def is_timed(signal: Any) -> bool:
-    """False where the order is not that of the measurements, as when `ratio` drew it at random."""
-    return bool(signal.metadata.get_item("Sampling.order_is_time", True))
-
-
 def has_mask(signal: Any) -> bool:
     return signal.metadata.get_item("Sampling.mask") is not None
 
 
+def is_usable(signal: Any) -> bool:
+    """Whether the signal has navigation axes, and a mask of their shape."""
+    shape = navigation_shape(signal)
+    return bool(shape) and has_mask(signal) and _as_array(signal.metadata.Sampling.mask).shape == shape
+
+
+def is_versioned(signal: Any) -> bool:
+    """Whether this package wrote the mask, so that the gaps must be NaN."""
+    return signal.metadata.has_item("Sampling.format_version")
+
+
+def is_timed(signal: Any) -> bool:
+    """Whether the order is that of the measurements. It is not if `ratio` drew it at random."""
+    return bool(signal.metadata.get_item("Sampling.order_is_time", True))
+
+
 def read(signal: Any, shape: tuple[int, ...]) -> tuple[Array, Array | None]:
-    """The stored mask and order, which must have `shape`."""
-    if (version := signal.metadata.get_item("Sampling.format_version", FORMAT_VERSION)) != FORMAT_VERSION:
+    """Return the stored mask, which must have `shape`, and the order if there is one that fits it."""
+    version = signal.metadata.get_item("Sampling.format_version", FORMAT_VERSION)
+    if version != FORMAT_VERSION:
         raise ValueError(
             f"`metadata.Sampling` has format version {version}, and this release reads {FORMAT_VERSION}. "
             "Upgrade eels_inpaint."
@@ -66,7 +87,7 @@ def read(signal: Any, shape: tuple[int, ...]) -> tuple[Array, Array | None]:
             "This signal has no mask at `metadata.Sampling.mask`. Give it one with "
             "`PartialEELSSpectrum.from_signal(signal, mask=...)`, which can also find the gaps by itself."
         )
-    stored = _array(signal.metadata.Sampling.mask)
+    stored = _as_array(signal.metadata.Sampling.mask)
     require_shape(
         stored.shape,
         shape,
@@ -75,16 +96,12 @@ def read(signal: Any, shape: tuple[int, ...]) -> tuple[Array, Array | None]:
         "gaps.",
     )
     mask = as_mask(stored.ravel()).reshape(shape)
-    order = signal.metadata.get_item("Sampling.order")
-    if order is not None:
-        order = _array(order)
-        # A mask set by hand may have outgrown the order.
-        order = order if order.shape == shape and (order[mask] >= 0).all() else None
-    return mask, order
-
-
-def is_usable(signal: Any) -> bool:
-    return has_mask(signal) and _array(signal.metadata.Sampling.mask).shape == navigation_shape(signal) != ()
+    if signal.metadata.get_item("Sampling.order") is None:
+        return mask, None
+    order = _as_array(signal.metadata.Sampling.order)
+    # A mask that was set by hand may have outgrown the order.
+    covers_mask = order.shape == shape and (order[mask] >= 0).all()
+    return mask, order if covers_mask else None
 
 
 def require_shape(
@@ -93,13 +110,16 @@ def require_shape(
     what: str,
     fix: str = "Check that it belongs to these data.",
 ) -> None:
-    if given != wanted:
-        if given == wanted[::-1]:
-            fix = "It fits if transposed: arrays are in (y, x) order, so pass its `.T`."
-        raise ValueError(f"{what} has shape {given}, but the map has shape {wanted}. {fix}")
+    """Refuse something whose shape is not the map's, and say so if it is only transposed."""
+    if given == wanted:
+        return
+    if given == wanted[::-1]:
+        fix = "It fits if transposed: arrays are in (y, x) order, so pass its `.T`."
+    raise ValueError(f"{what} has shape {given}, but the map has shape {wanted}. {fix}")
 
 
-def _array(value: Any) -> Array:
-    """A lazy load leaves Dask arrays in the metadata, and users may store a signal."""
-    value = value.data if hasattr(value, "axes_manager") else value
+def _as_array(value: Any) -> Array:
+    """Return an entry's values. A lazy load leaves Dask arrays in the metadata, and users store signals."""
+    if hasattr(value, "axes_manager"):
+        value = value.data
     return np.asarray(value.compute(scheduler="synchronous") if hasattr(value, "dask") else value)

@@ -1,4 +1,4 @@
-"""The keywords that say where a signal was measured."""
+"""The user's keywords that say where a signal was measured."""
 
 import os
 from collections.abc import Sequence
@@ -11,15 +11,14 @@ import numpy as np
 from .._utils.array_files import IMAGE_FORMATS, existing, read_array
 from .._utils.types import Array
 from ..scans import Scan, load_mask
-from ..scans._masks import as_mask
-from ..scans._readers import Positions, from_array, read_positions
-from ..scans._scan import pixel_count
+from ..scans._readers import Positions, as_mask, from_array, read_positions
+from ..scans._scan import require_ratio
 from . import cubes
 
 
 @dataclass(frozen=True)
 class SamplingSpec:
-    """`PartialEELSSpectrum.from_signal` describes them."""
+    """The keywords as they were given. `PartialEELSSpectrum.from_signal` describes each."""
 
     mask: Any = None
     scan: Any = None
@@ -31,67 +30,68 @@ class SamplingSpec:
     energy_axis: int | None = None
     random_state: int | None = 0
 
-    def for_passes(self, signal: Any) -> "Passes | None":
-        """Where each pass was measured, if the signal is a stack of passes over one field."""
-        data, manager = signal.data, signal.axes_manager
-        if data.ndim not in (3, 4) or self.energy_axis is not None:
-            return None
-        name, given = ("scan", self.scan) if self.mask is None else ("mask", self.mask)
-        if (
-            name == "mask"
-            and isinstance(given, str | os.PathLike)
-            and existing(given).suffix.lower() in (".npy", ".hspy")
-        ):
-            stored = read_array(existing(given))
-            given = stored if stored.ndim == 3 else given
-        given = _values(given)
-        if isinstance(given, list | tuple):
-            several = bool(given) and all(_is_a_pass(item, name) for item in given)
-        else:
-            several = name == "mask" and np.ndim(given) == 3
-        if not several and (data.ndim, manager.signal_dimension) != (4, 1):
-            return None
-        if several and len(given) != len(data):
-            raise ValueError(
-                f"The stack has {len(data)} passes, but `{name}` has {len(given)}. Give one for each."
-            )
-        seeds = np.random.SeedSequence(self.random_state).generate_state(len(data)).tolist()
-        each = [
-            replace(self, random_state=seed, **{name: given[number] if several else given})
-            for number, seed in enumerate(seeds)
-        ]
-        return Passes(each, declared=several)
-
     def read(self) -> tuple[Array | None, Positions | None]:
-        """The mask or the positions, from their files if need be."""
-        mask, scan = self.mask, self.scan
+        """Return the mask and the positions, from their files if need be. At most one of them is given."""
+        mask = self.mask
+        scan = self.scan
         if mask is not None and scan is not None:
             raise ValueError("Both `mask` and `scan` were given. Give one of them.")
         if self.ratio is not None:
-            pixel_count((1,), self.ratio)
-        if isinstance(mask, Scan):
-            mask, scan = None, mask
-        if isinstance(scan, str | os.PathLike) and existing(scan).suffix.lower() in IMAGE_FORMATS:
-            mask, scan = scan, None
-        for name, owner, given in (
-            ("origin", "scan", scan),
-            ("shape", "scan", scan),
-            ("in_scan_order", "scan", scan),
-            ("invert_mask", "mask", mask),
-        ):
-            if given is None and getattr(self, name) is not None and getattr(self, name) is not False:
-                raise ValueError(f"`{name}` describes a `{owner}`, and none was given.")
-        if isinstance(mask, str | os.PathLike):
-            return load_mask(mask, invert=self.invert_mask), None
-        if mask is not None:
-            return as_mask(_values(mask), invert=self.invert_mask), None
-        if isinstance(scan, str | os.PathLike):
-            return None, read_positions(existing(scan), self.origin)
+            require_ratio(self.ratio)
+        # Where the kind of the value leaves no doubt, the wrong keyword is forgiven.
+        is_picture = _is_path(scan) and existing(scan).suffix.lower() in IMAGE_FORMATS
+        if isinstance(mask, Scan) or is_picture:
+            mask, scan = scan, mask
+
+        if scan is None:
+            for name in ("origin", "shape", "in_scan_order"):
+                value = getattr(self, name)
+                if value is not None and value is not False:
+                    raise ValueError(f"`{name}` describes a `scan`, and none was given.")
+        if mask is None and self.invert_mask:
+            raise ValueError("`invert_mask` describes a `mask`, and none was given.")
+        return self._read_mask(mask), self._read_scan(scan)
+
+    def _read_mask(self, mask: Any) -> Array | None:
+        if mask is None:
+            return None
+        if _is_path(mask):
+            return load_mask(mask, invert=self.invert_mask)
+        return as_mask(_unwrap_signal(mask), invert=self.invert_mask)
+
+    def _read_scan(self, scan: Any) -> Positions | None:
+        if scan is None:
+            return None
+        if _is_path(scan):
+            return read_positions(existing(scan), self.origin)
         if isinstance(scan, Scan):
-            return None, Positions(
-                scan.path if scan.coordinates.dtype.kind == "i" else scan.coordinates, scan.shape, "The scan"
-            ).shifted(self.origin)
-        return None, None if scan is None else from_array(_values(scan)).shifted(self.origin)
+            values = scan.path if scan.coordinates.dtype.kind == "i" else scan.coordinates
+            return Positions(values, scan.shape, "The scan").shifted(self.origin)
+        return from_array(_unwrap_signal(scan)).shifted(self.origin)
+
+    def for_passes(self, signal: Any) -> "Passes | None":
+        """Return where each pass was measured, if the signal is a stack of passes over one field.
+
+        It is one if it has three navigation axes, or if each of its frames was given a mask or a scan.
+        """
+        data = signal.data
+        if data.ndim not in (3, 4) or self.energy_axis is not None:
+            return None
+        keyword = "scan" if self.mask is None else "mask"
+        per_pass = _split_into_passes(getattr(self, keyword), keyword)
+        if per_pass is None and (data.ndim, signal.axes_manager.signal_dimension) != (4, 1):
+            return None
+        if per_pass is not None and len(per_pass) != len(data):
+            raise ValueError(
+                f"The stack has {len(data)} passes, but `{keyword}` has {len(per_pass)}. Give one for each."
+            )
+        # With a seed for each pass, `ratio` draws other pixels in each.
+        seeds = np.random.SeedSequence(self.random_state).generate_state(len(data)).tolist()
+        each = [replace(self, random_state=seed) for seed in seeds]
+        if per_pass is None:
+            return Passes(each, declared=False)
+        each = [replace(spec, **{keyword: given}) for spec, given in zip(each, per_pass, strict=True)]
+        return Passes(each, declared=True)
 
 
 class Passes(NamedTuple):
@@ -99,14 +99,28 @@ class Passes(NamedTuple):
     declared: bool  # whether the user gave each pass a mask or a scan of its own
 
 
-def _is_a_pass(item: Any, name: str) -> bool:
-    """Whether an item of a list is a whole mask or path, and not one of its rows."""
-    if isinstance(item, Scan | str | os.PathLike):
+def _split_into_passes(given: Any, keyword: str) -> list[Any] | None:
+    """Return the masks or scans of a list or a stack of them, and None if just one was given."""
+    if keyword == "mask" and _is_path(given) and existing(given).suffix.lower() in (".npy", ".hspy"):
+        given = read_array(existing(given))
+    given = _unwrap_signal(given)
+    if isinstance(given, list | tuple):
+        is_several = bool(given) and all(_is_whole_pass(item, keyword) for item in given)
+    else:
+        is_several = keyword == "mask" and np.ndim(given) == 3
+    return list(given) if is_several else None
+
+
+def _is_whole_pass(item: Any, keyword: str) -> bool:
+    """Whether an item of a list is a whole mask or path, and not a row of a mask or one (x, y)."""
+    if isinstance(item, Scan) or _is_path(item) or np.ndim(_unwrap_signal(item)) == 2:
         return True
-    return np.ndim(_values(item)) == 2 or (
-        name == "scan" and np.size(item) > 2 and isinstance(item, np.ndarray)
-    )
+    return keyword == "scan" and isinstance(item, np.ndarray) and item.size > 2
 
 
-def _values(given: Any) -> Any:
+def _is_path(given: Any) -> bool:
+    return isinstance(given, str | os.PathLike)
+
+
+def _unwrap_signal(given: Any) -> Any:
     return cubes.computed(given.data) if isinstance(given, hs.signals.BaseSignal) else given

@@ -1,8 +1,7 @@
 """Scan patterns, and the files that hold scans and masks."""
 
-from ._masks import load_mask
 from ._patterns import blue_noise, line_hop, uniform
-from ._readers import load
+from ._readers import load, load_mask
 from ._scan import Scan
 
 __all__ = ["Scan", "blue_noise", "line_hop", "load", "load_mask", "uniform"]

@@ -8,25 +8,27 @@ import numpy as np
 import scipy
 
 from .._utils.types import Array
-from ._scan import Scan, grid_shape, pixel_count
+from ._scan import Scan, as_plane, grid_shape, pixel_count
 
 Seed: TypeAlias = int | np.random.Generator | None
 
-_JITTER = 0.15  # it breaks ties, which would otherwise grow a regular grid
+# The constants of `spread_out`. They trade an even spread against a regular one, and against time.
+_JITTER = 0.15  # scores are lowered at random by up to this fraction; ties would grow a regular grid
 _BORDER_WORTH = 0.6  # a pixel on the border informs little more than half a neighbourhood
-_NEARLY_LARGEST = 0.6  # holes of this share of the largest one's score are filled in the same round
-_SAME_HOLE = 0.85  # two picks closer than this share of their distance to the data crowd each other
+_NEARLY_LARGEST = 0.6  # holes with this fraction of the largest one's score are filled in the same round
+_SAME_HOLE = 0.85  # two picks are in one hole if they are closer than this fraction of its radius
+_RIVALS = 12  # so many of the nearest picks are checked for that
 
 
 def uniform(shape: Sequence[int], ratio: float, *, random_state: Seed = 0) -> Scan:
-    """Pixels drawn uniformly at random, as in the paper. The safe choice for lattices.
+    """Draw pixels uniformly at random, as in the paper. This is the safe choice for lattices.
 
     Parameters
     ----------
     shape : (ny, nx)
         The grid.
     ratio : float
-        The share of the pixels, from 0 to 1.
+        The fraction of the pixels, from 0 to 1.
     random_state : int, optional
         The seed of every random choice.
 
@@ -35,20 +37,19 @@ def uniform(shape: Sequence[int], ratio: float, *, random_state: Seed = 0) -> Sc
     Scan
     """
     grid = grid_shape(shape)
-    return Scan(
-        grid, np.random.default_rng(random_state).permutation(math.prod(grid))[: pixel_count(grid, ratio)]
-    )
+    shuffled = np.random.default_rng(random_state).permutation(math.prod(grid))
+    return Scan(grid, shuffled[: pixel_count(grid, ratio)])
 
 
 def blue_noise(shape: Sequence[int], ratio: float, *, random_state: Seed = 0) -> Scan:
-    """Each pixel far from all earlier ones, so that the scan is well spread wherever it stops.
+    """Put each pixel far from all earlier ones, so that the scan is well spread wherever it stops.
 
     Parameters
     ----------
     shape : (ny, nx)
         The grid.
     ratio : float
-        The share of the pixels, from 0 to 1.
+        The fraction of the pixels, from 0 to 1.
     random_state : int, optional
         The seed of every random choice.
 
@@ -57,21 +58,21 @@ def blue_noise(shape: Sequence[int], ratio: float, *, random_state: Seed = 0) ->
     Scan
     """
     grid = grid_shape(shape)
-    visited = np.atleast_2d(np.zeros(grid, bool))
+    visited = np.zeros(as_plane(grid), bool)
     return Scan(grid, spread_out(visited, pixel_count(grid, ratio), np.random.default_rng(random_state)))
 
 
 def line_hop(shape: Sequence[int], ratio: float, *, max_hop: int = 3, random_state: Seed = 0) -> Scan:
-    """Lines that hop up or down by at most `max_hop` rows a pixel, each in its own band, for slow scan coils.
+    """Scan lines that hop up or down by at most `max_hop` rows a pixel, for slow scan coils.
 
-    Successive lines run in opposite directions, so there is no fly-back.
+    Each line keeps to its own band. Successive lines run in opposite directions, so there is no fly-back.
 
     Parameters
     ----------
     shape : (ny, nx)
         The grid.
     ratio : float
-        The share of the pixels, from 0 to 1.
+        The fraction of the pixels, from 0 to 1.
     max_hop : int
         The most rows by which the probe moves from one column to the next.
     random_state : int, optional
@@ -82,22 +83,23 @@ def line_hop(shape: Sequence[int], ratio: float, *, max_hop: int = 3, random_sta
     Scan
     """
     grid = grid_shape(shape)
-    count, rng = pixel_count(grid, ratio), np.random.default_rng(random_state)
+    count = pixel_count(grid, ratio)
+    rng = np.random.default_rng(random_state)
     if not isinstance(max_hop, int | np.integer) or max_hop < 0:
         raise ValueError(f"`max_hop` is a whole number of rows, not {max_hop!r}.")
-    height, width = (1, *grid)[-2:]
-    lines = max(1, -(-count // width))
-    edges = np.arange(lines + 1) * height // lines
+    height, width = as_plane(grid)
+    lines = max(1, math.ceil(count / width))
+    band_edges = np.arange(lines + 1) * height // lines
+    tops = band_edges[:-1]
+    bottoms = band_edges[1:]
     rows = np.empty((lines, width), np.int64)
-    rows[:, 0] = rng.integers(edges[:-1], edges[1:])
+    rows[:, 0] = rng.integers(tops, bottoms)
     for x in range(1, width):
         last = rows[:, x - 1]
-        rows[:, x] = rng.integers(
-            np.maximum(last - max_hop, edges[:-1]), np.minimum(last + max_hop + 1, edges[1:])
-        )
+        rows[:, x] = rng.integers(np.maximum(last - max_hop, tops), np.minimum(last + max_hop + 1, bottoms))
     path = rows * width + np.arange(width)
     path[1::2] = path[1::2, ::-1]
-    # The surplus of the last line is taken evenly from all of them.
+    # Whole lines hold more pixels than were asked for. The surplus is taken evenly from all of them.
     return Scan(grid, path.ravel()[np.arange(count) * path.size // max(count, 1)])
 
 
@@ -112,33 +114,49 @@ def spread_out(
     interest: Array | None = None,
     spacing: tuple[float, float] = (1.0, 1.0),
 ) -> Array:
-    """`count` new flat pixels, each where the squared distance to the others, times `interest`, is greatest.
+    """Choose `count` new flat pixels of the grid (ny, nx) by farthest-point sampling.
 
-    A round takes every hole that is nearly as large as the largest, so the cost is a few distance
-    transforms for each doubling of the pixels.
+    A pixel's score is d² × `interest`, where d is its distance to the nearest visited pixel, and a pixel's
+    sides are `spacing`. Each round fills every hole that scores nearly as high as the largest. So the
+    cost is a few distance transforms for each doubling of the pixels, and not one for each pixel.
     """
-    visited, chosen = visited.copy(), [np.empty(0, np.int64)]
-    margins = [
-        (np.minimum(np.arange(n), np.arange(n)[::-1]) + 0.5) * step if n > 1 else np.full(1, np.inf)
-        for n, step in zip(visited.shape, spacing, strict=True)
-    ]
-    margin = np.minimum.outer(*margins)
+    visited = visited.copy()
+    to_border = _distance_to_border(visited.shape, spacing)
     weight = rng.uniform(1 - _JITTER, 1, visited.shape) * (1 if interest is None else interest)
-    if count and not visited.any():
-        chosen.append(rng.integers(visited.size, size=1))
-        visited.flat[chosen[-1]], count = True, count - 1
+    rounds = [np.empty(0, np.int64)]
     while count:
-        distance = scipy.ndimage.distance_transform_edt(~visited, sampling=spacing)
-        score = np.minimum(distance, _BORDER_WORTH * distance + margin) ** 2 * weight
-        peaks = np.flatnonzero(
-            (score >= _NEARLY_LARGEST * score.max()) & (score == scipy.ndimage.maximum_filter(score, 3))
-        )
-        peaks = peaks[np.argsort(-score.flat[peaks], kind="stable")]
-        places = np.column_stack(np.divmod(peaks, visited.shape[1])) * spacing
-        apart, rivals = scipy.spatial.cKDTree(places).query(places, np.arange(1, 13), workers=-1)
-        crowded = (rivals < np.arange(len(peaks))[:, None]) & (
-            apart < _SAME_HOLE * distance.flat[peaks][:, None]
-        )
-        chosen.append(peaks[~crowded.any(axis=1)][:count])
-        visited.flat[chosen[-1]], count = True, count - len(chosen[-1])
-    return np.concatenate(chosen)
+        if visited.any():
+            picks = _find_largest_holes(visited, weight, to_border, spacing)[:count]
+        else:
+            picks = rng.integers(visited.size, size=1)
+        visited.flat[picks] = True
+        rounds.append(picks)
+        count -= len(picks)
+    return np.concatenate(rounds)
+
+
+def _distance_to_border(shape: tuple[int, ...], spacing: tuple[float, float]) -> Array:
+    """Return each pixel's distance to the nearest edge of the field. A line has edges only at its ends."""
+    along_axes = []
+    for size, step in zip(shape, spacing, strict=True):
+        pixels_to_edge = np.minimum(np.arange(size), np.arange(size)[::-1]) + 0.5
+        along_axes.append(pixels_to_edge * step if size > 1 else np.full(1, np.inf))
+    return np.minimum.outer(*along_axes)
+
+
+def _find_largest_holes(
+    visited: Array, weight: Array, to_border: Array, spacing: tuple[float, float]
+) -> Array:
+    """Return one flat pixel at the centre of each of the largest holes, the best first."""
+    distance = scipy.ndimage.distance_transform_edt(~visited, sampling=spacing)
+    score = np.minimum(distance, _BORDER_WORTH * distance + to_border) ** 2 * weight
+    is_peak = score == scipy.ndimage.maximum_filter(score, 3)
+    peaks = np.flatnonzero(is_peak & (score >= _NEARLY_LARGEST * score.max()))
+    peaks = peaks[np.argsort(-score.flat[peaks], kind="stable")]
+
+    positions = np.column_stack(np.divmod(peaks, visited.shape[1])) * spacing
+    tree = scipy.spatial.cKDTree(positions)
+    separations, rivals = tree.query(positions, np.arange(1, _RIVALS + 1), workers=-1)
+    is_better = rivals < np.arange(len(peaks))[:, None]
+    is_in_same_hole = separations < _SAME_HOLE * distance.flat[peaks][:, None]
+    return peaks[~(is_better & is_in_same_hole).any(axis=1)]

@@ -1,4 +1,4 @@
-"""Scan paths, from the files that microscopes and scripts write."""
+"""Scan paths and masks, from arrays and from the files that microscopes and scripts write."""
 
 import math
 import os
@@ -6,128 +6,26 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._utils import text_tables
 from .._utils.array_files import IMAGE_FORMATS, existing, read_array, read_named_arrays, reading
 from .._utils.limits import MAX_PIXELS, MAX_SIDE, require_entries
 from .._utils.types import Array
 from .._utils.warnings import SamplingWarning, warn
-from ._masks import load_mask
-from ._scan import Scan, grid_shape
+from ._scan import Scan, as_plane, grid_shape
 
-_COLUMN_NAMES = {"x": "x", "col": "x", "column": "x", "y": "y", "row": "y"}
-_SLIPS = 2
-_UNIT_RANGE = 2  # coordinates from −1 to 1, or from 0 to 1, are shares of the field
+_AXIS_WORDS = {"x": "x", "col": "x", "column": "x", "y": "y", "row": "y"}
+_FILLER_WORDS = re.compile(r"scan|position|pos|pixels?|px|index|idx|coord(inate)?s?")
 
-
-@dataclass(frozen=True)
-class Positions:
-    """A path as its file gives it, which may not say what grid it is on."""
-
-    values: Array  # (visits, 2) of x and y, or (visits,) of flat indices
-    shape: tuple[int, ...] | None
-    name: str
-    headed: bool = True  # False for bare rows of text, whose first may be a header of numbers
-    origin: Any = 0
-
-    def shifted(self, origin: int | Sequence[int] | None) -> "Positions":
-        """The positions counted from 0, given the (x, y) or the index that the file gives the first pixel."""
-        if origin is None:
-            return self
-        offset = np.asarray(origin)
-        if offset.dtype.kind not in "iu" or offset.shape not in ((), self.values.shape[1:]):
-            raise ValueError(
-                f"`origin` is a whole number, or (x, y) for a list of coordinates; not {origin!r}."
-            )
-        # A file's own grid is that of its own coordinates.
-        keeps_grid = self.values.ndim == 1 or offset.max() <= 1
-        return replace(
-            self, values=self.values - offset, shape=self.shape if keeps_grid else None, origin=offset
-        )
-
-    @property
-    def pixels(self) -> Array:
-        """The values, with coordinates rounded to the nearest pixel."""
-        return self.values if self.values.dtype.kind == "i" else np.floor(self.values + 0.5).astype(np.int64)
-
-    @property
-    def may_be_header(self) -> bool:
-        """Whether the first position is what pandas writes above unnamed columns: 0,1 or 0."""
-        if self.headed or len(self.values) < 2:
-            return False
-        first = self.values[0] + self.origin
-        # A raster starts at 0 by right.
-        return bool(
-            np.array_equal(first, (0, 1))
-            if self.values.ndim == 2
-            else first == 0 and (np.diff(self.values) <= 0).any()
-        )
-
-    def for_spectra(self, count: int) -> "Positions":
-        """Those of `count` spectra in visiting order, which tell whether the first row is a header."""
-        if not self.may_be_header or count >= len(self.values):
-            return self
-        if count < len(self.values) - 1:
-            raise ValueError(
-                f"{self.name} has {len(self.values)} positions for {count} spectra, and its first row may be "
-                "a position or the header that pandas writes. Head its columns 'x' and 'y', or 'index' if it "
-                "has one."
-            )
-        return self.without_header()
-
-    def without_header(self) -> "Positions":
-        warn(
-            f"The first row of {self.name} is no position but a header, as pandas writes it, and was "
-            "skipped.",
-            SamplingWarning,
-        )
-        return replace(self, values=self.values[1:], headed=True)
-
-    def on_grid(self, shape: Sequence[int] | None = None) -> Scan:
-        """The scan on `shape`, or else on the file's grid, or else on the smallest that holds it."""
-        values, name = self.pixels, self.name
-        if shape is None and self.shape is None and values.ndim == 1:
-            raise ValueError(f"{name} holds flat indices, which do not tell the grid. Give `shape=(ny, nx)`.")
-        grid = grid_shape(
-            shape if shape is not None else self.shape or np.maximum(values.max(axis=0)[::-1] + 1, 1)
-        )
-        size = np.array((1, *grid)[-2:][::-1])
-        if self.shape is not None and (1, *self.shape)[-2:] != (1, *grid)[-2:]:
-            turned = (
-                " They match if transposed: swap x and y in one of them." if self.shape == grid[::-1] else ""
-            )
-            raise ValueError(f"{name} is on a grid of shape {self.shape}, but the data's is {grid}.{turned}")
-        if values.ndim == 1:
-            low, high, count = int(values.min()), int(values.max()), math.prod(grid)
-            if low < 0 or high >= count:
-                hint = " They seem to count from 1: pass `origin=1`." if low >= 1 and high == count else ""
-                raise ValueError(
-                    f"{name} has indices {low} to {high}; a grid of shape {grid} has 0 to {count - 1}.{hint}"
-                )
-            return Scan(grid, values)
-        lowest, highest = values.min(axis=0), values.max(axis=0)
-        if (lowest < 0).any() or (highest >= size).any():
-            raise ValueError(
-                f"{name} has x from {lowest[0]} to {highest[0]} and y from {lowest[1]} to {highest[1]}, but "
-                f"the grid has x from 0 to {size[0] - 1} and y from 0 to {size[1] - 1}. "
-                f"{_misfit_hint(lowest, highest, size)}"
-            )
-        return Scan(grid, values[:, 1] * size[0] + values[:, 0], offsets=self.values - values)
-
-
-def _misfit_hint(lowest: Array, highest: Array, size: Array) -> str:
-    if (lowest >= 1).all() and (highest <= size).all():
-        return "It seems off by one, counting from 1: pass `origin=1`."
-    if (lowest >= 0).all() and (highest < size[::-1]).all():
-        return "It fits if transposed: swap its columns, or head them 'y,x'."
-    if (highest - lowest < size).all():
-        return (
-            f"If the data are part of a larger grid, give their corner: `origin=({lowest[0]}, {lowest[1]})`."
-        )
-    return "Check that the scan belongs to these data."
+# A path between the pixels, such as a spiral, has fractional coordinates nearly throughout. If there are no
+# more than this number of them, or this fraction, they are typing errors in a path of whole pixels.
+_MOST_TYPING_ERRORS = 2
+_FEWEST_FRACTIONAL = 0.2
+_UNIT_RANGE = 2  # coordinates from −1 to 1, or from 0 to 1, are fractions of the field and not pixels
 
 
 def load(
@@ -166,70 +64,249 @@ def load(
     return positions.on_grid(shape)
 
 
+def load_mask(path: str | os.PathLike[str], *, invert: bool = False) -> Array:
+    """Read a mask from .npy, .png, .tif, .hspy, .dm3, .dm4 or text. True means measured.
+
+    In the file, 0 means not measured; with `invert`, 0 means measured.
+
+    Parameters
+    ----------
+    path : str or path
+        The file.
+    invert : bool
+        Whether 0 means measured.
+
+    Returns
+    -------
+    array of bool
+        True where a spectrum was measured, in (y, x) order.
+    """
+    path = existing(path)
+    if path.suffix.lower() not in (".npz", ".mat"):
+        return as_mask(read_array(path), invert=invert, name=path.name)
+    arrays = read_named_arrays(path)
+    if "mask" not in arrays and len(arrays) != 1:
+        raise ValueError(
+            f"{path.name} has no variable 'mask', only {', '.join(arrays)}. If it is a path, give it as "
+            "`scan`."
+        )
+    return as_mask(arrays.get("mask", next(iter(arrays.values()))), invert=invert, name=path.name)
+
+
+def as_mask(values: ArrayLike, *, invert: bool = False, name: str = "The mask") -> Array:
+    """Turn a map or a line of 0 and one other value into booleans, which are True where it was measured."""
+    array = np.asarray(values)
+    if array.dtype.kind not in "biuf" or array.ndim not in (1, 2):
+        raise ValueError(f"{name} must be a map of zeros and ones, not {array.dtype} of shape {array.shape}.")
+    require_entries(array.size, name)
+    is_marked = array != 0
+    marks = array[is_marked]
+    if marks.size and not (marks == marks[0]).all():
+        shown = ", ".join(f"{value:g}" for value in np.unique(array)[:5])
+        raise ValueError(
+            f"{name} must hold only 0 and one other value, but holds {shown} and maybe more. "
+            "If it lists positions, give it as `scan`."
+        )
+    return ~is_marked if invert else is_marked
+
+
+@dataclass(frozen=True)
+class Positions:
+    """A path as its file gives it, which may not say what grid it is on."""
+
+    values: Array  # (visits, 2) of x and y, or (visits,) of flat indices
+    shape: tuple[int, ...] | None  # the grid, if the file states it
+    name: str  # for messages
+    headed: bool = True  # False for bare rows of text, whose first may be a header of numbers
+    origin: int | Array = 0  # what has been subtracted from the file's values
+
+    @property
+    def pixels(self) -> Array:
+        """The values, with coordinates rounded to the nearest pixel."""
+        return self.values if self.values.dtype.kind == "i" else np.floor(self.values + 0.5).astype(np.int64)
+
+    def shifted(self, origin: int | Sequence[int] | None) -> "Positions":
+        """Count from 0, given the (x, y) or the index that the file gives the first pixel."""
+        if origin is None:
+            return self
+        offset = np.asarray(origin)
+        if offset.dtype.kind not in "iu" or offset.shape not in ((), self.values.shape[1:]):
+            raise ValueError(
+                f"`origin` is a whole number, or (x, y) for a list of coordinates; not {origin!r}."
+            )
+        # A corner past 1 means that the data are a part of the file's grid, which is then not theirs.
+        keeps_grid = self.values.ndim == 1 or offset.max() <= 1
+        shape = self.shape if keeps_grid else None
+        return replace(self, values=self.values - offset, shape=shape, origin=offset)
+
+    @property
+    def may_be_header(self) -> bool:
+        """Whether the first position is what pandas writes above unnamed columns: 0,1 or 0.
+
+        The table alone cannot tell. The number of spectra, or a gap at that pixel, may.
+        """
+        if self.headed or len(self.values) < 2:
+            return False
+        first = self.values[0] + self.origin
+        if self.values.ndim == 2:
+            return np.array_equal(first, (0, 1))
+        is_raster = (np.diff(self.values) > 0).all()  # which starts at 0 by right
+        return bool(first == 0 and not is_raster)
+
+    def for_spectra(self, count: int) -> "Positions":
+        """Return the positions of `count` spectra in visiting order. One too many shows a header."""
+        if not self.may_be_header or count >= len(self.values):
+            return self
+        if count < len(self.values) - 1:
+            raise ValueError(
+                f"{self.name} has {len(self.values)} positions for {count} spectra, and its first row may be "
+                "a position or the header that pandas writes. Head its columns 'x' and 'y', or 'index' if it "
+                "has one."
+            )
+        return self.without_header()
+
+    def without_header(self) -> "Positions":
+        warn(
+            f"The first row of {self.name} is no position but a header, as pandas writes it, and was "
+            "skipped.",
+            SamplingWarning,
+        )
+        return replace(self, values=self.values[1:], headed=True)
+
+    def on_grid(self, shape: Sequence[int] | None = None) -> Scan:
+        """Return the scan on `shape`, or else on the file's grid, or else on the smallest that holds it."""
+        pixels = self.pixels
+        grid = self._choose_grid(shape)
+        if pixels.ndim == 1:
+            _require_indices_within(pixels, grid, self.name)
+            return Scan(grid, pixels)
+        _require_coordinates_within(pixels, grid, self.name)
+        x, y = pixels.T
+        return Scan(grid, y * grid[-1] + x, offsets=self.values - pixels)
+
+    def _choose_grid(self, shape: Sequence[int] | None) -> tuple[int, ...]:
+        if shape is None and self.shape is not None:
+            return self.shape
+        if shape is None:
+            if self.values.ndim == 1:
+                raise ValueError(
+                    f"{self.name} holds flat indices, which do not tell the grid. Give `shape=(ny, nx)`."
+                )
+            return grid_shape(np.maximum(self.pixels.max(axis=0)[::-1] + 1, 1))
+        grid = grid_shape(shape)
+        if self.shape is not None and as_plane(self.shape) != as_plane(grid):
+            is_transposed = self.shape == grid[::-1]
+            hint = " They match if transposed: swap x and y in one of them." if is_transposed else ""
+            raise ValueError(
+                f"{self.name} is on a grid of shape {self.shape}, but the data's is {grid}.{hint}"
+            )
+        return grid
+
+
+def _require_indices_within(indices: Array, grid: tuple[int, ...], name: str) -> None:
+    lowest = int(indices.min())
+    highest = int(indices.max())
+    count = math.prod(grid)
+    if lowest < 0 or highest >= count:
+        hint = " They seem to count from 1: pass `origin=1`." if lowest >= 1 and highest == count else ""
+        raise ValueError(
+            f"{name} has indices {lowest} to {highest}; a grid of shape {grid} has 0 to {count - 1}.{hint}"
+        )
+
+
+def _require_coordinates_within(pixels: Array, grid: tuple[int, ...], name: str) -> None:
+    size = np.array(as_plane(grid)[::-1])  # as (x, y), like the pixels
+    lowest = pixels.min(axis=0)
+    highest = pixels.max(axis=0)
+    if (lowest >= 0).all() and (highest < size).all():
+        return
+    if (lowest >= 1).all() and (highest <= size).all():
+        hint = "It seems off by one, counting from 1: pass `origin=1`."
+    elif (lowest >= 0).all() and (highest < size[::-1]).all():
+        hint = "It fits if transposed: swap its columns, or head them 'y,x'."
+    elif (highest - lowest < size).all():
+        hint = (
+            f"If the data are part of a larger grid, give their corner: `origin=({lowest[0]}, {lowest[1]})`."
+        )
+    else:
+        hint = "Check that the scan belongs to these data."
+    raise ValueError(
+        f"{name} has x from {lowest[0]} to {highest[0]} and y from {lowest[1]} to {highest[1]}, but "
+        f"the grid has x from 0 to {size[0] - 1} and y from 0 to {size[1] - 1}. {hint}"
+    )
+
+
 def read_positions(path: Path, origin: int | Sequence[int] | None) -> Positions:
+    """Read the positions of a scan file, counted from 0."""
     suffix = path.suffix.lower()
     if suffix in (*text_tables.SUFFIXES, ".xy"):
         with reading(path):
             return _from_text(path).shifted(origin)
+    if suffix == ".mat" and origin is None:
+        origin = 1  # as MATLAB counts
     if suffix in (".npz", ".mat"):
-        return _from_variables(read_named_arrays(path), path.name).shifted(
-            1 if origin is None and suffix == ".mat" else origin
-        )
+        return _from_variables(read_named_arrays(path), path).shifted(origin)
     return from_array(read_array(path), path.name).shifted(origin)
 
 
-def from_array(array: Any, name: str = "The scan") -> Positions:
-    array = np.asarray(array)
+def from_array(given: ArrayLike, name: str = "The scan") -> Positions:
+    """Take flat indices as (n,) or (ny, nx), or x and y as (n, 2), (2, n) or (2, ny, nx)."""
+    array = np.asarray(given)
     require_entries(array.size, name)
     if array.dtype.names and {"x", "y"} <= set(array.dtype.names):
         array = np.column_stack([array["x"].ravel(), array["y"].ravel()])
-    if array.dtype == bool or (array.ndim == 2 and min(array.shape) > 2 and len(np.unique(array)) <= 2):
+    shape = array.shape
+    if array.dtype == bool or (array.ndim == 2 and min(shape) > 2 and len(np.unique(array)) <= 2):
         raise ValueError(f"{name} is a mask, not a list of positions. Give it as `mask`.")
-    is_pairs = (array.ndim == 3 and len(array) == 2) or (
-        array.ndim == 2 and 2 in array.shape and array.size > 2
-    )
-    values = _whole(array, name, pairs=is_pairs)
-    if values.ndim == 3 and len(values) == 2:
-        return _positions(values.reshape(2, -1).T, values.shape[1:], name)
-    if values.ndim == 1 or (values.ndim == 2 and 1 in values.shape and values.shape != (1, 2)):
-        return _positions(values.ravel(), None, name)
-    if values.ndim == 2 and 2 in values.shape:
-        return _positions(values if values.shape[1] == 2 else values.T, None, name)
-    if values.ndim == 2 and values.max() <= values.size:
-        return _positions(values.ravel(), values.shape, name)
+    is_two_images = array.ndim == 3 and len(array) == 2
+    is_pairs = array.ndim == 2 and 2 in shape and array.size > 2
+    values = _check_values(array, name, may_be_fractional=is_two_images or is_pairs)
+    if is_two_images:
+        return _make_positions(values.reshape(2, -1).T, shape[1:], name)
+    if is_pairs or shape == (1, 2):
+        return _make_positions(values if shape[1] == 2 else values.T, None, name)
+    if array.ndim == 1 or (array.ndim == 2 and 1 in shape):
+        return _make_positions(values.ravel(), None, name)
+    if array.ndim == 2 and values.max() <= values.size:
+        return _make_positions(values.ravel(), shape, name)
     raise ValueError(
-        f"{name}, of shape {values.shape}, is no scan path. A path is flat indices (n,) or (ny, nx), "
+        f"{name}, of shape {shape}, is no scan path. A path is flat indices (n,) or (ny, nx), "
         "or x and y as (n, 2), (2, n) or (2, ny, nx)."
     )
 
 
-def _whole(array: Array, name: str, lines: Array | None = None, *, pairs: bool = False) -> Array:
-    """Checked positions. `pairs` of coordinates may be fractional, if many are: one alone is a slip."""
+def _check_values(
+    array: Array, name: str, lines: Array | None = None, *, may_be_fractional: bool = False
+) -> Array:
+    """Return positions as int64, or as float64 for a path between the pixels. `lines` has each row's line."""
     if array.dtype.kind not in "iuf" or not array.size:
         raise ValueError(f"{name} holds no positions.")
-    fractional = array != np.round(array)
-    free = pairs and np.sum(fractional) > max(_SLIPS, array.size / 5)
-    for bad, cause in (
-        (~np.isfinite(array), "is no position. Fill in that row, or remove it"),
-        (fractional & (not free), "is not a whole number. Give positions in pixels"),
-        (
-            np.abs(array.astype(float)) > MAX_PIXELS,
-            f"is past the limit of {MAX_SIDE:,} a side and {MAX_PIXELS:,} pixels",
-        ),
-    ):
-        if bad.any():
-            first = tuple(np.argwhere(bad)[0])
-            raise ValueError(
-                f"{name}{'' if lines is None else f', line {lines[first[0]]}'}: {array[first]:g} {cause}."
-            )
-    if free and np.ptp(array) <= _UNIT_RANGE:
+
+    def refuse_first(is_bad: Array, cause: str) -> None:
+        if is_bad.any():
+            first = tuple(np.argwhere(is_bad)[0])
+            place = "" if lines is None else f", line {lines[first[0]]}"
+            raise ValueError(f"{name}{place}: {array[first]:g} {cause}.")
+
+    is_fractional = array != np.round(array)
+    is_between_pixels = may_be_fractional and is_fractional.sum() > max(
+        _MOST_TYPING_ERRORS, _FEWEST_FRACTIONAL * array.size
+    )
+    refuse_first(~np.isfinite(array), "is no position. Fill in that row, or remove it")
+    if not is_between_pixels:
+        refuse_first(is_fractional, "is not a whole number. Give positions in pixels")
+    refuse_first(
+        np.abs(array.astype(float)) > MAX_PIXELS,
+        f"is past the limit of {MAX_SIDE:,} a side and {MAX_PIXELS:,} pixels",
+    )
+    if is_between_pixels and np.ptp(array) <= _UNIT_RANGE:
         raise ValueError(
             f"{name} runs only from {array.min():g} to {array.max():g}. Give positions in pixels."
         )
-    return array.astype(np.float64 if free else np.int64)
+    return array.astype(np.float64 if is_between_pixels else np.int64)
 
 
-def _positions(values: Array, shape: Sequence[int] | None, name: str) -> Positions:
+def _make_positions(values: Array, shape: Sequence[int] | None, name: str) -> Positions:
     if values.ndim == 2 and np.abs(values).max() > MAX_SIDE:
         raise ValueError(
             f"{name} has the coordinate {np.abs(values).max()}, past the limit of {MAX_SIDE:,}. Give "
@@ -238,25 +315,28 @@ def _positions(values: Array, shape: Sequence[int] | None, name: str) -> Positio
     return Positions(values, None if shape is None else grid_shape(shape), name)
 
 
-def _from_variables(variables: dict[str, Array], name: str) -> Positions:
-    lower = {key.lower(): value for key, value in variables.items()}
-    if {"m", "n", "path"} <= set(lower):
-        shape = [_whole(lower[key], name).ravel()[0] for key in "mn"]
-        if {"x", "y"} <= set(lower) and lower["x"].dtype.kind == "f" and name.lower().endswith(".npz"):
-            return _positions(
-                _whole(np.column_stack([lower["x"], lower["y"]]), name, pairs=True), shape, name
-            )
-        return _positions(_whole(lower["path"], name).ravel(), shape, name)
+def _from_variables(stored: dict[str, Array], path: Path) -> Positions:
+    """Take inpystem's m rows, n columns and path, or two arrays of coordinates such as xScan and yScan."""
+    name = path.name
+    variables = {key.lower(): value for key, value in stored.items()}
+    is_matlab = path.suffix.lower() == ".mat"
+
+    def join_coordinates(x: str, y: str) -> Array:
+        order: Literal["F", "C"] = "F" if is_matlab else "C"
+        pairs = np.column_stack([variables[x].ravel(order), variables[y].ravel(order)])
+        return _check_values(pairs, name, may_be_fractional=True)
+
+    if {"m", "n", "path"} <= set(variables):
+        shape = [_check_values(variables[key], name).ravel()[0] for key in "mn"]
+        # `Scan.save` adds x and y for a path between the pixels.
+        if not is_matlab and {"x", "y"} <= set(variables) and variables["x"].dtype.kind == "f":
+            return _make_positions(join_coordinates("x", "y"), shape, name)
+        return _make_positions(_check_values(variables["path"], name).ravel(), shape, name)
     for x, y in (("xscan", "yscan"), ("x", "y")):
-        if x in lower and y in lower and lower[x].size == lower[y].size:
-            order: Any = "F" if name.lower().endswith(".mat") else "C"
-            return _positions(
-                _whole(np.column_stack([lower[x].ravel(order), lower[y].ravel(order)]), name, pairs=True),
-                None,
-                name,
-            )
+        if x in variables and y in variables and variables[x].size == variables[y].size:
+            return _make_positions(join_coordinates(x, y), None, name)
     raise ValueError(
-        f"{name} holds {', '.join(variables) or 'nothing'}. A scan needs m, n and path, or xScan and yScan "
+        f"{name} holds {', '.join(stored) or 'nothing'}. A scan needs m, n and path, or xScan and yScan "
         "of one length."
     )
 
@@ -268,8 +348,8 @@ def _from_text(path: Path) -> Positions:
     shape = (int(stated[2]), int(stated[1])) if stated else None
     columns = _choose_columns(table, is_ours=bool(stated))
     is_pairs = len(columns) == 2
-    values = _whole(table.columns(columns), path.name, table.lines, pairs=is_pairs)
-    positions = _positions(values if is_pairs else values.ravel(), shape, path.name)
+    values = _check_values(table.columns(columns), path.name, table.lines, may_be_fractional=is_pairs)
+    positions = _make_positions(values if is_pairs else values.ravel(), shape, path.name)
     return replace(positions, headed=bool(table.preamble))
 
 
@@ -304,10 +384,8 @@ def _names_both_axes(header: list[str]) -> bool:
 
 
 def _axis_named(cell: str) -> str | None:
-    """'x' or 'y' for headers such as 'X (px)', 'scan_y', 'xScan', 'Row' or 'xpos'."""
+    """Return 'x' or 'y' for headers such as 'X (px)', 'scan_y', 'xScan', 'Row' or 'xpos'."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", cell).lower()
-    words = re.findall(
-        r"[a-z]+", re.sub(r"(scan|position|pos|pixels?|px|index|idx|coord(inate)?s?)", " ", spaced)
-    )
-    axes = {_COLUMN_NAMES[word] for word in words if word in _COLUMN_NAMES}
+    words = re.findall(r"[a-z]+", _FILLER_WORDS.sub(" ", spaced))
+    axes = {_AXIS_WORDS[word] for word in words if word in _AXIS_WORDS}
     return axes.pop() if len(axes) == 1 else None

@@ -1,23 +1,29 @@
-"""The pixels of a scan, in visiting order."""
+"""A scan: the pixels of a grid in the order of their visits, and the files that it is saved as."""
 
 import math
 import os
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import TYPE_CHECKING, BinaryIO
 
 import numpy as np
 from numpy.typing import ArrayLike
+from PIL import Image
 
+from .._utils.array_files import IMAGE_FORMATS
+from .._utils.atomic import atomic_path
 from .._utils.limits import require_entries, require_grid
 from .._utils.types import Array
-from ._writers import write_scan
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# 1 − 1/φ, for the golden ratio φ. Steps of this fraction of a cycle stay far from all of the last few.
+_GOLDEN_STEP = 0.382
+
 
 def grid_shape(shape: Sequence[int]) -> tuple[int, ...]:
-    """A checked (ny, nx), or (n,) for a line."""
+    """Check the shape of a grid, and return it as (ny, nx), or as (n,) for a line."""
     sizes = np.atleast_1d(shape)
     if sizes.ndim != 1 or len(sizes) not in (1, 2) or sizes.dtype.kind not in "iu" or sizes.min() < 1:
         raise ValueError(
@@ -28,11 +34,20 @@ def grid_shape(shape: Sequence[int]) -> tuple[int, ...]:
     return checked
 
 
-def pixel_count(shape: tuple[int, ...], ratio: float) -> int:
-    """That share of the grid, rounded down as in the paper."""
+def as_plane(grid: Sequence[int]) -> tuple[int, ...]:
+    """Return a grid's shape as (ny, nx). A line is one row."""
+    return (1, *grid)[-2:]
+
+
+def require_ratio(ratio: float) -> None:
     if isinstance(ratio, bool) or not isinstance(ratio, int | float | np.number) or not 0 < ratio <= 1:
-        raise ValueError(f"`ratio` is a share above 0 and at most 1, such as 0.2 for 20 %; not {ratio!r}.")
-    return int(float(ratio) * math.prod(shape) + 1e-6)
+        raise ValueError(f"`ratio` is a fraction above 0 and at most 1, such as 0.2 for 20 %; not {ratio!r}.")
+
+
+def pixel_count(shape: tuple[int, ...], ratio: float) -> int:
+    """Return the number of pixels in a fraction of the grid, rounded down as in the paper."""
+    require_ratio(ratio)
+    return int(float(ratio) * math.prod(shape) + 1e-6)  # 0.29 × 100 is just below 29 in floating point
 
 
 class Scan:
@@ -62,15 +77,15 @@ class Scan:
             )
         self._path = indices.astype(np.int64)
         self._path.flags.writeable = False
-        self._offsets = None if offsets is None or not np.any(offsets) else np.array(offsets, float)
-        if self._offsets is not None and (
-            self._offsets.shape != (len(indices), 2) or not np.abs(self._offsets).max() <= 0.5
-        ):
-            raise ValueError("`offsets` holds an (x, y) for each visit, of at most half a pixel each.")
+        self._offsets: Array | None = None
+        if offsets is not None and np.any(offsets):
+            self._offsets = np.array(offsets, float)
+            if self._offsets.shape != (len(indices), 2) or not np.abs(self._offsets).max() <= 0.5:
+                raise ValueError("`offsets` holds an (x, y) for each visit, of at most half a pixel each.")
 
     @classmethod
     def from_coordinates(cls, shape: Sequence[int], coordinates: ArrayLike) -> "Scan":
-        """The scan through these (x, y), in pixels, which may lie between the pixels' centres.
+        """Make the scan through these (x, y), in pixels, which may lie between the pixels' centres.
 
         Parameters
         ----------
@@ -83,16 +98,18 @@ class Scan:
         -------
         Scan
         """
-        places, size = np.asarray(coordinates, float), np.array((1, *grid_shape(shape))[:-3:-1])
-        if places.ndim != 2 or places.shape[1] != 2 or not np.all((places >= -0.5) & (places < size - 0.5)):
+        positions = np.asarray(coordinates, float)
+        height, width = as_plane(grid_shape(shape))
+        is_pairs = positions.ndim == 2 and positions.shape[1] == 2
+        if not is_pairs or not np.all((positions >= -0.5) & (positions < [width - 0.5, height - 0.5])):
             raise ValueError(f"`coordinates` are (x, y) rows within a grid of shape {tuple(shape)}.")
-        pixels = np.floor(places + 0.5).astype(np.int64)
-        return cls(shape, pixels @ [1, size[0]], offsets=places - pixels)
+        pixels = np.floor(positions + 0.5).astype(np.int64)
+        x, y = pixels.T
+        return cls(shape, y * width + x, offsets=positions - pixels)
 
-    def _select(self, visits: Any) -> "Scan":
-        return Scan(
-            self._shape, self._path[visits], offsets=None if self._offsets is None else self._offsets[visits]
-        )
+    def _select(self, visits: Array | slice) -> "Scan":
+        offsets = None if self._offsets is None else self._offsets[visits]
+        return Scan(self._shape, self._path[visits], offsets=offsets)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -110,7 +127,8 @@ class Scan:
         return self._pixel_coordinates() + (0 if self._offsets is None else self._offsets)
 
     def _pixel_coordinates(self) -> Array:
-        return np.column_stack(np.divmod(self._path, self._shape[-1])[::-1])
+        y, x = np.divmod(self._path, self._shape[-1])
+        return np.column_stack([x, y])
 
     @property
     def mask(self) -> Array:
@@ -129,25 +147,27 @@ class Scan:
 
     @property
     def ratio(self) -> float:
-        """The share of the grid that is visited."""
+        """The fraction of the grid that is visited."""
         return float(self.mask.mean())
 
     def _first_visits(self) -> Array:
+        """Return the places in the path at which it comes to a new pixel."""
         return np.sort(np.unique(self._path, return_index=True)[1])
 
     def truncated(self, ratio: float) -> "Scan":
-        """The scan, stopped once it has visited this share of the grid.
+        """Return the scan, stopped once it has visited this fraction of the grid.
 
         Parameters
         ----------
         ratio : float
-            The share of the pixels, from 0 to 1.
+            The fraction of the pixels, from 0 to 1.
 
         Returns
         -------
         Scan
         """
-        count, firsts = pixel_count(self._shape, ratio), self._first_visits()
+        count = pixel_count(self._shape, ratio)
+        firsts = self._first_visits()
         if count > len(firsts):
             raise ValueError(
                 f"`ratio` is {ratio}, but the scan visits only {self.ratio:.4g} of the grid. Lower it, or "
@@ -156,7 +176,7 @@ class Scan:
         return self._select(slice(firsts[count] if count < len(firsts) else None))
 
     def reordered(self, jumps: str) -> "Scan":
-        """The same visits, with ``"short"`` jumps (for slow coils) or ``"long"`` ones (against local damage).
+        """Reorder the visits, for ``"short"`` jumps (slow coils) or ``"long"`` ones (less local damage).
 
         A short-jump scan covers the field region by region, so it cannot be stopped early.
 
@@ -171,17 +191,18 @@ class Scan:
         """
         if jumps not in ("short", "long"):
             raise ValueError(f"`jumps` is 'short' or 'long', not {jumps!r}.")
-        path = np.argsort(_hilbert_index(self._pixel_coordinates(), max(self._shape)), kind="stable")
-        if jumps == "long" and len(path) > 2:
-            # Golden-ratio strides along the curve keep each visit far from the last few.
-            stride = next(
-                s for s in range(round(0.382 * len(path)), len(path)) if math.gcd(s, len(path)) == 1
-            )
-            path = path[np.arange(len(path)) * stride % len(path)]
-        return self._select(path)
+        # Neighbours along a Hilbert curve are neighbours on the grid.
+        visits = np.argsort(_hilbert_index(self._pixel_coordinates(), max(self._shape)), kind="stable")
+        count = len(visits)
+        if jumps == "long" and count > 2:
+            stride = round(_GOLDEN_STEP * count)
+            while math.gcd(stride, count) != 1:  # so that it comes to every visit once
+                stride += 1
+            visits = visits[np.arange(count) * stride % count]
+        return self._select(visits)
 
     def merge(self, other: "Scan") -> "Scan":
-        """This scan, then `other`.
+        """Return the scan that makes these visits, and then those of `other`.
 
         Parameters
         ----------
@@ -212,7 +233,34 @@ class Scan:
         overwrite : bool
             Whether to replace files that exist.
         """
-        write_scan(self, path, header=header, overwrite=overwrite)
+        suffix = Path(path).suffix.lower()
+        if suffix not in (".csv", ".xy", ".npz", ".npy", *IMAGE_FORMATS):
+            raise ValueError(
+                f"Cannot save a scan as {suffix or 'a file without a suffix'}. Use .csv, .xy, .npz, .npy, "
+                ".png or .tif."
+            )
+        if suffix == ".xy" and self._offsets is not None:
+            raise ValueError(
+                "An .xy file holds whole pixels, and this scan lies between them. Save it as .csv."
+            )
+        with atomic_path(path, overwrite=overwrite) as draft, open(draft, "w+b") as file:
+            self._write(file, suffix, header)
+
+    def _write(self, file: BinaryIO, suffix: str, header: bool) -> None:
+        height, width = as_plane(self._shape)
+        if suffix in (".csv", ".xy"):
+            title = f"# scan grid width={width} height={height}\nx,y" if header and suffix == ".csv" else ""
+            number_format = "%d" if self._offsets is None else "%.6f"
+            np.savetxt(file, self.coordinates, fmt=number_format, delimiter=",", header=title, comments="")
+        elif suffix == ".npz" and self._offsets is None:  # as inpystem writes it
+            np.savez_compressed(file, m=height, n=width, path=self._path)
+        elif suffix == ".npz":
+            x, y = self.coordinates.T
+            np.savez_compressed(file, m=height, n=width, path=self._path, x=x, y=y)
+        elif suffix == ".npy":
+            np.save(file, self.coordinates)
+        else:
+            Image.fromarray(np.atleast_2d(self.mask).astype(np.uint8) * 255).save(file, IMAGE_FORMATS[suffix])
 
     def plot(self) -> "Figure":
         """Show the pixels, coloured by visiting order, and the first jumps.
@@ -231,7 +279,7 @@ class Scan:
     def __len__(self) -> int:
         return len(self._path)
 
-    def __eq__(self, other: Any) -> bool:
+    def __eq__(self, other: object) -> bool:
         return (
             isinstance(other, Scan)
             and other.shape == self._shape
@@ -243,11 +291,17 @@ class Scan:
 
 
 def _hilbert_index(coordinates: Array, side: int) -> Array:
+    """Return how far along a Hilbert curve each (x, y) lies, in a square of at least this side.
+
+    From the highest bit down, each pair of bits of x and y picks a quadrant, which gives a digit in base 4.
+    The lower bits are then reflected into that quadrant's own orientation.
+    """
     x, y = coordinates.T
     index = np.zeros(len(x), np.int64)
     for bit in reversed(range(max(side - 1, 1).bit_length())):
-        right, up = (x >> bit) & 1, (y >> bit) & 1
+        right = (x >> bit) & 1
+        up = (y >> bit) & 1
         index = 4 * index + ((3 * right) ^ up)
-        flip = -(right & (1 - up))
-        x, y = np.where(up, x, y ^ flip), np.where(up, y, x ^ flip)
+        reflection = np.where(right & (1 - up), -1, 0)  # an exclusive or with −1 inverts every bit
+        x, y = np.where(up, x, y ^ reflection), np.where(up, y, x ^ reflection)
     return index

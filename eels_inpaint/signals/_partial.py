@@ -9,7 +9,7 @@ from exspy.signals import LazyEELSSpectrum
 from .._fitting.settings import checked_settings
 from .._fitting.windows import window_weights
 from .._io import sampling
-from .._io.layouts.combining import merged
+from .._io.layouts.combining import merge_scans
 from .._io.layouts.ingest import acquire, require_eels
 from .._io.sampling_spec import SamplingSpec
 from .._io.signal_calibration import PARTIAL
@@ -258,7 +258,7 @@ class PartialEELSSpectrum(WithStudies):
                 f"The energy axes differ: {first[0]:g} to {first[-1]:g}, and {second[0]:g} to "
                 f"{second[-1]:g}. Align them first."
             )
-        return merged(ours, theirs).as_partial()
+        return merge_scans(ours, theirs).as_partial()
 
     def gui(self, *, display: bool = True, toolkit: str | None = None, guide: Any = None) -> Any:
         """Open the reconstruction panel in Jupyter.

@@ -209,3 +209,17 @@ def test_passes_half_a_pixel_apart_keep_the_counts_of_sharp_peaks():
     values, positions = np.ravel(images), np.vstack([np.argwhere(y >= 0) + step for step in (-0.4, 0.4)])
     placement = place(positions, values / values.mean(), y.shape)
     assert np.mean(placement.mean @ values) == pytest.approx(values.mean())
+
+
+def test_a_frame_with_an_empty_part_keeps_its_other_warnings(tmp_path):
+    scan = ei.scans.uniform((16, 18), 0.8)
+    counts = np.random.default_rng(0).poisson(50, (3, 16, 18, 20)) * scan.mask[..., None]
+    counts[2][scan.order >= 150] = 0
+    np.savetxt(tmp_path / "last.csv", [(0, 1), *(scan.coordinates + 1)], "%d", ",")  # as pandas heads it
+    with pytest.warns(ei.SamplingWarning) as caught:
+        ei.PartialEELSSpectrum.from_signal(
+            hs.signals.Signal1D(counts), scan=[scan.coordinates + 1] * 2 + [tmp_path / "last.csv"], origin=1
+        )
+    header, empty_part = (str(entry.message) for entry in caught)
+    assert "no position but a header" in header
+    assert "nothing was recorded" in empty_part

@@ -1,7 +1,4 @@
-"""Signals that were recorded together, and so at the same pixels.
-
-Two scans of one field, as one.
-"""
+"""Several signals of one field: those that were recorded together, and two scans that are merged."""
 
 from dataclasses import replace
 from typing import Any
@@ -11,65 +8,63 @@ import numpy as np
 from .. import cubes, sampling
 from ..acquisition import Acquisition
 from ..sampling_spec import SamplingSpec
+from . import visit_lists
 from .ingest import acquire
-from .visit_lists import VisitList, joined, stored_list
-
-
-def merged(first: Acquisition, second: Acquisition) -> Acquisition:
-    order, timed = None, first.timed and second.timed
-    if first.order is not None and second.order is not None:
-        order = np.where(first.mask, first.order, second.order + first.order.max() + 1)
-    mask, parts = first.mask | second.mask, (first, second)
-    if (first.mask & second.mask).any() or any("Sampling.Visits" in part.source.metadata for part in parts):
-        return replace(first.holding(joined([_as_list(part) for part in parts])), order=order, timed=timed)
-    here, there = (part.cube.astype(cubes.float_type(part.cube), copy=False) for part in parts)
-    return replace(
-        first, cube=np.where(first.mask[..., None], here, there), mask=mask, order=order, timed=timed
-    )
-
-
-def _as_list(part: Acquisition) -> VisitList:
-    """Where the single visits are lost, each pixel's mean stands for all of them, and keeps their weight."""
-    listed = part.as_list()
-    if (
-        part.visit_list is None
-        and (stale := stored_list(part.source, part, part.cube, part.mask)) is not None
-    ):
-        return listed.select(np.repeat(np.arange(len(listed.scan_path)), stale.counts()[part.mask.ravel()]))
-    return listed
+from .visit_lists import VisitList
 
 
 def acquire_together(signals: list[Any], where: SamplingSpec) -> list[Acquisition]:
-    """Without a mask or a scan, the signal with a mask of its own, or else the first, tells the others."""
+    """Acquire signals that were recorded at the same pixels, such as a core loss and its low loss.
+
+    Unless the user gives a mask or a scan, one signal leads: the first with a mask in its metadata, or else
+    the first of all. Those without a mask take its pixels, since a faint signal may not show its own gaps.
+    """
     if not signals:
         raise ValueError("The list holds no signal to fit.")
-    told = where.mask is not None or where.scan is not None
-    knowing = [hasattr(signal, "metadata") and sampling.has_mask(signal) for signal in signals]
-    number = knowing.index(True) if any(knowing) else 0
-    first = acquire(signals[number], where, image=True)
+    is_given = where.mask is not None or where.scan is not None
+    has_mask = [hasattr(signal, "metadata") and sampling.has_mask(signal) for signal in signals]
+    leader_index = has_mask.index(True) if any(has_mask) else 0
+    leader = acquire(signals[leader_index], where, image=True)
     acquisitions = []
     for index, signal in enumerate(signals):
-        if index == number or told or knowing[index]:
-            own = first if index == number else acquire(signal, where, image=True)
+        if index == leader_index:
+            acquisition = leader
+        elif is_given or has_mask[index]:
+            acquisition = acquire(signal, where, image=True)
         else:
-            own = alongside(signal, first)
-        sampling.require_shape(own.grid, first.grid, f"Signal {index} of the list")
-        require_same_pixels(first, own, f"Signals {number} and {index} of the list")
-        acquisitions.append(own)
+            acquisition = acquire(signal, SamplingSpec(leader.mask), image=True)
+            acquisition = replace(acquisition, order=leader.order, timed=leader.timed)
+        sampling.require_shape(acquisition.grid, leader.grid, f"Signal {index} of the list")
+        if not np.array_equal(acquisition.scan_path().positions, leader.scan_path().positions):
+            raise ValueError(
+                f"Signals {leader_index} and {index} of the list were not measured at the same pixels. Give "
+                "them one `mask` or `scan`, or fit them apart."
+            )
+        acquisitions.append(acquisition)
     return acquisitions
 
 
-def alongside(signal: Any, first: Acquisition) -> Acquisition:
-    return replace(
-        acquire(signal, SamplingSpec(first.mask), image=True), order=first.order, timed=first.timed
-    )
+def merge_scans(first: Acquisition, second: Acquisition) -> Acquisition:
+    """Return one scan of a field followed by another. If they share a pixel, the single visits are kept."""
+    order = None
+    if first.order is not None and second.order is not None:
+        order = np.where(first.mask, first.order, second.order + first.order.max() + 1)
+    timed = first.timed and second.timed
+    has_visit_list = any(visit_lists.KEY in part.source.metadata for part in (first, second))
+    if has_visit_list or (first.mask & second.mask).any():
+        visits = visit_lists.join_lists([_list_visits(first), _list_visits(second)])
+        return replace(first.holding(visits), order=order, timed=timed)
+    both = [part.cube.astype(cubes.float_type(part.cube), copy=False) for part in (first, second)]
+    cube = np.where(first.mask[..., None], both[0], both[1])
+    return replace(first, cube=cube, mask=first.mask | second.mask, order=order, timed=timed)
 
 
-def require_same_pixels(first: Acquisition, other: Acquisition, names: str) -> None:
-    if other.grid != first.grid or not np.array_equal(
-        other.scan_path().positions, first.scan_path().positions
-    ):
-        raise ValueError(
-            f"{names} were not measured at the same pixels. Give them one `mask` or `scan`, or fit them "
-            "apart."
-        )
+def _list_visits(part: Acquisition) -> VisitList:
+    """List a scan's visits. Where their spectra are lost, each pixel's mean repeats, to keep its weight."""
+    visits = part.as_list()
+    if part.visit_list is not None:
+        return visits
+    stale = visit_lists.read_stored(part.source, part, part.cube, part.mask)
+    if stale is None:
+        return visits
+    return visits.select(np.repeat(np.arange(len(visits.scan_path)), stale.counts()[part.mask.ravel()]))

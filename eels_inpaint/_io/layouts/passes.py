@@ -1,4 +1,8 @@
-"""A stack of passes over one field, as one list of visits in the order of time."""
+"""A stack of passes over one field, as one list of visits in the order of time.
+
+Each frame is read as a scan of its own. Comparing the frames then shows the parts in which nothing was
+recorded, as when the beam was blanked or the series was stopped. Those are left out here.
+"""
 
 import re
 from collections.abc import Callable
@@ -11,12 +15,13 @@ from ..._reconstruction.instrument.bad_frames import find_bad_parts
 from ..._reconstruction.instrument.scan_path import Rejected, ScanPath, Stack, spelled_out
 from ..._utils.limits import require_visits
 from ..._utils.warnings import SamplingWarning, collecting, warn
+from ...scans._gap_check import GapGuess
 from .. import cubes, sampling
 from ..acquisition import Acquisition
 from ..sampling_spec import SamplingSpec
 from ..scratch import frame_by_frame
 from ..signal_calibration import axis_units
-from .visit_lists import VisitList, joined, joined_visits
+from .visit_lists import VisitList, join_lists, join_paths
 
 # What else than time a series may run along: patterns for a word of its axis's name, and for its units.
 _PARAMETERS = {
@@ -27,45 +32,48 @@ _PARAMETERS = {
     "bias": (r"bias|voltage", r"[mk]?v"),
 }
 
+#: What acquires a single frame.
 Reader = Callable[[Any, SamplingSpec], Acquisition]
 
 
 class _Frame(NamedTuple):
     acquisition: Acquisition
-    warnings: list[str]  # held back, since an empty part is better named once all frames are known
+    warnings: list[str]  # held back, since a blank part is better explained once all frames are known
 
 
-def from_passes(signal: Any, wheres: list[SamplingSpec], acquire: Reader, *, declared: bool) -> Acquisition:
-    """`wheres` has one for each frame. `declared` says whether the user gave each its own mask or scan."""
-    if signal.data.ndim == 3 and signal.axes_manager.signal_dimension == 1 and wheres[0].mask is not None:
-        signal = signal.transpose(signal_axes=[2 + 3j, 1 + 3j])  # an array of images
+def from_passes(signal: Any, specs: list[SamplingSpec], acquire: Reader, *, declared: bool) -> Acquisition:
+    """Acquire a stack (frames, y, x, channels), or a stack of images, as one list of visits.
+
+    `specs` says where each frame was measured, and `declared` whether the user gave one for each.
+    """
+    if signal.data.ndim == 3 and signal.axes_manager.signal_dimension == 1 and specs[0].mask is not None:
+        signal = signal.transpose(signal_axes=[2 + 3j, 1 + 3j])  # a bare array of images
     require_visits(signal.axes_manager.navigation_size, "This stack")
     axis = signal.axes_manager.navigation_axes[-1]
-    stack = Stack(_in_order_of_time(axis), _parameter_along(axis))
+    stack = Stack(_sort_by_time(axis), _name_parameter(axis))
     _say_that_frames_are_merged(stack, declared)
 
-    frames = _read_frames(signal, stack.indices, wheres, acquire)
-    listed, rejected = _without_empty_parts([frame.acquisition for frame in frames], stack)
-    named = {entry.frame for entry in rejected}
+    frames = _read_frames(signal, stack.indices, specs, acquire)
+    listed, rejected = _drop_empty_parts([frame.acquisition for frame in frames], stack)
+    explained = {entry.frame for entry in rejected}
     for index, frame in zip(stack.indices, frames, strict=True):
-        # Such a frame's own warnings are guesses at why it has gaps.
-        if index not in named:
-            for text in frame.warnings:
+        for text in frame.warnings:
+            if not (index in explained and isinstance(text, GapGuess)):
                 warn(text, SamplingWarning)
     if rejected:
         warn(f"Left out, since nothing was recorded there: {spelled_out(rejected)}.", SamplingWarning)
     return replace(frames[0].acquisition.holding(listed), source=signal, survey=None)
 
 
-def _in_order_of_time(axis: Any) -> tuple[int, ...]:
-    """The frames' indices, the earliest first. The axis of any other parameter says nothing of that."""
-    if _parameter_along(axis):
+def _sort_by_time(axis: Any) -> tuple[int, ...]:
+    """Return the frames' indices, the earliest first. Along any other parameter, that is the stored order."""
+    if _name_parameter(axis):
         return tuple(range(axis.size))
     return tuple(np.argsort(axis.axis, kind="stable").tolist())
 
 
-def _parameter_along(axis: Any) -> str:
-    """What the frames run along, by the name or the units of their axis; empty if it may be time."""
+def _name_parameter(axis: Any) -> str:
+    """Name what the frames run along, by the name or the units of their axis. It is empty for time."""
     words = re.findall(r"[a-z]+", str(axis.name).casefold())
     units = axis_units(axis.get_axis_dictionary()).strip().casefold()
     for parameter, (name_pattern, units_pattern) in _PARAMETERS.items():
@@ -98,32 +106,34 @@ def _say_that_frames_are_merged(stack: Stack, declared: bool) -> None:
 
 
 def _read_frames(
-    signal: Any, indices: tuple[int, ...], wheres: list[SamplingSpec], acquire: Reader
+    signal: Any, indices: tuple[int, ...], specs: list[SamplingSpec], acquire: Reader
 ) -> list[_Frame]:
+    """Acquire each frame by itself, in the order of `indices`."""
     if cubes.is_lazy(signal.data) and signal.data.ndim == 4:
         signal = signal._deepcopy_with_new_data(frame_by_frame(signal.data))
-    leading = (slice(None),) * (signal.axes_manager.navigation_dimension - 1)
+    whole_frame = (slice(None),) * (signal.axes_manager.navigation_dimension - 1)
 
     def read(index: int, where: SamplingSpec) -> _Frame:
-        frame = signal.inav[(*leading, index)]
+        frame = signal.inav[(*whole_frame, index)]
         sampling.forget(frame)
         with collecting() as warnings:
             return _Frame(acquire(frame, where), warnings)
 
-    frames, refused = {}, {}
+    frames = {}
+    refused = {}
     for index in indices:
         try:
-            frames[index] = read(index, wheres[index])
+            frames[index] = read(index, specs[index])
         except ValueError as error:
-            if wheres[index].mask is not None or wheres[index].scan is not None:
+            if specs[index].mask is not None or specs[index].scan is not None:
                 raise
             refused[index] = error
-    # By itself, a blanked frame cannot show where it was measured. Beside full frames, it is one too.
+    # By itself, a blanked frame cannot show where it was measured. Beside full frames, it is full too.
     full = next((frame.acquisition.mask for frame in frames.values() if frame.acquisition.mask.all()), None)
     for index, refusal in refused.items():
         if full is None:
             raise refusal
-        frames[index] = read(index, replace(wheres[index], mask=full))
+        frames[index] = read(index, replace(specs[index], mask=full))
 
     grid = frames[indices[0]].acquisition.grid
     for index, frame in frames.items():
@@ -135,8 +145,8 @@ def _read_frames(
     return [frames[index] for index in indices]
 
 
-def _without_empty_parts(frames: list[Acquisition], stack: Stack) -> tuple[VisitList, list[Rejected]]:
-    """All visits but those at which nothing was recorded, where the other frames have counts.
+def _drop_empty_parts(frames: list[Acquisition], stack: Stack) -> tuple[VisitList, list[Rejected]]:
+    """List all visits but those at which nothing was recorded, where the other frames have counts.
 
     Parts that are only dim stay in the list, and the fit judges them.
     """
@@ -145,10 +155,10 @@ def _without_empty_parts(frames: list[Acquisition], stack: Stack) -> tuple[Visit
     if not any(sizes):
         raise ValueError("Every pass of this stack is empty.")
     passes = np.repeat(np.arange(len(lists)), sizes)
-    scan_path = replace(joined_visits([listed.scan_path for listed in lists]), passes=passes, stack=stack)
+    scan_path = replace(join_paths([listed.scan_path for listed in lists]), passes=passes, stack=stack)
     totals = np.concatenate([frame.totals() for frame in frames])
 
-    rejected = _gaps_in_equal_frames(frames, stack)
+    rejected = _find_dropped_runs(frames, stack)
     is_lost = np.zeros(len(scan_path), bool)
     for part in find_bad_parts(totals, scan_path):
         if not totals[part.rows].any():
@@ -160,14 +170,17 @@ def _without_empty_parts(frames: list[Acquisition], stack: Stack) -> tuple[Visit
     for listed, lost in zip(lists, np.split(is_lost, np.cumsum(sizes)[:-1]), strict=True):
         if not lost.all():
             kept.append(listed.select(np.flatnonzero(~lost)) if lost.any() else listed)
-    whole = joined(kept)
-    numbers = passes[~is_lost] if len(frames) > 1 else None
-    scan_path = replace(whole.scan_path, passes=numbers, stack=stack._replace(rejected=tuple(rejected)))
+    whole = join_lists(kept)
+    kept_passes = passes[~is_lost] if len(frames) > 1 else None
+    scan_path = replace(whole.scan_path, passes=kept_passes, stack=stack._replace(rejected=tuple(rejected)))
     return VisitList(whole.spectra, scan_path, totals[~is_lost]), rejected
 
 
-def _gaps_in_equal_frames(frames: list[Acquisition], stack: Stack) -> list[Rejected]:
-    """The empty pixels that reading has already dropped from single frames, where all share one mask."""
+def _find_dropped_runs(frames: list[Acquisition], stack: Stack) -> list[Rejected]:
+    """Name the runs of blank pixels that reading has already dropped from single frames.
+
+    That can be told only if all frames were meant to have one mask, which is then that of the fullest.
+    """
     usual = max((frame.grid_mask for frame in frames), key=np.count_nonzero)
     if any((frame.grid_mask & ~usual).any() for frame in frames):
         return []
@@ -176,8 +189,10 @@ def _gaps_in_equal_frames(frames: list[Acquisition], stack: Stack) -> list[Rejec
     for number, frame in enumerate(frames):
         if frame.survey is None:
             continue
-        gaps = np.flatnonzero((~frame.grid_mask & np.atleast_2d(frame.survey.blank))[usual])
+        is_dropped = ~frame.grid_mask & np.atleast_2d(frame.survey.blank)
+        gaps = np.flatnonzero(is_dropped[usual])
         whole_frame = ScanPath(usual.shape, positions, passes=np.full(len(positions), number), stack=stack)
+        # Blank pixels that lie more than a row apart are separate mishaps.
         for run in np.split(gaps, np.flatnonzero(np.diff(gaps) > usual.shape[1]) + 1):
             if len(run):
                 rejected.append(Rejected.of(run, whole_frame, "empty"))

@@ -1,4 +1,4 @@
-"""A guide image, brought onto the scan's grid."""
+"""A guide image, such as HAADF, brought onto the scan's grid."""
 
 import os
 from typing import Any
@@ -7,51 +7,56 @@ import hyperspy.api as hs
 import numpy as np
 
 from ..._utils.types import Array
+from ...scans._scan import as_plane
 from .. import cubes
 from .files import open_image
 
 
 def guide_on_grid(guide: Any, shape: tuple[int, ...]) -> Array:
-    """The guide, averaged down to the scan's pixels if it is finer."""
-    guide = open_image(guide) if isinstance(guide, str | os.PathLike) else guide
-    image = np.asarray(cubes.computed(guide.data) if isinstance(guide, hs.signals.BaseSignal) else guide)
-    if (
-        image.dtype.kind not in "biuf"
-        or image.ndim not in (len(shape), 2)
-        or (len(shape) == 1 and image.size != max(image.shape))
-    ):
+    """Return the guide as (ny, nx). One that is finer than the scan is averaged over each scan pixel."""
+    if isinstance(guide, str | os.PathLike):
+        guide = open_image(guide)
+    image = cubes.computed(guide.data if isinstance(guide, hs.signals.BaseSignal) else guide)
+    given_shape = image.shape
+    is_line = len(shape) == 1
+    has_right_dimensions = image.ndim in (len(shape), 2) and (not is_line or image.size == max(image.shape))
+    if image.dtype.kind not in "biuf" or not has_right_dimensions:
         raise ValueError(
             f"The guide must be one image of the field, of shape {shape} or finer; not {image.dtype} of "
-            f"shape {image.shape}."
+            f"shape {given_shape}."
         )
     if not np.isfinite(image).all():
         raise ValueError("The guide holds NaN or infinite values. It must be a fully sampled image.")
-    given, grid = image.shape, np.array((1, *shape)[-2:])
-    image = (image.reshape(1, -1) if len(shape) == 1 else image).astype(np.float64)
+    image = (image.reshape(1, -1) if is_line else image).astype(np.float64)
 
-    def covers(sizes: tuple[int, ...]) -> bool:
-        zoom = np.array(sizes) / grid
-        return bool(
-            zoom.min() >= 1
-            and (
-                len(shape) == 1
-                or np.abs(sizes - grid * zoom.mean()).max() <= 0.5 * zoom.mean() * (zoom.min() > 1)
-            )
-        )
-
-    if not covers(image.shape):
-        fix = (
-            "It fits if transposed."
-            if covers(image.shape[::-1])
-            else "Crop it to the scanned field; it may be finer, but equally in x and y."
-        )
-        raise ValueError(f"The guide has shape {given}, but the map has shape {shape}. {fix}")
-    for axis, size in enumerate(grid):
-        edges, cells = np.linspace(0, image.shape[axis], size + 1), np.arange(image.shape[axis])
-        overlap = np.minimum(edges[1:, None], cells + 1) - np.maximum(edges[:-1, None], cells)
-        image = (
-            image
-            if size == len(cells)
-            else np.moveaxis(np.tensordot(overlap.clip(0) / edges[1], image, (1, axis)), 0, axis)
-        )
+    if not _covers_grid(image.shape, shape):
+        fix = "Crop it to the scanned field; it may be finer, but equally in x and y."
+        if _covers_grid(image.shape[::-1], shape):
+            fix = "It fits if transposed."
+        raise ValueError(f"The guide has shape {given_shape}, but the map has shape {shape}. {fix}")
+    for axis, size in enumerate(as_plane(shape)):
+        if size != image.shape[axis]:
+            averaged = np.tensordot(_overlap_weights(size, image.shape[axis]), image, (1, axis))
+            image = np.moveaxis(averaged, 0, axis)
     return image
+
+
+def _covers_grid(image_shape: tuple[int, ...], shape: tuple[int, ...]) -> bool:
+    """Whether an image is the grid, or the grid magnified alike in x and y to within half a scan pixel."""
+    grid = np.array(as_plane(shape))
+    zoom = np.array(image_shape) / grid
+    if zoom.min() < 1:
+        return False
+    if len(shape) == 1:
+        return True
+    mismatch = np.abs(image_shape - grid * zoom.mean()).max()  # in the image's pixels
+    # With one side equal to the grid's, a longer other side is a larger field, and no finer one.
+    return bool(mismatch <= (zoom.mean() / 2 if zoom.min() > 1 else 0))
+
+
+def _overlap_weights(coarse: int, fine: int) -> Array:
+    """Return (coarse, fine): the fraction of each coarse pixel that each fine pixel covers."""
+    edges = np.linspace(0, fine, coarse + 1)
+    starts = np.arange(fine)
+    overlap = np.minimum(edges[1:, None], starts + 1) - np.maximum(edges[:-1, None], starts)
+    return overlap.clip(0) / edges[1]
