@@ -68,6 +68,13 @@ class ZeroLossChecks(NamedTuple):
     overlap: float  #: the part of t/λ that depends on where the peak is taken to end
 
 
+class DarkOffset(NamedTuple):
+    """What the detector reads without electrons. It is taken off before the log-ratio."""
+
+    counts: float = 0.0  #: in each channel
+    fraction: float = 0.0  #: its sum over the channels, over the mean I_total
+
+
 @dataclass(frozen=True, eq=False)
 class LowLoss:
     """What is kept of a low-loss signal. The fields that may be None are missing from old files."""
@@ -89,6 +96,9 @@ class LowLoss:
     checks: ZeroLossChecks | None = None
     #: Of each spectrum, in seconds. NaN if it is not known.
     exposure: float = np.nan
+    dark_offset: DarkOffset = DarkOffset()  # noqa: RUF009, since it is immutable
+    #: The number of channels up to the end of the zero-loss peak. It is not kept in a file.
+    elastic_channels: int = 0
 
     @classmethod
     @single_threaded_blas()
@@ -131,6 +141,8 @@ class LowLoss:
             total_counts=total,
             residuals=_remaining_residuals(log_ratio),
             checks=ZeroLossChecks(centre, _clipped_fraction(inspected, peaks), float(overlap)),
+            dark_offset=DarkOffset(dark_offset, float(dark_offset * len(energies) / mean_spectrum.sum())),
+            elastic_channels=end + 1,
         )
 
     @classmethod
@@ -145,6 +157,7 @@ class LowLoss:
             losses=arrays["losses"],
             checks=ZeroLossChecks(*arrays["doubts"].tolist()) if "doubts" in arrays else None,
             exposure=float(arrays["exposure"][0]) if "exposure" in arrays else np.nan,
+            dark_offset=DarkOffset(*arrays.get("dark_offset", np.zeros(2)).tolist()),
             **{field: arrays.get(name) for field, name in _STORED_NAMES.items()},
         )
 
@@ -157,6 +170,7 @@ class LowLoss:
             "losses": self.losses,
             "doubts": None if self.checks is None else np.array(self.checks),
             "exposure": np.array([self.exposure]),
+            "dark_offset": np.array(self.dark_offset),
             **{name: getattr(self, field) for field, name in _STORED_NAMES.items()},
         }
         return {name: array for name, array in arrays.items() if array is not None}

@@ -5,18 +5,27 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
-from .summaries import Summarised
+from .summaries import Rows, Summarised
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.colors import Colormap
     from matplotlib.figure import Figure
+
+#: What a result says if it was measured on deconvolved spectra.
+DECONVOLVED = "Plural scattering was removed with the low loss."
 
 
 class _Uncertain(tuple[Any, ...]):
-    """The first item is a value, and the others are its errors."""
+    """A tuple whose first item is a value, and whose other items are its errors.
+
+    It can be scaled or shifted by a plain number. Two of them cannot be combined, since that needs the
+    covariance between them, and a tuple's own ``+`` and ``*`` would silently join or repeat them.
+    """
 
     __slots__ = ()
     __array_ufunc__ = None  # or a NumPy number would take it for an array
-    _WAY_OUT = (
+    _ADVICE = (
         "Work with their `value`s. The errors of separate regions add in quadrature, and "
         "`composition(region).ratio` gives the ratio of two elements."
     )
@@ -24,7 +33,7 @@ class _Uncertain(tuple[Any, ...]):
     def _refuse(self, other: Any) -> TypeError:
         return TypeError(
             f"{type(self).__name__} and {type(other).__name__} cannot be combined so, because their errors "
-            f"may go together. {self._WAY_OUT}"
+            f"may go together. {self._ADVICE}"
         )
 
     def __mul__(self, factor: Any) -> Self:
@@ -34,7 +43,7 @@ class _Uncertain(tuple[Any, ...]):
         return type(self)(self[0] * float(factor), *errors)
 
     def __add__(self, other: Any) -> Any:
-        if type(other) is tuple:
+        if type(other) is tuple:  # it stays a tuple among plain tuples
             return (*self, *other)
         if not isinstance(other, Real):
             raise self._refuse(other)
@@ -63,9 +72,23 @@ class _Uncertain(tuple[Any, ...]):
         return self * -1
 
 
+class _UncertainNumber(_Uncertain):
+    """A number with its errors, which may print with a note on how it was measured."""
+
+    _note = ""
+
+    def _with_note(self, note: str) -> Self:
+        noted = type(self)(*self)
+        noted._note = note
+        return noted
+
+    def _append_note(self, text: str) -> str:
+        return f"{text} ({self._note[0].lower()}{self._note[1:].removesuffix('.')})" if self._note else text
+
+
 class _Signals(NamedTuple):
-    value: Any
-    std: Any
+    value: Any  # a HyperSpy signal
+    std: Any  # another, or None
 
 
 class Estimate(Summarised, _Uncertain, _Signals):
@@ -74,13 +97,18 @@ class Estimate(Summarised, _Uncertain, _Signals):
     A number scales it or shifts it. Two estimates cannot be added, since their errors go together.
     """
 
-    _WAY_OUT = (
+    _ADVICE = (
         "Ask the fit for the quantity itself, with one wider window or with `ratio`. For anything else, work "
         "with the `value`s, and take the spread of the result over some `fit.draw`s as its error."
     )
 
     def plot(
-        self, *, ax: Any = None, vmin: float | None = None, vmax: float | None = None, cmap: Any = None
+        self,
+        *,
+        ax: "Axes | None" = None,
+        vmin: float | None = None,
+        vmax: float | None = None,
+        cmap: "str | Colormap | None" = None,
     ) -> "Figure":
         """Show a map beside its error, or a spectrum, a profile or a line scan with its 95 % interval.
 
@@ -102,22 +130,31 @@ class Estimate(Summarised, _Uncertain, _Signals):
 
         return estimate_figure(self, ax, Colours(vmin, vmax, cmap))
 
-    def _summary(self) -> tuple[str, list[tuple[str, str]]]:
+    def _summary(self) -> tuple[str, Rows]:
         if self.value is None:
             return "Estimate of nothing", []
         metadata = self.value.metadata
         size = " × ".join(map(str, self.value.data.shape[::-1]))
-        rows = [("value", _spread(self.value.data))]
-        rows.append(("error", "not known for this method" if self.std is None else _spread(self.std.data)))
+        rows = [("value", _describe_range(self.value.data))]
+        rows.append(
+            ("error", "not known for this method" if self.std is None else _describe_range(self.std.data))
+        )
+        if "Map.systematic" in metadata:
+            path = f"a mean free path of {metadata.Map.mean_free_path:.4g} nm"
+            rows.append(("systematic", f"{metadata.Map.systematic:.0%} of each value, from {path}"))
+        if metadata.get_item("Map.deconvolved"):
+            rows.append(("note", DECONVOLVED))
         if "Map.caution" in metadata:
             rows += [("note", text) for text in metadata.Map.caution.splitlines()]
         return f"{metadata.General.title or 'Estimate'}: {size} values", rows
 
 
-def _spread(values: Any) -> str:
+def _describe_range(values: object) -> str:
+    """The median and the extremes of an array, in words. A lazy array is not computed for this."""
     if not isinstance(values, np.ndarray):
         return "not yet computed"
-    if not (known := values[np.isfinite(values)]).size:
+    known = values[np.isfinite(values)]
+    if not known.size:
         return "blank"
     text = f"{np.median(known):.4g} in the median, from {known.min():.4g} to {known.max():.4g}"
     return text if known.size == values.size else f"{text}; blank in {1 - known.size / values.size:.0%}"
@@ -128,11 +165,11 @@ class _TwoNumbers(NamedTuple):
     std: float
 
 
-class Value(_Uncertain, _TwoNumbers):
+class Value(_UncertainNumber, _TwoNumbers):
     """A number and its standard deviation. `std` is NaN for methods without error bars."""
 
     def __str__(self) -> str:
-        return " ± ".join(_rounded(*self))
+        return self._append_note(" ± ".join(_format_rounded(*self)))
 
 
 class _ThreeNumbers(NamedTuple):
@@ -153,19 +190,21 @@ class Percent(_Uncertain, _ThreeNumbers):
         return f"{value:.{2 if abs(value) < 1 else 1}f} at. %{statistical} ± {systematic:.2g} systematic"
 
 
-class Measurement(_Uncertain, _ThreeNumbers):
+class Measurement(_UncertainNumber, _ThreeNumbers):
     """A number, with its statistical and its systematic error. Each is one standard deviation."""
 
     def __str__(self) -> str:
-        value, *errors = _rounded(*self)
-        kinds = ("statistical", "systematic")[-len(errors) :]
-        return " ± ".join([value, *map(" ".join, zip(errors, kinds, strict=False))])
+        value, *errors = _format_rounded(*self)
+        kinds = ("statistical", "systematic")[-len(errors) :]  # it is the statistical one that may be unknown
+        named_errors = [f"{error} {kind}" for error, kind in zip(errors, kinds, strict=False)]
+        return self._append_note(" ± ".join([value, *named_errors]))
 
 
-def _rounded(value: float, *errors: float) -> list[str]:
-    """To the second digit of the least error. Errors that are not known are left out."""
+def _format_rounded(value: float, *errors: float) -> list[str]:
+    """Write a value and its errors to the second digit of the least error. Unknown errors are left out."""
     known = [error for error in errors if np.isfinite(error)]
-    if not (least := min(filter(None, known), default=0)):
+    least = min(filter(None, known), default=0)
+    if not least:
         return [f"{number:.5g}" for number in (value, *known)]
     digits = max(1 - int(np.floor(np.log10(least))), 0)
     return [f"{number:.{digits}f}" for number in (value, *known)]

@@ -1,27 +1,35 @@
-"""A heading and labelled rows, as a result prints them."""
+"""How a result prints: as a heading over labelled rows, in text and in a notebook."""
 
 import html
 
+#: Pairs of a label and a text. A row that is labelled "warning" is highlighted in a notebook.
+Rows = list[tuple[str, str]]
 
-def as_text(heading: str, rows: list[tuple[str, str]]) -> str:
+_WARNING_STYLE = "background: #f9a82530"
+
+
+def as_text(heading: str, rows: Rows) -> str:
+    """The heading, and an indented line for each row."""
     return "\n".join([heading, *(f"  {label + ':':15} {text}" for label, text in rows)])
 
 
-def as_html(heading: str, rows: list[tuple[str, str]]) -> str:
+def as_html(heading: str, rows: Rows) -> str:
+    """The heading and a table. All text is escaped, since it may come from a user's file."""
     cells = "".join(
-        f"<tr style='{'background: #f9a82530' * (label == 'warning')}'><th>{html.escape(label)}</th>"
+        f"<tr style='{_WARNING_STYLE if label == 'warning' else ''}'><th>{html.escape(label)}</th>"
         f"<td style='text-align: left'>{html.escape(text.replace('`', ''))}</td></tr>"
         for label, text in rows
     )
-    # The class keeps MathJax from reading dollar signs in a user's text.
     body = f"<b>{html.escape(heading)}</b><table>{cells}</table>"
+    # The classes keep MathJax from reading dollar signs in a user's text.
     return f"<div class='tex2jax_ignore mathjax_ignore'>{body}</div>"
 
 
 class Summarised:
-    """A result that prints as a table, in a notebook too."""
+    """The base of results that print as a table."""
 
-    def _summary(self) -> tuple[str, list[tuple[str, str]]]:
+    def _summary(self) -> tuple[str, Rows]:
+        """The heading, and the rows."""
         raise NotImplementedError
 
     def __repr__(self) -> str:

@@ -1,59 +1,78 @@
-"""Shares of references, and line profiles."""
+"""Figures of fine structure: shares of references, and line profiles."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from .._analysis.fine_structure.shares import ReferenceFit
 from .._utils.estimate import Estimate
 from .._utils.types import Array
 from . import _draw
 from ._estimates import axes_of, draw_profiles, draw_signal, scales_of, shows_errors
 from ._one_map import Colours, room_for
 
+# The width and the height of figures, in inches.
+_CURVE_SIZE = (7.0, 3.8)
+_MODEL_SIZE = (7.0, 5.0)
 
-def profiles_figure(profiles: Mapping[str, Estimate], ax: Any) -> Figure:
-    figure, ax = _draw.place(ax, 7.0, 3.8)
+
+def profiles_figure(profiles: Mapping[str, Estimate], ax: Axes | None) -> Figure:
+    """Several profiles in one plot."""
+    figure, ax = _draw.place(ax, *_CURVE_SIZE)
     draw_profiles(ax, profiles, "With 95 % statistical intervals")
     return figure
 
 
-def shares_figure(found: Any, colours: Colours) -> Figure:
-    first = next(iter(found.shares.values()))
-    if len(axes := axes_of(first.value)) == 1:
-        figure, ax = _draw.place(None, 7.0, 3.8)
-        draw_profiles(ax, found.shares, "With 95 % statistical intervals")
-        ax.set_ylim(colours.within(*ax.get_ylim()))
+def shares_figure(shares: Mapping[str, Estimate], warnings: Sequence[str], colours: Colours) -> Figure:
+    """The map of each reference's share over that of its error; or, for a line scan, the curves of all."""
+    first = next(iter(shares.values()))
+    map_axes = axes_of(first.value)
+    if len(map_axes) == 1:
+        figure = profiles_figure(shares, None)
+        figure.axes[0].set_ylim(colours.within(*figure.axes[0].get_ylim()))
     else:
-        (width, height), rows = room_for(axes), 1 + shows_errors(first)
-        figure = _draw.new_figure(width * len(found.shares), height * rows + 0.3)
-        columns = figure.subplots(rows, len(found.shares), squeeze=False).T
-        for column, (name, share) in zip(columns, found.shares.items(), strict=True):
+        width, height = room_for(map_axes)
+        rows = 2 if shows_errors(first) else 1
+        figure = _draw.new_figure(width * len(shares), height * rows + 0.3)
+        columns = figure.subplots(rows, len(shares), squeeze=False).T
+        for column, (name, share) in zip(columns, shares.items(), strict=True):
             draw_signal(column[0], share.value, _draw.plain(name), "viridis", (0, 1), colours)
-            if rows > 1:
+            if rows == 2:
                 draw_signal(column[1], share.std, "Its standard deviation", "magma", scales_of(share)[1])
-    _draw.add_notes(figure, found.warnings)
+    _draw.add_notes(figure, warnings)
     return figure
 
 
-def references_figure(found: Any, shares: Array, ax: Any) -> Figure:
-    spectrum, background, parts = found.parts(shares)
-    figure, top, bottom = _draw.with_residual(ax, 7.0, 5.0)
-    used, energies = np.where(found.model.trust > 0, 1, np.nan), found.model.energies
-    top.plot(energies, used * (spectrum - background), color=_draw.MEASURED, linewidth=2.5, label="spectrum")
-    top.plot(energies, used * parts.sum(axis=0), "k", linewidth=0.9, label="model")
-    for number, (name, part) in enumerate(zip(found.names, parts, strict=True)):
-        top.plot(
-            energies, used * part, color=_draw.colour(number), linewidth=1, label=f" {_draw.plain(name)}"
-        )
-    bottom.plot(
-        energies, used * (spectrum - background - parts.sum(axis=0)), color=_draw.RESULT, linewidth=0.8
-    )
+def references_figure(found: ReferenceFit, region: Array, ax: Axes | None) -> Figure:
+    """A region's edge with each reference's part of it, over the residual."""
+    parts = found.decompose(region)
+    is_fitted = found.model.inverse_noise > 0
+    edge = np.where(is_fitted, parts.spectrum - parts.background, np.nan)
+    # A name that starts with an underscore would be left out of the legend, so each gets a space.
+    terms = {
+        f" {_draw.plain(name)}": np.where(is_fitted, part, np.nan)
+        for name, part in zip(found.names, parts.references, strict=True)
+    }
+    shift, broadening = found.alignment.best
+    change = "broadened" if broadening >= 0 else "sharpened"
+    title = f"References shifted by {shift:+.2f} eV,\nand {change} by {abs(broadening):.2f} eV"
+    return model_figure(found.model.energies, edge, terms, title, "Energy (eV)", ax)
+
+
+def model_figure(
+    energies: Array, spectrum: Array, terms: Mapping[str, Array], title: str, xlabel: str, ax: Axes | None
+) -> Figure:
+    """A spectrum above its background with the terms of a model and their sum, over the residual."""
+    figure, top, bottom = _draw.with_residual(ax, *_MODEL_SIZE)
+    model = np.sum(list(terms.values()), axis=0)
+    top.plot(energies, spectrum, color=_draw.MEASURED, linewidth=2.5, label="spectrum")
+    top.plot(energies, model, "k", linewidth=0.9, label="model")
+    for number, (label, term) in enumerate(terms.items()):
+        top.plot(energies, term, color=_draw.colour(number), linewidth=1, label=label)
+    bottom.plot(energies, spectrum - model, color=_draw.RESULT, linewidth=0.8)
     bottom.axhline(0, color="k", linewidth=0.5)
-    shift, broadening = found.alignment
-    changed = "broadened" if broadening >= 0 else "sharpened"
-    title = f"References shifted by {shift:+.2f} eV,\nand {changed} by {abs(broadening):.2f} eV"
     _draw.tidy(top, title, "", "Above the background")
-    _draw.tidy(bottom, "", "Energy (eV)", "Residual")
+    _draw.tidy(bottom, "", xlabel, "Residual")
     return figure

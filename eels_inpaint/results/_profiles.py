@@ -2,21 +2,22 @@
 
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from .._io.writers.export import save_named, save_together
 from .._utils.estimate import Estimate
-from .._utils.summaries import Summarised
+from .._utils.summaries import Rows, Summarised
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
 class Profiles(Summarised, dict[str, Estimate]):
     """The result of `ElementMaps.profile`: an `Estimate` for each element."""
 
-    def plot(self, *, ax: Any = None) -> "Figure":
-        """Show them together, each with its 95 % interval.
+    def plot(self, *, ax: "Axes | None" = None) -> "Figure":
+        """Show the profiles together, each with its 95 % interval.
 
         Parameters
         ----------
@@ -50,6 +51,6 @@ class Profiles(Summarised, dict[str, Estimate]):
             return save_together({Path(path): self}, overwrite=overwrite)
         return save_named(self, self, path, overwrite)
 
-    def _summary(self) -> tuple[str, list[tuple[str, str]]]:
+    def _summary(self) -> tuple[str, Rows]:
         rows = [(name, dict(profile._summary()[1])["value"]) for name, profile in self.items()]
         return "Atomic per cent along the line", rows

@@ -1,4 +1,4 @@
-"""The result of `Fit.references`."""
+"""`Fit.references`: its arguments, and its results for a map and for a region."""
 
 import os
 import re
@@ -8,23 +8,54 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from hyperspy.roi import BaseROI, Line2DROI
+from hyperspy.signal import BaseSignal
 
-from .._analysis.fine_structure.region_shares import RegionShares
-from .._analysis.fine_structure.shares import ReferenceFit
+from .._analysis.fine_structure.references import MOST_REFERENCES, Reference
+from .._analysis.fine_structure.region_shares import SPARE_CHANNELS, RegionShares
+from .._analysis.fine_structure.shares import (
+    Choices,
+    FittedRange,
+    ReferenceFit,
+    fit_references,
+    region_reference,
+)
+from .._analysis.low_loss import plural_scattering
+from .._analysis.plural_scattering import PluralScattering
 from .._analysis.propagation import Parts
 from .._fitting.cautions import energy_doubt, notes_on, warn_if_unchecked
 from .._fitting.state import FitState
+from .._fitting.windows import (
+    Window,
+    background_weights,
+    one_window,
+    require_calibration,
+    require_even_channels,
+    require_spectra,
+    window_record,
+)
+from .._io.readers.spectrum_files import read_spectrum
 from .._io.writers.export import save_named
 from .._utils.estimate import Estimate, Measurement
-from .._utils.summaries import Summarised
+from .._utils.summaries import Rows, Summarised
 from .._utils.types import Array
-from .._utils.warnings import collecting
+from .._utils.units import ELECTRONVOLTS
+from .._utils.warnings import collecting, recording
+from ._low_loss_argument import low_loss_for
+from ._subjects import NO_LOW_LOSS, Preparation
 from ._tables import Tabular
 from ._views.estimates import shown
-from ._views.regions import region_weights
+from ._views.regions import RegionLike, region_weights
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.colors import Colormap
     from matplotlib.figure import Figure
+
+#: In eV. A larger shift or broadening is a mistake, such as a number in meV.
+_MOST_GIVEN_ALIGNMENT = 1e3
+#: The letters of a reference's name that go into the name of a file.
+_MOST_LETTERS = 40
 
 
 class Shares(Summarised, Tabular, dict[str, Measurement]):
@@ -35,7 +66,7 @@ class Shares(Summarised, Tabular, dict[str, Measurement]):
 
     def __init__(self, names: tuple[str, ...], parts: Parts) -> None:
         super().__init__({name: Measurement(*row) for name, row in zip(names, parts.each(), strict=True)})
-        self._shares = parts
+        self._with_errors = parts
 
     def average(self, values: Mapping[str, float]) -> Measurement:
         """The mean of a number for each reference, such as its valence, weighted by the shares.
@@ -50,11 +81,11 @@ class Shares(Summarised, Tabular, dict[str, Measurement]):
         Measurement
             The mean, its statistical error and its systematic error.
         """
-        numbers = _numbers(values, tuple(self))
-        return Measurement(float(numbers @ self._shares.values), *self._shares.errors(numbers))
+        numbers = _in_order_of_references(values, tuple(self))
+        return Measurement(float(numbers @ self._with_errors.values), *self._with_errors.errors(numbers))
 
-    def _summary(self) -> tuple[str, list[tuple[str, str]]]:
-        if np.isnan(self._shares.total):
+    def _summary(self) -> tuple[str, Rows]:
+        if np.isnan(self._with_errors.total):
             return "No shares, since the region has none of these edges", []
         return "Shares", [(str(name), str(share)) for name, share in self.items()]
 
@@ -63,7 +94,8 @@ class Shares(Summarised, Tabular, dict[str, Measurement]):
         return header, [[str(name), *share] for name, share in self.items()]
 
 
-def _numbers(values: Any, names: tuple[str, ...]) -> Array:
+def _in_order_of_references(values: Any, names: tuple[str, ...]) -> Array:
+    """Check that the user has given one number for each reference, and list those numbers."""
     if not (
         isinstance(values, Mapping)
         and set(values) == set(names)
@@ -91,25 +123,30 @@ class ReferenceMaps(Summarised):
     def __init__(
         self, fit_state: FitState, found: ReferenceFit, record: dict[str, Any], warnings: tuple[str, ...]
     ) -> None:
-        self._fitted, self._found, self.warnings = fit_state, found, warnings
-        self.shift, self.broadening = found.alignment
-        self._record = record | found.alignment._asdict()
-        self._record |= {
-            "shift_std": found.shift_std,
+        self._fitted = fit_state
+        self._found = found
+        self.warnings = warnings
+        self.shift, self.broadening = found.alignment.best
+        self._record = record | {
+            "shift": self.shift,
+            "broadening": self.broadening,
+            "shift_std": found.alignment.shift_std,
             "normalise": found.choices.normalise,
             "blank": float(np.isnan(found.totals).mean()),
             "plural_scattering": found.plural.nodes[0] is not None,
         }
         self.shares = {
-            name: self._shown(values, f"{name} share", "Share")
+            name: self._map_of_average(values, f"{name} share", "Share")
             for name, values in zip(found.names, np.eye(len(found.names)), strict=True)
         }
 
-    def _shown(self, values: Array, title: str, label: str, along: Any = None) -> Estimate:
+    def _map_of_average(
+        self, values: Array, title: str, label: str, along: Line2DROI | None = None
+    ) -> Estimate:
         found = self._found
         return shown(self._fitted, found.average(values), title, self._record, label, along, found.totals)
 
-    def average(self, values: Mapping[str, float], *, along: Any = None) -> Estimate:
+    def average(self, values: Mapping[str, float], *, along: Line2DROI | None = None) -> Estimate:
         """The mean of a number for each reference, such as its valence, weighted by the shares.
 
         With `along`, a `Line2DROI`, it is a profile.
@@ -126,9 +163,11 @@ class ReferenceMaps(Summarised):
         Estimate
             The map or the profile, and its statistical error.
         """
-        return self._shown(_numbers(values, self._found.names), "average", "Average", along)
+        return self._map_of_average(
+            _in_order_of_references(values, self._found.names), "average", "Average", along
+        )
 
-    def composition(self, region: Any = None) -> Shares:
+    def composition(self, region: RegionLike = None) -> Shares:
         """A region's shares, from its measured spectra, with statistical and systematic errors.
 
         Parameters
@@ -141,16 +180,18 @@ class ReferenceMaps(Summarised):
         Shares
             A `Measurement` for each reference.
         """
-        shares = region_weights(self._fitted.template, region)
-        warn_if_unchecked(self._fitted, shares)
+        weights = region_weights(self._fitted.template, region)
+        warn_if_unchecked(self._fitted, weights)
         with collecting():  # the windows that it tries are not the user's
-            return Shares(self._found.names, self._region_shares.of(shares))
+            return Shares(self._found.names, self._region_shares.of(weights))
 
     @cached_property
     def _region_shares(self) -> RegionShares:
         return RegionShares(self._found)
 
-    def plot(self, *, vmin: float | None = None, vmax: float | None = None, cmap: Any = None) -> "Figure":
+    def plot(
+        self, *, vmin: float | None = None, vmax: float | None = None, cmap: "str | Colormap | None" = None
+    ) -> "Figure":
         """Show each share beside its error.
 
         Parameters
@@ -167,9 +208,9 @@ class ReferenceMaps(Summarised):
         from ..plotting._bonding import shares_figure
         from ..plotting._one_map import Colours
 
-        return shares_figure(self, Colours(vmin, vmax, cmap))
+        return shares_figure(self.shares, self.warnings, Colours(vmin, vmax, cmap))
 
-    def plot_model(self, region: Any = None, *, ax: Any = None) -> "Figure":
+    def plot_model(self, region: RegionLike = None, *, ax: "Axes | None" = None) -> "Figure":
         """Show a region's spectrum above its background, each reference's part, and what is left.
 
         Parameters
@@ -205,20 +246,21 @@ class ReferenceMaps(Summarised):
         return save_named(self, self._parts(), path, overwrite)
 
     def _parts(self) -> dict[str, Estimate]:
-        names = [re.sub(r"[^\w+-]", "-", str(name))[:40] for name in self.shares]
-        if len({name.casefold() for name in names} | {f"{name}_std".casefold() for name in names}) < 2 * len(
-            names
-        ):
+        """The maps, by names that can stand in the name of a file. They are numbered if two would clash."""
+        names = [re.sub(r"[^\w+-]", "-", str(name))[:_MOST_LETTERS] for name in self.shares]
+        stems = {f"{name}{ending}".casefold() for name in names for ending in ("", "_std")}
+        if len(stems) < 2 * len(names):
             names = [f"{name}-{number}" for number, name in enumerate(names, 1)]
         return dict(zip(names, self.shares.values(), strict=True))
 
-    def _summary(self) -> tuple[str, list[tuple[str, str]]]:
+    def _summary(self) -> tuple[str, Rows]:
         totals = np.isfinite(self._found.totals) @ self._found.coefficients
         rows = [
             (str(name), f"{total / (totals.sum() or np.nan):.1%} of the whole field")
             for name, total in zip(self.shares, totals, strict=True)
         ]
-        error = f" ± {max(self._found.shift_std, 0.01):.2f}" if self._found.shift_std else ""
+        shift_std = self._found.alignment.shift_std
+        error = f" ± {max(shift_std, 0.01):.2f}" if shift_std else ""
         rows += [
             ("shift", f"{self.shift:+.2f}{error} eV"),
             ("broadening" if self.broadening >= 0 else "sharpening", f"{abs(self.broadening):.2f} eV"),
@@ -226,3 +268,70 @@ class ReferenceMaps(Summarised):
         rows += [("note", text) for text in (energy_doubt(self._fitted), *notes_on(self._fitted)) if text]
         heading = "References, with plural scattering" if self._record["plural_scattering"] else "References"
         return heading, rows + [("warning", text) for text in self.warnings]
+
+
+def map_references(
+    fit_state: FitState,
+    references: Mapping[str, Any],
+    window: Window,
+    preparation: Preparation,
+    choices: Choices,
+) -> ReferenceMaps:
+    """Check the arguments of `Fit.references`, read the references, and fit them."""
+    template = require_spectra(fit_state.template)
+    require_calibration(template, "`references`")
+    require_even_channels(template, "`references`")
+    if not isinstance(references, Mapping) or not 2 <= len(references) <= MOST_REFERENCES:
+        raise ValueError(
+            f"Give 2 to {MOST_REFERENCES} references by name, such as "
+            f"{{'Mn2+': 'MnO.msa', 'Mn3+': spectrum}}."
+        )
+    given = (choices.shift, choices.broadening)
+    for size in given:
+        if size is not None and not (
+            isinstance(size, int | float | np.number) and abs(size) < _MOST_GIVEN_ALIGNMENT
+        ):
+            raise ValueError(
+                f"`shift` and `broadening` are numbers of eV, or None to have them found; not {given}."
+            )
+    weights = one_window(template.energies, window)
+    least_channels = len(references) + SPARE_CHANNELS
+    if weights.sum() < least_channels:
+        raise ValueError(
+            f"{len(references)} references need a window of {least_channels} channels or more. Widen it."
+        )
+    background_windows = background_weights(template, weights, preparation.background)
+    fitted_range = FittedRange(fit_state.cube, weights, background_windows)
+    with recording() as warnings:
+        plural = _plural_scattering(fit_state, preparation)
+        read = {
+            name: _read_reference(name, source, fit_state, fitted_range, plural)
+            for name, source in references.items()
+        }
+        found = fit_references(read, fitted_range, plural, choices)
+    record = window_record(template, window, preparation.background)
+    return ReferenceMaps(fit_state, found, record, tuple(warnings))
+
+
+def _plural_scattering(fit_state: FitState, preparation: Preparation) -> PluralScattering:
+    """The plural scattering with which the references are convolved. The data are left as they are."""
+    low_loss = None
+    if preparation.asks_for_deconvolution or preparation.is_automatic:
+        low_loss = low_loss_for(fit_state, preparation.low_loss)
+    if low_loss is not None:
+        low_loss.warn_if_doubtful()
+    elif preparation.asks_for_deconvolution:
+        raise ValueError(NO_LOW_LOSS)
+    return plural_scattering(low_loss, fit_state.mask.size)
+
+
+def _read_reference(
+    name: str, source: Any, fit_state: FitState, fitted_range: FittedRange, plural: PluralScattering
+) -> Reference:
+    """Read a spectrum or its file, or take a region's. A spectrum without a unit has that of the fit."""
+    template = fit_state.template
+    values = source.data if isinstance(source, BaseSignal) else source
+    if isinstance(source, BaseROI) or getattr(values, "dtype", None) == np.bool_:
+        return region_reference(region_weights(template, source), fitted_range, plural)
+    energies, values, unit = read_spectrum(source, f"The reference {name!r}", str(name))
+    return Reference(energies * ELECTRONVOLTS.get(unit, template.electronvolts), values)

@@ -1,30 +1,39 @@
-"""The result of `Fit.region`."""
+"""The result of `Fit.region`: the numbers of one region, for quoting."""
 
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._analysis.fine_structure.misalignment import region_variance
-from .._analysis.fine_structure.peaks import peak_positions, ratio_of, window_counts
-from .._analysis.propagation import Quantity
-from .._fitting.cautions import UNCHECKED, energy_doubt, lacks_residuals, measured_pixels
-from .._fitting.low_loss import own_low_loss
+from .._analysis.net_spectra import NetSpectra
+from .._fitting.cautions import UNCHECKED, lacks_residuals, measured_pixels
 from .._fitting.state import FitState
+from .._fitting.windows import Window, Windows
 from .._io.signal_calibration import axis_units
-from .._reconstruction.cube import RegionCube
-from .._utils.estimate import Value
-from .._utils.summaries import Summarised
+from .._utils.estimate import Measurement, Value
+from .._utils.summaries import Rows, Summarised
 from .._utils.types import Array
-from .._utils.warnings import ReconstructionWarning, warn
+from ._low_loss_argument import LowLossLike
+from ._measurements import (
+    ThicknessScale,
+    measure_counts,
+    measure_peak,
+    measure_ratio,
+    microscope_settings,
+    region_thickness,
+)
+from ._subjects import Description, Preparation, RegionMean
 from ._tables import Tabular
-from ._views.maps import counts_in, mean_step, peak_smoothing
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
 class Region(Summarised, Tabular):
-    """Numbers of a region's mean spectrum, to which the measured spectra add all that the fit misses.
+    """The numbers of a region's mean spectrum.
+
+    That spectrum is the fit's mean, plus the mean residual of the region's measured spectra. So it holds all
+    that the components miss. The methods take the same arguments as those of `Fit`.
 
     Attributes
     ----------
@@ -32,13 +41,22 @@ class Region(Summarised, Tabular):
         Its pixels, and those of them that were measured.
     """
 
-    def __init__(self, fit_state: FitState, shares: Array) -> None:
-        self._fitted, self._shares = fit_state, shares
-        self._measured = measured_pixels(fit_state) & (shares > 0)
-        self.n_pixels, self.n_measured = int(np.count_nonzero(shares)), int(self._measured.sum())
-        self._cube = RegionCube(fit_state.cube, shares)
+    def __init__(self, fit_state: FitState, weights: Array) -> None:
+        self._fitted = fit_state
+        self._weights = weights
+        self._is_measured = measured_pixels(fit_state) & (weights > 0)
+        self._subject = RegionMean(fit_state, weights)
+        self.n_pixels = int(np.count_nonzero(weights))
+        self.n_measured = int(self._is_measured.sum())
 
-    def intensity(self, window: Any, *, background: Any = None) -> Value:
+    def intensity(
+        self,
+        window: Window,
+        *,
+        background: Windows | None = None,
+        low_loss: LowLossLike = None,
+        deconvolve: bool | None = None,
+    ) -> Value:
         """The counts of the mean spectrum in an energy window.
 
         Parameters
@@ -47,15 +65,27 @@ class Region(Summarised, Tabular):
             In the units of the energy axis.
         background : one window or a list of two, optional
             One before the edge for a power law, or two for a line through them.
+        low_loss : signal, path, Fit or False, optional
+            The low loss with which to deconvolve, as for `Fit.elements`. By default, the one that was fitted
+            with these spectra, or their own.
+        deconvolve : bool, optional
+            Whether to remove plural scattering. By default it is removed only if `low_loss` is given.
 
         Returns
         -------
         Value
             The counts, and their standard deviation.
         """
-        return _as_value(counts_in(self._fitted.template, self._cube, window, background), "")
+        return measure_counts(self._subject, window, Preparation(background, low_loss, deconvolve))
 
-    def peak(self, window: Any, *, background: Any = None) -> Value:
+    def peak(
+        self,
+        window: Window,
+        *,
+        background: Windows | None = None,
+        low_loss: LowLossLike = None,
+        deconvolve: bool | None = None,
+    ) -> Value:
         """The position of the highest peak in a window, found as `Fit.peak` finds it.
 
         Parameters
@@ -64,23 +94,29 @@ class Region(Summarised, Tabular):
             In the units of the energy axis.
         background : one window or a list of two, optional
             One before the edge for a power law, or two for a line through them.
+        low_loss : signal, path, Fit or False, optional
+            The low loss with which to deconvolve, as for `Fit.elements`. By default, the one that was fitted
+            with these spectra, or their own.
+        deconvolve : bool, optional
+            Whether to remove plural scattering. By default it is removed if there is a low loss. If there is
+            none, a warning says when the thickness seems to vary, unless this is False.
 
         Returns
         -------
         Value
             In the units of the energy axis; NaN if no peak stands out.
         """
-        smoothing = peak_smoothing(self._fitted, window, background)
-        if doubt := energy_doubt(self._fitted):
-            warn(doubt, ReconstructionWarning)
-        position = peak_positions(self._cube, smoothing, self._fitted.template.energies)
-        value, std = _as_value(position, "no peak in this window")
-        if (misalignment := self._fitted.misalignment) is not None:
-            variance = region_variance(self._fitted.cube, self._shares, smoothing, misalignment)
-            std = float(np.hypot(std, np.sqrt(variance) * mean_step(self._fitted.template)))
-        return Value(value, std)
+        return measure_peak(self._subject, window, Preparation(background, low_loss, deconvolve))
 
-    def ratio(self, numerator: Any, denominator: Any, *, background: Any = None) -> Value:
+    def ratio(
+        self,
+        numerator: Window,
+        denominator: Window,
+        *,
+        background: Windows | None = None,
+        low_loss: LowLossLike = None,
+        deconvolve: bool | None = None,
+    ) -> Value:
         """The counts in one window over those in another.
 
         Parameters
@@ -91,31 +127,57 @@ class Region(Summarised, Tabular):
             The second window.
         background : one window or a list of two, optional
             One before the edge for a power law, or two for a line through them.
+        low_loss : signal, path, Fit or False, optional
+            The low loss with which to deconvolve, as for `Fit.elements`. By default, the one that was fitted
+            with these spectra, or their own.
+        deconvolve : bool, optional
+            Whether to remove plural scattering. By default it is removed if there is a low loss. If there is
+            none, a warning says when the thickness seems to vary, unless this is False.
 
         Returns
         -------
         Value
             NaN if the second window is empty.
         """
-        template = self._fitted.template
-        top, bottom = (
-            counts_in(template, self._cube, window, background) for window in (numerator, denominator)
+        return measure_ratio(
+            self._subject, numerator, denominator, Preparation(background, low_loss, deconvolve)
         )
-        return _as_value(ratio_of(top, bottom), "too few counts in the second window")
 
-    def thickness(self) -> Value:
-        """t/λ of the mean spectrum, by the log-ratio method.
+    def thickness(
+        self,
+        *,
+        low_loss: LowLossLike = None,
+        mean_free_path: float | tuple[float, float] | None = None,
+        density: float | None = None,
+        beam_energy: float | None = None,
+        convergence_angle: float | None = None,
+        collection_angle: float | None = None,
+    ) -> Value | Measurement:
+        """The thickness of the mean spectrum by the log-ratio method, as t/λ or in nm.
+
+        Parameters
+        ----------
+        low_loss : signal, path or Fit, optional
+            As for `Fit.elements`. By default, the one that was fitted with these spectra, or their own.
+        mean_free_path : float or (float, float), optional
+            The inelastic mean free path in nm at these angles, or that and its standard deviation. Without
+            one, 10 % is assumed.
+        density : float, optional
+            In g/cm³. The mean free path is then estimated as exspy does, with an assumed error of 20 %.
+        beam_energy, convergence_angle, collection_angle : float, optional
+            For `density`: in keV, and as semi-angles in mrad. By default, those of the metadata.
 
         Returns
         -------
-        Value
-            The thickness, and its standard deviation.
+        Value or Measurement
+            t/λ and its standard deviation. With `mean_free_path` or `density`, it is the thickness in nm with
+            its statistical and its systematic error.
         """
-        low_loss = self._fitted.low_loss or own_low_loss(self._fitted)
-        low_loss.warn_if_doubtful()
-        return Value(*low_loss.region_thickness(self._shares))
+        settings = microscope_settings(beam_energy, convergence_angle, collection_angle)
+        scale = ThicknessScale(mean_free_path, density, settings)
+        return region_thickness(self._fitted, self._weights, low_loss, scale)
 
-    def plot(self, *, ax: Any = None) -> "Figure":
+    def plot(self, *, ax: "Axes | None" = None) -> "Figure":
         """Show the mean of the measured spectra over the fit's at those pixels, and their difference.
 
         Parameters
@@ -129,35 +191,40 @@ class Region(Summarised, Tabular):
         """
         from ..plotting._estimates import region_figure
 
-        return region_figure(self._fitted.template, self._summary()[0], *self._spectra(), ax)
+        return region_figure(self._fitted.template, self._heading, *self._compare_spectra(), ax)
 
-    def _spectra(self) -> tuple[Array, Array, Array]:
-        """The measured mean, the fit's, and the noise of the first."""
-        cube, residuals = self._fitted.cube, self._fitted.residuals
+    def _compare_spectra(self) -> tuple[Array, Array, Array]:
+        """The mean of the measured spectra, the fit's mean at those pixels, and the noise of the first."""
+        cube = self._fitted.cube
+        residuals = self._fitted.residuals
         if lacks_residuals(self._fitted):
             raise ValueError(f"{UNCHECKED} `spectrum` gives the fit's own mean.")
         if not self.n_measured:
             raise ValueError("This region holds no measured pixel, and so no measured spectrum. Enlarge it.")
-        fitted = cube.means(self._measured[None] / self.n_measured)[0]
-        level = 0 if residuals is None else residuals.shares(self._shares) ** 2 @ residuals.level
-        return fitted + cube.mean_residual(self._shares), fitted, cube.noise * np.sqrt(level)
+        fitted = cube.means(self._is_measured[None] / self.n_measured)[0]
+        if self._fitted.has_few_spectra:  # the fit is the measured spectra themselves
+            noise = cube.spectrum_standard_deviations(self._weights)
+            return fitted, fitted, np.zeros(len(fitted)) if noise is None else noise
+        # The variance of the mean, over that of one spectrum.
+        relative_variance = 0 if residuals is None else residuals.shares(self._weights) ** 2 @ residuals.level
+        return fitted + cube.mean_residual(self._weights), fitted, cube.noise * np.sqrt(relative_variance)
 
     def _columns(self) -> tuple[list[str], list[list[Any]]]:
         template = self._fitted.template
         energy = f"Energy ({axis_units(template.energy or {})})".removesuffix(" ()")
-        rows = np.column_stack([template.energies, *self._spectra()]).tolist()
+        rows = np.column_stack([template.energies, *self._compare_spectra()]).tolist()
         return [energy, "measured", "fit", "standard deviation of the noise"], rows
 
-    def _summary(self) -> tuple[str, list[tuple[str, str]]]:
-        everything = np.ones(len(self._cube.energies))
-        rows = [("counts", str(_as_value(window_counts(self._cube, everything, np.empty((0, 0))), "")))]
+    @property
+    def _heading(self) -> str:
+        if self.n_pixels == 1:
+            return f"Region of 1 pixel, which was {'' if self.n_measured else 'not '}measured"
+        return f"Region of {self.n_pixels:,} pixels, {self.n_measured:,} of them measured"
+
+    def _summary(self) -> tuple[str, Rows]:
+        cube = self._subject.cube
+        counts = NetSpectra(cube).counts_in(np.ones(len(cube.energies)))
+        rows = [("counts", str(self._subject.present(counts, Description("counts"))))]
         if lacks_residuals(self._fitted):
             rows.append(("note", UNCHECKED))
-        return f"Region of {self.n_pixels:,} pixels, {self.n_measured:,} of them measured", rows
-
-
-def _as_value(quantity: Quantity, lack: str) -> Value:
-    if np.isnan(value := float(quantity.values[0])):
-        warn(f"The region has {lack}, so the result is NaN.", ReconstructionWarning)
-    errors = quantity.standard_deviations()
-    return Value(value, np.nan if errors is None else float(errors[0]))
+        return self._heading, rows

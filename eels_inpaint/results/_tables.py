@@ -1,4 +1,4 @@
-"""A result that is a table."""
+"""The base of results that are tables of numbers, which gives them their `save`."""
 
 import os
 from abc import ABC, abstractmethod
@@ -10,6 +10,8 @@ from .._utils.figures import PICTURE_SUFFIXES
 
 
 class Tabular(ABC):
+    """A result that can be written as CSV."""
+
     @abstractmethod
     def _columns(self) -> tuple[list[str], list[list[Any]]]:
         """The header, and the rows."""
@@ -31,6 +33,7 @@ class Tabular(ABC):
         """
         suffixes = (".csv", *PICTURE_SUFFIXES) if hasattr(self, "plot") else (".csv",)
         if Path(path).suffix.lower() not in suffixes:
-            kind, ways = type(self).__name__, " or ".join(suffixes)
+            kind = type(self).__name__
+            ways = " or ".join(suffixes)
             raise TypeError(f"{kind} cannot be saved as {Path(path).name}. Save it as {ways}.")
         return save_together({Path(path): self}, overwrite=overwrite)

@@ -9,7 +9,7 @@ from spectra import SHAPE, X, as_eels, core_loss, low_loss
 import eels_inpaint as ei
 from eels_inpaint._apps.cli import main
 from eels_inpaint._apps.panel.panel import Panel
-from eels_inpaint.results._views.low_loss import low_loss_for
+from eels_inpaint.results._low_loss_argument import low_loss_for
 
 NEAR, FAR = np.arange(-10, 190.0), np.arange(230, 700.0)
 OXYGEN = 100 / 2.5  # atomic per cent

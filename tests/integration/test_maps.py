@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import eels_inpaint as ei
-from eels_inpaint._analysis.background import above_power_law, line_removal
+from eels_inpaint._analysis.background import above_background, line_removal
 from eels_inpaint._reconstruction.factors import Factors
 
 ENERGY = np.arange(200.0, 400.0)
@@ -28,20 +28,20 @@ def outside(truth, estimate):
 def test_the_counts_above_any_power_law_are_exact(exponent, spread, height):
     exponents = exponent + np.linspace(-spread, spread, 7)[:, None]
     spectra = height * ((ENERGY / 250) ** -exponents + 0.2 * (ENERGY >= 285))
-    mixture = above_power_law(ENERGY, WINDOW * 1.0, BEFORE * 1.0, lambda weights: spectra @ weights.T)
+    mixture = above_background(ENERGY, lambda weights: spectra @ weights.T, WINDOW * 1.0, BEFORE[None] * 1.0)
     np.testing.assert_allclose(np.sum(spectra @ mixture.weights.T * mixture.mixing, axis=1), 8 * height, 5e-3)
 
 
 @given(st.floats(-5, 5), st.floats(-1e3, 1e3))
 def test_the_counts_above_any_line_are_exact(slope, level):
-    weights = line_removal(ENERGY, (BEFORE | (ENERGY > 350)) * 1.0).after(WINDOW * 1.0)
+    weights = line_removal(ENERGY, (BEFORE | (ENERGY > 350)) * 1.0).pull_back(WINDOW * 1.0)
     assert (level + slope * ENERGY + 3 * WINDOW) @ weights == pytest.approx(120)
 
 
 def test_an_empty_pre_edge_stays_sane():
     spectra = np.outer(np.r_[np.ones(50), np.zeros(50)], (ENERGY / 250) ** -3)
     spectra += 1e-3 * np.random.default_rng(0).standard_normal(spectra.shape)
-    mixture = above_power_law(ENERGY, WINDOW * 1.0, BEFORE * 1.0, lambda weights: spectra @ weights.T)
+    mixture = above_background(ENERGY, lambda weights: spectra @ weights.T, WINDOW * 1.0, BEFORE[None] * 1.0)
     assert np.abs(np.sum(spectra @ mixture.weights.T * mixture.mixing, axis=1)).max() < 0.08
 
 

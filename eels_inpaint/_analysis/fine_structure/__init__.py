@@ -1,1 +1,1 @@
-"""What the shape of an edge tells: peaks, ratios and shares of references."""
+"""What the shape of an edge tells: peaks, ratios, white lines and the shares of reference spectra."""

@@ -1,44 +1,42 @@
 """What the error of aligning on the zero-loss peak adds to the error of a peak's position.
 
 A spectrum that is misaligned by δ has every peak off by δ. So δ acts as further noise on the position that
-one measured spectrum gives, beside its counting noise. Variances are in channels² unless said otherwise.
+one measured spectrum gives, beside its counting noise. Part of δ is independent from spectrum to spectrum,
+and averages away. Part is shared by all spectra, and does not.
+
+A fit keeps the variances of δ, in channels², as an array of shape (4, pixels). Its rows are the variance of a
+pixel's mean spectrum, the independent part, the shared part, and the number of spectra in the pixel.
 """
 
 import numpy as np
 from scipy import ndimage
 
-from ..._reconstruction.cube import FittedCube
 from ..._utils.types import TINY, Array
 from ..propagation import Quantity
-from .peaks import Smoothing
 
 
 def variances_at_pixels(variances: Array, pixels: Array, shape: tuple[int, ...]) -> Array:
-    """`Alignment.variances` for each flat pixel's mean spectrum, and a fourth row that counts its spectra.
+    """Average the (3, spectra) `Alignment.variances` into the (4, pixels) array that a fit keeps.
 
-    `pixels` has the pixel of each spectrum. One that has no spectrum takes the variances of the nearest.
+    `pixels` has the flat pixel of each spectrum. A pixel without one takes the variances of the nearest.
     """
     size = int(np.prod(shape))
     counts = np.bincount(pixels, minlength=size)
-    single, independent, shared = variances
     divisor = np.maximum(counts, 1)
-    of_means = np.array(
-        [
-            np.bincount(pixels, single - shared, size) / divisor**2,
-            np.bincount(pixels, independent, size) / divisor**2,
-            (np.bincount(pixels, np.sqrt(shared), size) / divisor) ** 2,
-        ]
-    )
-    of_means[0] += of_means[2]
+    single, independent, shared = variances
+    shared_of_mean = (np.bincount(pixels, np.sqrt(shared), size) / divisor) ** 2
+    single_of_mean = np.bincount(pixels, single - shared, size) / divisor**2 + shared_of_mean
+    independent_of_mean = np.bincount(pixels, independent, size) / divisor**2
     nearest = ndimage.distance_transform_edt(
         counts.reshape(shape) == 0, return_distances=False, return_indices=True
     )
-    filled = of_means[:, np.ravel_multi_index(tuple(nearest), shape).ravel()]
-    return np.vstack([filled, counts]).astype(np.float32)
+    sources = np.ravel_multi_index(tuple(nearest), shape).ravel()
+    of_means = np.array([single_of_mean, independent_of_mean, shared_of_mean])
+    return np.vstack([of_means[:, sources], counts]).astype(np.float32)
 
 
 def widen_map_errors(positions: Quantity, variances: Array, channel_width: float) -> Quantity:
-    """A map of positions whose errors include the misalignment. `variances` are `variances_at_pixels`.
+    """Add the misalignment to the errors of a map of positions. `channel_width` is in their unit.
 
     Denoising leaves a fraction σ² / N of one spectrum's noise variance N in the map, and the same fraction of
     the misalignment's variance V. But where V is well above N it passes for signal, and a Wiener filter
@@ -49,30 +47,27 @@ def widen_map_errors(positions: Quantity, variances: Array, channel_width: float
         return positions
     noise = np.zeros(len(errors))
     residuals = positions.cube.residuals_of(positions.jacobian)
-    if residuals is not None and (known := np.isfinite(residuals[1] + errors)).any():
-        noise = np.where(known, residuals[1], np.median(residuals[1][known]))
+    if residuals is not None:
+        noise_where_measured = residuals[1]
+        is_known = np.isfinite(noise_where_measured + errors)
+        if is_known.any():
+            noise = np.where(is_known, noise_where_measured, np.median(noise_where_measured[is_known]))
     misalignment = variances[0].astype(float) * channel_width**2
     stated = np.maximum(errors**2, 1e-12 * misalignment + TINY)
-    as_noise = stated / np.maximum(noise, stated)
-    as_signal = (misalignment / (misalignment + noise + TINY)) ** 2
-    added = np.maximum(as_noise, as_signal) * misalignment
+    fraction_as_noise = stated / np.maximum(noise, stated)
+    fraction_as_signal = (misalignment / (misalignment + noise + TINY)) ** 2
+    added = np.maximum(fraction_as_noise, fraction_as_signal) * misalignment
     return positions._replace(error_factor=np.sqrt(1 + added / stated))
 
 
-def region_variance(cube: FittedCube, region: Array, smoothing: Smoothing, variances: Array) -> float:
-    """The misalignment's variance in a region's mean spectrum. Each pixel weighs as much as its peak."""
-    heights = cube.sums(smoothing.heights)
-    mean = region @ heights
-    mean -= np.linspace(mean[0], mean[-1], len(mean))
-    top = int(np.argmax(mean))
-    # The height over the line between the window's ends, which no background adds to.
-    along = top / (len(mean) - 1)
-    prominence = heights[:, top] - (1 - along) * heights[:, 0] - along * heights[:, -1]
-    weights = region * np.maximum(prominence, 0)
-    if not weights.any():
-        weights = region
+def region_variance(weights: Array, variances: Array) -> float:
+    """The variance of the misalignment of a region's mean spectrum, in channels².
+
+    `weights` is (pixels,): how much each pixel adds to the peak. They need not sum to one.
+    """
     _, independent, shared, counts = variances.astype(float)
-    if not weights[counts > 0].any():  # an interpolated region may rest on a single spectrum
+    at_measured = np.where(counts > 0, weights, 0)
+    if not at_measured.any():  # an interpolated region may rest on a single spectrum
         return float(np.average(independent + shared, weights=weights))
-    weights = np.where(counts > 0, weights, 0) / weights[counts > 0].sum()
-    return float(weights**2 @ independent + (weights @ np.sqrt(shared)) ** 2)
+    at_measured /= at_measured.sum()
+    return float(at_measured**2 @ independent + (at_measured @ np.sqrt(shared)) ** 2)

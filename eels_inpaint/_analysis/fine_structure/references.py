@@ -1,6 +1,16 @@
-"""Reference spectra in each pixel, by non-negative least squares.
+"""The model of a spectrum as a mixture of reference spectra, and the alignment of the references to the data.
 
-spectrum = background + low loss ⊗ Σ coefficient × reference, shifted and broadened
+Within a window and the background windows, a spectrum y is
+
+    y(E) = background(E) + step(E) + Σ_j c_j [k ⊗ g ⊗ r_j](E - shift),    c_j ≥ 0,
+
+where r_j is a reference, g a Gaussian that matches its resolution to that of the data, and k the kernel of
+plural scattering. The step is a continuum that rises under the peaks, since many references lack theirs.
+
+This is multiple linear least squares (MLLS), with each channel weighted by the inverse of its noise. The
+coefficients of the background and the step are free, and are projected out first. The c_j then follow by
+non-negative least squares. One shift and one broadening serve for all references, and minimise the sum of
+squared residuals of a few spectra that between them show all that the map holds.
 """
 
 import itertools
@@ -15,136 +25,218 @@ from scipy import fft, optimize
 from ..._utils.types import Array
 from ..plural_scattering import SingleScattering, convolved
 
+#: `non_negative` tries every subset of the references, so their number must stay small.
 MOST_REFERENCES = 8
-FARTHEST_SHIFT = 12.0  # eV
-_WIDEST = 6.0  # eV of broadening, at half the height
-_MOST_SHARPENING = 4.0  # on any wave of a reference, whose noise grows with it
-_FINE = 4  # steps in a channel, on which references are shifted
-INDEPENDENT = 20  # features of an edge, by which its misfit is counted
-_FWHM = 2.3548
+#: How far the shift is sought, in eV. An axis that was never calibrated is often a few eV off.
+FARTHEST_SHIFT = 12.0
+#: A misfit is smooth, so it counts as this many independent numbers, and not as one for each channel. That is
+#: about the number of resolved features in an edge. Fewer would give larger systematic errors.
+MISFIT_DEGREES_OF_FREEDOM = 20
+
+_MOST_BROADENING = 6.0  # eV, as FWHM. Sharpening may go half as far
+#: Sharpening multiplies no Fourier component of a reference by more than this, since its noise grows too.
+_MOST_SHARPENING_GAIN = 4.0
+_SUBCHANNELS = 4  # the steps in a channel on which references are shifted and broadened
+_FWHM_PER_STD = 2.3548
+# The search starts from the best point of a grid: shifts in steps of half a white line's width, at a typical
+# broadening, and then these broadenings. All are in eV.
+_SHIFT_STEP = 0.5
+_FIRST_BROADENING = 1.0
+_TRIAL_BROADENINGS = (-1, -0.5, 0.3, 0.7, 1.2, 2, 3.5)
 
 
 class Reference(NamedTuple):
-    energies: Array  # rising
+    """A reference spectrum, without its background and its plural scattering."""
+
+    energies: Array  #: rising, in eV
     values: Array
-    is_own: bool = False  # a region of these data, which needs no shift or broadening
+    is_region: bool = False  #: a region of these very data, which needs no shift or broadening
 
 
 class Alignment(NamedTuple):
+    """How the references are changed to meet the data, in eV."""
+
     shift: float
-    broadening: float  # at half the height; negative where the references had to be sharpened
+    broadening: float  #: the FWHM of the Gaussian. It is negative where the references had to be sharpened
+
+
+class AlignmentFit(NamedTuple):
+    """The result of the search for the alignment."""
+
+    best: Alignment
+    shift_std: float  #: in eV. It is 0 if the shift was given
 
 
 @dataclass(frozen=True)
 class ReferenceModel:
-    energies: Array  # of the channels, evenly spaced and rising
+    """The references on the channels of the data, and the linear algebra of fitting them."""
+
+    energies: Array  #: (channels,) evenly spaced and rising, in eV
     references: Sequence[Reference]
-    trust: Array  # (channels,) one over the noise in the windows, and 0 elsewhere
+    inverse_noise: Array  #: (channels,) one over the noise's standard deviation; 0 outside the windows
 
     def shapes(self, alignment: Alignment, scattering: SingleScattering | None) -> Array:
-        """(references, channels) as they would be recorded."""
-        step, (first, last) = self.energies[1] - self.energies[0], np.flatnonzero(self.trust)[[0, -1]]
-        margin = int(4 * _WIDEST / step) + 4
-        fine = (
-            self.energies[first]
-            + step * (np.arange(-margin * _FINE, (last - first + margin) * _FINE) + 0.5) / _FINE
-            - step / 2
-        )
-        waves = np.pi * np.arange(len(fine)) / len(fine) / (step / _FINE)
-        variance = np.sign(alignment.broadening) * (alignment.broadening / _FWHM) ** 2
-        blur = np.exp(np.minimum(-variance * waves**2 / 2, np.log(_MOST_SHARPENING)))
+        """(references, channels) the references as this spectrometer and this sample would show them."""
+        step = self.energies[1] - self.energies[0]
+        first, last = np.flatnonzero(self.inverse_noise)[[0, -1]]
+        fitted = slice(first, last + 1)
+        margin = int(4 * _MOST_BROADENING / step) + 4  # channels, which keep the blur off the ends
+        subchannels = np.arange(-margin * _SUBCHANNELS, (last - first + margin) * _SUBCHANNELS)
+        fine_energies = self.energies[first] + step * (subchannels + 0.5) / _SUBCHANNELS - step / 2
+
+        # The Gaussian acts on the cosine transform, where a negative variance sharpens.
+        frequencies = np.pi * np.arange(len(subchannels)) / len(subchannels) / (step / _SUBCHANNELS)
+        variance = np.sign(alignment.broadening) * (alignment.broadening / _FWHM_PER_STD) ** 2
+        gains = np.exp(np.minimum(-variance * frequencies**2 / 2, np.log(_MOST_SHARPENING_GAIN)))
+
         shapes = np.zeros((len(self.references), len(self.energies)))
-        for shape, (energies, values, is_own) in zip(shapes, self.references, strict=True):
-            if is_own:
-                shape[first : last + 1] = values[first : last + 1]
-            else:
-                moved = fft.idct(fft.dct(_binned(fine - alignment.shift, energies, values)) * blur)
-                shape[first : last + 1] = moved.reshape(-1, _FINE).mean(axis=1)[margin:][: last + 1 - first]
-        return convolved(shapes, scattering and scattering.kernel(step, len(self.energies), 1))
+        for shape, reference in zip(shapes, self.references, strict=True):
+            if reference.is_region:
+                shape[fitted] = reference.values[fitted]
+                continue
+            shifted = _bin_means(fine_energies - alignment.shift, reference.energies, reference.values)
+            on_channels = fft.idct(fft.dct(shifted) * gains).reshape(-1, _SUBCHANNELS).mean(axis=1)
+            shape[fitted] = on_channels[margin : margin + last + 1 - first]
+        if scattering is None:
+            return shapes
+        return convolved(shapes, scattering.kernel(step, len(self.energies), 1))
 
     @cached_property
     def step(self) -> Array:
-        """(1, channels) a continuum that rises under the references' peaks. Many lack their own."""
-        foreign = [not reference.is_own for reference in self.references]
-        running = np.cumsum(self.shapes(Alignment(0.0, _WIDEST), None)[foreign].sum(axis=0).clip(0))
-        return (running / (running[-1] or 1))[None][: any(foreign)]
+        """(1, channels) the running sum of the broadened references. It has no row if all are regions."""
+        is_foreign = [not reference.is_region for reference in self.references]
+        if not any(is_foreign):
+            return np.empty((0, len(self.energies)))
+        broadened = self.shapes(Alignment(0.0, _MOST_BROADENING), None)[is_foreign]
+        running_sum = np.cumsum(broadened.sum(axis=0).clip(0))
+        return running_sum[None] / (running_sum[-1] or 1)
 
-    def weights(self, shapes: Array, backgrounds: Array) -> Array:
-        """(references + backgrounds + step, channels) that turn a spectrum into their coefficients."""
-        used, columns = self.trust > 0, np.vstack([shapes, backgrounds, self.step]) * self.trust
-        lengths = np.linalg.norm(columns, axis=1, keepdims=True).clip(1e-200)
-        weights = np.zeros(columns.shape)
-        weights[:, used] = np.linalg.pinv((columns / lengths)[:, used].T) / lengths
-        return weights * self.trust
+    def least_squares_weights(self, shapes: Array, background_terms: Array) -> Array:
+        """(terms, channels) the weights that turn a spectrum into its unconstrained coefficients.
 
-    def apart(self, rows: Array, backgrounds: Array) -> Array:
-        """Weighted rows, less what the backgrounds could explain."""
-        used = self.trust > 0
-        basis = np.linalg.qr((np.vstack([backgrounds, self.step]) * self.trust)[:, used].T)[0]
-        rows = (rows * self.trust)[:, used]
-        return rows - rows @ basis @ basis.T
+        The terms are the `shapes`, then the `background_terms`, then the step.
+        """
+        used = self.inverse_noise > 0
+        design = np.vstack([shapes, background_terms, self.step]) * self.inverse_noise
+        norms = np.linalg.norm(design, axis=1, keepdims=True).clip(1e-200)
+        weights = np.zeros(design.shape)
+        weights[:, used] = np.linalg.pinv((design / norms)[:, used].T) / norms
+        return weights * self.inverse_noise
 
-    def aligned(
-        self,
-        spectra: Array,
-        backgrounds: Sequence[Array],
-        scattering: SingleScattering | None,
-        shift: float | None,
-        broadening: float | None,
-        near: Alignment | None = None,
-    ) -> tuple[Alignment, float]:
-        """Whichever of the two is not given, and the shift's error, from spectra that have the same noise."""
-        if all(reference.is_own for reference in self.references):
-            return Alignment(0.0, 0.0), 0.0
+    def project_out_background(self, spectra: Array, background_terms: Array) -> Array:
+        """(spectra, fitted channels) whitened, and without what the background and the step can explain."""
+        used = self.inverse_noise > 0
+        nuisance = (np.vstack([background_terms, self.step]) * self.inverse_noise)[:, used]
+        basis = np.linalg.qr(nuisance.T)[0]
+        whitened = (spectra * self.inverse_noise)[:, used]
+        return whitened - whitened @ basis @ basis.T
 
-        def alignment(free: Array) -> Alignment:
-            return Alignment(
-                float(free[0] if shift is None else shift),
-                float(free[1] if broadening is None else broadening),
-            )
-
-        def misfit(free: Array) -> float:
-            shapes, total = self.shapes(alignment(free), scattering), 0.0
-            for spectrum, terms in zip(spectra, backgrounds, strict=True):
-                *columns, target = self.apart(np.vstack([shapes, spectrum]), terms)
-                total += optimize.nnls(np.transpose(columns), target)[1] ** 2
-            return total
-
-        start = np.array([0.0, 1.0] if near is None else near)
-        if near is None:
-            tried = [
-                np.array([offset, 1.0]) for offset in np.arange(-FARTHEST_SHIFT, FARTHEST_SHIFT + 0.1, 0.5)
-            ]
-            start = min(tried, key=misfit) if shift is None else start
-            start = min(
-                (np.array([start[0], width]) for width in (-1, -0.5, 0.3, 0.7, 1.2, 2, 3.5)), key=misfit
-            )
-        options = {"initial_simplex": start + 0.3 * np.tri(3, 2, -1), "xatol": 0.005, "fatol": np.inf}
-        bounds = [(-FARTHEST_SHIFT - 1, FARTHEST_SHIFT + 1), (-_WIDEST / 2, _WIDEST)]
-        best = optimize.minimize(misfit, start, method="Nelder-Mead", bounds=bounds, options=options)
-        rise = min(misfit(best.x + np.array([step, 0])) for step in (-0.5, 0.5)) / (best.fun or 1e-200) - 1
-        return alignment(best.x), 0.5 / max(INDEPENDENT * rise, 0.01) ** 0.5 * (shift is None)
+    def fit_spectrum(self, shapes: Array, spectrum: Array, background_terms: Array) -> tuple[Array, Array]:
+        """The non-negative coefficients of the shapes in one spectrum, and its whitened residual."""
+        projected = self.project_out_background(np.vstack([shapes, spectrum]), background_terms)
+        coefficients = optimize.nnls(projected[:-1].T, projected[-1])[0]
+        return coefficients, projected[-1] - coefficients @ projected[:-1]
 
 
-def _binned(centres: Array, energies: Array, values: Array) -> Array:
-    """The means over even bins, so that a finer reference loses none of its points. Its ends go on flat."""
-    half = (centres[1] - centres[0]) / 2
-    sides = np.append(centres - half, centres[-1] + half)
-    knots = np.union1d(sides, energies[(energies > sides[0]) & (energies < sides[-1])])
-    heights = np.interp(knots, energies, values)
-    running = np.append(0, np.cumsum(np.diff(knots) * (heights[1:] + heights[:-1]) / 2))
-    return np.diff(np.interp(sides, knots, running)) / (2 * half)
+@dataclass(frozen=True)
+class AlignmentSearch:
+    """The search for the shift and the broadening that suit some spectra, which all have the same noise."""
+
+    model: ReferenceModel
+    spectra: Array  #: (spectra, channels)
+    background_terms: Sequence[Array]  #: (terms, channels) for each spectrum
+    scattering: SingleScattering | None
+    shift: float | None  #: a value that the user has fixed, or None
+    broadening: float | None
+
+    def search(self) -> AlignmentFit:
+        """Search all shifts."""
+        if all(reference.is_region for reference in self.model.references):
+            return AlignmentFit(Alignment(0.0, 0.0), 0.0)
+        shifts = np.arange(-FARTHEST_SHIFT, FARTHEST_SHIFT + _SHIFT_STEP / 2, _SHIFT_STEP)
+        start = 0.0
+        if self.shift is None:
+            start = min(shifts, key=lambda shift: self._misfit(Alignment(shift, _FIRST_BROADENING)))
+        best = self.refine(min((Alignment(start, width) for width in _TRIAL_BROADENINGS), key=self._misfit))
+        return AlignmentFit(best, self._shift_std(best) if self.shift is None else 0.0)
+
+    def refine(self, start: Alignment) -> Alignment:
+        """Descend from `start` to the nearest minimum of the misfit, by the Nelder-Mead method."""
+        if all(reference.is_region for reference in self.model.references):
+            return start
+        found = optimize.minimize(
+            lambda point: self._misfit(Alignment(*point)),
+            start,
+            method="Nelder-Mead",
+            bounds=[(-FARTHEST_SHIFT - 1, FARTHEST_SHIFT + 1), (-_MOST_BROADENING / 2, _MOST_BROADENING)],
+            options={"initial_simplex": start + 0.3 * np.tri(3, 2, -1), "xatol": 0.005, "fatol": np.inf},
+        )
+        return self._with_fixed_values(Alignment(*found.x))
+
+    def _with_fixed_values(self, alignment: Alignment) -> Alignment:
+        shift = alignment.shift if self.shift is None else self.shift
+        broadening = alignment.broadening if self.broadening is None else self.broadening
+        return Alignment(float(shift), float(broadening))
+
+    def _residuals(self, alignment: Alignment) -> Array:
+        """(spectra, fitted channels) whitened."""
+        shapes = self.model.shapes(self._with_fixed_values(alignment), self.scattering)
+        pairs = zip(self.spectra, self.background_terms, strict=True)
+        return np.array([self.model.fit_spectrum(shapes, spectrum, terms)[1] for spectrum, terms in pairs])
+
+    def _misfit(self, alignment: Alignment) -> float:
+        return float(np.sum(self._residuals(alignment) ** 2))
+
+    def _shift_std(self, best: Alignment) -> float:
+        """The change of the shift that raises the misfit by one of its degrees of freedom.
+
+        The misfit is taken as a parabola through the shallower side. The result is at most ten grid steps.
+        """
+        beside = min(
+            self._misfit(best._replace(shift=best.shift + step)) for step in (-_SHIFT_STEP, _SHIFT_STEP)
+        )
+        relative_rise = beside / (self._misfit(best) or 1e-200) - 1
+        return _SHIFT_STEP / max(MISFIT_DEGREES_OF_FREEDOM * relative_rise, 0.01) ** 0.5
+
+
+def structured_misfit(residuals: Array) -> float:
+    """The part of the sum of squared residuals that is not noise, along the last axis and over all others.
+
+    It is their autocovariance two channels apart, where even a scintillator leaves noise little correlation.
+    """
+    return max(float(np.sum(residuals[..., :-2] * residuals[..., 2:])), 0)
 
 
 def non_negative(coefficients: Array, gram: Array) -> Array:
-    """For each row, the nearest that has nothing negative, in the metric `gram`."""
-    result, count = np.maximum(coefficients, 0), len(gram)
-    rows = np.flatnonzero((coefficients < 0).any(axis=1))
+    """Non-negative least squares for many pixels at once.
+
+    `coefficients` is (pixels, references), from unconstrained least squares, and `gram` is the normal matrix.
+    Each subset of the references is tried as the set of those that are not held at zero. The solution is the
+    one that meets the Karush-Kuhn-Tucker conditions.
+    """
+    count = len(gram)
+    result = np.maximum(coefficients, 0)
+    unsolved = np.flatnonzero((coefficients < 0).any(axis=1))
     for size in range(count - 1, -1, -1):
-        for kept in map(list, itertools.combinations(range(count), size)):
-            pulls, tried = coefficients[rows] @ gram, np.zeros((len(rows), count))
-            tried[:, kept] = pulls[:, kept] @ np.linalg.inv(gram[np.ix_(kept, kept)])
-            slack = 1e-9 * np.abs(pulls).max(axis=1, keepdims=True)
-            best = ((tried >= 0) & (pulls - tried @ gram <= slack)).all(axis=1)
-            result[rows[best]], rows = tried[best], rows[~best]
+        for free in map(list, itertools.combinations(range(count), size)):
+            projections = coefficients[unsolved] @ gram
+            trial = np.zeros((len(unsolved), count))
+            trial[:, free] = projections[:, free] @ np.linalg.inv(gram[np.ix_(free, free)])
+            rounding = 1e-9 * np.abs(projections).max(axis=1, keepdims=True)
+            is_optimal = ((trial >= 0) & (projections - trial @ gram <= rounding)).all(axis=1)
+            result[unsolved[is_optimal]] = trial[is_optimal]
+            unsolved = unsolved[~is_optimal]
     return result
+
+
+def _bin_means(centres: Array, energies: Array, values: Array) -> Array:
+    """The means of a curve over even bins, so that a finer reference loses none of its points.
+
+    The curve is linear between its points, and flat past its ends.
+    """
+    width = centres[1] - centres[0]
+    sides = np.append(centres - width / 2, centres[-1] + width / 2)
+    knots = np.union1d(sides, energies[(energies > sides[0]) & (energies < sides[-1])])
+    heights = np.interp(knots, energies, values)
+    integral = np.append(0, np.cumsum(np.diff(knots) * (heights[1:] + heights[:-1]) / 2))
+    return np.diff(np.interp(sides, knots, integral)) / width

@@ -1,4 +1,13 @@
-"""A region's shares of the references, and how they change with choices that are equally reasonable."""
+"""A region's shares of the references, with their statistical and systematic errors.
+
+The region's mean spectrum is fitted as one spectrum. The statistical error follows from the covariance of its
+channels. The systematic error is a sum in quadrature over these causes:
+
+- scale: the area of a reference does not follow its number of atoms exactly;
+- misfit: as much as the references leave unexplained, they may have explained wrongly;
+- window, background, shift and normalisation: the fit is repeated with choices that are equally reasonable,
+  and the root mean square of the change in the shares is taken.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,103 +21,136 @@ from ..._utils.types import Array
 from ..plural_scattering import Spectrum
 from ..propagation import Parts
 from ..regions import distinct_regions
-from .references import INDEPENDENT, Alignment, ReferenceModel, non_negative
-from .shares import FittedRange, ReferenceFit, aligned
+from .references import MISFIT_DEGREES_OF_FREEDOM, Alignment, ReferenceModel, non_negative, structured_misfit
+from .shares import FittedRange, ReferenceFit, alignment_search
 
-_OF_SCALE = 0.1  # the relative error of a reference's scale: its area does not follow its atoms exactly
-_SHORTER, _LONGER = 2 / 3, 5 / 4  # of the window
-_PRESENT = 3.0  # deviations
+#: The relative standard deviation that is assumed for the scale of each reference.
+_SCALE_STD = 0.1
+#: The other lengths of the window that are tried, as multiples of the user's.
+_WINDOW_LENGTHS = (2 / 3, 5 / 4)
+#: A region has the edge if the sum of its coefficients is this many standard deviations above zero.
+_LEAST_SIGNIFICANCE = 3.0
+#: A background window is halved only if each half then has the three channels that a power law needs.
+_LEAST_CHANNELS_TO_HALVE = 6
+#: A window needs this many channels beyond one for each reference: three for the background and the step,
+#: and one to spare.
+SPARE_CHANNELS = 4
 
 
-class _Choice(NamedTuple):
+class _Solution(NamedTuple):
+    coefficients: Array  #: (references,)
+    weights: Array  #: (references, channels) that give the coefficients if none is held at zero
+    misfit_changes: Array  #: (references, fitted channels) independent changes of one standard deviation
+
+
+class _Recipe(NamedTuple):
+    """One set of choices by which a spectrum is fitted."""
+
     model: ReferenceModel
-    windows: FittedRange
+    fitted_range: FittedRange
     alignment: Alignment
-    measure: Callable[[Array, int], Array] | None  # by which the references are scaled alike
+    #: Gives the size of each reference along an axis, if they are to be scaled alike: `np.sum` or `np.max`.
+    size_of: Callable[[Array, int], Array] | None
+
+    def solve(self, spectrum: Spectrum) -> _Solution:
+        model = self.model
+        shapes = model.shapes(self.alignment, spectrum.scattering)
+        terms = self.fitted_range.background_terms(spectrum.counts)
+        weights = model.least_squares_weights(shapes, terms)[: len(shapes)]
+        projected = model.project_out_background(shapes, terms)
+        coefficients = non_negative((weights @ spectrum.counts)[None], projected @ projected.T)[0]
+        residual = model.project_out_background(spectrum.counts[None], terms)[0] - coefficients @ projected
+        misfit_std = np.sqrt(structured_misfit(residual) / MISFIT_DEGREES_OF_FREEDOM)
+        misfit_changes = np.linalg.pinv(projected).T * misfit_std
+        if self.size_of is None:
+            return _Solution(coefficients, weights, misfit_changes)
+        sizes = self.size_of(model.shapes(self.alignment, None) * self.fitted_range.window, 1)
+        return _Solution(coefficients * sizes, weights * sizes[:, None], misfit_changes * sizes[:, None])
+
+    def shares(self, spectrum: Spectrum) -> Array:
+        coefficients = self.solve(spectrum).coefficients
+        return coefficients / max(coefficients.sum(), 1e-200)
 
 
 class RegionShares:
+    """Gives the shares of any region of one `ReferenceFit`. It aligns the other recipes only once."""
+
     def __init__(self, found: ReferenceFit) -> None:
-        self._found, self._cube = found, found.windows.cube
-        measure = np.sum if found.choices.normalise else None
-        self._made = _Choice(found.model, found.windows, found.alignment, measure)
+        self._found = found
+        self._cube = found.fitted_range.cube
+        size_of = np.sum if found.choices.normalise else None
+        self._recipe = _Recipe(found.model, found.fitted_range, found.alignment.best, size_of)
 
     @single_threaded_blas()
     def of(self, region: Array) -> Parts:
+        """The shares of a region with these (pixels,) weights. They are NaN if it has none of the edges."""
         spectrum = self._found.plural.spectrum(self._cube.corrected_mean(region), region)
-        coefficients, weights, by_misfit = _fitted(self._made, spectrum)
-        covariance, count, total = self._cube.covariance(region, weights), len(weights), coefficients.sum()
+        solution = self._recipe.solve(spectrum)
+        count = len(solution.coefficients)
+        total = solution.coefficients.sum()
+        covariance = self._cube.covariance(region, solution.weights)
         is_blank = not region @ np.isfinite(self._found.totals)
-        if is_blank or not total > _PRESENT * np.sqrt(np.nan_to_num(covariance.sum())):
+        if is_blank or not total > _LEAST_SIGNIFICANCE * np.sqrt(np.nan_to_num(covariance.sum())):
             return Parts.of_nothing(count)
-        shares = coefficients / total
-        slopes = np.eye(count) - shares[:, None]
-        changes = {"scale": _OF_SCALE * slopes * shares, "misfit": slopes @ by_misfit / total}
-        for cause, choices in self._alternatives.items():
-            others = np.array([_fitted(choice, spectrum)[0] for choice in choices])
-            others /= others.sum(axis=1, keepdims=True).clip(1e-200)
-            changes[cause] = (others - shares).T / np.sqrt(len(choices))
-        return Parts(shares, slopes @ covariance @ slopes.T / total**2, changes, total)
+
+        shares = solution.coefficients / total
+        jacobian = (np.eye(count) - shares[:, None]) / total
+        changes = {
+            "scale": _SCALE_STD * jacobian * solution.coefficients,
+            "misfit": jacobian @ solution.misfit_changes,
+        }
+        for cause, recipes in self._other_recipes.items():
+            other_shares = np.array([recipe.shares(spectrum) for recipe in recipes])
+            changes[cause] = (other_shares - shares).T / np.sqrt(len(recipes))
+        return Parts(shares, jacobian @ covariance @ jacobian.T, changes, total)
 
     @cached_property
-    def _alternatives(self) -> dict[str, list[_Choice]]:
-        made, windows, (shift, broadening) = self._made, self._found.windows, self._found.alignment
-        regions = distinct_regions(self._cube, windows.inside > 0)
+    def _other_recipes(self) -> dict[str, list[_Recipe]]:
+        """The recipes that are as reasonable as the user's, by the choice in which they differ."""
+        found = self._found
+        recipe = self._recipe
+        regions = distinct_regions(self._cube, found.fitted_range.window > 0)
 
-        def realigned(other: FittedRange) -> _Choice:
-            model = replace(made.model, trust=other.trust)
-            alignment = aligned(
-                model, other, self._found.plural, regions, self._found.choices, made.alignment
-            )[0]
-            return _Choice(model, other, alignment, made.measure)
+        def with_range(**changes: Array) -> _Recipe:
+            fitted_range = replace(found.fitted_range, **changes)  # type: ignore[arg-type]
+            model = replace(found.model, inverse_noise=fitted_range.inverse_noise)
+            search = alignment_search(model, fitted_range, found.plural, regions, found.choices)
+            return _Recipe(model, fitted_range, search.refine(recipe.alignment), recipe.size_of)
 
-        error = self._found.shift_std
-        alternatives = {
-            "window": [realigned(replace(windows, inside=inside)) for inside in self._other_windows()],
-            "background": [
-                realigned(replace(windows, background=half)) for half in _halves(windows.background)
-            ],
-            "shift": [
-                made._replace(alignment=Alignment(shift + step, broadening)) for step in (-error, error)
-            ],
-            "normalisation": [made._replace(measure=np.max if made.measure else np.sum)],
+        def with_shift(change: float) -> _Recipe:
+            return recipe._replace(alignment=recipe.alignment._replace(shift=recipe.alignment.shift + change))
+
+        halves = _halve_windows(found.fitted_range.background_windows)
+        recipes = {
+            "window": [with_range(window=window) for window in self._other_windows()],
+            "background": [with_range(background_windows=half) for half in halves],
+            "shift": [with_shift(sign * found.alignment.shift_std) for sign in (-1, 1)],
+            "normalisation": [recipe._replace(size_of=np.sum if recipe.size_of is None else np.max)],
         }
-        return {cause: choices for cause, choices in alternatives.items() if choices}
+        return {cause: others for cause, others in recipes.items() if others}
 
     def _other_windows(self) -> list[Array]:
-        """It starts at the edge, but could end sooner, or later as far as the references go."""
-        found, channels = self._found, np.arange(len(self._cube.energies))
-        start, length = int(found.windows.inside.argmax()), found.windows.inside.sum()
-        ends = [
-            reference.energies[-1] + found.alignment.shift * (not reference.is_own)
+        """Windows that start where the user's does, but end sooner, or later as far as the references go."""
+        found = self._found
+        window = found.fitted_range.window
+        channels = np.arange(len(window))
+        start = int(window.argmax())
+        end_of_references = min(
+            reference.energies[-1] + (0 if reference.is_region else found.alignment.best.shift)
             for reference in found.model.references
+        )
+        allowed = (self._cube.energies <= end_of_references) | (window > 0)
+        allowed &= (channels >= start) & ~found.fitted_range.background_windows.any(axis=0)
+        others = [allowed & (channels < start + length * window.sum()) for length in _WINDOW_LENGTHS]
+        least = len(found.names) + SPARE_CHANNELS
+        return [
+            other.astype(float) for other in others if other.sum() != window.sum() and other.sum() >= least
         ]
-        allowed = (self._cube.energies <= min(ends)) | (found.windows.inside > 0)
-        allowed &= (channels >= start) & ~found.windows.background.any(axis=0)
-        windows = [1.0 * (allowed & (channels < start + share * length)) for share in (_SHORTER, _LONGER)]
-        return [window for window in windows if length != window.sum() >= len(found.names) + 4]
 
 
-def _halves(background: Array) -> list[Array]:
-    if not len(background) or background.sum(axis=1).min() < 6:
+def _halve_windows(windows: Array) -> list[Array]:
+    """The first halves of (windows, channels), and their second halves; or nothing if they are too short."""
+    if not len(windows) or windows.sum(axis=1).min() < _LEAST_CHANNELS_TO_HALVE:
         return []
-    first = np.cumsum(background, axis=1) <= background.sum(axis=1, keepdims=True) / 2
-    return [background * first, background * ~first]
-
-
-def _fitted(choice: _Choice, spectrum: Spectrum) -> tuple[Array, Array, Array]:
-    """The coefficients; the weights that give them if none is held at 0; their changes by the misfit."""
-    model, windows, alignment, measure = choice
-    shapes, backgrounds = model.shapes(alignment, spectrum.scattering), windows.backgrounds(spectrum.counts)
-    weights = model.weights(shapes, backgrounds)[: len(shapes)]
-    apart, target = np.split(model.apart(np.vstack([shapes, spectrum.counts]), backgrounds), [-1])
-    coefficients = non_negative((weights @ spectrum.counts)[None], apart @ apart.T)[0]
-    # As much as the references leave unexplained, they may have explained wrongly. Noise has no such pattern.
-    left = target[0] - coefficients @ apart
-    by_misfit = np.linalg.pinv(apart).T * np.sqrt(max(left[:-2] @ left[2:], 0) / INDEPENDENT)
-    sizes = (
-        np.ones(len(shapes))
-        if measure is None
-        else measure(model.shapes(alignment, None) * windows.inside, 1)
-    )
-    return coefficients * sizes, weights * sizes[:, None], by_misfit * sizes[:, None]
+    in_first_half = np.cumsum(windows, axis=1) <= windows.sum(axis=1, keepdims=True) / 2
+    return [np.where(in_first_half, windows, 0), np.where(in_first_half, 0, windows)]

@@ -1,8 +1,10 @@
-"""Quantities as calibrated signals, which note how they were made in `metadata.Map`."""
+"""Values and errors as calibrated signals, which note in ``metadata.Map`` how they were made."""
 
 from typing import Any
 
 import numpy as np
+from hyperspy.roi import Line2DROI
+from hyperspy.signal import BaseSignal
 
 from ..._analysis.propagation import Quantity
 from ..._fitting.state import FitState
@@ -18,42 +20,51 @@ def shown(
     title: str,
     record: dict[str, Any],
     label: str | None = None,
-    along: Any = None,
+    along: Line2DROI | None = None,
     importance: Array | float = 1.0,
 ) -> Estimate:
-    """As a map; or as a profile `along` a line, averaged over its width by each pixel's `importance`."""
-    if label is not None:  # a quotient, which does not grow with the amount of material
-        record = record | {"intensive": True}
+    """Present a quantity as a map, or as a profile `along` a line.
+
+    A `label` names the quantity and its unit, and marks it as intensive: unlike counts, it does not grow with
+    the amount of material. A profile is averaged over the line's width, with the (pixels,) `importance` as
+    weights.
+    """
+    if label is not None:
+        record = {"intensive": True} | record
     if along is None:
         return as_estimate(fit_state, (quantity.values, quantity.standard_deviations()), title, record, label)
     band = band_of(fit_state.template, along)
     weights = np.where(band.inside, np.broadcast_to(importance, quantity.values.shape)[band.pixels], 0)
-    pair = quantity.profile(band.pixels, weights)
-    return as_estimate(fit_state, pair, title, record | {"line": band.ends}, label, axes=[band.axis])
+    profile = quantity.profile(band.pixels, weights)
+    return as_estimate(fit_state, profile, title, record | {"line": band.ends}, label, axes=[band.axis])
 
 
 def as_estimate(
     fit_state: FitState,
-    pair: tuple[Any, Any],
+    pair: tuple[Array | None, Array | None],
     title: str,
     record: dict[str, Any],
     label: str | None = None,
     axes: list[Axis] | None = None,
 ) -> Estimate:
-    """Flat values and deviations as signals."""
-    template = fit_state.template
-    made = {name: fit_state.record[name] for name in ("method", "version", "n_components")} | {"name": title}
-    made |= {key: value for key, value in record.items() if value is not None}
+    """Wrap flat values and their standard deviations as signals, on the fit's grid or on other `axes`.
 
-    def as_signal(values: Any, name: str) -> Any:
+    Entries of `record` that are None are left out of the metadata.
+    """
+    template = fit_state.template
+    provenance = {name: fit_state.record[name] for name in ("method", "version", "n_components")}
+    provenance["name"] = title
+    provenance |= {key: value for key, value in record.items() if value is not None}
+
+    def as_signal(values: Array | None, signal_title: str) -> BaseSignal | None:
         if values is None:
             return None
         data = np.reshape(values, -1 if axes else template.grid).astype(fit_state.dtype)
-        signal = template.signal(data, [], axes or template.axes, "", name)
-        signal.metadata.add_dictionary({"Map": made, "Signal": {"quantity": label} if label else {}})
+        signal = template.signal(data, [], axes or template.axes, "", signal_title)
+        signal.metadata.add_dictionary({"Map": provenance, "Signal": {"quantity": label} if label else {}})
         return signal
 
-    values, deviations = pair
-    if deviations is None and fit_state.errors_were_dropped:
-        deviations = np.full(np.shape(values), np.nan)  # a script that unpacks both still runs
-    return Estimate(as_signal(values, title), as_signal(deviations, f"{title} standard deviation"))
+    values, std = pair
+    if values is not None and std is None and fit_state.errors_were_dropped:
+        std = np.full(np.shape(values), np.nan)  # so that a script that uses both still runs
+    return Estimate(as_signal(values, title), as_signal(std, f"{title} standard deviation"))
