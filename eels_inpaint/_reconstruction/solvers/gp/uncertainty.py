@@ -10,8 +10,8 @@ local *indicators* of interpolation error (`ErrorIndicators`). The β maximise t
 residuals, for each component by itself. This is a regression of the variance: a generalised linear model of
 r², with a gamma distribution and the identity link.
 
-The fitted σ² is then evaluated at every pixel, and amended in the three kinds of place for which held-out
-pixels cannot speak: gaps smaller than theirs, gaps larger than theirs, and the measured pixels.
+The fitted σ² is then evaluated at every pixel, and amended where held-out pixels cannot speak: far inside
+large gaps, on a lattice that may be aliased, and at the measured pixels themselves.
 
 Distances are in length scales of the gaps (`Neighbourhoods.gap_scale`), which is about one pixel in a random
 scan of 20 %. benchmarks/error_bars.py measures the coverage that results.
@@ -25,21 +25,17 @@ from ...._utils.types import TINY, Array
 from ..errors import ErrorMaps, edge_directions
 from ..grid import blur, slopes
 from .estimate import MapEstimate
-from .kernel import Kernel
 from .neighbourhoods import Neighbourhoods
 from .search import Choice
 
 #: In length scales. A wider blur keeps more noise out of the gradients, and flattens sharp interfaces.
 _GRADIENT_BLUR = 0.7
-#: A leave-one-out residual holds its own noise variance, and about half as much again from its neighbours.
-_NOISE_IN_RESIDUAL = 1.5
 #: In length scales: the width over which interpolation errors are correlated. The means of regions in
 #: benchmarks/error_bars.py check it.
 _CORRELATION_WIDTH = 0.8
-#: The fraction of a gap's error that measured pixels keep in simulated scans with a slight drift.
+#: A drift too slight to be found may have misplaced the measurements. Measured pixels then keep at least this
+#: fraction of a gap's error, which is about what they keep in simulated scans with such a drift.
 _KEPT_IF_MISPLACED = 0.7
-#: The regression is not trusted for gaps below this quantile of the held-out pixels' gaps.
-_SMALLEST_TESTED_QUANTILE = 0.05
 #: In pixels. This far from a measurement, an aliased lattice is taken to say nothing of the true one.
 _ALIASING_DISTANCE = 2
 # Each iteration goes half of the way, since whole steps can oscillate. Fifteen such steps leave 3e-5.
@@ -49,67 +45,64 @@ _VALUES_AT_ONCE = 4_000_000  # it bounds the temporary arrays
 
 
 class ErrorIndicators:
-    """The indicators zⱼ, as one set of measurements gives them: a fold, or the whole scan.
+    """The indicators zⱼ at some `sites`, as one set of measurements gives them: a fold, or the whole scan.
 
     Three local quantities, each in units of a variance, tell how hard a place is to interpolate:
 
     - the squared gradient of a first estimate of the map;
-    - the squared leave-one-out residuals of the measurements nearby, less their noise;
+    - the squared leave-one-out residuals of the measurements nearby;
     - the mean of those squares over the whole map, which is the regression's intercept.
 
-    Each enters by itself, and times the size of the gap. A last indicator is how far a stationary and a
-    steered kernel disagree.
+    Each enters by itself, and times the size of the gap.
     """
 
-    def __init__(
-        self, neighbourhoods: Neighbourhoods, stationary: Kernel, steered: Kernel, along_lines: bool
-    ) -> None:
+    def __init__(self, neighbourhoods: Neighbourhoods, sites: Array, choice: Choice) -> None:
         self._neighbourhoods = neighbourhoods
-        sites = neighbourhoods.all_sites
+        self._sites = sites
+        self._gaps = neighbourhoods.gap_size(sites)
+        # A gap within a line is easier than one as wide between two lines. Its size does not tell them
+        # apart, so on scans along lines the kriging variance stands in for it.
+        self._along_lines = choice.along_lines
+        stationary = choice.pilots["first"]
+        steered = choice.pilots["second"]
+        all_sites = neighbourhoods.all_sites
         component_count = len(neighbourhoods.group_of)
-        # In blocks and in single precision, since these would be the largest arrays of a fit.
-        self._stationary = np.empty((len(sites), component_count), np.float32)
-        self._steered = np.empty_like(self._stationary)
-        self._kriging_variance = np.empty((len(sites), len(stationary.nuggets))) if along_lines else None
-        for block in slices(len(sites), _VALUES_AT_ONCE // component_count):
-            prediction = stationary.predict(neighbourhoods, sites[block])
-            self._stationary[block] = prediction.values
-            self._steered[block] = steered.predict(neighbourhoods, sites[block]).values
-            if self._kriging_variance is not None:
-                self._kriging_variance[block] = prediction.variance
+        # In blocks and in single precision, since this would be the largest array of a fit.
+        self._first_estimate = np.empty((len(all_sites), component_count), np.float32)
+        self._kriging_variance = np.empty(
+            (len(all_sites) if self._along_lines else 0, len(stationary.nuggets))
+        )
+        for block in slices(len(all_sites), _VALUES_AT_ONCE // component_count):
+            self._first_estimate[block] = steered.predict(neighbourhoods, all_sites[block]).values
+            if self._along_lines:
+                self._kriging_variance[block] = stationary.predict(neighbourhoods, all_sites[block]).variance
 
-    def evaluate(self, component: int, sites: Array, gaps: Array) -> Array:
-        """The (sites, indicators) values for one component at these sites, whose gaps have these sizes."""
+    def evaluate(self, component: int) -> Array:
+        """The indicators of one component, of shape (sites, indicators)."""
         neighbourhoods = self._neighbourhoods
         problem = neighbourhoods.problem
-        stationary_map = neighbourhoods.as_maps(self._stationary[:, [component]].astype(float))[0]
-        steered_map = neighbourhoods.as_maps(self._steered[:, [component]].astype(float))[0]
+        sites = self._sites
+        first_estimate = self._first_estimate[:, component].astype(float)
 
-        def average_nearby(image: Array) -> Array:
-            blurred = blur(image, neighbourhoods.gap_scale, problem.spacing)
-            return neighbourhoods.read_nearest(blurred.ravel(), sites)
-
-        smoothed = blur(steered_map, _GRADIENT_BLUR * neighbourhoods.gap_scale, problem.spacing)
-        gradient = average_nearby(np.sum(slopes(smoothed, problem.spacing) ** 2, axis=0))
-        disagreement = average_nearby((stationary_map - steered_map) ** 2)
-
+        first_map = neighbourhoods.as_maps(first_estimate[:, None])[0]
+        smoothed = blur(first_map, _GRADIENT_BLUR * neighbourhoods.gap_scale, problem.spacing)
+        squared_gradient = np.sum(slopes(smoothed, problem.spacing) ** 2, axis=0)
+        squared_gradient = blur(squared_gradient, neighbourhoods.gap_scale, problem.spacing)
         squared_residuals = (
-            problem.values[:, component] - self._steered[neighbourhoods.measured_sites, component]
+            problem.values[:, component] - first_estimate[neighbourhoods.measured_sites]
         ) ** 2
-        noise = problem.noise[component] * neighbourhoods.local_mean(problem.level, sites)
-        nearby = np.maximum(
-            neighbourhoods.local_mean(squared_residuals, sites) - _NOISE_IN_RESIDUAL * noise, 0
-        )
-        overall = np.full(len(sites), squared_residuals.mean())
+        difficulties = [
+            neighbourhoods.read_nearest(squared_gradient.ravel(), sites),
+            neighbourhoods.local_mean(squared_residuals, sites),
+            np.full(len(sites), squared_residuals.mean()),
+        ]
 
-        gap_factors = [gaps, np.ones(len(sites))]
-        if self._kriging_variance is not None:
-            # A gap within a line is easier than one as wide between two lines. The size of the gap does not
-            # tell them apart, and the kriging variance does.
+        if self._along_lines:
             kriging_variance = self._kriging_variance[sites, neighbourhoods.group_of[component]]
             gap_factors = [np.sqrt(kriging_variance), kriging_variance]
-        products = [local * factor for local in (gradient, nearby, overall) for factor in gap_factors]
-        return np.column_stack([*products, disagreement])
+        else:
+            gap_factors = [self._gaps, np.ones(len(sites))]
+        return np.column_stack([difficulty * factor for difficulty in difficulties for factor in gap_factors])
 
 
 def error_maps(
@@ -134,13 +127,9 @@ def error_maps(
 
     measured = neighbourhoods.measured_pixels
     measurement_noise = np.outer(problem.level, problem.noise)
-    noise[measured] = (
-        prediction_weight**2 * noise[measured] + (1 - prediction_weight) ** 2 * measurement_noise
-    )
-    # However small its noise, a measurement does not tell all about a pixel whose centre it missed.
-    least_kept = np.sqrt(1 - neighbourhoods.closeness**2)
-    if problem.may_be_misplaced:
-        least_kept = np.maximum(least_kept, _KEPT_IF_MISPLACED)
+    noise[measured] *= prediction_weight**2
+    noise[measured] += (1 - prediction_weight) ** 2 * measurement_noise
+    least_kept = _KEPT_IF_MISPLACED if problem.may_be_misplaced else 0.0
     interpolation_std[measured] *= np.maximum(prediction_weight, least_kept)
 
     directions = [edge_directions(slopes(image[None], problem.spacing)) for image in maps]
@@ -161,39 +150,28 @@ def _regress_interpolation_error(
     problem = neighbourhoods.problem
     component_count = problem.values.shape[1]
     pixels = np.arange(problem.mask.size)
-    kernels = choice.pilots["first"], choice.pilots["second"]
-
-    # Each fold has its own indicators, which have not seen the pixels that it holds out.
-    fold_indicators = [ErrorIndicators(fold, *kernels, choice.along_lines) for fold in choice.folds]
-    fold_gaps = [fold.gap_size(fold.held_sites) for fold in choice.folds]
     held_residuals = problem.values[choice.held_rows] - estimate.held_values
     held_noise = problem.noise * (problem.level[choice.held_rows, None] + choice.held_gain)
 
-    indicators = ErrorIndicators(neighbourhoods, *kernels, choice.along_lines)
-    gaps = neighbourhoods.gap_size(pixels)
-    smallest_tested = np.quantile(np.concatenate(fold_gaps), _SMALLEST_TESTED_QUANTILE)
-    # The lattice models bring indicators of their own: a pair for the held-out pixels and for all pixels.
-    lattice_indicators = estimate.lattice.error_signs
+    # Each fold has its own indicators, which have not seen the pixels that it holds out.
+    of_folds = [ErrorIndicators(fold, fold.held_sites, choice) for fold in choice.folds]
+    of_pixels = ErrorIndicators(neighbourhoods, pixels, choice)
+    # The lattice models bring further indicators, each as a pair: at the held-out pixels, and at all.
+    of_lattices = estimate.lattice.error_signs
 
     interpolation_std = np.empty((len(pixels), component_count), np.float32)
     standardised = np.empty_like(held_residuals)
     for component in range(component_count):
-        folds = zip(fold_indicators, choice.folds, fold_gaps, strict=True)
-        at_held = np.vstack([each.evaluate(component, fold.held_sites, sizes) for each, fold, sizes in folds])
-        at_held = np.hstack([at_held, *(held[:, component] for held, _ in lattice_indicators)])
+        at_held = np.vstack([indicators.evaluate(component) for indicators in of_folds])
+        at_held = np.hstack([at_held, *(pair[0][:, component] for pair in of_lattices)])
         weights = _fit_variance(at_held, held_residuals[:, component] ** 2, held_noise[:, component])
         held_variance = at_held @ weights + held_noise[:, component]
         standardised[:, component] = held_residuals[:, component] / np.sqrt(held_variance + TINY)
 
-        at_pixels = indicators.evaluate(component, pixels, np.maximum(gaps, smallest_tested))
         at_pixels = np.hstack(
-            [at_pixels, *(everywhere[:, component] for _, everywhere in lattice_indicators)]
+            [of_pixels.evaluate(component), *(pair[1][:, component] for pair in of_lattices)]
         )
         variance = at_pixels @ weights
-        if not choice.along_lines:
-            # On a regular grid, every real gap is smaller than the held-out ones. The variance of a
-            # continuous map goes to 0 with the gap, so it is interpolated linearly towards that.
-            variance *= np.minimum(gaps / smallest_tested, 1)
         variance = _add_untested_variance(variance, component, estimate, problem.signal[component], periodic)
         interpolation_std[:, component] = np.sqrt(variance)
 
