@@ -166,7 +166,13 @@ class Phases(Summarised, Sequence[Phase]):
         self.fractions = areas / max(areas.sum(), 1)
         self.labels = as_estimate(fit_state, (labels, None), "phases", record, "Phase").value
         self.labels.data = self.labels.data.astype(np.int16)
-        self.labels.metadata.Map.phases = [phase.name for phase in self]
+        self.labels.metadata.Map.add_dictionary(
+            {
+                "phases": [phase.name for phase in self],
+                "plural_scattering": sample.kind.plasmon is not None,
+                "film_subtracted": any(each.film is not None for each in found),
+            }
+        )
 
     def __len__(self) -> int:
         return len(self._phases)
@@ -233,6 +239,13 @@ class Phases(Summarised, Sequence[Phase]):
             spectra.with_suffix(".csv"): self._spectra(),
             labels: self.labels,
         } | dict(zip(numbered, maps, strict=True))
+
+    def _parts(self) -> dict[str, Estimate]:
+        maps = {str(number): phase.map for number, phase in enumerate(self)}
+        return maps | {"labels": Estimate(self.labels, None)}
+
+    def _tables(self) -> dict[str, "_Table"]:
+        return {"table": self._table(), "spectra": self._spectra()}
 
     def _table(self) -> "_Table":
         """A row for each element of each phase."""

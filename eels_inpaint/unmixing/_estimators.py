@@ -26,7 +26,7 @@ def check_settings(**given: Any) -> dict[str, Any]:
         settings["sum_to_one"] = not settings["normalize"]
     if settings["sparsity"] and settings["positive"] and settings["sum_to_one"]:
         raise ValueError(
-            "`sparsity` has no effect on positive abundances that sum to one. Pass sum_to_one=False too."
+            "`sparsity` has no effect on positive abundances that sum to one. Pass `sum_to_one=False` too."
         )
     return settings
 
