@@ -16,6 +16,7 @@ from dataclasses import dataclass, field
 from .._utils.warnings import Caution
 
 _QUOTED = re.compile(r"`([^`]*)`")
+_BEFORE_A_STATEMENT = re.compile(r"(?<=\.)(?= [A-Z`])|(?=; )")
 #: The errors that the package raises on purpose, with a message for the user.
 _EXPECTED_ERRORS = (ValueError, TypeError, OSError, MemoryError, ImportError)
 
@@ -39,6 +40,12 @@ class Wording:
         elif not self._can_follow(remedy):
             remedy = ""
         return _QUOTED.sub(self._replace, f"{caution.cause} {remedy}".strip())
+
+    def brief(self, note: str) -> str:
+        """A note's first statement, and those of the later ones that can be followed in this front end."""
+        first, *later = _BEFORE_A_STATEMENT.split(note)
+        kept = first + "".join(statement for statement in later if self._can_follow(statement))
+        return _QUOTED.sub(self._replace, kept)
 
     def _can_follow(self, text: str) -> bool:
         return all(self._spell_quoted(quoted) is not None for quoted in _QUOTED.findall(text))

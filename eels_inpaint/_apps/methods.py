@@ -5,13 +5,97 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .results import record_of
+from .results import record_of, rows_of
 
 if TYPE_CHECKING:
     from .._utils.estimate import Estimate
     from ..results import ElementMaps, Phases, ReferenceMaps
+    from ..results._fit import Fit
 
 Record = dict[str, Any]
+
+#: How a paper would name each method. One that is not listed goes by its name in the package.
+_METHOD_PHRASES = {
+    "GP": "Gaussian-process regression, tuned on held-out pixels",
+    "3S": "the method 3S of Monier et al. (2018)",
+    "S2N": "the method S2N of Monier et al. (2018)",
+    "CLS": "the method CLS of Monier et al. (2020)",
+    "linear": "linear interpolation",
+    "nearest": "the nearest measured spectrum",
+}
+
+
+def describe_fit(fit: "Fit") -> str:
+    """The data, what was corrected in them, the model and its errors."""
+    metadata = fit.metadata
+    record = metadata.Reconstruction.as_dictionary()
+    mask = metadata.Sampling.mask
+    sentences = [
+        _describe_data(fit, mask, record),
+        *_describe_corrections(fit, record),
+        _describe_model(fit, bool(mask.all()), record),
+        _describe_errors(fit, record),
+    ]
+    return " ".join(sentences)
+
+
+def _describe_data(fit: "Fit", mask: np.ndarray, record: Record) -> str:
+    n_measurements = fit.instrument.current.data.size
+    measurements = f"{n_measurements:,} measurements" if n_measurements > mask.sum() else "Measurements"
+    fraction = "all" if mask.all() else f"{100 * mask.mean():.3g} %"
+    size = " × ".join(map(str, mask.shape[::-1]))
+    program = f"eels_inpaint {record['version']} in HyperSpy"
+    return f"{measurements} at {fraction} of {size} pixels were analysed with {program}."
+
+
+def _describe_corrections(fit: "Fit", record: Record) -> list[str]:
+    sentences = []
+    if fit.bad_channels:
+        units = _energy_units(fit)
+        spans = join_words([_span(window, units) for window in fit.bad_channels])
+        sentences.append(f"Faulty detector channels from {spans} were interpolated from their neighbours.")
+    if fit.instrument.rejected:
+        places = join_words([str(entry) for entry in fit.instrument.rejected])
+        sentences.append(f"With the frames counted from 0, these were left out: {places}.")
+    if count := record.get("n_spikes"):
+        sentences.append(f"{count} X-ray {'spike was' if count == 1 else 'spikes were'} left out.")
+    if corrected := fit.instrument.corrected:
+        # The instrument's printout starts with the size of each artefact that was corrected.
+        sizes = [f"{name} ({size})" for name, size in rows_of(fit.instrument)[: len(corrected)]]
+        sentences.append(f"The data were corrected for {join_words(sizes)}, as estimated from the spectra.")
+    if record.get("energy_calibrated"):
+        sentences.append("The energy axis was shifted to put the zero-loss peak at 0 eV.")
+    if fit.damage is not None:
+        dose = f"a dose of {record['dose']:.3g} {fit.damage.units}" if record.get("dose") else "zero dose"
+        sentences.append(f"The change of the spectra with dose was fitted, and the results stand at {dose}.")
+    return sentences
+
+
+def _energy_units(fit: "Fit") -> str:
+    units = fit.signal(lazy=True).axes_manager.signal_axes[0].units
+    return units if isinstance(units, str) else ""
+
+
+def _describe_model(fit: "Fit", is_full_scan: bool, record: Record) -> str:
+    method = _METHOD_PHRASES.get(fit.method, f"the method {fit.method}")
+    if "noise_std" not in record:  # the method has no model of the spectra, and keeps them as measured
+        filled = "" if is_full_scan else f", and the gaps were filled by {method}"
+        return f"The spectra were not denoised{filled}."
+    if not fit.n_components:
+        return "The spectra did not differ beyond their noise, so the model is their mean."
+    components = f"{fit.n_components} principal component{'' if fit.n_components == 1 else 's'}"
+    how_chosen = "" if "n_components" in record["options"] else " above the noise"
+    done = "denoised" if is_full_scan else "denoised and completed"
+    guided = ", with a guide image" if record["guided"] else ""
+    return f"The spectra were reduced to {components}{how_chosen}, and {done} by {method}{guided}."
+
+
+def _describe_errors(fit: "Fit", record: Record) -> str:
+    if fit.has_errors:
+        return "Errors are one standard deviation. Those of the maps were calibrated on held-out pixels."
+    if "denoised" in record:
+        return "The spectra had been denoised beforehand, so no statistical errors could be estimated."
+    return "This method gives its maps no statistical errors."
 
 
 def describe_elements(maps: "ElementMaps") -> str:
@@ -42,15 +126,16 @@ def describe_elements(maps: "ElementMaps") -> str:
 
 
 def describe_phases(phases: "Phases") -> str:
+    record = phases.labels.metadata.Map
     allowance = ""
-    if phases._sample.kind.plasmon is not None:
+    if record.plural_scattering:
         allowance = ", allowing for energy drift and plural scattering"
     sentences = [
         f"Phases were selected stepwise from the denoised spectra{allowance}.",
         "Each phase's spectrum is the mean of its purest pixels, and the maps were found by non-negative "
         "least squares with SUNSAL.",
     ]
-    if any(phase._found.film is not None for phase in phases):
+    if record.film_subtracted:
         sentences.append("The spectrum of the supporting film was subtracted from those of the particles.")
     if any(phase.composition for phase in phases):
         sentences.append(

@@ -24,7 +24,8 @@ Kind = Literal[
     "text",
     "texts",  # a list of words, such as symbols
     "choice",  # one of `Input.choices`
-    "switch",  # True or False
+    "switch",  # True, or not given
+    "on or off",  # True or False, where the default depends on the data
     "file",
     "named files",  # a dict of files by name
 ]
@@ -65,6 +66,8 @@ class Quantity:
     describe: Callable[[Any], str]
     #: The method of `Region` that gives it as numbers from the same arguments, if there is one.
     region_method: str = ""
+    #: What those numbers are called, if that is not the label.
+    number_label: str = ""
     #: Whether `method` takes ``along=``, and then gives a profile.
     has_profile: bool = False
 
@@ -101,8 +104,8 @@ def _in_a_name(wanted: Input, value: Any) -> str:
     return "".join(letter for letter in str(value) if letter.isalnum())
 
 
-WINDOW = Input("window", "window", "Window", "The energies to map.")
-OVER = Input("over", "window", "Over", "The second window of a ratio.")
+WINDOW = Input("window", "window", "Window", "The window is in the units of the energy axis.")
+OVER = Input("over", "window", "Over", "")
 BACKGROUND = Input(
     "background",
     "background",
@@ -122,9 +125,7 @@ MICROSCOPE = (
     ),
     Input("collection_angle", "number", "β (mrad)", "The collection semi-angle in mrad. [from the metadata]"),
 )
-ELEMENTS = Input(
-    "elements", "texts", "Elements", "The elements to map, such as C,N,O. [from the metadata, or else found]"
-)
+ELEMENTS = Input("elements", "texts", "Elements", "Such as C,N,O. [from the metadata, or else found]")
 CROSS_SECTIONS = Input(
     "gos",
     "choice",
@@ -136,7 +137,7 @@ CROSS_SECTIONS = Input(
 N_PHASES = Input(
     "n_phases", "count", "Phases", "The number of phases. [from the data]", keyword="n", most=MOST_PHASES
 )
-REFERENCES = Input("reference", "named files", "References", "A reference spectrum. Give it once for each.")
+REFERENCES = Input("reference", "named files", "References", "Give it once for each.")
 NORMALISE = Input(
     "normalise", "switch", "Scale them alike", "Scale the references to one area in the window."
 )
@@ -178,6 +179,7 @@ _TABLE = (
         stem="{window}",
         describe=methods.describe_counts,
         region_method="intensity",
+        number_label="mean counts",
         has_profile=True,
     ),
     Quantity(

@@ -15,6 +15,7 @@ them, and no other module of `_apps` calls them.
     The state of the fit that it was made from.
 """
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -59,6 +60,14 @@ def fit_of(result: Any) -> "Fit":
     from ..results._fit import Fit
 
     return result if isinstance(result, Fit) else Fit(result._fitted)
+
+
+def source_name_of(fit: "Fit") -> str:
+    """The name of the file that was fitted, or else its title, which is often the same for a whole day."""
+    from .._io.readers.files import source_file
+
+    source = fit._template.source
+    return Path(source_file(source)).name or str(source.metadata.General.title)
 
 
 def as_saved_signal(fit: "Fit") -> Any:

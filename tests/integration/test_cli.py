@@ -2,6 +2,7 @@
 
 import csv
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -14,14 +15,14 @@ from PIL import Image
 
 import eels_inpaint as ei
 from eels_inpaint._apps.cli import main
-from eels_inpaint._apps.cli.flags import one_line
+from eels_inpaint._apps.cli.flags import wording_of
 from eels_inpaint._io.readers import files
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unpainted")]
 
 COMMAND = [sys.executable, "-m", "eels_inpaint"]
 MAIN = "from eels_inpaint._apps.cli import main; main()"
-QUICK = "--ratio 0.3 -m 3s -o out"
+QUICK = "--ratio 0.3 -m nearest -o out"
 
 
 def run(line, status=0):
@@ -35,22 +36,33 @@ def summary(name="out/summary.csv"):
         return {row["input"]: row for row in csv.DictReader(file)}
 
 
+def visible(folder):
+    return sorted(name for name in os.listdir(folder) if not name.startswith("."))
+
+
+@pytest.fixture(scope="module")
+def inputs(sample, tmp_path_factory):
+    saved = tmp_path_factory.mktemp("inputs")
+    ei.save(sample.noisy, saved / "a.hspy")
+    ei.save(sample.noisy * 2, saved / "b.hspy")
+    return saved
+
+
 @pytest.fixture(autouse=True)
-def folder(sample, tmp_path, monkeypatch):
+def folder(inputs, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    sample.noisy.deepcopy().save("in/a.hspy")
-    (sample.noisy * 2).save("in/b.hspy")
+    shutil.copytree(inputs, "in")
     return tmp_path
 
 
 def test_results_match_the_api(sample_fit):
-    run("reconstruct in --ratio 0.3 -o out --std --report")
+    run("reconstruct in/a.hspy --ratio 0.3 -o out --std --report")
     np.testing.assert_array_equal(hs.load("out/a_reconstructed.hspy").data, sample_fit.signal().data)
     np.testing.assert_array_equal(hs.load("out/a_std.hspy").data, sample_fit.std().data)
-    assert Image.open("out/b_report.png").width > 1000
+    assert Image.open("out/a_report.png").width > 1000
     assert [(row["status"], row["method"], row["components"]) for row in summary().values()] == [
         ("done", "GP", "3")
-    ] * 2
+    ]
 
 
 def test_a_rerun_skips_only_what_is_done_with_the_same_settings(sample):
@@ -63,9 +75,9 @@ def test_a_rerun_skips_only_what_is_done_with_the_same_settings(sample):
     assert statuses("--overwrite") == ["done", "done"]
     (sample.noisy * 3).save("in/b.hspy", overwrite=True)
     assert statuses() == ["skipped", "done"]
-    assert statuses("--n-components 2") == ["done", "done"]
+    assert statuses("-m 3S --n-components 2") == ["done", "done"]
     assert hs.load("out/a_reconstructed.hspy").metadata.Reconstruction.n_components == 2
-    assert sorted(os.listdir("out")) == ["a_reconstructed.hspy", "b_reconstructed.hspy", "summary.csv"]
+    assert visible("out") == ["a_reconstructed.hspy", "b_reconstructed.hspy", "summary.csv"]
 
 
 def test_a_bad_file_gets_one_line_and_the_rest_go_on_whatever_the_code_page(folder):
@@ -96,14 +108,14 @@ def test_inputs_of_one_name_do_not_collide(sample, together):
             run(f"reconstruct {inputs} {QUICK}")
     first, second = (hs.load(f"out/{row['output']}").data for row in summary().values())
     np.testing.assert_allclose(second, 5 * first, rtol=1e-3)
-    assert len(os.listdir("out")) == 3
+    assert len(visible("out")) == 3
 
 
 def test_no_input_is_overwritten(folder):
     os.rename("in/b.hspy", "in/a_reconstructed.hspy")
     ei.scans.uniform((36, 44), 0.3).save("in/summary.csv")
     before = {file: file.read_bytes() for file in (folder / "in").iterdir()}
-    run("reconstruct in/a.hspy in/a_reconstructed.hspy --scan in/summary.csv -m 3S -o in --overwrite")
+    run("reconstruct in/a.hspy in/a_reconstructed.hspy --scan in/summary.csv -m nearest -o in --overwrite")
     assert all(file.read_bytes() == content for file, content in before.items())
     assert [row["status"] for row in summary("in/summary_2.csv").values()] == ["done", "done"]
 
@@ -141,7 +153,7 @@ def test_large_files_turn_lazy(partial, monkeypatch):
     assert files.open_signal("in/a.hspy", lazy=None)._lazy
     run(f"reconstruct in/a.hspy {QUICK} --format zspy")
     np.testing.assert_allclose(
-        hs.load("out/a_reconstructed.zspy").data, partial.reconstruct("3S").data, atol=2e-5
+        hs.load("out/a_reconstructed.zspy").data, partial.reconstruct("nearest").data, atol=2e-5
     )
     assert "skipped" in run(f"reconstruct in/a.hspy {QUICK} --format zspy").stdout
     assert "done" in run(f"reconstruct in/a.hspy {QUICK} --format zspy --overwrite").stdout
@@ -180,7 +192,7 @@ def test_a_kill_while_saving_leaves_no_output_and_a_rerun_mends_it(folder):
     assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == -signal.SIGKILL
     assert [file.suffix for file in (folder / "out").iterdir()] == [".part"]
     run(f"reconstruct in {QUICK}")
-    assert sorted(os.listdir("out")) == ["a_reconstructed.hspy", "b_reconstructed.hspy", "summary.csv"]
+    assert visible("out") == ["a_reconstructed.hspy", "b_reconstructed.hspy", "summary.csv"]
 
 
 def test_info_takes_folders_and_several_files(sample, tmp_path):
@@ -190,5 +202,21 @@ def test_info_takes_folders_and_several_files(sample, tmp_path):
     assert (result.exit_code, result.output.count("rank:")) == (0, 3)
 
 
-def test_an_unforeseen_exception_is_named():
-    assert one_line(KeyError("L3")).startswith("It failed with KeyError: 'L3'.")
+@pytest.mark.parametrize(
+    ("command", "message", "worded"),
+    [
+        ("map", "Pass `bad_channels=False`.", "Pass --no-bad-channels."),
+        ("map", "Give `origin=(3, 4)` or `in_scan_order=False`.", "Give --origin 3,4 or --on-grid."),
+        ("map", "Try `elements=['C', 'N']`, without `GOS`.", "Try --elements C,N, without --gos."),
+        ("map", "Widen `signal_range`, or give `n`.", "Widen --energy-range, or give --n-phases."),
+        ("unmix", "Give `n`, or `sum_to_one=False`.", "Give -n, or --no-sum-to-one."),
+    ],
+)
+def test_a_command_names_its_flags_in_place_of_keywords(command, message, worded):
+    assert wording_of(main.commands[command])(message) == worded
+
+
+@pytest.mark.parametrize(("command", "name"), [("map", "normalise"), ("unmix", "normalize")])
+@pytest.mark.parametrize("flag", ["--normalise", "--normalize"])
+def test_normalise_has_both_spellings(command, name, flag):
+    assert main.commands[command].make_context(command, ["in", "-o", "out", flag]).params[name] is True

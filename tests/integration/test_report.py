@@ -12,8 +12,9 @@ from click.testing import CliRunner
 from PIL import Image
 
 import eels_inpaint as ei
-from eels_inpaint._apps.cli import main
-from eels_inpaint._apps.report import methods
+from eels_inpaint._apps import methods
+from eels_inpaint._apps.cli import commands, main
+from eels_inpaint._apps.quantities import QUANTITIES, WINDOW, Input, Quantity
 
 HOSTILE = "<script>alert('$x$')</script>"
 
@@ -72,17 +73,17 @@ def test_a_report_refuses_what_it_cannot_take(fit, tmp_path):
 
 
 def test_the_methods_say_only_what_was_done(fit, small, damaged_fit):
-    full = methods.of_fit(fit)
+    full = methods.describe_fit(fit)
     assert "all of 20 × 16 pixels" in full
     assert f"{fit.n_components} principal components above the noise, and denoised by Gaussian" in full
-    assert not any(word in full for word in ("corrected", "completed", "dose", "guide", "bridged"))
-    sparse = methods.of_fit(small.measure(0.5).fit("3S", n_components=2, bad_channels=[(300, 304)]))
+    assert not any(word in full for word in ("corrected", "completed", "dose", "guide", "interpolated"))
+    sparse = methods.describe_fit(small.measure(0.5).fit("3S", n_components=2, bad_channels=[(300, 304)]))
     assert "50 % of" in sparse
     assert "2 principal components, and denoised and completed by the method 3S" in sparse
-    assert "channels at 300 eV were bridged" in sparse
+    assert "channels from 300 to 304 eV were interpolated" in sparse
     assert "no statistical errors" in sparse
-    assert "stand at zero dose" in methods.of_fit(damaged_fit)
-    assert "stand at a dose of 200 e/Å²" in methods.of_fit(damaged_fit.damage.at(200))
+    assert "stand at zero dose" in methods.describe_fit(damaged_fit)
+    assert "stand at a dose of 200 e/Å²" in methods.describe_fit(damaged_fit.damage.at(200))
 
 
 @pytest.mark.slow
@@ -136,3 +137,61 @@ def test_references_in_another_order_are_fitted_again(fit, tmp_path, monkeypatch
         line = f"map m.hspy --window 280,420 --background 220,275 --format hspy -o out {given}"
         assert CliRunner().invoke(main, line.split()).exit_code == 0
         assert hs.load("out/m_280to420-references-share1.hspy").metadata.Map.name == f"{names[0]} share"
+
+
+@pytest.mark.usefixtures("unpainted")
+def test_a_method_that_the_report_does_not_know_goes_by_its_name(fit, monkeypatch):
+    monkeypatch.setattr(ei.Fit, "method", "NEW")
+    assert "denoised by the method NEW" in methods.describe_fit(fit)
+
+
+class Halves:
+    """A result of two maps, or for a region of two numbers, that follows the protocol."""
+
+    def __init__(self, counts_in, window, split):
+        self.parts = {"low": counts_in((window[0], split)), "high": counts_in((split, window[1]))}
+
+    def _parts(self):
+        return self.parts
+
+    def _summary(self):
+        return "Halves", [("halves", "two of them")]
+
+    def plot(self):
+        return self.parts["low"].plot()
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("unpainted")
+def test_a_new_quantity_is_one_entry(fit, tmp_path, monkeypatch):
+    monkeypatch.setattr(ei.Fit, "halves", lambda self, *given: Halves(self.map, *given), raising=False)
+    monkeypatch.setattr(
+        ei.Region, "halves", lambda self, *given: Halves(self.intensity, *given), raising=False
+    )
+    entry = Quantity(
+        name="halves",
+        label="Halves of a window",
+        unit="e",
+        help="Map both halves.",
+        flag="split_at",
+        method="halves",
+        needs=(WINDOW, Input("split_at", "number", "Split at", "")),
+        takes=(),
+        stem="{window}-halves",
+        describe=lambda result: "The window was cut in two.",
+        region_method="halves",
+    )
+    monkeypatch.setitem(QUANTITIES, "halves", entry)
+    monkeypatch.chdir(tmp_path)
+    fit.save("a.hspy")
+    command = commands.make_map_command()
+    assert "needs --window" in CliRunner().invoke(command, "a.hspy --split-at 300 -o out").output
+    done = CliRunner().invoke(command, "a.hspy --split-at 300 --window 280,340 --format hspy -o out")
+    assert "halves: two of them" in done.output
+
+    expected = fit.map((300, 340))
+    np.testing.assert_allclose(hs.load("out/a_280to340-halves-high.hspy").data, expected.value.data, 1e-5)
+    np.testing.assert_allclose(hs.load("out/a_280to340-halves-high-std.hspy").data, expected.std.data, 1e-5)
+    text = Page(tmp_path / "out" / "report.html").text
+    assert all(part in text for part in ("|Halves of a window|", "cut in two", "halves of a window low (e)"))
+    assert str(fit.region().intensity((280, 300))).replace("± ", "±\xa0") in text

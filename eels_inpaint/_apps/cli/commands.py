@@ -1,30 +1,34 @@
-"""The commands. Each imports its work only when run, so that --help is quick."""
+"""The commands, and the checks of their flags. Each imports its work only when run, so --help is quick."""
 
 import io
-import itertools
 import sys
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import click
 
 from ... import __version__
-from ..._analysis.phases.search import MOST_PHASES
 from ..._analysis.unmixing.extract import MAX_ENDMEMBERS
 from ..._reconstruction.solvers.methods import check_options, find_method
 from ...scans._patterns import PATTERNS
 from ...unmixing._estimators import OPTIONS as UNMIXING_OPTIONS
 from ...unmixing._estimators import check_settings
+from ..messages import Wording
+from ..quantities import QUANTITIES, Quantity
 from . import flags
+from .flags import Settings, flag_of
 
 
 class _Group(click.Group):
+    """A group whose commands end with one line, and never with a traceback."""
+
     def main(self, *args: Any, **settings: Any) -> Any:
         # Redirected output on Windows is in a code page that lacks most letters.
         for stream in (sys.stdout, sys.stderr):
             if isinstance(stream, io.TextIOWrapper) and stream.errors in ("strict", "surrogateescape"):
                 stream.reconfigure(errors="backslashreplace")
-        # We expand wildcards ourselves, and pass over our own results.
+        # We expand wildcards ourselves, so as to pass over our own results.
         return super().main(*args, **{"windows_expand_args": False, **settings})
 
     def invoke(self, ctx: click.Context) -> Any:
@@ -33,7 +37,8 @@ class _Group(click.Group):
         except (BrokenPipeError, click.ClickException, click.Abort, click.exceptions.Exit):
             raise  # click ends quietly on the first, as after `| head`
         except Exception as error:
-            raise click.ClickException(flags.one_line(error)) from None
+            wording = flags.wording_of(self.commands.get(ctx.invoked_subcommand or "", self))
+            raise click.ClickException(flags.one_line(wording(error))) from None
 
 
 @click.group(cls=_Group, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
@@ -42,38 +47,51 @@ def main() -> None:
     """Reconstruct, map and unmix partially sampled EELS spectrum-images."""
 
 
-def _run(command: str, settings: dict[str, Any]) -> None:
-    from .batch import run_batch
+def _current_wording() -> Wording:
+    return flags.wording_of(click.get_current_context().command)
 
-    batch = {name: settings.pop(name) for name in ("output", "suffix", "overwrite", "workers", "scheduler")}
+
+def _run_batch(command: str, settings: Settings) -> None:
+    from .batch import BatchOptions, run_batch
+
     if settings["mask"] and settings["scan"]:
         raise click.UsageError("Give --mask or --scan, not both.")
-    sys.exit(run_batch(command, settings.pop("files"), settings, **batch))
+    if settings["workers"] and settings["scheduler"]:
+        raise click.UsageError(
+            "Give --workers for a local cluster or --scheduler for an existing one, not both."
+        )
+    options = BatchOptions(*(settings.pop(name, None) for name in BatchOptions._fields))
+    sys.exit(run_batch(command, settings, options, _current_wording()))
 
 
-def _typed(settings: dict[str, Any], names: Any) -> dict[str, Any]:
-    return {name: value for name in names if (value := settings.pop(name)) is not None}
+def _pop_given(settings: Settings, names: Iterable[str]) -> dict[str, Any]:
+    """Take these flags out of the settings, and return those that the user gave."""
+    values = {name: settings.pop(name) for name in names}
+    return {name: value for name, value in values.items() if value is not None}
 
 
-def _with_method(settings: dict[str, Any]) -> dict[str, Any]:
-    """The settings, with the method's flags checked and gathered as `options`."""
+def _gather_method_flags(settings: Settings) -> Settings:
+    """Check the flags of the fit, and turn them into the keywords of `eels_inpaint.fit`."""
     method = find_method(settings["method"])
+    settings["options"] = _pop_given(settings, flags.METHOD_OPTIONS)
     try:
-        options = check_options(method, _typed(settings, flags.METHOD_OPTIONS))
+        check_options(method, settings["options"])
     except (TypeError, ValueError) as error:
-        raise click.UsageError(flags.one_line(error)) from None
+        raise click.UsageError(_current_wording()(error)) from None
     if (settings["guide"] and not method.takes_guide) or (settings.get("std") and not method.gives_errors):
         raise click.UsageError(f"--guide and --std do not work with {method.name}. Leave --method out.")
-    if only := settings.pop("correct_only"):
+
+    if artefacts := settings.pop("correct_only"):
         if settings["correct"] is False:
             raise click.UsageError("Give --no-correct or --correct-only, not both.")
-        settings["correct"] = sorted(only)
-    if (unsought := settings.pop("no_bad_channels")) and settings["bad_channels"]:
-        raise click.UsageError("Give --bad-channels or --no-bad-channels, not both.")
-    return settings | {
-        "options": options,
-        "bad_channels": False if unsought else settings["bad_channels"] or None,
-    }
+        settings["correct"] = sorted(artefacts)
+
+    settings["bad_channels"] = settings["bad_channels"] or None
+    if settings.pop("no_bad_channels"):
+        if settings["bad_channels"]:
+            raise click.UsageError("Give --bad-channels or --no-bad-channels, not both.")
+        settings["bad_channels"] = False
+    return settings
 
 
 @main.command()
@@ -91,99 +109,79 @@ def reconstruct(**settings: Any) -> None:
     """Reconstruct FILES, which may be folders or wildcards."""
     if settings["image"] and settings["energy_range"]:
         raise click.UsageError("An --image has no energies. Leave --energy-range out.")
-    _run("reconstruct", _with_method(settings))
+    if settings["fit"] and settings["suffix"] == "zspy":
+        raise click.UsageError("A fit is always an .hspy file. Leave --format out.")
+    _run_batch("reconstruct", _gather_method_flags(settings))
 
 
-_MAP_CONFLICTS = (
-    *((name, "window") for name in ("elements", "gos", *flags.MICROSCOPE)),
-    *(("thickness", name) for name in ("window", "elements", "gos", "along", "overlay", *flags.MICROSCOPE)),
-    *(("phases", name) for name in ("window", "thickness", "elements", "gos", "along", "overlay")),
-    *itertools.combinations(("peak", "over", "reference"), 2),
-)
-#: The first flag, when the second is given, needs the third.
-_MAP_NEEDS = (
-    *((name, name, "window") for name in ("background", "peak", "over", "reference")),
-    *((name, "window", "reference") for name in ("low_loss", "overlay")),
-    *((name, name, "reference") for name in ("average", "normalise")),
-    ("along", "reference", "average"),
-    ("n_phases", "n_phases", "phases"),
-)
+def make_map_command() -> click.Command:
+    """Build `map`, whose flags come from the table of quantities."""
+
+    @click.command("map")
+    @flags.batch("tif", "hspy", "png")
+    @flags.quantity_flags()
+    @click.option(
+        "--average",
+        metavar="NAME=NUMBER",
+        help="Map the mean of a number for each reference too, such as its valence.",
+        **flags.named_values(click.FLOAT),
+    )
+    @click.option("--along", type=flags.LINE, help="Write this profile too, as CSV.")
+    @click.option(
+        "--overlay", type=flags.WORDS, help="Show two to four elements or references in one picture too."
+    )
+    @click.option("--html/--no-html", default=True, help="Write report.html, one page about all files. [on]")
+    @flags.method
+    @flags.fitting
+    @flags.sampling
+    @flags.method_options
+    def map_files(**settings: Any) -> None:
+        """Map elements, phases, thickness or bonding, with their errors. FILES are scans or saved fits."""
+        settings["quantity"] = _choose_quantity(settings).name
+        _run_batch("map", _gather_method_flags(settings))
+
+    return map_files
 
 
-@main.command("map")
-@flags.batch("tif", "hspy", "png")
-@click.option("--elements", metavar="C,N,O", help="Those to map. [from the metadata, or else found]")
-@flags.microscope
-@click.option(
-    "--low-loss",
-    metavar="FILE",
-    help="For plural scattering and the thickness. With {stem} in its name, one beside each input.",
-)
-@click.option(
-    "--gos",
-    type=click.Choice(["hydrogenic", "dft", "dirac", "Hartree-Slater"], case_sensitive=False),
-    help="exspy's cross-sections. [our own]",
-)
-@click.option(
-    "--thickness", is_flag=True, help="Map t/λ, not elements. It needs a zero-loss peak, or --low-loss."
-)
-@click.option(
-    "--phases", is_flag=True, help="Map the phases, not elements: what the sample is made of, and where."
-)
-@click.option("--n-phases", type=click.IntRange(1, MOST_PHASES), help="Their number. [from the data]")
-@click.option("--window", type=flags.SPAN, metavar="START,STOP", help="Map these energies, not elements.")
-@click.option(
-    "--background",
-    type=flags.SPAN,
-    multiple=True,
-    metavar="START,STOP",
-    help="Under the window: once for a power law fitted there, twice for a line.",
-)
-@click.option("--peak", is_flag=True, help="Map the position of the window's peak.")
-@click.option("--over", type=flags.SPAN, metavar="START,STOP", help="Map the window's ratio to this one.")
-@click.option(
-    "--reference",
-    type=flags.NAMED_FILE,
-    multiple=True,
-    metavar="NAME=FILE",
-    help="Map the shares of reference spectra in the window. Give it once for each.",
-)
-@click.option("--normalise", is_flag=True, help="Scale the references alike, to one area in the window.")
-@click.option(
-    "--average",
-    type=flags.NAMED_NUMBER,
-    multiple=True,
-    metavar="NAME=NUMBER",
-    help="Map the mean of a number for each reference too, such as its valence.",
-)
-@click.option(
-    "--along", type=flags.LINE, metavar="X1,Y1,X2,Y2[,WIDTH]", help="Write this profile too, as CSV."
-)
-@click.option("--overlay", metavar="Ti,O", help="Show two to four elements or references in one picture too.")
-@click.option("--html/--no-html", default=True, help="Write report.html, one page about all files. [on]")
-@flags.method
-@flags.fitting
-@flags.sampling
-@flags.method_options
-def map_command(**settings: Any) -> None:
-    """Map elements, phases, thickness, a window or bonding, with errors. FILES are scans or saved fits."""
-    given = {
-        name for name, value in settings.items() if value is not None and value is not False and value != ()
-    }
-    for name, other in _MAP_CONFLICTS:
-        if {name, other} <= given:
-            raise click.UsageError(f"--{name} does not go with --{other}.".replace("_", "-"))
-    for name, beside, needed in _MAP_NEEDS:
-        if {name, beside} <= given and needed not in given:
-            also = f", with --{beside}," * (beside != name)
-            raise click.UsageError(f"--{name}{also} needs --{needed}.".replace("_", "-"))
-    for name in ("elements", "overlay"):
-        settings[name] = settings[name] and settings[name].replace(",", " ").split()
-    for name in ("reference", "average"):
-        if len(dict(settings[name])) < len(settings[name]):
-            raise click.UsageError(f"Each --{name} needs a name of its own.")
-        settings[name] = dict(settings[name])
-    _run("map", _with_method(settings))
+main.add_command(make_map_command())
+
+
+def _choose_quantity(settings: Settings) -> Quantity:
+    """The one quantity that the flags ask for. Flags that it would ignore are refused."""
+    takers: dict[str, list[Quantity]] = {}  # by flag
+    for quantity in QUANTITIES.values():
+        for name in _flags_taken_by(quantity):
+            takers.setdefault(name, []).append(quantity)
+    given = [name for name in takers if settings[name] is not None]
+
+    # --window asks for the counts only if it is not the input of something else, such as --peak.
+    asked = [quantity for quantity in QUANTITIES.values() if quantity.flag in given]
+    asked = [
+        quantity
+        for quantity in asked
+        if not any(other is not quantity and other in takers[quantity.flag] for other in asked)
+    ]
+    chosen = asked[-1] if asked else QUANTITIES["elements"]
+
+    for name in given:
+        if chosen in takers[name]:
+            continue
+        if asked:
+            raise click.UsageError(f"{flag_of(name)} does not go with {flag_of(chosen.flag)}.")
+        raise click.UsageError(f"{flag_of(name)} needs {flag_of(takers[name][0].flag)}.")
+    for needed in chosen.needs:
+        if needed.name not in given:
+            raise click.UsageError(f"{flag_of(chosen.flag)} needs {flag_of(needed.name)}.")
+    if chosen.name == "references" and settings["along"] and not settings["average"]:
+        raise click.UsageError("--along, with --reference, needs --average.")
+    return chosen
+
+
+def _flags_taken_by(quantity: Quantity) -> list[str]:
+    """Its own flag, those of its inputs, and those that ask for further views of its result."""
+    further = {"elements": ["along", "overlay"], "references": ["along", "overlay", "average"]}
+    views = ["along"] if quantity.has_profile else further.get(quantity.name, [])
+    return list(dict.fromkeys([quantity.flag, *(each.name for each in quantity.inputs), *views]))
 
 
 @main.command()
@@ -195,7 +193,7 @@ def map_command(**settings: Any) -> None:
     type=click.IntRange(2, MAX_ENDMEMBERS),
     help="The number of materials. [from the data]",
 )
-@click.option("--endmembers", metavar="FILE", help="Known spectra, of shape (k, channels).")
+@click.option("--endmembers", type=flags.FILE, help="Known spectra, of shape (k, channels).")
 @click.option(
     "--algorithm", type=click.Choice(["SISAL", "VCA"], case_sensitive=False), default="SISAL", help="[SISAL]"
 )
@@ -204,11 +202,12 @@ def map_command(**settings: Any) -> None:
 @flags.sampling
 def unmix(**settings: Any) -> None:
     """Find the materials in FILES: fits, cubes, or partial scans, which are fitted on the way."""
+    given = _pop_given(settings, [option.name for option in UNMIXING_OPTIONS])
     try:
-        options = check_settings(**_typed(settings, [option.name for option in UNMIXING_OPTIONS]))
+        settings["options"] = check_settings(**given)
     except ValueError as error:
-        raise click.UsageError(flags.one_line(error)) from None
-    _run("unmix", settings | {"options": options})
+        raise click.UsageError(_current_wording()(error)) from None
+    _run_batch("unmix", settings)
 
 
 @main.command()
@@ -216,14 +215,14 @@ def unmix(**settings: Any) -> None:
 @flags.sampling
 def info(file: tuple[str, ...], **settings: Any) -> None:
     """Say what FILES hold: shape, sampling, noise and rank. They may be folders or wildcards."""
-    from .info import describe_all
+    from .info import describe_files
 
-    sys.exit(describe_all(file, settings))
+    sys.exit(describe_files(file, settings, _current_wording()))
 
 
 @main.command()
 @click.option("--shape", type=flags.INTEGERS, required=True, metavar="NY,NX", help="The grid.")
-@click.option("--ratio", type=flags.RATIO, required=True, help="The share of the pixels to visit.")
+@click.option("--ratio", type=flags.RATIO, required=True, help="The fraction of the pixels to measure.")
 @click.option(
     "--pattern",
     type=click.Choice([name.replace("_", "-") for name in PATTERNS]),
@@ -231,7 +230,7 @@ def info(file: tuple[str, ...], **settings: Any) -> None:
     help="[blue-noise]",
 )
 @click.option(
-    "--jumps", type=click.Choice(["short", "long"]), help="Reorder the visits for short or long jumps."
+    "--jumps", type=click.Choice(["short", "long"]), help="Reorder the pixels for short or long jumps."
 )
 @click.option(
     "--output",
@@ -254,11 +253,13 @@ def scan(
     random_state: int,
 ) -> None:
     """Write a scan pattern for the microscope."""
-    made = PATTERNS[pattern.replace("-", "_")](shape, ratio, random_state=random_state)
-    if not len(made):
+    planned = PATTERNS[pattern.replace("-", "_")](shape, ratio, random_state=random_state)
+    if not len(planned):
         raise click.UsageError(f"A ratio of {ratio} leaves no pixel of this grid.")
-    (made.reordered(jumps) if jumps else made).save(output, header=header, overwrite=overwrite)
-    click.echo(f"Wrote {output}: {len(made)} pixels of a grid of shape {made.shape}.")
+    if jumps:
+        planned = planned.reordered(jumps)
+    planned.save(output, header=header, overwrite=overwrite)
+    click.echo(f"Wrote {output}: {len(planned)} pixels of a grid of shape {planned.shape}.")
 
 
 @main.command()
@@ -280,17 +281,19 @@ def demo(output: Path, method: str) -> None:
     sample = data.sample(calculated=True)
     partial = sample.measure(0.2, flaws=data.Flaws.typical())
     fit = partial.fit(method, correct=True, show_progressbar=sys.stderr.isatty())
-    result, maps = fit.signal(), fit.elements()
+    reconstructed = fit.signal()
+    maps = fit.elements()
     click.echo(f"{fit}\n{maps}")
-    for name, signal in (("The noisy full scan", sample.noisy), (f"{method} from 20 % of it", result)):
-        click.echo(
-            f"{name + ':':24} NMSE {metrics.nmse(sample.truth, signal):.2e}, SNR "
-            f"{metrics.snr(sample.truth, signal):.1f} dB"
-        )
-    save(result, output / "demo_reconstructed.hspy", overwrite=True)
+    for name, signal in (("The noisy full scan", sample.noisy), (f"{method} from 20 % of it", reconstructed)):
+        nmse = metrics.nmse(sample.truth, signal)
+        click.echo(f"{name + ':':24} NMSE {nmse:.2e}, SNR {metrics.snr(sample.truth, signal):.1f} dB")
+
+    cube_path = output / "demo_reconstructed.hspy"
+    figure_path = output / "demo.png"
+    save(reconstructed, cube_path, overwrite=True)
     with offscreen():
-        save_figure(measured_and_mapped(partial, maps.percent["N"], "Nitrogen"), output / "demo.png")
-    click.echo(f"Wrote {output / 'demo_reconstructed.hspy'} and {output / 'demo.png'}.")
+        save_figure(measured_and_mapped(partial, maps.percent["N"], "Nitrogen"), figure_path)
+    click.echo(f"Wrote {cube_path} and {figure_path}.")
 
 
 @main.command()

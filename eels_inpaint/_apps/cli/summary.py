@@ -1,15 +1,29 @@
-"""The table of what became of each input."""
+"""What a batch writes about all its inputs: the table summary.csv, and for `map` the page report.html.
+
+Both cover earlier batches in the same folder too. The table is a log that a user may sort or annotate, so it
+is read back and added to. The page is made afresh from the table's rows and the manifest's chapters.
+"""
 
 import csv
 import math
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from ..._io.writers.spreadsheet import as_text
-from ..._utils.atomic import atomic_path
+from ..._utils.atomic import atomic_path, drafts_of, flush
 from ..report.findings import Number
+from ..report.page import Chapter, encode_picture, write_page
+from .flags import one_line
+from .manifest import Entry, Manifest, Stamp
 
 Row = dict[str, Any]
+
+# What can become of an input.
+DONE = "done"
+SKIPPED = "skipped"
+FAILED = "failed"
+PASSED_OVER = "passed over"
 
 _COLUMNS = (
     "input",
@@ -26,73 +40,142 @@ _COLUMNS = (
     "warnings",
     "message",
 )
-_IF_ANY = ("composition", "damage")
-_ERRORS = tuple(name.replace("_", " ") for name in Number._fields[1:])
+_OPTIONAL_COLUMNS = ("composition", "damage")  # are written only if some row fills them
+#: A number's column is followed by these. The first is always there, and marks the columns of numbers.
+_ERROR_COLUMNS = ("statistical error", "systematic error", "detection limit")
+_ENCODING = "utf-8-sig"  # whose mark at the start tells a spreadsheet the encoding
+_BETWEEN_LINES = " | "
+
+
+def join_lines(lines: Iterable[str]) -> str:
+    """Several lines as one cell, with each said once."""
+    return _BETWEEN_LINES.join(dict.fromkeys(map(one_line, lines)))
+
+
+def split_lines(cell: str) -> list[str]:
+    return [line for line in cell.split(_BETWEEN_LINES) if line]
 
 
 def number_cells(numbers: dict[str, Number]) -> Row:
-    """A column for each number and its statistical error, and for whatever else is known of it."""
+    """A cell for each number and its statistical error, and for whatever else is known of it."""
     cells: Row = {}
     for label, number in numbers.items():
-        for index, value in enumerate(number):
-            if index < 2 or math.isfinite(value):
-                column = f"{label} {_ERRORS[index - 1]}" if index else label
-                cells[column] = float(f"{value:.6g}") if math.isfinite(value) else ""
+        columns = _columns_of(label)
+        cells |= dict.fromkeys(columns[:2], "")
+        for column, value in zip(columns, number, strict=True):
+            if math.isfinite(value):
+                cells[column] = float(f"{value:.6g}")
     return cells
 
 
-def _number_columns(columns: list[str]) -> list[str]:
-    labels = [name for name in columns if f"{name} {_ERRORS[0]}" in columns]
-    named = (name for label in labels for name in (label, *(f"{label} {error}" for error in _ERRORS)))
-    return [name for name in named if name in columns]
+def _columns_of(label: str) -> list[str]:
+    return [label, *(f"{label} {error}" for error in _ERROR_COLUMNS)]
 
 
-def write_summary(path: Path, rows: list[Row], protected: set[Path]) -> list[Row]:
-    """Add the rows to our own earlier table, and return it all. A file that is not ours is left alone."""
-    stem, attempt = path.stem, 1
-    while (table := _our_rows(path)) is None or path.resolve() in protected:
+def _number_labels(columns: list[str]) -> list[str]:
+    return [name for name in columns if _columns_of(name)[1] in columns]
+
+
+def write_summary(path: Path, rows: list[Row], protected: frozenset[str]) -> list[Row]:
+    """Add the rows to our earlier table, and return all of it.
+
+    If the file is an input (its name is `protected`) or is not our table, NAME_2.csv is tried, and so on.
+    """
+    stem = path.stem
+    attempt = 1
+    while path.name in protected or (table := _read_our_table(path)) is None:
         attempt += 1
         path = path.with_stem(f"{stem}_{attempt}")
+
     for row in rows:
-        row = {key: as_text(value) for key, value in row.items()}
-        replaced = [number for number, other in enumerate(table) if _replaces(row, other, path.parent)]
-        table = [other for number, other in enumerate(table) if number not in replaced]
+        row = {column: as_text(value) for column, value in row.items()}
+        replaced = [index for index, old in enumerate(table) if _replaces(row, old, path.parent)]
+        table = [old for index, old in enumerate(table) if index not in replaced]
         table.insert(min(replaced, default=len(table)), row)
-    filled = {name for row in table for name, value in row.items() if value != ""}
-    numbers = _number_columns(list(dict.fromkeys(name for row in table for name in row)))
-    numbers = [name for name in numbers if filled & {name, name.removesuffix(f" {_ERRORS[0]}")}]
-    # The mark tells spreadsheets the encoding.
+
     with (
         atomic_path(path, overwrite=True) as draft,
-        open(draft, "w", newline="", encoding="utf-8-sig", errors="backslashreplace") as file,
+        open(draft, "w", newline="", encoding=_ENCODING, errors="backslashreplace") as file,
     ):
-        columns = (*_COLUMNS, *(name for name in _IF_ANY if name in filled), *numbers)
-        writer = csv.DictWriter(file, columns, extrasaction="ignore")
+        writer = csv.DictWriter(file, _choose_columns(table), extrasaction="ignore")
         writer.writeheader()
         writer.writerows(table)
     return table
 
 
+def _choose_columns(table: list[Row]) -> list[str]:
+    present = list(dict.fromkeys(column for row in table for column in row))
+    filled = {column for row in table for column, value in row.items() if value != ""}
+    columns = [*_COLUMNS, *(name for name in _OPTIONAL_COLUMNS if name in filled)]
+    for label in _number_labels(present):
+        value, statistical_error, *others = _columns_of(label)
+        if filled.intersection(_columns_of(label)):
+            columns += [value, statistical_error, *(name for name in others if name in filled)]
+    return columns
+
+
 def _replaces(new: Row, old: Row, folder: Path) -> bool:
-    """Batches that start in different folders may give different inputs the same name."""
+    """Whether a new row takes the place of an old one.
+
+    The name of the input does not settle it. One input may have several series of results, and batches that
+    start in different folders may give different inputs the same name.
+    """
     if new["output"] and new["output"] == old["output"]:
         return True
     if new["input"] != old["input"]:
         return False
-    return not new["output"] or not old["output"] or not (folder / old["output"].removeprefix("'")).exists()
+    return not new["output"] or not old["output"] or not (folder / _text_of(old, "output")).exists()
 
 
-def _our_rows(path: Path) -> list[Row] | None:
-    """None for a table that is another's, or that was edited so that rewriting it would lose something."""
+def _text_of(row: Row, column: str) -> str:
+    """A cell without the apostrophe that keeps a spreadsheet from running it as a formula."""
+    return str(row.get(column) or "").removeprefix("'")
+
+
+def _read_our_table(path: Path) -> list[Row] | None:
+    """The rows, or None if the table is another's, or was so edited that rewriting would lose something."""
     if not path.exists():
         return []
     try:
-        with open(path, newline="", encoding="utf-8-sig") as file:
+        with open(path, newline="", encoding=_ENCODING) as file:
             columns = next(csv.reader([file.readline(100_000)]))
-            optional = (*_IF_ANY, *_number_columns(columns))
-            if tuple(name for name in columns if name not in optional) != _COLUMNS:
+            of_numbers = [name for label in _number_labels(columns) for name in _columns_of(label)]
+            if tuple(name for name in columns if name not in (*_OPTIONAL_COLUMNS, *of_numbers)) != _COLUMNS:
                 return None
             rows = list(csv.DictReader(file, columns, restval=""))
     except (UnicodeError, csv.Error):
         return None
-    return None if any(None in row for row in rows) else rows
+    has_further_cells = any(None in row for row in rows)
+    return None if has_further_cells else rows
+
+
+def write_report(manifest: Manifest, table: list[Row]) -> Path:
+    """Write the page with a chapter for each row. The manifest must be locked."""
+    entries = {name: entry for entry in manifest.entries for name in entry.files}
+    chapters = [
+        _chapter_of(row, entries.get(_text_of(row, "output")), manifest.folder)
+        for row in table
+        if row["status"] != PASSED_OVER
+    ]
+    path = manifest.folder / manifest.free_page_name()
+    with drafts_of([path]) as (draft,):
+        write_page(draft, manifest.folder.name, chapters)
+        flush([draft])
+        manifest.pages[path.name] = Stamp.of(draft)
+        manifest.save({path: draft})
+    return path
+
+
+def _chapter_of(row: Row, entry: Entry | None, folder: Path) -> Chapter:
+    name = _text_of(row, "input")
+    if row["status"] == FAILED:
+        return Chapter(name, ["This file could not be mapped. The table beside this page gives the reason."])
+    if entry is None or entry.chapter is None:
+        return Chapter(name, ["Its maps are gone, or are from an earlier release. Map this file again."])
+    chapter = Chapter(**entry.chapter)
+    figures = []
+    for caption, role in chapter.figures:
+        picture = folder / f"{entry.stem}_{role}"
+        if picture.name in entry.files and entry.files[picture.name].matches(picture):
+            figures.append((caption, encode_picture(picture.read_bytes())))
+    return chapter._replace(name=name, figures=figures)

@@ -1,23 +1,32 @@
-"""What was made of a fit, in figures, numbers and words."""
+"""What was made of a fit, as maps, figures, numbers and words. The command and the report both show it.
+
+`find` works for any entry of the table of quantities, through the protocol of results. Elements, references
+and phases have more to show than that gives, and each has a function that adds it.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._analysis.low_loss import LowLoss, region_thickness
 from ..._utils.estimate import Estimate, Value
+from ..._utils.warnings import collecting
 from ...results import ElementMaps, Phases, ReferenceMaps
 from ...results._fit import Fit
-from . import methods
+from ..quantities import QUANTITIES, Quantity, Values
+from ..results import Rows, parts_of, rows_of, tables_of
 
-Figures = dict[str, Callable[[], Any]]  # by caption
-THICKNESS = "thickness (t/λ)"
+
+class Figure(NamedTuple):
+    name: str  # for its file
+    caption: str
+    draw: Callable[[], Any]
 
 
 class Number(NamedTuple):
-    """Of the whole field. What is not known, or does not apply, is NaN."""
+    """A number of the whole field. What is not known, or does not apply, is NaN."""
 
     value: float
     statistical_error: float
@@ -25,80 +34,152 @@ class Number(NamedTuple):
     detection_limit: float = np.nan
 
 
-class Findings(NamedTuple):
-    figures: Figures  # the first is the main one
-    numbers: dict[str, Number]
-    rows: list[tuple[str, str]]
-    methods: str
+@dataclass
+class Findings:
+    result: Any  # what the quantity's call returned
+    figures: list[Figure]  # the first is the main one
+    maps: dict[str, Estimate] = field(default_factory=dict)  # by the name for their files
+    tables: dict[str, Any] = field(default_factory=dict)  # likewise
+    numbers: dict[str, Number] = field(default_factory=dict)  # by label
+    rows: Rows = field(default_factory=list)  # what to print
+    methods: str = ""
 
 
-def of_elements(maps: ElementMaps) -> Findings:
+def find(quantity: Quantity, fit: Fit, values: Values) -> Findings:
+    """Compute a quantity, and gather all that is shown of it."""
+    return present(quantity, quantity.call(fit, values), fit, values)
+
+
+def present(quantity: Quantity, result: Any, fit: Fit, values: Values) -> Findings:
+    """Gather all that is shown of a quantity's result."""
+    stem = quantity.file_stem(values)
+    findings = Findings(result, [Figure(f"{stem}-figure", quantity.label, result.plot)])
+    findings.methods = quantity.describe(result)
+    findings.maps = {_join_names(stem, name): part for name, part in parts_of(result).items()}
+    findings.tables = {_join_names(stem, name): table for name, table in tables_of(result).items()}
+    if not isinstance(result, Estimate):  # whose printout gives only the range of its values
+        findings.rows = rows_of(result)
+    if hasattr(result, "plot_model"):
+        findings.figures.append(
+            Figure(f"{stem}-model-figure", "The model of the whole field", result.plot_model)
+        )
+
+    if quantity.region_method:
+        _add_whole_field(findings, quantity, fit, values)
+    if isinstance(result, ElementMaps):
+        _add_elements(findings, result)
+        _add_any_thickness(findings, fit, values.get("low_loss"), stem)
+    elif isinstance(result, ReferenceMaps):
+        _add_references(findings, result, values.get("average"), stem)
+    elif isinstance(result, Phases):
+        _add_phases(findings, result)
+    _add_any_damage(findings, fit, stem)
+    return findings
+
+
+def _join_names(stem: str, name: str) -> str:
+    """The name for a part's file. It has no underscore, since the last one ends the name of the input."""
+    return "-".join(filter(None, [stem, name])).replace("_", "-").replace(" ", "-")
+
+
+def _add_whole_field(findings: Findings, quantity: Quantity, fit: Fit, values: Values) -> None:
+    """Add the numbers that a `Region` of all pixels gives."""
+    with collecting():  # the maps have given the same warnings
+        whole = quantity.call_on_region(fit.region(), values)
+    title = quantity.number_label or quantity.label.lower()
+    for name, number in parts_of(whole).items():
+        label = f"{title} {name}".strip()
+        if quantity.unit:
+            label += f" ({quantity.unit})"
+        findings.numbers[label] = Number(*number)
+        if isinstance(findings.result, Estimate) and np.isfinite(number.value):
+            is_statistical = isinstance(number, Value) and np.isfinite(number.std)
+            findings.rows.append((label, f"{number} statistical" if is_statistical else str(number)))
+
+
+def _add_elements(findings: Findings, maps: ElementMaps) -> None:
+    # The symbols say what the maps are, so their files do without the stem.
+    findings.maps = {_join_names("", name): part for name, part in parts_of(maps).items()}
+    findings.figures[0] = findings.figures[0]._replace(name="elements")
     composition = maps.composition()
-    numbers = {
-        f"{name} (at. %)": Number(*percent, composition.not_detected.get(name, np.nan))
-        for name, percent in composition.items()
-    }
-    if len(composition) - len(composition.not_detected) == 1:  # 100 %, whatever the spectra say
-        numbers = {
-            label: Number(100.0, np.nan) if np.isnan(number.detection_limit) else number
-            for label, number in numbers.items()
-        }
-    figures: Figures = {"The maps": maps.plot, "The model of the whole field": maps.plot_model}
-    return Findings(figures, numbers, maps._findings(), methods.of_elements(maps))
+    n_detected = len(composition) - len(composition.not_detected)
+    for symbol, percent in composition.items():
+        if symbol in composition.not_detected:
+            number = Number(*percent, detection_limit=composition.not_detected[symbol])
+        elif n_detected == 1:  # it is 100 % whatever the spectra say, so an error would mislead
+            number = Number(100.0, np.nan)
+        else:
+            number = Number(*percent)
+        findings.numbers[f"{symbol} (at. %)"] = number
 
 
-def of_references(found: ReferenceMaps, values: dict[str, float]) -> Findings:
+def _add_references(
+    findings: Findings, found: ReferenceMaps, to_average: dict[str, float] | None, stem: str
+) -> None:
+    # The names are the user's, and may not suit a file, so the maps are numbered.
+    findings.maps = {f"{stem}-share{number}": share for number, share in enumerate(found.shares.values(), 1)}
     shares = found.composition()
-    numbers = {f"share of {name}": Number(*share) for name, share in shares.items()}
+    findings.numbers = {f"share of {name}": Number(*share) for name, share in shares.items()}
     rows = [(str(name), str(share)) for name, share in shares.items()]
-    figures: Figures = {"The shares": found.plot, "The model of the whole field": found.plot_model}
-    if values:
-        numbers["average"] = Number(*(average := shares.average(values)))
+    if to_average:
+        average_map = found.average(to_average)
+        average = shares.average(to_average)
+        findings.maps[f"{stem}-average"] = average_map
+        findings.figures.append(Figure(f"{stem}-average-figure", "The average", average_map.plot))
+        findings.numbers["average"] = Number(*average)
         rows.append(("average", str(average)))
-        figures["The average"] = found.average(values).plot
-    rows += [row for row in found._summary()[1][len(shares) :] if row[0] != "warning"]
-    return Findings(figures, numbers, rows, methods.of_references(found))
+    findings.rows = rows + findings.rows[len(shares) :]
 
 
-def of_phases(phases: Phases) -> Findings:
-    numbers = {"phases": Number(len(phases), np.nan)}
+def _add_phases(findings: Findings, phases: Phases) -> None:
+    findings.numbers["phases"] = Number(len(phases), np.nan)
     for phase, fraction in zip(phases, phases.fractions, strict=True):
-        numbers[f"area of {phase.name} (%)"] = Number(100 * float(fraction), np.nan)
-    return Findings({"The phases": phases.plot}, numbers, phases._findings(), methods.of_phases(phases))
+        findings.numbers[f"area of {phase.name} (%)"] = Number(100 * float(fraction), np.nan)
 
 
-def of_window(estimate: Estimate, label: str, whole: Value) -> Findings:
-    sentences = methods.of_window(estimate.value.metadata.Map.as_dictionary())
-    rows = [(label, f"{whole} statistical")] if np.isfinite(whole.value + whole.std) else []
-    return Findings({"The map": estimate.plot}, {label: Number(*whole)}, rows, sentences)
+def _add_any_thickness(findings: Findings, fit: Fit, low_loss: Any, stem: str) -> None:
+    """Add the figure and the number of the thickness, if the fit has a zero-loss peak or a low loss."""
+    quantity = QUANTITIES["thickness"]
+    values = {"low_loss": low_loss}
+    try:
+        thickness = find(quantity, fit, values)
+    except ValueError:
+        return
+    findings.figures.append(thickness.figures[0]._replace(name=f"{stem}-thickness-figure"))
+    findings.numbers |= thickness.numbers
+    findings.rows += thickness.rows
+    findings.methods = f"{findings.methods} {thickness.methods}".strip()
 
 
-def of_thickness(estimate: Estimate, low_loss: LowLoss) -> Findings:
-    size = estimate.value.data.size
-    whole = Value(*region_thickness(low_loss, np.full(size, 1 / size)))
-    rows = [(THICKNESS, f"{whole} statistical" if np.isfinite(whole.std) else str(whole))]
-    return Findings({"The thickness": estimate.plot}, {THICKNESS: Number(*whole)}, rows, methods.THICKNESS)
+def _add_any_damage(findings: Findings, fit: Fit, stem: str) -> None:
+    if fit.damage is not None:
+        findings.figures.append(Figure(f"{stem}-damage-figure", "What the beam did", fit.damage.plot))
 
 
-def of_counts(fit: Fit, why: str) -> Findings:
-    """For a fit that has no maps of elements."""
-    figures: Figures = {}
-    if fit._template.energy is not None:
-        low, high = np.sort(fit._template.energies[[0, -1]])
-        step = (high - low) / max(len(fit._template.energies) - 1, 1)
-        figures = {"All counts": fit.map((low, high + step)).plot, "The mean spectrum": fit.spectrum().plot}
-        with suppress(ValueError):  # they are no energy losses
-            figures["The mean spectrum"] = fit.edges().plot
-    return Findings(figures, {}, [("no elements", why)], "")
+def find_what_there_is(fit: Fit) -> Findings:
+    """The elements; or, if they cannot be mapped, the counts and the mean spectrum with the reason."""
+    try:
+        return find(QUANTITIES["elements"], fit, {})
+    except ValueError as reason:
+        findings = Findings(None, _plain_figures(fit), rows=[("no elements", str(reason))])
+    _add_any_thickness(findings, fit, None, "elements")
+    _add_any_damage(findings, fit, "elements")
+    return findings
 
 
-def with_thickness(findings: Findings, fit: Fit, low_loss: Any) -> Findings:
-    if not (found := fit._low_loss(low_loss)):
-        return findings
-    more = of_thickness(fit._thickness(found), found)
-    return Findings(
-        findings.figures | more.figures,
-        findings.numbers | more.numbers,
-        findings.rows + more.rows,
-        f"{findings.methods} {more.methods}".strip(),
-    )
+def _plain_figures(fit: Fit) -> list[Figure]:
+    """The map of all counts and the mean spectrum, which need no knowledge of the microscope."""
+    try:
+        spectrum = fit.spectrum()
+    except ValueError:  # it is the fit of an image
+        return []
+    energies = np.sort(spectrum.value.axes_manager.signal_axes[0].axis)
+    channel_width = (energies[-1] - energies[0]) / max(len(energies) - 1, 1)
+    counts = fit.map((energies[0], energies[-1] + channel_width))
+    draw_spectrum = spectrum.plot
+    with suppress(ValueError):  # only energy losses have edges
+        draw_spectrum = fit.edges().plot
+    return [
+        Figure("counts-figure", "All counts", counts.plot),
+        Figure("spectrum-figure", "The mean spectrum", draw_spectrum),
+    ]

@@ -5,15 +5,19 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from ..._io.readers.files import source_file
 from ..._io.writers.export import writing
 from ..._utils.atomic import atomic_path
+from ..._utils.figures import offscreen, png
 from ..._utils.warnings import collecting
+from ...plotting._draw import DPI
 from ...results import ElementMaps, Phases
 from ...results._fit import Fit
-from . import findings
-from .chapter import Chapter, chapter_of
-from .page import write_page
+from ..quantities import QUANTITIES
+from ..results import fit_of, source_name_of, warnings_of
+from .findings import Figure, find_what_there_is, present
+from .page import Chapter, encode_picture, for_a_colleague, make_chapter, write_page
+
+Item = Fit | ElementMaps | Phases
 
 
 def report(fits: Any, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
@@ -36,60 +40,54 @@ def report(fits: Any, path: str | os.PathLike[str], *, overwrite: bool = False) 
     Path
         The file that was written.
     """
-    path, named = Path(path).expanduser(), _named(fits)
+    path = Path(path).expanduser()
+    items = _name_items(fits)
     if path.suffix.lower() not in (".html", ".htm"):
         raise ValueError(f"A report is saved as .html, and not as {path.name}.")
-    with atomic_path(path, overwrite=overwrite) as draft:
-        chapters = [_chapter(name, item) for name, item in named]
+    with atomic_path(path, overwrite=overwrite) as draft, offscreen():
+        chapters = [_chapter_of(name, item) for name, item in items]
         with writing(path):
             write_page(draft, path.stem, chapters)
     return path
 
 
-def _named(fits: Any) -> list[tuple[str, Fit | ElementMaps | Phases]]:
-    items = list(
-        fits.values() if isinstance(fits, Mapping) else fits if isinstance(fits, list | tuple) else [fits]
-    )
+def _name_items(fits: Any) -> list[tuple[str, Item]]:
+    """Check what was given, and pair each item with the heading of its chapter."""
+    if isinstance(fits, Mapping):
+        items = list(fits.values())
+    else:
+        items = list(fits) if isinstance(fits, list | tuple) else [fits]
     if not items:
         raise ValueError("A report needs at least one fit.")
     for item in items:
-        if not isinstance(item, Fit | ElementMaps | Phases):
+        if not isinstance(item, Item):
             raise TypeError(
                 "A report is made of fits or their `elements()` or `phases()`, not of "
-                f"{type(item).__name__}. "
-                "Use `eels_inpaint.fit`, or `eels_inpaint.load_fit` for a saved one."
+                f"{type(item).__name__}. Use `eels_inpaint.fit`, or `eels_inpaint.load_fit` for a saved one."
             )
     if isinstance(fits, Mapping):
         return list(zip(map(str, fits), items, strict=True))
-    names = [_name_of(_fit_of(item)) for item in items]
-    return [
-        (name if name and names.count(name) == 1 else f"{name or 'Fit'} ({number})", item)
-        for number, (name, item) in enumerate(zip(names, items, strict=True), 1)
+
+    names = [source_name_of(fit_of(item)) for item in items]
+    headings = [
+        name if name and names.count(name) == 1 else f"{name or 'Fit'} ({number})"
+        for number, name in enumerate(names, 1)
     ]
+    return list(zip(headings, items, strict=True))
 
 
-def _fit_of(item: Fit | ElementMaps | Phases) -> Fit:
-    if isinstance(item, Phases):
-        return Fit(item._fitted)
-    return item if isinstance(item, Fit) else Fit(item._made_from.fit_state)
+def _chapter_of(name: str, item: Item) -> Chapter:
+    fit = fit_of(item)
+    with collecting() as cautions:
+        if isinstance(item, Fit):
+            findings = find_what_there_is(fit)
+        else:
+            quantity = QUANTITIES["phases" if isinstance(item, Phases) else "elements"]
+            findings = present(quantity, item, fit, {})
+        chapter = make_chapter(name, fit, findings, _draw_picture)
+    warnings = map(for_a_colleague, [*fit.warnings, *warnings_of(item), *cautions])
+    return chapter._replace(warnings=list(dict.fromkeys(warnings)))
 
 
-def _name_of(fit: Fit) -> str:
-    """Titles are mostly the same for all files of a day."""
-    source = fit._template.source
-    return Path(source_file(source)).name or str(source.metadata.General.title)
-
-
-def _chapter(name: str, item: Fit | ElementMaps | Phases) -> Chapter:
-    fit = _fit_of(item)
-    if isinstance(item, Phases):
-        return chapter_of(name, fit, findings.of_phases(item), [*fit.warnings, *item.warnings])
-    with collecting() as notes:
-        try:
-            maps = item if isinstance(item, ElementMaps) else fit.elements()
-            notes += maps.warnings
-            found = findings.of_elements(maps)
-        except ValueError as reason:
-            found = findings.of_counts(fit, str(reason))
-        found = findings.with_thickness(found, fit, None)
-    return chapter_of(name, fit, found, [*fit.warnings, *notes])
+def _draw_picture(figure: Figure) -> str:
+    return encode_picture(png(figure.draw(), DPI, compression=6))

@@ -21,5 +21,11 @@ def test_a_remedy_is_replaced_kept_or_left_out():
     assert WORDING(ValueError(Caution("It is wide.", "Crop it with `inav`.", "inav"))) == "It is wide."
 
 
+def test_a_note_loses_only_the_advice_that_cannot_be_followed():
+    assert WORDING.brief("not measured; see `cross_validate`") == "not measured"
+    note = "It is flat. `region` tells more. It is 2.5 eV wide; give `mask`."
+    assert WORDING.brief(note) == "It is flat. It is 2.5 eV wide; give the field Mask."
+
+
 def test_an_unforeseen_exception_is_called_a_fault():
     assert WORDING(KeyError("L3")) == "It failed with KeyError: 'L3'. That is a fault of eels_inpaint."
