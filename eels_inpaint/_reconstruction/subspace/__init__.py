@@ -1,1 +1,1 @@
-"""From measured spectra to a few coefficients each: spikes, noise model, PCA and rank."""
+"""From measured spectra to a few coefficients each. `pca.py` has the model and the order of the steps."""

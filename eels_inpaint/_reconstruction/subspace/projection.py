@@ -1,4 +1,12 @@
-"""One pass over the spectra: their coefficients, and what the components leave of them."""
+"""The second pass over the spectra: their coefficients, and the statistics of what the components leave.
+
+For a whitened spectrum w with the noise level v, the mean w̄ and the orthonormal basis B,
+
+    coefficients a = (w − w̄) Bᵀ,        standardised residual r = (w − w̄ − a B) / √v.
+
+The residuals are too large to keep. So this pass takes from them all that later steps need: the noise, a
+score of how badly each spectrum is explained, and two compressed copies in which weak components are sought.
+"""
 
 from functools import partial
 from typing import NamedTuple
@@ -8,94 +16,118 @@ from scipy import spatial
 
 from ..._utils.heap import trim_heap
 from ..._utils.types import Array
-from .components import Components
-from .noise import Pilot, lag_products
-from .scatter import remainder
+from .covariance import subtract_components
+from .noise import NoiseModel, lag_products
+from .rank import Components
 from .spectra import Spectra, Totals
 from .spikes import Peaks
 from .trace_elements import bin_starts
 
-_BANDS = (8, 32)  # widths, in channels, of the features sought in the residuals
+# The widths, in channels, of the unexplained features that the scores look for: a line and an edge.
+_FEATURE_WIDTHS = (8, 32)
+# At few counts, a spectrum's level is the mean over so many others, like the pixels about it in a full scan.
 _LEVEL_NEIGHBOURS = 8
+# The standard deviations from the median to the 95th percentile of a normal distribution.
+_STDS_50_TO_95 = 1.645
 
 
 class Projection(NamedTuple):
-    power: Array  # (channels,) of the noise, summed over the spectra
-    products: Array  # of the noise, between channels 0, 1, 2, ... apart
-    coefficients: Array
-    level: Array  # each spectrum's factor on the noise variance
-    scores: Array  # of how badly each spectrum is explained
-    on_slow: Array  # what is left, along the slow directions
-    binned: Array  # what is left, in the bins of the search for traces; empty without slow directions
+    """What the pass gives. All is in whitened units."""
+
+    noise_power: Array  # (channels,) the squared noise, summed over the spectra
+    lag_products: Array  # the summed products of the noise in channels 0, 1, 2, ... apart
+    coefficients: Array  # (spectra, components)
+    level: Array  # (spectra,) each spectrum's factor on the noise variance
+    scores: Array  # (spectra, kinds of score) of how badly each spectrum is explained
+    on_slow: Array  # (spectra, slow directions) the residuals' coefficients on the slow directions
+    binned: (
+        Array  # (spectra, bins) the residuals in the bins of the search for traces; no bins without `slow`
+    )
 
 
-def project(
+def project_spectra(
     spectra: Spectra,
     positions: Array,
-    pilot: Pilot,
+    noise: NoiseModel,
     spikes: Peaks,
     centre: Array,
     components: Components,
     slow: Array | None,
 ) -> Projection:
+    """Make the pass. `slow` (directions, channels) is where weak components will be sought, if they are."""
     slow = np.empty((0, len(centre))) if slow is None else slow
-    sums, rows = spectra.stream(
-        partial(_project, pilot=pilot, spikes=spikes, centre=centre, components=components, slow=slow)
+    sums, arrays = spectra.stream(
+        partial(_project_block, noise=noise, spikes=spikes, centre=centre, components=components, slow=slow)
     )
-    found = Projection(*sums, *rows)
-    trim_heap(found.binned.size)
-    return found._replace(level=_from_neighbours(found.level, positions)) if pilot.few_counts else found
+    projection = Projection(*sums, *arrays)
+    trim_heap(projection.binned.size)
+    if noise.few_counts:
+        return projection._replace(level=_average_neighbours(projection.level, positions))
+    return projection
 
 
-def _from_neighbours(level: Array, positions: Array) -> Array:
-    """Each level as that of the spectra about it, which its own shot noise has no part in."""
-    near = spatial.cKDTree(positions).query(
-        positions, np.arange(2, min(_LEVEL_NEIGHBOURS + 1, len(level)) + 1)
-    )[1]
-    return level[near].mean(axis=1)
+def _average_neighbours(level: Array, positions: Array) -> Array:
+    """Replace each spectrum's level by the mean of those about it, in which its shot noise has no part."""
+    ranks = np.arange(2, min(_LEVEL_NEIGHBOURS + 1, len(level)) + 1)  # the first is the spectrum itself
+    neighbours = spatial.cKDTree(positions).query(positions, ranks)[1]
+    return level[neighbours].mean(axis=1)
 
 
-def _project(
+def _project_block(
     block: Array,
     rows: Array,
     *,
-    pilot: Pilot,
+    noise: NoiseModel,
     spikes: Peaks,
     centre: Array,
     components: Components,
     slow: Array,
 ) -> Totals:
-    """A block's coefficients, the statistics of its noise, and how well each spectrum is explained."""
-    basis, explained, rank = components.basis, components.explained, components.rank
-    white = pilot.whiten(block)
+    """Compute the fields of `Projection` for one block, in their order."""
+    white = noise.whiten(block)
     spikes.subtract_from(white, rows)
-    level = pilot.level(white)
+    level = noise.level(white)
     white -= centre
-    coefficients = white @ basis.T
-    root = np.sqrt(1 / level).astype(np.float32)[:, None]
-    residual = remainder(white, coefficients[:, :rank], basis[:rank]) * root
-    noise = residual if len(explained) == rank else remainder(white, white @ explained.T, explained) * root
-    power = np.einsum("ij,ij->j", noise, noise).astype(np.float64)
+    coefficients = white @ components.basis.T
+    inverse_std = np.sqrt(1 / level).astype(np.float32)[:, None]
 
-    scores = [np.sqrt(np.einsum("ij,ij->i", residual, residual))]
-    if not pilot.count:
-        scores.append(residual.max(axis=1))
-    for width in _BANDS:
-        starts = np.arange(0, residual.shape[1], width // 2)
-        halves = np.add.reduceat(residual, starts, axis=1)
+    rank = components.rank
+    residuals = subtract_components(white, coefficients[:, :rank], components.basis[:rank])
+    residuals *= inverse_std
+    # If the user has fixed another rank than was found, the noise is still what the found components leave.
+    pure_noise = residuals
+    explained = components.explained
+    if len(explained) != rank:
+        pure_noise = subtract_components(white, white @ explained.T, explained) * inverse_std
+    noise_power = np.einsum("ij,ij->j", pure_noise, pure_noise).astype(np.float64)
+
+    on_slow = residuals @ slow.T.astype(np.float32) / inverse_std
+    binned = np.empty((len(rows), 0), np.float32)
+    if len(slow):
+        binned = np.add.reduceat(residuals, bin_starts(residuals.shape[1]), axis=1) / inverse_std
+    scores = _score_residuals(residuals, single_counts=noise.count > 0)
+    return [noise_power, lag_products(pure_noise)], [coefficients, level, scores, on_slow, binned]
+
+
+def _score_residuals(residuals: Array, single_counts: bool) -> Array:
+    """For each spectrum, the residual's norm, its highest value and its largest sum in windows of each width.
+
+    Among single counts the highest value says nothing, and is left out.
+    """
+    scores = [np.sqrt(np.einsum("ij,ij->i", residuals, residuals))]
+    if not single_counts:
+        scores.append(residuals.max(axis=1))
+    for width in _FEATURE_WIDTHS:
+        # The windows overlap by half.
+        halves = np.add.reduceat(residuals, np.arange(0, residuals.shape[1], width // 2), axis=1)
         scores.append(np.abs(halves[:, 1:] + halves[:, :-1]).max(axis=1, initial=0))
-    return [power, lag_products(noise)], [
-        coefficients,
-        level,
-        np.column_stack(scores),
-        residual @ slow.T.astype(np.float32) / root,
-        np.add.reduceat(residual, bin_starts(residual.shape[1]), axis=1) / root if len(slow) else root[:, :0],
-    ]
+    return np.column_stack(scores)
 
 
 def standardise(scores: Array) -> Array:
-    """The largest of each spectrum's scores, in deviations from that score's usual value."""
-    middle, high = np.quantile(scores, [0.5, 0.95], axis=0)
-    # Below a tenth of the whitened noise there are only rounding errors.
-    deviation = np.maximum((high - middle) / 1.645, np.maximum(0.01 * middle, 0.1))
-    return np.max((scores - middle) / deviation, axis=1).astype(np.float32)
+    """Turn (spectra, kinds) scores into robust z-scores among the spectra, and take each one's largest."""
+    median, high = np.quantile(scores, [0.5, 0.95], axis=0)
+    # Scores that differ by under a hundredth of themselves, or a tenth of the noise, differ only by rounding.
+    least_std = np.maximum(0.01 * median, 0.1)
+    std = np.maximum((high - median) / _STDS_50_TO_95, least_std)
+    return np.max((scores - median) / std, axis=1).astype(np.float32)
