@@ -1,86 +1,132 @@
-"""Folds of measured pixels that, held out, look like the scan's real gaps."""
+"""Folds for cross-validation whose held-out pixels, once removed, look like the scan's real gaps.
+
+A held-out pixel stands in for a gap only if it is as far from the remaining data as a gap is. In a random
+scan a single pixel will do. In a scan along lines or a spiral, its neighbours on the path are far closer than
+that, which would favour rough solutions and give error bars that are too small. There whole lines or square
+patches are held out together, which is spatial block cross-validation.
+
+A fold is given as a number for each measured pixel, in raster order.
+"""
 
 import numpy as np
 from scipy import fft, ndimage, spatial
 
 from ..._utils.types import Array
 
-_DENSE_SCAN = 0.6  # above this ratio, every row is nearly full without being a scan line
-_FULL_LINE, _ON_LINES = 0.7, 0.8  # a line scan: most samples lie on rows that are mostly measured
+# A scan consists of lines if this fraction of its measurements lies on rows, or on columns, that are at least
+# this full. They are below 1 so that a few lost or stray pixels do not matter.
+_FRACTION_ON_LINES = 0.8
+_FULL_LINE = 0.7
+# Above this sampling ratio, rows are that full by chance.
+_DENSE_SCAN = 0.6
+# With fewer lines, holding one out would take away too much of the scan.
+_LEAST_LINES = 4
+
+# Patches grow through these sides until their pixels are this fraction as far from the data as gaps are.
 _PATCH_SIDES = (2, 3, 4, 6, 8, 12)
-_LIKE_A_GAP = 0.85  # of the usual distance from a gap to the data
-_LEAST_PATCHES = 6  # in a fold
-_SLOW_FREQUENCY = 0.05  # cycles a pixel; below it lies the outline of the scanned area
-_ALIASING_PEAK = 0.55  # of the height that a perfectly regular mask gives
+_LIKE_A_GAP = 0.85
+# They stop sooner if a fold would have no more patches than this, and so would not sample the whole field.
+_LEAST_PATCHES = 6
+
+# A mask aliases if its Fourier transform has a peak of this fraction of the height that a perfect grid gives.
+# A random mask of n pixels has about √(ln n / n).
+_ALIASING_PEAK = 0.55
+# In cycles a pixel. Lower frequencies hold the outline of the scanned area, and are ignored.
+_SLOW_FREQUENCY = 0.05
 
 
 def make_folds(mask: Array, spacing: tuple[float, float], n_folds: int, random_state: int) -> Array:
-    """A fold number for each measured pixel.
-
-    On a line or spiral scan a lone held-out pixel has neighbours far closer than those of a real gap,
-    which would favour rough solutions. There, whole lines or patches are held out together.
-    """
-    return _folds_and_side(mask, spacing, n_folds, np.random.default_rng(random_state))[0]
+    """Give each measured pixel a fold, by single pixels, patches or lines as the scan needs."""
+    return _choose_folds(mask, spacing, n_folds, np.random.default_rng(random_state))[0]
 
 
 def two_scale_folds(
     mask: Array, spacing: tuple[float, float], n_folds: int, random_state: int
 ) -> tuple[Array, bool]:
-    """The same, and whether the scan lies along lines. Then even folds make gaps larger than most real ones.
+    """Give each measured pixel a fold, and say whether the scan lies along lines.
 
-    Odd ones make gaps as small as those, so that error bars are interpolated in the gap's size.
+    If it does not, the folds are those of `make_folds`. If it does, the even folds make gaps larger than most
+    real ones, and the odd folds gaps as small as those. Error bars can then be interpolated in the gap's
+    size.
     """
-    pixels, rng = np.argwhere(mask), np.random.default_rng(random_state)
-    folds, side = _folds_and_side(mask, spacing, n_folds, rng)
+    rng = np.random.default_rng(random_state)
+    folds, side = _choose_folds(mask, spacing, n_folds, rng)
     if side == 1 or min(mask.shape) == 1:
         return folds, False
+    pixels = np.argwhere(mask)
     if side is None:
-        large, side = folds, max(round(1 / mask.mean()) - 1, 1)
+        large_gaps = folds
+        side = max(round(1 / mask.mean()) - 1, 1)  # the rows between two lines
     else:
-        large = _by_patches(pixels, 3 * side, n_folds, rng)
-    small = 2 * _by_patches(pixels, side, n_folds // 2, rng) + 1
-    return np.unique(np.where(large % 2, small, large), return_inverse=True)[1], True
+        large_gaps = _fold_by_patches(pixels, 3 * side, n_folds, rng)
+    # The pixels of the odd folds are dealt out again, in small patches.
+    small_gaps = 2 * _fold_by_patches(pixels, side, n_folds // 2, rng) + 1
+    folds = np.where(large_gaps % 2, small_gaps, large_gaps)
+    return np.unique(folds, return_inverse=True)[1], True
 
 
-def _by_patches(pixels: Array, side: int, n_folds: int, rng: np.random.Generator) -> Array:
-    patches = np.unique((pixels // side) @ [pixels[:, 1].max() + 1, 1], return_inverse=True)[1]
-    return (rng.permutation(patches.max() + 1) % n_folds)[patches]
-
-
-def _folds_and_side(
+def _choose_folds(
     mask: Array, spacing: tuple[float, float], n_folds: int, rng: np.random.Generator
 ) -> tuple[Array, int | None]:
-    """Also the side of the patches that are held out; None for whole lines."""
+    """Return the folds and the side of their patches, which is 1 for single pixels and None for lines."""
     pixels = np.argwhere(mask)
-    for axis in (0, 1) if mask.mean() < _DENSE_SCAN else ():
-        filled = mask.mean(axis=1 - axis) > _FULL_LINE
-        lines = np.unique(pixels[:, axis], return_inverse=True)[1]
-        if mask.shape[1 - axis] > 1 and lines.max() >= 3 and filled[pixels[:, axis]].mean() > _ON_LINES:
-            return (rng.permutation(lines.max() + 1) % n_folds)[lines], None
-    gaps = ndimage.distance_transform_edt(~mask, sampling=spacing)[~mask]
-    # The median ignores a large unscanned region, which no fold can imitate.
-    usual_gap = float(np.mean(np.minimum(gaps, 2 * np.median(gaps)))) if len(gaps) else 0.0
-    folds, side = rng.permutation(len(pixels)) % n_folds, 1
+    line_of = _find_lines(mask, pixels)
+    if line_of is not None:
+        return _deal_out(line_of, n_folds, rng), None
+
+    distances = ndimage.distance_transform_edt(~mask, sampling=spacing)[~mask]
+    # The cap ignores a large unscanned region, which no fold can imitate.
+    usual_gap = float(np.mean(np.minimum(distances, 2 * np.median(distances)))) if len(distances) else 0.0
+    folds = rng.permutation(len(pixels)) % n_folds
+    side = 1
     for larger in _PATCH_SIDES:
-        held = folds == 0
-        reach = spatial.cKDTree(pixels[~held] * spacing).query(pixels[held] * spacing)[0].mean()
-        if (
-            reach >= _LIKE_A_GAP * usual_gap
-            or len(np.unique(pixels // larger, axis=0)) <= _LEAST_PATCHES * n_folds
-        ):
+        is_held = folds == 0
+        held_gap = spatial.cKDTree(pixels[~is_held] * spacing).query(pixels[is_held] * spacing)[0].mean()
+        if held_gap >= _LIKE_A_GAP * usual_gap:
             break
-        folds, side = _by_patches(pixels, larger, n_folds, rng), larger
+        if len(np.unique(pixels // larger, axis=0)) <= _LEAST_PATCHES * n_folds:
+            break
+        side = larger
+        folds = _fold_by_patches(pixels, side, n_folds, rng)
     return folds, side
 
 
+def _find_lines(mask: Array, pixels: Array) -> Array | None:
+    """The number of each measured pixel's line, if the scan consists of whole rows or whole columns."""
+    if mask.mean() >= _DENSE_SCAN:
+        return None
+    for across, along in ((0, 1), (1, 0)):
+        is_full = mask.mean(axis=along) > _FULL_LINE
+        lines, line_of = np.unique(pixels[:, across], return_inverse=True)
+        mostly_on_lines = is_full[pixels[:, across]].mean() > _FRACTION_ON_LINES
+        if mask.shape[along] > 1 and len(lines) >= _LEAST_LINES and mostly_on_lines:
+            return line_of
+    return None
+
+
+def _fold_by_patches(pixels: Array, side: int, n_folds: int, rng: np.random.Generator) -> Array:
+    """Deal out the squares of a grid with this side to the folds."""
+    keys = (pixels // side) @ [pixels[:, 1].max() + 1, 1]
+    return _deal_out(np.unique(keys, return_inverse=True)[1], n_folds, rng)
+
+
+def _deal_out(block_of: Array, n_folds: int, rng: np.random.Generator) -> Array:
+    """Deal blocks, numbered from 0, evenly and at random to the folds. Return each pixel's fold."""
+    return (rng.permutation(block_of.max() + 1) % n_folds)[block_of]
+
+
 def is_periodic(mask: Array) -> bool:
-    """Whether the mask repeats so regularly that it aliases: no held-out pixel can then reveal the alias."""
+    """Whether the mask repeats so regularly that it aliases. No held-out pixel can then reveal the alias."""
     amplitude = np.abs(fft.rfft2(mask - mask.mean()))
     frequency = np.hypot(fft.fftfreq(mask.shape[0])[:, None], fft.rfftfreq(mask.shape[1]))
     return bool(amplitude[frequency > _SLOW_FREQUENCY].max(initial=0) > _ALIASING_PEAK * mask.sum())
 
 
 def enough_folds(folds: Array, wanted: int, least: int = 1) -> list[Array]:
-    """The first folds that together hold `wanted` pixels, each as a boolean for every measured pixel."""
-    count = int(np.searchsorted(np.cumsum(np.bincount(folds)), wanted)) + 1
-    return [folds == fold for fold in range(min(max(count, least), folds.max() + 1))]
+    """Take the first folds that together hold `wanted` pixels, and at least `least` folds if there are.
+
+    Each is returned as a boolean for every measured pixel, which is True where it is held out.
+    """
+    needed = int(np.searchsorted(np.cumsum(np.bincount(folds)), wanted)) + 1
+    count = min(max(needed, least), folds.max() + 1)
+    return [folds == fold for fold in range(count)]

@@ -32,6 +32,7 @@ SUBSPACE_OPTIONS = (
 
 
 def find_method(name: str) -> Method:
+    """Look up a method by its name, in any case."""
     for method in METHODS.values():
         if isinstance(name, str) and method.name.lower() == name.lower():
             return method
@@ -39,18 +40,17 @@ def find_method(name: str) -> Method:
 
 
 def options_of(method: Method) -> tuple[Option, ...]:
+    """List all options that the method takes."""
     return (SUBSPACE_OPTIONS if method.solve else ()) + method.options
 
 
 def check_options(method: Method, given: dict[str, Any]) -> dict[str, Any]:
-    """Every option of the method, with defaults filled in."""
+    """Check the given options, and return every option of the method with the defaults filled in."""
     valid = {option.name: option for option in options_of(method)}
     for name in given:
         if name not in valid:
-            close = difflib.get_close_matches(name, valid, n=1)
-            raise TypeError(
-                f"Unknown option {name!r} for method {method.name!r}. "
-                + (f"Did you mean {close[0]!r}? " if close else "")
-                + (f"Its options are {', '.join(valid)}." if valid else "It has no options of its own.")
-            )
+            similar = difflib.get_close_matches(name, valid, n=1)
+            hint = f"Did you mean {similar[0]!r}? " if similar else ""
+            listing = f"Its options are {', '.join(valid)}." if valid else "It has no options of its own."
+            raise TypeError(f"Unknown option {name!r} for method {method.name!r}. {hint}{listing}")
     return {name: option.check(given.get(name)) for name, option in valid.items()}

@@ -2,7 +2,12 @@
 
     minimise  1/2 ‖Y − X at the measured pixels‖² + λ/2 ‖∇X‖² + μ ‖X‖_*
 
-X is not centred. It is in whitened units, so μ counts in deviations of the noise.
+Y are the measured spectra and X the cube, as a matrix (components, pixels). ∇ takes the differences between
+neighbouring pixels. The nuclear norm ‖X‖_* is the sum of the singular values, and favours a low rank. X is
+not centred. It is in whitened units, so μ counts in standard deviations of the noise. FISTA solves it.
+
+The paper solves in all channels. By default this solves in the leading principal components and a few more,
+which is far quicker. λ and μ are chosen on held-out pixels, or by the paper's discrepancy principle.
 """
 
 from collections.abc import Callable
@@ -18,11 +23,21 @@ from .fista import MAX_ITER, TOL, Iterate, fista
 from .grid import membrane_gradient, membrane_norm, rough_fill
 from .holdout import make_folds
 
+# The components past the rank, so that it is the nuclear norm that decides on the weakest.
 _EXTRA_COMPONENTS = 3
+# The search needs only rough solutions.
 _SEARCH_TOL = 1e-3
-_STEP = 10**0.5  # of the grid of weights, on which the error is flat near its least
-_FIRST_WEIGHT = 0.1  # the middle of that grid
-_LEAST_GAIN = 0.002  # of the error: less is within the tolerance of the search's solves
+_SEARCH_ITERATIONS = 500
+# The grid of the held-out search. λ is its start times a power of its step, and so is μ / λ, in units of the
+# noise's largest singular value. The error is flat near its minimum, so half a decade is fine enough.
+_GRID_START = 0.1
+_GRID_STEP = 10**0.5
+_SPATIAL_POWERS = range(-2, 5)
+_SPECTRAL_POWERS = range(-3, 5)
+# A smaller relative gain is within the tolerance of the search's solutions.
+_LEAST_GAIN = 0.002
+# The range of λ in the paper's search, from almost exact interpolation to almost flat maps.
+_SPATIAL_RANGE = (1e-3, 1e2)
 
 
 def solve(
@@ -35,12 +50,15 @@ def solve(
     max_iter: int,
     tol: float,
 ) -> Solution:
-    """`full_space` has already acted: it sets how many components `problem` holds."""
+    """Solve for the maps. The two weights are λ and μ, and those that are None are tuned.
+
+    `full_space` is not used here: it has already set how many components `problem` holds.
+    """
     if spatial_weight is None or spectral_weight is None:
-        # Held-out pixels say how to fill gaps, not how to denoise a full scan.
+        # Held-out pixels say how to fill gaps, and not how to denoise a full scan.
         tune = _tune_by_discrepancy if tuning == "paper" or problem.mask.all() else _tune_by_holdout
-        tuner = replace(problem, progress=part_of(problem.progress, 0, 0.8))
-        spatial_weight, spectral_weight = tune(tuner, spatial_weight, spectral_weight)
+        to_tune = replace(problem, progress=part_of(problem.progress, 0, 0.8))
+        spatial_weight, spectral_weight = tune(to_tune, spatial_weight, spectral_weight)
         problem = replace(problem, progress=part_of(problem.progress, 0.8, 1))
     iterate = minimise(problem, spatial_weight, spectral_weight, None, max_iter, tol)
     chosen = {"spatial_weight": spatial_weight, "spectral_weight": spectral_weight}
@@ -50,29 +68,33 @@ def solve(
 def minimise(
     problem: Problem, spatial: float, spectral: float, start: Array | None, max_iter: int, tol: float
 ) -> Iterate:
-    count = problem.values.shape[1]
-    measured, targets = np.flatnonzero(problem.mask), np.ascontiguousarray(problem.values.T)
-    stiffness = spatial * membrane_norm(problem.mask.shape, problem.spacing)
+    """Run FISTA with λ = `spatial` and μ = `spectral`, from the maps `start` or else from a rough fill."""
+    rank = problem.values.shape[1]
+    measured = np.flatnonzero(problem.mask)
+    measurements = np.ascontiguousarray(problem.values.T)
 
     def gradient(maps: Array) -> Array:
-        result = membrane_gradient(maps, problem.spacing, spatial)
-        result.reshape(count, -1)[:, measured] += maps.reshape(count, -1)[:, measured] - targets
-        return result
+        total = membrane_gradient(maps, problem.spacing, spatial)
+        total.reshape(rank, -1)[:, measured] += maps.reshape(rank, -1)[:, measured] - measurements
+        return total
 
     def shrink(maps: Array, step: float) -> Array:
-        return _shrink_singular_values(maps.reshape(count, -1), spectral * step).reshape(maps.shape)
+        return _shrink_singular_values(maps.reshape(rank, -1), spectral * step).reshape(maps.shape)
 
     if start is None:
         start = rough_fill(problem.mask, problem.values, problem.spacing)
-    # In the gaps only the membrane pulls, so a small step there may still be far from the optimum.
-    pull = stiffness / (1 + stiffness) if spatial else 1.0
-    spread = np.sqrt(problem.mask.size * problem.values.var(axis=0).sum()) or float(np.linalg.norm(start))
+    stiffness = spatial * membrane_norm(problem.mask.shape, problem.spacing)
+    size_of_maps = np.sqrt(problem.mask.size * problem.values.var(axis=0).sum()) or float(
+        np.linalg.norm(start)
+    )
+    # Only the smoothness term moves the gaps. If it is weak, a small step may still be far from the optimum.
+    relative_stiffness = stiffness / (1 + stiffness) if spatial else 1.0
     return fista(
         gradient,
         shrink,
         start,
         lipschitz=1 + stiffness,
-        scale=spread * pull,
+        scale=size_of_maps * relative_stiffness,
         max_iter=max_iter,
         tol=tol,
         progress=problem.progress,
@@ -80,84 +102,107 @@ def minimise(
 
 
 def _shrink_singular_values(matrix: Array, threshold: float) -> Array:
-    """Soft-threshold through the small Gram matrix; an SVD of the wide matrix costs far more."""
+    """Soft-threshold the singular values, which is the proximal operator of the nuclear norm.
+
+    They are taken from the small Gram matrix, since an SVD of the wide matrix costs far more.
+    """
     if threshold == 0:
         return matrix
     eigenvalues, vectors = np.linalg.eigh(matrix @ matrix.T)
-    keep = eigenvalues > threshold**2
-    vectors = vectors[:, keep]
-    return (vectors * (1 - threshold / np.sqrt(eigenvalues[keep]))) @ (vectors.T @ matrix)
+    survives = eigenvalues > threshold**2
+    vectors = vectors[:, survives]
+    factors = 1 - threshold / np.sqrt(eigenvalues[survives])
+    return (vectors * factors) @ (vectors.T @ matrix)
 
 
 def _tune_by_holdout(problem: Problem, spatial: float | None, spectral: float | None) -> tuple[float, float]:
-    """Walk downhill on a logarithmic grid of λ and μ/λ, scoring a fifth of the measured pixels."""
-    held = make_folds(problem.mask, problem.spacing, 5, problem.random_state) == 0
-    training = problem.keeping(~held)
-    hidden = problem.mask & ~training.mask
-    # The spectral norm of pure noise on the grid.
-    unit = float(np.sqrt(np.median(problem.noise) * problem.mask.size))
+    """Walk downhill on the logarithmic grid of λ and μ / λ, scoring a fifth of the measured pixels.
 
-    def weights(point: tuple[int, int]) -> tuple[float, float]:
-        smoothing = _FIRST_WEIGHT * _STEP ** point[0] if spatial is None else spatial
-        return smoothing, (
-            _FIRST_WEIGHT * unit * (smoothing or 1) * _STEP ** point[1] if spectral is None else spectral
-        )
+    A weight that is given stays fixed.
+    """
+    is_held = make_folds(problem.mask, problem.spacing, 5, problem.random_state) == 0
+    training = problem.keeping(~is_held)
+    held_pixels = problem.mask & ~training.mask
+    noise_singular_value = float(np.sqrt(np.median(problem.noise) * problem.mask.size))
 
-    scores: dict[tuple[int, int], float] = {}
-    best, start = (0, 0), None
-    moves = [(0, 0), *[(-1, 0), (1, 0)] * (spatial is None), *[(0, -1), (0, 1)] * (spectral is None)]
-    while untried := [
-        point
-        for point in ((best[0] + a, best[1] + b) for a, b in moves)
-        if point not in scores and -2 <= point[0] <= 4 and -3 <= point[1] <= 4
-    ]:
-        maps = minimise(training, *weights(untried[0]), start, 500, _SEARCH_TOL / 3).x
-        scores[untried[0]] = float(np.sum((maps[:, hidden].T - problem.values[held]) ** 2))
-        if start is None or scores[untried[0]] < (1 - _LEAST_GAIN) * scores[best]:
-            best, start = untried[0], maps
-        problem.progress(1 - 0.85 ** len(scores))
-    return weights(best)
+    def weights_at(point: tuple[int, int]) -> tuple[float, float]:
+        smoothing = _GRID_START * _GRID_STEP ** point[0] if spatial is None else spatial
+        if spectral is not None:
+            return smoothing, spectral
+        return smoothing, _GRID_START * noise_singular_value * (smoothing or 1) * _GRID_STEP ** point[1]
+
+    moves = [(0, 0)]
+    if spatial is None:
+        moves += [(-1, 0), (1, 0)]
+    if spectral is None:
+        moves += [(0, -1), (0, 1)]
+
+    errors: dict[tuple[int, int], float] = {}
+    best = (0, 0)
+    best_maps = None
+    while True:
+        nearby = [(best[0] + move[0], best[1] + move[1]) for move in moves]
+        on_grid = [point for point in nearby if point[0] in _SPATIAL_POWERS and point[1] in _SPECTRAL_POWERS]
+        point = next((point for point in on_grid if point not in errors), None)
+        if point is None:
+            return weights_at(best)
+        maps = minimise(training, *weights_at(point), best_maps, _SEARCH_ITERATIONS, _SEARCH_TOL / 3).x
+        errors[point] = float(np.sum((maps[:, held_pixels].T - problem.values[is_held]) ** 2))
+        if best_maps is None or errors[point] < (1 - _LEAST_GAIN) * errors[best]:
+            best = point
+            best_maps = maps
+        problem.progress(1 - 0.85 ** len(errors))
 
 
 def _tune_by_discrepancy(
     problem: Problem, spatial: float | None, spectral: float | None
 ) -> tuple[float, float]:
-    """The paper's search: λ alone, μ alone, then both scaled, each until the misfit equals the noise."""
+    """Follow the paper: raise the weights until the misfit equals the noise (Morozov's principle).
+
+    That is done for λ alone, for μ alone, and then for a common factor on both. A given weight stays fixed.
+    """
     quiet = replace(problem, progress=no_progress)
-    target = float(problem.noise.sum() * problem.level.sum())
-    singular = np.linalg.svd(problem.values, compute_uv=False)
-    start = None
+    noise_power = float(problem.noise.sum() * problem.level.sum())
+    singular_values = np.linalg.svd(problem.values, compute_uv=False)
+    spectral_range = (1e-9 * singular_values[0], singular_values[0])
+    maps = None
 
     def misfit(smoothing: float, shrinkage: float) -> float:
-        nonlocal start
+        nonlocal maps  # each solution starts the next
         problem.progress(0.5)
-        start = minimise(quiet, smoothing, shrinkage, start, 500, _SEARCH_TOL).x
-        return float(np.sum((start[:, problem.mask].T - problem.values) ** 2))
+        maps = minimise(quiet, smoothing, shrinkage, maps, _SEARCH_ITERATIONS, _SEARCH_TOL).x
+        return float(np.sum((maps[:, problem.mask].T - problem.values) ** 2))
 
-    def match(function: Callable[[float], float], low: float, high: float) -> float:
-        if function(low) >= target:
+    def match_noise(rising: Callable[[float], float], low: float, high: float) -> float:
+        """The value from `low` to `high`, to 5 %, at which the rising misfit is nearest to the noise."""
+        if rising(low) >= noise_power:
             return low
-        if function(high) <= target:
+        if rising(high) <= noise_power:
             return high
-        return float(
-            np.exp(optimize.brentq(lambda t: function(np.exp(t)) - target, *np.log([low, high]), xtol=0.05))
-        )
+        root = optimize.brentq(lambda log: rising(np.exp(log)) - noise_power, *np.log([low, high]), xtol=0.05)
+        return float(np.exp(root))
 
     if spatial is not None:
-        return spatial, match(lambda shrinkage: misfit(spatial, shrinkage), 1e-9 * singular[0], singular[0])
+        return spatial, match_noise(lambda shrinkage: misfit(spatial, shrinkage), *spectral_range)
     if spectral is not None:
-        return match(lambda smoothing: misfit(smoothing, spectral), 1e-3, 1e2), spectral
-    alone = match(lambda smoothing: misfit(smoothing, 0.0), 1e-3, 1e2)
-    # Without smoothing the problem is a soft threshold of the measured spectra.
-    cut = match(
-        lambda shrinkage: np.sum(np.minimum(singular, shrinkage) ** 2), 1e-9 * singular[0], singular[0]
+        return match_noise(lambda smoothing: misfit(smoothing, spectral), *_SPATIAL_RANGE), spectral
+
+    spatial_alone = match_noise(lambda smoothing: misfit(smoothing, 0.0), *_SPATIAL_RANGE)
+    # Without smoothing, the solution is a soft threshold of the measured spectra's singular values.
+    spectral_alone = match_noise(
+        lambda shrinkage: np.sum(np.minimum(singular_values, shrinkage) ** 2), *spectral_range
     )
-    factor = match(lambda c: misfit(c * alone, c * cut), min(0.5, max(1e-2, 1e-3 / alone)), 1.0)
-    return factor * alone, factor * cut
+    # The factor is at least 0.01, and as far as it can it keeps λ within its range.
+    least_factor = min(0.5, max(1e-2, _SPATIAL_RANGE[0] / spatial_alone))
+    factor = match_noise(lambda both: misfit(both * spatial_alone, both * spectral_alone), least_factor, 1.0)
+    return factor * spatial_alone, factor * spectral_alone
 
 
-def _extra(options: dict[str, Any]) -> int:
-    # The full-space optimum lies in the span of the measured spectra, so all their components suffice.
+def _count_extra_components(options: dict[str, Any]) -> int:
+    """How many components past the rank to solve in.
+
+    The optimum in all channels lies in the span of the measured spectra, so all their components are enough.
+    """
     return 10**9 if options["full_space"] else _EXTRA_COMPONENTS
 
 
@@ -174,5 +219,5 @@ METHOD = Method(
     ),
     solve=solve,
     is_local=True,
-    uncentred_extra=_extra,
+    uncentred_extra=_count_extra_components,
 )

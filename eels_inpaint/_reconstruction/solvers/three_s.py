@@ -1,7 +1,10 @@
 """3S, the smoothed subspace method of Monier et al. (2018).
 
-minimise   1/(2R) ‖∇S‖² + λ/2 Σ_r w_r ‖S_r‖²,   with w_r = noise / signal variance,
-such that  each measured pixel stays within its noise radius, √R σ, of its measurement.
+    minimise   1/(2R) ‖∇S‖² + λ/2 Σ_r w_r ‖S_r‖²,   with w_r = noise / signal variance,
+    such that  each measured pixel stays within its noise radius, √R σ, of its measurement.
+
+S_r is the map of component r of R, σ is the noise's standard deviation, and ∇ takes the differences between
+neighbouring pixels. FISTA solves it, with the projection onto the constraint as its proximal step.
 """
 
 import numpy as np
@@ -13,11 +16,13 @@ from .grid import membrane_gradient, membrane_norm, rough_fill
 
 
 def solve(problem: Problem, *, spectral_weight: float, radius: float, max_iter: int, tol: float) -> Solution:
+    """Solve for the maps. `spectral_weight` is λ, and `radius` is a factor on the noise radius."""
     rank = problem.values.shape[1]
     weights = problem.noise / np.maximum(problem.signal, TINY)
     shrink = (spectral_weight * weights)[:, None, None]
     radii = radius * np.sqrt(problem.noise.sum() * problem.level)
-    measured, centres = np.flatnonzero(problem.mask), np.ascontiguousarray(problem.values.T)
+    measured = np.flatnonzero(problem.mask)
+    centres = np.ascontiguousarray(problem.values.T)
 
     def gradient(maps: Array) -> Array:
         result = membrane_gradient(maps, problem.spacing, 1 / rank)
