@@ -102,7 +102,7 @@ def _project_block(
     noise_power = np.einsum("ij,ij->j", pure_noise, pure_noise).astype(np.float64)
 
     on_slow = residuals @ slow.T.astype(np.float32) / inverse_std
-    binned = np.empty((len(rows), 0), np.float32)
+    binned: Array = np.empty((len(rows), 0), np.float32)
     if len(slow):
         binned = np.add.reduceat(residuals, bin_starts(residuals.shape[1]), axis=1) / inverse_std
     scores = _score_residuals(residuals, single_counts=noise.count > 0)

@@ -107,9 +107,6 @@ class Neighbourhoods:
         self.pilots: dict[str, Array] = {}
         #: Whole maps that a lattice model leaves for another, or for its own next call.
         self.cache: dict[str, Any] = {}
-        # The old names, until every caller has the new ones.
-        self.own, self.held, self.everywhere = self.measured_sites, self.held_sites, self.all_sites
-        self.pixels, self.reach = self.measured_pixels, gap_scale
 
     def positions(self, sites: Array) -> Array:
         """The (y, x) of these sites in pixels, with the shape (sites, 2)."""

@@ -91,14 +91,6 @@ class Choice(NamedTuple):
     held_gain: Array  # (held, components) the `Prediction.gain` of those predictions
     held_signs: dict[Predictor, Any]  # each member's `Prediction.error_signs` there
 
-    @property
-    def reach(self) -> float:  # the old name, until every caller has the new one
-        return self.gap_scale
-
-    @property
-    def rows(self) -> Array:  # the old name, until every caller has the new one
-        return self.held_rows
-
     def describe(self) -> dict[str, Any]:
         """The members in plain types, the heaviest first, for the result's metadata."""
         description: dict[str, Any] = {"group_of_component": self.group_of}
