@@ -30,6 +30,8 @@ def describe_fit(fit: "Fit") -> str:
     metadata = fit.metadata
     record = metadata.Reconstruction.as_dictionary()
     mask = metadata.Sampling.mask
+    if "few_spectra" in record:
+        return " ".join([_describe_few_spectra(fit, mask.size, record), *_describe_corrections(fit, record)])
     sentences = [
         _describe_data(fit, mask, record),
         *_describe_corrections(fit, record),
@@ -37,6 +39,17 @@ def describe_fit(fit: "Fit") -> str:
         _describe_errors(fit, record),
     ]
     return " ".join(sentences)
+
+
+def _describe_few_spectra(fit: "Fit", count: int, record: Record) -> str:
+    spectra = "The spectrum was" if count == 1 else f"The {count} spectra were"
+    analysis = f"{spectra} analysed as measured, with eels_inpaint {record['version']} in HyperSpy."
+    if not fit.has_errors:
+        return f"{analysis} No statistical errors were estimated."
+    return (
+        f"{analysis} Errors are one standard deviation. The noise, and its correlation between neighbouring "
+        "channels, were estimated from the roughness of the data."
+    )
 
 
 def _describe_data(fit: "Fit", mask: np.ndarray, record: Record) -> str:

@@ -155,7 +155,6 @@ def test_a_kill_among_the_renames_leaves_a_true_manifest(renames_done):
         finally:
             os._exit(0)  # this copy of pytest must not go on to other tests
     assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == -signal.SIGKILL
-    Path("out/.eels-inpaint.lock").unlink(missing_ok=True)
     which_survives = "--seed 1" if renames_done == 3 else ""
     assert "skipped" in run(f"reconstruct map.hspy {QUICK} {which_survives}")
     assert_manifest_is_true()

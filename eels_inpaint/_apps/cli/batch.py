@@ -167,8 +167,11 @@ class _Batch:
 
     def print_table(self) -> None:
         rows = self._ordered_rows()
-        table = PrettyTable(_PRINTED_COLUMNS, align="l")
-        table.add_rows([[one_line(row.get(column, "")) for column in _PRINTED_COLUMNS] for row in rows])
+        columns = list(_PRINTED_COLUMNS)
+        if all(row.get("ratio", 1) == 1 for row in rows):  # they are full scans
+            columns.remove("ratio")
+        table = PrettyTable(columns, align="l")
+        table.add_rows([[one_line(row.get(column, "")) for column in columns] for row in rows])
         click.echo(table)
         if self._page:
             click.echo(f"The report is {one_line(Path(self.options.output, self._page.name))}.")

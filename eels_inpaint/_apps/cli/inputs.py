@@ -18,6 +18,7 @@ from ..._io.readers.files import NoSuchDataError, close, open_image, open_signal
 from ..._io.readers.formats import UnknownFormatError, may_hold_data
 from ..._io.sampling_spec import SamplingSpec
 from ...results._fit import Fit, load_fit
+from ..quantities import LOW_LOSS, QUANTITIES
 from . import old_folders
 from .flags import SAMPLING_FLAGS, FileName, Settings, one_line
 from .manifest import Manifest
@@ -86,6 +87,8 @@ def _sort_matches(pattern: Path, command: str, settings: Settings) -> dict[Path,
             reasons[file] = "a result"
         elif not in_folder or settings["reader"] or may_hold_data(file, bool(settings.get("image"))):
             reasons[file] = ""
+        elif command == "map" and file.suffix.lower() == ".msa":
+            reasons[file] = ""  # one spectrum. A text file is as often a scan path, so it must be named.
         elif file.suffix.lower() == ".dm5":
             reasons[file] = "Gatan's HDF5 format (save it as .dm4 in DigitalMicrograph)"
         else:
@@ -133,7 +136,7 @@ def name_passed_over(files: dict[Path, str]) -> None:
 def further_files(source: Path, settings: Settings) -> dict[str, Path]:
     """The files that go with an input, by their setting. One of several is called "reference NAME"."""
     files = {}
-    for name, value in _locate(settings, source).items():
+    for name, value in _locate_files(source, settings).items():
         if isinstance(value, Path):
             files[name] = value
         elif isinstance(value, dict):
@@ -150,7 +153,21 @@ def settings_for(source: Path, settings: Settings) -> Settings:
     for name, path in further_files(source, settings).items():
         if not path.exists():
             raise FileNotFoundError(f"Its `{name}` file {path} does not exist.")
-    return _locate(settings, source)
+    return _locate_files(source, settings)
+
+
+def _locate_files(source: Path, settings: Settings) -> Settings:
+    located = _locate(settings, source)
+    quantity = QUANTITIES.get(settings.get("quantity", ""))
+    if quantity is not None and LOW_LOSS in quantity.takes and located["low_loss"] is None:
+        located["low_loss"] = _find_partner(source)
+    return located
+
+
+def _find_partner(source: Path) -> Path | None:
+    """DigitalMicrograph saves dual EELS as "NAME (high-loss)" and "NAME (low-loss)"."""
+    partner = source.with_name(source.name.replace("(high-loss)", "(low-loss)")) if source.name else source
+    return partner.resolve() if partner != source and partner.exists() else None
 
 
 def _locate(value: Any, source: Path) -> Any:

@@ -1,8 +1,10 @@
 """What `reconstruct`, `unmix` and `map` compute from one file, and what each result is called."""
 
+import math
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from numbers import Real
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,12 +14,14 @@ import numpy as np
 import eels_inpaint as ei
 
 from ..._fitting.fit_file import holds_fit
-from ..._io.readers.files import open_signal
+from ..._io.readers.files import find_dual_eels, list_data_sets, open_signal
 from ..._io.readers.spectrum_files import is_coarser, open_low_loss
+from ..._io.signal_calibration import PARAMETERS
 from ..._utils.warnings import ReconstructionWarning, warn
 from ...results._fit import Fit
-from ..quantities import QUANTITIES, Quantity
-from ..report.findings import Figure, Findings, find
+from ..methods import join_words
+from ..quantities import LOW_LOSS, MICROSCOPE, QUANTITIES, Quantity
+from ..report.findings import Figure, Findings, find, find_what_there_is
 from ..report.page import Chapter, make_chapter
 from ..results import Rows, as_saved_signal, rows_of
 from .flags import Settings
@@ -80,8 +84,8 @@ def _describe_cube(cube: Any) -> Row:
     mask = cube.metadata.Sampling.mask
     record = cube.metadata.Reconstruction.as_dictionary()
     return _describe_sampling(mask, cube.data.size // mask.size) | {
-        "method": record["method"],
-        "components": int(record["n_components"]),
+        "method": "none" if "few_spectra" in record else record["method"],
+        "components": "" if "few_spectra" in record else int(record["n_components"]),
         "converged": bool(record["converged"]),
         "spikes": int(record["n_spikes"]) if "n_spikes" in record else "",
         "unexplained": int(record["n_unexplained"]) if "n_unexplained" in record else "",
@@ -151,7 +155,9 @@ def map_file(request: Request) -> Products:
     quantity = QUANTITIES[settings["quantity"]]
     fit, low_loss, measured = _fit_for_maps(request)
     values = settings | {"low_loss": low_loss}
-    findings = find(quantity, fit, values)
+    _warn_of_replaced_settings(fit, values)
+    is_default = quantity.name == "elements"
+    findings = find_what_there_is(fit, values) if is_default else find(quantity, fit, values)
     _add_further_views(findings, quantity, fit, values)
 
     chapter = make_chapter(request.source.name, fit, findings, _picture_role)
@@ -167,7 +173,29 @@ def map_file(request: Request) -> Products:
         return ei.plotting.report(measured.acquisition(), fit, window=settings["window"])
 
     row = _describe_fit(fit) | number_cells(findings.numbers)
-    return Products(row, makers, draw_report, findings.rows, chapter)
+    printed = list(findings.rows)
+    if settings["low_loss"] is not None:
+        printed.insert(0, ("low loss", settings["low_loss"].name))
+    return Products(row, makers, draw_report, printed, chapter)
+
+
+def _warn_of_replaced_settings(fit: Fit, values: Settings) -> None:
+    """An angle that is given for the one file that lacks it also applies to all those that record theirs."""
+    metadata = fit.metadata
+    replaced = []
+    for setting in MICROSCOPE:
+        given = values[setting.name]
+        recorded = metadata.get_item(PARAMETERS[setting.name])
+        if given is None or not isinstance(recorded, Real) or math.isclose(given, recorded, rel_tol=1e-3):
+            continue
+        unit = "keV" if setting.name == "beam_energy" else "mrad"
+        words = setting.name.replace("_", " ")
+        replaced.append(f"a {words} of {given:g} {unit} in place of {float(recorded):.4g}")
+    if replaced:
+        warn(
+            f"Given settings replace those that the file records: {join_words(replaced)}.",
+            ReconstructionWarning,
+        )
 
 
 def _picture_role(figure: Figure) -> str:
@@ -185,22 +213,44 @@ def _fit_for_maps(request: Request) -> tuple[Fit, Any, Measured | None]:
             warn(caution, ReconstructionWarning)
         return fit, low_loss, None
 
-    measured = request.open()
+    measured, low_loss = _open_with_low_loss(request)
     keywords = request.keywords(measured)
-    if low_loss is not None and not holds_fit(low_loss):
-        low_loss = open_low_loss(low_loss)
-        release_later(low_loss, request.cleanup)
+    is_measured = isinstance(low_loss, hs.signals.BaseSignal)
+    if is_measured and not is_coarser(low_loss.data.shape[:-1], measured.signal.data.shape[:-1]):
         # On one grid the two are fitted together, so that the zero-loss peak gives the drift in energy.
-        if not is_coarser(low_loss.data.shape[:-1], measured.signal.data.shape[:-1]):
-            core_fit, low_loss_fit = ei.fit([measured.signal, low_loss], **keywords)
-            return core_fit, low_loss_fit, measured
+        core_fit, low_loss_fit = ei.fit([measured.signal, low_loss], **keywords)
+        return core_fit, low_loss_fit, measured
     return ei.fit(measured.signal, **keywords), low_loss, measured
+
+
+def _open_with_low_loss(request: Request) -> tuple[Measured, Any]:
+    """The spectra, and their low loss: a signal, the path of a saved fit, or None."""
+    source = request.source
+    settings = request.settings
+    if (low_loss := settings["low_loss"]) is not None:
+        if not holds_fit(low_loss):
+            low_loss = open_low_loss(low_loss)
+            release_later(low_loss, request.cleanup)
+        return request.open(), low_loss
+
+    reading = {name: settings[name] for name in ("reader", "reader_options")}
+    may_be_dual = settings["select"] is None and LOW_LOSS in QUANTITIES[settings["quantity"]].takes
+    pair = find_dual_eels(list_data_sets(source, **reading)) if may_be_dual else None
+    if pair is None:
+        return request.open(), None
+    core, low = pair
+    low_loss = open_signal(source, lazy=settings["lazy"], select=low.number, **reading)
+    release_later(low_loss, request.cleanup)
+    return open_measured(source, settings | {"select": core.number}, request.cleanup), low_loss
 
 
 def _add_further_views(findings: Findings, quantity: Quantity, fit: Fit, values: Settings) -> None:
     """Add the profile of ``--along`` and the picture of ``--overlay``, if they are asked for."""
     stem = quantity.file_stem(values)
     result = findings.result
+    has_elements = isinstance(result, ei.ElementMaps)
+    if quantity.name == "elements" and not has_elements:
+        return  # the findings say why
     if values["along"]:
         line = hs.roi.Line2DROI(*values["along"])
         if quantity.has_profile:

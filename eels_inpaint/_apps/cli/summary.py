@@ -6,6 +6,7 @@ is read back and added to. The page is made afresh from the table's rows and the
 
 import csv
 import math
+from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -152,22 +153,26 @@ def _read_our_table(path: Path) -> list[Row] | None:
 def write_report(manifest: Manifest, table: list[Row]) -> Path:
     """Write the page with a chapter for each row. The manifest must be locked."""
     entries = {name: entry for entry in manifest.entries for name in entry.files}
-    chapters = [
-        _chapter_of(row, entries.get(_text_of(row, "output")), manifest.folder)
-        for row in table
-        if row["status"] != PASSED_OVER
-    ]
+    rows = [row for row in table if row["status"] != PASSED_OVER]
+    # A colleague needs a file's folder only to tell it from another of the same name.
+    inputs = {_text_of(row, "input") for row in rows}
+    name_counts = Counter(Path(name).name for name in inputs)
+    chapters = []
+    for row in rows:
+        source = Path(_text_of(row, "input"))
+        heading = source.name if name_counts[source.name] == 1 else str(source)
+        chapters.append(_chapter_of(heading, row, entries.get(_text_of(row, "output")), manifest.folder))
+    title = f"Results for {len(inputs)} {'file' if len(inputs) == 1 else 'files'}"
     path = manifest.folder / manifest.free_page_name()
     with drafts_of([path]) as (draft,):
-        write_page(draft, manifest.folder.name, chapters)
+        write_page(draft, title, chapters)
         flush([draft])
         manifest.pages[path.name] = Stamp.of(draft)
         manifest.save({path: draft})
     return path
 
 
-def _chapter_of(row: Row, entry: Entry | None, folder: Path) -> Chapter:
-    name = _text_of(row, "input")
+def _chapter_of(name: str, row: Row, entry: Entry | None, folder: Path) -> Chapter:
     if row["status"] == FAILED:
         return Chapter(name, ["This file could not be mapped. The table beside this page gives the reason."])
     if entry is None or entry.chapter is None:

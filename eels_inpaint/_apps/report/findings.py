@@ -5,17 +5,17 @@ and phases have more to show than that gives, and each has a function that adds 
 """
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._utils.estimate import Estimate, Value
-from ..._utils.warnings import collecting
-from ...results import ElementMaps, Phases, ReferenceMaps
+from ..._utils.warnings import ReconstructionWarning, collecting, warn
+from ...results import Edges, ElementMaps, Phases, ReferenceMaps
 from ...results._fit import Fit
-from ..quantities import QUANTITIES, Quantity, Values
+from ..messages import text_of
+from ..quantities import LOW_LOSS, QUANTITIES, Quantity, Values
 from ..results import Rows, parts_of, rows_of, tables_of
 
 
@@ -52,6 +52,8 @@ def find(quantity: Quantity, fit: Fit, values: Values) -> Findings:
 
 def present(quantity: Quantity, result: Any, fit: Fit, values: Values) -> Findings:
     """Gather all that is shown of a quantity's result."""
+    if isinstance(result, ElementMaps) and not result.amounts:
+        raise ValueError(" ".join(["There are no maps.", *result.warnings[-1:]]))
     stem = quantity.file_stem(values)
     findings = Findings(result, [Figure(f"{stem}-figure", quantity.label, result.plot)])
     findings.methods = quantity.describe(result)
@@ -61,20 +63,36 @@ def present(quantity: Quantity, result: Any, fit: Fit, values: Values) -> Findin
         findings.rows = rows_of(result)
     if hasattr(result, "plot_model"):
         findings.figures.append(
-            Figure(f"{stem}-model-figure", "The model of the whole field", result.plot_model)
+            Figure(f"{stem}-model-figure", "The mean spectrum and its model", result.plot_model)
         )
 
     if quantity.region_method:
         _add_whole_field(findings, quantity, fit, values)
     if isinstance(result, ElementMaps):
         _add_elements(findings, result)
-        _add_any_thickness(findings, fit, values.get("low_loss"), stem)
+        _add_thickness(findings, _find_any_thickness(fit, values.get("low_loss")))
     elif isinstance(result, ReferenceMaps):
         _add_references(findings, result, values.get("average"), stem)
     elif isinstance(result, Phases):
         _add_phases(findings, result)
+    if is_one_spectrum(fit):
+        _replace_maps(findings, fit)
     _add_any_damage(findings, fit, stem)
     return findings
+
+
+def is_one_spectrum(fit: Fit) -> bool:
+    return bool(fit.metadata.Sampling.mask.size == 1)
+
+
+def _replace_maps(findings: Findings, fit: Fit) -> None:
+    """Show the model of one spectrum, or else the spectrum, in place of maps that would have one pixel."""
+    name = findings.figures[0].name
+    if hasattr(findings.result, "plot_model"):
+        findings.figures = [Figure(name, "The spectrum and its model", findings.result.plot_model)]
+    else:
+        findings.figures = [Figure(name, "The spectrum", lambda: fit.spectrum().plot())]
+    findings.maps = {}
 
 
 def _join_names(stem: str, name: str) -> str:
@@ -137,15 +155,23 @@ def _add_phases(findings: Findings, phases: Phases) -> None:
         findings.numbers[f"area of {phase.name} (%)"] = Number(100 * float(fraction), np.nan)
 
 
-def _add_any_thickness(findings: Findings, fit: Fit, low_loss: Any, stem: str) -> None:
-    """Add the figure and the number of the thickness, if the fit has a zero-loss peak or a low loss."""
-    quantity = QUANTITIES["thickness"]
-    values = {"low_loss": low_loss}
+def _find_any_thickness(fit: Fit, low_loss: Any) -> Findings | None:
+    """The thickness, or None if the fit has neither a zero-loss peak nor a low loss."""
     try:
-        thickness = find(quantity, fit, values)
+        return find(QUANTITIES["thickness"], fit, {"low_loss": low_loss})
     except ValueError:
+        if low_loss is not None:
+            raise
+        return None
+
+
+def _add_thickness(findings: Findings, thickness: Findings | None) -> None:
+    """Add the map, the figure and the number of the thickness to those of the elements."""
+    if thickness is None:
         return
-    findings.figures.append(thickness.figures[0]._replace(name=f"{stem}-thickness-figure"))
+    if thickness.maps:
+        findings.maps["elements-thickness"] = thickness.result
+        findings.figures.append(thickness.figures[0]._replace(name="elements-thickness-figure"))
     findings.numbers |= thickness.numbers
     findings.rows += thickness.rows
     findings.methods = f"{findings.methods} {thickness.methods}".strip()
@@ -156,29 +182,63 @@ def _add_any_damage(findings: Findings, fit: Fit, stem: str) -> None:
         findings.figures.append(Figure(f"{stem}-damage-figure", "What the beam did", fit.damage.plot))
 
 
-def find_what_there_is(fit: Fit) -> Findings:
-    """The elements; or, if they cannot be mapped, the counts and the mean spectrum with the reason."""
+def find_what_there_is(fit: Fit, values: Values) -> Findings:
+    """Find the elements, or else show what can be shown without them.
+
+    A low loss without a certain edge gives its thickness. Other data give their counts and their mean
+    spectrum, with a warning that says why. An error is raised only if it may lie in the user's `values`.
+    """
+    quantity = QUANTITIES["elements"]
+    edges = _find_any_edges(fit)
+    has_certain_edge = edges is not None and any(edge.certain for edge in edges)
+    has_choices = any(values.get(each.name) is not None for each in quantity.takes if each is not LOW_LOSS)
+    is_listed = values.get("elements") or fit.metadata.get_item("Sample.elements")
+    if not has_certain_edge and not is_listed and _has_zero_loss_peak(fit):
+        return find(QUANTITIES["thickness"], fit, {})
+
     try:
-        return find(QUANTITIES["elements"], fit, {})
-    except ValueError as reason:
-        findings = Findings(None, _plain_figures(fit), rows=[("no elements", str(reason))])
-    _add_any_thickness(findings, fit, None, "elements")
+        maps = quantity.call(fit, values)
+    except ValueError as error:
+        if edges is not None and has_choices:
+            raise
+        warn(f"No element was mapped. {text_of(error)}", ReconstructionWarning)
+    else:
+        if maps.amounts:  # or else its warnings have said why not
+            return present(quantity, maps, fit, values)
+
+    findings = Findings(None, _plain_figures(fit, edges), rows=rows_of(edges) if edges else [])
+    _add_thickness(findings, _find_any_thickness(fit, values.get("low_loss")))
     _add_any_damage(findings, fit, "elements")
     return findings
 
 
-def _plain_figures(fit: Fit) -> list[Figure]:
-    """The map of all counts and the mean spectrum, which need no knowledge of the microscope."""
+def _has_zero_loss_peak(fit: Fit) -> bool:
     try:
-        spectrum = fit.spectrum()
-    except ValueError:  # it is the fit of an image
-        return []
+        with collecting():
+            fit.thickness(low_loss=False)
+    except ValueError:
+        return False
+    return True
+
+
+def _find_any_edges(fit: Fit) -> Edges | None:
+    try:
+        return fit.edges()
+    except ValueError:  # these are no calibrated energy losses
+        return None
+
+
+def _plain_figures(fit: Fit, edges: Edges | None) -> list[Figure]:
+    """The map of all counts and the mean spectrum, which need no knowledge of the microscope."""
+    if fit.signal(lazy=True).axes_manager.signal_dimension != 1:
+        return [Figure("image-figure", "The image", Estimate(fit.signal(), None).plot)]
+    spectrum = fit.spectrum()
+    draw_spectrum = edges.plot if edges else spectrum.plot
+    if is_one_spectrum(fit):
+        return [Figure("spectrum-figure", "The spectrum", draw_spectrum)]
     energies = np.sort(spectrum.value.axes_manager.signal_axes[0].axis)
     channel_width = (energies[-1] - energies[0]) / max(len(energies) - 1, 1)
     counts = fit.map((energies[0], energies[-1] + channel_width))
-    draw_spectrum = spectrum.plot
-    with suppress(ValueError):  # only energy losses have edges
-        draw_spectrum = fit.edges().plot
     return [
         Figure("counts-figure", "All counts", counts.plot),
         Figure("spectrum-figure", "The mean spectrum", draw_spectrum),

@@ -84,7 +84,8 @@ def for_a_colleague(message: str) -> str:
 
 def make_chapter(name: str, fit: Fit, findings: Findings, picture_of: Callable[[Figure], str]) -> Chapter:
     """The chapter on a fit and on what was found in it. The caller adds the warnings."""
-    overview = [("measured", f"{100 * fit.metadata.Sampling.mask.mean():.3g} %")]
+    mask = fit.metadata.Sampling.mask
+    overview = [] if mask.all() else [("pixels measured", f"{100 * mask.mean():.3g} %")]
     overview += [(label, _format_number(number)) for label, number in findings.numbers.items()]
     about_fit = [row for row in rows_of(fit) if row not in findings.rows]
     return Chapter(
@@ -139,14 +140,17 @@ def _render_overview(chapters: Sequence[Chapter]) -> str:
 def _render_chapter(number: int, chapter: Chapter) -> str:
     parts = [f"<section id='file{number}'><h2>{escape(chapter.name)}</h2>"]
     parts += [f"<p class='warning'>{escape(text)}</p>" for text in chapter.warnings]
-    parts.append(_render_rows(chapter.findings))
+    # A note that was also given as a warning is said once.
+    findings = [row for row in chapter.findings if row[1] not in chapter.warnings]
+    about_fit = [row for row in chapter.fit if row[1] not in chapter.warnings]
+    parts.append(_render_rows(findings))
     parts += [
         f"<figure><figcaption>{escape(caption)}</figcaption>"
         f"<img alt='{escape(caption)}' src='data:image/png;base64,{escape(picture)}'></figure>"
         for caption, picture in chapter.figures
     ]
     if chapter.methods:
-        parts.append(f"<h3>The fit</h3>{_render_rows(chapter.fit)}")
+        parts.append(f"<h3>The fit</h3>{_render_rows(about_fit)}")
         parts.append(f"<h3>Methods</h3><p>{escape(chapter.methods)}</p>")
     return "\n".join([*parts, "</section>"])
 

@@ -80,7 +80,7 @@ def _chapter_of(name: str, item: Item) -> Chapter:
     fit = fit_of(item)
     with collecting() as cautions:
         if isinstance(item, Fit):
-            findings = find_what_there_is(fit)
+            findings = find_what_there_is(fit, {})
         else:
             quantity = QUANTITIES["phases" if isinstance(item, Phases) else "elements"]
             findings = present(quantity, item, fit, {})

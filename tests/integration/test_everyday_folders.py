@@ -1,0 +1,105 @@
+"""`eels-inpaint map` on the files of an ordinary day: dual EELS, single spectra, and missing settings."""
+
+import csv
+import os
+import re
+from pathlib import Path
+
+import hyperspy.api as hs
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+import eels_inpaint as ei
+from eels_inpaint._apps.cli import main
+
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unpainted")]
+
+SAMPLE = ei.data.sample((8, 10), 125, calculated=True)
+
+
+def run(*words, status=0, method="3S"):
+    result = CliRunner().invoke(main, ["map", *words, "-m", method, "-o", "out"], catch_exceptions=False)
+    assert result.exit_code == status, result.output
+    return result.output
+
+
+def summary():
+    with open("out/summary_map.csv", encoding="utf-8-sig") as file:
+        return {Path(row["input"]).name: row for row in csv.DictReader(file)}
+
+
+def report_text():
+    return re.sub("<style>.*</style>|<[^>]*>", " ", Path("out/report.html").read_text("utf-8"), flags=re.S)
+
+
+def low_loss(thickness, shape=(8, 10)):
+    """A zero-loss peak and one plasmon, whose counts are in the ratio that gives this t/λ."""
+    energy = np.arange(-10, 60, 0.5)
+    elastic, inelastic = (
+        np.exp(-0.5 * ((energy - at) / width) ** 2) / width for at, width in ((0, 1), (25, 4))
+    )
+    expected = 1e5 * (elastic + np.expm1(thickness) * inelastic) * np.ones((*shape, 1))
+    signal = hs.signals.Signal1D(np.random.default_rng(0).poisson(expected).astype(float))
+    signal.set_signal_type("EELS")
+    signal.axes_manager[-1].offset, signal.axes_manager[-1].scale = -10, 0.5
+    signal.axes_manager[-1].units = "eV"
+    return signal
+
+
+@pytest.fixture(autouse=True)
+def _folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_dual_eels_files_are_paired_and_a_lone_low_loss_gets_its_thickness():
+    ei.save(SAMPLE.noisy, "day/SI (high-loss).hspy")
+    ei.save(low_loss(0.2), "day/SI (low-loss).hspy")
+    ei.save(low_loss(0.1), "day/other (low-loss).hspy")
+    told = run("day", "--format", "hspy")
+    assert "low loss: SI (low-loss).hspy" in told
+    assert hs.load("out/SI (high-loss)_C.hspy").metadata.Map.plural_scattering
+    thicknesses = {name: float(row["thickness (t/λ)"]) for name, row in summary().items()}
+    assert thicknesses == pytest.approx({"SI (high-loss).hspy": 0.2, "other (low-loss).hspy": 0.1}, abs=0.01)
+    np.testing.assert_allclose(hs.load("out/other (low-loss)_thickness.hspy").data, 0.1, atol=0.01)
+    assert summary()["other (low-loss).hspy"]["warnings"] == ""
+
+
+def test_a_file_without_angles_gets_pictures_and_angles_that_replace_others_are_named():
+    ei.save(SAMPLE.noisy, "day/with.hspy")
+    without = SAMPLE.noisy.deepcopy()
+    del without.metadata.Acquisition_instrument.TEM.Detector.EELS.collection_angle
+    ei.save(without, "day/without.hspy")
+    told = run("day/without.hspy")
+    assert "--collection-angle" in told
+    assert {"without_counts-figure.png", "without_spectrum-figure.png"} <= set(os.listdir("out"))
+    assert "the collection angle, which the metadata lack" in report_text()
+    assert not re.search(r"--\w|`|\.png|day/", report_text())
+    assert not re.search("gap|mask|ratio ", told)
+
+    recorded = SAMPLE.noisy.metadata.Acquisition_instrument.TEM.Detector.EELS.collection_angle
+    run("day", "--collection-angle", "77")
+    assert f"collection angle of 77 mrad in place of {recorded:g}" in summary()["with.hspy"]["warnings"]
+    assert "in place of" not in summary()["without.hspy"]["warnings"]
+    assert "in place of" not in run("day/with.hspy", "--collection-angle", str(recorded))
+    assert "must be a number of mrad" in run("day/with.hspy", "--collection-angle", "0.02", status=1)
+
+
+def test_single_spectra_give_their_numbers_and_no_maps():
+    spectrum = SAMPLE.noisy.mean()
+    ei.save(spectrum, "day/one.msa")
+    np.savetxt("two.txt", np.c_[spectrum.axes_manager[-1].axis, spectrum.data])
+    ei.save(low_loss(0.2, ()), "low.msa")
+    microscope = {"beam_energy": 100, "convergence_angle": 10, "collection_angle": 30}
+    flags = [f"--{name.replace('_', '-')}={value}" for name, value in microscope.items()]
+    run("day", "two.txt", "--elements", "C,O", "--low-loss", "low.msa", *flags, method="GP")
+
+    expected = ei.fit(spectrum).elements(["C", "O"], low_loss="low.msa", **microscope).composition()["O"]
+    assert list(summary()) == ["one.msa", "two.txt"]
+    for row in summary().values():
+        assert float(row["O (at. %)"]) == pytest.approx(expected.value, abs=0.05)
+        assert float(row["O (at. %) statistical error"]) == pytest.approx(expected.std, rel=0.05)
+        assert float(row["thickness (t/λ)"]) == pytest.approx(0.2, abs=0.01)
+    assert sorted(path.name for path in Path("out").glob("one*")) == ["one_elements.png"]
+    assert "The spectrum was analysed as measured" in report_text()
+    assert "Gaussian-process" not in report_text()
