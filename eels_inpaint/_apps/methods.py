@@ -159,13 +159,14 @@ def describe_phases(phases: "Phases") -> str:
 
 def describe_counts(counts: "Estimate") -> str:
     record = record_of(counts)
-    return f"The map shows the counts from {_window(record)}{_background(record)}."
+    return f"The map shows the counts from {_window(record)}{_background(record)}.{_deconvolution(record)}"
 
 
 def describe_peak(position: "Estimate") -> str:
     record = record_of(position)
     return (
-        f"The map shows the position of the peak in the counts from {_window(record)}{_background(record)}."
+        f"The map shows the position of the peak in the counts from {_window(record)}"
+        f"{_background(record)}.{_deconvolution(record)}"
     )
 
 
@@ -173,7 +174,7 @@ def describe_ratio(ratio: "Estimate") -> str:
     record = record_of(ratio)
     return (
         f"The map shows the ratio of the counts from {_window(record)} to those from "
-        f"{_window(record, 'denominator')}{_background(record)}."
+        f"{_window(record, 'denominator')}{_background(record)}.{_deconvolution(record)}"
     )
 
 
@@ -191,7 +192,22 @@ def describe_references(found: "ReferenceMaps") -> str:
 
 
 def describe_thickness(thickness: "Estimate") -> str:
-    return "The thickness, in inelastic mean free paths, was found by the log-ratio method."
+    record = record_of(thickness)
+    sentences = ["The thickness, in inelastic mean free paths, was found by the log-ratio method."]
+    if "mean_free_path" in record:
+        origin = f", as exspy estimates it for {record['density']:g} g/cm³" if "density" in record else ""
+        sentences.append(
+            f"It was converted with a mean free path of {record['mean_free_path']:.4g} nm{origin}, whose "
+            f"error was taken as {100 * record['systematic']:.0f} %."
+        )
+    return " ".join(sentences)
+
+
+def _deconvolution(record: Record) -> str:
+    """A sentence to add, with its leading space, or nothing."""
+    if not record.get("deconvolved"):
+        return ""
+    return " Plural scattering was removed by deconvolution with the low-loss spectrum."
 
 
 def _window(record: Record, key: str = "window") -> str:

@@ -8,7 +8,7 @@ This module imports neither HyperSpy nor any result, because ``eels-inpaint --he
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 from .._analysis.phases.search import MOST_PHASES
@@ -41,7 +41,9 @@ class Input:
     kind: Kind
     label: str  # beside its field in the panel
     help: str
-    keyword: str = ""  # its name in the call, if that is not `name`
+    #: Its name in the call, if that is not `name`. A needed input goes by position unless it has one.
+    keyword: str = ""
+    only_with: str = ""  # a switch without which it is not passed on
     choices: tuple[str, ...] = ()
     most: int | None = None
 
@@ -56,7 +58,7 @@ class Quantity:
     help: str
     #: The command's flag that asks for it. If no input has this name, the flag is a plain switch.
     flag: str
-    #: The method of `Fit`, its positional arguments, and its optional keywords.
+    #: The method of `Fit`, the inputs that it needs, and those that are optional.
     method: str
     needs: tuple[Input, ...]
     takes: tuple[Input, ...]
@@ -75,6 +77,10 @@ class Quantity:
     def inputs(self) -> tuple[Input, ...]:
         return self.needs + self.takes
 
+    @property
+    def takes_low_loss(self) -> bool:
+        return any(each.name == LOW_LOSS.name for each in self.takes)
+
     def call(self, fit: Any, values: Values, **more: Any) -> Any:
         """Compute the quantity. `fit` is a `Fit`, or the panel's stand-in that records the call as code."""
         return self._call(getattr(fit, self.method), values, more)
@@ -88,12 +94,13 @@ class Quantity:
         return self.stem.format_map({each.name: _in_a_name(each, values[each.name]) for each in self.needs})
 
     def _call(self, method: Callable[..., Any], values: Values, more: dict[str, Any]) -> Any:
-        arguments = [values[each.name] for each in self.needs]
-        keywords = {
-            each.keyword or each.name: values[each.name]
-            for each in self.takes
-            if values.get(each.name) is not None
-        }
+        arguments = []
+        keywords = {}
+        for each in self.inputs:
+            if each in self.needs and not each.keyword:
+                arguments.append(values[each.name])
+            elif values.get(each.name) is not None and (not each.only_with or values.get(each.only_with)):
+                keywords[each.keyword or each.name] = values[each.name]
         return method(*arguments, **keywords, **more)
 
 
@@ -117,6 +124,12 @@ LOW_LOSS = Input(
     "file",
     "Low loss",
     "For plural scattering and the thickness. With {stem} in its name, one beside each input.",
+)
+DECONVOLVE = Input(
+    "deconvolve",
+    "on or off",
+    "Deconvolve",
+    "Remove plural scattering. [on with a low loss, but off for the counts]",
 )
 MICROSCOPE = (
     Input("beam_energy", "number", "Beam energy (keV)", "The beam energy in keV. [from the metadata]"),
@@ -175,7 +188,7 @@ _TABLE = (
         flag="window",
         method="map",
         needs=(WINDOW,),
-        takes=(BACKGROUND,),
+        takes=(BACKGROUND, replace(LOW_LOSS, only_with="deconvolve"), DECONVOLVE),
         stem="{window}",
         describe=methods.describe_counts,
         region_method="intensity",
@@ -190,7 +203,7 @@ _TABLE = (
         flag="peak",
         method="peak",
         needs=(WINDOW,),
-        takes=(BACKGROUND,),
+        takes=(BACKGROUND, LOW_LOSS, DECONVOLVE),
         stem="{window}-peak",
         describe=methods.describe_peak,
         region_method="peak",
@@ -204,7 +217,7 @@ _TABLE = (
         flag="over",
         method="ratio",
         needs=(WINDOW, OVER),
-        takes=(BACKGROUND,),
+        takes=(BACKGROUND, LOW_LOSS, DECONVOLVE),
         stem="{window}-over-{over}",
         describe=methods.describe_ratio,
         region_method="ratio",
@@ -234,6 +247,34 @@ _TABLE = (
         stem="thickness",
         describe=methods.describe_thickness,
         region_method="thickness",
+    ),
+    Quantity(
+        name="thickness_from_path",
+        label="Thickness from a mean free path",
+        unit="nm",
+        help="Map the thickness in nm, from this inelastic mean free path in nm.",
+        flag="mean_free_path",
+        method="thickness",
+        needs=(Input("mean_free_path", "number", "Mean free path (nm)", "", keyword="mean_free_path"),),
+        takes=(LOW_LOSS,),
+        stem="thickness-nm",
+        describe=methods.describe_thickness,
+        region_method="thickness",
+        number_label="thickness",
+    ),
+    Quantity(
+        name="thickness_from_density",
+        label="Thickness from a density",
+        unit="nm",
+        help="Map the thickness in nm, from this density in g/cm³.",
+        flag="density",
+        method="thickness",
+        needs=(Input("density", "number", "Density (g/cm³)", "", keyword="density"),),
+        takes=(LOW_LOSS, *MICROSCOPE),
+        stem="thickness-nm",
+        describe=methods.describe_thickness,
+        region_method="thickness",
+        number_label="thickness",
     ),
 )
 QUANTITIES = {quantity.name: quantity for quantity in _TABLE}

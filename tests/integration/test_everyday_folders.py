@@ -62,7 +62,7 @@ def test_dual_eels_files_are_paired_and_a_lone_low_loss_gets_its_thickness():
     thicknesses = {name: float(row["thickness (t/λ)"]) for name, row in summary().items()}
     assert thicknesses == pytest.approx({"SI (high-loss).hspy": 0.2, "other (low-loss).hspy": 0.1}, abs=0.01)
     np.testing.assert_allclose(hs.load("out/other (low-loss)_thickness.hspy").data, 0.1, atol=0.01)
-    assert summary()["other (low-loss).hspy"]["warnings"] == ""
+    assert "element" not in summary()["other (low-loss).hspy"]["warnings"]
 
 
 def test_a_file_without_angles_gets_pictures_and_angles_that_replace_others_are_named():
@@ -103,3 +103,27 @@ def test_single_spectra_give_their_numbers_and_no_maps():
     assert sorted(path.name for path in Path("out").glob("one*")) == ["one_elements.png"]
     assert "The spectrum was analysed as measured" in report_text()
     assert "Gaussian-process" not in report_text()
+
+
+def test_the_thickness_comes_in_nm():
+    ei.save(low_loss(0.2), "low.hspy")
+    told = run("low.hspy", "--thickness", "--mean-free-path", "150", "--format", "hspy")
+    assert "systematic" in told
+    assert float(summary()["low.hspy"]["thickness (nm)"]) == pytest.approx(30, rel=0.03)
+    np.testing.assert_allclose(hs.load("out/low_thickness-nm.hspy").data, 30, rtol=0.05)
+    assert "a mean free path of 150 nm" in report_text()
+    assert "does not go with" in run("low.hspy", "--density", "5", "--mean-free-path", "150", status=2)
+
+
+@pytest.mark.parametrize("low_loss_shape", [(8, 10), ()])
+def test_a_ratio_is_deconvolved_unless_refused_and_counts_only_if_asked(low_loss_shape):
+    ei.save(SAMPLE.noisy, "a.hspy")
+    ei.save(low_loss(0.2, low_loss_shape), "low.hspy")
+    for flags, is_deconvolved in [
+        ("", False),
+        ("--deconvolve", True),
+        ("--over 300,330", True),
+        ("--over 300,330 --no-deconvolve", False),
+    ]:
+        line = f"a.hspy --low-loss low.hspy --window 284,300 --background 230,275 --no-html {flags}"
+        assert ("Plural scattering was removed" in run(*line.split(), method="linear")) == is_deconvolved

@@ -181,7 +181,9 @@ def _flags_taken_by(quantity: Quantity) -> list[str]:
     """Its own flag, those of its inputs, and those that ask for further views of its result."""
     further = {"elements": ["along", "overlay"], "references": ["along", "overlay", "average"]}
     views = ["along"] if quantity.has_profile else further.get(quantity.name, [])
-    return list(dict.fromkeys([quantity.flag, *(each.name for each in quantity.inputs), *views]))
+    # A flag such as --thickness, which names the method, does no harm beside --density.
+    method = [quantity.method] if any(other.flag == quantity.method for other in QUANTITIES.values()) else []
+    return list(dict.fromkeys([quantity.flag, *(each.name for each in quantity.inputs), *views, *method]))
 
 
 @main.command()

@@ -18,7 +18,7 @@ from ..._io.readers.files import NoSuchDataError, close, open_image, open_signal
 from ..._io.readers.formats import UnknownFormatError, may_hold_data
 from ..._io.sampling_spec import SamplingSpec
 from ...results._fit import Fit, load_fit
-from ..quantities import LOW_LOSS, QUANTITIES
+from ..quantities import QUANTITIES
 from . import old_folders
 from .flags import SAMPLING_FLAGS, FileName, Settings, one_line
 from .manifest import Manifest
@@ -159,7 +159,7 @@ def settings_for(source: Path, settings: Settings) -> Settings:
 def _locate_files(source: Path, settings: Settings) -> Settings:
     located = _locate(settings, source)
     quantity = QUANTITIES.get(settings.get("quantity", ""))
-    if quantity is not None and LOW_LOSS in quantity.takes and located["low_loss"] is None:
+    if quantity is not None and quantity.takes_low_loss and located["low_loss"] is None:
         located["low_loss"] = _find_partner(source)
     return located
 

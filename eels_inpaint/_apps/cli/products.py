@@ -20,7 +20,7 @@ from ..._io.signal_calibration import PARAMETERS
 from ..._utils.warnings import ReconstructionWarning, warn
 from ...results._fit import Fit
 from ..methods import join_words
-from ..quantities import LOW_LOSS, MICROSCOPE, QUANTITIES, Quantity
+from ..quantities import MICROSCOPE, QUANTITIES, Quantity
 from ..report.findings import Figure, Findings, find, find_what_there_is
 from ..report.page import Chapter, make_chapter
 from ..results import Rows, as_saved_signal, rows_of
@@ -218,8 +218,8 @@ def _fit_for_maps(request: Request) -> tuple[Fit, Any, Measured | None]:
     is_measured = isinstance(low_loss, hs.signals.BaseSignal)
     if is_measured and not is_coarser(low_loss.data.shape[:-1], measured.signal.data.shape[:-1]):
         # On one grid the two are fitted together, so that the zero-loss peak gives the drift in energy.
-        core_fit, low_loss_fit = ei.fit([measured.signal, low_loss], **keywords)
-        return core_fit, low_loss_fit, measured
+        # The fit of the core loss then holds its low loss.
+        return ei.fit([measured.signal, low_loss], **keywords)[0], None, measured
     return ei.fit(measured.signal, **keywords), low_loss, measured
 
 
@@ -234,7 +234,7 @@ def _open_with_low_loss(request: Request) -> tuple[Measured, Any]:
         return request.open(), low_loss
 
     reading = {name: settings[name] for name in ("reader", "reader_options")}
-    may_be_dual = settings["select"] is None and LOW_LOSS in QUANTITIES[settings["quantity"]].takes
+    may_be_dual = settings["select"] is None and QUANTITIES[settings["quantity"]].takes_low_loss
     pair = find_dual_eels(list_data_sets(source, **reading)) if may_be_dual else None
     if pair is None:
         return request.open(), None

@@ -59,8 +59,9 @@ def present(quantity: Quantity, result: Any, fit: Fit, values: Values) -> Findin
     findings.methods = quantity.describe(result)
     findings.maps = {_join_names(stem, name): part for name, part in parts_of(result).items()}
     findings.tables = {_join_names(stem, name): table for name, table in tables_of(result).items()}
-    if not isinstance(result, Estimate):  # whose printout gives only the range of its values
-        findings.rows = rows_of(result)
+    findings.rows = rows_of(result)
+    if isinstance(result, Estimate):  # the number of the whole field says more than the range of the map
+        findings.rows = [row for row in findings.rows if row[0] == "note"]
     if hasattr(result, "plot_model"):
         findings.figures.append(
             Figure(f"{stem}-model-figure", "The mean spectrum and its model", result.plot_model)
@@ -111,8 +112,9 @@ def _add_whole_field(findings: Findings, quantity: Quantity, fit: Fit, values: V
             label += f" ({quantity.unit})"
         findings.numbers[label] = Number(*number)
         if isinstance(findings.result, Estimate) and np.isfinite(number.value):
+            text = str(type(number)(*number))  # without the number's note, which the map has too
             is_statistical = isinstance(number, Value) and np.isfinite(number.std)
-            findings.rows.append((label, f"{number} statistical" if is_statistical else str(number)))
+            findings.rows.insert(0, (label, f"{text} statistical" if is_statistical else text))
 
 
 def _add_elements(findings: Findings, maps: ElementMaps) -> None:
@@ -173,7 +175,7 @@ def _add_thickness(findings: Findings, thickness: Findings | None) -> None:
         findings.maps["elements-thickness"] = thickness.result
         findings.figures.append(thickness.figures[0]._replace(name="elements-thickness-figure"))
     findings.numbers |= thickness.numbers
-    findings.rows += thickness.rows
+    findings.rows += [row for row in thickness.rows if row not in findings.rows]
     findings.methods = f"{findings.methods} {thickness.methods}".strip()
 
 

@@ -1,6 +1,6 @@
 """The table of quantities agrees with the public calls that it names."""
 
-import inspect
+from unittest import mock
 
 import pytest
 
@@ -10,10 +10,13 @@ from eels_inpaint._apps.quantities import QUANTITIES
 
 @pytest.mark.parametrize("quantity", QUANTITIES.values(), ids=list(QUANTITIES))
 def test_an_entry_fits_the_signature_of_its_method(quantity):
-    keywords = {each.keyword or each.name: None for each in quantity.takes}
-    signature = inspect.signature(getattr(ei.Fit, quantity.method))
-    signature.bind("fit", *quantity.needs, **keywords)
-    assert ("along" in signature.parameters) == quantity.has_profile
+    values = {each.name: True for each in quantity.inputs}
+    fit, region = (mock.create_autospec(kind, instance=True) for kind in (ei.Fit, ei.Region))
+    quantity.call(fit, values, **({"along": None} if quantity.has_profile else {}))
+    (call,) = getattr(fit, quantity.method).call_args_list
+    assert len(call.args) + len(call.kwargs) == len(values) + quantity.has_profile
+    if quantity.region_method:
+        quantity.call_on_region(region, values)
 
 
 def test_the_stem_of_a_file_holds_the_windows():
