@@ -8,6 +8,7 @@ from ..._utils.threads import slices, thread_map
 from ..._utils.types import Array
 from ..cube import LinearFunctional, StoredCube
 from ..factors import Factors
+from ..subspace.noise import noise_covariance
 from .error_model import Background, Bands, ErrorSource
 
 _PIXELS_AT_ONCE = 50_000  # it bounds the temporary arrays
@@ -74,6 +75,11 @@ class FactorCube(StoredCube):
             background = None if less is None else Background(*less)
             variances = [source.spectrum_variances(region, background) for source in self._sources]
         return np.sqrt(np.maximum(np.sum(variances, axis=0), 0))
+
+    def noise_between(self, weights: Array) -> Array:
+        if self._factors.errors is None:
+            return super().noise_between(weights)
+        return noise_covariance(weights * self.noise, self._factors.errors.correlation)
 
     def noise_of_means(self, regions: Array) -> Array:
         # The spectra are a regression on the maps C of the measured pixels. So a region whose mean maps

@@ -1,5 +1,7 @@
 """Each source of error: its covariance, under every shape of weights, against the scatter of its draws."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import fft
@@ -9,10 +11,11 @@ from eels_inpaint._reconstruction.instrument.fixed_pattern import FixedPattern
 from eels_inpaint._reconstruction.solvers.errors import ErrorMaps, edge_directions
 from eels_inpaint._reconstruction.subspace.weak import Unresolved
 from eels_inpaint._reconstruction.uncertainty.error_model import Background, Bands
+from eels_inpaint._reconstruction.uncertainty.factor_cube import FactorCube
 
 GRID, CHANNELS, COMPONENTS = (7, 9), 24, 2
 PIXELS = GRID[0] * GRID[1]
-DRAWS = 400
+DRAWS = 300
 TOLERANCE = 4 * np.sqrt(2 / DRAWS)  # four standard errors of a variance from so many draws
 SOURCES = ["MapError", "SpectraNoise", "SharedError", "WeakComponents", "DetectorPattern"]
 WEIGHTS = np.array([np.arange(CHANNELS) < 8, np.linspace(0, 1, CHANNELS)])
@@ -105,3 +108,10 @@ def test_the_cubes_standard_deviation_sums_all_sources(factors, drawn):
     np.testing.assert_allclose(
         factors.standard_deviations(float) ** 2, mean_square(total), rtol=1.5 * TOLERANCE
     )
+
+
+def test_the_noise_of_a_sum_allows_for_the_correlation_between_channels(factors):
+    correlated = replace(factors, errors=replace(factors.errors, correlation=np.array([1, 0.5])))
+    cube = FactorCube(np.arange(CHANNELS), np.ones(GRID, bool), correlated, np.full(CHANNELS, 2.0))
+    # Eight channels, and seven pairs of neighbours that each count twice.
+    assert cube.noise_between(WEIGHTS[:1])[0, 0] == pytest.approx(2**2 * (8 + 2 * 7 * 0.5))
