@@ -38,6 +38,11 @@ _RIDGE_IF_DOUBTFUL = 0.5
 #: The error about a feature, as a fraction of its height. A pixel that is as likely to lie inside the
 #: outline as outside has a standard deviation of half the height. benchmarks/small_features.py checks it.
 _RELATIVE_ERROR = 0.55
+#: A peak stands out of a map from this multiple of the median absolute deviation, which for Gaussian values
+#: is four standard deviations.
+_PEAK_OVER_MEDIAN = 6.0
+#: In standard deviations of the noise. A higher peak shows in single measurements, and is shrunk no further.
+_LARGEST_SHRINKAGE = 3.0
 
 
 def with_small_features(problem: Problem, solution: Solution) -> Solution:
@@ -49,12 +54,27 @@ def with_small_features(problem: Problem, solution: Solution) -> Solution:
         return solution
     search = _FeatureSearch(problem)
     for component in np.flatnonzero(is_faint | is_trace):
+        image = solution.maps[component]
+        noise = problem.noise[component]
         restore = search.build_trace_map if is_trace[component] else search.restore_features
-        heights = restore(solution.maps[component], problem.values[:, component], problem.noise[component])
+        heights = restore(image, problem.values[:, component], noise)
+        if not is_trace[component] and problem.signal[component] < noise:
+            heights = np.maximum(heights, _height_of_peaks(image, noise))
         if solution.errors is not None:
             std = solution.errors.spatial[:, component]
             std[:] = np.hypot(std, _RELATIVE_ERROR * heights.ravel())
     return solution
+
+
+def _height_of_peaks(image: Array, noise: float) -> Array:
+    """The height of what stands out of a map whose signal is below its `noise` variance.
+
+    Kriging shows such peaks only in part. What it leaves of them is often too little for the scan to find.
+    """
+    heights = np.abs(image - np.median(image))
+    is_peak = heights > _PEAK_OVER_MEDIAN * np.median(heights)
+    heights = np.minimum(heights, _LARGEST_SHRINKAGE * np.sqrt(noise))
+    return ndimage.maximum_filter(np.where(is_peak, heights, 0), 3)
 
 
 class _FeatureSearch:
