@@ -227,7 +227,7 @@ def test_a_file_is_fitted_with_the_keywords_of_load_and_of_its_reader(sample, tm
 @pytest.mark.slow
 def test_frames_and_cross_validation_are_corrected_as_a_fit_is(sample):
     flawed = sample.measure(0.4, flaws=ei.data.Flaws(current=0.3))
-    errors = [flawed.cross_validate("GP", n_folds=2, correct=own)["GP"] for own in (None, False)]
+    errors = [flawed.cross_validate("GP", n_folds=2, correct=correct)["GP"] for correct in (None, False)]
     assert errors[0] < 0.8 * errors[1]
     early, late = flawed.reconstruct_frames(2).data.mean(axis=(1, 2, 3))
     assert early == pytest.approx(late, rel=0.02)

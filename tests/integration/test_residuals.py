@@ -16,7 +16,7 @@ from eels_inpaint._reconstruction.uncertainty import residuals
 from eels_inpaint._reconstruction.uncertainty.shrinkage import shrink_map
 from eels_inpaint._utils import threads
 
-pytestmark = pytest.mark.filterwarnings("ignore:A drift of the energy axis")
+pytestmark = pytest.mark.filterwarnings("ignore:A drift of the energy axis", "ignore:The thickness seems")
 
 
 @pytest.fixture(scope="module")
@@ -40,7 +40,7 @@ def test_a_shift_that_no_component_holds_is_in_the_map_and_the_profile(shifted):
 def test_a_wide_profile_shows_a_layer_that_is_too_thin_for_the_map():
     signal = measured()
     signal.data[:, 12] += 400 * bell(ENERGIES, 670, 4).astype(np.float32)
-    fit = ei.fit(signal, n_components=1)
+    fit = ei.fit(signal, "3S", n_components=1)
     profile = fit.map(SECOND, along=hs.roi.Line2DROI(0, 15, 35, 15, 31)).value.data
     in_the_map = fit.map(SECOND).value.data.mean(axis=0)
     assert profile.argmax() in (11, 12, 13)
@@ -66,7 +66,7 @@ def test_windows_ratios_and_references_are_checked_too():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("how", ["plain", "lazy", "passes", "binned", "3S"])
+@pytest.mark.parametrize("how", ["plain", "lazy", "passes", "binned"])
 def test_a_fully_measured_region_is_the_mean_of_its_spectra(how, monkeypatch):
     signal = measured(shift=0.1)
     truth, given = signal.data[INSIDE].mean(axis=0, dtype=float), {"correct": False}
@@ -76,7 +76,7 @@ def test_a_fully_measured_region_is_the_mean_of_its_spectra(how, monkeypatch):
     if how == "binned":
         monkeypatch.setattr(residuals, "MOST_BYTES", signal.data.size // 3)
     signal = signal.as_lazy(chunks=(7, 9, -1)) if how == "lazy" else signal
-    fit = ei.fit(signal, "3S" if how == "3S" else "GP", n_components=1, **given)
+    fit = ei.fit(signal, "GP" if how in ("plain", "passes") else "3S", n_components=1, **given)
     assert fit._state.residuals.side == 1 + (how == "binned")
     shown = fit.region(INSIDE).plot().axes[0].lines[0].get_ydata()
     noise = np.sqrt(truth / INSIDE.sum())
@@ -133,7 +133,7 @@ def test_what_cannot_be_checked_says_so(shifted):
 
 
 def test_it_says_when_all_maps_are_one_picture(sample_fit):
-    assert "one picture" in str(ei.fit(measured(shift=1.0)).peak(LINE, **BEFORE))
+    assert "one picture" in str(ei.fit(measured(shift=1.0), "3S").peak(LINE, **BEFORE))
     assert "one picture" not in str(sample_fit)
 
 

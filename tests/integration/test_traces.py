@@ -70,7 +70,7 @@ def test_passes_that_move_by_nearly_half_a_period_are_told_to_be_ambiguous():
     frames = np.array([lattice(Y + 3.2 * number, X + 1.5 * number) for number in range(3)])
     masks = np.random.default_rng(0).random(frames.shape) < 0.15
     with pytest.warns(ei.ReconstructionWarning, match="ambiguous by a whole period"):
-        ei.fit(hs.signals.Signal2D(frames * masks), mask=masks)
+        ei.fit(hs.signals.Signal2D(frames * masks), "3S", mask=masks, correct=True)
 
 
 def test_a_coarse_lattice_on_a_small_map_is_no_worse_than_by_cls():
@@ -97,9 +97,11 @@ def test_lag_on_a_lattice_is_found_from_the_finished_maps():
 def test_an_energy_drift_far_wider_than_an_edge_is_followed():
     scan, rng = ei.scans.uniform((40, 40), 0.3), np.random.default_rng(0)
     shifts, share = 7 * np.sin(np.linspace(-1.4, 1.4, len(scan))), np.sin(scan.coordinates[:, :1] / 6) ** 2
-    line = ndimage.gaussian_filter1d(1.0 * (CHANNELS > 90) + 6 * (CHANNELS == 93), 1.0)
+    line = ndimage.gaussian_filter1d(1.0 * (CHANNELS[:150] > 90) + 6 * (CHANNELS[:150] == 93), 1.0)
     spectra = np.array([ndimage.shift(line, own, mode="nearest") for own in shifts]) * (1 + share) + 1
-    fit = ei.fit(hs.signals.Signal1D(rng.poisson(2000 * spectra)), scan=scan, in_scan_order=True)
+    fit = ei.fit(
+        hs.signals.Signal1D(rng.poisson(2000 * spectra)), "3S", scan=scan, in_scan_order=True, correct=True
+    )
     assert np.std(fit.instrument.energy_shift.data - shifts) < 0.1
 
 
