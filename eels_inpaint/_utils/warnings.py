@@ -1,11 +1,10 @@
-"""The package's warning classes."""
+"""The package's warnings: their classes, and how they are given, held back and recorded."""
 
 import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from pathlib import Path
 from typing import Self
 
 
@@ -17,11 +16,13 @@ class Caution(str):
 
     def __new__(cls, cause: str, remedy: str = "", option: str = "") -> Self:
         text = super().__new__(cls, f"{cause} {remedy}" if remedy else cause)
-        text.cause, text.option = str(cause), option if remedy else ""
+        text.cause = str(cause)
+        text.option = option if remedy else ""
         return text
 
     @classmethod
     def of(cls, text: str) -> "Caution":
+        """Return any warning's text as a `Caution`. Plain text is a cause without a remedy."""
         return text if isinstance(text, Caution) else cls(text)
 
 
@@ -44,7 +45,7 @@ _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 def collecting() -> Iterator[list[str]]:
     """Gather this thread's warnings instead of showing them. `catch_warnings` is not safe with threads.
 
-    They are not given, so no `recording` about this context keeps them either.
+    Since they are not given, a `recording` that encloses this context does not keep them either.
     """
     messages: list[str] = []
     token = _collected.set(messages)
@@ -71,14 +72,31 @@ def recording() -> Iterator[list[str]]:
 
 
 def warn(message: str, category: type[Warning], *, remedy: str = "", option: str = "") -> None:
-    """Warn at the user's line, however deep in the package the cause lies."""
-    message = Caution(message, remedy, option) if remedy else message
-    for copy in _recorded.get():
-        copy += [message] * (message not in copy)
-    if (messages := _collected.get()) is not None:
-        messages += [message] * (message not in messages)
-        return
-    package, frame, level = str(Path(__file__).parents[1]), sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(str(message), category, stacklevel=level)
+    """Warn at the user's line, however deep in the package the cause lies.
+
+    `remedy` is advice in Python's terms, and `option` is the keyword or the call that it names.
+    """
+    if remedy:
+        message = Caution(message, remedy, option)
+    for record in _recorded.get():
+        if message not in record:
+            record.append(message)
+    collected = _collected.get()
+    if collected is None:
+        warnings.warn(str(message), category, stacklevel=_count_frames_to_user())
+    elif message not in collected:
+        collected.append(message)
+
+
+#: Our own code, and the libraries through which one of our functions calls another.
+_NOT_THE_USER = ("eels_inpaint", "contextlib", "functools", "hyperspy", "exspy", "dask")
+
+
+def _count_frames_to_user() -> int:
+    """Return the `stacklevel`, for the caller of this function, of the nearest line of the user's code."""
+    frame = sys._getframe(1)
+    level = 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_USER:
+        frame = frame.f_back
+        level += 1
+    return level
