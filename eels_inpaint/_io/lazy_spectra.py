@@ -6,18 +6,27 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask
 import dask.array as da
 import h5py
 import numpy as np
-from dask.delayed import delayed
+from dask.delayed import Delayed, delayed
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 
 from .._reconstruction.subspace.spectra import Totals, Visitor, block_length, combine
 from .._utils.threads import slices
 from .._utils.types import Array
+
+_BLOCKS_IN_A_TASK = 4  # it trades Dask's overhead for each task against the memory that one holds
+
+
+class _Tile(NamedTuple):
+    """The measured spectra of the chunks that cover one patch of the grid."""
+
+    rows: Array  # their rising places in the list of all measured spectra
+    parts: list[Delayed]  # (len(rows), some channels), for each chunk along the energy
 
 
 class DaskSpectra:
@@ -26,68 +35,76 @@ class DaskSpectra:
     def __init__(self, cube: da.Array, mask: Array) -> None:
         self.shape = (int(mask.sum()), cube.shape[-1])
         self._dtype = cube.dtype
-        blocks = portable(cube).to_delayed()
-        row_of = np.where(mask, np.cumsum(mask).reshape(mask.shape) - 1, -1)
+        self._tiles: list[_Tile] = []
+        self._tile_of_row = np.empty(self.shape[0], int)
+        chunks = portable(cube).to_delayed()
+        row_of_pixel = np.cumsum(mask).reshape(mask.shape) - 1
         edges = [np.cumsum((0, *sizes)) for sizes in cube.chunks[:-1]]
-        #: For each column of chunks along energy: the rows that it holds, and each chunk's part of them.
-        self._tiles: list[tuple[Array, list[Any]]] = []
-        self._tile_of = np.empty(self.shape[0], int)
         for index in np.ndindex(cube.numblocks[:-1]):
-            rows = row_of[tuple(slice(edge[i], edge[i + 1]) for edge, i in zip(edges, index, strict=True))]
-            if (local := rows >= 0).any():
-                self._tile_of[rows[local]] = len(self._tiles)
-                self._tiles.append((rows[local], [block[local] for block in blocks[index]]))
+            patch = tuple(slice(edge[i], edge[i + 1]) for edge, i in zip(edges, index, strict=True))
+            is_measured = mask[patch].astype(bool)
+            if is_measured.any():
+                rows = row_of_pixel[patch][is_measured]
+                self._tile_of_row[rows] = len(self._tiles)
+                self._tiles.append(_Tile(rows, [chunk[is_measured] for chunk in chunks[index]]))
 
-    def delayed_rows(self, rows: Array) -> Any:
-        pieces, places = [], []
-        for tile in np.unique(self._tile_of[rows]):
-            held, parts = self._tiles[tile]
-            places.append(np.flatnonzero(self._tile_of[rows] == tile))
-            wanted = np.searchsorted(held, rows[places[-1]])
-            pieces.append(parts if len(wanted) == len(held) else [part[wanted] for part in parts])
-        return delayed(_join)(pieces, places, (len(rows), self.shape[1]), self._dtype)
+    def delayed_rows(self, rows: Array) -> Delayed:
+        """Return the task that gives the spectra (len(rows), channels), and reads only their chunks."""
+        pieces = []
+        destinations = []
+        tile_numbers = self._tile_of_row[rows]
+        for number in np.unique(tile_numbers):
+            tile = self._tiles[number]
+            destination = np.flatnonzero(tile_numbers == number)
+            wanted = np.searchsorted(tile.rows, rows[destination])
+            is_whole_tile = len(wanted) == len(tile.rows)
+            pieces.append(tile.parts if is_whole_tile else [part[wanted] for part in tile.parts])
+            destinations.append(destination)
+        return delayed(_join_pieces)(pieces, destinations, (len(rows), self.shape[1]), self._dtype)
 
     def take(self, rows: Array) -> Array:
         return self.delayed_rows(rows).compute()
 
     def stream(self, visit: Visitor) -> Totals:
-        by_tile = np.concatenate([rows for rows, _ in self._tiles])
-        batches = [np.sort(by_tile[part]) for part in slices(len(by_tile), 4 * block_length(self.shape[1]))]
-        shared = delayed(_identity)(partial(_visit_blocks, visit))
-        parts = [shared(self.delayed_rows(rows), rows) for rows in batches]
-        while len(parts) > 1:
-            parts = [delayed(combine)(parts[pair]) for pair in slices(len(parts), 2)]
-        sums, arrays = parts[0].compute()
-        order = np.argsort(np.concatenate(batches))
-        return sums, [array[order] for array in arrays]
+        """Visit all spectra in blocks, in the order of the chunks, so that each chunk is soon freed."""
+        rows_by_tile = np.concatenate([tile.rows for tile in self._tiles])
+        task_length = _BLOCKS_IN_A_TASK * block_length(self.shape[1])
+        batches = [np.sort(rows_by_tile[part]) for part in slices(len(rows_by_tile), task_length)]
+        visit_batch = delayed(_identity)(partial(_visit_blocks, visit))
+        totals = [visit_batch(self.delayed_rows(rows), rows) for rows in batches]
+        while len(totals) > 1:  # in pairs, so that few partial sums are alive at once
+            totals = [delayed(combine)(totals[pair]) for pair in slices(len(totals), 2)]
+        sums, arrays = totals[0].compute()
+        raster_order = np.argsort(np.concatenate(batches))
+        return sums, [array[raster_order] for array in arrays]
 
 
-def _join(pieces: list[list[Array]], places: list[Array], shape: tuple[int, int], dtype: Any) -> Array:
+def _join_pieces(
+    pieces: list[list[Array]], destinations: list[Array], shape: tuple[int, int], dtype: np.dtype[Any]
+) -> Array:
     result = np.empty(shape, dtype)
-    for parts, rows in zip(pieces, places, strict=True):
+    for parts, rows in zip(pieces, destinations, strict=True):
         result[rows] = np.hstack(parts)
     return result
 
 
 def _identity(function: Callable[..., Totals]) -> Callable[..., Totals]:
-    """Makes the visitor a task, which travels to each worker once."""
+    """Return the function. Made into a task this way, it travels to each worker only once."""
     return function
 
 
 def _visit_blocks(visit: Visitor, spectra: Array, rows: Array) -> Totals:
-    return combine(
-        visit(spectra[block], rows[block]) for block in slices(len(rows), block_length(spectra.shape[1]))
-    )
+    blocks = slices(len(rows), block_length(spectra.shape[1]))
+    return combine(visit(spectra[block], rows[block]) for block in blocks)
 
 
 def on_cluster() -> bool:
-    return "distributed" in sys.modules and dask.config.get("scheduler", None) in (
-        "dask.distributed",
-        "distributed",
-    )
+    """Whether a `dask.distributed` client is active."""
+    scheduler = dask.config.get("scheduler", None)
+    return "distributed" in sys.modules and scheduler in ("dask.distributed", "distributed")
 
 
-_off_cluster: list[ExitStack] = []
+_off_cluster: list[ExitStack] = []  # one shared stack, listed once for each thread that is inside
 _switching = threading.Lock()
 
 
@@ -109,41 +126,46 @@ def off_the_cluster() -> Iterator[None]:
 
 
 def stored_arrays(data: Any) -> Iterator[Any]:
-    """The HDF5 datasets and Zarr arrays that lazy data read from."""
+    """Yield the HDF5 datasets and Zarr arrays that lazy data read from. Data in memory have none."""
     graph = data.__dask_graph__() if isinstance(data, da.Array) else None
-    for layer in graph.layers.values() if isinstance(graph, HighLevelGraph) else ():
+    if not isinstance(graph, HighLevelGraph):
+        return
+    for layer in graph.layers.values():
         if isinstance(layer, MaterializedLayer):
-            for value in layer.values():
-                value = getattr(value, "value", value)  # Dask wraps data in a node when it optimises a graph
+            for node in layer.values():
+                value = getattr(node, "value", node)  # Dask wraps data in a node when it optimises a graph
                 if isinstance(value, h5py.Dataset) or type(value).__module__.startswith("zarr"):
                     yield value
 
 
 def portable(array: da.Array) -> da.Array:
-    """On a cluster, the array with its open HDF5 datasets, which cannot travel, replaced by their paths."""
+    """Return an array that a cluster can compute. Open HDF5 datasets cannot travel, but their paths can."""
     if not on_cluster():
         return array
     graph = array.__dask_graph__()
     assert isinstance(graph, HighLevelGraph)
     layers = dict(graph.layers)
     for name, layer in layers.items():
-        if isinstance(layer, MaterializedLayer) and any(
-            isinstance(value, h5py.Dataset) for value in layer.values()
-        ):
-            layers[name] = MaterializedLayer(
-                {
-                    key: _StoredArray(value) if isinstance(value, h5py.Dataset) else value
-                    for key, value in layer.items()
-                }
-            )
+        if not isinstance(layer, MaterializedLayer):
+            continue
+        datasets = {
+            key: _DatasetByPath(node) for key, node in layer.items() if isinstance(node, h5py.Dataset)
+        }
+        if datasets:
+            layers[name] = MaterializedLayer({**layer, **datasets})
     return da.Array(HighLevelGraph(layers, graph.dependencies), array.name, array.chunks, meta=array._meta)
 
 
-class _StoredArray:
-    def __init__(self, dataset: h5py.Dataset) -> None:
-        self.path, self.name = os.path.abspath(dataset.file.filename), dataset.name
-        self.shape, self.dtype, self.ndim = dataset.shape, dataset.dtype, dataset.ndim
+class _DatasetByPath:
+    """A stand-in for an HDF5 dataset, which opens its file for each read."""
 
-    def __getitem__(self, index: Any) -> Array:
+    def __init__(self, dataset: h5py.Dataset) -> None:
+        self.path = os.path.abspath(dataset.file.filename)
+        self.name = dataset.name
+        self.shape = dataset.shape
+        self.dtype = dataset.dtype
+        self.ndim = dataset.ndim
+
+    def __getitem__(self, index: tuple[slice, ...]) -> Array:
         with h5py.File(self.path, "r") as file:
             return file[self.name][index]

@@ -1,4 +1,7 @@
-"""Read the array of a small file, checking its size first and never unpickling."""
+"""Open files with clear errors, and read the plain array of a small one, such as a mask or a path.
+
+Sizes are checked before anything is read, and nothing is ever unpickled.
+"""
 
 import importlib
 import math
@@ -11,7 +14,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import scipy
@@ -26,6 +29,7 @@ IMAGE_FORMATS = {".png": "PNG", ".tif": "TIFF", ".tiff": "TIFF"}
 
 _PLUGINS = {".dm3": "digitalmicrograph", ".dm4": "digitalmicrograph", ".hspy": "hspy"}
 ARRAY_SUFFIXES = (".npy", *IMAGE_FORMATS, ".bmp", *_PLUGINS, *text_tables.SUFFIXES)
+# What HDF5, zlib and the image libraries say of a file that is damaged.
 _DAMAGE = re.compile(
     r"truncated|corrupt|checksum|bad (object header|heap|symbol|CRC)|wrong B-tree|"
     r"length is greater than file|filter returned failure",
@@ -34,6 +38,7 @@ _DAMAGE = re.compile(
 
 
 def existing(path: str | os.PathLike[str]) -> Path:
+    """Return the path of a file that must exist. A save that was killed half way is mended first."""
     path = Path(path).expanduser()
     mend_killed_saves(path.parent)
     if not path.exists():
@@ -43,7 +48,7 @@ def existing(path: str | os.PathLike[str]) -> Path:
 
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
-    """Name the file when a library fails on it."""
+    """Turn a library's failure on a file into an error that names the file, the cause and the fix."""
     try:
         yield
     except (MemoryError, PermissionError):
@@ -54,7 +59,7 @@ def reading(path: Path) -> Iterator[None]:
         raise ImportError(f"{path.name} needs a package that is not installed: {fix}") from error
     except Exception as error:
         if isinstance(error, ValueError) and str(error).startswith(path.name):
-            raise
+            raise  # it is one of ours
         cause = " ".join(str(error).split()) or type(error).__name__
         if "pickle" in cause or "Python objects" in cause:
             raise ValueError(
@@ -68,7 +73,7 @@ def reading(path: Path) -> Iterator[None]:
 
 
 def _is_damage(error: Exception, path: Path) -> bool:
-    """Readers also fail on whole files of a kind that they do not know."""
+    """Whether an error shows damage. Readers also fail on whole files of a kind that they do not know."""
     empty = path.is_file() and not path.stat().st_size
     return (
         empty
@@ -78,13 +83,14 @@ def _is_damage(error: Exception, path: Path) -> bool:
 
 
 def untrack_hdf5(path: Path) -> None:
-    """RosettaSciIO holds every lazily opened .hspy file open for good. Let this one go with its last user."""
+    """Let a lazily opened .hspy file close with its last user. RosettaSciIO would hold it open for good."""
     handles = getattr(sys.modules.get("rsciio.hspy._api"), "_lazy_file_handles", {})
     if opened := handles.get(os.fspath(path.absolute())):
         opened.pop()
 
 
 def read_array(path: Path) -> Array:
+    """Read the one array of a text file, a NumPy file, a picture, or a file of HyperSpy or Gatan."""
     suffix = path.suffix.lower()
     if suffix not in ARRAY_SUFFIXES:
         raise ValueError(f"{path.name} is of no known format. Use one of {', '.join(ARRAY_SUFFIXES)}.")
@@ -92,14 +98,16 @@ def read_array(path: Path) -> Array:
         if suffix in text_tables.SUFFIXES:
             return text_tables.read_table(path).columns()
         if suffix == ".npy":
-            return _checked(np.load(path, mmap_mode="r", allow_pickle=False), path)
+            mapped = np.load(path, mmap_mode="r", allow_pickle=False)
+            require_entries(mapped.size, path.name)
+            return np.array(mapped)
         if suffix in _PLUGINS:
             return _read_signal_file(path)
         return _read_image(path)
 
 
 def read_named_arrays(path: Path) -> dict[str, Array]:
-    """The variables of a .npz or .mat file."""
+    """Read the variables of a .npz or .mat file."""
     with reading(path):
         if path.suffix.lower() == ".mat":
             require_entries(sum(math.prod(shape) for _, shape, _ in scipy.io.whosmat(path)), path.name)
@@ -110,21 +118,17 @@ def read_named_arrays(path: Path) -> dict[str, Array]:
             for name in archive.namelist():
                 with archive.open(name) as member:
                     shape, _, dtype = npy_header(member)
-                require_entries(math.prod(shape) * -(-dtype.itemsize // 8), path.name)
+                # A long text or a record counts as the many numbers that it has room for.
+                require_entries(math.prod(shape) * math.ceil(dtype.itemsize / 8), path.name)
         with np.load(path, allow_pickle=False) as arrays:
             return dict(arrays)
 
 
-def npy_header(file: Any) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
-    """An array's shape, whether it is in Fortran's order, and its type."""
+def npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    """Read the header of an .npy file: the array's shape, whether it is in Fortran's order, and its type."""
     if np.lib.format.read_magic(file)[0] == 1:
         return np.lib.format.read_array_header_1_0(file)
     return np.lib.format.read_array_header_2_0(file)
-
-
-def _checked(array: Any, path: Path) -> Array:
-    require_entries(math.prod(array.shape), path.name)
-    return np.array(array)
 
 
 def _read_signal_file(path: Path) -> Array:
@@ -141,8 +145,9 @@ def _read_signal_file(path: Path) -> Array:
 
 
 def _read_image(path: Path) -> Array:
+    """Read a grey picture, also one that is stored as colours."""
     with Image.open(path) as image:
-        require_entries(4 * image.width * image.height, path.name)
+        require_entries(4 * image.width * image.height, path.name)  # up to four colours a pixel
         if getattr(image, "n_frames", 1) > 1:
             raise ValueError(f"{path.name} is a stack of images. Save the one you mean in a file of its own.")
         if image.mode not in ("P", "PA", "LA", "RGB", "RGBA", "CMYK"):

@@ -1,4 +1,10 @@
-"""Write files so that each is either whole or absent, and so that several appear together."""
+"""Write files so that each is either whole or absent, and so that several appear together.
+
+A file is first written as a hidden draft beside its path, `.NAME.HOST-PID-RANDOM.part`, and then renamed.
+One rename is atomic, but several are not. So for several files, the old ones are first moved aside as `.old`,
+and a journal, `.moves`, lists the renames. If the process is killed among them, the next one to use that
+folder reads the journal, and brings back either the whole old set or the whole new one.
+"""
 
 import json
 import math
@@ -14,7 +20,7 @@ import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from types import FrameType
 
 import psutil
 
@@ -26,7 +32,7 @@ _NAME_IN_DRAFT = 50  # characters, so that a long name leaves room for the rest
 
 @contextmanager
 def atomic_path(path: str | os.PathLike[str], *, overwrite: bool) -> Iterator[Path]:
-    """A hidden sibling to write to, which takes the place of `path` if the block ends well."""
+    """Give a draft to write to, which takes the place of `path` if the block ends well."""
     with atomic_paths([Path(path)], overwrite=overwrite) as (draft,):
         yield draft
 
@@ -35,7 +41,7 @@ def atomic_path(path: str | os.PathLike[str], *, overwrite: bool) -> Iterator[Pa
 def atomic_paths(
     paths: Sequence[Path], *, overwrite: bool, outdated: Sequence[Path] = ()
 ) -> Iterator[list[Path]]:
-    """The same for files that belong together: none is replaced until all are written."""
+    """Give drafts of files that belong together. Once all are written, they replace these and `outdated`."""
     with drafts_of(paths) as drafts:
         _require_free([*paths, *outdated], overwrite)
         yield drafts
@@ -46,7 +52,7 @@ def atomic_paths(
 
 @contextmanager
 def drafts_of(paths: Sequence[Path]) -> Iterator[list[Path]]:
-    """Hidden names beside `paths`. Whatever is still there at the end is removed."""
+    """Give hidden names beside `paths`. Whatever still has such a name at the end is removed."""
     for folder in {path.parent for path in paths}:
         folder.mkdir(parents=True, exist_ok=True)
         mend_killed_saves(folder)
@@ -60,6 +66,7 @@ def drafts_of(paths: Sequence[Path]) -> Iterator[list[Path]]:
 
 
 def flush(drafts: Sequence[Path]) -> None:
+    """Wait until the drafts are on the disk, so that a power cut cannot leave an empty file in place."""
     for draft in drafts:
         if draft.is_file():
             with open(draft, "rb+") as file:
@@ -81,8 +88,7 @@ def put_in_place(drafts: dict[Path, Path], outdated: Sequence[Path] = ()) -> Non
     with uninterrupted():
         try:
             if len(moves) > 1:
-                names = [{path.name: hidden.name for path, hidden in own.items()} for own in (aside, drafts)]
-                journal.write_text(json.dumps(names))
+                journal.write_text(json.dumps([_by_name(aside), _by_name(drafts)]))
                 flush([journal])
             _move_all(moves)
             for old in aside.values():
@@ -91,7 +97,12 @@ def put_in_place(drafts: dict[Path, Path], outdated: Sequence[Path] = ()) -> Non
             remove(journal)
 
 
+def _by_name(hidden_files: dict[Path, Path]) -> dict[str, str]:
+    return {path.name: hidden.name for path, hidden in hidden_files.items()}
+
+
 def _move_all(moves: list[tuple[Path, Path]]) -> None:
+    """Make each rename from a source to a target. If one fails, undo those before it."""
     for done, (source, target) in enumerate(moves):
         try:
             os.replace(source, target)
@@ -109,57 +120,69 @@ def _move_all(moves: list[tuple[Path, Path]]) -> None:
 
 @contextmanager
 def uninterrupted(times: float = math.inf) -> Iterator[None]:
-    """Hold back Ctrl-C, so many `times`, until a step is done."""
-    before = signal.getsignal(signal.SIGINT)
-    if threading.current_thread() is not threading.main_thread() or not callable(before):
+    """Hold back Ctrl-C until the block is done. Pressed more than so many `times`, it acts at once."""
+    usual_handler = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(usual_handler):
         yield
         return
-    caught: list[int] = []
+    presses = 0
 
-    def hold(number: int, frame: Any) -> None:
-        caught.append(number)
-        if len(caught) > times:
-            before(number, frame)
+    def hold_back(number: int, frame: FrameType | None) -> None:
+        nonlocal presses
+        presses += 1
+        if presses > times:
+            usual_handler(number, frame)
 
-    signal.signal(signal.SIGINT, hold)
+    signal.signal(signal.SIGINT, hold_back)
     try:
         yield
     finally:
-        signal.signal(signal.SIGINT, before)
-        if 0 < len(caught) <= times:
-            before(caught[0], None)
+        signal.signal(signal.SIGINT, usual_handler)
+        if 0 < presses <= times:
+            usual_handler(signal.SIGINT, None)
 
 
 def mend_killed_saves(folder: Path) -> None:
     """Finish or undo the renames of killed processes, and clear their drafts. Those of running ones stay."""
-    abandoned = []
     with suppress(OSError):
-        for path in folder.glob(".*-*"):
-            if owner := _DRAFT.fullmatch(path.name):
-                with suppress(OSError):
-                    old = time.time() - path.stat().st_mtime > _ABANDONED_AFTER
-                    if _has_ended(int(owner["pid"])) if owner["host"] == _HOST else old:
-                        abandoned.append(path)
+        abandoned = [path for path in folder.glob(".*-*") if _is_abandoned(path)]
+        # The journals come first, since they may still need the drafts.
         for path in sorted(abandoned, key=lambda path: path.suffix != ".moves"):
             if path.suffix == ".moves":
-                _mend(path)
+                _replay_journal(path)
             remove(path)
 
 
-def _mend(journal: Path) -> None:
-    """Old files go aside before any draft moves. Until then the old set is whole, and then the new."""
+def _is_abandoned(path: Path) -> bool:
+    """Whether a file is a draft or a journal of ours whose process has ended."""
+    owner = _DRAFT.fullmatch(path.name)
+    if owner is None:
+        return False
+    try:
+        age = time.time() - path.stat().st_mtime
+    except OSError:  # its owner has just moved it
+        return False
+    return _has_ended(int(owner["pid"])) if owner["host"] == _HOST else age > _ABANDONED_AFTER
+
+
+def _replay_journal(journal: Path) -> None:
+    """Bring back a whole set of files.
+
+    The old files go aside before any draft moves. So while all drafts exist, the old set can be restored, and
+    once one has moved, the new set can be completed.
+    """
     try:
         aside, drafts = (
-            {journal.with_name(name): journal.with_name(hidden) for name, hidden in own.items()}
-            for own in json.loads(journal.read_text())
+            {journal.with_name(name): journal.with_name(hidden) for name, hidden in names.items()}
+            for names in json.loads(journal.read_text())
         )
     except (ValueError, TypeError, AttributeError):  # it was cut short, so nothing had moved
         return
-    if not all(
-        _DRAFT.fullmatch(own.with_suffix(".part").name) for own in (*aside.values(), *drafts.values())
-    ):
-        return
-    for path, hidden in (aside if all(draft.exists() for draft in drafts.values()) else drafts).items():
+    hidden_files = (*aside.values(), *drafts.values())
+    if not all(_DRAFT.fullmatch(hidden.with_suffix(".part").name) for hidden in hidden_files):
+        return  # a journal must never move or remove a user's file
+    whole_set = aside if all(draft.exists() for draft in drafts.values()) else drafts
+    for path, hidden in whole_set.items():
         if hidden.exists() and not os.path.lexists(path):
             os.replace(hidden, path)
     for old in aside.values():
@@ -167,6 +190,7 @@ def _mend(journal: Path) -> None:
 
 
 def _has_ended(pid: int) -> bool:
+    """Whether a process of this machine is surely gone."""
     try:
         return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
     except psutil.Error as error:
@@ -174,7 +198,7 @@ def _has_ended(pid: int) -> bool:
 
 
 def require_writable(folder: Path) -> None:
-    """One try at a new file. On Windows, `tempfile` retries almost for ever where an ACL denies it."""
+    """Try once to make a file there. On Windows, `tempfile` retries almost for ever if an ACL denies it."""
     with drafts_of([folder / "probe"]) as (probe,):
         probe.touch(exist_ok=False)
 
@@ -183,13 +207,13 @@ def _require_free(paths: Sequence[Path], overwrite: bool) -> None:
     for path in paths:
         if path.exists() and not overwrite:
             raise FileExistsError(f"{path} exists. Choose another name, or pass `overwrite=True`.")
-        is_store = (
-            path.suffix.lower() == ".zspy"
-            and path.is_dir()
-            and ((path / ".zgroup").exists() or not any(path.iterdir()))
-        )
-        if path.is_dir() and not is_store:
+        if path.is_dir() and not _is_zspy_store(path):
             raise IsADirectoryError(f"{path} is a folder. Give a file name.")
+
+
+def _is_zspy_store(folder: Path) -> bool:
+    """Whether a folder is a .zspy file, or is empty and named as one. No other folder is ever replaced."""
+    return folder.suffix.lower() == ".zspy" and ((folder / ".zgroup").exists() or not any(folder.iterdir()))
 
 
 def _draft_of(path: Path) -> Path:
@@ -197,6 +221,7 @@ def _draft_of(path: Path) -> Path:
 
 
 def remove(path: Path) -> None:
+    """Remove a file, a link or a whole folder, if it exists."""
     if path.is_dir() and not path.is_symlink():
         shutil.rmtree(path, ignore_errors=True)
     elif os.path.lexists(path):

@@ -17,52 +17,59 @@ from .atomic import require_writable
 
 _CONFIG: Any = numba.config
 _OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": True, "error_model": "numpy"}
-_ours: list[Callable[..., None]] = []
+_entry_points: list[Callable[..., None]] = []
 
 
 def compiled_part(function: Any) -> Any:
-    """For a function that only compiled ones call. It goes into their cache."""
+    """Compile a function without a cache. One that only compiled functions call goes into their caches."""
     return numba.njit(function, **_OPTIONS)
 
 
 def compiled(function: Callable[..., None]) -> Callable[..., None]:
+    """Compile a function that Python calls, and that writes its results into its arguments."""
     if _CONFIG.DISABLE_JIT:
         return function
-    _ours.append(function)
-    dispatchers, mending = [_cached(function) or compiled_part(function)], threading.Lock()
+    _entry_points.append(function)
+    dispatcher = _compile_with_cache(function) or compiled_part(function)
+    mending = threading.Lock()
 
     @wraps(function)
     def call(*arguments: Any) -> None:
-        # A cache fails while it is read or written, which is before any of the function runs.
+        nonlocal dispatcher
+        # A cache fails while it is read or written, before any of the function runs. So a second try is safe.
         with suppress(Exception):
-            return dispatchers[0](*arguments)
+            return dispatcher(*arguments)
         with mending:
             try:
-                mended = _cached(function)
+                mended = _compile_with_cache(function)
                 mended.recompile()  # empties its cache
                 mended(*arguments)
-            except Exception:  # a full disk
-                (mended := compiled_part(function))(*arguments)
-            dispatchers[0] = mended
+            except Exception:  # as on a full disk
+                mended = compiled_part(function)
+                mended(*arguments)
+            dispatcher = mended
 
     return call
 
 
-def _cached(function: Callable[..., None]) -> Any:
-    if (folder := _cache_folder()) is None:
+def _compile_with_cache(function: Callable[..., None]) -> Any:
+    """Return numba's dispatcher with a cache in our folder, or None if there can be no cache."""
+    folder = _cache_folder()
+    if folder is None:
         return None
-    before, _CONFIG.CACHE_DIR = _CONFIG.CACHE_DIR, folder
+    usual_folder = _CONFIG.CACHE_DIR
+    _CONFIG.CACHE_DIR = folder
     try:
         return numba.njit(function, cache=True, **_OPTIONS)
-    except RuntimeError:  # no source file, as in a frozen application
+    except RuntimeError:  # there is no source file, as in a frozen application
         return None
     finally:
-        _CONFIG.CACHE_DIR = before
+        _CONFIG.CACHE_DIR = usual_folder
 
 
 @cache
 def _cache_folder() -> str | None:
-    """The first that takes a file. numba's own test, by `tempfile`, hangs where a Windows ACL denies it."""
+    """Return the first folder that is writable. numba's own test hangs where a Windows ACL denies it."""
     beside = Path(__file__).parent / "__pycache__"
     for folder in filter(None, (_CONFIG.CACHE_DIR, beside, platformdirs.user_cache_dir("numba", False))):
         with suppress(OSError):
@@ -72,10 +79,12 @@ def _cache_folder() -> str | None:
 
 
 class _Announcer(event.Listener):
+    """Says once why the first fit on a machine is slow."""
+
     done = False
 
     def on_start(self, event: Any) -> None:
-        if not self.done and event.data["dispatcher"].py_func in _ours:
+        if not self.done and event.data["dispatcher"].py_func in _entry_points:
             self.done = True
             # A plain print would run on from the line of a progress bar.
             tqdm.write(

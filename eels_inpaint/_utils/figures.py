@@ -26,13 +26,16 @@ def is_offscreen() -> bool:
 
 
 def write_picture(figure: Any, target: Any, kind: str = "png", **options: Any) -> None:
-    """It fixes the figure's layout, for which `savefig` would draw everything twice."""
-    if hasattr(figure, "get_layout_engine") and (engine := figure.get_layout_engine()) is not None:
+    """Save a figure to a path or an open file. Its layout is frozen first, or it would be drawn twice."""
+    engine = figure.get_layout_engine() if hasattr(figure, "get_layout_engine") else None
+    if engine is not None:
         engine.execute(figure)
         figure.set_layout_engine(None)
     figure.savefig(target, format=kind, **options)
 
 
 def png(figure: Any, dpi: float, compression: int = 1) -> bytes:
-    write_picture(figure, buffer := io.BytesIO(), dpi=dpi, pil_kwargs={"compress_level": compression})
+    """Return a figure as PNG. The compression runs from 1, the quickest, to 9, the smallest."""
+    buffer = io.BytesIO()
+    write_picture(figure, buffer, dpi=dpi, pil_kwargs={"compress_level": compression})
     return buffer.getvalue()

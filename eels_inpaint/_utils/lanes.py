@@ -1,7 +1,10 @@
 """A number type for compiled code that holds `LANES` values side by side, as one vector register.
 
 numba vectorises only whole loops, whose partial sums then go through memory. With this type they stay in
-registers. Uncompiled, the same functions work on rows of NumPy arrays.
+registers, and one pass of a small factorisation solves `LANES` systems at once.
+
+The first half of this file defines each operation on rows of NumPy arrays, which is what runs uncompiled. The
+second half tells numba their types, and gives the LLVM instructions that replace them.
 """
 
 import operator
@@ -12,7 +15,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-LANES = 8
+LANES = 8  # float64 values: one register with AVX-512, and two with AVX2
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
@@ -27,37 +30,45 @@ register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, 
 
 
 def load(rows: Any, index: int) -> Any:
-    """One row of a C-contiguous float64 array of shape (n, LANES)."""
+    """Return one row of a C-contiguous float64 array of shape (n, LANES)."""
     return rows[index].copy()
 
 
 def store(rows: Any, index: int, value: Any) -> None:
+    """Write one row of a C-contiguous float64 array of shape (n, LANES)."""
     rows[index] = value
 
 
 def spread(value: float) -> Any:
-    """The same value in every lane."""
+    """Return one value in every lane."""
     return np.full(LANES, value)
 
 
 def root(value: Any) -> Any:
+    """Return the square root of each lane."""
     return np.sqrt(value)
 
 
 def least(first: Any, second: Any) -> Any:
+    """Return the smaller value in each lane."""
     return np.minimum(first, second)
 
 
 def most(first: Any, second: Any) -> Any:
+    """Return the larger value in each lane."""
     return np.maximum(first, second)
 
 
-def _row(context: Any, builder: Any, kind: Any, rows: Any, index: Any) -> Any:
+# The same operations in compiled code
+
+
+def _row_pointer(context: Any, builder: Any, kind: Any, rows: Any, index: Any) -> Any:
     data = context.make_array(kind)(context, builder, rows).data
     return builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [index])
 
 
-def _widened(builder: Any, value: Any) -> Any:
+def _broadcast(builder: Any, value: Any) -> Any:
+    """Return a vector as it is, and copy a float into every lane."""
     if value.type == _VECTOR:
         return value
     first = builder.insert_element(ir.Constant(_VECTOR, None), value, ir.IntType(32)(0))
@@ -73,18 +84,18 @@ type_callable(root)(lambda _: lambda value: _lanes(_lanes))
 
 @lower_builtin(load, _ROWS, types.intp)
 def _load(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    return builder.load(_row(context, builder, _ROWS, *arguments), align=8)
+    return builder.load(_row_pointer(context, builder, _ROWS, *arguments), align=8)
 
 
 @lower_builtin(store, _ROWS, types.intp, _lanes)
 def _store(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    builder.store(arguments[2], _row(context, builder, _ROWS, *arguments[:2]), align=8)
+    builder.store(arguments[2], _row_pointer(context, builder, _ROWS, *arguments[:2]), align=8)
     return context.get_dummy_value()
 
 
 @lower_builtin(spread, types.float64)
 def _spread(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    return _widened(builder, arguments[0])
+    return _broadcast(builder, arguments[0])
 
 
 @lower_builtin(root, _lanes)
@@ -96,8 +107,11 @@ def _root(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     )
 
 
-def _define(function: Any, instruction: str) -> None:
-    """Between lanes, or lanes and a float. A comparison as `instruction` selects its winner."""
+def _define_binary(function: Any, instruction: str) -> None:
+    """Compile `function` of lanes and lanes, or of lanes and a float, as one LLVM instruction.
+
+    The "instructions" < and > select the smaller and the larger value.
+    """
 
     def typer(first: Any, second: Any) -> Any:
         if _lanes not in (first, second):
@@ -105,8 +119,8 @@ def _define(function: Any, instruction: str) -> None:
         return _lanes(*(kind if kind == _lanes else types.float64 for kind in (first, second)))
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        first, second = (_widened(builder, value) for value in arguments)
-        if instruction in "<>":
+        first, second = (_broadcast(builder, value) for value in arguments)
+        if instruction in ("<", ">"):
             return builder.select(builder.fcmp_ordered(instruction, first, second), first, second)
         return getattr(builder, instruction)(first, second, flags=("contract",))
 
@@ -126,4 +140,4 @@ for _function, _instruction in (
     (least, "<"),
     (most, ">"),
 ):
-    _define(_function, _instruction)
+    _define_binary(_function, _instruction)

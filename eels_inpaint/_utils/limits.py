@@ -8,6 +8,8 @@ from pathlib import Path
 
 import psutil
 
+# They lie well above what microscopes record. They turn a damaged header, or coordinates in the wrong unit,
+# into a clear error before it can exhaust the memory. docs/loading.md lists them.
 MAX_SIDE = 65_536
 MAX_PIXELS = 4096 * 4096
 MAX_VISITS = 2 * MAX_PIXELS
@@ -24,6 +26,7 @@ def require_grid(shape: tuple[int, ...], what: str = "The grid") -> None:
 
 
 def require_entries(count: int, what: str) -> None:
+    """Refuse a scan or a mask with more values than the x and y of the longest scan."""
     if count > 2 * MAX_VISITS:
         raise ValueError(
             f"{what} holds {count:,} values, past the limit of {MAX_VISITS:,} positions. Split the scan."
@@ -47,37 +50,44 @@ def require_channels(count: int) -> None:
 
 
 def available_memory() -> int:
-    """Bytes, within the limits of a container, a cluster job or `ulimit`."""
+    """Return the bytes that are free, within the limits of a container, a cluster job or `ulimit`."""
     process = psutil.Process()
     used = process.memory_info()
     room = [psutil.virtual_memory().available, *cgroup_room(Path("/"), used.rss)]
     for name, taken in (("RLIMIT_AS", used.vms), ("RLIMIT_DATA", getattr(used, "data", 0))):
-        if (
-            hasattr(psutil, name)
-            and (limit := process.rlimit(getattr(psutil, name))[0]) != psutil.RLIM_INFINITY
-        ):
-            room.append(limit - taken)
+        if hasattr(psutil, name):  # only some systems have these
+            limit, _ = process.rlimit(getattr(psutil, name))
+            if limit != psutil.RLIM_INFINITY:
+                room.append(limit - taken)
     return max(int(min(room)), 0)
 
 
-def cgroup_room(root: Path, own: int) -> Iterator[int]:
-    """What each of our control groups and their ancestors has left. SLURM limits a job some levels up."""
+def cgroup_room(root: Path, resident: int) -> Iterator[int]:
+    """Yield the bytes that are left in each of our Linux control groups, and in their ancestors.
+
+    SLURM limits a job some levels up. `resident` is this process's memory, and `root` is "/" outside tests.
+    """
     try:
+        # A line is "number:controllers:path". In version 2 of control groups, the controllers are empty.
         groups = [line.split(":", 2)[1:] for line in (root / "proc/self/cgroup").read_text().splitlines()]
     except OSError:
         groups = [["", "/"], ["memory", "/"]]
     for controllers, name in groups:
-        if controllers and "memory" not in controllers.split(","):
+        if not controllers:
+            mount, limit_file = "sys/fs/cgroup", "memory.max"
+        elif "memory" in controllers.split(","):
+            mount, limit_file = "sys/fs/cgroup/memory", "memory.limit_in_bytes"
+        else:
             continue
-        mount, file = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
         group = Path(name.lstrip("/"))
-        for folder in (root / "sys/fs/cgroup" / mount / level for level in (group, *group.parents)):
-            with suppress(OSError, ValueError):  # absent, or "max"
-                yield int((folder / file).read_text()) - max(own, _held_by(folder))
+        for level in (group, *group.parents):
+            folder = root / mount / level
+            with suppress(OSError, ValueError):  # the file is absent, or says "max"
+                yield int((folder / limit_file).read_text()) - max(resident, _memory_held_by(folder))
 
 
-def _held_by(group: Path) -> int:
-    """All its processes count, but not the file cache, which gives way."""
+def _memory_held_by(group: Path) -> int:
+    """Return the bytes of all a control group's processes, without the file cache, which gives way."""
     try:
         entry = re.search(r"^(?:anon|total_rss) (\d+)", (group / "memory.stat").read_text(), re.MULTILINE)
     except OSError:
@@ -86,7 +96,9 @@ def _held_by(group: Path) -> int:
 
 
 def require_memory(needed: float, what: str, way_out: str) -> None:
-    if needed > (available := available_memory()):
+    """Refuse a step that needs more bytes than are free. `way_out` tells the user what to do instead."""
+    available = available_memory()
+    if needed > available:
         raise MemoryError(
             f"{what} needs {needed / 1e9:.1f} GB of memory, and {available / 1e9:.1f} GB are free. {way_out}"
         )

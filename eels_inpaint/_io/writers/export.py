@@ -2,7 +2,7 @@
 
 import errno
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Protocol, runtime_checkable
@@ -44,84 +44,98 @@ def save(signal: Any, path: str | os.PathLike[str], *, overwrite: bool = False) 
     overwrite : bool
         Whether to replace files that exist.
     """
-    kind, is_ours = type(signal).__name__, type(signal).__module__.startswith("eels_inpaint.")
-    is_picture = is_ours and isinstance(signal, _Plots) and Path(path).suffix.lower() in PICTURE_SUFFIXES
+    kind = type(signal).__name__
+    suffix = Path(path).suffix.lower()
     if isinstance(signal, hs.signals.BaseSignal | Estimate):
         save_together({Path(path): signal}, overwrite=overwrite)
-    elif is_ours and isinstance(signal, _SavesItself):
-        signal.save(path, overwrite=overwrite)
-    elif is_picture or (is_ours and isinstance(signal, tuple) and Path(path).suffix.lower() == ".csv"):
-        save_together({Path(path): signal}, overwrite=overwrite)
-    elif is_ours:
-        picture = (
-            "Save its picture as .png, .pdf or .svg, or" if isinstance(signal, _Plots) else "Print it, or"
-        )
-        raise TypeError(
-            f"{kind} cannot be saved as {Path(path).name}. {picture} save the signals in it one by one."
-        )
-    else:
+        return
+    if not type(signal).__module__.startswith("eels_inpaint."):
         raise TypeError(
             f"A signal or a result is needed, not {kind}. Wrap an array in `hs.signals.Signal2D`."
         )
+    is_picture = isinstance(signal, _Plots) and suffix in PICTURE_SUFFIXES
+    is_row_of_numbers = isinstance(signal, tuple) and suffix == ".csv"
+    if isinstance(signal, _SavesItself):
+        signal.save(path, overwrite=overwrite)
+    elif is_picture or is_row_of_numbers:
+        save_together({Path(path): signal}, overwrite=overwrite)
+    else:
+        advice = "Save its picture as .png, .pdf or .svg" if isinstance(signal, _Plots) else "Print it"
+        raise TypeError(
+            f"{kind} cannot be saved as {Path(path).name}. {advice}, or save the signals in it one by one."
+        )
 
 
-def named_paths(path: str | os.PathLike[str], names: Any) -> list[Path]:
-    """NAME_part for each part, as .hspy unless the path has the suffix of a format."""
+def named_paths(path: str | os.PathLike[str], names: Iterable[str]) -> list[Path]:
+    """Return NAME_part for each part's name, as .hspy unless the path has the suffix of a format."""
     path = Path(path).expanduser()
-    stem, suffix = (path.stem, path.suffix) if path.suffix.lower() in FORMATS else (path.name, ".hspy")
-    return [path.with_name(f"{stem}_{name}{suffix}") for name in names]
+    if path.suffix.lower() not in FORMATS:
+        return [path.with_name(f"{path.name}_{name}.hspy") for name in names]
+    return [path.with_name(f"{path.stem}_{name}{path.suffix}") for name in names]
 
 
 def save_named(
     whole: Any, parts: Mapping[str, Any], path: str | os.PathLike[str], overwrite: bool
 ) -> list[Path]:
-    """A result's parts as a file each, or as a picture its own figure."""
+    """Save each part of a result in a file of its own. To a picture's path, save the whole's figure."""
     if Path(path).suffix.lower() in PICTURE_SUFFIXES:
         return save_together({Path(path): whole}, overwrite=overwrite)
-    return save_together(
-        dict(zip(named_paths(path, parts), parts.values(), strict=True)), overwrite=overwrite
-    )
+    files = dict(zip(named_paths(path, parts), parts.values(), strict=True))
+    return save_together(files, overwrite=overwrite)
 
 
 def files_of(results: Mapping[Path, Any]) -> dict[Path, Any]:
-    """What goes into each file. None stands for an older file that would pass for a part of these results."""
+    """Return what goes into each file, with an estimate's error in NAME_std where the format needs that.
+
+    None marks a file that must not exist afterwards, as an older NAME_std beside values that have no error.
+    """
     files: dict[Path, Any] = {}
-    for path, result in results.items():
-        path = path.expanduser()
+    for given_path, result in results.items():
+        path = given_path.expanduser()
         if not format_of(path).holds_errors and isinstance(result, Estimate):
-            files |= {path: result.value, path.with_stem(f"{path.stem}_std"): result.std}
+            files[path] = result.value
+            files[path.with_stem(f"{path.stem}_std")] = result.std
+        elif isinstance(result, Estimate) and result.value is None:
+            files[path] = None
         else:
-            files[path] = result.value if isinstance(result, Estimate) and result.value is None else result
+            files[path] = result
     return files
 
 
 def save_together(results: Mapping[Path, Any], *, overwrite: bool) -> list[Path]:
-    """No file is replaced until all are written. Returns their paths."""
+    """Save several results, and return the paths of their files. None is replaced until all are written."""
     files = files_of(results)
-    groups = {path: [path, *map(path.with_suffix, format_of(path).companions)] for path in files}
-    paths, outdated = (
-        [own for path, group in groups.items() if (files[path] is None) == is_old for own in group]
-        for is_old in (False, True)
-    )
+    with_companions = {path: [path, *map(path.with_suffix, format_of(path).companions)] for path in files}
+    written: list[Path] = []
+    outdated: list[Path] = []
+    for path, result in files.items():
+        (outdated if result is None else written).extend(with_companions[path])
+
     for path, result in files.items():
         signal = result.value if isinstance(result, Estimate) else result
         if isinstance(signal, hs.signals.BaseSignal):
             require_kind(signal, path)
-            _require_unread(signal, [*paths, *outdated] * overwrite)
-    with atomic_paths(paths, overwrite=overwrite, outdated=outdated) as listed:
-        drafts = dict(zip(paths, listed, strict=True))
+            if overwrite:
+                _refuse_to_replace_source(signal, written + outdated)
+    with atomic_paths(written, overwrite=overwrite, outdated=outdated) as drafts:
+        draft_of = dict(zip(written, drafts, strict=True))
         for path, result in files.items():
             if result is not None:
                 with writing(path):
-                    format_of(path).write(result, *(drafts[own] for own in groups[path]))
-    return paths
+                    format_of(path).write(result, *(draft_of[part] for part in with_companions[path]))
+    return written
 
 
-def _require_unread(signal: Any, paths: list[Path]) -> None:
-    """A lazy signal finds the chunks of .zspy and .raw by name. An open .hspy file outlives its name."""
-    stores = [getattr(getattr(array, "store", None), "path", None) for array in stored_arrays(signal.data)]
-    sources = [Path(store).resolve() for store in stores if store]
-    sources += [Path(source_file(signal)).with_suffix(".raw")] if signal._lazy and source_file(signal) else []
+def _refuse_to_replace_source(signal: Any, paths: list[Path]) -> None:
+    """Raise if a lazy signal reads from one of these paths.
+
+    It finds the chunks of .zspy and .raw by their names. An open .hspy file outlives its name, and is safe.
+    """
+    stores = [getattr(array, "store", None) for array in stored_arrays(signal.data)]
+    folders = [getattr(store, "path", None) for store in stores]
+    sources = [Path(folder).resolve() for folder in folders if folder]
+    if signal._lazy and source_file(signal):
+        sources.append(Path(source_file(signal)).with_suffix(".raw"))
     for path in paths:
         if path.exists() and any(source.is_relative_to(path.resolve()) for source in sources):
             raise ValueError(
@@ -136,5 +150,6 @@ def writing(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        hint = " Is the disk full?" * (error.errno not in (errno.EACCES, errno.EPERM, errno.EROFS))
+        is_forbidden = error.errno in (errno.EACCES, errno.EPERM, errno.EROFS)
+        hint = "" if is_forbidden else " Is the disk full?"
         raise OSError(f"{path.name} could not be written: {error.strerror or error}.{hint}") from error

@@ -9,26 +9,26 @@ import hyperspy.api as hs
 
 from ..._utils.estimate import Estimate
 from ..._utils.figures import PICTURE_SUFFIXES, offscreen, write_picture
+from .exchange_formats import write_msa, write_ripple
 from .hyperspy_files import write_hspy, write_zspy
-from .msa import write_msa
-from .ripple import write_ripple
 from .spreadsheet import write_curves, write_table
 from .tiff import write_tiff
 
-_DPI = 200
+_DPI = 200  # of pictures: sharp on a slide, and still small
 
 
 class Format(NamedTuple):
-    write: Callable[..., None]  # takes a result, its draft, and those of its companions
-    holds: str = "anything"
-    #: The numbers of navigation and signal axes that it takes; None for any signal at all.
+    write: Callable[..., None]  # takes a result, the path of its draft, and those of its companions
+    holds: str = "anything"  # in words, for a refusal
+    #: The pairs of navigation and signal dimensions that it takes; None for any signal at all.
     dimensions: tuple[tuple[int, int], ...] | None = None
-    even_axes: bool = False  # whether it needs them
-    holds_errors: bool = False  # or else they have a file of their own
-    companions: tuple[str, ...] = ()
+    even_axes: bool = False  # whether it needs evenly spaced axes
+    holds_errors: bool = False  # or else the standard deviation has a file of its own
+    companions: tuple[str, ...] = ()  # the suffixes of further files that belong to it
 
 
 def _as_estimate(result: Any) -> Any:
+    """Wrap a bare signal as an estimate without errors. Other results stay as they are."""
     return Estimate(result, None) if isinstance(result, hs.signals.BaseSignal) else result
 
 
@@ -38,15 +38,17 @@ def _write_picture(kind: str, result: Any, draft: Path) -> None:
 
 
 def _write_csv(result: Any, draft: Path) -> None:
+    """Write a result that is a table, a few named numbers, curves by their names, or one curve."""
     if hasattr(result, "_columns"):
         header, rows = result._columns()
-        return write_table(header, rows, draft)
-    if isinstance(result, tuple) and not isinstance(result, Estimate):  # a few named numbers
-        return write_table(result._fields, [result], draft)  # type: ignore[attr-defined]
-    if not isinstance(result, dict):
+        write_table(header, rows, draft)
+    elif isinstance(result, tuple) and not isinstance(result, Estimate):
+        write_table(result._fields, [result], draft)  # type: ignore[attr-defined]
+    elif isinstance(result, dict):
+        write_curves(result, draft)
+    else:
         estimate = _as_estimate(result)
-        result = {estimate.value.metadata.General.title or "value": estimate}
-    return write_curves(result, draft)
+        write_curves({estimate.value.metadata.General.title or "value": estimate}, draft)
 
 
 _TIFF = Format(
@@ -82,18 +84,18 @@ def format_of(path: Path) -> Format:
 
 
 def require_kind(signal: Any, path: Path) -> None:
-    manager, suffix, own = signal.axes_manager, path.suffix.lower(), format_of(path)
-    if own.dimensions is None:
+    """Refuse a signal that the format of this path cannot hold."""
+    file_format = format_of(path)
+    if file_format.dimensions is None:
         return
-    if (
-        manager.navigation_dimension,
-        manager.signal_dimension,
-    ) not in own.dimensions or signal.data.dtype.kind not in "biuf":
+    suffix = path.suffix.lower()
+    manager = signal.axes_manager
+    dimensions = (manager.navigation_dimension, manager.signal_dimension)
+    if dimensions not in file_format.dimensions or signal.data.dtype.kind not in "biuf":
         raise ValueError(
-            f"A {suffix} file holds {own.holds}, and this is {signal!r}. Save it as .hspy, or take a `map` "
-            "of it."
+            f"A {suffix} file holds {file_format.holds}, and this is {signal!r}. Save it as .hspy, or take a "
+            "`map` of it."
         )
-    if own.even_axes and not all(
-        axis.is_uniform for axis in (*manager.navigation_axes, *manager.signal_axes)
-    ):
+    axes = (*manager.navigation_axes, *manager.signal_axes)
+    if file_format.even_axes and not all(axis.is_uniform for axis in axes):
         raise ValueError(f"A {suffix} file cannot hold an unevenly spaced axis. Save it as .hspy or .csv.")

@@ -149,7 +149,7 @@ def test_a_limit_some_control_groups_up_is_seen(line, limit, stat, tmp_path):
     for path, text in files.items():
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(text)
-    assert list(limits.cgroup_room(tmp_path, own=100)) == [700]
+    assert list(limits.cgroup_room(tmp_path, resident=100)) == [700]
 
 
 DOUBLING = """

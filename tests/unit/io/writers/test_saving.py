@@ -22,7 +22,7 @@ def flat(value, title=""):
 @pytest.mark.parametrize("step", ["write", "rename"])
 def test_files_that_belong_together_change_together(step, tmp_path, monkeypatch):
     ei.Unmixing(flat(1), flat(1), flat(1)).save(tmp_path / "u")
-    module, name = (hyperspy_files, "write_hdf5") if step == "write" else (os, "replace")
+    module, name = (hyperspy_files, "_write_hdf5") if step == "write" else (os, "replace")
     real, calls = getattr(module, name), iter(range(1, 99))
 
     def failing(*arguments, **options):
