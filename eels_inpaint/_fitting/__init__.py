@@ -1,1 +1,1 @@
-"""Between reading and reconstruction: from a signal and its options to the state of a fit, and its file."""
+"""Between files and numbers: check a call, run the reconstruction, and keep its result as a `FitState`."""

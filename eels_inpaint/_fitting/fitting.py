@@ -1,46 +1,33 @@
-"""From acquisitions to the contents of their fits. A fit of one signal is that of a list of one."""
+"""From acquisitions to the states of their fits: the cube, its record, its warnings and what views need."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
+
+import numpy as np
 
 from .._analysis.fine_structure.misalignment import variances_at_pixels
 from .._io import cubes, sampling
 from .._io.acquisition import Acquisition
 from .._reconstruction import reliability
-from .._reconstruction.beam_damage import Prepared, judge_change, warn_of_sample_change
+from .._reconstruction.beam_damage import warn_of_sample_change
 from .._reconstruction.factors import Factors
+from .._reconstruction.few_spectra import MIN_CHANNELS, keep_spectra
 from .._reconstruction.inputs import Measured, Settings
-from .._reconstruction.instrument.calibration import Calibration
-from .._reconstruction.instrument.damage import Damage
 from .._reconstruction.instrument.fixed_pattern import FixedPattern, find_fixed_pattern
-from .._reconstruction.instrument.scan_path import ScanPath, nearest_pixels
-from .._reconstruction.model import Model
-from .._reconstruction.pipeline import fit_models
-from .._reconstruction.uncertainty.residuals import Residuals, residuals_of
+from .._reconstruction.instrument.scan_path import nearest_pixels
+from .._reconstruction.instrument.zero_loss import zero_loss_energy
+from .._reconstruction.model import MIN_MEASURED
+from .._reconstruction.pipeline import Reconstruction
+from .._reconstruction.subspace.spectra import require_finite
 from .._utils.types import Array, Progress
 from .._utils.warnings import ReconstructionWarning, recording, warn
 from . import bad_channels, record
-from .bad_frames import without_bad_frames
-from .baselines import baseline_calibrations, interpolated
 from .damage import damage_arrays, standing_at
-from .energy_axis import require_zero_loss, with_energy_offset
-from .few_spectra import fit_few_spectra, has_few_spectra
-from .instrument_traces import traces_of
-from .low_loss import with_shared_low_loss
+from .low_loss import peak_of, with_shared_low_loss
 from .orientation import probe_of
-from .settings import measured
+from .solving import NO_ZERO_LOSS, Solved, solve_acquisitions
 from .state import FitState, Interpolation
-
-
-class _Solved(NamedTuple):
-    stored: Factors | Interpolation
-    details: record.Record
-    calibration: Calibration | None
-    residuals: Residuals | None = None
-    damage: Damage | None = None
-    used_visits: ScanPath | None = None  # if they may be fewer than those that were given
 
 
 def fit_contents(
@@ -50,81 +37,87 @@ def fit_contents(
     progress: Progress,
     warned: Sequence[str] = (),
 ) -> list[FitState]:
-    """`warned` is what was said as they were read."""
+    """Fit acquisitions that were recorded together, or a list of one.
+
+    `warned` has the warnings that were given as they were read. Each fit keeps those, the warnings of the
+    work that all share, and those about itself.
+    """
     bad_channels.require_on_an_axis(acquisitions, settings.bad_channels)
-    if all(map(has_few_spectra, acquisitions)):
-        fits = [fit_few_spectra(acquisition, settings, warned) for acquisition in acquisitions]
-        return with_shared_low_loss(with_energy_offset(fits, settings.calibrate_energy))
-    with recording() as left_out:
-        if settings.rejects_frames:
-            acquisitions = without_bad_frames(acquisitions)
-    signals = [measured(acquisition, settings, guide) for acquisition in acquisitions]
-    if settings.calibrate_energy:
-        require_zero_loss(signals)
-    with recording() as shared:
-        reliability.warn_of_large_gaps(acquisitions[0].grid_mask)
-        solve = _by_baseline if settings.method.interpolate else _by_model
-        solutions = solve(acquisitions, signals, settings, progress)
-    made = []
-    for acquisition, signal in zip(acquisitions, signals, strict=True):
-        with recording() as notes:
-            bridged = bad_channels.report(acquisition, signal.bridging, settings.bad_channels)
-            stored, details, calibration, residuals, damage, used_visits = next(solutions)
-            pattern = None
-            if signal.denoised or (settings.errors and residuals is not None):
-                pattern = _fixed_pattern(signal)
-            # Without error bars, a smooth simulation leaves nothing to warn of.
-            if signal.denoised and (settings.errors or pattern is not None):
-                stored = _judge_denoised(stored, signal, pattern)
-                details["denoised"] = True
-        details |= record.instrument_record(calibration, damage is not None) | bridged
-        scan_path = used_visits or signal.scan_path
-        details |= record.rejection_record(scan_path)
-        fit_state = FitState(
-            acquisition.detached(),
-            stored,
-            acquisition.mask.copy(),
-            None if acquisition.order is None else acquisition.order.copy(),
-            acquisition.timed,
-            record.settings_record(settings, details, [*warned, *left_out, *shared, *notes]),
-            traces_of(calibration, scan_path),
-            cubes.float_type(acquisition.cube),
-            acquisition.lazy,
-            residuals=residuals,
-            damage=damage_arrays(damage, signal.scan_path),
-            misalignment=_misalignment(calibration, scan_path),
-            pattern=None if stored.errors is None else pattern,
-        )
-        made.append(standing_at(fit_state, damage.shown_at) if damage and damage.shown_at else fit_state)
-    return with_shared_low_loss(with_energy_offset(made, settings.calibrate_energy))
+    if all(map(_has_few_spectra, acquisitions)):
+        if guide is not None:
+            raise ValueError(f"Fewer than {MIN_MEASURED} spectra are kept as they are, and take no `guide`.")
+        states = [_keep_few_spectra(acquisition, settings, warned) for acquisition in acquisitions]
+    else:
+        with recording() as shared:
+            solved = solve_acquisitions(acquisitions, settings, guide, progress)
+            reliability.warn_of_large_gaps(solved[0].acquisition.grid_mask)
+        states = [_make_state(one, settings, [*warned, *shared]) for one in solved]
+    return with_shared_low_loss(_with_zero_loss_offset(states, settings.calibrate_energy))
 
 
-def _misalignment(calibration: Calibration | None, scan_path: ScanPath) -> Array | None:
-    """What aligning on the zero-loss peak leaves at each pixel; None if it leaves nothing."""
-    if calibration is None or (variances := calibration.alignment_variances) is None or not variances.any():
-        return None
-    pixels = nearest_pixels(calibration.corrections.positions(scan_path), scan_path.shape)
-    return variances_at_pixels(variances, pixels, scan_path.shape)
+def _make_state(solved: Solved, settings: Settings, warned: Sequence[str]) -> FitState:
+    """Judge one reconstruction, and gather all that its fit keeps."""
+    acquisition, measured, result, cube = solved
+    pattern = None
+    if measured.denoised or (settings.errors and result.residuals is not None):
+        bridges = () if measured.bridging is None else measured.bridging.bridges
+        pattern = find_fixed_pattern(measured.spectra, [bridge.channels for bridge in bridges])
+
+    details = record.describe_reconstruction(result, settings, acquisition.mask.shape)
+    if isinstance(cube, Factors):
+        details["probe"] = probe_of(cube, acquisition)
+    with recording() as about_this_fit:
+        details |= bad_channels.report(acquisition, measured.bridging, settings.bad_channels)
+        _warn_of_doubts(acquisition, result, settings)
+        # Without error bars, a smooth simulation leaves nothing to warn of.
+        if measured.denoised and (settings.errors or pattern is not None):
+            cube = _judge_denoised(cube, measured, pattern)
+            details["denoised"] = True
+
+    state = FitState(
+        template=acquisition.detached(),
+        stored=cube,
+        mask=acquisition.mask.copy(),
+        order=None if acquisition.order is None else acquisition.order.copy(),
+        timed=acquisition.timed,
+        record=record.make_record(settings, details, [*warned, *about_this_fit]),
+        traces=_instrument_traces(result),
+        dtype=cubes.float_type(acquisition.cube),
+        lazy=acquisition.lazy,
+        residuals=result.residuals,
+        damage=damage_arrays(result.damage, measured.scan_path),
+        misalignment=_misalignment(result),
+        pattern=None if cube.errors is None else pattern,
+    )
+    if result.damage is not None and result.damage.shown_at:
+        return standing_at(state, result.damage.shown_at)
+    return state
 
 
-def _fixed_pattern(signal: Measured) -> FixedPattern | None:
-    bridges = () if signal.bridging is None else signal.bridging.bridges
-    return find_fixed_pattern(signal.spectra, [bridge.channels for bridge in bridges])
+def _warn_of_doubts(acquisition: Acquisition, result: Reconstruction, settings: Settings) -> None:
+    if result.sample_changes:
+        warn_of_sample_change()
+    is_core_loss = acquisition.full_type == "EELS" and acquisition.energy and acquisition.energies.min() >= 0
+    for model in result.models:
+        reliability.warn_if_unreliable(model, settings.method)
+        if is_core_loss:
+            is_recorded = sampling.BACKGROUND_REMOVED in acquisition.source.metadata
+            reliability.warn_if_background_removed(model, known=is_recorded)
 
 
 def _judge_denoised(
-    stored: Factors | Interpolation, signal: Measured, pattern: FixedPattern | None
+    cube: Factors | Interpolation, signal: Measured, pattern: FixedPattern | None
 ) -> Factors | Interpolation:
-    """Warn of spectra that came without noise, and drop the fit's errors if they would mean nothing.
+    """Warn of spectra that came without noise, and drop the cube's errors if they would mean nothing.
 
     Denoising leaves some noise in the mean spectrum, where it shows as a `pattern`. A smooth simulation has
     none, and its tiny errors are right. A partial scan keeps its errors too, for those of its gaps.
     """
     consequence = ""
-    if isinstance(stored, Factors) and stored.errors is not None:
+    if isinstance(cube, Factors) and cube.errors is not None:
         consequence = "The error bars leave out any noise that was removed, and so are far too narrow. "
-        if pattern is not None and len(signal.scan_path) >= len(stored.coefficients):
-            stored = replace(stored, errors=None)
+        if pattern is not None and len(signal.scan_path) >= len(cube.coefficients):
+            cube = replace(cube, errors=None)
             consequence = "So the result has no error bars. "
     warn(
         "The spectra are a few components with no noise: they were already denoised, as by PCA, or are "
@@ -132,44 +125,93 @@ def _judge_denoised(
         "spectra instead.",
         ReconstructionWarning,
     )
-    return stored
+    return cube
 
 
-def _by_model(
-    acquisitions: Sequence[Acquisition], signals: list[Measured], settings: Settings, progress: Progress
-) -> Iterator[_Solved]:
-    """All are solved at once. Each is judged only when it is taken, so that its warnings are its own."""
-    return map(partial(_judged, settings=settings), acquisitions, fit_models(signals, settings, progress))
+def _instrument_traces(result: Reconstruction) -> dict[str, Array]:
+    """Each artefact that was found, in pixels and channels: in visiting order, or else row by row."""
+    scan_path = result.signal.scan_path
+    if result.calibration is None:
+        return {"time": np.arange(len(scan_path))}
+    sequence = scan_path.pixels if scan_path.sequence is None else scan_path.sequence
+    rows = np.argsort(sequence, kind="stable")
+    traces = {"time": np.arange(len(scan_path)) if scan_path.time is None else scan_path.time[rows]}
+    corrections = result.calibration.corrections
+    for name in corrections.applied:
+        value = np.atleast_1d(getattr(corrections, name))
+        is_constant = name in ("lag", "afterglow")
+        traces[name] = value if is_constant else value[rows]
+    return traces
 
 
-def _by_baseline(
-    acquisitions: Sequence[Acquisition], signals: list[Measured], settings: Settings, progress: Progress
-) -> Iterator[_Solved]:
-    raws, calibrations = baseline_calibrations(signals, settings, progress)
-    for signal, raw, found in zip(signals, raws, calibrations, strict=True):
-        if raw is not None and judge_change(Prepared(signal, raw, found)).is_notable:
-            warn_of_sample_change()
-    return (
-        _Solved(
-            interpolated(acquisition, signal, raw, found, settings.method),
-            record.baseline_record(acquisition.shape[-1]),
-            found,
+def _misalignment(result: Reconstruction) -> Array | None:
+    """The variances that aligning on the zero-loss peak leaves at each pixel; None if it leaves none."""
+    calibration = result.calibration
+    if calibration is None or calibration.alignment_variances is None:
+        return None
+    if not calibration.alignment_variances.any():
+        return None
+    scan_path = result.signal.scan_path
+    pixels = nearest_pixels(calibration.corrections.positions(scan_path), scan_path.shape)
+    return variances_at_pixels(calibration.alignment_variances, pixels, scan_path.shape)
+
+
+def _has_few_spectra(acquisition: Acquisition) -> bool:
+    """Whether it is a map of spectra without gaps that is too small for any method."""
+    is_small = acquisition.mask.size < MIN_MEASURED
+    return is_small and acquisition.energy is not None and bool(acquisition.mask.all())
+
+
+def _keep_few_spectra(acquisition: Acquisition, settings: Settings, warned: Sequence[str]) -> FitState:
+    """The fit of one spectrum or of a tiny map: the measured spectra, with the errors of their own noise."""
+    channels = acquisition.shape[-1]
+    if channels < MIN_CHANNELS:
+        raise ValueError(
+            f"Fewer than {MIN_MEASURED} spectra show their noise only along the energy axis. That takes "
+            f"{MIN_CHANNELS} channels, and these have {channels}."
         )
-        for acquisition, signal, raw, found in zip(acquisitions, signals, raws, calibrations, strict=True)
+    spectra = cubes.computed(acquisition.cube).reshape(-1, channels).astype(float)
+    # So few spectra cannot tell a faulty channel from a sharp line, so none is sought.
+    bridging = bad_channels.bridging_for(acquisition, spectra, settings.bad_channels, search=False)
+    if bridging is not None:
+        spectra = bridging(spectra, np.arange(len(spectra)))
+    require_finite(spectra)
+    with recording() as about_this_fit:
+        details = record.describe_few_spectra(channels)
+        details |= bad_channels.report(acquisition, bridging, settings.bad_channels)
+    factors = keep_spectra(spectra, None if bridging is None else bridging.errors)
+    return FitState(
+        template=acquisition.detached(),
+        stored=factors if settings.errors else replace(factors, errors=None),
+        mask=acquisition.mask.copy(),
+        order=None,
+        timed=True,
+        record=record.make_record(settings, details, [*warned, *about_this_fit]),
+        traces={"time": np.arange(len(spectra))},
+        dtype=cubes.float_type(acquisition.cube),
+        lazy=acquisition.lazy,
     )
 
 
-def _judged(acquisition: Acquisition, model: Model, settings: Settings) -> _Solved:
-    if model.sample_changes:
-        warn_of_sample_change()
-    reliability.warn_if_unreliable(model, settings.method)
-    if acquisition.full_type == "EELS" and acquisition.energy and acquisition.energies.min() >= 0:
-        reliability.warn_if_background_removed(
-            model, sampling.BACKGROUND_REMOVED in acquisition.source.metadata
-        )
-    cube = replace(model.factors, errors=model.error_model() if settings.errors else None)
-    details = record.subspace_record(settings, acquisition.mask, model, model.residual_map)
-    details |= record.solution_record(model) | {"probe": probe_of(cube, acquisition)}
-    keeps = settings.residuals and acquisition.energy is not None
-    residuals = residuals_of(model) if keeps else None
-    return _Solved(cube, details, model.calibration, residuals, model.damage, model.used_visits)
+def _with_zero_loss_offset(states: list[FitState], calibrate: bool) -> list[FitState]:
+    """Record where the zero-loss peak lies on the energy axis, and with `calibrate` move it to 0 eV.
+
+    The first zero-loss peak speaks for all the EELS signals that were recorded with it.
+    """
+    for low_loss in states:
+        peak = peak_of(low_loss)
+        losses = low_loss.template.energy_losses
+        if peak is not None and losses is not None:
+            break
+    else:
+        if calibrate:
+            raise ValueError(NO_ZERO_LOSS)
+        return states
+    offset = zero_loss_energy(low_loss.cube.mean_spectrum, losses, peak)
+
+    def with_offset(state: FitState) -> FitState:
+        template = state.template.with_energies_moved(-offset) if calibrate else state.template
+        noted = state.record | {"zero_loss_energy": offset, "energy_calibrated": calibrate}
+        return replace(state, template=template, record=noted)
+
+    return [with_offset(state) if state is low_loss or state.template.is_eels else state for state in states]

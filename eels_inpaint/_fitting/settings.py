@@ -1,4 +1,4 @@
-"""A call's settings and data, checked before any work starts."""
+"""A call's settings, checked before any data are read, and where its progress is shown."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,17 +8,12 @@ from typing import Any
 import hyperspy.api as hs
 from hyperspy.external.progressbar import progressbar
 
-from .._io.acquisition import Acquisition
-from .._io.readers.guide_image import guide_on_grid
-from .._reconstruction.inputs import Measured, Settings
-from .._reconstruction.instrument.corrections import CorrectedSpectra, check_flaws
-from .._reconstruction.model import require_enough
+from .._reconstruction.inputs import Settings
+from .._reconstruction.instrument.corrections import check_flaws
 from .._reconstruction.solvers.base import Option
-from .._reconstruction.solvers.methods import METHODS, check_options, find_method
-from .._reconstruction.subspace.denoised import lacks_noise
-from .._reconstruction.subspace.spectra import some_spectra
+from .._reconstruction.solvers.methods import check_options, find_method
 from .._utils.types import Progress, no_progress
-from .bad_channels import bridging_for, checked_windows
+from .bad_channels import checked_windows
 
 _SEED = Option("random_state", int, 0, "", positive=False)
 _CALIBRATE = Option("calibrate_energy", bool, False, "")
@@ -32,56 +27,22 @@ def checked_settings(
     calibrate_energy: bool = False,
     bad_channels: Any = None,
 ) -> Settings:
-    """With error bars, if the method has them. None, for `correct`, leaves it to the method."""
+    """Check the arguments of `eels_inpaint.fit`. Error bars are asked for if the method gives them.
+
+    If `correct` is None, a method that works from positions between the pixels corrects every artefact, and
+    the others none. Bad frames are left out unless the user has turned all corrections off.
+    """
     chosen = find_method(method)
-    flaws = check_flaws(correct, chosen.takes_offsets)
+    artefacts = check_flaws(correct, chosen.takes_offsets)
     return Settings(
-        chosen,
-        check_options(chosen, options),
-        flaws,
-        chosen.gives_errors,
-        _SEED.check(random_state),
-        _CALIBRATE.check(calibrate_energy),
-        checked_windows(bad_channels),
-        rejects_frames=correct is None or bool(flaws),
-    )
-
-
-def measured(acquisition: Acquisition, settings: Settings, guide: Any = None) -> Measured:
-    """It refuses what these settings cannot do with these data."""
-    for asked, able, what in (
-        (guide is not None, "takes_guide", "take a `guide`"),
-        (settings.errors, "gives_errors", "give error bars"),
-    ):
-        if asked and not getattr(settings.method, able):
-            others = " or ".join(repr(other.name) for other in METHODS.values() if getattr(other, able))
-            raise ValueError(f"Method {settings.method.name!r} does not {what}. Use {others}.")
-    require_enough(acquisition.mask)
-    most, rank = (
-        min(int(acquisition.mask.sum()) - 1, acquisition.cube.shape[-1]),
-        settings.options.get("n_components"),
-    )
-    if isinstance(rank, int) and rank > most:
-        raise ValueError(f"`n_components` is {rank}, but these data have at most {most}.")
-    image = None if guide is None else guide_on_grid(guide, acquisition.mask.shape)
-    spectra = acquisition.measurements(once=bool(settings.method.interpolate) and not settings.correct)
-    bridging = None
-    denoised = False
-    has_model = not settings.method.interpolate
-    if acquisition.energy is not None and (has_model or settings.bad_channels is not None):
-        sample = some_spectra(spectra)
-        bridging = bridging_for(acquisition, sample, settings.bad_channels)
-        denoised = has_model and lacks_noise(sample)
-    if bridging is not None:
-        spectra = CorrectedSpectra(spectra, bridging)
-    return Measured(
-        spectra,
-        acquisition.scan_path(),
-        acquisition.energy_losses,
-        acquisition.is_eels,
-        image,
-        bridging,
-        denoised,
+        method=chosen,
+        options=check_options(chosen, options),
+        correct=artefacts,
+        errors=chosen.gives_errors,
+        random_state=_SEED.check(random_state),
+        calibrate_energy=_CALIBRATE.check(calibrate_energy),
+        bad_channels=checked_windows(bad_channels),
+        rejects_frames=correct is None or bool(artefacts),
     )
 
 
@@ -90,7 +51,7 @@ _listener: ContextVar[Progress | None] = ContextVar("listener", default=None)
 
 @contextmanager
 def reporting_to(listener: Progress) -> Iterator[None]:
-    """This thread's calls tell it their progress, and show no bar. It can stop them by raising."""
+    """Send the progress of this thread's calls to `listener`, in place of a bar. Raising there stops them."""
     token = _listener.set(listener)
     try:
         yield
@@ -100,8 +61,9 @@ def reporting_to(listener: Progress) -> Iterator[None]:
 
 @contextmanager
 def progress_bar(show: bool | None, label: str) -> Iterator[Progress]:
-    """HyperSpy's bar, which by itself ignores the user's preference."""
-    if (listener := _listener.get()) is not None:
+    """Yield a function that takes the fraction done. If `show` is None, HyperSpy's preference decides."""
+    listener = _listener.get()
+    if listener is not None:
         yield listener
         return
     if not (hs.preferences.General.show_progressbar if show is None else show):

@@ -1,15 +1,17 @@
-"""What a fit holds, and every view reads.
+"""What a fit holds and every view reads, and how its cube is expanded.
 
-The two forms in which a fit holds its cube, and how each is expanded.
+The cube is never stored. It is either `Factors`, a few maps times a few spectra, or for a baseline an
+`Interpolation`, a sparse matrix times the measured spectra.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from dask.delayed import delayed
+from numpy.typing import DTypeLike
 from scipy import sparse
 
 from .._analysis.low_loss import LowLoss
@@ -28,89 +30,70 @@ from .._utils.types import Array
 
 @dataclass(frozen=True)
 class Interpolation:
-    """The cube is `matrix @ spectra`, as the baselines have it. It answers as `Factors` do."""
+    """A baseline's cube, `matrix @ spectra`. It has the methods of `Factors`, and no errors."""
 
-    matrix: sparse.csr_array  # (pixels, measured)
-    spectra: Any  # (measured, channels), which may be lazy
+    matrix: sparse.csr_array  # (pixels, measurements)
+    spectra: Any  # (measurements, channels), a NumPy or a dask array
     errors = None
 
     def part(self, pixels: slice | Array) -> "Interpolation":
+        """The cube at these flat pixels alone."""
         return Interpolation(self.matrix[pixels], self.spectra)
 
     def within(self, channels: slice) -> "Interpolation":
+        """The cube in these channels alone."""
         return Interpolation(self.matrix, self.spectra[:, channels])
 
-    def values(self, dtype: Any, grid: tuple[int, ...] | None = None, lazy: bool = False) -> Any:
-        everything = np.ones(len(self.spectra), bool)
-        return cubes.mix(
-            self.spectra, everything, self.matrix, grid or self.matrix.shape[:1], lazy=lazy, dtype=dtype
-        )
+    def values(self, dtype: DTypeLike, grid: tuple[int, ...] | None = None, lazy: bool = False) -> Any:
+        """The cube, of shape (pixels, channels), or (*grid, channels) if a grid is given."""
+        every_spectrum = np.ones(len(self.spectra), bool)
+        shape = grid or self.matrix.shape[:1]
+        return cubes.mix(self.spectra, every_spectrum, self.matrix, shape, lazy=lazy, dtype=dtype)
 
     def sums(self, weights: Array) -> Array:
+        """Each pixel's sums over the channels with these (sums, channels) weights, as (pixels, sums)."""
         return self.matrix @ cubes.computed(self.spectra @ weights.T)
 
-    def means(self, shares: Array) -> Array:
-        return cubes.computed((shares @ self.matrix) @ self.spectra)
-
-
-def require_room(shape: tuple[int, ...], dtype: Any, count: int = 1, keyword: str = "lazy") -> None:
-    """Refuse `count` cubes that do not fit in memory."""
-    size = count * float(np.prod(shape, dtype=float)) * np.dtype(dtype).itemsize
-    require_memory(size, "The result", f"Pass `{keyword}=True`, and save it chunk by chunk.")
-
-
-def expand(held: Factors | Interpolation, grid: tuple[int, ...], dtype: Any, lazy: bool) -> Any:
-    if isinstance(held, Interpolation):
-        return held.values(dtype, grid, lazy)
-    return by_bands(Factors.values, Factors(held.coefficients, held.spectra), grid, dtype, lazy)
-
-
-def by_bands(
-    make: Callable[[Factors, Any], Array], factors: Factors, grid: tuple[int, ...], dtype: Any, lazy: bool
-) -> Any:
-    """The cube that `make` gives: at once, or a band of rows at a time when it is needed."""
-    channels = factors.spectra.shape[1]
-    if not lazy:
-        return make(factors, dtype).reshape(*grid, channels)
-    return cubes.assemble(
-        lambda pixels: delayed(make)(delayed(factors.part(pixels), traverse=False), dtype),
-        grid,
-        channels,
-        dtype,
-    )
+    def means(self, regions: Array) -> Array:
+        """The sums over the pixels with these (regions, pixels) weights, as (regions, channels)."""
+        return cubes.computed((regions @ self.matrix) @ self.spectra)
 
 
 @dataclass(frozen=True)
 class FitState:
-    template: SignalCalibration
+    """All that a `Fit` knows. It holds no measured signal, and its file holds all of it."""
+
+    template: SignalCalibration  # the axes and the metadata on which results are built
     stored: Factors | Interpolation
-    mask: Array
-    order: Array | None
-    timed: bool
+    mask: Array  # of the grid's shape, and True at the measured pixels
+    order: Array | None  # of the grid's shape: each pixel's number in the visiting order, if that is known
+    timed: bool  # False if that order was made up afterwards, as by `ratio`
     record: dict[str, Any]  # `metadata.Reconstruction`
-    traces: dict[str, Array]  # of the instrument
-    dtype: np.dtype[Any]
-    lazy: bool
+    traces: dict[str, Array]  # "time", and the course of each artefact of the instrument that was undone
+    dtype: np.dtype[Any]  # of the expanded cube
+    lazy: bool  # whether the measured signal was
     low_loss: LowLoss | None = None  # of a signal that was fitted with this one
-    residuals: Residuals | None = None  # None for a baseline, an image, or a file before format 3
-    damage: dict[str, Array] = field(default_factory=dict)  # empty if none was found
+    #: None for a baseline, a few spectra, an image, and a file before format 3.
+    residuals: Residuals | None = None
+    damage: dict[str, Array] = field(default_factory=dict)  # see `damage.py`. Empty if none was found
     #: The errors of aligning on the zero-loss peak, as `variances_at_pixels`. None if there are none.
     misalignment: Array | None = None
     pattern: FixedPattern | None = None  # the detector's, if one was found
 
     @cached_property
     def cube(self) -> FittedCube:
+        """The cube with its errors, as every analysis takes it."""
         energies = self.template.energies * self.template.electronvolts
         if isinstance(self.stored, Interpolation):
             return StoredCube(energies, self.mask.ravel(), self.stored)
         mask = self.mask.reshape(self.template.plane)
-        if self.residuals is not None:
-            return ResidualCorrectedCube(
-                energies, mask, self.stored, self.record["noise_std"], self.residuals, self.pattern
-            )
         errors = self.stored.errors
         noise = self.record.get("noise_std") if errors is None else errors.noise_std
-        return FactorCube(energies, mask, self.stored, noise)
+        if self.residuals is None:
+            return FactorCube(energies, mask, self.stored, noise)
+        return ResidualCorrectedCube(
+            energies, mask, self.stored, self.record["noise_std"], self.residuals, self.pattern
+        )
 
     @property
     def has_few_spectra(self) -> bool:
@@ -127,5 +110,37 @@ class FitState:
     def channel_width(self) -> float:
         """In eV, if the values are counts; 1 if they are densities, which HyperSpy calls unbinned."""
         energies = self.template.energy_losses
-        binned = (self.template.energy or {}).get("is_binned", True)
-        return float(energies[1] - energies[0]) if binned and energies is not None else 1.0
+        is_binned = (self.template.energy or {}).get("is_binned", True)
+        return float(energies[1] - energies[0]) if is_binned and energies is not None else 1.0
+
+
+def require_room(shape: tuple[int, ...], dtype: DTypeLike, count: int = 1, keyword: str = "lazy") -> None:
+    """Refuse `count` cubes that do not fit in memory. `keyword` is the one that makes them lazy."""
+    size = count * float(np.prod(shape, dtype=float)) * np.dtype(dtype).itemsize
+    require_memory(size, "The result", f"Pass `{keyword}=True`, and save it chunk by chunk.")
+
+
+def expand(cube: Factors | Interpolation, grid: tuple[int, ...], dtype: DTypeLike, lazy: bool) -> Any:
+    """The values of a cube, as a NumPy or a dask array of shape (*grid, channels)."""
+    if isinstance(cube, Interpolation):
+        return cube.values(dtype, grid, lazy)
+    # The errors would only burden each task of a lazy result.
+    return by_bands(Factors.values, replace(cube, errors=None), grid, dtype, lazy)
+
+
+def by_bands(
+    compute: Callable[[Factors, DTypeLike], Array],
+    factors: Factors,
+    grid: tuple[int, ...],
+    dtype: DTypeLike,
+    lazy: bool,
+) -> Any:
+    """The cube that `compute` makes of factors: at once, or if `lazy` a band of rows at a time, on demand."""
+    channels = factors.spectra.shape[1]
+    if not lazy:
+        return compute(factors, dtype).reshape(*grid, channels)
+
+    def band(pixels: slice) -> Any:
+        return delayed(compute)(delayed(factors.part(pixels), traverse=False), dtype)
+
+    return cubes.assemble(band, grid, channels, dtype)

@@ -1,6 +1,13 @@
-"""Find beam damage, and take it out of the spectra, so that all later steps see the sample at zero dose.
+"""Take the beam damage out of the spectra, so that all later steps see the sample at zero dose.
 
-1. `sample_change` says whether the sample changes, and whether that is damage. If not, nothing is done.
+A measurement i that had received the dose Dᵢ reads
+
+    yᵢ = currentᵢ · shiftᵢ( pristine(xᵢ) + change(Dᵢ, composition at xᵢ) ) + noise.
+
+`instrument.damage` fits the law of the change. It competes with the instrument's drift, current and energy
+shift for the same signal, so the two are fitted in turn (backfitting):
+
+1. `judge_change` says whether the sample changes, and whether that is damage. If not, nothing is done.
 2. The law is fitted, and subtracted from the spectra.
 3. The instrument is calibrated again, since its first calibration took a part of the damage for a falling
    current, a shift or a drift. Steps 2 and 3 alternate until the drift has settled.
@@ -11,7 +18,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple, cast
+from typing import cast
 
 import numpy as np
 
@@ -19,9 +26,8 @@ from .._utils.heap import trim_heap
 from .._utils.threads import single_threaded_blas, slices
 from .._utils.types import Array
 from .._utils.warnings import ReconstructionWarning, collecting, warn
-from .calibrations import calibrate_together
-from .frame_means import is_merged, raw_subspace
-from .inputs import Measured, Settings
+from .frame_means import is_averaged, raw_subspace
+from .inputs import Measured, Prepared, Settings
 from .instrument.bad_frames import outlying_brightness
 from .instrument.calibration import Calibration, undoing
 from .instrument.coarse_drift import MOST_LEFT_BY_SHIFT, change_left_by_shift
@@ -35,74 +41,69 @@ from .instrument.damage import (
 )
 from .instrument.epochs import Epochs
 from .instrument.sample_change import Change, find_change
+from .joint_fit import calibrate_together
 from .subspace.spectra import SelectedSpectra, Spectra, projected
 from .subspace.subspace import Subspace
 
-_MOST_ROUNDS = 4
-_SAME_DRIFT = 0.1  # pixels rms. The law compares whole pixels, and hardly notices a smaller change
-_SAME_CURRENT = 1e-3  # relative
-_SAME_SHIFT = 0.02  # channels
-_SETTLED_DRIFT = 0.5  # pixels rms. A further calibration is not worth its time for less
-
-
-class Prepared(NamedTuple):
-    """A signal, with all that is known of it before its maps are solved."""
-
-    signal: Measured
-    raw: Subspace
-    calibration: Calibration | None
-    damage: Damage | None = None
-    changes: bool = False  # whether the sample changes in a way that stays in the result
+_MOST_ROUNDS = 4  # of the backfitting. Each costs a calibration
+_SETTLED_DRIFT = 0.5  # pixels rms. A further round is not worth its time once the positions move by less
+# The law is not fitted again for smaller changes of the corrections than these, which it hardly notices.
+_SAME_DRIFT = 0.1  # pixels rms; the law compares whole pixels
+_SAME_CURRENT = 1e-3  # relative, rms
+_SAME_SHIFT = 0.02  # channels rms
+_LEAST_FALLING_FRAMES = 4  # three fall in order by chance once in six times, and four once in 24
 
 
 @single_threaded_blas()
 def judge_change(prepared: Prepared, seeks_odd_frames: bool = False) -> Change:
     """Whether one signal's sample changes, as far as the order of its scan can show."""
-    signal, raw, calibration = prepared[:3]
-    scan_path = signal.scan_path
-    if (
-        calibration is None
-        or scan_path.stack.parameter
-        or not (scan_path.is_series or calibration.random_order)
-    ):
+    scan_path = prepared.signal.scan_path
+    calibration = prepared.calibration
+    if calibration is None or scan_path.sequence is None or scan_path.stack.parameter:
         return Change(is_notable=False)
-    if scan_path.sequence is None or len((epochs := _epochs(prepared)).rows) < 2:
+    # In one raster, a change with time looks like a change with the place.
+    if not (scan_path.is_series or calibration.random_order):
         return Change(is_notable=False)
-    spectra = _corrected(signal, raw, calibration.corrections)
-    return find_change(spectra, raw, scan_path, calibration.corrections, epochs, seeks_odd_frames)
+    epochs = _cut_into_epochs(prepared)
+    if len(epochs.rows) < 2:
+        return Change(is_notable=False)
+    spectra = _corrected_spectra(prepared.signal, prepared.raw, calibration.corrections)
+    return find_change(spectra, prepared.raw, scan_path, calibration.corrections, epochs, seeks_odd_frames)
 
 
 @single_threaded_blas()
 def undo_damage(signals: list[Prepared], changes: list[Change], settings: Settings) -> list[Prepared]:
-    """The signals, which were recorded together, without their beam damage."""
-    signals = list(map(_with_note_on_brightness, signals))
-    signals = [one._replace(changes=change.is_notable) for one, change in zip(signals, changes, strict=True)]
-    if "damage" not in settings.correct:
-        return signals
-    estimators = {
-        number: _Estimator(signals[number], change.damage_directions)
-        for number, change in enumerate(changes)
-        if change.damage_directions is not None
-    }
-    estimators = {number: estimator for number, estimator in estimators.items() if estimator.start()}
-    if not estimators:
+    """Restore signals that were recorded together. `changes` has the verdict of `judge_change` on each."""
+    signals = [
+        _note_falling_counts(one)._replace(sample_changes=change.is_notable)
+        for one, change in zip(signals, changes, strict=True)
+    ]
+    laws = {}
+    for index, change in enumerate(changes):
+        if "damage" in settings.correct and change.damage_directions is not None:
+            law = _LawFitter(signals[index], change.damage_directions)
+            if law.start():
+                laws[index] = law
+    if not laws:
         return signals
 
-    def restored() -> list[Prepared]:
-        return [estimators[n].restored(settings) if n in estimators else one for n, one in enumerate(signals)]
+    def restore_all() -> list[Prepared]:
+        return [laws[index].restore(settings) if index in laws else one for index, one in enumerate(signals)]
 
     for _ in range(_MOST_ROUNDS):
-        calibrations = _calibrate_again(restored(), settings)
-        moved = [estimator.refit(calibrations[number]) for number, estimator in estimators.items()]
-        if max(moved) < _SETTLED_DRIFT:
+        calibrations = _calibrate_again(restore_all(), settings)
+        displacements = [law.refit(calibrations[index].corrections) for index, law in laws.items()]
+        if max(displacements) < _SETTLED_DRIFT:
             break
 
-    extrapolated = max(estimator.damage.extrapolated for estimator in estimators.values())
+    extrapolated = max(law.damage.extrapolated for law in laws.values())
     if extrapolated <= MOST_EXTRAPOLATED:
-        return [one._replace(calibration=found) for one, found in zip(restored(), calibrations, strict=True)]
+        return [one._replace(calibration=new) for one, new in zip(restore_all(), calibrations, strict=True)]
     _warn_of_fast_damage(extrapolated, signals[0].signal.scan_path.is_series)
-    damages = [estimators[number].damage if number in estimators else None for number in range(len(signals))]
-    return list(map(partial(_first_frame, settings=settings), signals, calibrations, damages))
+    return [
+        _keep_first_frame(one, calibrations[index], laws[index].damage if index in laws else None, settings)
+        for index, one in enumerate(signals)
+    ]
 
 
 def warn_of_sample_change() -> None:
@@ -117,13 +118,13 @@ def warn_of_sample_change() -> None:
     )
 
 
-def _with_note_on_brightness(prepared: Prepared) -> Prepared:
-    """A steady fall of the counts is taken for the current, but the user may know better."""
+def _note_falling_counts(prepared: Prepared) -> Prepared:
+    """Add a note if the counts fall steadily. That is taken for the current, but the user may know better."""
     calibration = prepared.calibration
     if calibration is None or not prepared.signal.scan_path.is_series:
         return prepared
-    current = _epochs(prepared).means(calibration.corrections.current)
-    if len(current) < 4 or not (np.diff(current) < 0).all():
+    current = _cut_into_epochs(prepared).means(calibration.corrections.current)
+    if len(current) < _LEAST_FALLING_FRAMES or not (np.diff(current) < 0).all():
         return prepared
     note = (
         "The counts fall from frame to frame, which was taken for the beam current. A loss of mass that is "
@@ -132,22 +133,24 @@ def _with_note_on_brightness(prepared: Prepared) -> Prepared:
     return prepared._replace(calibration=replace(calibration, notes=(*calibration.notes, note)))
 
 
-class _Estimator:
-    """The damage of one signal, and the instrument's corrections under which it was last fitted."""
+class _LawFitter:
+    """The damage law of one signal, and the instrument's corrections under which it was last fitted."""
 
     damage: Damage
 
     def __init__(self, prepared: Prepared, directions: Array) -> None:
-        assert prepared.calibration is not None
+        """`directions` (channels, some) are whitened and orthonormal, and span the sample and its damage."""
         self._prepared = prepared
-        self._epochs = _epochs(prepared)
-        self._spectra = directions.T * prepared.raw.scale
-        self._dual = directions / prepared.raw.scale[:, None]
+        self._signal = prepared.signal
+        self._raw = prepared.raw
+        self._epochs = _cut_into_epochs(prepared)
+        self._to_channels = directions.T * prepared.raw.scale
+        self._to_coefficients = directions / prepared.raw.scale[:, None]
         # The calibration has taken any loss of mass for the current. Beside damage the two cannot be told
         # apart, so only a frame that stands out is put down to the current.
-        found = prepared.calibration.corrections
-        current = self._current_of_odd_frames(found.current)
-        self._corrections = replace(found, current=current, energy_shift=_true_shift(prepared)).compact()
+        current = self._current_of_odd_frames(prepared.corrections.current)
+        shift = _credible_shift(prepared)
+        self._corrections = replace(prepared.corrections, current=current, energy_shift=shift).compact()
 
     def start(self) -> bool:
         """Fit a first law, and say whether there is one.
@@ -156,8 +159,8 @@ class _Estimator:
         """
         if "drift" in self._corrections.applied:
             at_rest = replace(self._corrections, drift=np.zeros_like(self._corrections.drift)).compact()
-            scan_path = self._prepared.signal.scan_path
-            values = self._corrected_values(at_rest)
+            scan_path = self._signal.scan_path
+            values = self._read_coefficients(at_rest)
             self._corrections = min(
                 (self._corrections, at_rest),
                 key=lambda tried: misfit_of_a_usual_law(values, scan_path, tried.positions(scan_path)),
@@ -165,59 +168,63 @@ class _Estimator:
             del values
         return self._fit(self._corrections)
 
-    def refit(self, calibration: Calibration) -> float:
-        """Fit the law under a new calibration. Returns how far that has moved the positions, rms."""
-        scan_path = self._prepared.signal.scan_path
-        old, new = self._corrections, calibration.corrections
-        moved = float((new.positions(scan_path) - old.positions(scan_path)).std(axis=0).max())
+    def refit(self, corrections: Corrections) -> float:
+        """Fit the law under new corrections. Returns how far they move the positions, in pixels rms."""
+        scan_path = self._signal.scan_path
+        old = self._corrections
+        displacement = float((corrections.positions(scan_path) - old.positions(scan_path)).std(axis=0).max())
         is_same = (
-            moved < _SAME_DRIFT
-            and np.std(new.current - old.current) < _SAME_CURRENT
-            and np.std(new.energy_shift - old.energy_shift) < _SAME_SHIFT
+            displacement < _SAME_DRIFT
+            and np.std(corrections.current - old.current) < _SAME_CURRENT
+            and np.std(corrections.energy_shift - old.energy_shift) < _SAME_SHIFT
         )
         if not is_same:
-            self._fit(new)
-        return moved
+            self._fit(corrections)
+        return displacement
 
-    def restored(self, settings: Settings) -> Prepared:
+    def restore(self, settings: Settings) -> Prepared:
         """The signal as the instrument would have recorded it of the pristine sample."""
-        signal, raw, calibration = self._prepared[:3]
-        restorer = _Restorer(self.damage, self._corrections)
-        signal = signal._replace(spectra=CorrectedSpectra(signal.spectra, restorer))
-        if is_merged(signal):
-            subspace = _without_change(raw, self.damage, self._corrections.current)
+        remover = _DamageRemover(self.damage, self._corrections)
+        signal = self._signal._replace(spectra=CorrectedSpectra(self._signal.spectra, remover))
+        if is_averaged(signal, settings):
+            subspace = _subtract_from_subspace(self._raw, self.damage, self._corrections.current)
         else:
-            subspace = replace(raw_subspace(signal, settings, count=raw.count), non_negative=raw.non_negative)
-        return Prepared(signal, subspace, calibration, self.damage)
+            subspace = raw_subspace(signal, settings, count=self._raw.count)
+            subspace = replace(subspace, non_negative=self._raw.non_negative)
+        return Prepared(signal, subspace, self._prepared.calibration, self.damage)
 
     def _fit(self, corrections: Corrections) -> bool:
-        """Fit the law under these corrections, and keep both if there is one."""
-        signal, raw = self._prepared[:2]
-        positions = corrections.positions(signal.scan_path)
+        """Fit the law under these corrections. If there is one, keep both, and return True."""
+        scan_path = self._signal.scan_path
+        positions = corrections.positions(scan_path)
         trim_heap(len(positions))
-        damage = fit_damage(self._corrected_values(corrections), signal.scan_path, positions, self._epochs)
-        if damage is not None:
-            self.damage = damage.in_channels(raw.mean, self._spectra, self._dual)
-            self._corrections = corrections
-        return damage is not None
+        damage = fit_damage(self._read_coefficients(corrections), scan_path, positions, self._epochs)
+        if damage is None:
+            return False
+        self.damage = damage.in_channels(self._raw.mean, self._to_channels, self._to_coefficients)
+        self._corrections = corrections
+        return True
 
-    def _corrected_values(self, corrections: Corrections) -> Array:
-        """Each spectrum's centred coefficients. They are read anew each time, to save memory."""
-        signal, raw = self._prepared[:2]
-        only_shift = replace(Corrections.none(len(signal.scan_path)), energy_shift=corrections.energy_shift)
-        read = partial(projected, onto=self._dual.astype(np.float32))
-        values = _corrected(signal, raw, only_shift).stream(read)[1][0].astype(np.float32, copy=False)
+    def _read_coefficients(self, corrections: Corrections) -> Array:
+        """(rows, directions) the centred coefficients of the corrected spectra, read anew to save memory."""
+        only_shift = replace(
+            Corrections.none(len(corrections.current)), energy_shift=corrections.energy_shift
+        )
+        spectra = _corrected_spectra(self._signal, self._raw, only_shift)
+        _, (values,) = spectra.stream(partial(projected, onto=self._to_coefficients.astype(np.float32)))
+        values = values.astype(np.float32, copy=False)
         values /= corrections.current[:, None]
-        values -= raw.mean @ self._dual
+        values -= self._raw.mean @ self._to_coefficients
         return values
 
     def _current_of_odd_frames(self, current: Array) -> Array:
+        """A trace of the current that is flat, but for the frames whose brightness is an outlier."""
         gains = outlying_brightness(self._epochs.means(current), self._epochs.times)[self._epochs.numbers()]
         return gains / gains.mean()
 
 
 @dataclass(frozen=True)
-class _Restorer:
+class _DamageRemover:
     """Takes the damage out of a block of spectra, at the current and the energy at which it was recorded."""
 
     damage: Damage
@@ -226,54 +233,59 @@ class _Restorer:
     def __call__(self, block: Array, rows: Array) -> Array:
         change = self.damage.change_in(rows)
         change *= self.corrections.current[rows, None]
-        if (shift := self.corrections.energy_shift[rows]).any():
+        shift = self.corrections.energy_shift[rows]
+        if shift.any():
             change = shifted(change, -shift)
         return block - change
 
 
-def _without_change(raw: Subspace, damage: Damage, current: Array) -> Subspace:
+def _subtract_from_subspace(raw: Subspace, damage: Damage, current: Array) -> Subspace:
     """The subspace of a series once its damage is taken out, without reading its frames again."""
-    onto = (raw.basis / raw.scale).T
+    to_coefficients = (raw.basis / raw.scale).T
     trim_heap(len(current))
     coefficients = raw.coefficients.copy()
     for block in slices(len(coefficients), 100_000):
-        coefficients[block] -= current[block, None] * damage.change_in(block, onto)
+        coefficients[block] -= current[block, None] * damage.change_in(block, to_coefficients)
     centre = coefficients.mean(axis=0, dtype=float)
     coefficients -= centre
     return replace(raw, mean=raw.mean + centre @ raw.basis * raw.scale, coefficients=coefficients)
 
 
 def _calibrate_again(signals: Sequence[Prepared], settings: Settings) -> list[Calibration]:
-    with collecting():  # the first calibration has said it all
-        found = calibrate_together(
-            [one.signal for one in signals], [one.raw for one in signals], settings.correct
-        )
-    return cast(list[Calibration], found)  # damage is among the corrections, so each has one
+    measured = [one.signal for one in signals]
+    with collecting():  # the first calibration has given the warnings
+        calibrations = calibrate_together(measured, [one.raw for one in signals], settings.correct)
+    return cast(list[Calibration], calibrations)  # damage is among the artefacts, so none is None
 
 
-def _true_shift(prepared: Prepared) -> Array:
-    """The first calibration's energy shift, unless it is a change of the edges that has feigned it."""
+def _credible_shift(prepared: Prepared) -> Array:
+    """The first calibration's energy shift, or none if it is a change of the edges that has feigned it.
+
+    A zero-loss peak needs no such check, and for a series the calibration has made it already.
+    """
     assert prepared.calibration is not None
-    shift = prepared.calibration.corrections.energy_shift
-    if prepared.calibration.by_zero_loss or not shift.any():
+    scan_path = prepared.signal.scan_path
+    shift = prepared.corrections.energy_shift
+    if prepared.calibration.by_zero_loss or scan_path.is_series or not shift.any():
         return shift
-    is_true = change_left_by_shift(prepared.raw, prepared.signal.scan_path, shift) <= MOST_LEFT_BY_SHIFT
-    return shift if is_true else np.zeros_like(shift)
+    aligns_the_edges = change_left_by_shift(prepared.raw, scan_path, shift) <= MOST_LEFT_BY_SHIFT
+    return shift if aligns_the_edges else np.zeros_like(shift)
 
 
-def _first_frame(
+def _keep_first_frame(
     prepared: Prepared, calibration: Calibration, damage: Damage | None, settings: Settings
 ) -> Prepared:
     """The first frame alone, as it was measured. Its errors admit the change that the law puts before it."""
-    signal, raw = prepared[:2]
+    signal = prepared.signal
     rows = first_measurements(signal.scan_path)
     scan_path = replace(signal.scan_path.select(rows), passes=None)
     signal = signal._replace(spectra=SelectedSpectra(signal.spectra, rows), scan_path=scan_path)
-    calibration = calibration.select(rows)
     if damage is not None:
-        before = damage.change_in(rows).mean(axis=0, keepdims=True, dtype=float)
-        damage = damage._replace(shown_at=float(damage.dose[rows].mean()), errors=before, noise_gain=0.0)
-    return Prepared(signal, raw_subspace(signal, settings, count=raw.count), calibration, damage)
+        change_before = damage.change_in(rows).mean(axis=0, keepdims=True, dtype=float)
+        dose = float(damage.dose[rows].mean())
+        damage = damage._replace(shown_at=dose, errors=change_before, noise_gain=0.0)
+    raw = raw_subspace(signal, settings, count=prepared.raw.count)
+    return Prepared(signal, raw, calibration.select(rows), damage)
 
 
 def _warn_of_fast_damage(extrapolated: float, is_series: bool) -> None:
@@ -288,13 +300,14 @@ def _warn_of_fast_damage(extrapolated: float, is_series: bool) -> None:
     )
 
 
-def _epochs(prepared: Prepared) -> Epochs:
-    scan_path, calibration = prepared.signal.scan_path, prepared.calibration
-    assert calibration is not None
-    return Epochs.of(scan_path, can_be_cut=calibration.random_order or scan_path.passes is None)
+def _cut_into_epochs(prepared: Prepared) -> Epochs:
+    assert prepared.calibration is not None
+    scan_path = prepared.signal.scan_path
+    return Epochs.of(scan_path, can_be_cut=prepared.calibration.random_order or scan_path.passes is None)
 
 
-def _corrected(signal: Measured, raw: Subspace, corrections: Corrections) -> Spectra:
+def _corrected_spectra(signal: Measured, raw: Subspace, corrections: Corrections) -> Spectra:
+    """The spectra without their large spikes, at the mean current and energy."""
     if corrections.changes_spectra or len(raw.spikes):
         return CorrectedSpectra(signal.spectra, undoing(corrections, raw))
     return signal.spectra

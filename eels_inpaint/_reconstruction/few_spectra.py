@@ -25,8 +25,9 @@ import numpy as np
 from scipy import linalg, ndimage, optimize, special
 
 from .._utils.types import Array
-from .factors import ErrorModel, Factors
+from .factors import Factors
 from .instrument.acceptance import critical_z
+from .uncertainty.error_model import ErrorModel
 
 #: The shortest spectrum whose noise is measured. Its 12 frequencies give σ to about a fifth.
 MIN_CHANNELS = 16

@@ -1,95 +1,161 @@
-"""The way from spectra to models, for one signal or for several that were recorded together."""
+"""The one way from measured spectra to a reconstructed cube.
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from functools import partial
+Row i of the measurements is modelled as
+
+    yᵢ = instrumentᵢ( offset + Σₖ mapₖ(xᵢ) · spectrumₖ + damageᵢ ) + noise,
+
+where xᵢ is the place on the sample that the probe reached. `reconstruct` finds the parts in three steps:
+
+1. `prepare` finds what does not depend on the method's maps: the spectral subspace, the instrument's
+   artefacts, the frames to leave out, and the beam damage.
+2. `solve` undoes the artefacts, and fits the maps to a choice of rows.
+3. `finish` makes the cube obey the physics of counts, and gives it its errors and its residuals.
+
+Every other use of the package is a choice of rows. A frame of a time series is a choice that is given to
+`solve`, so that all frames share one subspace and one calibration. A fold of a cross-validation is chosen
+before `prepare`, so that the held-out spectra reach no step. A baseline takes the same `prepare`, and has a
+matrix of interpolation in place of the maps.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
 from .._utils.heap import trim_heap
 from .._utils.types import Array, Progress, no_progress, part_of
-from . import model as engine
-from .beam_damage import Prepared, judge_change, undo_damage
-from .calibrations import calibrate_together
-from .frame_means import Merged, is_merged, raw_subspace
-from .inputs import Measured, Settings
+from .beam_damage import judge_change, undo_damage
+from .factors import Factors
+from .frame_means import PixelMeans, is_averaged, raw_subspace
+from .inputs import Measured, Prepared, Settings
 from .instrument.bad_frames import warn_of_rejected
 from .instrument.calibration import Calibration, undoing
-from .instrument.corrections import CorrectedSpectra, Corrections, smeared
-from .instrument.guide_alignment import GuideMatcher, moved
+from .instrument.corrections import CorrectedSpectra, Corrections
+from .instrument.damage import Damage
 from .instrument.interpolation_error import without_ripple
-from .instrument.scan_path import Rejected, ScanPath
+from .instrument.scan_path import Rejected
 from .instrument.second_look import refined
-from .joint_fit import Companion, solve_beside, strength
-from .model import Model
+from .joint_fit import Companion, calibrate_together, leading_snr
+from .model import Model, Sampled, find_subspace, fit_maps
 from .placement import place
 from .reliability import held_out_error
 from .subspace.spectra import SelectedSpectra
 from .subspace.subspace import Subspace
+from .uncertainty.residuals import Residuals, residuals_of
 
-_STRONGER = 3.0  # times the signal-to-noise ratio, from which one signal has something to give another
-_POORLY_PREDICTED = 0.2  # of the variation between pixels
-_MOST_LOOKS = 2
+# One signal sharpens another only if its SNR is this many times higher. Below that it has little to give,
+# and would bring its own errors.
+_SHARPENING_SNR_RATIO = 3.0
+# Above this held-out error, the maps are solved once more without drift and lag, in case those were false.
+# It trades the time of that solve against a false drift that is kept.
+_POORLY_PREDICTED = 0.2
+_MOST_REFINEMENTS = 2  # of the positions. Each costs a solve
 
 
-def fit_models(
-    signals: Sequence[Measured], settings: Settings, progress: Progress = no_progress
-) -> list[Model]:
-    # The shares of the time by which the subspaces, and then the instrument, are done.
-    first = 0.15 if settings.method.gives_errors else 0.4
-    second = first + 0.3 * bool(settings.correct and signals[0].scan_path.sequence is not None)
-    prepared = _prepare(signals, settings, part_of(progress, 0, first), part_of(progress, first, second))
-    signals = [one.signal for one in prepared]
-    raws = [one.raw for one in prepared]
-    calibrations = [one.calibration for one in prepared]
+@dataclass(frozen=True)
+class Reconstruction:
+    """One signal's result."""
+
+    signal: Measured  # the rows that were used
+    #: The cube, with the frames of a time series one after the other. A baseline has the (pixels, rows)
+    #: matrix that interpolates the corrected spectra.
+    cube: Factors | sparse.csr_array
+    calibration: Calibration | None = None  # None if no artefact was sought
+    raw: Subspace | None = None  # kept for a baseline, whose spectra are still to be corrected
+    models: Sequence[Model] = ()  # one for each frame; none for a baseline
+    damage: Damage | None = None
+    sample_changes: bool = False  # whether the cube mixes states of the sample
+    residuals: Residuals | None = None
+    sharpened_by: int | None = None  # the index of a stronger signal that was recorded with it
+
+
+def reconstruct(
+    signals: Sequence[Measured],
+    settings: Settings,
+    progress: Progress = no_progress,
+    frames: Sequence[Array] | None = None,
+) -> list[Reconstruction]:
+    """Reconstruct signals that were recorded together, or a list of one.
+
+    For a time series, `frames` has the rows of each frame, and `settings.resolves_time` is set.
+    """
+    if settings.method.interpolate and not settings.correct:
+        # Plain interpolation needs no subspace, and so reads no spectrum.
+        return [
+            Reconstruction(signal, _interpolation(signal, signal.scan_path.positions, settings, frames))
+            for signal in signals
+        ]
+    prepared_at = _progress_marks(signals[0], settings)[1]
+    prepared = prepare(signals, settings, progress)
     trim_heap(len(signals[0].scan_path))
+    if settings.method.interpolate:
+        return [_finish_baseline(one, settings, frames) for one in prepared]
 
-    strengths, models = [strength(raw) for raw in raws], dict[int, Model]()
-    lead, *others = (int(number) for number in np.argsort(strengths)[::-1])
-    parts = np.linspace(second, 1, len(signals) + 1)
-    models[lead] = fit_model(
-        signals[lead], raws[lead], calibrations[lead], settings, part_of(progress, *parts[:2])
-    )
-    models[lead] = _best_placed(
-        models[lead], partial(fit_model, signals[lead], raws[lead], settings=settings)
-    )
-    if (placed := models[lead].calibration) is not None:
-        calibrations = [own and own.with_positions_of(placed.corrections) for own in calibrations]
+    # The strongest signal goes first. It places the measurements best, and may sharpen the others.
+    snrs = [leading_snr(one.raw) for one in prepared]
+    strongest, *others = (int(index) for index in np.argsort(snrs)[::-1])
+    marks = np.linspace(prepared_at, 1, len(signals) + 1)
+    leader = prepared[strongest]
+    models = solve(leader, settings, frames, progress=part_of(progress, *marks[:2]))
+    if frames is None:
+        leader, models[0] = _refine_positions(leader, models[0], settings)
+    results = {strongest: finish(leader, models, settings)}
 
-    companion = Companion.of(models[lead].problem, models[lead].solution) if others else None
-    for done, number in enumerate(others, 1):
-        sharpens = settings.method.gives_errors and strengths[lead] > _STRONGER * strengths[number]
-        beside = companion if sharpens and companion is not None and len(companion.maps) else None
-        part = part_of(progress, *parts[done : done + 2])
-        model = fit_model(signals[number], raws[number], calibrations[number], settings, part, beside)
-        models[number] = replace(model, sharpened_by=None if beside is None else lead)
-    return [
-        replace(
-            models[number], damage=one.damage, sample_changes=one.changes, used_visits=one.signal.scan_path
+    companion = Companion.of(models[0].problem, models[0].solution) if others else None
+    for done, index in enumerate(others, 1):
+        follower = _with_positions(prepared[index], leader.corrections)
+        is_sharpened = (
+            companion is not None
+            and len(companion.maps) > 0
+            and settings.method.gives_errors
+            and snrs[strongest] > _SHARPENING_SNR_RATIO * snrs[index]
         )
-        for number, one in enumerate(prepared)
-    ]
+        part = part_of(progress, *marks[done : done + 2])
+        models = solve(follower, settings, frames, companion if is_sharpened else None, part)
+        result = finish(follower, models, settings)
+        results[index] = replace(result, sharpened_by=strongest if is_sharpened else None)
+    return [results[index] for index in range(len(signals))]
 
 
-def _prepare(
-    signals: Sequence[Measured], settings: Settings, of_subspace: Progress, of_calibration: Progress
+def _progress_marks(signal: Measured, settings: Settings) -> tuple[float, float]:
+    """The rough fractions of the whole time by which the subspace, and then the calibration, are done."""
+    subspace_done = 0.15 if settings.method.gives_errors else 0.4
+    is_calibrated = bool(settings.correct) and signal.scan_path.sequence is not None
+    return subspace_done, subspace_done + (0.3 if is_calibrated else 0.0)
+
+
+# Step 1
+
+
+def prepare(
+    signals: Sequence[Measured], settings: Settings, progress: Progress = no_progress
 ) -> list[Prepared]:
-    """Each signal with its subspace and its calibration, without odd frames and without beam damage."""
-    raws = [raw_subspace(signal, settings, of_subspace) for signal in signals]
-    calibrations = calibrate_together(signals, raws, settings.correct, of_calibration)
+    """Find each signal's subspace and calibration, leave out odd frames, and undo beam damage."""
+    subspace_done, calibration_done = _progress_marks(signals[0], settings)
+    raws = [raw_subspace(signal, settings, part_of(progress, 0, subspace_done)) for signal in signals]
+    part = part_of(progress, subspace_done, calibration_done)
+    calibrations = calibrate_together(signals, raws, settings.correct, part)
     trim_heap(len(signals[0].scan_path))
     prepared = list(map(Prepared, signals, raws, calibrations))
-    changes = [judge_change(one, settings.rejects_frames) for one in prepared]
+    if settings.resolves_time:
+        return prepared
+    if settings.method.interpolate:
+        # A baseline keeps every spectrum as it is, so a change of the sample is only reported.
+        return [one._replace(sample_changes=judge_change(one).is_notable) for one in prepared]
+
+    changes = [judge_change(one, seeks_odd_frames=settings.rejects_frames) for one in prepared]
+    # Several signals may show the same frame, which its first row identifies.
     odd_frames = {int(rows[0]): rows for change in changes for rows in change.odd_frames}
     if not odd_frames:
         return undo_damage(prepared, changes, settings)
-    del raws, calibrations, prepared
-    signals = _without_frames(signals, list(odd_frames.values()))
-    return _prepare(signals, settings._replace(rejects_frames=False), no_progress, no_progress)
+    del raws, calibrations, prepared  # they are as long as the rows, and are all made again
+    remaining = _leave_out_frames(signals, list(odd_frames.values()))
+    return prepare(remaining, settings._replace(rejects_frames=False))
 
 
-def _without_frames(signals: Sequence[Measured], frames: list[Array]) -> list[Measured]:
-    """`frames` has the rows of each frame to leave out. A warning names them."""
+def _leave_out_frames(signals: Sequence[Measured], frames: list[Array]) -> list[Measured]:
+    """Drop frames, each given by its rows, from all the signals. A warning names them."""
     scan_path = signals[0].scan_path
     rejected = [Rejected.of(rows, scan_path, "unlike the other frames") for rows in frames]
     warn_of_rejected(rejected)
@@ -104,121 +170,180 @@ def _without_frames(signals: Sequence[Measured], frames: list[Array]) -> list[Me
     ]
 
 
-def fit_model(
-    signal: Measured,
-    raw: Subspace,
-    calibration: Calibration | None,
+# Step 2
+
+
+def solve(
+    prepared: Prepared,
     settings: Settings,
-    progress: Progress = no_progress,
+    frames: Sequence[Array] | None = None,
     companion: Companion | None = None,
-) -> Model:
-    corrections = Corrections.none(len(signal.scan_path)) if calibration is None else calibration.corrections
+    progress: Progress = no_progress,
+) -> list[Model]:
+    """Fit one model to each choice of rows in `frames`, or one to all rows. They share their subspace.
+
+    `companion` is the result of a stronger signal, whose maps then sharpen these.
+    """
+    sampled = _correct_spectra(prepared, settings, companion)
+    choices = [sampled] if frames is None else [sampled.select(rows) for rows in frames]
+    marks = np.linspace(0, 1, len(choices) + 1)
+    return [
+        fit_maps(choice, prepared.signal.guide, settings, companion, part_of(progress, start, stop))
+        for choice, start, stop in zip(choices, marks[:-1], marks[1:], strict=True)
+    ]
+
+
+def _correct_spectra(prepared: Prepared, settings: Settings, companion: Companion | None) -> Sampled:
+    """Undo the instrument's artefacts, and find the subspace of what is left."""
+    signal = prepared.signal
+    raw = prepared.raw
+    corrections = prepared.corrections
     positions = corrections.positions(signal.scan_path)
     spectra = signal.spectra
     if corrections.changes_spectra:
         spectra = CorrectedSpectra(spectra, undoing(corrections, raw))
-    if is_merged(signal):
-        removal = corrections.afterglow_removal(signal.scan_path) if corrections.afterglow else None
-        merged = Merged.of(spectra, signal.scan_path, positions, removal)
-        spectra, scan_path, spread = merged.spectra, merged.scan_path, merged.placement.spread
-        subspace = merged.subspace(
-            settings,
-            companion=None if companion is None else companion.at(scan_path.positions),
-            count=raw.count,
-        )
+    afterglow_removal = corrections.afterglow_removal(signal.scan_path) if corrections.afterglow else None
+
+    if is_averaged(signal, settings):
+        means = PixelMeans.of(spectra, signal.scan_path, positions, afterglow_removal)
+        positions = means.scan_path.positions
+        covariates = None if companion is None else companion.at(positions)
+        subspace = means.find_subspace(settings, covariates=covariates, count=raw.count)
         subspace = replace(subspace, non_negative=raw.non_negative)
-        model = solve_maps(
-            subspace, scan_path, scan_path.positions, signal.guide, settings, progress, companion, spread
-        )
-    else:
-        subspace = corrected_subspace(
-            signal, raw, corrections, settings, None if companion is None else companion.at(positions)
-        )
-        model = solve_maps(subspace, signal.scan_path, positions, signal.guide, settings, progress, companion)
-        model = replace(model, corrections=corrections)
-    bridges = None if signal.bridging is None else smeared(signal.bridging.errors, corrections.energy_shift)
-    return replace(model, calibration=calibration, spectra=spectra, bridge_errors=bridges)
+        return Sampled(subspace, means.spectra, means.scan_path, positions, spread=means.placement.spread)
 
-
-def corrected_subspace(
-    signal: Measured, raw: Subspace, corrections: Corrections, settings: Settings, beside: Array | None = None
-) -> Subspace:
-    """That of the spectra at the mean current and energy. `beside` has a companion's maps at each visit."""
+    covariates = None if companion is None else companion.at(positions)
     subspace = raw
     if corrections.changes_spectra:
-        undo = undoing(corrections, raw)
-        spectra, sure = CorrectedSpectra(signal.spectra, undo), undo.spikes
-        subspace = engine.subspace_for(spectra, signal.scan_path, settings, companion=beside, count=raw.count)
-        spikes = np.unique(np.vstack([np.column_stack([sure.rows, sure.channels]), subspace.spikes]), axis=0)
-        # What only the corrected spectra leave unexplained is the error of shifting a sharp line.
-        residual = np.minimum(subspace.residual, raw.residual)
-        subspace = replace(subspace, spikes=spikes, residual=residual, non_negative=raw.non_negative)
-        subspace = without_ripple(subspace, undo.energy_shift, signal.scan_path)
-    elif beside is not None:
-        subspace = engine.subspace_for(signal.spectra, signal.scan_path, settings, companion=beside)
-    if not corrections.afterglow:
-        return subspace
-    removal = corrections.afterglow_removal(signal.scan_path)
-    return replace(subspace, coefficients=removal @ subspace.coefficients, level=removal**2 @ subspace.level)
+        subspace = find_subspace(spectra, signal.scan_path, settings, covariates=covariates, count=raw.count)
+        subspace = _carry_over(raw, subspace, prepared)
+    elif covariates is not None:
+        subspace = find_subspace(spectra, signal.scan_path, settings, covariates=covariates)
+    if afterglow_removal is not None:
+        # It mixes whole spectra, and so acts on their coefficients alike.
+        subspace = replace(
+            subspace,
+            coefficients=afterglow_removal @ subspace.coefficients,
+            level=afterglow_removal**2 @ subspace.level,
+        )
+    return Sampled(subspace, spectra, signal.scan_path, positions, corrections)
 
 
-def solve_maps(
-    subspace: Subspace,
-    scan_path: ScanPath,
-    positions: Array,
-    guide: Array | None,
-    settings: Settings,
-    progress: Progress = no_progress,
-    companion: Companion | None = None,
-    spread: Array | None = None,
-) -> Model:
-    """`spread` is that of the positions within each visit, if those are means."""
-    trim_heap(size := int(np.prod(scan_path.shape)) * subspace.rank)
-    placement, shift = place(positions, subspace.level, scan_path.shape), None
-    if spread is not None:
-        placement = placement._replace(spread=placement.mean @ spread)
-    problem, basis = engine.build_problem(subspace, placement, settings, scan_path.spacing)
-    moves = scan_path.sequence is not None and bool({"drift", "lag"} & set(settings.correct))
-    problem = replace(problem, guide=guide, progress=progress, may_be_misplaced=moves)
-    if guide is not None and "drift" in settings.correct and problem.values.size:
-        shift = GuideMatcher(problem).shift_of(guide)
-        problem = replace(problem, guide=moved(guide, shift))
-    solve = partial(engine.solve, settings=settings)
-    solution = (
-        solve_beside(problem, companion, solve) if companion and problem.values.size else solve(problem)
+def _carry_over(raw: Subspace, corrected: Subspace, prepared: Prepared) -> Subspace:
+    """Give the subspace of the corrected spectra what only the raw spectra could show."""
+    corrector = undoing(prepared.corrections, raw)
+    removed_spikes = np.column_stack([corrector.spikes.rows, corrector.spikes.channels])
+    corrected = replace(
+        corrected,
+        spikes=np.unique(np.vstack([removed_spikes, corrected.spikes]), axis=0),
+        # A residual that only the corrected spectra have is the error of shifting a sharp line.
+        residual=np.minimum(corrected.residual, raw.residual),
+        # Shifting makes counts slightly negative.
+        non_negative=raw.non_negative,
     )
-    trim_heap(size)
-    return Model(subspace, basis, problem, solution, scan_path, placement.row_of, guide_shift=shift)
+    return without_ripple(corrected, corrector.energy_shift, prepared.signal.scan_path)
 
 
-def _best_placed(model: Model, refit: Callable[[Calibration], Model]) -> Model:
-    """The solver knows lattices, and so judges drift and lag better than the calibration could."""
-    if (found := model.calibration) is None:
-        return model
+def _refine_positions(prepared: Prepared, model: Model, settings: Settings) -> tuple[Prepared, Model]:
+    """Check the drift and the lag against the solved maps, and improve them.
+
+    The calibration predicts a spectrum from its neighbours by smoothing. The solver also knows lattices, and
+    so judges small displacements better.
+    """
+    if prepared.calibration is None:
+        return prepared, model
     error = held_out_error(model) or 0.0
-    if error > _POORLY_PREDICTED and {"drift", "lag"} & set(found.corrections.applied):
-        unmoved = refit(found.with_positions_of(Corrections.none(len(found.corrections.current))))
-        model = unmoved if (held_out_error(unmoved) or 0.0) < error else model
-    for _ in range(_MOST_LOOKS):
-        if (better := _second_look(model)) is None:
+    if error > _POORLY_PREDICTED and {"drift", "lag"} & set(prepared.corrections.applied):
+        unmoved = _with_positions(prepared, Corrections.none(len(prepared.signal.scan_path)))
+        (rival,) = solve(unmoved, settings)
+        if (held_out_error(rival) or 0.0) < error:
+            prepared = unmoved
+            model = rival
+    for _ in range(_MOST_REFINEMENTS):
+        better = _regress_positions(prepared, model)
+        if better is None:
             break
-        model = refit(found.with_positions_of(better))
-    return model
+        prepared = _with_positions(prepared, better)
+        (model,) = solve(prepared, settings)
+    return prepared, model
 
 
-def _second_look(model: Model) -> Corrections | None:
-    if model.calibration is None or model.corrections is None or model.solution.held_out is None:
+def _regress_positions(prepared: Prepared, model: Model) -> Corrections | None:
+    """The drift and the lag that the residuals of held-out pixels show; None if they show no more."""
+    if prepared.calibration is None or model.corrections is None or model.solution.held_out is None:
         return None
-    rows, predicted = model.solution.held_out
+    pixels, predicted = model.solution.held_out
+    residuals = model.problem.values[pixels] - predicted
+    # Only a pixel with one visit has one time. A visit outside the map has the pixel -1.
+    has_one_visit = np.bincount(model.row_of + 1)[pixels + 1] == 1
     visit_of = np.zeros(len(model.problem.values) + 1, int)
     visit_of[model.row_of] = np.arange(len(model.row_of))
-    alone = np.bincount(model.row_of + 1)[rows + 1] == 1
-    misses, calibration = (model.problem.values[rows] - predicted)[alone], model.calibration
     return refined(
-        calibration.corrections,
+        prepared.corrections,
         model.scan_path,
-        calibration.movable,
+        prepared.calibration.movable,
         model.solution.maps,
-        visit_of[rows[alone]],
-        misses,
+        visit_of[pixels[has_one_visit]],
+        residuals[has_one_visit],
     )
+
+
+def _with_positions(prepared: Prepared, corrections: Corrections) -> Prepared:
+    """The signal with the drift and the lag of `corrections`."""
+    if prepared.calibration is None:
+        return prepared
+    return prepared._replace(calibration=prepared.calibration.with_positions_of(corrections))
+
+
+# Step 3
+
+
+def finish(prepared: Prepared, models: Sequence[Model], settings: Settings) -> Reconstruction:
+    """Join the models into one cube without negative counts, with its errors and residuals if asked for."""
+    first = models[0]
+    residuals = None
+    if len(models) == 1:
+        cube = replace(first.factors, errors=first.error_model(prepared) if settings.errors else None)
+        is_image = prepared.signal.spectra.shape[1] == 1
+        if settings.residuals and not is_image:
+            residuals = residuals_of(first)
+    else:
+        # Negative values are cured in all frames at once, so that the frames keep the same spectra.
+        maps = np.concatenate([model.raw_factors.coefficients for model in models])
+        measured = np.concatenate([model.problem.mask.ravel() for model in models])
+        cube = first.make_physical(Factors(maps, first.raw_factors.spectra), measured)
+    return Reconstruction(
+        prepared.signal,
+        cube,
+        prepared.calibration,
+        models=models,
+        damage=prepared.damage,
+        sample_changes=prepared.sample_changes,
+        residuals=residuals,
+    )
+
+
+def _finish_baseline(
+    prepared: Prepared, settings: Settings, frames: Sequence[Array] | None
+) -> Reconstruction:
+    positions = prepared.corrections.positions(prepared.signal.scan_path)
+    matrix = _interpolation(prepared.signal, positions, settings, frames)
+    return Reconstruction(
+        prepared.signal, matrix, prepared.calibration, prepared.raw, sample_changes=prepared.sample_changes
+    )
+
+
+def _interpolation(
+    signal: Measured, positions: Array, settings: Settings, frames: Sequence[Array] | None
+) -> sparse.csr_array:
+    """A baseline's (pixels, rows) matrix. In a time series, each frame's pixels use only its own rows."""
+    assert settings.method.interpolate is not None
+    scan_path = signal.scan_path
+    identity = sparse.eye_array(len(positions), format="csr")
+    matrices = []
+    for rows in [slice(None)] if frames is None else frames:
+        chosen = positions[rows]
+        placement = place(chosen, np.ones(len(chosen)), scan_path.shape)
+        from_pixels = settings.method.interpolate(placement.mask, scan_path.spacing, placement.offsets)
+        matrices.append(from_pixels @ placement.mean @ identity[rows])
+    return sparse.vstack(matrices, format="csr")

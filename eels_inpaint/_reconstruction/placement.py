@@ -1,4 +1,13 @@
-"""Measurements at any positions, as at most one for each pixel."""
+"""Put measurements at any positions on the grid, as at most one value for each pixel.
+
+Each visit goes to its nearest pixel, and a pixel's visits are averaged. If their positions have the mean
+x₀ + δ and the variances s² about it, a map f gives that average, by Taylor's expansion, as
+
+    f(x₀) + δ · ∇f + ½ Σ s² ∂²f.
+
+GP takes the offsets δ into its own model. The other solvers need values at the centres x₀, so the gradient
+term is subtracted for them. The last term, a blur, is subtracted for all.
+"""
 
 from typing import NamedTuple
 
@@ -9,78 +18,83 @@ from .._utils.types import Array
 from .instrument.leave_one_out import LeaveOneOutKriging, Smoother
 from .instrument.scan_path import nearest_pixels
 
+# The blur is undone only if this fraction of the pixels has visits at several positions. Undoing it adds
+# noise, which a few such pixels do not repay.
 _MOSTLY_REPEATED = 0.3
-_LEAST_REPEATS = 100
+_LEAST_REPEATS = 100  # pairs of visits, which give a variance to about 14 %
 _BEYOND_THE_EDGE = 1.5  # pixels. A measurement farther outside the map would only displace one within it
 
 
 class Placement(NamedTuple):
-    mask: Array
-    #: (measured pixels, visits) the mean of the visits that fall on each pixel.
-    mean: sparse.csr_array
-    level: Array  # that mean's factor on the noise variance
-    offsets: Array | None  # from each pixel's centre to that mean's position; None if there are none
+    """How visits fall on the grid. The measured pixels are in raster order."""
+
+    mask: Array  # (ny, nx) True at the measured pixels
+    mean: sparse.csr_array  # (measured pixels, visits) averages the visits of each pixel
+    level: Array  # (measured pixels,) that mean's factor on the noise variance
+    offsets: Array | None  # (measured pixels, 2) δ, as y and x in pixels; None if all are zero
     row_of: Array  # (visits,) its row among the measured pixels; -1 if it fell outside the map
     positions: Array  # (visits, 2)
-    spread: Array  # (measured pixels, 2) the variance of their visits' positions
+    spread: Array  # (measured pixels, 2) s²
 
 
 def place(positions: Array, level: Array, shape: tuple[int, ...]) -> Placement:
-    inside = np.all(
-        (positions >= -_BEYOND_THE_EDGE) & (positions <= np.array(shape) - 1 + _BEYOND_THE_EDGE), axis=1
-    )
+    """Place visits at (visits, 2) `positions`. `level` is each one's factor on the noise variance."""
+    last = np.array(shape) - 1
+    inside = np.all((positions >= -_BEYOND_THE_EDGE) & (positions <= last + _BEYOND_THE_EDGE), axis=1)
     pixels, rows = np.unique(nearest_pixels(positions[inside], shape), return_inverse=True)
-    mask, row_of = np.zeros(shape, bool), np.full(len(positions), -1)
-    mask.flat[pixels], row_of[inside] = True, rows
-    # Not by their noise: that grows with the counts, so the dimmer ones would prevail.
+    mask = np.zeros(shape, bool)
+    mask.flat[pixels] = True
+    row_of = np.full(len(positions), -1)
+    row_of[inside] = rows
+
+    # The visits are not weighted by their noise. That grows with the counts, so the dimmer would prevail.
     counts = np.bincount(rows)
-    mean = sparse.csr_array(
-        (1 / counts[rows], (rows, np.flatnonzero(inside))),
-        shape=(len(pixels), len(positions)),
-    )
-    offsets = mean @ positions - np.argwhere(mask)
-    spread = mean @ (positions - (mean @ positions)[row_of]) ** 2
-    spread[spread < 1e-12] = 0
+    entries = (1 / counts[rows], (rows, np.flatnonzero(inside)))
+    mean = sparse.csr_array(entries, shape=(len(pixels), len(positions)))
+    centroids = mean @ positions
+    offsets = centroids - np.argwhere(mask)
+    spread = mean @ (positions - centroids[row_of]) ** 2
+    spread[spread < 1e-12] = 0  # rounding
+    is_off_grid = np.abs(offsets).max() > 1e-6
     return Placement(
-        mask,
-        mean,
-        mean @ level / counts,
-        offsets if np.abs(offsets).max() > 1e-6 else None,
-        row_of,
-        positions,
-        spread,
+        mask, mean, mean @ level / counts, offsets if is_off_grid else None, row_of, positions, spread
     )
 
 
 def pixel_values(
     placement: Placement, values: Array, spacing: tuple[float, float], at_centres: bool
 ) -> Array:
-    """Each measured pixel's value, from those of the visits: at their mean position, or at its centre."""
+    """From (visits, components) `values`, each measured pixel's: at x₀ + δ, or at its centre x₀."""
     means = placement.mean @ values
-    # A mean over visits at different positions is a blur, which matters once most pixels have several.
-    blurred = np.mean(placement.spread.any(axis=1)) > _MOSTLY_REPEATED
-    if placement.offsets is None or not means.size or not (blurred or at_centres):
+    is_blurred = np.mean(placement.spread.any(axis=1)) > _MOSTLY_REPEATED
+    if placement.offsets is None or not means.size or not (is_blurred or at_centres):
         return means
     places = (np.argwhere(placement.mask) + placement.offsets) * spacing
-    surroundings = LeaveOneOutKriging(places, np.arange(len(means)), placement.mask.size)
-    slopes = surroundings.weights(surroundings.tuned(Smoother(), means)).slopes
+    kriging = LeaveOneOutKriging(places, np.arange(len(means)), placement.mask.size)
+    derivatives = kriging.weights(kriging.tuned(Smoother(), means)).slopes
     result = means.copy()
-    for slope, step, offset, spread in zip(
-        slopes, spacing, placement.offsets.T, placement.spread.T, strict=True
-    ):
-        gradient = step * (slope @ means)
-        result -= at_centres * offset[:, None] * gradient + blurred * spread[:, None] / 2 * step * (
-            slope @ gradient
-        )
+    for axis, derivative in enumerate(derivatives):
+        gradient = spacing[axis] * (derivative @ means)
+        if at_centres:
+            result -= placement.offsets[:, axis, None] * gradient
+        if is_blurred:
+            curvature = spacing[axis] * (derivative @ gradient)
+            result -= placement.spread[:, axis, None] / 2 * curvature
     return result
 
 
 def noise_of_repeats(placement: Placement, values: Array) -> Array | None:
-    """The noise variance from visits to one pixel, less what their distance explains; None for too few."""
+    """Each component's noise variance, from pairs of visits to one pixel; None if there are too few.
+
+    Half the squared difference of a pair is regressed on its squared distance. The intercept is the noise,
+    as in the nugget of a variogram.
+    """
     order = np.argsort(placement.row_of, kind="stable")
-    same = (np.diff(placement.row_of[order]) == 0) & (placement.row_of[order[1:]] >= 0)
-    if same.sum() < _LEAST_REPEATS:
+    is_pair = (np.diff(placement.row_of[order]) == 0) & (placement.row_of[order[1:]] >= 0)
+    if is_pair.sum() < _LEAST_REPEATS:
         return None
-    halves = np.diff(values[order], axis=0)[same] ** 2 / 2
-    apart = np.sum(np.diff(placement.positions[order], axis=0)[same] ** 2, axis=1)
-    return np.linalg.lstsq(np.column_stack([np.ones(len(apart)), apart]), halves, rcond=1e-6)[0][0].clip(0)
+    semivariances = np.diff(values[order], axis=0)[is_pair] ** 2 / 2
+    squared_distances = np.sum(np.diff(placement.positions[order], axis=0)[is_pair] ** 2, axis=1)
+    design = np.column_stack([np.ones(len(squared_distances)), squared_distances])
+    intercepts = np.linalg.lstsq(design, semivariances, rcond=1e-6)[0][0]
+    return intercepts.clip(0)

@@ -9,8 +9,6 @@ from prettytable import PrettyTable
 from .._reconstruction.solvers.methods import find_method
 from ._tables import Tabular
 
-_NOTE = "Squared error on {} held-out pixels: the mean spectrum scores 1, and noise alone {:.3g}."
-
 
 @dataclass(frozen=True, repr=False)
 class CrossValidation(Tabular):
@@ -27,8 +25,9 @@ class CrossValidation(Tabular):
     too_sparse : bool
         Whether even the best method hardly beats the mean spectrum.
     n_held_out : int
+        The number of pixels that were scored.
     guide_use : float or None
-        The share of the folds in which the guide was used; None without one.
+        The fraction of the folds in which the guide was used; None without one.
     """
 
     errors: dict[str, float]
@@ -46,23 +45,30 @@ class CrossValidation(Tabular):
     def __getitem__(self, method: str) -> float:
         return self.errors[find_method(method).name]
 
-    def _table(self) -> tuple[PrettyTable, str]:
+    def _table(self) -> PrettyTable:
         table = PrettyTable(["method", "error", "standard error", "times the best"], align="r")
         table.align["method"] = "l"
+        least = self.errors[self.best] or 1
         for name, error in self.errors.items():
             table.add_row(
-                [
-                    name,
-                    f"{error:#.3g}",
-                    f"{self.standard_errors[name]:#.2g}",
-                    f"{error / (self.errors[self.best] or 1):.2f}",
-                ]
+                [name, f"{error:#.3g}", f"{self.standard_errors[name]:#.2g}", f"{error / least:.2f}"]
             )
-        note = _NOTE.format(self.n_held_out, self.noise_floor)
-        if self.guide_use is not None:
-            use = {0: "not used", 1: "used"}.get(self.guide_use, f"used in {self.guide_use:.0%} of the folds")  # type: ignore[call-overload]
-            note += f" The guide was {use}."
-        return table, note + " The scan is too sparse for this sample." * self.too_sparse
+        return table
+
+    def _caption(self) -> str:
+        sentences = [
+            f"Squared error on {self.n_held_out} held-out pixels: the mean spectrum scores 1, and noise "
+            f"alone {self.noise_floor:.3g}."
+        ]
+        if self.guide_use == 0:
+            sentences.append("The guide was not used.")
+        elif self.guide_use == 1:
+            sentences.append("The guide was used.")
+        elif self.guide_use is not None:
+            sentences.append(f"The guide was used in {self.guide_use:.0%} of the folds.")
+        if self.too_sparse:
+            sentences.append("The scan is too sparse for this sample.")
+        return " ".join(sentences)
 
     def _columns(self) -> tuple[list[str], list[list[Any]]]:
         rows: list[list[Any]] = [
@@ -71,8 +77,7 @@ class CrossValidation(Tabular):
         return ["method", "error", "standard error"], rows
 
     def __repr__(self) -> str:
-        return "{}\n{}".format(*self._table())
+        return f"{self._table()}\n{self._caption()}"
 
     def _repr_html_(self) -> str:
-        table, note = self._table()
-        return f"{table.get_html_string()}<p>{html.escape(note)}</p>"
+        return f"{self._table().get_html_string()}<p>{html.escape(self._caption())}</p>"

@@ -16,7 +16,10 @@ from ._tables import Tabular
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_BAND = 0.02  # of the channels, over which a change of shape is judged
+    from ._fit import Fit
+
+_BAND = 0.02  # of the channels, over which a change of shape is averaged before the greatest is named
+_MOST_EXTRAPOLATION = 1.25  # times the total dose, so that a rounded one is accepted
 
 
 class Damage(Summarised, Tabular):
@@ -26,26 +29,28 @@ class Damage(Summarised, Tabular):
     pixel. Otherwise they are in passes. `units` says which.
     """
 
-    def __init__(self, fit_state: FitState, make_fit: Callable[[FitState], Any]) -> None:
-        self._fitted, self._make_fit = fit_state, make_fit
-        self._per_visit, self._units = dose_unit(fit_state)
+    def __init__(self, fit_state: FitState, make_fit: Callable[[FitState], "Fit"]) -> None:
+        self._fitted = fit_state
+        self._make_fit = make_fit
+        # The fit stores doses in visits to a pixel. This is one of those in the user's units.
+        self._unit_size, self._units = dose_unit(fit_state)
 
     @property
     def units(self) -> str:
-        """Those of every dose: "e/Å²" or "passes"."""
+        """The unit of every dose: "e/Å²" or "passes"."""
         return self._units
 
     @property
     def critical_dose(self) -> Value:
         """The dose at which 63 % of the change has happened, in all materials together, and its error."""
-        return Value(*(self._per_visit * self._fitted.damage["critical_dose"]).tolist())
+        return Value(*(self._unit_size * self._fitted.damage["critical_dose"]).tolist())
 
     @property
     def total_dose(self) -> float:
-        """The greatest that any place had received by its last visit."""
-        return self._per_visit * float(self._fitted.damage["last_dose"][0])
+        """The greatest dose that any place had received by its last visit."""
+        return self._unit_size * float(self._fitted.damage["last_dose"][0])
 
-    def at(self, dose: float) -> Any:
+    def at(self, dose: float) -> "Fit":
         """The sample after a dose, with every map and composition of it.
 
         Parameters
@@ -57,12 +62,13 @@ class Damage(Summarised, Tabular):
         -------
         Fit
         """
-        if not isinstance(dose, int | float | np.number) or not 0 <= dose <= 1.25 * self.total_dose:
+        is_number = isinstance(dose, int | float | np.number)
+        if not is_number or not 0 <= dose <= _MOST_EXTRAPOLATION * self.total_dose:
             raise ValueError(
                 f"`dose` must be from 0 to {self.total_dose:.3g} {self.units}, which the sample received; "
                 f"not {dose!r}."
             )
-        return self._make_fit(after_dose(self._fitted, dose / self._per_visit))
+        return self._make_fit(after_dose(self._fitted, dose / self._unit_size))
 
     def plot(self) -> "Figure":
         """Show the first and the last mean spectrum, and the measured change against the dose.
@@ -81,24 +87,30 @@ class Damage(Summarised, Tabular):
         return self._fitted.template.energies, first, first + change
 
     def _curves(self) -> tuple[Array, Array]:
-        """Doses with shares of the last change: as measured, with their deviations; and as fitted."""
+        """The fraction of the last change against the dose.
+
+        The measured curve has rows for the dose, the fraction and its σ. The fitted one has the first two.
+        """
         damage = self._fitted.damage
         doses = np.linspace(0, damage["last_dose"][0], 100)
         changes = mean_change(self._fitted, doses)[1] / self._fitted.cube.noise.clip(1e-30)
-        fitted = np.array([self._per_visit * doses, changes @ changes[-1] / (changes[-1] @ changes[-1])])
-        return damage["curve"] * [[self._per_visit], [1], [1]], fitted
+        fractions = changes @ changes[-1] / (changes[-1] @ changes[-1])
+        return damage["curve"] * [[self._unit_size], [1], [1]], np.array([self._unit_size * doses, fractions])
 
     @property
     def _shown_at(self) -> float:
-        return self._per_visit * float(self._fitted.damage.get("shown_at", [0])[0])
+        """The dose at which the fit shows the sample."""
+        return self._unit_size * float(self._fitted.damage.get("shown_at", [0])[0])
 
     def _line(self) -> str:
-        state = (
+        """The damage's row in the printout of its fit."""
+        when = (
             f"after {self._shown_at:.3g} {self.units}" if self._shown_at else "before the beam, at zero dose"
         )
-        return f"found; this is the sample {state}. The critical dose is {self._critical()}."
+        return f"found; this is the sample {when}. The critical dose is {self._critical_dose_text()}."
 
-    def _critical(self) -> str:
+    def _critical_dose_text(self) -> str:
+        """A value within two σ of zero says only that the change had not levelled off."""
         value, std = self.critical_dose
         if std > value / 2:
             return f"not known, but above {min(value / 2, self.total_dose):.2g} {self.units}"
@@ -106,24 +118,24 @@ class Damage(Summarised, Tabular):
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         energies, first, last = self._spectra()
-        kept, width = last.sum() / first.sum(), max(round(_BAND * len(first)), 1)
-        before, after = (np.convolve(each, np.ones(width), "same") for each in (first, last / kept))
-        shape = (after - before) / np.sqrt(np.abs(before).clip(0.01 * np.abs(before).max()))
-        unit = axis_units(self._fitted.template.energy or {})
+        kept = last.sum() / first.sum()
         rows = [
-            ("critical dose", self._critical()),
+            ("critical dose", self._critical_dose_text()),
             ("total dose", f"{self.total_dose:.3g} {self.units}"),
             ("all counts", f"changed by {kept - 1:+.1%} by the end"),
         ]
-        for name, at in (("greatest loss", shape.argmin()), ("greatest gain", shape.argmax())):
-            if before[at] > 0:
-                rows.append(
-                    (
-                        name,
-                        f"{after[at] / before[at] - 1:+.1%} besides, near {energies[at]:.4g} {unit}".strip(),
-                    )
-                )
+        # The change of shape, at equal counts, is ranked against the shot noise.
+        band = np.ones(max(round(_BAND * len(first)), 1))
+        before = np.convolve(first, band, "same")
+        after = np.convolve(last / kept, band, "same")
+        scores = (after - before) / np.sqrt(np.abs(before).clip(0.01 * np.abs(before).max()))
+        unit = axis_units(self._fitted.template.energy or {})
+        for label, channel in (("greatest loss", scores.argmin()), ("greatest gain", scores.argmax())):
+            if before[channel] > 0:
+                change = after[channel] / before[channel] - 1
+                rows.append((label, f"{change:+.1%} besides, near {energies[channel]:.4g} {unit}".strip()))
         return "Beam damage", rows
 
     def _columns(self) -> tuple[list[str], list[list[Any]]]:
-        return [f"dose ({self.units})", "share of the last change", "error"], self._curves()[0].T.tolist()
+        header = [f"dose ({self.units})", "fraction of the last change", "error"]
+        return header, self._curves()[0].T.tolist()

@@ -1,16 +1,26 @@
 """The result of `plan_dose`."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from prettytable import PrettyTable
 
 from ._tables import Tabular
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_CLEAR_GAIN = 0.25  # of the error; single masks differ by a tenth or more
+# A partial scan must lower the error by this fraction to be advised, since single masks differ by a tenth.
+_CLEAR_GAIN = 0.25
+
+
+class _Choice(NamedTuple):
+    """One simulated partial scan. They sort by their ratio, and then by their error."""
+
+    ratio: float
+    error: float
+    pattern: str
 
 
 @dataclass(frozen=True, repr=False)
@@ -20,6 +30,7 @@ class DosePlan(Tabular):
     Attributes
     ----------
     ratios : tuple of float
+        The fractions of the pixels that were tried.
     errors : dict
         For each pattern, the expected NMSE at each ratio.
     full_scan_error : float
@@ -27,6 +38,7 @@ class DosePlan(Tabular):
     total_dose, dwell_time, current : float or None
         With `damage`, what is advised for full passes: in electrons per Å², ms and pA.
     passes : int
+        The number of passes over which the dose is spread.
     by_dose : dict
         With `damage`, the NMSE of full passes at each total dose that was tried.
     """
@@ -40,11 +52,11 @@ class DosePlan(Tabular):
     passes: int = 1
     by_dose: dict[float, float] = field(default_factory=dict)
 
-    def _choices(self) -> list[tuple[float, float, str]]:
+    def _choices(self) -> list[_Choice]:
         return [
-            (ratio, error, name)
-            for name, row in self.errors.items()
-            for ratio, error in zip(self.ratios, row, strict=True)
+            _Choice(ratio, error, pattern)
+            for pattern, errors in self.errors.items()
+            for ratio, error in zip(self.ratios, errors, strict=True)
         ]
 
     def sparsest(self, tolerance: float = 2.0) -> tuple[str, float] | None:
@@ -60,41 +72,48 @@ class DosePlan(Tabular):
         (str, float) or None
             The pattern and the ratio.
         """
-        good = [choice for choice in self._choices() if choice[1] <= tolerance * self.full_scan_error]
-        return (min(good)[2], min(good)[0]) if good else None
+        good = [choice for choice in self._choices() if choice.error <= tolerance * self.full_scan_error]
+        if not good:
+            return None
+        sparsest = min(good)
+        return sparsest.pattern, sparsest.ratio
 
     @property
     def full_scan_is_better(self) -> bool:
         """Whether no partial scan has a quarter less error. Near ties go to the scan that skips nothing."""
-        return all(error >= (1 - _CLEAR_GAIN) * self.full_scan_error for _, error, _ in self._choices())
+        return all(choice.error >= (1 - _CLEAR_GAIN) * self.full_scan_error for choice in self._choices())
 
     @property
     def advice(self) -> str:
         """The outcome in words."""
-        ratio, error, name = min(self._choices(), key=lambda choice: choice[1])
-        verdict = "is the better choice" if self.full_scan_is_better else "is beaten"
-        if self.full_scan_is_better and error < self.full_scan_error:
+        best = min(self._choices(), key=lambda choice: choice.error)
+        if not self.full_scan_is_better:
+            verdict = "is beaten"
+        elif best.error < self.full_scan_error:
             verdict = f"ties (masks differ by chance, so a gain must pass {_CLEAR_GAIN:.0%} to count)"
-        limit = "None comes within twice its error."
+        else:
+            verdict = "is the better choice"
+        sentences = [
+            f"At this dose a full scan, denoised, {verdict}: the best partial scan, {best.pattern} at "
+            f"{best.ratio:.0%}, has {best.error / self.full_scan_error:.2g} times its error."
+        ]
         if sparsest := self.sparsest():
-            limit = f"For at most twice its error, go down to {sparsest[1]:.0%} with {sparsest[0]}."
-        return self._exposure(ratio) + (
-            f"At this dose a full scan, denoised, {verdict}: the best partial scan, {name} at {ratio:.0%}, "
-            f"has {error / self.full_scan_error:.2g} times its error. {limit}"
-        ).replace("_", " ")
+            pattern, ratio = sparsest
+            sentences.append(f"For at most twice its error, go down to {ratio:.0%} with {pattern}.")
+        else:
+            sentences.append("None comes within twice its error.")
+        if self.dwell_time is not None:
+            ratio = 1.0 if self.full_scan_is_better else best.ratio
+            kind = "full" if ratio == 1 else f"{ratio:.0%}"
+            noun = "pass" if self.passes == 1 else "passes"
+            exposure = (
+                f"Give {self.total_dose:.3g} electrons per Å² in {self.passes} {kind} {noun}: "
+                f"{self.dwell_time / ratio:.2g} ms a pixel at {self.current:.3g} pA."
+            )
+            sentences.insert(0, exposure)
+        return " ".join(sentences).replace("_", " ")
 
-    def _exposure(self, best_ratio: float) -> str:
-        if self.dwell_time is None:
-            return ""
-        ratio = 1.0 if self.full_scan_is_better else best_ratio
-        kind = "full" if ratio == 1 else f"{ratio:.0%}"
-        return (
-            f"Give {self.total_dose:.3g} electrons per Å² in {self.passes} {kind} "
-            f"{'pass' if self.passes == 1 else 'passes'}: {self.dwell_time / ratio:.2g} ms a pixel at "
-            f"{self.current:.3g} pA. "
-        )
-
-    def plot(self, *, ax: Any = None) -> "Figure":
+    def plot(self, *, ax: "Axes | None" = None) -> "Figure":
         """Show the error against the ratio, beside that of the full scan.
 
         Parameters
@@ -111,15 +130,11 @@ class DosePlan(Tabular):
         return dose_figure(self, ax)
 
     def _columns(self) -> tuple[list[str], list[list[Any]]]:
-        rows: list[list[Any]] = [[name, ratio, error] for ratio, error, name in self._choices()]
+        rows: list[list[Any]] = [[pattern, ratio, error] for ratio, error, pattern in self._choices()]
         return ["pattern", "ratio", "NMSE"], [*rows, ["full scan", 1, self.full_scan_error]]
 
     def __repr__(self) -> str:
         table = PrettyTable(["NMSE", *(f"{100 * ratio:g}%" for ratio in self.ratios), "full scan"], align="r")
-        table.add_rows(
-            [
-                [name, *(f"{error:.2e}" for error in (*row, self.full_scan_error))]
-                for name, row in self.errors.items()
-            ]
-        )
+        for pattern, errors in self.errors.items():
+            table.add_row([pattern, *(f"{error:.2e}" for error in (*errors, self.full_scan_error))])
         return f"{table}\n{self.advice}"

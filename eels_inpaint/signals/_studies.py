@@ -6,33 +6,42 @@ from typing import Any
 
 import numpy as np
 
-from .._fitting.settings import checked_settings, measured, progress_bar
+from .._fitting import record
+from .._fitting.settings import checked_settings, progress_bar
+from .._fitting.solving import read_measurements, solve_acquisitions
+from .._fitting.state import expand
+from .._io import cubes
 from .._io.acquisition import Acquisition
 from .._io.layouts.ingest import acquire
+from .._io.readers.vendors import pixel_time
 from .._io.sampling_spec import SamplingSpec
-from .._reconstruction import model as engine
+from .._io.signal_calibration import Axis, index_axis
+from .._reconstruction import reliability
+from .._reconstruction.inputs import Settings
+from .._reconstruction.model import MIN_MEASURED, find_subspace, require_enough
 from .._reconstruction.sampling_priority import interest
 from .._reconstruction.solvers.methods import DEFAULT_METHOD, METHODS
 from .._reconstruction.subspace.pca import fit_subspace
+from .._utils.types import Array, Progress
+from .._utils.warnings import recording
 from ..results._cross_validation import CrossValidation
 from ..scans import Scan
 from ..scans._patterns import spread_out
 from ._cross_validation import cross_validate
+from ._fit import output_is_lazy
 from ._measured import MeasuredOnly
-from ._time_series import run_frames
 
 
 class WithStudies(MeasuredOnly):
+    """The methods of `PartialEELSSpectrum` that study its scan, and give no fit."""
+
     def _verified(self) -> Acquisition:
-        """The acquisition. Where NaN gaps do not vouch for the mask, the whole cube is checked against it."""
+        """The acquisition. Unless NaN gaps vouch for its mask, the whole cube is checked against it."""
         if self._has_map():
             acquisition = self._acquisition()
-            sound = acquisition.mask.ndim <= 2 and not self.metadata._HyperSpy.Folding.unfolded
-            if (
-                sound
-                and "format_version" in self.metadata.Sampling
-                and (acquisition.mask | self._nan_pixels()).all()
-            ):
+            is_plain_map = acquisition.mask.ndim <= 2 and not self.metadata._HyperSpy.Folding.unfolded
+            is_our_mask = "format_version" in self.metadata.Sampling
+            if is_plain_map and is_our_mask and (acquisition.mask | self._nan_pixels()).all():
                 return acquisition.with_stored_visits()
         return acquire(self, SamplingSpec())
 
@@ -59,7 +68,7 @@ class WithStudies(MeasuredOnly):
         method : str
             "GP", "3S", "S2N", "CLS", "linear" or "nearest". Only GP gives error bars.
         correct : bool or list of str, optional
-            The instrument's flaws to find and undo. By default, all for GP and none for the others.
+            The instrument's artefacts to find and undo. By default, all for GP and none for the others.
         lazy_output : bool, optional
             Whether the result is computed only when needed. By default, as the input is.
         random_state : int, optional
@@ -74,9 +83,9 @@ class WithStudies(MeasuredOnly):
         signal
             With a further navigation axis, of the frames.
         """
-        settings = checked_settings(method, options, correct, random_state)._replace(errors=False)
+        settings = checked_settings(method, options, correct, random_state)
         with progress_bar(show_progressbar, settings.method.name) as progress:
-            return run_frames(self._verified(), settings, n_frames, lazy_output, progress)
+            return _reconstruct_frames(self._verified(), settings, n_frames, lazy_output, progress)
 
     def cross_validate(
         self,
@@ -91,6 +100,7 @@ class WithStudies(MeasuredOnly):
     ) -> CrossValidation:
         """Each method's error on measured pixels that are hidden from it, as a table.
 
+        Each fold is the very fit that `fit` would give without the hidden pixels, with all its corrections.
         Folds are run until 1000 pixels are scored. It warns if the scan is too sparse for its sample.
         `guide` and `options` go to the methods that take them.
 
@@ -101,7 +111,7 @@ class WithStudies(MeasuredOnly):
         guide : signal, array or path, optional
             An image of the whole field, such as HAADF, that shows where the interfaces are.
         correct : bool or list of str, optional
-            The instrument's flaws to find and undo. By default, all for GP and none for the others.
+            The instrument's artefacts to find and undo. By default, all for GP and none for the others.
         n_folds : int
             The number of parts into which the measured pixels are split.
         random_state : int, optional
@@ -122,9 +132,9 @@ class WithStudies(MeasuredOnly):
             )
 
     def residual_map(self, **options: Any) -> Any:
-        """How far each measured spectrum is from the subspace, in deviations of the noise; NaN in the gaps.
+        """How far each measured spectrum is from the subspace, in σ of the noise; NaN in the gaps.
 
-        Above 8, a spectrum holds something that the others do not, such as a trace element.
+        Above 8 σ, a spectrum holds something that the others do not, such as a trace element.
         `options` are `n_components`, `noise` and `remove_spikes`.
 
         Parameters
@@ -137,13 +147,11 @@ class WithStudies(MeasuredOnly):
         signal
             A map of the field.
         """
-        settings, acquisition = (
-            checked_settings(DEFAULT_METHOD, options),
-            replace(self._verified(), visit_list=None),
-        )
-        signal = measured(acquisition, settings)
+        settings = checked_settings(DEFAULT_METHOD, options)
+        acquisition = replace(self._verified(), visit_list=None)  # of several visits, their mean
+        signal = read_measurements(acquisition, settings)
         residual = np.full(acquisition.mask.shape, np.nan, np.float32)
-        residual[acquisition.mask] = engine.subspace_for(signal.spectra, signal.scan_path, settings).residual
+        residual[acquisition.mask] = find_subspace(signal.spectra, signal.scan_path, settings).residual
         return acquisition.map_signal(residual, "residual", quantity="Noise deviations")
 
     def suggest_scan(self, n: int, *, random_state: int | None = 0) -> Scan:
@@ -162,13 +170,75 @@ class WithStudies(MeasuredOnly):
             Pixels that have not been measured.
         """
         acquisition = self._verified()
-        engine.require_enough(acquisition.mask)
-        if not isinstance(n, int | np.integer) or not 0 < n <= np.sum(~acquisition.mask):
+        require_enough(acquisition.mask)
+        unvisited = int(np.sum(~acquisition.mask))
+        if not isinstance(n, int | np.integer) or not 0 < n <= unvisited:
             raise ValueError(
-                f"`n` is {n!r}, but must be a whole number from 1 to the {np.sum(~acquisition.mask)} "
-                "unvisited pixels."
+                f"`n` is {n!r}, but must be a whole number from 1 to the {unvisited} unvisited pixels."
             )
-        mask, spacing = acquisition.grid_mask, acquisition.spacing()
-        weight = interest(fit_subspace(acquisition.spectra(), np.argwhere(mask)), mask, spacing)
-        path = spread_out(mask, int(n), np.random.default_rng(random_state), interest=weight, spacing=spacing)
-        return Scan(acquisition.mask.shape, path)
+        mask = acquisition.grid_mask
+        spacing = acquisition.spacing()
+        priority = interest(fit_subspace(acquisition.spectra(), np.argwhere(mask)), mask, spacing)
+        rng = np.random.default_rng(random_state)
+        return Scan(acquisition.mask.shape, spread_out(mask, int(n), rng, interest=priority, spacing=spacing))
+
+
+def _reconstruct_frames(
+    acquisition: Acquisition, settings: Settings, n_frames: int, lazy_output: bool | None, progress: Progress
+) -> Any:
+    """The signal of a time series. Each frame is a choice of rows in the one pipeline."""
+    settings = settings._replace(errors=False, residuals=False, rejects_frames=False, resolves_time=True)
+    frame_of, time_axis = _split_in_time(acquisition, n_frames)
+    lazy = output_is_lazy(acquisition, lazy_output, n_frames)
+    masks = np.zeros((n_frames, *acquisition.mask.shape), bool)
+    masks.reshape(n_frames, -1)[frame_of, acquisition.scan_path().pixels] = True
+    frames = [np.flatnonzero(frame_of == frame) for frame in range(n_frames)]
+
+    with recording() as warned:
+        reliability.warn_of_large_gaps(np.atleast_2d(masks[0]))
+        (solved,) = solve_acquisitions([acquisition], settings, None, progress, frames)
+        for model in solved.result.models:
+            reliability.warn_if_unreliable(model, settings.method)
+    details = record.describe_reconstruction(solved.result, settings, acquisition.mask.shape)
+    cube = expand(solved.cube, masks.shape, cubes.float_type(acquisition.cube), lazy)
+    signal = acquisition.cube_signal(cube, acquisition.full_type, (time_axis,))
+    made = record.make_record(settings, details, warned)
+    return record.attach(signal, made, masks, acquisition.order, acquisition.timed)
+
+
+def _split_in_time(acquisition: Acquisition, n_frames: int) -> tuple[Array, Axis]:
+    """The frame of each visit, and the frames' time axis. Passes in an unknown order are kept whole."""
+    scan_path = acquisition.scan_path()
+    by_passes = scan_path.time is None and scan_path.passes is not None
+    if scan_path.time is not None:
+        times = scan_path.time
+    elif scan_path.passes is not None:
+        times = np.unique(scan_path.passes, return_inverse=True)[1]  # without the numbers of empty passes
+    elif acquisition.order is not None and acquisition.visit_list is None:
+        times = acquisition.order[acquisition.mask]  # as `ratio` made it up
+    else:
+        raise ValueError(
+            "The visiting order is unknown, so the scan cannot be split in time. Load it with `scan`, not "
+            "`mask`."
+        )
+    duration = int(np.ptp(times)) + 1
+    is_whole = isinstance(n_frames, int | np.integer)
+    if by_passes and is_whole and n_frames > duration:
+        raise ValueError(f"`n_frames` is {n_frames}, but the order within the {duration} passes is unknown.")
+    if not is_whole or not 2 <= n_frames <= len(times) // MIN_MEASURED:
+        raise ValueError(
+            f"`n_frames` is {n_frames!r}. It must be at least 2, and leave each frame {MIN_MEASURED} of the "
+            f"{len(times)} measured pixels."
+        )
+
+    if by_passes:
+        frame_of = times * n_frames // duration
+        tick, units = 1.0, "passes"
+    else:
+        frame_of = np.argsort(np.argsort(times)) * n_frames // len(times)
+        seconds = pixel_time(acquisition.source)
+        tick, units = (seconds, "s") if seconds else (1.0, "visits")
+    length = tick * duration / n_frames
+    return frame_of, index_axis(
+        "time", n_frames, scale=length, offset=tick * times.min() + length / 2, units=units
+    )

@@ -150,9 +150,11 @@ def test_a_jump_of_the_energy_between_frames_is_undone():
 
 def test_a_long_series_is_calibrated_by_some_lines_of_its_frames(monkeypatch):
     monkeypatch.setattr(calibration, "_MOST_SEARCHED", 1500)
-    searched, search = [], calibration._best_search
+    searched, search = [], calibration._search_with_restarts
     monkeypatch.setattr(
-        calibration, "_best_search", lambda *given: searched.append(len(given[2])) or search(*given)
+        calibration,
+        "_search_with_restarts",
+        lambda *given: searched.append(len(given[0].path)) or search(*given),
     )
     current, shifts = 1 + 0.05 * np.cos(np.arange(8)), np.linspace(-0.7, 0.7, 8)
     moved = np.array([ndimage.shift(STEADY, (0, 0, by), mode="nearest") for by in shifts])
