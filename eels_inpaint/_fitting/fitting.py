@@ -19,11 +19,11 @@ from .._reconstruction.instrument.scan_path import nearest_pixels
 from .._reconstruction.instrument.zero_loss import zero_loss_energy
 from .._reconstruction.model import MIN_MEASURED
 from .._reconstruction.pipeline import Reconstruction
-from .._reconstruction.subspace.spectra import require_finite
+from .._reconstruction.subspace.spectra import ArraySpectra, Spectra, require_finite
 from .._utils.types import Array, Progress
 from .._utils.warnings import ReconstructionWarning, recording, warn
 from . import bad_channels, record
-from .damage import damage_arrays, standing_at
+from .damage import damage_arrays, dose_unit, runs_along_time, spot_damage_arrays, standing_at
 from .low_loss import peak_of, with_shared_low_loss
 from .orientation import probe_of
 from .solving import NO_ZERO_LOSS, Solved, solve_acquisitions
@@ -52,6 +52,7 @@ def fit_contents(
             solved = solve_acquisitions(acquisitions, settings, guide, progress)
             reliability.warn_of_large_gaps(solved[0].acquisition.grid_mask)
         states = [_make_state(one, settings, [*warned, *shared]) for one in solved]
+    states = [_with_critical_dose(state) for state in states]
     return with_shared_low_loss(_with_zero_loss_offset(states, settings.calibrate_energy))
 
 
@@ -69,6 +70,9 @@ def _make_state(solved: Solved, settings: Settings, warned: Sequence[str]) -> Fi
     with recording() as about_this_fit:
         details |= bad_channels.report(acquisition, measured.bridging, settings.bad_channels)
         _warn_of_doubts(acquisition, result, settings)
+        damage = damage_arrays(result.damage, measured.scan_path)
+        if _is_one_spot(acquisition, settings):
+            damage = _judge_one_spot(acquisition, measured.spectra, details)
         # Without error bars, a smooth simulation leaves nothing to warn of.
         if measured.denoised and (settings.errors or pattern is not None):
             cube = _judge_denoised(cube, measured, pattern)
@@ -85,7 +89,7 @@ def _make_state(solved: Solved, settings: Settings, warned: Sequence[str]) -> Fi
         dtype=cubes.float_type(acquisition.cube),
         lazy=acquisition.lazy,
         residuals=result.residuals,
-        damage=damage_arrays(result.damage, measured.scan_path),
+        damage=damage,
         misalignment=_misalignment(result),
         pattern=None if cube.errors is None else pattern,
     )
@@ -179,6 +183,9 @@ def _keep_few_spectra(acquisition: Acquisition, settings: Settings, warned: Sequ
     with recording() as about_this_fit:
         details = record.describe_few_spectra(channels)
         details |= bad_channels.report(acquisition, bridging, settings.bad_channels)
+        damage = {}
+        if _is_one_spot(acquisition, settings):
+            damage = _judge_one_spot(acquisition, ArraySpectra(spectra, np.ones(len(spectra), bool)), details)
     factors = keep_spectra(spectra, None if bridging is None else bridging.errors)
     return FitState(
         template=acquisition.detached(),
@@ -190,7 +197,30 @@ def _keep_few_spectra(acquisition: Acquisition, settings: Settings, warned: Sequ
         traces={"time": np.arange(len(spectra))},
         dtype=cubes.float_type(acquisition.cube),
         lazy=acquisition.lazy,
+        damage=damage,
     )
+
+
+def _is_one_spot(acquisition: Acquisition, settings: Settings) -> bool:
+    """Whether damage is to be sought in it as in the spectra of one spot."""
+    return "damage" in settings.correct and acquisition.visit_list is None and runs_along_time(acquisition)
+
+
+def _judge_one_spot(acquisition: Acquisition, spectra: Spectra, details: record.Record) -> dict[str, Array]:
+    """Return the damage of the spectra of one spot, and say in the record's `details` what was sought."""
+    damage = spot_damage_arrays(acquisition, acquisition.mask, spectra)
+    note = "The spectra are of one spot, so a change of the current or of the energy stays in them."
+    details["instrument_notes"] = note if damage else f"{note} They show no beam damage."
+    return damage
+
+
+def _with_critical_dose(state: FitState) -> FitState:
+    """Put the critical dose into the record, so that a reconstructed signal carries it too."""
+    if not state.damage:
+        return state
+    size, units = dose_unit(state)
+    noted = {"critical_dose": size * state.damage["critical_dose"], "dose_units": units}
+    return replace(state, record=state.record | noted)
 
 
 def _with_zero_loss_offset(states: list[FitState], calibrate: bool) -> list[FitState]:

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 from scipy import constants, fft
 
-from .._fitting.damage import Exposure
+from .._fitting.damage import Exposure, is_of_one_spot
 from .._fitting.settings import checked_settings, progress_bar
 from .._fitting.solving import solve_acquisitions
 from .._fitting.windows import window_weights
@@ -226,6 +226,11 @@ class _KnownDamage:
 
     @classmethod
     def of(cls, damage: Damage, reference: Acquisition, truth: Array) -> "_KnownDamage":
+        if is_of_one_spot(damage._fitted):
+            raise ValueError(
+                "The `damage` of one spot does not tell how a map's materials change, or how far the harm "
+                "spreads. Give that of a series of maps."
+            )
         reference_dose = Exposure.of(reference).dose
         if damage.units != "e/Å²" or not np.isfinite(reference_dose):
             raise ValueError(

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._fitting.damage import after_dose, dose_unit, mean_change
+from .._fitting.damage import after_dose, dose_unit, is_of_one_spot, mean_change
 from .._fitting.state import FitState
 from .._io.signal_calibration import axis_units
 from .._utils.estimate import Value
@@ -27,17 +27,20 @@ class Damage(Summarised, Tabular):
 
     Doses are in electrons per Å² if the metadata give the beam current, the dwell time and the size of a
     pixel. Otherwise they are in passes. `units` says which.
+
+    The fit of the spectra of one spot keeps its time axis, and `at(0)` is the spectrum before the beam. Its
+    doses are in seconds, unless the metadata give the beam current and the probe's area.
     """
 
     def __init__(self, fit_state: FitState, make_fit: Callable[[FitState], "Fit"]) -> None:
         self._fitted = fit_state
         self._make_fit = make_fit
-        # The fit stores doses in visits to a pixel. This is one of those in the user's units.
+        # The fit stores doses in a unit of its own. This is one of those in the user's units.
         self._unit_size, self._units = dose_unit(fit_state)
 
     @property
     def units(self) -> str:
-        """The unit of every dose: "e/Å²" or "passes"."""
+        """The unit of every dose: "e/Å²" or "passes"; for one spot, "e/Å²", "s" or "spectra"."""
         return self._units
 
     @property
@@ -104,6 +107,8 @@ class Damage(Summarised, Tabular):
 
     def _line(self) -> str:
         """The damage's row in the printout of its fit."""
+        if is_of_one_spot(self._fitted) and "shown_at" not in self._fitted.damage:
+            return f"found, and left in the spectra. The critical dose is {self._critical_dose_text()}."
         when = (
             f"after {self._shown_at:.3g} {self.units}" if self._shown_at else "before the beam, at zero dose"
         )

@@ -1,8 +1,9 @@
-"""One spectrum, and maps too small to reconstruct."""
+"""One spectrum, maps too small to reconstruct, and the spectra of one spot along a time axis."""
 
 import exspy
 import numpy as np
 import pytest
+from one_spot import damage_in, draw_series
 
 import eels_inpaint as ei
 
@@ -67,3 +68,61 @@ def test_nan_channels_of_one_spectrum_are_interpolated_and_named():
 def test_a_spectrum_too_short_to_show_its_noise_is_refused():
     with pytest.raises(ValueError, match="takes 16 channels, and these have 12"):
         ei.fit(counted(TRUTH[:12]))
+
+
+def after(seconds, lost=0.35):
+    """The edge decays with a time constant of 25 s."""
+    return BACKGROUND * (1 + (0.15 + lost * np.exp(-seconds / 25)) * (ENERGIES > 401))
+
+
+def spot_series(lost=0.35, name="Time", units="ms", scale=2000):
+    signal = counted(after(2 * np.arange(50)[:, None] + 1, lost))
+    axis = signal.axes_manager[0]
+    axis.name, axis.units, axis.scale = name, units, scale
+    return signal
+
+
+@pytest.fixture(scope="module")
+def burnt():
+    with pytest.warns(ei.ReconstructionWarning, match=r"damage.at\(0\)"):
+        return ei.fit(spot_series())
+
+
+def test_the_spectra_of_one_spot_give_the_critical_dose_and_the_spectrum_at_any_dose(burnt):
+    value, std = burnt.damage.critical_dose
+    assert burnt.damage.units == "s"
+    assert abs(value - 25) < 3 * std < 2
+    assert burnt.signal().data.shape == (50, len(ENERGIES))
+    for seconds in (0, 40):
+        counts, std = burnt.damage.at(seconds).region().intensity(WINDOW)
+        assert abs(counts - after(seconds)[INSIDE].sum()) < 3 * std < 0.01 * counts
+    assert "before the beam" in str(burnt.damage.at(0))
+    assert "left in the spectra" in str(burnt)
+    assert len(burnt.damage.plot().axes) == 2
+
+
+def test_the_damage_of_one_spot_is_saved(burnt, tmp_path):
+    for number, fit in enumerate((burnt, burnt.damage.at(0))):
+        fit.save(tmp_path / f"{number}.hspy")
+        opened = ei.load_fit(tmp_path / f"{number}.hspy").damage
+        assert str(opened) == str(burnt.damage)
+        np.testing.assert_array_equal(opened.at(9).std().data, burnt.damage.at(9).std().data)
+
+
+@pytest.mark.filterwarnings("ignore::eels_inpaint.ReconstructionWarning")
+def test_the_dose_of_one_spot_is_in_the_best_unit_that_is_known():
+    def total_dose(signal):
+        damage = ei.fit(signal, "nearest", correct=["damage"]).damage
+        return damage and (pytest.approx(damage.total_dose, rel=1e-3), damage.units)
+
+    assert total_dose(spot_series(name="frame", units="", scale=1)) == (49.5, "spectra")
+    signal = spot_series()
+    signal.metadata.Acquisition_instrument.TEM.add_dictionary({"beam_current": 0.01602, "probe_area": 100})
+    assert total_dose(signal) == (99e4, "e/Å²")
+    assert total_dose(spot_series(name="x", units="nm")) is None  # a line scan
+    assert total_dose(spot_series(lost=0)) is None
+
+
+@pytest.mark.parametrize("seed", range(2000, 2006))
+def test_an_unsteady_instrument_is_not_taken_for_damage(seed):
+    assert damage_in(*draw_series(seed)) is None
