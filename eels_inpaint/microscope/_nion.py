@@ -1,5 +1,6 @@
 """A `measure` for Nion Swift."""
 
+import inspect
 import threading
 import time
 from collections.abc import Sequence
@@ -82,9 +83,12 @@ class NionSwift:
             raise ValueError(
                 "A rotated sub-scan or a line scan cannot be followed. Set an upright sub-scan, or none."
             )
-        size, centre = context.fov_size_nm, context.center_nm
+        # In 23.8, `fov_size_nm` is too large for a field that is wider than high. The calibration is right.
+        height = context.size.height * context.calibration.scale
+        width = context.size.width * context.calibration.scale
+        centre = context.center_nm
         shares = (0, 0, 1, 1) if part is None else (part.top, part.left, part.height, part.width)
-        return _Field(size.height, size.width, centre.y, centre.x, context.rotation_rad, *shares)
+        return _Field(height, width, centre.y, centre.x, context.rotation_rad, *shares)
 
     def _require_ready(self, grid: tuple[int, ...] | None = None) -> None:
         if grid is not None and (1, *grid)[-2:] != self._plane:
@@ -100,7 +104,10 @@ class NionSwift:
     def _expected(self) -> Any:
         """A spectrum of zeros, with the axis and the settings that the camera has now."""
         settings = self._camera.get_current_frame_parameters()
-        channels = self._camera.get_expected_dimensions(settings.binning)[-1]
+        get_dimensions = self._camera.get_expected_dimensions
+        # It takes the binning up to nionswift-instrumentation 23.6, and all the settings in 23.8.
+        takes_binning = "binning" in inspect.signature(get_dimensions).parameters
+        channels = get_dimensions(settings.binning if takes_binning else settings)[-1]
         described = {"hardware_source": {"exposure": settings.exposure_ms / 1e3}}
         return self._signal(np.zeros(channels), self._camera.get_camera_calibrations(settings)[-1], described)
 

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -31,9 +31,8 @@ def owning(path: str | os.PathLike[str], resume: bool) -> Iterator["Store"]:
     try:
         yield Store(path, resume)
     finally:
+        # The lock's file stays. If it were removed, two later runs could each lock a file of that name.
         lock.release()
-        with suppress(OSError):
-            os.unlink(lock.lock_file)
 
 
 class Store:

@@ -178,3 +178,19 @@ def test_the_beam_is_blanked_when_the_camera_fails(microscope, monkeypatch):
     with pytest.raises(RuntimeError, match="or it failed"):
         ei.acquire(ei.microscope.NionSwift(*microscope, SHAPE), SHAPE)
     assert microscope[0].GetVal("C_Blank") == 1
+
+
+def test_the_signatures_and_the_field_of_instrumentation_23_8(microscope, monkeypatch):
+    """That release needs Python 3.12. These are its two differences, on whichever release is installed."""
+    from nion.utils.Geometry import FloatSize, IntSize
+
+    instrument, _, camera = microscope
+    context = instrument.scan_context
+    context.update(IntSize(height=64, width=128), context.center_nm, 80.0, 0.0)
+    monkeypatch.setattr(type(context), "fov_size_nm", property(lambda _: FloatSize(80.0, 160.0)))
+    calibrations = camera.get_camera_calibrations(camera.get_current_frame_parameters())
+    monkeypatch.setattr(camera, "get_camera_calibrations", lambda _: calibrations)
+    monkeypatch.setattr(camera, "get_expected_dimensions", lambda settings: (1, 96 // settings.binning))
+    measure = ei.microscope.NionSwift(*microscope, (4, 8))
+    assert measure.pixel_size == pytest.approx(10)
+    assert len(measure._expected().data) == 96 // camera.get_current_frame_parameters().binning

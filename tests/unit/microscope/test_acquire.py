@@ -55,7 +55,7 @@ def test_a_run_has_its_order_times_and_calibration_and_is_the_same_again(tmp_pat
     np.testing.assert_array_equal(result.metadata.Sampling.order[y, x], np.arange(316))
     assert (np.diff(result.metadata.Sampling.times) > 0).all()
     assert (result.axes_manager[0].scale, result.axes_manager[-1].axis[1]) == (0.5, 202)
-    assert os.listdir(tmp_path) == ["a.hspy"]
+    assert sorted(os.listdir(tmp_path)) == [".a.hspy.lock", "a.hspy"]
     np.testing.assert_array_equal(ei.load(tmp_path / "a.hspy").data, ei.acquire(measure, SHAPE).data)
     with pytest.raises(FileExistsError, match="resume=True"):
         ei.acquire(measure, SHAPE, path=tmp_path / "a.hspy")
@@ -133,7 +133,7 @@ def test_a_killed_run_opens_and_resumes(tmp_path):
     assert os.waitpid(child, 0)[1] == 0
     assert_holds(ei.load(tmp_path / "a.hspy"), 30)
     assert_holds(ei.acquire(measure, SHAPE, ratio=0.05, path=tmp_path / "a.hspy", resume=True), 79)
-    assert os.listdir(tmp_path) == ["a.hspy"]
+    assert sorted(os.listdir(tmp_path)) == [".a.hspy.lock", "a.hspy"]
 
 
 def test_without_a_path_a_failure_says_where_the_spectra_are(tmp_path, monkeypatch):
@@ -182,7 +182,7 @@ def test_a_second_run_on_a_path_is_refused_before_it_measures(tmp_path):
         return measure(places)
 
     assert_holds(ei.acquire(with_a_rival, SHAPE, ratio=0.03, path=path, resume=True), 47)
-    assert os.listdir(tmp_path) == ["a.hspy"]
+    assert sorted(os.listdir(tmp_path)) == [".a.hspy.lock", "a.hspy"]
 
 
 def test_a_run_that_needs_another_runs_name_neither_hides_nor_takes_it(tmp_path):
@@ -253,4 +253,4 @@ def test_if_the_last_write_fails_the_batches_are_safe(tmp_path, monkeypatch):
         with pytest.raises(OSError, match="are safe in"):
             ei.acquire(measure, SHAPE, ratio=0.02, path=tmp_path / "a.hspy")
     assert_holds(ei.acquire(never, SHAPE, ratio=0.02, path=tmp_path / "a.hspy", resume=True), 31)
-    assert os.listdir(tmp_path) == ["a.hspy"]
+    assert sorted(os.listdir(tmp_path)) == [".a.hspy.lock", "a.hspy"]
