@@ -6,26 +6,37 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .._fitting.windows import one_window
+from .._fitting.windows import one_window, window_bounds
 from .._io.readers.runs import Batch, Run, read_run
 from .._utils.atomic import uninterrupted
 from .._utils.types import Array
-from ..scans._scan import grid_shape, pixel_count
-from ._checks import check_against, check_arguments
-from ._planner import Planner, Step, in_bands
-from ._returns import checked, parts_of, taken_before, values_of
+from ..scans._scan import as_plane, grid_shape, pixel_count
+from ._nion import NionSwift
+from ._planner import Planner, Step, sum_into_bands
+from ._returns import (
+    ROUNDING,
+    attached_spectra,
+    check_batch,
+    copy_values,
+    require_same_settings,
+    split_into_signals,
+)
 from ._store import Store, owning
-from ._view import watching
+from ._view import Show, watching
 
-_BATCHES, _BATCH_SIZES = 20, (8, 400)
+# Smaller batches steer sooner and lose less in a crash, but each costs a plan and a file.
+_BATCHES_IN_A_RUN = 20
+_BATCH_SIZES = (8, 400)
 _FIRST_WHEN_TIMED = 4  # spectra, which show how long one takes
+
+Measure = Callable[[Array], Any]
 
 
 def acquire(
@@ -56,7 +67,7 @@ def acquire(
     shape : (ny, nx), or (n,) for a line
         The grid.
     ratio : float
-        The share of the pixels at which it stops, at the latest.
+        The fraction of the pixels at which it stops, at the latest.
     path : .hspy file, optional
         Each batch is on disk before the next is taken. Further signals go to NAME_2.hspy and so on.
     resume : bool
@@ -66,7 +77,7 @@ def acquire(
     window : (start, stop), optional
         The energies of the first signal that matter, for where to measure and for `error`.
     error : float, optional
-        Stop once neighbours fail to predict no more than this share of the variation between pixels.
+        Stop once neighbours fail to predict no more than this fraction of the variation between pixels.
     time_limit : float, optional
         Stop after this many seconds.
     stop : threading.Event, optional
@@ -89,39 +100,201 @@ def acquire(
     """
     grid = grid_shape(shape)
     total = pixel_count(grid, ratio)
-    check_arguments(
-        measure,
-        total,
-        window,
-        energy,
-        error=error,
-        time_limit=time_limit,
-        pixel_size=pixel_size,
-        batch_size=batch_size,
-    )
+    if not callable(measure):
+        raise TypeError(f"`measure` is a function from positions to spectra, not {type(measure).__name__}.")
+    if not total:
+        raise ValueError("This `ratio` of the map is not one pixel. Raise it.")
+    _require_positive(error=error, time_limit=time_limit, pixel_size=pixel_size, batch_size=batch_size)
+    _check_energy_and_window(energy, window)
     if resume and path is None:
         raise ValueError("`resume` needs the `path` of the run.")
-    size = int(batch_size or np.clip(total // _BATCHES, *_BATCH_SIZES))
+    size = int(batch_size or np.clip(total // _BATCHES_IN_A_RUN, *_BATCH_SIZES))
     stop = stop or threading.Event()
+
     with nullcontext() if path is None else owning(path, resume) as store:
         run = read_run(store.path) if store is not None and resume else Run(grid, pixel_size)
-        check_against(run, measure, grid, pixel_size, energy, window)
+        _check_against_run(run, grid, pixel_size, energy)
+        _check_against_microscope(run, measure, window)
         run.pixel_size = run.pixel_size or pixel_size
         if store is not None:
             store.require_names(run)
-        loop = _Loop(measure, run, store, energy, window, time.monotonic() + (time_limit or np.inf))
+        loop = _Loop(measure, run, store, energy, window, deadline=time.monotonic() + (time_limit or np.inf))
+        # A `measure` that is a context manager can make the microscope ready, and safe whatever happens.
+        microscope = measure if isinstance(measure, AbstractContextManager) else nullcontext()
         try:
-            with watching(run, measure, total, stop, show_progressbar) as (show, judges), _in_use(measure):
-                planner = Planner((1, *grid)[-2:], total, adaptive, judges or error is not None, random_state)
-                loop.until(planner, total, size, error or 0.0, stop, show)
+            with watching(run, measure, total, stop, show_progressbar) as (show, shows_error), microscope:
+                judges = shows_error or error is not None
+                planner = Planner(as_plane(grid), total, adaptive, judges, random_state)
+                loop.run_until_done(planner, total, size, error or 0.0, stop, show)
         except BaseException as failure:
             if len(run):
-                failure.add_note(_rescued(run, store))
+                failure.add_note(_rescue(run, store))
             raise
-        return _finished(run, store)
+        return _finish(run, store)
 
 
-def _finished(run: Run, store: Store | None) -> Any:
+# All that can be refused is refused before the sample is exposed.
+
+
+def _require_positive(**numbers: float | None) -> None:
+    for name, value in numbers.items():
+        if value is None:
+            continue
+        is_positive = isinstance(value, int | float | np.number) and value > 0
+        if not is_positive or (name == "batch_size" and value < 1):
+            raise ValueError(f"`{name}` must be a number above 0, not {value!r}.")
+
+
+def _check_energy_and_window(energy: tuple[float, float] | None, window: Any) -> None:
+    if energy is not None and not (np.shape(energy) == (2,) and np.isfinite(energy).all() and energy[1] > 0):
+        raise ValueError(f"`energy` is the first channel's energy and the dispersion, in eV; not {energy!r}.")
+    if window is None:
+        return
+    bounds = window_bounds(window)
+    if bounds.ndim > 1:
+        raise ValueError(f"Give one window, as (start, stop); not {window!r}.")
+    if energy is not None and bounds.max() <= energy[0]:
+        raise ValueError(f"The window {window!r} ends before the first channel, at {energy[0]:g} eV.")
+
+
+def _check_against_run(
+    run: Run, grid: tuple[int, ...], pixel_size: float | None, energy: tuple[float, float] | None
+) -> None:
+    """Refuse arguments that contradict the run that is being resumed."""
+    if run.shape != grid:
+        raise ValueError(f"That run has the shape {run.shape}, and not {grid}.")
+    if pixel_size and run.pixel_size and not np.isclose(pixel_size, run.pixel_size, rtol=ROUNDING, atol=0):
+        raise ValueError(
+            f"That run's pixels are {run.pixel_size:g} nm, and not {pixel_size:g}. Set the field back, or "
+            "start another run."
+        )
+    if run.examples and energy is not None:
+        first_energy, dispersion = energy
+        axis = run.examples[0].axes_manager[-1].axis
+        if np.abs(axis - first_energy - dispersion * np.arange(len(axis))).max() > ROUNDING * dispersion:
+            raise ValueError(
+                f"That run's channels go from {axis[0]:g} to {axis[-1]:g}, which `energy` does not give. "
+                "Leave it out, or start another run."
+            )
+
+
+def _check_against_microscope(run: Run, measure: Measure, window: Any) -> None:
+    """Refuse settings that have changed, and a window off the axis, as far as those are known beforehand."""
+    known_spectra = run.examples[:1]
+    if isinstance(measure, NionSwift):
+        measure._require_ready(run.shape)
+        known_spectra.append(measure._expected())
+        require_same_settings(known_spectra[0], known_spectra[-1])
+    if known_spectra and window is not None:
+        one_window(known_spectra[0].axes_manager[-1].axis, window)
+
+
+@dataclass
+class _Loop:
+    """Takes the batches of one call of `acquire`, and adds them to the run and to its store."""
+
+    measure: Measure
+    run: Run
+    store: Store | None
+    energy: tuple[float, float] | None
+    window: Any
+    deadline: float  # by `time.monotonic`, like `began`
+    began: float = 0.0  # as if a resumed run had never paused
+    seconds_each: float = 0.0  # for one spectrum of the last batch; 0 before the first
+
+    def run_until_done(
+        self, planner: Planner, total: int, size: int, target_error: float, stop: threading.Event, show: Show
+    ) -> None:
+        """Take batches of `size`, until there are `total` spectra or another reason to stop."""
+        run = self.run
+        bands = [self._sum_into_bands(batch) for batch in run.batches]
+        self.began = time.monotonic() - (run.batches[-1].times[-1] if len(run) else 0)
+
+        def plan(pixels: Array, known: list[Array]) -> Step:
+            count = min(size, max(total - len(pixels), 0))
+            return planner.step(pixels, np.vstack(known) if known else np.empty((0, 1)), count)
+
+        with ThreadPoolExecutor(1) as planning:
+            step = plan(run.pixels, bands)
+            while len(step.pixels) and step.error > target_error and not stop.is_set():
+                # The next positions are worked out while these are measured, and so without their spectra.
+                following = planning.submit(plan, np.append(run.pixels, step.pixels), bands.copy())
+                for pixels in self._split_by_time(step.pixels):
+                    with uninterrupted(times=1):
+                        self._take(pixels)
+                    bands.append(self._sum_into_bands(run.batches[-1]))
+                is_out_of_time = not len(run) or run.batches[-1].pixels[-1] != step.pixels[-1]
+                if is_out_of_time:
+                    break
+                step = following.result()
+                show(step, bands)
+
+    def _split_by_time(self, pixels: Array) -> Iterator[Array]:
+        """Yield the batch whole; or, under a time limit, in parts for as long as the time lasts."""
+        while len(pixels):
+            if np.isinf(self.deadline):
+                count = len(pixels)
+            elif not self.seconds_each:
+                count = _FIRST_WHEN_TIMED
+            else:
+                count = int((self.deadline - time.monotonic()) / self.seconds_each)
+            if count < 1:
+                return
+            yield pixels[:count]
+            pixels = pixels[count:]
+
+    def _take(self, pixels: Array) -> None:
+        """Measure at these flat pixels. If that fails half way, keep the spectra that it hands over."""
+        start = time.monotonic() - self.began
+        y, x = np.divmod(pixels, self.run.shape[-1])
+        try:
+            returned = self.measure(np.column_stack([x, y]))
+        except BaseException as failure:
+            taken = attached_spectra(failure)
+            if taken is not None:
+                self._keep(pixels[: len(taken.data)], taken, start)
+            raise
+        self._keep(pixels, returned, start)
+
+    def _keep(self, pixels: Array, returned: Any, start: float) -> None:
+        """Add a batch that began at `start` seconds. One that is refused is saved in a file of its own."""
+        self.seconds_each = max(time.monotonic() - self.began - start, 1e-9) / len(pixels)
+        times = start + self.seconds_each * (np.arange(len(pixels)) + 0.5)
+        parts = split_into_signals(returned, len(pixels), len(self.run.examples))
+        try:
+            self._add_valid_spectra(pixels, times, parts)
+        except ValueError as failure:
+            numbers = [values for values in map(copy_values, parts) if values.dtype.kind in "biufc"]
+            if self.store is not None and numbers:
+                failure.add_note(f"That batch is in {self.store.keep_rejected(pixels, numbers)}.")
+            raise
+
+    def _add_valid_spectra(self, pixels: Array, times: Array, parts: list[Any]) -> None:
+        """Add the positions at which all signals are finite, and then raise if there are others."""
+        run = self.run
+        signals, run.examples = check_batch(parts, len(pixels), run.examples, self.energy)
+        is_valid = np.all([np.isfinite(values).all(axis=1) for values in signals], axis=0)
+        if is_valid.any():
+            valid_values = [values[is_valid] for values in signals]
+            run.batches.append(Batch(pixels[is_valid], times[is_valid], valid_values))
+            if self.store is not None:
+                self.store.add(run)
+        if not is_valid.all():
+            y, x = divmod(int(pixels[is_valid.argmin()]), run.shape[-1])
+            raise ValueError(
+                f"`measure` returned NaN or infinity, first at x={x}, y={y}. Check the detector."
+            )
+
+    def _sum_into_bands(self, batch: Batch) -> Array:
+        """Return what the planner sees of a batch: all signals side by side, or the window of the first."""
+        if self.window is None:
+            return np.hstack([sum_into_bands(values) for values in batch.values])
+        is_inside = one_window(self.run.examples[0].axes_manager[-1].axis, self.window) > 0
+        return sum_into_bands(batch.values[0][:, is_inside])
+
+
+def _finish(run: Run, store: Store | None) -> Any:
+    """Write the final files, and return the signal, or a list of several."""
     if not len(run):
         raise RuntimeError("The run was stopped before its first spectrum.")
     signals = [run.signal(number) for number in range(len(run.examples))]
@@ -134,122 +307,13 @@ def _finished(run: Run, store: Store | None) -> Any:
     return signals if len(signals) > 1 else signals[0]
 
 
-@dataclass
-class _Loop:
-    measure: Callable[[Array], Any]
-    run: Run
-    store: Store | None
-    energy: tuple[float, float] | None
-    window: Any
-    deadline: float
-    seconds_each: float = 0.0
-
-    def until(
-        self,
-        planner: Planner,
-        total: int,
-        size: int,
-        error: float,
-        stop: threading.Event,
-        show: Callable[..., None],
-    ) -> None:
-        run, bands = self.run, [self._bands(batch) for batch in self.run.batches]
-        began = time.monotonic() - (run.batches[-1].times[-1] if len(run) else 0)
-
-        def plan(pixels: Array, known: list[Array]) -> Step:
-            return planner.step(
-                pixels,
-                np.vstack(known) if known else np.empty((0, 1)),
-                min(size, max(total - len(pixels), 0)),
-            )
-
-        with ThreadPoolExecutor(1) as thinker:
-            step = plan(run.pixels, bands)
-            while len(step.pixels) and step.error > error and not stop.is_set():
-                # The next positions are worked out while these are measured, and so without their spectra.
-                following = thinker.submit(plan, np.append(run.pixels, step.pixels), bands.copy())
-                for pixels in self._in_time(step.pixels):
-                    with uninterrupted(times=1):
-                        self._take(pixels, began)
-                    bands.append(self._bands(run.batches[-1]))
-                if not len(run) or run.batches[-1].pixels[-1] != step.pixels[-1]:
-                    break
-                step = following.result()
-                show(step, bands)
-
-    def _in_time(self, pixels: Array) -> Iterator[Array]:
-        """The batch whole; or, under a time limit, in parts for as long as the time lasts."""
-        while len(pixels):
-            left = self.deadline - time.monotonic()
-            allowed = (
-                left
-                if np.isinf(left)
-                else left / self.seconds_each
-                if self.seconds_each
-                else _FIRST_WHEN_TIMED
-            )
-            if (count := int(min(allowed, len(pixels)))) < 1:
-                return
-            yield pixels[:count]
-            pixels = pixels[count:]
-
-    def _take(self, pixels: Array, began: float) -> None:
-        run, start = self.run, time.monotonic() - began
-        try:
-            returned = self.measure(np.column_stack(np.divmod(pixels, run.shape[-1])[::-1]))
-        except BaseException as failure:
-            if (taken := taken_before(failure)) is not None:
-                self._keep(pixels[: len(taken.data)], taken, start, began)
-            raise
-        self._keep(pixels, returned, start, began)
-
-    def _keep(self, pixels: Array, returned: Any, start: float, began: float) -> None:
-        run = self.run
-        self.seconds_each = max(time.monotonic() - began - start, 1e-9) / len(pixels)
-        times = start + self.seconds_each * (np.arange(len(pixels)) + 0.5)
-        parts = parts_of(returned, len(pixels), len(run.examples))
-        try:
-            values, run.examples = checked(parts, len(pixels), run.examples, self.energy)
-            sound = np.all([np.isfinite(own).all(axis=1) for own in values], axis=0)
-            if sound.any():
-                run.batches.append(Batch(pixels[sound], times[sound], [own[sound] for own in values]))
-                if self.store is not None:
-                    self.store.add(run)
-            if not sound.all():
-                y, x = divmod(int(pixels[sound.argmin()]), run.shape[-1])
-                raise ValueError(
-                    f"`measure` returned NaN or infinity, first at x={x}, y={y}. Check the detector."
-                )
-        except ValueError as failure:
-            numbers = [own for own in map(values_of, parts) if own.dtype.kind in "biufc"]
-            if self.store is not None and numbers:
-                failure.add_note(f"That batch is in {self.store.keep_rejected(pixels, numbers)}.")
-            raise
-
-    def _bands(self, batch: Batch) -> Array:
-        if self.window is None:
-            return np.hstack([in_bands(own) for own in batch.values])
-        return in_bands(
-            batch.values[0][:, one_window(self.run.examples[0].axes_manager[-1].axis, self.window) > 0]
-        )
-
-
-@contextmanager
-def _in_use(measure: Any) -> Iterator[None]:
-    """One that is a context manager can make the microscope ready, and make it safe whatever happens."""
-    with measure if isinstance(measure, AbstractContextManager) else nullcontext():
-        yield
-
-
-def _rescued(run: Run, store: Store | None) -> str:
+def _rescue(run: Run, store: Store | None) -> str:
+    """Save a failed run, in a temporary folder if it has no path. Return a note that says where it is."""
     with uninterrupted():
         if store is None:
-            store, batches = (
-                Store(Path(tempfile.mkdtemp(prefix="eels_inpaint-"), "run.hspy"), False),
-                run.batches,
-            )
-            for count in range(len(batches)):
-                store.add(Run(run.shape, run.pixel_size, run.examples, batches[: count + 1]))
+            store = Store(Path(tempfile.mkdtemp(prefix="eels_inpaint-"), "run.hspy"), resume=False)
+            for count in range(1, len(run.batches) + 1):
+                store.add(replace(run, batches=run.batches[:count]))
         try:
             store.finish([run.signal(number) for number in range(len(run.examples))])
         except (OSError, MemoryError):

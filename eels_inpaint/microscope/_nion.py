@@ -1,9 +1,9 @@
-"""A `measure` for Nion Swift."""
+"""A `measure` for `acquire` that drives a microscope through Nion Swift."""
 
 import inspect
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import closing
 from typing import Any, NamedTuple
 
@@ -13,24 +13,27 @@ import numpy as np
 from .._io.readers.nion import microscope_of
 from .._io.readers.vendors import note_uncertain
 from .._utils.types import Array
-from ..scans._scan import grid_shape
-from ._returns import FIELD, keep_with
+from ..scans._scan import as_plane, grid_shape
+from ._returns import FIELD, attach_spectra
 
-_PATIENCE = 30.0  # seconds, beyond the exposure
-_POLL = 0.001  # seconds; the beam is on meanwhile
-_BLANKER = "C_Blank"
-_BLANKER_PATIENCE, _BLANKER_DELAY = 2.0, 0.05  # seconds; Nion's own code waits as long after it is confirmed
+# All in seconds. The two patiences only decide how soon a fault is reported.
+_CAMERA_PATIENCE = 30.0  # beyond the exposure
+_BLANKER_PATIENCE = 2.0
+_BLANKER_DELAY = 0.05  # Nion's own code waits as long after the blanker has confirmed
+_POLL = 0.001  # short, since the beam is on meanwhile
+
+_BLANKER = "C_Blank"  # the name of its control
 
 
 class _Field(NamedTuple):
-    """The last one that was scanned."""
+    """The field of view that was scanned last. Its names are stored with a run, to check a resumed one."""
 
-    height: float  # of the whole, in nm
+    height: float  # of the whole field, in nm
     width: float
     centre_y: float
     centre_x: float
-    rotation: float
-    top: float  # of a sub-scan, as shares of the whole
+    rotation: float  # in radians
+    top: float  # of a sub-scan, as fractions of the whole field
     left: float
     rows: float
     columns: float
@@ -57,17 +60,23 @@ class NionSwift:
             raise ImportError(
                 'This needs Nion Swift: pip install ".[nion]" in the eels_inpaint folder.'
             ) from None
-        self._point, self._plane = FloatPoint, (1, *grid_shape(shape))[-2:]
-        self._instrument, self._scan, self._camera = instrument, scan, camera
-        self._field, self._exposures = self._present_field(), 0.0
+        self._make_point = FloatPoint
+        self._plane = as_plane(grid_shape(shape))
+        self._instrument = instrument
+        self._scan = scan
+        self._camera = camera
+        self._field = self._present_field()
+        self._exposures = 0.0  # the time for which the beam has been on, in exposures
 
     @property
     def pixel_size(self) -> float:
-        """In nm, for `acquire`."""
-        height, width = self._field.height * self._field.rows, self._field.width * self._field.columns
-        if self._plane[0] > 1 and not np.isclose(height / self._plane[0], width / self._plane[1], 1e-3):
+        """The side of a pixel in nm, for `acquire`."""
+        height = self._field.height * self._field.rows
+        width = self._field.width * self._field.columns
+        rows, columns = self._plane
+        if rows > 1 and not np.isclose(height / rows, width / columns, rtol=1e-3):
             raise ValueError(f"The field is {width:g} × {height:g} nm, so give a `shape` of that aspect.")
-        return float(width / self._plane[1])
+        return float(width / columns)
 
     @property
     def dose(self) -> float:
@@ -75,7 +84,8 @@ class NionSwift:
         return self._exposures / float(np.prod(self._plane))
 
     def _present_field(self) -> _Field:
-        context, scan = self._instrument.scan_context, self._scan
+        context = self._instrument.scan_context
+        scan = self._scan
         if context is None or context.fov_size_nm is None:
             raise ValueError("No field is set. Scan one frame in Nion Swift, and stop the scan.")
         part = scan.subscan_region if scan.subscan_enabled else None
@@ -87,11 +97,12 @@ class NionSwift:
         height = context.size.height * context.calibration.scale
         width = context.size.width * context.calibration.scale
         centre = context.center_nm
-        shares = (0, 0, 1, 1) if part is None else (part.top, part.left, part.height, part.width)
-        return _Field(height, width, centre.y, centre.x, context.rotation_rad, *shares)
+        fractions = (0, 0, 1, 1) if part is None else (part.top, part.left, part.height, part.width)
+        return _Field(height, width, centre.y, centre.x, context.rotation_rad, *fractions)
 
     def _require_ready(self, grid: tuple[int, ...] | None = None) -> None:
-        if grid is not None and (1, *grid)[-2:] != self._plane:
+        """Refuse to measure on another grid, while the scan runs, or after the field has changed."""
+        if grid is not None and as_plane(grid) != self._plane:
             raise ValueError(f"`NionSwift` has the shape {self._plane}. Give `acquire` the same one.")
         if self._scan.is_playing:
             raise RuntimeError("The scan is running, so the probe cannot be parked. Stop it.")
@@ -102,16 +113,18 @@ class NionSwift:
             )
 
     def _expected(self) -> Any:
-        """A spectrum of zeros, with the axis and the settings that the camera has now."""
+        """Return a spectrum of zeros, with the axis and the settings that the camera has now."""
         settings = self._camera.get_current_frame_parameters()
         get_dimensions = self._camera.get_expected_dimensions
         # It takes the binning up to nionswift-instrumentation 23.6, and all the settings in 23.8.
         takes_binning = "binning" in inspect.signature(get_dimensions).parameters
         channels = get_dimensions(settings.binning if takes_binning else settings)[-1]
-        described = {"hardware_source": {"exposure": settings.exposure_ms / 1e3}}
-        return self._signal(np.zeros(channels), self._camera.get_camera_calibrations(settings)[-1], described)
+        calibration = self._camera.get_camera_calibrations(settings)[-1]
+        frame_metadata = {"hardware_source": {"exposure": settings.exposure_ms / 1e3}}
+        return self._make_signal(np.zeros(channels), calibration, frame_metadata)
 
     def __call__(self, coordinates: Array) -> Any:
+        """Take a spectrum at each of the pixels (n, 2), given as x and y."""
         self._require_ready()
         if (np.asarray(coordinates) >= self._plane[::-1]).any():
             raise ValueError("A position lies outside this `shape`. Give `acquire` the same one.")
@@ -120,28 +133,27 @@ class NionSwift:
             self._expose(coordinates, frames)
         except BaseException as failure:
             if frames:
-                keep_with(failure, self._stacked(frames))
+                attach_spectra(failure, self._join_frames(frames))
             raise
-        return self._stacked(frames)
+        return self._join_frames(frames)
 
     def _expose(self, coordinates: Array, frames: list[Any]) -> None:
-        exposure, opened = self._camera.get_current_frame_parameters().exposure_ms / 1e3, None
-        field, aborted = self._field, threading.Event()
+        """Append a frame to `frames` at each (x, y). The beam opens once the probe is at the first."""
+        exposure = self._camera.get_current_frame_parameters().exposure_ms / 1e3
+        opened_at = None
+        aborted = threading.Event()
         if self._camera.is_playing:
             self._rest()
         try:
             with closing(self._camera.abort_event.listen(aborted.set)):
                 for x, y in coordinates:
                     self._require_ready()
-                    self._instrument.probe_position = self._point(
-                        y=field.top + field.rows * (y + 0.5) / self._plane[0],
-                        x=field.left + field.columns * (x + 0.5) / self._plane[1],
-                    )
-                    if opened is None:
-                        opened = time.monotonic()
+                    self._park_probe(x, y)
+                    if opened_at is None:
+                        opened_at = time.monotonic()
                         self._blank(False)
                         time.sleep(_BLANKER_DELAY)
-                    frame = self._one_frame(aborted, _PATIENCE + 3 * exposure)
+                    frame = self._take_frame(aborted, _CAMERA_PATIENCE + 3 * exposure)
                     if frames and _settings_of(frame) != _settings_of(frames[0]):
                         raise ValueError(
                             "The spectrometer's energy axis or the exposure changed within a batch. Set it "
@@ -150,14 +162,25 @@ class NionSwift:
                     frames.append(frame)
         finally:
             self._blank(True)
-            self._exposures += 0 if opened is None else (time.monotonic() - opened) / exposure
+            if opened_at is not None:
+                self._exposures += (time.monotonic() - opened_at) / exposure
 
-    def _one_frame(self, aborted: threading.Event, patience: float) -> Any:
-        """The camera is started for it, since a running one may give a frame that began at the last position.
+    def _park_probe(self, x: int, y: int) -> None:
+        """Move the probe to a pixel's centre. Swift takes it as fractions of the whole field."""
+        field = self._field
+        self._instrument.probe_position = self._make_point(
+            y=field.top + field.rows * (y + 0.5) / self._plane[0],
+            x=field.left + field.columns * (x + 0.5) / self._plane[1],
+        )
 
-        It plays, and does not record, because Swift's Abort reaches only a camera that plays.
+    def _take_frame(self, aborted: threading.Event, patience: float) -> Any:
+        """Start the camera for one frame. A running one may give a frame that began at the last position.
+
+        The camera plays, and does not record, because Swift's Abort reaches only a camera that plays.
         """
-        camera, frames, deadline = self._camera, list[Any](), time.monotonic() + patience
+        camera = self._camera
+        frames: list[Any] = []
+        deadline = time.monotonic() + patience
 
         def take(promises: Any) -> None:
             frames.extend(promise.xdata for promise in promises[:1])
@@ -174,10 +197,11 @@ class NionSwift:
             raise RuntimeError("The camera was aborted in Nion Swift, or it failed, so the run has stopped.")
         return frames[0]
 
-    def _stacked(self, frames: list[Any]) -> Any:
-        # The camera may give its whole image, with energy along the rows.
-        spectra, first = np.array([np.atleast_2d(frame.data).sum(axis=0) for frame in frames]), frames[0]
-        signal = self._signal(spectra, first.dimensional_calibrations[-1], first.metadata)
+    def _join_frames(self, frames: list[Any]) -> Any:
+        """Return the frames as a list of spectra. A whole camera image is summed over its rows."""
+        spectra = np.array([np.atleast_2d(frame.data).sum(axis=0) for frame in frames])
+        first = frames[0]
+        signal = self._make_signal(spectra, first.dimensional_calibrations[-1], first.metadata)
         signal.original_metadata.add_dictionary(
             {"intensity_calibration": first.intensity_calibration.write_dict()}
         )
@@ -185,23 +209,24 @@ class NionSwift:
             signal.metadata.set_item("Signal.quantity", f"Intensity ({first.intensity_calibration.units})")
         return signal
 
-    def _signal(self, spectra: Array, axis: Any, described: Any) -> Any:
+    def _make_signal(self, spectra: Array, calibration: Any, frame_metadata: Mapping[str, Any]) -> Any:
         signal = hs.signals.Signal1D(
-            spectra.astype(np.float32), original_metadata={"metadata": dict(described)}
+            spectra.astype(np.float32), original_metadata={"metadata": dict(frame_metadata)}
         )
         signal.set_signal_type("EELS")
         energy = signal.axes_manager[-1]
-        energy.name, energy.offset, energy.scale, energy.units = (
-            "Energy loss",
-            axis.offset,
-            axis.scale,
-            axis.units,
-        )
-        microscope = microscope_of(described)
-        known, volts = self._instrument.TryGetVal("EHT")
-        microscope |= {"beam_energy": volts / 1e3} if known else {}
-        known, radians = self._instrument.TryGetVal("ConvergenceAngle")
-        microscope |= note_uncertain("convergence_angle", "ConvergenceAngle", radians) if known else {}
+        energy.name = "Energy loss"
+        energy.offset = calibration.offset
+        energy.scale = calibration.scale
+        energy.units = calibration.units
+
+        microscope = microscope_of(dict(frame_metadata))
+        is_known, volts = self._instrument.TryGetVal("EHT")
+        if is_known:
+            microscope["beam_energy"] = volts / 1e3
+        is_known, radians = self._instrument.TryGetVal("ConvergenceAngle")
+        if is_known:
+            microscope |= note_uncertain("convergence_angle", "ConvergenceAngle", radians)
         signal.metadata.add_dictionary({"Acquisition_instrument": {"TEM": microscope}})
         signal.metadata.set_item(
             FIELD, ", ".join(f"{name} {value:.6g}" for name, value in self._field._asdict().items())
@@ -215,13 +240,14 @@ class NionSwift:
         self._rest()
 
     def _rest(self) -> None:
+        """Blank the beam and stop the camera."""
         try:
             self._blank(True)
         finally:
-            self._camera.stop_playing(sync_timeout=_PATIENCE)
+            self._camera.stop_playing(sync_timeout=_CAMERA_PATIENCE)
 
     def _blank(self, blanked: bool) -> None:
-        """A controller that cannot confirm a value is asked until it has it."""
+        """Set the blanker and wait for it. A controller that cannot confirm a value is polled instead."""
         if self._instrument.SetValAndConfirm(_BLANKER, float(blanked), 1.0, int(1e3 * _BLANKER_PATIENCE)):
             return
         self._instrument.SetVal(_BLANKER, float(blanked))
@@ -236,6 +262,7 @@ class NionSwift:
 
 
 def _settings_of(frame: Any) -> tuple[Any, ...]:
+    """Return what all frames of a batch must share: the shape, the energy axis and the exposure."""
     axis = frame.dimensional_calibrations[-1]
     return (
         frame.data.shape,

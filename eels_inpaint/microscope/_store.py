@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 from filelock import FileLock, Timeout
 
-from .._io.readers.runs import FORMAT_VERSION, Run, folder_of, path_of, unfinished
+from .._io.readers.runs import FORMAT_VERSION, Run, folder_of, has_batches, path_of, unfinished
 from .._io.writers.export import save, save_together
 from .._utils.atomic import atomic_path, remove, require_writable
+from .._utils.types import Array
 
 
 @contextmanager
 def owning(path: str | os.PathLike[str], resume: bool) -> Iterator["Store"]:
-    """No other run gets this path meanwhile. The system frees the lock if the process dies."""
+    """Give the store at a path, and lock other runs out of it. The system frees the lock of a dead one."""
     path = Path(path).expanduser().absolute()
     if path.suffix.lower() != ".hspy":
         raise ValueError(f"A run is saved as .hspy, and not as {path.name}.")
@@ -36,49 +37,59 @@ def owning(path: str | os.PathLike[str], resume: bool) -> Iterator["Store"]:
 
 
 class Store:
+    """The files of one run. `_io/readers/runs.py` describes them, and reads them."""
+
     def __init__(self, path: Path, resume: bool) -> None:
-        self.path, self._folder = path, folder_of(path)
-        self._owns_files = resume and path.exists()
-        if not resume and (path.exists() or any(self._folder.glob("*.npz"))):
+        self.path = path
+        self._folder = folder_of(path)
+        self._owns_files = resume and path.exists()  # only a run's own earlier files are ever replaced
+        has_begun = path.exists() or has_batches(path)
+        if has_begun and not resume:
             raise FileExistsError(
                 f"{path} exists. Choose another name, or pass resume=True to go on with it."
             )
-        if not path.exists() and not any(self._folder.glob("*.npz")) and unfinished(path) is not None:
+        if not has_begun and unfinished(path) is not None:
             raise FileExistsError(f"{path} belongs to a further signal of another run. Choose another name.")
 
     def require_names(self, run: Run) -> None:
-        """Those of further signals, which only the first batch tells of."""
-        if not self._owns_files and (
-            taken := [path for path in self._paths(len(run.examples)) if path.exists()]
-        ):
+        """Refuse to go on if another file has the name of a further signal. The first batch shows those."""
+        taken = [path for path in self._paths(len(run.examples)) if path.exists()]
+        if taken and not self._owns_files:
             raise FileExistsError(
                 f"{taken[0]} exists, and this run needs that name. Move it, and pass resume=True."
             )
 
     def where_safe(self) -> str:
+        """Return the note for a failure to write the final files."""
         return (
             f"The batches that were saved are safe in {self._folder}. Keep that folder: "
             f"eels_inpaint.load({str(self.path)!r}) opens them, and resume=True finishes the file."
         )
 
     def add(self, run: Run) -> None:
-        """The run's last batch."""
+        """Save the run's last batch."""
         batch = run.batches[-1]
-        start = len(run) - len(batch.pixels)
-        for number, example in enumerate(run.examples if not start else ()):
-            save(example, self._folder / f"signal_{number}.hspy", overwrite=True)
-        values: dict[str, Any] = {f"values_{number}": own for number, own in enumerate(batch.values)}
-        values |= {"format_version": FORMAT_VERSION, "shape": run.shape, "pixel_size": run.pixel_size or 0.0}
-        with (
-            atomic_path(self._folder / f"{start:09}.npz", overwrite=False) as draft,
-            open(draft, "wb") as file,
-        ):
-            np.savez(file, **values, pixels=batch.pixels, times=batch.times)
-        if not start:
+        spectra_before = len(run) - len(batch.pixels)
+        is_first = spectra_before == 0
+        if is_first:
+            for number, example in enumerate(run.examples):
+                save(example, self._folder / f"signal_{number}.hspy", overwrite=True)
+        arrays: dict[str, Any] = {
+            "format_version": FORMAT_VERSION,
+            "shape": run.shape,
+            "pixel_size": run.pixel_size or 0.0,
+            "pixels": batch.pixels,
+            "times": batch.times,
+            **{f"values_{number}": values for number, values in enumerate(batch.values)},
+        }
+        path = self._folder / f"{spectra_before:09}.npz"
+        with atomic_path(path, overwrite=False) as draft, open(draft, "wb") as file:
+            np.savez(file, **arrays)
+        if is_first:
             self.require_names(run)
 
-    def keep_rejected(self, pixels: Any, returned: list[Any]) -> Path:
-        """What could not be used is still all that there is of those places."""
+    def keep_rejected(self, pixels: Array, returned: list[Array]) -> Path:
+        """Save a batch that was refused, since those positions have no other. Return its file."""
         names = (self.path.with_name(f"{self.path.stem}_rejected_{number}.npz") for number in range(1, 10**6))
         path = next(name for name in names if not name.exists())
         with atomic_path(path, overwrite=False) as draft, open(draft, "wb") as file:
@@ -86,8 +97,8 @@ class Store:
         return path
 
     def finish(self, signals: list[Any]) -> None:
+        """Write the run's final files in place of its batches. Without new batches, nothing changes."""
         if self._folder.exists():
-            # Only a run's own earlier files are ever replaced.
             files = dict(zip(self._paths(len(signals)), signals, strict=True))
             save_together(files, overwrite=self._owns_files)
             remove(self._folder)

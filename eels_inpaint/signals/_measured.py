@@ -1,5 +1,6 @@
-"""HyperSpy's analyses, run on the measured spectra alone."""
+"""The analyses of HyperSpy that need code of their own to skip the gaps. `_inherited.py` has the others."""
 
+import math
 from functools import wraps
 from typing import Any
 
@@ -9,16 +10,15 @@ import numpy as np
 
 from .._io import cubes, sampling
 from .._io.acquisition import Acquisition
-from .._io.signal_calibration import PARTIAL, needs_log_axis
+from .._io.signal_calibration import PARTIAL, Axis, needs_log_axis
 from .._utils.types import Array
-from ._gathering import gathered, on_measured
-from ._inherited import guarding, refusal
-from ._operations import MaskKeeping, delivered
+from ._inherited import gather, guard_inherited_methods, refusal, run_on_measured
+from ._operations import MaskKeeping, deliver
 
 _GAP_COLOUR = "#16457a"
 
 
-@guarding
+@guard_inherited_methods
 class MeasuredOnly(MaskKeeping):
     """The overrides that gather the measured spectra, work on them, and put them back."""
 
@@ -37,7 +37,7 @@ class MeasuredOnly(MaskKeeping):
         out: Any = None,
         **kwargs: Any,
     ) -> Any:
-        """As HyperSpy's, but a bin is the mean of its measured spectra times its number of pixels.
+        """Rebin as HyperSpy does, but a bin is the mean of its measured spectra times its number of pixels.
 
         So every bin has the intensity that a full scan would give it. A bin with no measured pixel is a gap.
         """
@@ -51,58 +51,19 @@ class MeasuredOnly(MaskKeeping):
                 f"A partial scan is rebinned by whole numbers of pixels, not by {steps[::-1].tolist()}. "
                 "Reconstruct it first."
             )
-        acquisition, steps = self._acquisition(), steps.astype(int)
-        grid = tuple(
-            int(size)
-            for size in (
-                acquisition.mask.shape // steps if crop else -(-np.array(acquisition.mask.shape) // steps)
-            )
-        )
-        if 0 in grid:
-            raise ValueError(f"Bins of {steps[::-1].tolist()} pixels are larger than the map.")
-        bins = np.argwhere(acquisition.mask) // steps
-        pixels = np.where((bins < grid).all(axis=1), np.ravel_multi_index(bins.T, grid, mode="clip"), -1)
-        matrix = cubes.placing(pixels, int(np.prod(grid)), total=steps.prod())
-        axes = [
-            {
-                **axis,
-                "size": size,
-                "scale": axis["scale"] * step,
-                "offset": axis["offset"] + (step - 1) * axis["scale"] / 2,
-            }
-            if step > 1
-            else axis
-            for axis, size, step in zip(acquisition.axes, grid, steps, strict=True)
-        ]
-        result = acquisition.signal(
-            cubes.mix(acquisition.cube, acquisition.mask, matrix, grid, lazy=acquisition.lazy),
-            axes,
-            [acquisition.energy or {}],
-            PARTIAL,
-        )
-        order = None
-        if acquisition.order is not None:
-            order = np.full(grid, acquisition.order.max())
-            np.minimum.at(
-                order.reshape(-1), pixels[pixels >= 0], acquisition.order[acquisition.mask][pixels >= 0]
-            )
-        sampling.write(result, (np.diff(matrix.indptr) > 0).reshape(grid), order, timed=False)
-        detector = result.metadata.get_item("Acquisition_instrument.TEM.Detector.EELS", {})
-        for time in ("dwell_time", "exposure"):
-            if time in detector:
-                detector[time] *= steps.prod()
+        result = _bin_pixels(self._acquisition(), steps.astype(int), crop)
         energy_step = factors[manager.signal_axes[0].index_in_array]
         if energy_step != 1 or dtype is not None:
-            result = result.rebin(scale=[1] * len(grid) + [energy_step], crop=crop, dtype=dtype)
-        return delivered(result, out)
+            result = result.rebin(scale=[1] * len(steps) + [energy_step], crop=crop, dtype=dtype)
+        return deliver(result, out)
 
     def remove_background(self, signal_range: Any = "interactive", *args: Any, **kwargs: Any) -> Any:
-        """As HyperSpy's, fitted to the measured spectra alone. A returned model is of those, as a list."""
+        """Remove a background from the measured spectra alone. A returned model is of those, as a list."""
         if isinstance(signal_range, str) and self._has_gaps():
             raise refusal("remove_background", "Give `signal_range`, or use it on the reconstruction.")
         if not self._has_map() or isinstance(signal_range, str):
             return super().remove_background(signal_range, *args, **kwargs)
-        outcome = on_measured(self, "remove_background", (signal_range, *args), kwargs)
+        outcome = run_on_measured(self, "remove_background", (signal_range, *args), kwargs)
         result = outcome[0] if isinstance(outcome, tuple) else outcome
         result.metadata.set_item(sampling.BACKGROUND_REMOVED, True)
         return outcome
@@ -117,11 +78,11 @@ class MeasuredOnly(MaskKeeping):
         *args: Any,
         **kwargs: Any,
     ) -> None:
-        """As exspy's, on the measured spectra alone. Signals in `also_align` must share these pixels."""
+        """Align the measured spectra as exspy does. Signals in `also_align` must share these pixels."""
         if self._has_map():
             if mask is not None and not isinstance(mask, hs.signals.BaseSignal):
                 mask = hs.signals.BaseSignal(np.asarray(mask, bool)).T
-            on_measured(
+            run_on_measured(
                 self,
                 "align_zero_loss_peak",
                 (calibrate, also_align or [], print_stats, subpixel, mask, *args),
@@ -131,7 +92,7 @@ class MeasuredOnly(MaskKeeping):
             super().align_zero_loss_peak(calibrate, also_align, print_stats, subpixel, mask, *args, **kwargs)
 
     def create_model(self, *args: Any, **kwargs: Any) -> Any:
-        """As exspy's, starting at a measured pixel. Its `multifit` passes over the gaps."""
+        """Create exspy's model, starting at a measured pixel. Its `multifit` passes over the gaps."""
         if not self._has_gaps():
             return super().create_model(*args, **kwargs)
         gaps = ~self._measured_pixels()
@@ -147,11 +108,12 @@ class MeasuredOnly(MaskKeeping):
         return model
 
     def _go_to_measured(self, mask: Array) -> None:
+        """If the current pixel is a gap, move to the first that is measured."""
         if mask.any() and not mask[self.axes_manager.indices[::-1]]:
             self.axes_manager.indices = tuple(int(index) for index in np.argwhere(mask)[0][::-1])
 
     def decomposition(self, *args: Any, navigation_mask: Any = None, **kwargs: Any) -> Any:
-        """As HyperSpy's, on the measured spectra alone. The loadings are NaN in the gaps."""
+        """Decompose the measured spectra as HyperSpy does. The loadings are NaN in the gaps."""
         used = self._checked_sampling()[0]
         if navigation_mask is not None:
             # HyperSpy reads an array in (x, y) order.
@@ -164,21 +126,18 @@ class MeasuredOnly(MaskKeeping):
                     "in (y, x) order."
                 )
             used = used & ~excluded.astype(bool)
-        listed = gathered(Acquisition.of(self, used))
+        listed = gather(Acquisition.of(self, used))
         info = listed.decomposition(*args, **kwargs)
         results = listed.learning_results
-        loadings = cubes.computed(results.loadings)
-        results.loadings = np.full((used.size, loadings.shape[1]), np.nan, loadings.dtype)
-        results.loadings[used.ravel()] = loadings
-        if np.shape(results.mean) == (len(loadings), 1):
-            results.mean, measured_mean = np.full((used.size, 1), np.nan), results.mean
-            results.mean[used.ravel()] = measured_mean
+        results.loadings = _with_nan_rows(cubes.computed(results.loadings), used)
+        if np.shape(results.mean) == (used.sum(), 1):  # each spectrum was centred on its own mean
+            results.mean = _with_nan_rows(results.mean, used)
         results.navigation_mask = ~used
         self.learning_results.__dict__.update(results.__dict__)
         return info
 
     def plot(self, *args: Any, **kwargs: Any) -> None:
-        """As HyperSpy's, starting at a measured pixel. The navigator shows the gaps in blue."""
+        """Plot as HyperSpy does, starting at a measured pixel. The navigator shows the gaps in blue."""
         if self._has_map() and sampling.is_usable(self):
             mask = self._checked_sampling()[0]
             self._go_to_measured(mask)
@@ -192,3 +151,48 @@ class MeasuredOnly(MaskKeeping):
                 colours = matplotlib.colormaps["gray"].with_extremes(bad=_GAP_COLOUR)
                 kwargs["navigator_kwds"] = {"cmap": colours, **(kwargs.get("navigator_kwds") or {})}
         super().plot(*args, **kwargs)
+
+
+def _with_nan_rows(rows: Array, mask: Array) -> Array:
+    """Spread a row for each measured pixel over all flat pixels, with NaN in the gaps."""
+    result = np.full((mask.size, rows.shape[1]), np.nan, rows.dtype)
+    result[mask.ravel()] = rows
+    return result
+
+
+def _bin_pixels(acquisition: Acquisition, steps: Array, crop: bool) -> Any:
+    """Bin a partial scan by whole numbers of pixels, in array order. `crop` drops incomplete bins."""
+    bin_counts = np.array(acquisition.mask.shape) / steps
+    grid = tuple(int(count) for count in (np.floor(bin_counts) if crop else np.ceil(bin_counts)))
+    if 0 in grid:
+        raise ValueError(f"Bins of {steps[::-1].tolist()} pixels are larger than the map.")
+    bin_indices = np.argwhere(acquisition.mask) // steps
+    is_kept = (bin_indices < grid).all(axis=1)
+    flat_bins = np.where(is_kept, np.ravel_multi_index(bin_indices.T, grid, mode="clip"), -1)
+    averaging = cubes.placing(flat_bins, math.prod(grid), total=steps.prod())
+    cube = cubes.mix(acquisition.cube, acquisition.mask, averaging, grid, lazy=acquisition.lazy)
+    axes = list(map(_bin_axis, acquisition.axes, grid, steps))
+    result = acquisition.signal(cube, axes, [acquisition.energy or {}], PARTIAL)
+
+    mask = np.zeros(grid, bool)
+    mask.flat[flat_bins[is_kept]] = True
+    order = None
+    if acquisition.order is not None:
+        # A bin has the rank of its first spectrum. It has no one time, so that order is not timed.
+        order = np.full(grid, acquisition.order.max())
+        np.minimum.at(order.reshape(-1), flat_bins[is_kept], acquisition.order[acquisition.mask][is_kept])
+    sampling.write(result, mask, order, timed=False)
+
+    detector = result.metadata.get_item("Acquisition_instrument.TEM.Detector.EELS", {})
+    for time in ("dwell_time", "exposure"):  # as exspy's `rebin` does
+        if time in detector:
+            detector[time] *= steps.prod()
+    return result
+
+
+def _bin_axis(axis: Axis, size: int, step: int) -> Axis:
+    """Return the axis of `size` bins of `step` pixels. Each lies at the middle of its pixels."""
+    if step == 1:
+        return axis
+    offset = axis["offset"] + (step - 1) * axis["scale"] / 2
+    return axis | {"size": size, "scale": axis["scale"] * step, "offset": offset}

@@ -45,7 +45,7 @@ class PartialEELSSpectrum(WithStudies):
         energy_axis: int | None = None,
         random_state: int | None = 0,
     ) -> "PartialEELSSpectrum":
-        """A partial copy of a spectrum-image. With no `mask` or `scan`, its empty pixels are the gaps.
+        """Make a partial copy of a spectrum-image. With no `mask` or `scan`, its empty pixels are the gaps.
 
         Parameters
         ----------
@@ -57,7 +57,7 @@ class PartialEELSSpectrum(WithStudies):
         scan : Scan, array or file, optional
             The path, in visiting order: flat indices, or (x, y) pairs, which may be fractional.
         ratio : float, optional
-            The share of the grid to keep: the first part of `scan`, or else a random choice.
+            The fraction of the grid to keep: the first part of `scan`, or else a random choice.
         invert_mask : bool
             0 means measured in `mask`.
         origin : int or (x, y), optional
@@ -96,7 +96,7 @@ class PartialEELSSpectrum(WithStudies):
 
     @property
     def sampling_ratio(self) -> float:
-        """The share of the pixels that are measured."""
+        """The fraction of the pixels that are measured."""
         return float(self.sampling_mask.mean())
 
     def fit(
@@ -120,11 +120,11 @@ class PartialEELSSpectrum(WithStudies):
         guide : image, array or file, optional
             A full image of the same field, such as HAADF, on the same grid or a finer one. GP only.
         correct : bool, or some of "drift", "lag", "current", "energy_shift" and "afterglow"
-            Find the instrument's flaws from the visiting order, and undo them. By default, GP does.
+            Find the instrument's artefacts from the visiting order, and undo them. By default, GP does.
         calibrate_energy : bool
             Move the energy axis so that the zero-loss peak is at 0 eV.
         bad_channels : list of (start, stop), or False, optional
-            Channels to bridge, in the axis's units, beside those that are found. False seeks none.
+            Channels to interpolate, in the axis's units, beside those that are found. False seeks none.
         random_state : int
             Seeds the choice of pixels that tuning holds out.
         show_progressbar : bool, optional
@@ -154,7 +154,7 @@ class PartialEELSSpectrum(WithStudies):
         show_progressbar: bool | None = None,
         **options: Any,
     ) -> Any:
-        """The full spectrum-image, a plain `EELSSpectrum`: the `signal()` of `fit`, with its keywords.
+        """Return the full spectrum-image as a plain `EELSSpectrum`. It is the `signal()` of `fit`.
 
         Parameters
         ----------
@@ -163,11 +163,11 @@ class PartialEELSSpectrum(WithStudies):
         guide : signal, array or path, optional
             An image of the whole field, such as HAADF, that shows where the interfaces are.
         correct : bool or list of str, optional
-            The instrument's flaws to find and undo. By default, all for GP and none for the others.
+            The instrument's artefacts to find and undo. By default, all for GP and none for the others.
         calibrate_energy : bool
             Move the energy axis so that the zero-loss peak is at 0 eV.
         bad_channels : list of (start, stop), or False, optional
-            Channels to bridge, in the axis's units, beside those that are found. False seeks none.
+            Channels to interpolate, in the axis's units, beside those that are found. False seeks none.
         return_std : bool
             Also return the standard deviation of every value, as a second signal. GP only.
         lazy_output : bool, optional
@@ -198,7 +198,7 @@ class PartialEELSSpectrum(WithStudies):
         show_progressbar: bool | None = None,
         **options: Any,
     ) -> tuple[Any, Any]:
-        """The `map(window)` of a GP `fit`: a window's sum and its standard deviation.
+        """Return the map of a window's sum, and its standard deviation: the `map(window)` of a GP `fit`.
 
         For more than one call, keep the fit.
 
@@ -226,7 +226,7 @@ class PartialEELSSpectrum(WithStudies):
         ).map(window)
 
     def merge(self, other: "PartialEELSSpectrum") -> "PartialEELSSpectrum":
-        """This scan followed by `other`, of the same field and dwell time.
+        """Return this scan followed by `other`, of the same field and dwell time.
 
         Pixels in both hold the mean of all their visits. A fit then registers the scans, as passes.
 
@@ -245,15 +245,17 @@ class PartialEELSSpectrum(WithStudies):
                 f"Only a PartialEELSSpectrum can be merged, not {type(other).__name__}. Use `from_signal` "
                 "first."
             )
-        ours, theirs = self._verified(), other._verified()
+        ours = self._verified()
+        theirs = other._verified()
         sampling.require_shape(
             theirs.cube.shape,
             ours.cube.shape,
             "The other signal",
             "Both must cover the same pixels and channels.",
         )
-        first, second = (signal.axes_manager.signal_axes[0].axis for signal in (self, other))
-        if np.abs(first - second).max() > 0.01 * np.ptp(first) / len(first):
+        first = ours.energies
+        second = theirs.energies
+        if np.abs(first - second).max() > 0.01 * np.ptp(first) / len(first):  # a hundredth of a channel
             raise ValueError(
                 f"The energy axes differ: {first[0]:g} to {first[-1]:g}, and {second[0]:g} to "
                 f"{second[-1]:g}. Align them first."

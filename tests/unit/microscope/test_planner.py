@@ -21,7 +21,7 @@ def drifting_scan():
 def test_following_the_drift_makes_neighbours_agree():
     pixels, bands = drifting_scan()
     blind = Planner(SHAPE, 2000, False, True, 0)
-    blind._drift_until = lambda *_: np.zeros((1, 2))
+    blind._update_drift = lambda *_: None
     assert (
         Planner(SHAPE, 2000, False, True, 0).step(pixels, bands, 10).error
         < 0.5 * blind.step(pixels, bands, 10).error
