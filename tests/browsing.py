@@ -1,5 +1,7 @@
 """The panel in a real browser. Set SCREENSHOTS to a folder to keep pictures of it."""
 
+import base64
+import io
 import os
 import re
 import shutil
@@ -9,10 +11,14 @@ import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import numpy as np
 import psutil
+from PIL import Image
 from playwright.sync_api import expect, sync_playwright
+from scipy import ndimage
 
 BROWSER = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+_COLOUR_BAR = 20  # screen pixels; anything wider is a map
 _PLACES = ("JUPYTER_CONFIG_DIR", "JUPYTER_DATA_DIR", "JUPYTER_RUNTIME_DIR", "IPYTHONDIR")
 
 
@@ -83,27 +89,78 @@ class User:
 
     def look(self, name):
         if folder := os.environ.get("SCREENSHOTS"):
-            self.page.wait_for_timeout(2500)
+            self.page.wait_for_timeout(1000)
+            expect(self.panel.locator(".ei-drawing:visible")).to_have_count(0)
+            self.page.wait_for_timeout(1000)
             self.page.screenshot(path=Path(folder, f"{name}.png"))
 
+    def counts_figures(self, count):
+        """Canvases and still pictures alike. The page never holds a second canvas, even a hidden one."""
+        figures = self.panel.locator(".jupyter-matplotlib-canvas-div:visible, img:visible")
+        expect(figures).to_have_count(count)
+        expect(self.panel.locator(".jupyter-matplotlib-canvas-div")).to_have_count(1)
+
+    def picture(self):
+        """The canvas as (rows, columns, RGB)."""
+        address = self.panel.locator("canvas").first.evaluate("canvas => canvas.toDataURL()")
+        return np.asarray(Image.open(io.BytesIO(base64.b64decode(address.partition(",")[2]))).convert("RGB"))
+
     def settle(self):
-        """Until the canvas has stopped changing."""
-        self.canvas.scroll_into_view_if_needed()
+        """Wait until the canvas has stopped changing."""
+        expect(self.canvas).to_be_visible()
         before = None
-        while before != (before := self.canvas.screenshot()):
-            self.page.wait_for_timeout(1200)
+        while not np.array_equal(before, now := self.picture()) or not now.any():
+            before = now
+            self.page.wait_for_timeout(300)
+            expect(self.panel.locator(".ei-drawing")).to_have_count(0)
+
+    @contextmanager
+    def expecting_another_figure(self):
+        """What is done within must replace the figure on the screen, and leave only that one."""
+        before = self.picture()
+        yield
+        deadline = time.monotonic() + 120
+        while np.array_equal(self.picture(), before):
+            assert time.monotonic() < deadline
+            self.page.wait_for_timeout(200)
+        self.settle()
+        self.counts_figures(1)
 
     def drag(self, start, end):
-        """Between shares of the canvas. The picture must follow."""
+        """Between fractions (x, y) of the canvas. The picture must follow, and the page must stay still."""
         self.settle()
-        box, before = self.canvas.bounding_box(), self.canvas.screenshot()
-        for step, (x, y) in enumerate((start, end)):
-            self.page.mouse.move(box["x"] + x * box["width"], box["y"] + y * box["height"], steps=4)
-            self.page.wait_for_timeout(100)
-            (self.page.mouse.up if step else self.page.mouse.down)()
-        deadline = time.monotonic() + 60
-        while self.canvas.screenshot() == before:
-            assert time.monotonic() < deadline
+        box = self.canvas.bounding_box()
+        with self.expecting_another_figure():
+            for (x, y), click in ((start, self.page.mouse.down), (end, self.page.mouse.up)):
+                self.page.mouse.move(box["x"] + x * box["width"], box["y"] + y * box["height"], steps=2)
+                self.page.wait_for_timeout(100)
+                click()
+        assert self.canvas.bounding_box() == box
+
+    def drag_on_map(self, number, shape, start, end):
+        """Between pixels (x, y) of a map of this shape. Maps are found in the picture, by colour."""
+        self.settle()
+        picture = self.picture()
+        blocks = ndimage.find_objects(
+            ndimage.label(ndimage.binary_opening(picture.min(axis=2) < 240, np.ones((5, 5))))[0]
+        )
+        maps = [(rows, columns) for rows, columns in blocks if columns.stop - columns.start > _COLOUR_BAR]
+        rows, columns = sorted(maps, key=lambda block: (block[0].start // 40, block[1].start))[number]
+        corner = np.array([columns.start, rows.start])
+        pixel = (np.array([columns.stop, rows.stop]) - corner) / shape[::-1]
+        self.drag(*((corner + pixel * np.add(place, 0.5)) / picture.shape[1::-1] for place in (start, end)))
+
+    def read_code(self):
+        self.open_tab("Python")
+        expect(self.panel.locator("pre")).to_contain_text("import")
+        self.counts_figures(0)
+        return self.panel.locator("pre").inner_text()
+
+    def marked_pixels(self):
+        """The marked region, by the Python that the panel shows."""
+        (line,) = [line for line in self.read_code().splitlines() if line.startswith("region = ")]
+        rows, columns, *padding = map(int, re.findall(r"\d+", line))
+        return np.pad(np.ones((rows, columns), bool), np.reshape(padding, (2, 2)))
 
     def on_spectrum(self, share):
         """The place at this share of the energy range."""
@@ -114,8 +171,8 @@ class User:
         self.settle()
         canvas, panel, screen = self.canvas.bounding_box(), self.panel.bounding_box(), self.page.viewport_size
         zoom = self.panel.get_by_title("Zoom to rectangle").first.bounding_box()
-        right = max(own["x"] + own["width"] for own in (canvas, zoom))
-        is_wide = canvas["width"] > 0.8 * panel["width"]
+        right = max(box["x"] + box["width"] for box in (canvas, zoom))
+        is_wide = canvas["width"] > 0.65 * panel["width"]
         return (
             is_wide
             and right <= panel["x"] + panel["width"] <= screen["width"]

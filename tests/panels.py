@@ -1,20 +1,45 @@
 """Work the panel's widgets as a user would, without a screen."""
 
-import time
-
+import numpy as np
+import pytest
 from matplotlib.backend_bases import MouseEvent
+from traits.observation.api import pop_exception_handler, push_exception_handler
 
 import eels_inpaint as ei
 
 TABS = ["map", "elements", "bonding", "materials", "instrument", "compare", "save", "code"]
 
 
+@pytest.fixture(autouse=True)
+def raising_observers():
+    """Traits would only log an error in the page's updates. Import this into a module to have it raised."""
+    push_exception_handler(reraise_exceptions=True)
+    yield
+    pop_exception_handler()
+
+
 def press(parts, button):
     parts[button].click()
-    deadline = time.monotonic() + 300
-    while parts["model"].busy and time.monotonic() < deadline:
-        time.sleep(0.01)
+    if thread := parts["model"].worker.thread:
+        thread.join(300)
     return parts["model"]
+
+
+def build(source=None):
+    return ei.gui(source, display=False)["ipywidgets"]["wdict"]
+
+
+def is_offered(parts, name):
+    return parts[name].layout.display != "none" and not parts[name].disabled
+
+
+def shown_map(parts, number=0):
+    """The values of one map in the result's figure that is on the screen."""
+    return parts["screen"].result_figure.axes[number].images[0].get_array().filled(np.nan)
+
+
+def read_columns(name, **settings):
+    return np.loadtxt(name, delimiter=",", skiprows=1, encoding="utf-8-sig", **settings).T
 
 
 def drag(ax, start, end):
@@ -32,7 +57,7 @@ def open_small_scan():
         ei.save(sample.noisy, f"{name}.hspy")
     ei.save(sample.haadf, "haadf.hspy")
     ei.scans.uniform(shape, 0.6).save("path.csv")
-    parts = ei.gui("a.hspy", display=False)["ipywidgets"]["wdict"]
+    parts = build("a.hspy")
     parts["method"].value = "linear"
     press(parts, "reconstruct")
     return parts

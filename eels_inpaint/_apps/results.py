@@ -19,6 +19,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from .._io.signal_calibration import SignalCalibration
+    from .._reconstruction.factors import Factors
     from ..results._fit import Fit
 
 Rows = list[tuple[str, str]]
@@ -60,6 +62,16 @@ def fit_of(result: Any) -> "Fit":
     from ..results._fit import Fit
 
     return result if isinstance(result, Fit) else Fit(result._fitted)
+
+
+def calibration_of(fit: "Fit") -> "SignalCalibration":
+    """A fit's axes, with the metadata of the signal that was fitted."""
+    return fit._template
+
+
+def factors_of(fit: "Fit") -> "Factors | None":
+    """A fit's maps and spectra, of which the first spectrum is the mean. None for an interpolation."""
+    return fit._factors
 
 
 def source_name_of(fit: "Fit") -> str:

@@ -8,7 +8,7 @@ import hyperspy.api as hs
 import numpy as np
 import pytest
 import tifffile
-from panels import drag, press
+from panels import build, drag, press, raising_observers, show  # noqa: F401
 from PIL import Image
 
 import eels_inpaint as ei
@@ -58,10 +58,10 @@ def test_the_shown_code_repeats_what_the_panel_did(parts, partial, method, optio
 def test_moving_the_window_redraws_without_reconstructing(parts, sample_fit, monkeypatch):
     panel = press(parts, "reconstruct")
     expected = sample_fit.map((400, 450))
-    before = bytes(parts["overview"].value)
+    before = bytes(parts["screen"].still.value)
     monkeypatch.delattr(engine, "solve")
     parts["background_model"].value, parts["window"].value = "none", (400, 450)
-    assert bytes(parts["overview"].value) != before
+    assert bytes(parts["screen"].still.value) != before
     np.testing.assert_array_equal(panel.maps()[1:], [signal.data for signal in expected])
 
 
@@ -69,7 +69,7 @@ def test_the_contrast_changes_the_colours_without_making_the_maps_again(parts, m
     panel = press(parts, "reconstruct")
     images = [ax.images[0] for ax in parts["viewer"].map_axes]
     (low, high), errors = images[1].get_clim(), images[2].get_clim()
-    monkeypatch.setattr(type(panel), "maps", None)
+    monkeypatch.setattr(type(panel), "view", None)
     parts["contrast"].value = (25, 50)
     assert images[1].get_clim() == pytest.approx((0.75 * low + 0.25 * high, (low + high) / 2))
     assert images[0].get_clim() == images[1].get_clim()
@@ -80,9 +80,10 @@ def test_errors_appear_in_the_panel_as_text(parts):
     assert "Press Reconstruct first" in press(parts, "save").error
     parts["options"]["n_components"].value = "<b>many"
     press(parts, "reconstruct")
-    assert "n_components must be a whole number" in parts["messages"].value
+    assert "must be a whole number" in parts["messages"].value
     assert "&lt;b&gt;many" in parts["messages"].value
     parts["options"]["n_components"].value = ""
+    assert "ei-error" not in parts["messages"].value
     parts["guide"].value = "absent.dm4"
     assert "There is no file absent.dm4" in press(parts, "reconstruct").error
 
@@ -132,10 +133,15 @@ def test_handing_over_spares_the_users_variables(parts):
 
 
 @pytest.mark.painted
-def test_comparing_methods_on_a_line_scan():
+def test_comparing_methods_on_a_line_scan(tmp_path):
     parts = ei.data.sample((200,), 60).measure(0.4).gui(display=False)["ipywidgets"]["wdict"]
     assert len(press(parts, "compare").comparison.errors) == 6
-    assert "<td>nearest</td>" in parts["table"].value
+    assert "<td>nearest</td>" in parts["comparison"].value
+    show(parts, "compare")
+    parts["export_path"].value = str(tmp_path)
+    press(parts, "table")
+    assert "nearest" in (tmp_path / "map_compare.csv").read_text()
+    show(parts, "map")
     assert not press(parts, "reconstruct").error
 
 
@@ -167,10 +173,13 @@ def test_clicks_and_drags_pick_pixels_regions_and_windows(parts, partial):
     np.testing.assert_array_equal(viewer.map_axes[1].images[0].get_array(), expected)
 
     panel.background = (240, 275)
-    assert "is not that of one edge" in parts["messages"].value
+    assert "is not that of one edge" in parts["warnings"].value
     panel.background = (400, 450)
-    assert "overlaps" in panel.error
+    assert "overlaps" in parts["warnings"].value
     assert viewer.map_axes[1].images[0].get_array().mask.all()
+    assert parts["tiff"].disabled
+    panel.background = tuple(before)
+    assert not parts["warnings"].value
 
 
 def test_it_notices_a_signal_that_was_cropped_or_calibrated(parts, partial):
@@ -211,7 +220,7 @@ def test_from_a_file_to_exported_maps(sample, kind, tmp_path, monkeypatch):
     parts["export_path"].value = "raw_map"
     press(parts, "tiff")
     press(parts, "png")
-    np.testing.assert_array_equal(tifffile.imread("raw_map_std.tif"), notebook["error"].data)
+    np.testing.assert_array_equal(tifffile.imread("raw_map_std.tif"), notebook["mapped"].std.data)
     assert Image.open("raw_map.png").width > 1500
     assert "Overwrite" in press(parts, "tiff").question
 
@@ -222,7 +231,6 @@ def test_from_a_file_to_exported_maps(sample, kind, tmp_path, monkeypatch):
     assert "holds no measured" in press(parts, "compare").error
 
 
-@pytest.mark.painted
 def test_elements_are_mapped_and_exported(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     partial = ei.data.sample((30, 40), 125, calculated=True).measure(0.3)
@@ -233,8 +241,8 @@ def test_elements_are_mapped_and_exported(tmp_path, monkeypatch):
     assert "Unknown element 'Xx'" in press(parts, "map_elements").error
     parts["add_element"].value = "ti"  # without Enter
     panel = press(parts, "map_elements")
-    parts["tabs"].selected_index = 1
-    assert "systematic" in parts["composition"].value
+    show(parts, "elements")
+    assert "systematic" in parts["numbers"].value
     assert parts["ticks"]["Ti"].value
     press(parts, "tiff")
     expected = panel.fit.elements(panel.element_names, collection_angle=20.5).percent["N"].value.data
@@ -251,17 +259,23 @@ def test_the_comparison_says_whether_the_guide_was_used(partial, sample):
 def test_without_ipympl_the_sliders_serve(partial, monkeypatch):
     monkeypatch.setitem(sys.modules, "ipympl", None)
     parts = partial.gui(display=False)["ipywidgets"]["wdict"]
-    before = bytes(parts["overview"].value)
+    before = bytes(parts["screen"].still.value)
     parts["x"].value = 2
-    assert "canvas" not in parts
-    assert bytes(parts["overview"].value) != before
+    assert parts["screen"].canvas is None
+    assert bytes(parts["screen"].still.value) != before
 
 
-@pytest.mark.parametrize(("name", "energy"), [("particles", 290), ("cuzn", 960)])
-def test_the_first_view_of_a_real_cube_is_its_clearest_edge(shared, name, energy):
-    panel = ei.gui(ei.load(shared / f"{name}.hspy", ratio=0.2), display=False)["ipywidgets"]["wdict"]["model"]
+@pytest.mark.parametrize(
+    ("name", "ratio", "energy"), [("particles", 0.2, 295), ("cuzn", 0.2, 1050), ("lsmo_line", 1, 645)]
+)
+def test_the_first_view_of_a_real_cube_is_its_clearest_edge(shared, name, ratio, energy):
+    parts = build(ei.load(shared / f"{name}.hspy", ratio=ratio))
+    panel = parts["model"]
     assert panel.window[0] < energy < panel.window[1]
-    assert (panel.background_model, panel.error) == ("power law", "")
+    assert (panel.background_model, parts["screen"].problem) == ("power law", "")
+    counts = panel.maps()[0]
+    assert np.nanmin(counts) > -0.3 * np.nanmax(counts)
+    assert np.nanmean(counts) > 0
 
 
 def test_the_panel_leaves_the_users_backend_alone():

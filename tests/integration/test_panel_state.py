@@ -1,12 +1,22 @@
 """The panel never shows or exports, as current, a result that its fields would not give."""
 
+import shutil
 from pathlib import Path
 
 import hyperspy.api as hs
 import numpy as np
 import pytest
 import tifffile
-from panels import add_reference, drag, make_everything, open_small_scan, press, show
+from panels import (
+    add_reference,
+    build,
+    drag,
+    make_everything,
+    open_small_scan,
+    press,
+    show,
+    shown_map,
+)
 
 import eels_inpaint as ei
 
@@ -24,26 +34,45 @@ def parts(tmp_path, monkeypatch):
 
 
 def test_another_file_gets_none_of_the_last_ones_fields(parts):
+    def read_fields():
+        return [parts[name].value for name in ("where", "guide", "method")]
+
     parts["where"].value, parts["guide"].value, parts["contrast"].value = "path.csv", "haadf.hspy", (10, 50)
     assert not press(parts, "reconstruct").source.mask.all()
     parts["path"].value = "absent.hspy"
+    assert read_fields() == ["", "", "GP"]
     assert "no file" in press(parts, "open").error
-    assert (parts["where"].value, parts["guide"].value, parts["method"].value) == (
-        "path.csv",
-        "haadf.hspy",
-        "linear",
-    )
+    parts["path"].value = "a.hspy"
+    assert read_fields() == ["path.csv", "haadf.hspy", "linear"]
+    assert "ei-box" not in parts["messages"].value  # neither the error, nor anything out of date
+
     parts["path"].value = "b.hspy"
     panel = press(parts, "open")
     assert panel.source.mask.all()
-    assert [parts[name].value for name in ("where", "guide", "method", "contrast")] == [
-        "",
-        "",
-        "GP",
-        (0, 100),
-    ]
+    assert (read_fields(), parts["contrast"].value) == (["", "", "GP"], (0, 100))
     assert "Every setting is automatic" in panel.status
-    assert "were reset: the scan path, mask or share; the guide" in parts["messages"].value
+    assert "were reset: the scan path, mask or share; the guide" in parts["warnings"].value
+
+
+def test_what_the_user_has_set_is_kept_even_if_the_last_file_had_it_too(parts):
+    parts["where"].value = "path.csv"
+    press(parts, "reconstruct")
+    parts["export_path"].value = "out/carbon"
+    parts["low_loss_path"].value = "typed_before_the_file.hspy"
+    parts["path"].value = "b.hspy"
+    parts["where"].value, parts["method"].value = "path.csv", "linear"
+    panel = press(parts, "open")
+    assert not panel.source.mask.all()
+    assert (panel.method, panel.low_loss_path, panel.said) == ("linear", "typed_before_the_file.hspy", [])
+    assert Path(panel.export_path) == Path("out")
+
+    parts["low_loss_path"].value = ""
+    press(parts, "reconstruct")
+    parts["ticks"]["C"].value = False
+    parts["window"].value = (400, 440)
+    parts["method"].value = "nearest"
+    press(parts, "reconstruct")
+    assert ("C" in panel.element_names, parts["ticks"]["C"].value, panel.window) == (False, False, (400, 440))
 
 
 def test_reconstruct_follows_the_file_the_share_and_the_energy_range(parts):
@@ -60,7 +89,7 @@ def test_a_replaced_reference_is_out_of_date_and_a_new_number_is_shown_at_once(p
     show(parts, "bonding")
     parts["bonding_view"].value = "average"
     parts["reference_rows"].children[1].children[1].value = "100"
-    assert parts["bonding_figure"].figure.axes[0].images[0].get_array().max() > 50
+    assert np.nanmax(shown_map(parts)) > 50
     parts["reference_rows"].children[1].children[2].click()
     add_reference(parts, 2, 8, "100")
     assert "Press Fit references" in press(parts, "tiff").error
@@ -77,6 +106,7 @@ def test_a_warning_stays_with_its_own_result(parts):
     assert "must be a number" in panel.error
     assert warning in panel.notes
     assert "Out of date" in parts["messages"].value
+    assert parts["tiff"].disabled
     show(parts, "map")
     assert warning not in panel.notes
 
@@ -105,26 +135,28 @@ def test_overwrite_writes_what_is_on_the_screen_and_leaves_nothing_older(parts):
     assert not list(Path("out").glob("*_N*"))
 
 
+@pytest.mark.painted
 def test_a_region_is_dragged_on_the_maps_of_the_elements(parts):
     panel = press(parts, "map_elements")
     show(parts, "elements")
     step = panel.signal.axes_manager[0].scale
-    drag(parts["elements_figure"].figure.axes[1], (2 * step, 3 * step), (6 * step, 5 * step))
+    drag(parts["screen"].marks.axes[1], (2 * step, 3 * step), (6 * step, 5 * step))
     assert (panel.x, panel.y, panel.extent) == (2, 3, (5, 3))
-    assert "the 15 pixels that are marked" in parts["composition"].value
+    assert "the 15 pixels that are marked" in parts["numbers"].value
 
 
-def test_a_data_set_is_picked_from_a_list(shared):
-    parts = ei.gui(shared / "velox_eels_eds.emd", display=False)["ipywidgets"]["wdict"]
-    assert "Pick one under Data set" in parts["model"].error
-    label, number = next(option for option in parts["select"].options if "EELS" in option[0])
-    parts["select"].label = label
-    panel = press(parts, "open")
-    assert f"select={number}" in panel.code
-    assert panel.signal.metadata.General.title in label
+def test_the_same_data_set_is_picked_from_the_lists_of_two_files(shared, tmp_path):
+    parts = build()
+    for path in (shared / "velox_eels_eds.emd", shutil.copy(shared / "velox_eels_eds.emd", tmp_path)):
+        parts["path"].value = str(path)
+        assert "Pick one under Data set" in press(parts, "open").error
+        label, number = next(option for option in parts["select"].options if "EELS" in option[0])
+        parts["select"].label = label
+        panel = press(parts, "open")
+        assert f"ei.load({str(path)!r}, select={number})" in panel.code
+        assert panel.signal.metadata.General.title in label
 
 
-@pytest.mark.painted
 def test_a_line_scan_exports_its_composition_and_its_materials(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     fit = ei.data.sample((60,), 100, calculated=True).measure(1).fit()

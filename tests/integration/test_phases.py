@@ -188,7 +188,7 @@ def test_the_panel_finds_and_exports_them(saved, tmp_path, monkeypatch, unpainte
     parts = ei.gui(str(saved), display=False)["ipywidgets"]["wdict"]
     show(parts, "materials")
     panel = press(parts, "find_phases")
-    assert "Fe-O" in parts["phases"].value
+    assert "Fe-O" in parts["numbers"].value
     assert "phases = fit.phases()" in panel.code
     for button in ("tiff", "spectrum", "save"):
         assert not press(parts, button).error

@@ -5,7 +5,6 @@ import urllib.request
 
 import hyperspy.api as hs
 import numpy as np
-import psutil
 import pytest
 
 import eels_inpaint as ei
@@ -115,20 +114,19 @@ def test_in_jupyterlab_from_a_file_to_the_notebook(tmp_path):
 
 
 def test_the_command_goes_from_a_full_scan_to_an_elements_map_by_mouse(tmp_path):
-    small = ei.data.sample((40, 48), 250, calculated=True)
+    shape = (24, 30)
+    small = ei.data.sample(shape, 250, calculated=True)
     ei.save(small.noisy, tmp_path / "data" / "full.hspy")
     ei.save(small.haadf, tmp_path / "data" / "haadf.hspy")
-    ei.save(small.noisy.inav[:30], tmp_path / "data" / "other.hspy")
+    ei.save(small.noisy.inav[:20], tmp_path / "data" / "other.hspy")
+    # Neither the server nor the kernel may obey a file that lies among the data.
+    (tmp_path / "voila.json").write_text('{"Voila": {"token": ""}}')
+    for module in ("voila", "ipympl"):
+        (tmp_path / f"{module}.py").write_text("open('obeyed', 'w').close()")
 
     with serving(tmp_path, "eels_inpaint", "gui", "--no-browser") as address, browsing(address) as user:
-        without_token = urllib.request.build_opener(urllib.request.ProxyHandler({})).open(
-            address.split("?")[0]
-        )
-        assert "/login" in without_token.url
-
-        user.sees("Open a spectrum-image")
-        (reloaded,) = kernels_in(tmp_path)
-        user.page.reload()
+        without_proxy = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        assert "/login" in without_proxy.open(address.split("?")[0]).url
 
         def browse(number, name):
             user.panel.get_by_role("button", name="Browse…").nth(number).click()
@@ -136,36 +134,77 @@ def test_the_command_goes_from_a_full_scan_to_an_elements_map_by_mouse(tmp_path)
 
         user.pick("data/")
         user.pick("full.hspy")
+        user.counts_figures(0)
         browse(3, "haadf.hspy")
         user.panel.get_by_role("combobox").first.select_option(label="Share to keep")
-        user.panel.get_by_role("combobox").nth(1).select_option(label="30% of the pixels")
+        user.panel.get_by_role("combobox").nth(1).select_option(label="50% of the pixels")
         user.press("Open", "Press Reconstruct")
         user.press("Reconstruct", "The guide was")
         assert user.fits_the_screen()
+        user.counts_figures(1)
         user.drag(*[user.on_spectrum((536 - 200) / 498)] * 2)
         user.look("panel")
         user.press("TIFF", "Saved full_5")
         assert user.sees_without_scrolling("TIFF", "Saved full_5")
-        user.open_tab("Elements")
-        user.press("Map elements", "systematic")
-        user.drag((0.1, 0.1), (0.15, 0.2))
-        user.sees("pixels that are marked")
-        user.press("TIFF", "Saved full_elements_C.tif")
-        assert user.sees_without_scrolling("TIFF", "Saved full_elements")
-        user.look("elements")
-        user.panel.get_by_label("N", exact=True).click()
-        user.sees("Out of date")
-        user.look("out of date")
 
+        user.open_tab("Elements")
+        user.counts_figures(0)
+        with user.expecting_another_figure():
+            user.press("Map elements", "systematic")
+        assert user.sees_without_scrolling("systematic")
+        # In a low window the canvas hangs over the edge, which is when a press used to scroll the page.
+        with user.expecting_another_figure():
+            user.page.set_viewport_size({"width": 1366, "height": 450})
+        user.drag_on_map(1, shape, (4, 2), (11, 7))
+        user.sees("the 48 pixels that are marked")
+        expected = np.zeros(shape, bool)
+        expected[2:8, 4:12] = True
+        np.testing.assert_array_equal(user.marked_pixels(), expected)
+        user.page.set_viewport_size({"width": 1366, "height": 768})
+        with user.expecting_another_figure():
+            user.open_tab("Elements")
+        user.press("TIFF", "Saved full_elements_C.tif")
+        user.look("elements")
+        for view in ("Overlay", "Model"):
+            with user.expecting_another_figure():
+                user.press(view)
+        user.panel.get_by_label("O", exact=True).click()
+        user.sees("Out of date")
+        expect(user.panel.get_by_role("button", name="TIFF")).to_be_disabled()
+
+        with user.expecting_another_figure():
+            user.open_tab("Bonding")
+        user.press("Add the marked region", "Its number")
+        user.drag_on_map(1, shape, (27, 21), (22, 18))
+        user.press("Add the marked region")
+        with user.expecting_another_figure():
+            user.press("Fit references", "Shares in the 24 pixels")
+        with user.expecting_another_figure():
+            user.open_tab("Instrument")
+
+        user.open_tab("Elements")
         user.press("Files")
         browse(0, "other.hspy")
-        user.press("Open", "30 × 40 pixels")
         expect(user.panel.get_by_placeholder("a full HAADF")).to_have_value("")
-        user.open_tab("Maps and spectra")
+        user.press("Open", "20 × 24 pixels")
+        user.counts_figures(0)
+        expect(user.panel.locator("table:visible")).to_have_count(0)
         user.page.set_viewport_size({"width": 1920, "height": 1080})
+        with user.expecting_another_figure():
+            user.open_tab("Maps and spectra")
         assert user.fits_the_screen()
 
-        assert not psutil.wait_procs([reloaded], timeout=120)[1]
+        # The page says when it is cut off, goes on when it is back, and says when its kernel has ended.
+        banner = user.page.get_by_role("alert")
+        user.page.context.set_offline(True)
+        expect(banner).to_contain_text("Cannot reach")
+        user.page.context.set_offline(False)
+        expect(banner).to_be_hidden()
+        assert "other.hspy" in user.read_code()
+        (kernel,) = kernels_in(tmp_path)
+        kernel.kill()
+        expect(banner).to_contain_text("This session has ended")
 
+    assert not (tmp_path / "obeyed").exists()
     for name in (*tmp_path.glob("full_5*[0-9].tif"), "full_elements_O_percent.tif"):
         assert np.corrcoef(hs.load(tmp_path / name).data.ravel(), small.percent["O"].data.ravel())[0, 1] > 0.7

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
-from panels import add_reference, make_everything, open_small_scan, press, show
+from panels import add_reference, make_everything, open_small_scan, press, raising_observers, show, shown_map  # noqa: F401
 
 import eels_inpaint as ei
 
@@ -80,7 +80,7 @@ def exported(parts, tab, ending):
     show(parts, tab)
     parts["export_path"].value = name = f"export{len(list(Path().iterdir()))}"
     is_stale = "Out of date" in parts["messages"].value
-    assert ("ei-old" in parts["tabs"]._dom_classes) == is_stale
+    assert ("ei-old" in parts["page"]._dom_classes) == is_stale
     press(parts, "tiff")
     assert not (is_stale and list(Path().glob(f"{name}*")))
     return tifffile.imread(path) if (path := Path(f"{name}{ending}.tif")).exists() else None
@@ -94,12 +94,13 @@ def check(parts):
     if panel.fit is None:
         assert "fit" not in ran
         return current
+    show(parts, "map")
     on_screen = parts["viewer"].map_axes[1].images[0].get_array().filled(np.nan)
-    np.testing.assert_array_equal(on_screen, ran["value"].data if "value" in ran else np.nan)
+    np.testing.assert_array_equal(on_screen, ran["mapped"].value.data if "mapped" in ran else np.nan)
     np.testing.assert_array_equal(
         parts["viewer"].spectrum_axes.lines[1].get_ydata(), ran["spectrum"].value.data
     )
-    assert str(ran.get("number", "")) in parts["viewer"].spectrum_axes.get_title("left")
+    assert str(ran.get("number", "")) in parts["numbers"].value
     if (written := exported(parts, "map", "")) is not None:
         current.add("map")
         np.testing.assert_allclose(written, on_screen, 1e-6)
@@ -109,19 +110,17 @@ def check(parts):
     if "elements" in ran:
         name, amount = next(iter(ran["elements"].amounts.items()))
         written = exported(parts, "elements", f"_{name}")
-        np.testing.assert_array_equal(
-            parts["elements_figure"].figure.axes[0].images[0].get_array(), amount.value.data
-        )
-        assert html.escape(dict(ran["composition"]._summary()[1])[name]) in parts["composition"].value
+        np.testing.assert_array_equal(shown_map(parts), amount.value.data)
+        assert html.escape(dict(ran["composition"]._summary()[1])[name]) in parts["numbers"].value
         if written is not None:
             current.add("elements")
             ticked = {symbol for symbol, box in parts["ticks"].items() if box.value}
             assert set(ran["elements"].amounts) == ticked | set(parts["add_element"].value.split())
             np.testing.assert_allclose(written, amount.value.data, 1e-6)
     if "average" in ran:
-        parts["bonding_view"].value = "average"
+        panel.bonding_view = "average"
         written = exported(parts, "bonding", "_average")
-        on_screen = parts["bonding_figure"].figure.axes[0].images[0].get_array().filled(np.nan)
+        on_screen = shown_map(parts)
         np.testing.assert_array_equal(on_screen, ran["average"].value.data)
         if written is not None:
             current.add("bonding")

@@ -1,4 +1,19 @@
-"""The Jupyter panel: a model that needs no screen, and widgets linked to it."""
+"""The panel: one state object that needs no screen, and a page that shows it.
+
+The state is `panel.Panel`. It holds the user's fields, and has these parts.
+
+- `source`: the data that are open.
+- `ledger` and `steps`: each result, with the fields and the Python that made it.
+- `choices`: which fields the user has set.
+- `marks` and `windows`: the marked pixels, and where energy windows belong.
+- `worker`: runs an action in the background.
+
+`contents` says what each tab shows and exports, and `saving` writes that.
+
+The page is `widgets` and `tabs`, which are built with `form`, and the one figure of `screen`, which `viewer`
+draws and `mouse` reads. After each change, all of the page is brought into line with the state, so that no
+widget has to know which change concerns it. `launch` serves the page.
+"""
 
 import importlib.util
 from typing import Any
@@ -25,6 +40,7 @@ def gui(source: Any = None, *, guide: Any = None, display: bool = True) -> Any:
 
 
 def open_panel(source: Any, *, display: bool, toolkit: str | None, guide: Any) -> Any:
+    """Do the work of `gui`, and of the signal's method of that name."""
     require_extra()
     from .panel import Panel
 
@@ -33,18 +49,19 @@ def open_panel(source: Any, *, display: bool, toolkit: str | None, guide: Any) -
     return panel if display else widgets
 
 
-def require_extra(*further: str) -> None:
-    needed = ("ipywidgets", "link_traits", "hyperspy_gui_ipywidgets", *further)
-    if missing := [name for name in needed if not installed(name)]:
-        raise ImportError(
-            f"The panel needs the `gui` extra, and {missing[0]} is missing. Run `pip install "
-            'hyperspy_gui_ipywidgets ipympl voila`, or `pip install ".[gui]"` in the eels_inpaint folder, '
-            "and start again."
-        )
+def require_extra(*further_modules: str) -> None:
+    """Say what to install, if a package that the panel needs is missing."""
+    for name in ("ipywidgets", "hyperspy_gui_ipywidgets", *further_modules):
+        if not is_installed(name):
+            raise ImportError(
+                f"The panel needs the `gui` extra, and {name} is missing. Run `pip install "
+                'hyperspy_gui_ipywidgets ipympl voila`, or `pip install ".[gui]"` in the eels_inpaint '
+                "folder, and start again."
+            )
 
 
-def installed(name: str) -> bool:
+def is_installed(module: str) -> bool:
     try:
-        return importlib.util.find_spec(name) is not None
+        return importlib.util.find_spec(module) is not None
     except (ImportError, ValueError):
         return False

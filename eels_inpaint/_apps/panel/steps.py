@@ -1,56 +1,80 @@
-"""All that the panel can do, as calls of the public API. A parameter is the panel's field of that name."""
+"""All that the panel can compute, written as calls of the public API.
+
+Each function returns lines of `Code`. Its positional parameters are the panel's attributes of those names, as
+`ledger.Step` explains.
+"""
 
 from typing import Any
 
 from ..._fitting.windows import window_channels
+from ..._io.readers.files import DataSet
 from ..._reconstruction.solvers.methods import METHODS
 from ..._utils.types import Array
-from .code import Code, variable
-from .data_sets import DataSet
-from .ledger import Lines, Step
+from ..quantities import MICROSCOPE, QUANTITIES
+from .ledger import Code, Lines, Step, variable
+from .marks import Rectangle
 from .source import Source
-from .typed import number, typed_path
+from .windows import Span
+from .words import parse_input, parse_number, parse_path
 
 IMPORTS = "import hyperspy.api as hs\nimport numpy as np\n\nimport eels_inpaint as ei\n"
-ei, hs, np, s, fit, elements, found = map(variable, ("ei", "hs", "np", "s", "fit", "elements", "found"))
-region, line = variable("region"), variable("line")
-Rectangle = tuple[tuple[int, int, int], ...]  # along each axis: the pixels before it, in it, and after it
+
+# The variables of the Python that is shown.
+ei = variable("ei")
+hs = variable("hs")
+np = variable("np")
+fit = variable("fit")
+elements = variable("elements")
+found = variable("found")
+region = variable("region")
+line = variable("line")
 
 
-def where_of(where: tuple[str, str]) -> dict[str, Any]:
-    kind, text = where
-    return {kind: number(text, "The share of the pixels") if kind == "ratio" else text} if text else {}
+def sampling_keywords(where_given: tuple[str, str]) -> dict[str, Any]:
+    """Turn the field that says which pixels were measured into `scan=`, `mask=` or `ratio=`."""
+    keyword, text = where_given
+    if not text:
+        return {}
+    return {keyword: parse_number(text, "The share of the pixels") if keyword == "ratio" else text}
 
 
-def _opened(file: str, where_given: Any, select: str, *, chosen: DataSet | None, is_full: bool) -> Lines:
-    """Without a data set, the file is a fit."""
-    if chosen is None:
+def _open_file(
+    file: str, where_given: tuple[str, str], select: str, *, data_set: DataSet | None, is_full: bool = False
+) -> Lines:
+    """Load the chosen data set. Without one, the file is a saved fit."""
+    if data_set is None:
         return {"fit": ei.load_fit(file)}
-    return {"s": _loaded(file, chosen, {"ratio": 1} if is_full else where_of(where_given), chosen.is_eels)}
+    sampling = {"ratio": 1} if is_full else sampling_keywords(where_given)
+    return {"s": _load(file, data_set, sampling, as_partial=data_set.is_eels)}
 
 
-def _loaded(file: str, chosen: DataSet, where: dict[str, Any], as_partial: bool) -> Code:
-    lazy, select = chosen.is_large or None, None if chosen.is_alone else chosen.number
+def _load(file: str, data_set: DataSet, sampling: dict[str, Any], as_partial: bool) -> Code:
+    lazy = True if data_set.is_large else None
+    select = None if data_set.is_alone else data_set.number
     if as_partial:
-        return ei.load(file, **where, lazy=lazy, select=select)
-    return hs.load(file, lazy=lazy) if select is None else hs.load(file, lazy=lazy)[select]
+        return ei.load(file, **sampling, lazy=lazy, select=select)
+    loaded = hs.load(file, lazy=lazy)
+    return loaded if select is None else loaded[select]
 
 
-def _given(file: str, where_given: Any, signal_state: str) -> Lines:
+def _take_given(file: str, where_given: tuple[str, str], signal_state: str) -> Lines:
+    """A signal from the notebook needs no line. The parameters make it out of date when it changes."""
     if where_given[1]:
         raise ValueError("A scan path, a mask or a share goes with a file. Empty it, or pick a file.")
     return {}
 
 
-def _cropped(energy_range: Any, *, energies: Array) -> Lines:
-    inside = window_channels(energies, energy_range)
-    ends = (inside.start or None, None if inside.stop >= len(energies) - 1 else inside.stop)
-    if ends == (None, None):
+def _crop(energy_range: Span, *, energies: Array) -> Lines:
+    channels = window_channels(energies, energy_range)
+    start = None if channels.start == 0 else float(f"{energies[channels.start]:.8g}")
+    # A window leaves out the channel at its end, but a slider at its end means all channels.
+    stop = None if channels.stop >= len(energies) - 1 else float(f"{energies[channels.stop]:.8g}")
+    if start is None and stop is None:
         return {}
-    return {"cropped": s.isig[slice(*(end and float(f"{energies[end]:.8g}") for end in ends))]}
+    return {"cropped": variable("s").isig[start:stop]}
 
 
-def _fitted(
+def _reconstruct(
     method: str,
     method_options: dict[str, Any],
     correct: bool,
@@ -61,148 +85,180 @@ def _fitted(
     has_guide: bool,
     low_loss: tuple[str, DataSet] | None,
 ) -> Lines:
-    signal, where = variable(source.variable), {} if source.is_partial else source.where
-    options = {"method": method, **method_options, **where}
-    options["guide"] = _guide(guide_file, has_guide) if METHODS[method].takes_guide else None
-    options["correct"] = None if correct == METHODS[method].takes_offsets else correct
+    """Fit the spectra, together with `low_loss` if that names a file and its data set."""
+    signal = variable(source.variable)
+    options = {"method": method, **method_options}
+    if not source.is_partial:
+        options |= source.sampling
+    if METHODS[method].takes_guide:
+        options["guide"] = _guide(guide_file, has_guide)
+    if correct != METHODS[method].takes_offsets:
+        options["correct"] = correct
     if low_loss is None:
         return {"fit": signal.fit(**options) if source.is_partial else ei.fit(signal, **options)}
-    # Otherwise it takes the pixels of the core loss.
-    has_own = source.is_partial and bool(source.where) and ("ratio" not in source.where or source.is_timed)
+
+    # The low loss is read with the same scan path or mask. A plain signal takes the core loss's pixels.
+    is_sampled_alike = bool(source.sampling) and ("ratio" not in source.sampling or source.is_timed)
+    as_partial = source.is_one_spectrum or (source.is_partial and is_sampled_alike)
     return {
-        "low_loss": _loaded(*low_loss, source.where, has_own),
+        "low_loss": _load(*low_loss, source.sampling, as_partial),
         "fit": ei.fit([signal, variable("low_loss")], **options)[0],
     }
 
 
-def _guide(file: str, is_given: bool) -> Any:
+def _guide(file: str, is_given: bool) -> str | Code | None:
+    """Choose the guide's file, or else the one that was handed to the panel."""
     return file or (variable("guide") if is_given else None)
 
 
-def _compared(guide_path: str, *, source: Source, has_guide: bool) -> Lines:
+def _compare(guide_path: str, *, source: Source, has_guide: bool) -> Lines:
     signal = variable(source.variable)
     if not source.is_partial:
-        signal = ei.PartialEELSSpectrum.from_signal(hs.signals.Signal1D(signal.data), **source.where)
-    return {"comparison": signal.cross_validate(guide=_guide(typed_path(guide_path), has_guide))}
+        signal = ei.PartialEELSSpectrum.from_signal(hs.signals.Signal1D(signal.data), **source.sampling)
+    return {"comparison": signal.cross_validate(guide=_guide(parse_path(guide_path), has_guide))}
 
 
-def _mask(rectangle: Rectangle) -> Code:
-    inside = np.ones(tuple(size for _, size, _ in rectangle), variable("bool"))
-    return np.pad(inside, [(before, after) for before, _, after in rectangle])
+def _describe_instrument(has_damage: bool) -> Lines:
+    return {"instrument": fit.instrument} | ({"damage": fit.damage} if has_damage else {})
 
 
-def _region(rectangle: Rectangle) -> Lines:
-    return {"region": _mask(rectangle)}
+def _mask_of(rectangle: Rectangle) -> Code:
+    inside = np.ones(tuple(side.size for side in rectangle), variable("bool"))
+    return np.pad(inside, [(side.before, side.after) for side in rectangle])
 
 
-def _line(line_ends: tuple[float, ...]) -> Lines:
+def _mark_region(rectangle: Rectangle) -> Lines:
+    return {"region": _mask_of(rectangle)}
+
+
+def _mark_line(line_ends: tuple[float, ...]) -> Lines:
     if not line_ends:
         raise ValueError("Draw a line first: under Maps and spectra, choose Profile and drag on a map.")
     return {"line": hs.roi.Line2DROI(*line_ends)}
 
 
-def _view(of: Code, quantity: str, windows: Any, background_windows: Any, **more: Any) -> Code:
-    if quantity == "thickness":
-        return of.thickness(**more)
-    return getattr(of, quantity)(*windows, background=background_windows, **more)
+def quantity_values(quantity: str, quantity_fields: dict[str, Any]) -> dict[str, Any]:
+    """Parse the fields of an entry of the table of quantities, and require those that it needs."""
+    entry = QUANTITIES[quantity]
+    values = {each.name: parse_input(each, quantity_fields[each.name]) for each in entry.inputs}
+    for each in entry.needs:
+        if values[each.name] is None:
+            raise ValueError(f"Fill in “{each.label}”. {each.help}".strip())
+    return values
 
 
-def _map(quantity: str, windows: Any, background_windows: Any, low_loss_apart: str | None) -> Lines:
-    low_loss = low_loss_apart if quantity == "thickness" else None
-    view = _view(fit, quantity.replace("counts", "map"), windows, background_windows, low_loss=low_loss)
-    return {"value, error": view}
+def _map_quantity(quantity: str, quantity_fields: dict[str, Any]) -> Lines:
+    return {"mapped": QUANTITIES[quantity].call(fit, quantity_values(quantity, quantity_fields))}
 
 
-def _profile(quantity: str, windows: Any, background_windows: Any) -> Lines:
-    if quantity == "thickness":
-        raise ValueError("The thickness has no profile.")
-    return {"profile": _view(fit, quantity.replace("counts", "map"), windows, background_windows, along=line)}
+def _profile_quantity(quantity: str, quantity_fields: dict[str, Any]) -> Lines:
+    entry = QUANTITIES[quantity]
+    if not entry.has_profile:
+        raise ValueError(f"“{entry.label}” has no profile.")
+    return {"profile": entry.call(fit, quantity_values(quantity, quantity_fields), along=line)}
 
 
-def _number(quantity: str, windows: Any, background_windows: Any, is_marked: bool) -> Lines:
-    view = _view(fit.region(region), quantity.replace("counts", "intensity"), windows, background_windows)
-    return {"number": view} if is_marked else {}
+def _measure_quantity(quantity: str, quantity_fields: dict[str, Any], has_numbers: bool) -> Lines:
+    if not has_numbers:
+        return {}
+    values = quantity_values(quantity, quantity_fields)
+    return {"number": QUANTITIES[quantity].call_on_region(fit.region(region), values)}
 
 
-def _elements(
+def _microscope_values(typed: dict[str, str]) -> dict[str, Any]:
+    return {each.name: parse_input(each, typed.get(each.name)) for each in MICROSCOPE}
+
+
+def _map_elements(
     chosen_elements: list[str], microscope_given: dict[str, str], low_loss_apart: str | None
 ) -> Lines:
     if not chosen_elements:
         raise ValueError("Tick an element, or type its symbol.")
-    given = {name: number(text, f"`{name}`") for name, text in microscope_given.items()}
-    return {"elements": fit.elements(chosen_elements, **given, low_loss=low_loss_apart)}
+    values = {"elements": chosen_elements, "low_loss": low_loss_apart} | _microscope_values(microscope_given)
+    return {"elements": QUANTITIES["elements"].call(fit, values)}
 
 
-def _composition(is_marked: bool) -> Lines:
+def _measure_composition(is_marked: bool) -> Lines:
     return {"composition": elements.composition(region) if is_marked else elements.composition()}
 
 
-def _references(
-    reference_sources: list[tuple[str, Any]],
-    windows: Any,
+def _fit_references(
+    reference_sources: list[tuple[str, str | Rectangle]],
+    exact_window: Span,
     background_windows: Any,
     normalise: bool,
     low_loss_apart: str | None,
 ) -> Lines:
-    named = {name: place if isinstance(place, str) else _mask(place) for name, place in reference_sources}
+    named = {name: place if isinstance(place, str) else _mask_of(place) for name, place in reference_sources}
     if len(named) < max(len(reference_sources), 2):
         raise ValueError("Add two references or more, each with a name of its own.")
-    options = {"background": background_windows, "low_loss": low_loss_apart, "normalise": normalise or None}
-    return {"found": fit.references(named, windows[0], **options)}
+    values = {
+        "reference": named,
+        "window": exact_window,
+        "background": background_windows,
+        "low_loss": low_loss_apart,
+        "normalise": normalise or None,
+    }
+    return {"found": QUANTITIES["references"].call(fit, values)}
 
 
-def _shares(is_marked: bool) -> Lines:
+def _measure_shares(is_marked: bool) -> Lines:
     return {"shares": found.composition(region) if is_marked else found.composition()}
 
 
-def _numbers(typed: dict[str, str]) -> dict[str, float]:
+def _parse_reference_numbers(typed: dict[str, str]) -> dict[str, float]:
     if not all(text.strip() for text in typed.values()):
         raise ValueError("Give each reference its number, such as its valence, to have their average.")
-    return {name: number(text, "A reference's number") for name, text in typed.items()}
+    return {name: parse_number(text, "A reference's number") for name, text in typed.items()}
 
 
-def _average(reference_numbers: dict[str, str]) -> Lines:
-    return {"average": found.average(_numbers(reference_numbers))}
+def _map_average(reference_numbers: dict[str, str]) -> Lines:
+    return {"average": found.average(_parse_reference_numbers(reference_numbers))}
 
 
-def _average_profile(reference_numbers: dict[str, str]) -> Lines:
-    return {"average_profile": found.average(_numbers(reference_numbers), along=line)}
+def _profile_average(reference_numbers: dict[str, str]) -> Lines:
+    return {"average_profile": found.average(_parse_reference_numbers(reference_numbers), along=line)}
 
 
-def _phases(n_materials: int, microscope_given: dict[str, str], low_loss_apart: str | None) -> Lines:
-    given = {name: number(text, f"`{name}`") for name, text in microscope_given.items()}
-    count = [n_materials] if n_materials else []
-    return {"phases": fit.phases(*count, **given, low_loss=low_loss_apart)}
+def _measure_average(reference_numbers: dict[str, str]) -> Lines:
+    return {"average_number": variable("shares").average(_parse_reference_numbers(reference_numbers))}
 
 
-def _unmixed(n_materials: int, normalize: bool, *, main_ones: int | None, span: Any) -> Lines:
-    return {
-        "unmixing": ei.unmix(fit, n_materials or main_ones, signal_range=span, normalize=normalize or None)
-    }
+def _find_phases(n_materials: int, microscope_given: dict[str, str], low_loss_apart: str | None) -> Lines:
+    values = {"n_phases": n_materials or None, "low_loss": low_loss_apart}
+    return {"phases": QUANTITIES["phases"].call(fit, values | _microscope_values(microscope_given))}
 
 
-#: The cubes are large, so these are run only when they are asked for.
+def _unmix(n_materials: int, normalize: bool, *, n_main: int | None, span: Span | None) -> Lines:
+    return {"unmixing": ei.unmix(fit, n_materials or n_main, signal_range=span, normalize=normalize or None)}
+
+
+#: The cubes are large, so these lines are run only when a cube is asked for.
 CUBES = {"result": fit.signal(), "std": fit.std()}
-GIVEN = Step(_given, (), "Reconstruct")
+#: Stands in for the step "source" when the panel was handed a signal or a fit.
+GIVEN = Step(_take_given, (), "Reconstruct")
+#: Stands in for the step "result" when the source is itself a fit.
 SAVED_FIT = Step(lambda: {}, ("source",), "Open")
 STEPS = {
-    "source": Step(_opened, (), "Open"),
-    "crop": Step(_cropped, ("source",), "Reconstruct"),
-    "result": Step(_fitted, ("crop",), "Reconstruct"),
-    "comparison": Step(_compared, ("crop",), "Compare"),
-    "region": Step(_region, ("source",)),
-    "line": Step(_line, ("source",)),
-    "map": Step(_map, ("result",)),
+    "source": Step(_open_file, (), "Open"),
+    "crop": Step(_crop, ("source",), "Reconstruct"),
+    "result": Step(_reconstruct, ("crop",), "Reconstruct"),
+    "comparison": Step(_compare, ("crop",), "Compare"),
+    "instrument": Step(_describe_instrument, ("result",)),
+    "region": Step(_mark_region, ("source",)),
+    "line": Step(_mark_line, ("source",)),
+    "map": Step(_map_quantity, ("result",)),
     "spectrum": Step(lambda: {"spectrum": fit.spectrum(region)}, ("result", "region")),
-    "number": Step(_number, ("result", "region")),
-    "profile": Step(_profile, ("result", "line")),
-    "elements": Step(_elements, ("result",), "Map elements"),
-    "composition": Step(_composition, ("elements", "region")),
+    "number": Step(_measure_quantity, ("result", "region")),
+    "profile": Step(_profile_quantity, ("result", "line")),
+    "elements": Step(_map_elements, ("result",), "Map elements"),
+    "composition": Step(_measure_composition, ("elements", "region")),
     "profiles": Step(lambda: {"profiles": elements.profile(line)}, ("elements", "line")),
-    "bonding": Step(_references, ("result",), "Fit references"),
-    "shares": Step(_shares, ("bonding", "region")),
-    "average": Step(_average, ("bonding",)),
-    "average_profile": Step(_average_profile, ("bonding", "line")),
-    "phases": Step(_phases, ("result",), "Find phases"),
-    "unmixing": Step(_unmixed, ("result",), "Unmix"),
+    "bonding": Step(_fit_references, ("result",), "Fit references"),
+    "shares": Step(_measure_shares, ("bonding", "region")),
+    "average": Step(_map_average, ("bonding",)),
+    "average_number": Step(_measure_average, ("shares",)),
+    "average_profile": Step(_profile_average, ("bonding", "line")),
+    "phases": Step(_find_phases, ("result",), "Find phases"),
+    "unmixing": Step(_unmix, ("result",), "Unmix"),
 }

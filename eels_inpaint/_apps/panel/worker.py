@@ -1,68 +1,64 @@
-"""Run the panel's actions in the background, and keep what they say."""
+"""Run the panel's actions in the background, so that the kernel can hear Cancel."""
 
 import threading
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
-import traits.api as t
+from ..._utils.warnings import collecting
+from ..messages import text_of
 
-from ..._utils.warnings import Caution, collecting
+if TYPE_CHECKING:
+    from .panel import Panel
+
+#: The bar moves in steps of this fraction, since each step is a message to the browser.
+_PROGRESS_STEP = 0.01
 
 
 class _Cancelled(Exception):
     pass
 
 
-class Worker(t.HasTraits):
-    busy = t.Bool()
-    progress = t.CFloat()
-    status = t.Str()
-    said: Any = t.List()  # the warnings of the last action that belong to no result
-    error = t.Str()
-    question = t.Str()  # set while a save waits for leave to overwrite
+class Worker:
+    """It runs one action at a time, and reports in the panel's `busy`, `progress`, `said` and `error`."""
 
-    def __init__(self) -> None:
-        super().__init__()
+    def __init__(self, panel: "Panel") -> None:
+        self._panel = panel
         self._stop = threading.Event()
+        self.thread: threading.Thread | None = None
 
     def start(self, action: Callable[[], None]) -> threading.Thread | None:
-        """Run an action in the background, so that the kernel can hear Cancel."""
-        if self.busy:
+        """Run an action in a thread, unless one is running."""
+        if self._panel.busy:
             return None
         self._stop.clear()
-        self.busy = True
-        thread = threading.Thread(target=self.attempt, args=(action,), daemon=True)
-        thread.start()
-        return thread
+        self._panel.busy = True
+        self.thread = threading.Thread(target=self.attempt, args=(action,), daemon=True)
+        self.thread.start()
+        return self.thread
 
     def attempt(self, action: Callable[[], None]) -> None:
-        """Run an action, and put its warnings and errors in the panel."""
-        self.trait_set(busy=True, progress=0.0, error="", question="", said=[])
+        """Run an action now, and put its warnings and any error in the panel."""
+        panel = self._panel
+        panel.trait_set(busy=True, progress=0.0, error="", question="", said=[])
         try:
-            with collecting() as notes:
+            with collecting() as warnings:
                 action()
-            self.said = [*self.said, *notes]
+            panel.said = [*panel.said, *warnings]
         except _Cancelled:
-            self.status = "Cancelled."
+            panel.status = "Cancelled."
         except Exception as error:
-            self.trait_set(status="", error=text_of(error))
+            panel.trait_set(status="", error=text_of(error))
         finally:
             self._stop.clear()
-            self.trait_set(progress=0.0, busy=False)
+            panel.trait_set(progress=0.0, busy=False)
 
     def cancel(self) -> None:
-        if self.busy:
+        if self._panel.busy:
             self._stop.set()
 
-    def _advance(self, done: float) -> None:
+    def advance(self, fraction_done: float) -> None:
+        """Move the progress bar. This is also where a cancelled action stops."""
         if self._stop.is_set():
             raise _Cancelled
-        if done >= self.progress + 0.01:
-            self.progress = min(done, 1.0)
-
-
-def text_of(error: Exception) -> str:
-    """A `Caution` stays one."""
-    if len(error.args) == 1 and isinstance(error.args[0], Caution):
-        return error.args[0]
-    return str(error) or type(error).__name__
+        if fraction_done >= self._panel.progress + _PROGRESS_STEP:
+            self._panel.progress = min(fraction_done, 1.0)
