@@ -5,15 +5,19 @@ from common import show
 
 import eels_inpaint as ei
 
-RADII, HEIGHTS, SEEDS = (1.5, 3, 6), (1, 2, 4, 8), range(3)
+RADII = (1.5, 3, 6)  # pixels
+HEIGHTS = (1, 2, 4, 8)  # of the whole edge in one spectrum, in standard deviations of the noise
+SEEDS = range(3)
 SAMPLE = ei.data.sample(n_channels=400)
-TRUTH, ENERGIES = SAMPLE.truth.data.astype(float), SAMPLE.truth.axes_manager[-1].axis
+TRUTH = SAMPLE.truth.data.astype(float)
+ENERGIES = SAMPLE.truth.axes_manager[-1].axis
 NOISE = np.std(SAMPLE.noisy.data - TRUTH)
 
 
-def shown(spectrum, radius, height, seed):
-    """The share of three discs' height that is shown, and the share of their pixels outside the interval."""
-    rng, (y, x) = np.random.default_rng(seed), np.indices(TRUTH.shape[:2])
+def measure_discs(spectrum, radius, height, seed):
+    """The fraction of three discs' height that is shown, and that of their pixels outside the interval."""
+    rng = np.random.default_rng(seed)
+    y, x = np.indices(TRUTH.shape[:2])
     discs = np.any([np.hypot(y - a, x - b) <= radius for a, b in rng.uniform(8, 92, (3, 2))], axis=0)
     truth = TRUTH + discs[..., None] * height * NOISE * spectrum
     noisy = SAMPLE.noisy._deepcopy_with_new_data(truth + NOISE * rng.standard_normal(truth.shape))
@@ -29,15 +33,15 @@ def main():
     edge = (ENERGIES >= 640) * np.exp(-(ENERGIES - 640).clip(0) / 12)
     edge /= np.linalg.norm(edge)
     figures = [
-        [np.mean([shown(edge, radius, height, seed) for seed in SEEDS], axis=0) for height in HEIGHTS]
+        [np.mean([measure_discs(edge, radius, height, seed) for seed in SEEDS], axis=0) for height in HEIGHTS]
         for radius in RADII
     ]
     rows = [
-        [2 * radius, *(f"{share:.0%} ({outside:.0%})" for share, outside in row)]
+        [2 * radius, *(f"{shown:.0%} ({outside:.0%})" for shown, outside in row)]
         for radius, row in zip(RADII, figures, strict=True)
     ]
     show(
-        "Share shown (outside the 95 % interval), by height in deviations",
+        "Fraction shown (outside the 95 % interval), by height in standard deviations",
         ["diameter", *map(str, HEIGHTS)],
         rows,
     )
