@@ -10,8 +10,7 @@ score over all places and `WINDOW_WIDTHS`. A feature is accepted if that passes 
 long upper tail of counting noise is allowed for (`correct_for_skew`).
 
 The search for trace elements scans hundreds of spectral shapes, under windows on a coarse grid
-(`window_matrix`). The search for small features scans one map, at every pixel (`sum_under_window`). The
-search for weak components has no shape to scan for, and shares only the false-alarm rate.
+(`window_matrix`). The search for small features scans one map, at every pixel (`sum_under_window`).
 """
 
 import numpy as np

@@ -17,10 +17,9 @@ components that are still too weak, and is a source of error (`Unresolved`).
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, linalg, ndimage, sparse, spatial, stats
+from scipy import fft, linalg, ndimage, sparse, spatial
 
 from ..._utils.types import TINY, Array
-from .scan_statistic import FALSE_ALARM_RATE, correct_for_skew
 
 #: With fewer spectra, there are too few neighbourhoods for a search by place.
 LEAST_SPECTRA = 100
@@ -37,7 +36,10 @@ _PROBED_POSITIONS = 500  # they give the mean distance to a neighbour to a few p
 
 #: The shuffles that give the mean and the standard deviation of the largest eigenvalue of noise.
 _SHUFFLES = 12
-_TRACY_WIDOM_SKEWNESS = 0.29  # that of the largest eigenvalue of a large, real, symmetric random matrix
+#: In standard deviations of those. Gaussian noise passed it in 1 of 150 simulated scans. The scan statistic's
+#: rate of 1 % would ask for about 3.7, but counts are noisier in some places than in others, which a shuffle
+#: hides. With 3.7, 8 of 22 simulated X-ray maps got further components.
+_CRITICAL_SCORE = 5.0
 # Most samples have nothing to find, so two shuffles come first. The rest are skipped unless an eigenvalue is
 # this far above theirs. The standard deviation is seldom under 2 % of the eigenvalue, so little is missed.
 _SCREENING_SHUFFLES = 2
@@ -190,11 +192,8 @@ class _PermutationTest:
         if np.all(eigenvalues < _SCREENING_FACTOR * self._eigenvalues_of_noise().mean(axis=0)):
             return None
         of_noise = self._eigenvalues_of_noise(_SHUFFLES)
-        # This is the prediction interval for one more shuffle, by Student's t, with each kernel as a trial.
-        prediction_std = of_noise.std(axis=0, ddof=1) * np.sqrt(1 + 1 / _SHUFFLES)
-        scores = (eigenvalues - of_noise.mean(axis=0)) / (prediction_std + TINY)
-        threshold = stats.t.isf(FALSE_ALARM_RATE / len(self._kernels), _SHUFFLES - 1)
-        if correct_for_skew(scores, _TRACY_WIDOM_SKEWNESS).max() < threshold:
+        scores = (eigenvalues - of_noise.mean(axis=0)) / (of_noise.std(axis=0, ddof=1) + TINY)
+        if scores.max() < _CRITICAL_SCORE:
             return None
         return leading[int(scores.argmax())]
 
