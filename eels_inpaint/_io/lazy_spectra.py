@@ -26,7 +26,7 @@ class _Tile(NamedTuple):
     """The measured spectra of the chunks that cover one patch of the grid."""
 
     rows: Array  # their rising places in the list of all measured spectra
-    parts: list[Delayed]  # (len(rows), some channels), for each chunk along the energy
+    parts: list[Any]  # delayed arrays (len(rows), some channels), for each chunk along the energy
 
 
 class DaskSpectra:

@@ -147,7 +147,7 @@ def _in_this_process() -> bool:
     return dask.base.get_scheduler() in (None, dask.threaded.get, dask.get)
 
 
-def _has_room(size: int) -> bool:
+def _has_room(size: float) -> bool:
     """Whether the temporary folder is on a real disk with room for so many bytes."""
     if size <= _IN_MEMORY:
         return True

@@ -19,7 +19,7 @@ from .._io.acquisition import Acquisition
 from .._utils.types import Array
 from ..scans._gap_check import reconcile
 
-_IGNORING_GAPS = {
+_IGNORING_GAPS: dict[str, Callable[..., Any]] = {
     "sum": np.nansum,
     "mean": np.nanmean,
     "std": np.nanstd,

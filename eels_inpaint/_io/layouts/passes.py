@@ -160,7 +160,8 @@ def _drop_empty_parts(frames: list[Acquisition], stack: Stack) -> tuple[VisitLis
 
     rejected = _find_dropped_runs(frames, stack)
     is_lost = np.zeros(len(scan_path), bool)
-    for part in find_bad_parts(totals, scan_path):
+    # The search is for blank parts alone, so it is spared if no spectrum is empty.
+    for part in [] if totals.all() else find_bad_parts(totals, scan_path):
         if not totals[part.rows].any():
             is_lost[part.rows] = True
             rejected.append(Rejected.of(part.rows, scan_path, "empty"))

@@ -20,6 +20,7 @@ from rsciio import IO_PLUGINS
 from ..._utils.array_files import reading, untrack_hdf5
 from ..._utils.limits import require_memory
 from ..._utils.types import Array
+from ..._utils.warnings import SamplingWarning, warn
 from .. import cubes
 from . import nion
 
@@ -212,6 +213,8 @@ def _load_signals(path: Path, plugin: Plugin, lazy: bool, options: dict[str, Any
         for content in contents:
             if lazy and plugin["name"] == "DigitalMicrograph":
                 content["data"] = _stream_gatan_cube(filename, content)
+            if plugin["name"] == "MSA":
+                _check_msa_length(path, content)
             _mend_content(content, lazy)
         return contents
 
@@ -227,6 +230,28 @@ def _load_signals(path: Path, plugin: Plugin, lazy: bool, options: dict[str, Any
     finally:
         log.removeFilter(is_no_bug_report)
     return signals if isinstance(signals, list) else [signals]
+
+
+def _check_msa_length(path: Path, content: SignalDictionary) -> None:
+    """Compare a spectrum with the length that its header states. The reader takes whatever numbers come."""
+    found = len(content["data"])
+    stated = content["original_metadata"].get("NPOINTS")
+    if not found:
+        raise ValueError(f"{path.name} holds no spectrum in the EMSA/MAS format, which is plain ASCII text.")
+    if not isinstance(stated, int | float) or stated < 1:
+        return
+    # The reader splits at each comma, so decimal commas give about twice the values, or more.
+    if found > 1.5 * stated:
+        raise ValueError(
+            f"{path.name} holds {found} values, but its header states {stated:g}. If it has decimal commas, "
+            "save it with decimal points. Otherwise correct its NPOINTS."
+        )
+    if found < stated:
+        warn(
+            f"{path.name} holds only {found} of the {stated:g} values that its header states. It may be cut "
+            "short.",
+            SamplingWarning,
+        )
 
 
 def _mend_content(content: SignalDictionary, lazy: bool) -> None:

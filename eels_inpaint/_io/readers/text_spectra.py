@@ -25,8 +25,8 @@ _ROUNDING_IN_CHANNELS = 0.5
 def read_text_signal(path: Path) -> Any:
     """Read a measured spectrum as a signal. Its channels must be evenly spaced, in eV unless it says else."""
     energies, counts, unit = read_text_spectrum(path)
-    if len(energies) < 2 or not np.isfinite([energies, counts]).all():
-        raise ValueError(f"{path.name} must have two rows or more, and all finite. Mend or crop it.")
+    if len(energies) < 2:
+        raise ValueError(f"{path.name} has only one row. Give a row for each channel.")
     if energies[0] > energies[-1]:
         energies = energies[::-1]
         counts = counts[::-1]
@@ -71,12 +71,15 @@ def read_text_spectrum(path: Path, column_name: str = "") -> tuple[Array, Array,
         table = text_tables.read_table(path, numbered_header_from=2)
     if table.width < 2:
         raise ValueError(f"{path.name} has one column. Give two: the energy, and then the intensity.")
+    last_line = table.preamble[-1] if table.preamble else []
+    is_header = bool(last_line) and _names_energy(last_line[0])
+    if is_header and column_name and column_name.casefold() in map(str.casefold, last_line[table.width :]):
+        raise ValueError(f"{path.name} has no values in its column {column_name}. Save it again.")
     first = 1 if table.width > 2 and table.numbers_its_rows else 0
     header = table.find_header(lambda cells: any(map(_names_energy, cells)) and all(cells[first:]))
     if not any(header):
-        energies, counts = table.columns([first, first + 1]).T
-        titles = table.preamble[-1] if table.preamble else []
-        return energies, counts, _find_unit(" ".join(titles))
+        energies, counts = _take_finite_columns(table, [first, first + 1])
+        return energies, counts, _find_unit(" ".join(last_line))
 
     energy = next((column for column, cell in enumerate(header) if _names_energy(cell)), first)
     intensity = _choose_intensity(header, [c for c in range(first, table.width) if c != energy], column_name)
@@ -85,8 +88,20 @@ def read_text_spectrum(path: Path, column_name: str = "") -> tuple[Array, Array,
             f"{path.name} has the columns {', '.join(header)}, and does not say which is the spectrum. Name "
             "the reference as its column is headed, or keep only the energy and the intensity."
         )
-    energies, counts = table.columns([energy, intensity]).T
+    energies, counts = _take_finite_columns(table, [energy, intensity])
     return energies, counts, _find_unit(header[energy])
+
+
+def _take_finite_columns(table: text_tables.Table, chosen: list[int]) -> Array:
+    """Return the chosen columns as (columns, rows)."""
+    values = table.columns(chosen)
+    is_finite = np.isfinite(values).all(axis=1)
+    if not is_finite.all():
+        line = table.lines[is_finite.argmin()]
+        raise ValueError(
+            f"{table.name}, line {line}: a value is not finite. Mend that row, or crop the spectrum."
+        )
+    return values.T
 
 
 def _choose_intensity(header: list[str], columns: list[int], column_name: str) -> int | None:

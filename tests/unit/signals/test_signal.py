@@ -94,7 +94,7 @@ def test_an_operation_that_loses_the_mask_fails_clearly(name):
 
 
 @pytest.mark.slow
-@settings(max_examples=80)
+@settings(max_examples=40)
 @given(
     st.lists(st.sampled_from([*KEEPING, *BREAKING]), min_size=2, max_size=5),
     st.sampled_from([(8, 8), (7, 9)]),

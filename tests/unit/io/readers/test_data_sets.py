@@ -92,3 +92,19 @@ def test_text_without_an_even_energy_axis_is_refused(tmp_path, rows, message):
     np.savetxt(tmp_path / "a.txt", np.c_[ENERGIES, COUNTS][rows])
     with pytest.raises(ValueError, match=message):
         files.open_signal(tmp_path / "a.txt", lazy=False)
+
+
+def test_an_msa_file_is_held_to_the_length_that_it_states(tmp_path):
+    def open_with(rows):
+        header = "#FORMAT : EMSA/MAS Spectral Data File\n#NPOINTS : 8\n#DATATYPE : Y\n#SPECTRUM : \n"
+        (tmp_path / "a.msa").write_text(header + "\n".join(rows))
+        return files.open_signal(tmp_path / "a.msa", lazy=False)
+
+    rows = [f"{count:.1f}," for count in COUNTS]
+    np.testing.assert_array_equal(open_with(rows).data, COUNTS)
+    with pytest.raises(ValueError, match="16 values, but its header states 8"):
+        open_with([row.replace(".", ",") for row in rows])
+    with pytest.warns(UserWarning, match="only 5 of the 8"):
+        open_with(rows[:5])
+    with pytest.raises(ValueError, match="holds no spectrum"):
+        open_with([])

@@ -45,3 +45,13 @@ def test_thousands_separators_are_refused_with_their_line(tmp_path, row, counts)
 def test_columns_that_could_each_be_the_spectrum_are_refused(tmp_path):
     with pytest.raises(ValueError, match="Name the reference as its column is headed"):
         read(tmp_path, "{e},{n},4", "Energy,MnO,MnO2", "Mn2+")
+
+
+def test_a_named_column_without_values_is_not_replaced_by_its_neighbour(tmp_path):
+    with pytest.raises(ValueError, match="no values in its column Mn3"):
+        read(tmp_path, "{e},{n},", "Energy,Mn2+,Mn3+", "Mn3+")
+
+
+def test_a_value_that_is_not_finite_is_refused_with_its_line(tmp_path):
+    with pytest.raises(ValueError, match="line 4: a value is not finite"):
+        read(tmp_path, "{e},{n}", counts=np.where(COUNTS > 6000, np.nan, COUNTS))
