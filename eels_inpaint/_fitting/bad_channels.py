@@ -78,7 +78,7 @@ def report(template: SignalCalibration, bridging: Bridging | None, windows: Arra
     if found:
         warn(
             f"The channels at {spelled(template, np.array(found))} are dead, NaN or of another gain in "
-            "every spectrum. They were bridged from their neighbours, and any detail there is lost.",
+            "every spectrum. They were interpolated from their neighbours, and any detail there is lost.",
             ReconstructionWarning,
             remedy="If they are real, pass `bad_channels=False`.",
             option="bad_channels",

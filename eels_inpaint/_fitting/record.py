@@ -180,23 +180,45 @@ def summary(state: FitState, instrument: str, damage: str | None) -> list[tuple[
     `instrument` and `damage` are the lines that those results give of themselves.
     """
     record = state.record
-    rows = [
-        ("measured", f"{state.mask.sum():,} pixels, {state.mask.mean():.1%} of the map"),
-        ("components", _components_text(record)),
-        ("held-out error", _held_out_text(record)),
-        ("instrument", instrument),
+    if state.has_few_spectra:
+        rows = [("noise", _roughness_text(state)), ("note", record.get("instrument_notes"))]
+    else:
+        rows = [
+            ("measured", _measured_text(state.mask)),
+            ("components", _components_text(record)),
+            ("held-out error", _held_out_text(record, state.mask)),
+            ("instrument", instrument),
+        ]
+    rows += [
         ("left out", spelled_out(rejected_in(record))),
         ("beam damage", damage),
         ("bad channels", _bad_channels_text(state)),
         ("fixed pattern", _pattern_text(state.pattern)),
-        ("energy axis", _zero_loss_text(record)),
+        ("zero-loss offset", _zero_loss_text(record)),
         ("sharpened by", record.get("sharpened_by")),
         ("guide", _guide_text(record)),
         *(("note", text) for text in notes_on(state)),
         *(("warning", text) for text in warnings_in(record)),
         ("warnings", None if "warnings" in record else "none"),
     ]
-    return [(label, text) for label, text in rows if text]
+    return [(label, text) for label, text in dict.fromkeys(rows) if text]
+
+
+def _measured_text(mask: Array) -> str:
+    if mask.all():
+        return f"all {mask.size:,} pixels"
+    return f"{mask.sum():,} pixels, {mask.mean():.1%} of the map"
+
+
+def _roughness_text(state: FitState) -> str | None:
+    errors = state.stored.errors
+    if errors is None:
+        return None
+    what = "the spectrum, which is" if state.mask.size == 1 else "the spectra, which are"
+    text = f"σ = {np.median(errors.noise_std):.3g} counts in a typical channel"
+    if errors.correlation[1:2].sum() >= 0.005:
+        text += f", with a correlation of {errors.correlation[1]:.2f} between neighbours"
+    return f"{text}; from the roughness of {what} not denoised"
 
 
 def _components_text(record: Record) -> str:
@@ -208,15 +230,16 @@ def _components_text(record: Record) -> str:
     return f"{record['n_components']}; {spikes} X-ray {'spike' if spikes == 1 else 'spikes'} left out"
 
 
-def _held_out_text(record: Record) -> str:
+def _held_out_text(record: Record, mask: Array) -> str | None:
     if "held_out_error" not in record:
-        return "not measured; see `cross_validate`"
-    return f"{100 * record['held_out_error']:.2g} % of the variation between pixels"
+        return None if mask.all() else "not measured; see `cross_validate`"
+    percent = float(f"{100 * record['held_out_error']:.2g}")
+    return f"{percent:g} % of the variation between pixels"
 
 
 def _bad_channels_text(state: FitState) -> str | None:
     runs = state.record.get("bad_channels")
-    return None if runs is None else f"bridged at {spelled(state.template, runs)}"
+    return None if runs is None else f"interpolated at {spelled(state.template, runs)}"
 
 
 def _pattern_text(pattern: FixedPattern | None) -> str | None:
@@ -227,7 +250,7 @@ def _pattern_text(pattern: FixedPattern | None) -> str | None:
         sizes.append(f"{pattern.dark_std:.3g} counts")
     if pattern.gain_std:
         sizes.append(f"{100 * pattern.gain_std:.2g} % of the signal")
-    return f"{' and '.join(sizes)} in each channel; it is in the errors of a region's numbers"
+    return f"σ = {' and '.join(sizes)} in each channel; it is in the errors of a region's numbers"
 
 
 def _zero_loss_text(record: Record) -> str | None:
@@ -235,15 +258,15 @@ def _zero_loss_text(record: Record) -> str | None:
         return None
     offset = round(record["zero_loss_energy"], 2) + 0.0  # adding zero turns -0.0 into 0.0
     if record["energy_calibrated"]:
-        return f"moved by {0.0 - offset:+.2f} eV, which puts the zero-loss peak at 0"
+        return f"the axis was moved by {0.0 - offset:+.2f} eV, which puts the zero-loss peak at 0"
     remedy = " `calibrate_energy=True` puts it at 0." if offset else ""
-    return f"as recorded, with the zero-loss peak at {offset:+.2f} eV.{remedy}"
+    return f"the axis has the zero-loss peak at {offset:+.2f} eV.{remedy}"
 
 
-def _guide_text(record: Record) -> str:
+def _guide_text(record: Record) -> str | None:
     weights = record["weights"].get("guide")
     if weights is None:
-        return "none given"
+        return None
     if not record["guided"]:
         return "not used"
     text = f"used for {np.count_nonzero(weights)} of {len(weights)} components"

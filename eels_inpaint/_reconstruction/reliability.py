@@ -25,6 +25,11 @@ UNEXPLAINED = 8.0
 #: The held-out error from which a scan is called too sparse: the method then predicts under a third.
 TOO_SPARSE = 0.7
 
+# Real detectors put up to a few spectra in a thousand past `UNEXPLAINED`. In the real files that we have,
+# those reach 10 σ and lie apart. So the warning takes two neighbours, as on a particle, or one this far off.
+_UNEXPLAINED_ALONE = 2 * UNEXPLAINED
+_NEIGHBOURS = 4  # the nearest measured pixels
+
 _MOST_SNR = 100  # the most that one component weighs in the capped error, over its noise
 _LEAST_SIGNAL = 0.01  # of a component's variance, which is taken as signal whatever its noise
 _TESTED_PIXELS = 2000  # this only bounds the work
@@ -164,27 +169,45 @@ def _check_lone_spectrum(model: Model) -> None:
         return
     visit = np.argmax(model.row_of == leverage.argmax())
     y, x = np.divmod(model.scan_path.pixels[visit], model.problem.mask.shape[1])
+    if model.problem.mask.all():
+        consequence = "It was kept. If it is a glitch and not a particle, leave it out of any region."
+    else:
+        consequence = (
+            "It was kept, and spreads into the gaps about it. If it is a glitch and not a particle, take it "
+            "out of the mask."
+        )
     warn(
-        f"The spectrum at x={x}, y={y} is unlike all others, and has a component to itself. It was "
-        "kept, and spreads into the gaps about it. If it is a glitch and not a particle, take it out "
-        "of the mask.",
+        f"The spectrum at x={x}, y={y} is unlike all others, and has a component to itself. {consequence}",
         ReconstructionWarning,
     )
 
 
 def _check_residuals(model: Model) -> None:
     residual = model.residual_map
-    count = int(np.sum(residual > UNEXPLAINED))
-    if not count:
+    if not shows_missing_feature(residual):
         return
     y, x = np.unravel_index(np.nanargmax(residual), residual.shape)
     warn(
-        f"The model does not explain {count} of the measured spectra, least of all that at x={x}, "
-        f"y={y}. They may hold a trace element that the result lacks.",
+        f"The model does not explain {np.sum(residual > UNEXPLAINED)} of the measured spectra. The worst, at "
+        f"x={x}, y={y}, is off by {residual[y, x]:.0f} σ. They may hold a trace element that the result "
+        "lacks.",
         ReconstructionWarning,
-        remedy="Look at them with `eels_inpaint.plotting.residuals(result, partial)`.",
+        remedy="`eels_inpaint.plotting.residuals(result)` shows where they are.",
         option="residuals",
     )
+
+
+def shows_missing_feature(residual: Array) -> bool:
+    """Whether a (ny, nx) map of residuals in σ, with NaN in the gaps, shows more than glitches."""
+    is_unexplained = residual > UNEXPLAINED
+    if not is_unexplained.any():
+        return False
+    if np.nanmax(residual) > _UNEXPLAINED_ALONE:
+        return True
+    measured = np.argwhere(~np.isnan(residual))
+    ranks = np.arange(2, min(_NEIGHBOURS + 1, len(measured)) + 1)  # the first is the pixel itself
+    neighbours = measured[spatial.cKDTree(measured).query(np.argwhere(is_unexplained), ranks)[1]]
+    return bool(is_unexplained[neighbours[..., 0], neighbours[..., 1]].any())
 
 
 def warn_if_background_removed(model: Model, known: bool) -> None:

@@ -152,7 +152,7 @@ class WithStudies(MeasuredOnly):
         signal = read_measurements(acquisition, settings)
         residual = np.full(acquisition.mask.shape, np.nan, np.float32)
         residual[acquisition.mask] = find_subspace(signal.spectra, signal.scan_path, settings).residual
-        return acquisition.map_signal(residual, "residual", quantity="Noise deviations")
+        return acquisition.map_signal(residual, "residual", quantity="Residual (σ)")
 
     def suggest_scan(self, n: int, *, random_state: int | None = 0) -> Scan:
         """The `n` unvisited pixels most worth measuring, best first: far from others, and near changes.
