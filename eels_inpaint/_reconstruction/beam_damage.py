@@ -283,7 +283,7 @@ def _keep_first_frame(
     if damage is not None:
         change_before = damage.change_in(rows).mean(axis=0, keepdims=True, dtype=float)
         dose = float(damage.dose[rows].mean())
-        damage = damage._replace(shown_at=dose, errors=change_before, noise_gain=0.0)
+        damage = damage._replace(shown_at=dose, errors=change_before)
     raw = raw_subspace(signal, settings, count=prepared.raw.count)
     return Prepared(signal, raw, calibration.select(rows), damage)
 

@@ -208,11 +208,8 @@ def solve_beside(problem: Problem, companion: Companion, solve: Callable[[Proble
     rows, predicted = solution.held_out
     confirmed = _confirmed_fraction(predicted, remainder[rows], problem.level[rows])
     remainder_maps = solution.maps.reshape(len(variance), -1).T
-    noise = solution.errors.noise * _local_noise_factor(
-        problem, regression, remainder[rows] - predicted, rows
-    )
     # A small feature is confirmed by no held-out pixel, but stands out. This is a soft threshold on it.
-    stands_out = 1 - (_SIGNIFICANT**2 * noise / (remainder_maps**2 + TINY)) ** 2
+    stands_out = 1 - (_SIGNIFICANT**2 * solution.errors.noise / (remainder_maps**2 + TINY)) ** 2
     kept = np.maximum(confirmed, stands_out)
     maps = regression.mean + regression.at_pixels @ regression.loadings + kept * remainder_maps
     maps = maps.T.reshape(solution.maps.shape)
@@ -241,17 +238,6 @@ def _confirmed_fraction(predicted: Array, held_out: Array, level: Array) -> Arra
     z_squared = products.sum(axis=0) ** 2 / (len(products) * products.var(axis=0) + TINY)
     shrinkage = np.maximum(1 - _SIGNIFICANT**2 / (z_squared + TINY), 0)
     return np.clip(slope * shrinkage, 0, 1)
-
-
-def _local_noise_factor(problem: Problem, regression: _Regression, residuals: Array, rows: Array) -> Array:
-    """(pixels, components) how much the noise exceeds its model, by a regression of squared residuals on g.
-
-    Shot noise gathers where a component's lines are. `residuals` are those of the held-out `rows`.
-    """
-    ratios = residuals**2 / (problem.level[rows, None] * problem.noise + TINY)
-    design = np.column_stack([np.ones(len(rows)), regression.at_measured[rows]])
-    effects = np.linalg.lstsq(design, ratios, rcond=None)[0]
-    return np.maximum(effects[0] + regression.at_pixels @ effects[1:], 1)
 
 
 def _add_companion_errors(errors: ErrorMaps, companion: Companion, loadings: Array) -> ErrorMaps:

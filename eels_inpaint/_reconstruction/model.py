@@ -38,9 +38,6 @@ from .uncertainty.error_model import ErrorModel
 
 #: The fewest measured pixels that are reconstructed. Fewer cannot tell components from noise.
 MIN_MEASURED = 10
-# A part of the damage that is too faint to be found stays in the spectra. Its variance is taken as this
-# fraction of the one that extrapolating it to zero dose would have added, which is half of that σ.
-_UNFOUND_DAMAGE = 0.25
 
 
 class Sampled(NamedTuple):
@@ -160,7 +157,6 @@ class Model:
         if prepared.signal.bridging is not None:
             shared_errors.append(smeared(prepared.signal.bridging.errors, prepared.corrections.energy_shift))
         if prepared.damage is not None:
-            noise_fraction[0] += prepared.damage.noise_gain * _UNFOUND_DAMAGE
             shared_errors.append(prepared.damage.errors)
         return ErrorModel(
             self.solution.errors,
