@@ -478,8 +478,9 @@ def sharp_edge_case(rng):
     heights = 1 + 0.2 * smooth_field(rng, 5)
 
     def counts(height, shift):
-        above = ENERGIES - MAPPED_ONSET - shift
-        return 3000 * (SPECTRA[0] + height[..., None] * special.ndtr(above) * np.exp(-above.clip(0) / 80))
+        above = ENERGIES - shift - MAPPED_ONSET
+        background = ((ENERGIES - shift) / 400) ** -3
+        return 3000 * (background + height[..., None] * special.ndtr(above) * np.exp(-above.clip(0) / 80))
 
     x, y = scan.coordinates.T
     shifts = np.linspace(-5, 5, len(scan))[:, None]  # eV
@@ -829,7 +830,7 @@ def summarise(step, records):
     """One row of the table."""
     records = [record for record in records if record["step"] == step.name]
     if not records:
-        return [step.name, "never called", *[""] * 7]
+        return [step.name, "not run", *[""] * 7]
     gains = mean_gains(records, ERRORS)
     interval_gains = mean_gains(records, [f"{name} interval" for name in ERRORS])
     saved = np.median([1 - each["without"]["seconds"] / each["with"]["seconds"] for each in records])
