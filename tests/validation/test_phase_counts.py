@@ -46,3 +46,18 @@ def test_a_change_of_chemistry_makes_one(spectra):
     assert (
         min(found) == np.median(found) == len(spectra)
     )  # of two that are much alike, one is sometimes split
+
+
+def test_a_third_valence_between_two_others_is_a_phase():
+    valences = [spectrum({"Mn": 0.08, "O": 0.03}, manganese_shift=shift) for shift in (0, 1.2, 2.0)]
+    assert counts(valences, 5, doses=(3.0, 3.5)).count(3) >= 4
+
+
+def test_a_gradient_is_two_phases_under_any_drift_along_it():
+    found = []
+    for seed in range(3000, 3008):
+        rng = np.random.default_rng(seed)
+        fraction = np.clip(1.6 * np.indices((24, 24))[seed % 2] / 24 - 0.3, 0, 1)
+        amounts = np.dstack([fraction, 1 - fraction]) * mixed.wedge((24, 24), rng)[..., None]
+        found.append(count_phases(mixed.denoised(amounts, OXIDES[:2], rng, dose=10 ** rng.uniform(2.5, 4.5))))
+    assert found == [2] * 8

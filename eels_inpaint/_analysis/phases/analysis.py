@@ -48,7 +48,7 @@ class Sample(NamedTuple):
 
     @property
     def energies(self) -> Array:
-        """Those of the channels that are compared."""
+        """The energies of the channels that are compared."""
         return self.cube.energies[self.kind.channels]
 
 
@@ -75,7 +75,7 @@ class PhaseSpectrum:
         return self._less_film(self.cube.corrected_mean(self.region))
 
     def standard_deviations(self) -> Array | None:
-        """Those of each channel of `fitted`."""
+        """The error of each channel of `fitted`."""
         std = self.cube.spectrum_standard_deviations(self.region)
         if std is None or self.film is None or self.support is None:
             return std
@@ -83,7 +83,7 @@ class PhaseSpectrum:
         return np.sqrt(std**2 + of_film**2 + (self.support.std * self.film_counts) ** 2)
 
     def covariance(self, weights: Array) -> Array:
-        """The statistical one between weighted sums of `checked`; NaN if it is not known."""
+        """The statistical covariance between weighted sums of `checked`; NaN if it is not known."""
         covariance = self.cube.covariance(self.region, weights)
         if self.film is None or self.support is None:
             return covariance
@@ -167,7 +167,7 @@ def find_phases(sample: Sample, count: int | None) -> tuple[list[FoundPhase], Ar
 
 
 def count_phases(sample: Sample) -> int:
-    """Their number alone, which takes a fraction of the time."""
+    """The number of phases alone, which takes a fraction of the time."""
     components = Components.of(sample.cube, sample.kind.channels)
     with collecting():
         return len(search_despite_drift(components, sample.kind, sample.plane)[1])
@@ -295,7 +295,7 @@ def _labels(maps: Maps, counts: Array, islands: dict[int, Support]) -> Array:
 
 
 def _named(phases: list[FoundPhase], sample: Sample) -> list[FoundPhase]:
-    """With their names, and without the edges of their neighbours and of a film."""
+    """The phases with their names, and without the edges of their neighbours and of a film."""
     counts = np.array([phase.spectrum.fitted[sample.kind.channels] for phase in phases])
     jumps = [
         jumps_of(spectrum, sample.energies, phase.edges)
@@ -324,7 +324,7 @@ def _named(phases: list[FoundPhase], sample: Sample) -> list[FoundPhase]:
 
 
 def _elements_of_film(phase: FoundPhase, jumps: list[Jump], sample: Sample) -> set[str]:
-    """Those of which subtracting the film leaves no more than the error of that."""
+    """The elements of which subtracting the film leaves no more than the error of that subtraction."""
     support = phase.spectrum.support
     if support is None:
         return set()

@@ -6,7 +6,7 @@ where K is the plural scattering that the particle adds. Two things tell α:
 
 - **Continuity.** The film is as thick under a particle as beside it.
 - **Non-negativity.** No edge of the film can be stronger in α · film than it is in y. That bounds α, and
-fixes   it if the film has an element that the particle lacks.
+  fixes it if the film has an element that the particle lacks.
 
 If they agree, α is known. If not, continuity is followed where the film is even, and the bound where it is
 not, which gives the particle the fewest elements. The error of α then says that the data do not decide.
@@ -160,7 +160,8 @@ def _bound(evidence: FilmEvidence, film: int, number: int, thicknesses: Array) -
 
 def _without_background(spectra: Array, window: Array, evidence: FilmEvidence) -> Array:
     """The channels of `window` in units of the noise, less a power law times a parabola."""
-    energies, noise = evidence.energies[window], evidence.noise[window]
+    energies = evidence.energies[window]
+    noise = evidence.noise[window]
     shapes = np.vander(np.linspace(-1, 1, len(noise)), 3).T * (energies / energies[0]) ** -3 / noise
     backgrounds = np.linalg.qr(shapes.T)[0]
     rows = spectra[:, window] / noise
@@ -168,7 +169,7 @@ def _without_background(spectra: Array, window: Array, evidence: FilmEvidence) -
 
 
 def _new_edges(evidence: FilmEvidence, film: int, number: int) -> list[NamedEdge]:
-    """Those of a phase that the film lacks."""
+    """The edges of a phase that the film lacks."""
     onsets = np.array([edge.onset for edge in evidence.edges[film]])
     return [edge for edge in evidence.edges[number] if np.abs(edge.onset - onsets).min() > SAME_EDGE]
 

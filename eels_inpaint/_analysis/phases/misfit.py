@@ -88,12 +88,13 @@ class MisfitTest:
         counts = components.basis / components.noise @ binning
         return _Scale(binning, windows, self.shapes.basis @ binning, counts, spacing)
 
-    def _marginalised(self, members: Array) -> Array:
+    def marginalised(self, members: Array) -> Array:
+        """(components, channels) the basis, less what the nuisances of these phases can explain."""
         return self.shapes.marginalised(members / (self.shapes.size(members)[:, None] + TINY), _MODEL_ERROR)
 
     def metric(self, members: Array) -> Array:
-        """That in which drift and thickness of these phases are forgiven."""
-        return self.shapes.metric(self._marginalised(members))
+        """The metric in which drift and thickness of these phases are forgiven."""
+        return self.shapes.metric(self.marginalised(members))
 
     def misfits(self, scores: Array, sizes: Array, members: Array, tolerance: float = TOLERANCE) -> Array:
         """What `members` leave of each row of `scores`, over the most that is allowed. Above 1 is too much.
@@ -112,7 +113,7 @@ class MisfitTest:
         score_levels = components.noise_levels(scores) / sizes
         basis_variance = components.basis_variance(residuals)
 
-        marginalised = self._marginalised(members)
+        marginalised = self.marginalised(members)
         worst = np.zeros(len(scores))
         for scale, strongest in zip(self._scales, self._strongest, strict=True):
             left = marginalised @ scale.binning

@@ -46,7 +46,7 @@ Se S I Br O Cl F
 def find_edges(
     core: CoreLoss, channels: slice, regions: Array, listed: Collection[str]
 ) -> list[Identification]:
-    """Those of each of `regions` (phases, pixels). `listed` elements take the edges that they can explain."""
+    """The edges of each of `regions` (phases, pixels). `listed` elements take the edges that they can explain."""
     cube = core.cube
     found = []
     for region, counts, noise in zip(regions, cube.means(regions), cube.noise_of_means(regions), strict=True):
@@ -60,9 +60,11 @@ def find_edges(
     together = identify(_clearest_of_each([each for some in found for each in some]), listed, zero_loss)
     if len(found) == 1:
         return [together]
-    if abs(together.offset) > FAR_OFF:  # one phase's few edges would not tell that
-        zero_loss = together.offset
-    alone = [_as_sure_as(identify(some, listed, zero_loss), together) for some in found]
+    if abs(together.offset) > FAR_OFF:
+        # One phase's few edges would not tell that, and would get the names of other elements.
+        alone = [_edges_among(some, together) for some in found]
+    else:
+        alone = [_as_sure_as(identify(some, listed, zero_loss), together) for some in found]
     spectra = cube.means(regions)[:, channels]
     return [
         _with_missed(each, together, spectrum, cube.energies[channels])
@@ -77,6 +79,13 @@ def _clearest_of_each(found: list[Candidate]) -> list[Candidate]:
         if all(abs(candidate.onset - other.onset) > SAME_EDGE for other in kept):
             kept.append(candidate)
     return kept
+
+
+def _edges_among(found: list[Candidate], together: Identification) -> Identification:
+    """The edges of the whole sample that one phase's search has found too."""
+    onsets = np.array([candidate.onset for candidate in found])
+    edges = [edge for edge in together.edges if (np.abs(onsets - edge.onset) < SAME_EDGE).any()]
+    return together._replace(edges=edges)
 
 
 def _as_sure_as(alone: Identification, together: Identification) -> Identification:
@@ -153,7 +162,7 @@ def element_of(edge: NamedEdge) -> str:
 
 
 def faint_elements(jumps: list[Jump], all_jumps: list[Jump]) -> set[str]:
-    """Those of one phase whose clearest edge is no more than its neighbours may give."""
+    """The elements of one phase whose clearest edge is no more than its neighbours may give."""
     faint = set()
     for element in {element_of(jump.edge) for jump in jumps} - {""}:
         of_element = (jump for jump in jumps if element_of(jump.edge) == element)
@@ -166,7 +175,7 @@ def faint_elements(jumps: list[Jump], all_jumps: list[Jump]) -> set[str]:
 
 
 def elements_of(edges: Sequence[NamedEdge], certain: bool = True) -> list[str]:
-    """Those that are certain, or else those that are in doubt, in the order of a formula."""
+    """The elements that are certain, or else those in doubt, in the order of a formula."""
     return in_formula_order({element_of(edge) for edge in edges if edge.certain == certain} - {""})
 
 

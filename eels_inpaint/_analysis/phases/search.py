@@ -8,12 +8,14 @@ then moves to its purest pixels, as in k-means, and one that the others explain 
 A phase is an array of flat pixels, and its spectrum is their mean. So it is always a real spectrum.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from ..._utils.types import TINY, Array
+from .chemical_shift import has_chemical_shift, is_plateau
 from .misfit import TOLERANCE, MisfitTest
 from .shapes import Components, Spectroscopy, lengths, unmixed
 
@@ -24,6 +26,10 @@ MOST_PHASES = 12
 # further element, or a change of valence by two, still passes.
 _EXTENDED_AREA = 0.07
 _LARGEST_TOLERANCE = 0.4
+# Smoothed noise forms patches of about 4πσ² pixels. Only patches of twice that count towards a phase's area.
+_LEAST_PATCH = 25
+
+_LEAST_ROWS = 4  # and columns. A narrower map is searched as a line
 
 _WORTH_TRYING = 0.6  # a place's misfit. The phase that it seeds has more pixels, and so less noise
 _MOST_FAILURES = 3  # seeds in all that lead to no phase
@@ -32,7 +38,10 @@ _IMPURITY = 0.04  # by which a pixel of a phase may fall short of the others' pu
 _MOST_IMPURITY_BY_NOISE = 0.06  # further. With more, a phase would creep into the mixtures around it
 _SMOOTHING = 1.0  # pixels. Purity is that of a neighbourhood, so neither noise nor atomic planes decide it
 _REFINEMENTS = 4
-_MOST_TILES, _MOST_ODD_TILES, _MOST_PIXELS = 600, 150, 2500  # that are looked at, for speed
+# For speed, only so many tiles of each size are looked at, some of them the most unusual, and so many pixels.
+_MOST_TILES = 600
+_MOST_ODD_TILES = 150
+_MOST_PIXELS = 2500
 
 
 class Places(NamedTuple):
@@ -48,8 +57,10 @@ def places_of(components: Components, plane: tuple[int, ...]) -> Places:
     rows, columns = np.unravel_index(measured, plane)
     scores = components.scores[measured]
     # On a line, a layer may be one pixel. In a map, one odd pixel is more often a spike.
-    sides = (1, 2, 4, 8, 16) if min(plane) < 4 else (2, 4, 8, 16)
-    means, pixels, trials = [], [], 0
+    sides = (1, 2, 4, 8, 16) if min(plane) < _LEAST_ROWS else (2, 4, 8, 16)
+    means = []
+    pixels = []
+    trials = 0
     for side in sides:
         tiles = rows // side * plane[1] + columns // side
         _, tile_of, sizes = np.unique(tiles, return_inverse=True, return_counts=True)
@@ -67,6 +78,14 @@ def places_of(components: Components, plane: tuple[int, ...]) -> Places:
     return Places(np.vstack(means), np.array([len(each) for each in pixels]), pixels, trials)
 
 
+def _nearest_of(pixels: Array, plane: tuple[int, ...]) -> Array:
+    """(ny, nx) for each pixel of the map, the nearest of these flat `pixels`."""
+    is_other = np.ones(plane, bool)
+    is_other.flat[pixels] = False
+    indices = ndimage.distance_transform_edt(is_other, return_distances=False, return_indices=True)
+    return np.ravel_multi_index(tuple(indices), plane)
+
+
 class _Purity(NamedTuple):
     amounts: Array  # (pixels, phases) of edge signal
     fractions: Array  # (pixels, phases) of each pixel's edge signal
@@ -80,6 +99,7 @@ class Search:
     def __init__(self, components: Components, kind: Spectroscopy, plane: tuple[int, ...]) -> None:
         self.components = components
         self.kind = kind
+        self._plane = plane
         self.places = places_of(components, plane)
         self.test = MisfitTest(components, kind, self.places.scores, self.places.trials)
         maps = components.scores.reshape(*plane, -1)
@@ -87,6 +107,7 @@ class Search:
         self._smoothed = smoothed.reshape(components.scores.shape)
         measured = np.flatnonzero(components.measured)
         self._sample = np.sort(np.random.default_rng(0).permutation(measured)[:_MOST_PIXELS])
+        self._nearest_in_sample = _nearest_of(self._sample, plane)
 
     def members(self, phases: list[Array]) -> Array:
         """(phases, components) the scores of their spectra."""
@@ -157,14 +178,38 @@ class Search:
         members = self.members(phases)
         misfits = np.zeros(len(phases))
         for number, pixels in enumerate(phases):
-            tolerance = self._tolerance(pixels) if by_area else TOLERANCE
             others = np.delete(members, number, axis=0)
+            tolerance = self._tolerance(pixels) if by_area else TOLERANCE
             size = np.array([len(pixels)])
             misfits[number] = self.test.misfits(members[[number]], size, others, tolerance)[0]
+            is_doubtful = misfits[number] <= 1 and tolerance == TOLERANCE
+            if is_doubtful and self._rules_out_drift(pixels, members[number], others):
+                misfits[number] = self._test_without_drift.misfits(members[[number]], size, others)[0]
         return misfits
 
+    @cached_property
+    def _test_without_drift(self) -> MisfitTest:
+        kind = self.kind._replace(may_drift=False)
+        return MisfitTest(self.components, kind, self.places.scores, self.places.trials)
+
+    def _rules_out_drift(self, pixels: Array, member: Array, others: Array) -> bool:
+        """Whether the map shows that drift is not why this phase differs from the `others`."""
+        can_tell = self.kind.plasmon is not None and not self.kind.shifts and min(self._plane) >= _LEAST_ROWS
+        if not can_tell or not len(others):
+            return False
+        if is_plateau(self.test, others, member, self._smoothed[self._sample]):
+            return True
+        sample = np.union1d(self._sample, pixels)
+        is_inside = np.isin(sample, pixels)
+        return has_chemical_shift(self._test_without_drift, others, sample, is_inside, self._plane)
+
     def _tolerance(self, pixels: Array) -> float:
-        area = max(np.isin(pixels, self._sample).sum(), 1) / len(self._sample)
+        """The fraction of an edge by which a phase must differ from the others, given its area."""
+        patches, _ = ndimage.label(np.isin(self._nearest_in_sample, pixels))
+        sizes = np.bincount(patches.ravel())[1:]
+        is_line = min(patches.shape) == 1
+        least = np.sqrt(_LEAST_PATCH) if is_line else _LEAST_PATCH
+        area = max(sizes[sizes >= least].sum(), 1) / patches.size
         return float(np.clip(TOLERANCE * _EXTENDED_AREA / area, TOLERANCE, _LARGEST_TOLERANCE))
 
     def without(self, phases: list[Array], dropped: int) -> list[Array]:

@@ -46,6 +46,7 @@ class Spectroscopy(NamedTuple):
     has_background: bool  # a power law under edges
     plasmon: Array | None  # the probability of one loss in each channel from 0 eV; None outside EELS
     shifts: tuple[float, ...] = ()  # eV by which any spectrum may have drifted, beyond the usual
+    may_drift: bool = True  # False to compare spectra that are known to lie on the same energy axis
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,7 @@ class Components:
 
     @cached_property
     def noise_covariance(self) -> Array:
-        """(components, components) that of the scores of one measured spectrum."""
+        """(components, components) the covariance of the scores of one measured spectrum."""
         return self.cube.noise_between(self.weights)
 
     @cached_property
@@ -92,6 +93,17 @@ class Components:
     def counts(self) -> Array:
         """(components,) the weights on the scores that give a spectrum's sum."""
         return self.basis.sum(axis=1)
+
+    @cached_property
+    def slopes(self) -> Array:
+        """(components, channels) the derivative of the basis per eV, where the spectra have structure.
+
+        The plain derivative of a noisy spectrum is mostly that of its noise, which does not drift with it.
+        """
+        step = self.energies[1] - self.energies[0]
+        derivative = np.gradient(self.basis, step, axis=1)
+        smooth = ndimage.gaussian_filter1d(derivative, _SLOPE_SMOOTHING / step, axis=1, mode="nearest")
+        return smooth * _wiener_gain(self, smooth)
 
     def noise_levels(self, scores: Array) -> Array:
         """The variance of each spectrum's noise over the usual one. That of counts grows with them."""
@@ -114,7 +126,7 @@ class Components:
 
 
 def _smooth_noise(cube: FittedCube, channels: slice) -> Array:
-    """That of each channel. Exact spectra are weighted as counts would be."""
+    """The smoothed σ of each channel. Exact spectra are weighted as counts would be."""
     variance = cube.noise[channels] ** 2
     if not variance.any():
         variance = np.abs(cube.mean_spectrum[channels])
@@ -127,9 +139,9 @@ def _smooth_noise(cube: FittedCube, channels: slice) -> Array:
 class Shapes:
     """The basis and its nuisances, in units of the noise, and without their backgrounds.
 
-    The background is a power law times a cubic spline, whose knots
-    lie `knot_spacing` apart in the logarithm of the energy, plus a constant. With `conserving`, plural
-    scattering moves counts and adds none, so that an amount is that of the atoms and not of the sharp peaks.
+    The background is a power law times a cubic spline, whose knots lie `knot_spacing` apart in the logarithm
+    of the energy, plus a constant. With `conserving`, plural scattering moves counts and adds none, so that
+    an amount is that of the atoms and not of the sharp peaks.
     """
 
     def __init__(
@@ -241,25 +253,22 @@ def _nuisances(components: Components, kind: Spectroscopy, conserving: bool) -> 
     """The change of the basis by each nuisance, at its usual size: Taylor's series in drift and thickness."""
     if kind.plasmon is None:
         return []
-    basis, energies = components.basis, components.energies
+    basis = components.basis
+    energies = components.energies
     step = energies[1] - energies[0]
-
-    def derivative(spectra: Array) -> Array:
-        return np.gradient(spectra, step, axis=1)
 
     def scatter(spectra: Array, plasmon: Array) -> Array:
         result = scattered(spectra, energies, plasmon, kind.has_background)
         return result - spectra if conserving else result
 
-    up, down = shifted(basis, _DRIFT / step), shifted(basis, -_DRIFT / step)
     once = scatter(basis, kind.plasmon)
-    changes = [(up - down) / 2, (up + down) / 2 - basis]
-    # The slope of a noisy spectrum is mostly that of its noise, which does not drift with it.
-    smooth_slope = ndimage.gaussian_filter1d(
-        derivative(basis), _SLOPE_SMOOTHING / step, axis=1, mode="nearest"
-    )
-    smooth_slope *= _wiener_gain(components, smooth_slope)
-    changes += [_DRIFT * smooth_slope, _DRIFT**2 / 2 * derivative(smooth_slope)]
+    changes = []
+    if kind.may_drift:
+        up = shifted(basis, _DRIFT / step)
+        down = shifted(basis, -_DRIFT / step)
+        slope = components.slopes
+        changes += [(up - down) / 2, (up + down) / 2 - basis]
+        changes += [_DRIFT * slope, _DRIFT**2 / 2 * np.gradient(slope, step, axis=1)]
     for shift in kind.shifts:
         changes += [shifted(basis, shift / step) - basis, _THICKNESS * (shifted(once, shift / step) - once)]
     changes += [_THICKNESS * once, _THICKNESS**2 / 2 * scatter(once, kind.plasmon)]
