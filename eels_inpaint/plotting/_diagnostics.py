@@ -92,7 +92,8 @@ def residuals(
     -------
     Figure
     """
-    record, acquisition = _record(result), _draw.view(result)
+    record = _record(result)
+    acquisition = _draw.view(result)
     colours = Colours(vmin, vmax, cmap)
     with_spectrum = ax is None and measured is not None and acquisition.energy and "residual" in record
     if with_spectrum:
@@ -139,9 +140,8 @@ def report(measured: Any, result: Any, *, window: tuple[float, float] | None = N
             draw(place)
     left, right = page.subfigures(1, 2, width_ratios=[2, 1])
     draw_before_after(left, measured, result, window, None, None)
-    axes = right.subplots(
-        2 + ("history" in record), 1, height_ratios=[1.6, 1, 1][: 2 + ("history" in record)]
-    )
+    heights = [1.6, 1, 1] if "history" in record else [1.6, 1]
+    axes = right.subplots(len(heights), 1, height_ratios=heights)
     draw_residual(axes[0], record, _draw.view(result))
     _draw_eigenvalues(axes[1], record)
     if "history" in record:
@@ -152,7 +152,8 @@ def report(measured: Any, result: Any, *, window: tuple[float, float] | None = N
 
 def _strips(fit: Fit, window: Any) -> list[Callable[[Any], None]]:
     """What draws each further row of a fit's report."""
-    energies, maps = _draw.view(fit).energies, []
+    energies = _draw.view(fit).energies
+    maps = []
     if fit.has_errors:
         whole = (energies.min(), energies.max() + np.ptp(energies) / max(len(energies) - 1, 1))
         std = fit.std(lazy=False) if _draw.view(fit).energy is None else fit.map(window or whole).std
@@ -160,7 +161,7 @@ def _strips(fit: Fit, window: Any) -> list[Callable[[Any], None]]:
     # Without the microscope's parameters, or for EDS, there are none to show.
     with suppress(ValueError), collecting():
         elements = fit.elements()
-        doubt = " (in doubt)" * bool(elements.warnings)
+        doubt = " (in doubt)" if elements.warnings else ""
         maps += [(amount, name + doubt, "viridis") for name, amount in elements.amounts.items()]
 
     def draw_row(figure: Any, row: list[Any]) -> None:
@@ -172,7 +173,9 @@ def _strips(fit: Fit, window: Any) -> list[Callable[[Any], None]]:
     ]
     if fit.damage is not None:
         strips.append(partial(draw_damage, damage=fit.damage))
-    return strips + [partial(draw_instrument, instrument=fit.instrument)] * bool(fit.instrument.corrected)
+    if fit.instrument.corrected:
+        strips.append(partial(draw_instrument, instrument=fit.instrument))
+    return strips
 
 
 def _record(result: Any) -> Any:
@@ -206,7 +209,7 @@ def draw_residual(ax: Any, record: Any, acquisition: Any, colours: Colours = AUT
         residual,
         acquisition.axes,
         title,
-        label="Noise deviations",
+        label="Residual (σ of the noise)",
         cmap="inferno",
         scale=(0, 1.5 * UNEXPLAINED),
         colours=colours,

@@ -1,7 +1,7 @@
 """The pieces that every figure is made of."""
 
+import math
 import os
-import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -24,9 +24,15 @@ from ._figure import new_figure as new_figure
 from ._figure import place as place
 
 DPI = 110
-_FEW_POINTS = 30
+_FEW_POINTS = 30  # a curve with fewer has its points marked
+_LETTERS_PER_INCH = 16  # at 8 points
+_MOST_LEGEND_ROWS = 7
+#: The half-width of a 95 % interval, in standard deviations.
+INTERVAL = 1.96
 GAP_COLOUR = "#dfe3e8"
-MEASURED, RESULT, TRUTH = "#9aa5b1", "#1565c0", "#e65100"
+MEASURED = "#9aa5b1"
+RESULT = "#1565c0"
+TRUTH = "#e65100"
 
 
 def save_figure(figure: Figure, path: str | os.PathLike[str], dpi: int = DPI) -> None:
@@ -35,16 +41,20 @@ def save_figure(figure: Figure, path: str | os.PathLike[str], dpi: int = DPI) ->
 
 
 def colour(number: int) -> str:
-    """Okabe and Ito's, which the colour-blind can tell apart."""
+    """The colour of a curve, from Okabe and Ito's palette, which the colour-blind can tell apart."""
     return ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")[number % 7]
 
 
 def add_notes(figure: Figure, notes: Sequence[str]) -> None:
-    width = int(16 * figure.get_figwidth())
-    if notes:
-        figure.supxlabel(
-            "\n".join(textwrap.fill(plain(note).replace("`", ""), width) for note in notes), fontsize=8
-        )
+    """One line under the figure. If the notes need more, it only points to the result's printout."""
+    notes = [plain(note).replace("`", "") for note in notes if note]
+    if not notes:
+        return
+    line = " ".join(notes)
+    if len(line) > _LETTERS_PER_INCH * figure.get_figwidth():
+        count = "a note" if len(notes) == 1 else f"{len(notes)} notes"
+        line = f"This result has {count}. Read its printout."
+    figure.supxlabel(line, fontsize=8)
 
 
 def plain(text: Any) -> str:
@@ -73,6 +83,7 @@ View = Acquisition | FitView
 
 
 def view(signal: Any) -> View:
+    """A fit, a partial signal or a full one, in the one form that the plots read."""
     if isinstance(signal, Acquisition):
         return signal
     if isinstance(signal, Fit):
@@ -85,15 +96,19 @@ def view(signal: Any) -> View:
 
 
 def require_same_scan(measured: View, result: View) -> None:
-    """A partial signal's mask follows a flip or a transposition, so it shows one that its result lacks."""
+    """Refuse a result that is flipped or transposed against the measured signal.
+
+    A partial signal's mask follows such a turn, and a result keeps the mask that it was made from.
+    """
     sampling.require_shape(result.shape, measured.shape, "A signal to compare")
     stored = cubes.computed(result.source.metadata.get_item("Sampling.mask", 0))
     if np.shape(stored) != measured.mask.shape or measured.mask.all():
         return
     probe = result.source.metadata.get_item("Reconstruction.probe")
-    turned = isinstance(result, Acquisition) and probe is not None and was_turned(result, probe)
+    result_turned = isinstance(result, Acquisition) and probe is not None and was_turned(result, probe)
     measured_turned = any(np.array_equal(way, stored) for way in other_ways(measured.mask))
-    if turned != measured_turned and not (measured_turned and np.array_equal(stored, measured.mask)):
+    is_symmetric = measured_turned and np.array_equal(stored, measured.mask)  # then a turn cannot be seen
+    if result_turned != measured_turned and not is_symmetric:
         raise ValueError(
             "The result does not lie as the measured signal does: one was flipped or transposed. "
             "Plot a result beside the signal that it was made from."
@@ -122,14 +137,15 @@ def window_sum(acquisition: View, window: Any) -> Array:
 
 
 def draw_curve(ax: Any, places: Array, values: Array, std: Array | None, shade: str, label: str = "") -> None:
-    """With its 95 % interval. Few points are marked, and so are those that lie between gaps."""
+    """A curve with its 95 % interval. Few points are marked, and so are those that lie between gaps."""
     marked = len(values) < _FEW_POINTS or np.isnan(values).any()
     ax.plot(
         places, values, color=shade, linewidth=1.2, label=label, marker="." if marked else "", markersize=4
     )
     if std is not None:
+        half_width = INTERVAL * std
         ax.fill_between(
-            places, values - 1.96 * std, values + 1.96 * std, color=shade, alpha=0.25, linewidth=0
+            places, values - half_width, values + half_width, color=shade, alpha=0.25, linewidth=0
         )
     if len(places) > 1:
         ax.set_xlim(places[0], places[-1])
@@ -138,7 +154,7 @@ def draw_curve(ax: Any, places: Array, values: Array, std: Array | None, shade: 
 def draw_spectra(
     ax: Any, acquisition: SignalCalibration, curves: list[tuple[Array, str, str]], title: str
 ) -> None:
-    """Curves as (values, label, colour)."""
+    """Draw spectra, each given as (values, label, colour)."""
     assert acquisition.energy is not None
     for values, label, colour in curves:
         ax.plot(
@@ -157,22 +173,24 @@ def draw_spectra(
 
 
 def log_limits(spectra: Array) -> tuple[float, float]:
-    """Noise about zero would add decades in which there is nothing to see."""
+    """The limits of a logarithmic axis. Noise about zero would add decades with nothing to see."""
     return float(np.quantile(spectra[spectra > 0], 0.03)) / 5, 2 * float(spectra.max())
 
 
 def tidy(ax: Any, title: str, xlabel: str, ylabel: str) -> None:
+    """Label the axes in the package's style, with a legend if any curve has a name."""
     ax.set_title(title, fontsize=10)
     ax.set_xlabel(xlabel, fontsize=9)
     ax.set_ylabel(ylabel, fontsize=9)
     ax.tick_params(which="both", labelsize=8)
     ax.spines[["top", "right"]].set_visible(False)
-    if count := len(ax.get_legend_handles_labels()[0]):
-        ax.legend(frameon=False, fontsize=8, ncols=-(-count // 7))
+    named_curves = len(ax.get_legend_handles_labels()[0])
+    if named_curves:
+        ax.legend(frameon=False, fontsize=8, ncols=math.ceil(named_curves / _MOST_LEGEND_ROWS))
 
 
 def legend_above(ax: Any, handles: dict[str, Any]) -> None:
-    """In as many columns as there is room for, and over no curve."""
+    """A legend above the axes, where it covers no curve, in as many columns as there is room for."""
     room = ax.get_position().width * ax.figure.figure.get_figwidth()
     columns = max(int(room / (0.45 + 0.055 * max(map(len, handles)))), 1)
     style = {"frameon": False, "fontsize": 8, "handlelength": 1.4, "columnspacing": 1, "borderpad": 0}
@@ -192,6 +210,7 @@ def with_residual(ax: Any, width: float, height: float) -> tuple[Any, Any, Any]:
 
 
 def draw_note(ax: Any, text: str) -> None:
+    """A few words in the place of a plot that cannot be made."""
     ax.text(0.5, 0.5, text, ha="center", va="center", color="#52606d", fontsize=9, transform=ax.transAxes)
     ax.set_axis_off()
 

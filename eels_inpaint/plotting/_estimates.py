@@ -38,11 +38,11 @@ def estimate_figure(estimate: Any, ax: Any, colours: Colours) -> Figure:
         figure, ax = _draw.place(ax, 0, 0)
         draw_estimate([ax], pairs[0], titles[0], colours)
         return figure
-    (width, height), columns = room_for(axes_of(value)), 1 + shows_errors(estimate)
+    width, height = room_for(axes_of(value))
+    columns = 2 if shows_errors(estimate) else 1
     figure = _draw.new_figure(max(1.2 * width, 3.6) * columns, 1.2 * height * len(pairs))
-    for row, pair, title in zip(
-        figure.subplots(len(pairs), columns, squeeze=False), pairs, titles, strict=True
-    ):
+    rows = figure.subplots(len(pairs), columns, squeeze=False)
+    for row, pair, title in zip(rows, pairs, titles, strict=True):
         draw_estimate(row, pair, title, colours)
     return figure
 
@@ -58,9 +58,8 @@ def shows_errors(estimate: Any) -> bool:
 
 def arrays_of(estimate: Any) -> tuple[Array, Array | None]:
     value, std = estimate
-    return cubes.computed(value.data).astype(float), cubes.computed(std.data) if shows_errors(
-        estimate
-    ) else None
+    errors = cubes.computed(std.data) if shows_errors(estimate) else None
+    return cubes.computed(value.data).astype(float), errors
 
 
 def scales_of(estimate: Any) -> tuple[tuple[float, float], tuple[float, float]]:
@@ -74,7 +73,8 @@ def draw_estimate(
     axes: Any, estimate: Any, title: str, colours: Colours = AUTOMATIC, cmap: str = "viridis"
 ) -> None:
     """A map, and its error if there is one and a place for it."""
-    (value, std), (scale, error_scale) = estimate, scales_of(estimate)
+    value, std = estimate
+    scale, error_scale = scales_of(estimate)
     std = std if shows_errors(estimate) else None
     draw_signal(axes[0], value, title, cmap, scale, colours, std)
     if std is not None and len(axes) > 1:
@@ -99,12 +99,10 @@ def draw_signal(
 
 def draw_spectrum(ax: Any, estimate: Any) -> None:
     value, std = estimate
-    template, middle = (
-        SignalCalibration(value, [], axis_dicts(value.axes_manager.signal_axes)[0]),
-        cubes.computed(value.data),
-    )
+    template = SignalCalibration(value, [], axis_dicts(value.axes_manager.signal_axes)[0])
+    middle = cubes.computed(value.data)
     if std is not None:
-        spread = 1.96 * std.data
+        spread = _draw.INTERVAL * std.data
         ax.fill_between(
             template.energies,
             middle - spread,
@@ -123,7 +121,8 @@ def region_figure(
     figure, top, bottom = _draw.with_residual(ax, 7.0, 5.0)
     curves = [(measured, "measured", _draw.MEASURED), (fitted, "fit", _draw.RESULT)]
     _draw.draw_spectra(top, template, curves, title.replace(", ", ",\n"))
-    energies, band = template.energies, 1.96 * noise
+    energies = template.energies
+    band = _draw.INTERVAL * noise
     style = {"color": _draw.RESULT, "alpha": 0.25, "linewidth": 0}
     top.fill_between([], [], **style, label="95 % of the noise, below")
     bottom.fill_between(energies, -band, band, **style)
@@ -160,11 +159,12 @@ def _title(signal: Any, number: int = 0) -> str:
 
 
 def measured_and_mapped(measured: Any, estimate: Any, title: str) -> Figure:
-    acquisition, columns = _draw.view(measured), 2 + shows_errors(estimate)
+    acquisition = _draw.view(measured)
+    columns = 3 if shows_errors(estimate) else 2
     figure = _draw.new_figure(4.2 * columns, 3.5)
     first, *others = figure.subplots(1, columns)
-    total, share = _draw.window_sum(acquisition, None), acquisition.mask.mean()
-    heading = f"Measured: {share:.0%} of the pixels"
+    total = _draw.window_sum(acquisition, None)
+    heading = f"Measured: {acquisition.mask.mean():.0%} of the pixels"
     draw_map(first, total, acquisition.axes, heading, label=_draw.quantity(acquisition))
     draw_estimate(others, estimate, title)
     return figure

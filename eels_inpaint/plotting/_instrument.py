@@ -1,6 +1,5 @@
 """What the instrument did during the scan."""
 
-import textwrap
 from typing import Any
 
 from matplotlib.figure import Figure
@@ -20,7 +19,8 @@ def instrument_figure(instrument: Any) -> Figure:
 def draw_instrument(figure: Any, instrument: Any) -> None:
     for ax, name in zip(figure.subplots(1, 3), ("drift", "current", "energy_shift"), strict=True):
         trace = getattr(instrument, name)
-        axis, title = trace.axes_manager.signal_axes[0], trace.metadata.General.title
+        axis = trace.axes_manager.signal_axes[0]
+        title = trace.metadata.General.title
         if name not in instrument.corrected:
             _draw.draw_note(ax, f"{title}:\nnot corrected")
             continue
@@ -38,7 +38,8 @@ def draw_instrument(figure: Any, instrument: Any) -> None:
         ax.margins(x=0)
         label = "Current over its mean" if name == "current" else _draw.plain(trace.metadata.Signal.quantity)
         _draw.tidy(ax, title, _draw.axis_label(axis.get_axis_dictionary(), ""), label)
-    figure.supxlabel(_draw.plain(textwrap.fill(instrument._line().replace("`", ""), 150)), fontsize=9)
+    corrected = ", ".join(name.replace("_", " ") for name in instrument.corrected)
+    figure.supxlabel(f"Corrected: {corrected or 'nothing'}", fontsize=9)
 
 
 def damage_figure(damage: Any) -> Figure:
@@ -49,7 +50,8 @@ def damage_figure(damage: Any) -> Figure:
 
 def draw_damage(figure: Any, damage: Any) -> None:
     spectra, course = figure.subplots(1, 2)
-    (energies, first, last), (measured, fitted) = damage._spectra(), damage._curves()
+    energies, first, last = damage._spectra()
+    measured, fitted = damage._curves()
     spectra.plot(energies, first, color=_draw.RESULT, linewidth=1.2, label="before the beam")
     spectra.plot(
         energies, last, color="#c2410c", linewidth=1.0, label=f"after {damage.total_dose:.3g} {damage.units}"
@@ -58,6 +60,6 @@ def draw_damage(figure: Any, damage: Any) -> None:
     _draw.tidy(spectra, "Mean spectrum", f"Energy ({axis_units(axis) or 'channels'})", "Intensity")
     course.errorbar(*measured, fmt="o", color="#52606d", markersize=3, linewidth=0.8, label="measured")
     course.plot(*fitted, color=_draw.RESULT, linewidth=1.2, label="fitted")
-    _draw.tidy(course, "Course of the change", f"Dose ({damage.units})", "Share of the last change")
+    _draw.tidy(course, "Course of the change", f"Dose ({damage.units})", "Fraction of the last change")
     for ax in (spectra, course):
         ax.legend(frameon=False, fontsize=8)

@@ -1,5 +1,6 @@
 """Maps side by side."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +10,7 @@ from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
 
 from .._io import sampling
-from .._utils.types import TINY
+from .._utils.types import TINY, Array
 from . import _draw
 from ._one_map import AUTOMATIC, Colours, colour_bar, draw_image, draw_map, limits
 
@@ -63,59 +64,66 @@ def draw_before_after(
     pixel: Sequence[int] | None,
     colours: Colours = AUTOMATIC,
 ) -> None:
+    """Fill a figure or a subfigure as `before_after` describes."""
     views = [_draw.view(signal) for signal in (measured, result, truth) if signal is not None]
     acquisition = views[0]
     for other in views[1:]:
         sampling.require_shape(other.shape, acquisition.shape, "A signal to compare")
     _draw.require_same_scan(acquisition, views[1])
     maps = [_draw.window_sum(view, window) for view in views]
+
+    has_spectra = acquisition.energy is not None
+    grid = figure.add_gridspec(2, 1, height_ratios=[1.35, 1]) if has_spectra else figure.add_gridspec(1, 1)
+    _draw_maps(list(grid[0].subgridspec(1, len(views)).subplots()), views, maps, window, colours)
+    if has_spectra:
+        index = _choose_pixel(pixel, measured_map=maps[0])
+        _draw_spectra_at(figure.add_subplot(grid[1]), views, index, window)
+
+
+def _draw_maps(
+    panels: list[Any], views: list[_draw.View], maps: list[Array], window: Any, colours: Colours
+) -> None:
+    acquisition = views[0]
     method = views[1].source.metadata.get_item("Reconstruction.method")
     titles = [
         f"Measured, {acquisition.mask.mean():.0%} of the pixels",
-        "Reconstructed" + f" by {_draw.plain(method)}" * bool(method),
+        f"Reconstructed by {_draw.plain(method)}" if method else "Reconstructed",
         "Truth",
     ]
-    grid = (
-        figure.add_gridspec(2, 1, height_ratios=[1.35, 1])
-        if acquisition.energy
-        else figure.add_gridspec(1, 1)
-    )
-    panels = list(grid[0].subgridspec(1, len(views)).subplots())
-    span = (
-        ""
-        if window is None or acquisition.energy is None
-        else f", {window[0]:g} to {window[1]:g} {_draw.units_of(acquisition.energy)}"
-    )
+    scale = limits(*maps[1:])  # without the measured map, whose noise would widen it
     for ax, values, title in zip(panels, maps, titles, strict=False):
-        draw_map(ax, values, acquisition.axes, title, scale=limits(*maps[1:]), colours=colours)
+        draw_map(ax, values, acquisition.axes, title, scale=scale, colours=colours)
+
+    label = _draw.quantity(acquisition)
+    if window is not None and acquisition.energy is not None:
+        label += f", {window[0]:g} to {window[1]:g} {_draw.units_of(acquisition.energy)}"
     if len(acquisition.axes) == 2:
-        colour_bar(panels[-1], panels[-1].images[0], _draw.quantity(acquisition) + span)
+        colour_bar(panels[-1], panels[-1].images[0], label)
     else:
-        panels[0].set_ylabel(_draw.quantity(acquisition) + span)
+        panels[0].set_ylabel(label)
         for ax in panels:
             ax.set_ylim(panels[1].get_ylim())
-    if acquisition.energy is None:
-        return
 
-    index = (
-        np.unravel_index(np.nanargmax(maps[0]), acquisition.mask.shape)
-        if pixel is None
-        else tuple(np.atleast_1d(pixel)[::-1])
-    )
-    if len(index) != acquisition.mask.ndim or not all(
-        0 <= i < size for i, size in zip(index, acquisition.mask.shape, strict=True)
-    ):
-        raise ValueError(
-            f"`pixel` is {pixel!r}, but the map has (x, y) sizes {acquisition.mask.shape[::-1]}."
-        )
+
+def _choose_pixel(pixel: Sequence[int] | None, measured_map: Array) -> tuple[Any, ...]:
+    """The array index of the user's (x, y), or else of the brightest measured pixel."""
+    shape = measured_map.shape
+    if pixel is None:
+        return np.unravel_index(np.nanargmax(measured_map), shape)
+    index = tuple(np.atleast_1d(pixel)[::-1])
+    if len(index) != len(shape) or not all(0 <= i < size for i, size in zip(index, shape, strict=True)):
+        raise ValueError(f"`pixel` is {pixel!r}, but the map has (x, y) sizes {shape[::-1]}.")
+    return index
+
+
+def _draw_spectra_at(ax: Any, views: list[_draw.View], index: tuple[Any, ...], window: Any) -> None:
     styles = (("Measured", _draw.MEASURED), ("Reconstructed", _draw.RESULT), ("Truth", _draw.TRUTH))
     curves = [
         (view.spectrum_at(index), *style)
         for view, style in zip(views, styles, strict=False)
         if view.mask[index]
     ]
-    ax = figure.add_subplot(grid[1])
-    _draw.draw_spectra(ax, acquisition, curves, f"Spectra at {_draw.pixel_name(index)}")
+    _draw.draw_spectra(ax, views[0], curves, f"Spectra at {_draw.pixel_name(index)}")
     if window is not None:
         ax.axvspan(*window, color="#ffd54f", alpha=0.3, linewidth=0)
 
@@ -147,8 +155,8 @@ def composite(
         )
     images = [np.stack([_band(view, energy, width) for energy in energies], axis=-1) for view in views]
     scales = np.array([limits(images[0][..., colour]) for colour in range(3)])
-    columns = len(views) if len(views) <= 4 else -(-len(views) // 2)
-    rows = -(-len(views) // columns)
+    columns = len(views) if len(views) <= 4 else math.ceil(len(views) / 2)
+    rows = math.ceil(len(views) / columns)
     figure = _draw.new_figure(max(3.1 * columns, 5), 3.1 * rows + 0.7)
     top, bottom = figure.subfigures(2, 1, height_ratios=[3.1 * rows, 0.7])
     for number, (view, image) in enumerate(zip(views, images, strict=True)):
@@ -167,7 +175,8 @@ def composite(
     return figure
 
 
-def _band(view: Any, energy: float, width: float) -> Any:
+def _band(view: Any, energy: float, width: float) -> Array:
+    """The map of the mean over the channels within `width` about an energy, or of the nearest channel."""
     axis = view.energies
     if not axis.min() <= energy <= axis.max():
         raise ValueError(

@@ -17,7 +17,9 @@ from . import _draw
 
 _MOST_ASPECT = 25  # a narrower map could not be seen, and is stretched
 _NOTICEABLE = 0.01  # of the pixels: if more lie beyond the colours, the bar ends in an arrow
-_VAGUE = 4.0  # times the error that a quarter of the pixels stay under
+_VAGUE = 4.0  # a pixel with so many times the lower quartile of the errors does not set the colours
+_STRIP = 3  # the ratio of its sides from which a map is a strip
+_BAR_DROP = 16  # points from the image down to its scale bar, past the labels of the ticks
 
 
 @dataclass(frozen=True)
@@ -37,12 +39,16 @@ class Colours:
         mpl.colormaps.get_cmap(self.cmap)  # refuses an unknown one before a figure is opened
 
     def within(self, low: float, high: float) -> tuple[float, float]:
-        """If the one end that is given passes the other, that gives way."""
+        """The limits, given the automatic ones. If only one is set and passes the other, that gives way."""
         span = high - low or 1.0
         if self.vmin is not None:
-            low, high = self.vmin, high if high > self.vmin else self.vmin + span
+            low = self.vmin
+            if high <= low:
+                high = low + span
         if self.vmax is not None:
-            low, high = low if low < self.vmax else self.vmax - span, self.vmax
+            high = self.vmax
+            if low >= high:
+                low = high - span
         return low, high
 
 
@@ -50,6 +56,7 @@ AUTOMATIC = Colours()
 
 
 def limits(*maps: Array) -> tuple[float, float]:
+    """A colour range for these maps, which a few outliers do not decide."""
     values = np.concatenate([values[np.isfinite(values)] for values in maps])
     if not len(values):
         return 0.0, 1.0
@@ -102,18 +109,20 @@ def _extent(axes: list[Axis]) -> tuple[tuple[float, ...], bool]:
     places = [axis_values(axis) for axis in axes]
     halves = [(line[1] - line[0]) / 2 if len(line) > 1 else 0.5 for line in places]
     edges = [(line[0] - half, line[-1] + half) for line, half in zip(places, halves, strict=True)]
-    extent = (*edges[-1], *(edges[0][::-1] if len(axes) == 2 else (1, 0)))
-    aspect = abs((extent[1] - extent[0]) / (extent[3] - extent[2]))
-    alike = len(axes) == 2 and axis_units(axes[0]) == axis_units(axes[1])
-    return extent, alike and 1 / _MOST_ASPECT < aspect < _MOST_ASPECT
+    left, right = edges[-1]
+    top, bottom = edges[0] if len(axes) == 2 else (0, 1)
+    aspect = abs((right - left) / (top - bottom))
+    same_units = len(axes) == 2 and axis_units(axes[0]) == axis_units(axes[1])
+    return (left, right, bottom, top), same_units and 1 / _MOST_ASPECT < aspect < _MOST_ASPECT
 
 
 def draw_image(
     ax: Any, values: Array, axes: list[Axis], title: str, cmap: Any, scale: tuple[float, float]
 ) -> Any:
-    """With a scale bar. A line scan is a strip."""
+    """An image with its axes and a scale bar. A line scan is drawn as a strip."""
     extent, to_scale = _extent(axes)
-    width, height = abs(extent[1] - extent[0]), abs(extent[3] - extent[2])
+    width = abs(extent[1] - extent[0])
+    height = abs(extent[3] - extent[2])
     image = ax.imshow(
         values if len(axes) == 2 else values[None],
         extent=extent,
@@ -128,13 +137,14 @@ def draw_image(
     ax.locator_params(nbins=4)
     ax.set_xlabel(_draw.axis_label(axes[-1], "x", "px"), fontsize=8)
     ax.tick_params(labelsize=8, length=2)
-    if to_scale and max(width / height, height / width) > 3:
+    if to_scale and max(width / height, height / width) > _STRIP:
         ax.locator_params(axis="x" if width < height else "y", nbins=1)
     if len(axes) == 2:
         ax.set_ylabel(_draw.axis_label(axes[0], "y", "px"), fontsize=8)
     else:
         ax.set_yticks([])
-    if not to_scale or height < 3 * width:  # in a narrow strip it would hide the map
+    if not to_scale or height < _STRIP * width:  # a narrow strip has no room for one
+        ax.set_xlabel(ax.get_xlabel(), fontsize=8, loc="left")
         _keep_scale_bar(ax, axis_units(axes[-1]) or "px")
     return image
 
@@ -148,13 +158,17 @@ def bar_axes(ax: Any, height: float = 1.0) -> Any:
 
 
 def colour_bar(ax: Any, image: Any, label: str) -> None:
-    values, (low, high) = image.get_array().filled(np.nan), image.get_clim()
-    below, above = (bool(beyond.mean() > _NOTICEABLE) for beyond in (values < low, values > high))
+    values = image.get_array().filled(np.nan)
+    low, high = image.get_clim()
+    if np.mean(values < low) > _NOTICEABLE:
+        arrows = "both" if np.mean(values > high) > _NOTICEABLE else "min"
+    else:
+        arrows = "max" if np.mean(values > high) > _NOTICEABLE else "neither"
     bar = ax.figure.colorbar(
         image,
         cax=bar_axes(ax),
         ticks=MaxNLocator(4, steps=[1, 2, 5, 10]),
-        extend=("neither", "min", "max", "both")[below + 2 * above],
+        extend=arrows,
     )
     bar.ax.set_title("", y=1)
     bar.formatter.set_powerlimits((-3, 5))
@@ -165,7 +179,7 @@ def colour_bar(ax: Any, image: Any, label: str) -> None:
 
 
 def _keep_scale_bar(ax: Any, units: str) -> None:
-    """It follows the zoom."""
+    """Draw a scale bar, and draw it anew after each zoom."""
     bars = [_scale_bar(ax, units)]
 
     def redraw(_: Any) -> None:
@@ -177,22 +191,26 @@ def _keep_scale_bar(ax: Any, units: str) -> None:
 
 
 def _scale_bar(ax: Any, units: str) -> Any:
-    width, height = np.abs(ax.viewLim.size)
-    decade = 10 ** np.floor(np.log10(width / 3.5))
-    length = max(step * decade for step in (1, 2, 5) if step * decade <= width / 3.49)
+    """A bar of a round length, up to 2/7 of the width. It lies under the image, where it hides no data."""
+    longest = abs(ax.viewLim.width) / 3.49
+    decade = 10 ** np.floor(np.log10(longest))
+    length = max(step * decade for step in (1, 2, 5) if step * decade <= longest)
+    figure = ax.get_figure()
+    drop = ScaledTranslation(0, -(_BAR_DROP if ax.axison else 3) / 72, figure.dpi_scale_trans)
     bar = AnchoredSizeBar(
-        ax.transData,
+        blended_transform_factory(ax.transData, figure.dpi_scale_trans),  # its thickness is in inches
         length,
         spoken_length(length, units),
-        "lower left",
-        pad=0.25,
-        borderpad=0.3,
+        "upper right",
+        bbox_to_anchor=(1, 0),
+        bbox_transform=ax.transAxes + drop,
+        pad=0,
+        borderpad=0,
         sep=2,
-        color="white",
-        size_vertical=height / 70,
-        fontproperties={"size": 7},
+        frameon=False,
+        size_vertical=0.025,
+        fontproperties={"size": 8},
     )
-    bar.patch.set(facecolor="black", alpha=0.8, linewidth=0)
     return ax.add_artist(bar)
 
 

@@ -46,28 +46,38 @@ def overlay(maps: Mapping[str, Any], *, ax: Any = None) -> Figure:
     layers = [layer if isinstance(layer, Estimate) else Estimate(layer, None) for layer in maps.values()]
     if not all(hasattr(value, "axes_manager") and value.data.ndim in (1, 2) for value, _ in layers):
         raise ValueError("Each map of an overlay must be an `Estimate` of one map, or an image.")
-    if len(shapes := {value.data.shape for value, _ in layers}) > 1:
+    shapes = {value.data.shape for value, _ in layers}
+    if len(shapes) > 1:
         raise ValueError(f"The maps of an overlay must have one shape, not {' and '.join(map(str, shapes))}.")
+
     figure, ax = _draw.place(ax, 5.0, 5.0)
-    axes, colours = axes_of(layers[0].value), _COLOURS[len(maps)]
-    heights, legend = [], {}
+    axes = axes_of(layers[0].value)
+    colours = _COLOURS[len(maps)]
+    heights = []  # each map, from 0 to 1 over its range
+    legend = {}
     for name, layer, colour in zip(maps, layers, colours, strict=True):
-        (values, std), (low, high) = arrays_of(layer), scales_of(layer)[0]
-        heights.append((values - low) / (high - low or 1))
-        legend[f"{_draw.plain(name)}: {float(f'{low:.3g}'):g} to {float(f'{high:.3g}'):g}"] = Patch(
+        values, std = arrays_of(layer)
+        low, high = scales_of(layer)[0]
+        span = high - low or 1
+        heights.append((values - low) / span)
+        legend[f"{_draw.plain(name)}: {_three_figures(low)} to {_three_figures(high)}"] = Patch(
             facecolor=colour
         )
         if len(axes) == 1:
-            errors = None if std is None else std / (high - low or 1)
+            errors = None if std is None else std / span
             _draw.draw_curve(ax, _draw.axis_values(axes[0]), heights[-1], errors, colour)
     if len(axes) == 1:
-        _draw.tidy(ax, "", _draw.axis_label(axes[0], "x", "px"), "Share of its range")
+        _draw.tidy(ax, "", _draw.axis_label(axes[0], "x", "px"), "Fraction of its range")
     else:
-        draw_image(
-            ax, _mixed(np.nan_to_num(np.stack(heights, -1)).clip(0, 1), colours), axes, "", None, (0, 1)
-        )
+        image = _mixed(np.nan_to_num(np.stack(heights, -1)).clip(0, 1), colours)
+        draw_image(ax, image, axes, "", None, (0, 1))
     _draw.legend_above(ax, legend)
     return figure
+
+
+def _three_figures(value: float) -> str:
+    """As 1230, and not as 1.23e+03."""
+    return f"{float(f'{value:.3g}'):g}"
 
 
 def _mixed(heights: Any, colours: tuple[str, ...]) -> Any:

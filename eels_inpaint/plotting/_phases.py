@@ -83,10 +83,10 @@ def _draw_profiles(ax: Any, phases: "Phases") -> None:
 
 def _draw_map(ax: Any, phases: "Phases") -> None:
     axes = phases._template.axes
+    ax.set_axis_off()
     draw_image(ax, colours_of(phases), axes, "", None, (0, 1))
-    if ax.artists:  # the scale bar, which a narrow strip has no room for
-        ax.set_axis_off()
-    else:
+    if not ax.artists:  # a narrow strip has no scale bar, and shows its long axis instead
+        ax.set_axis_on()
         ax.set_xticks([])
         ax.set_xlabel("")
 

@@ -1,6 +1,5 @@
 """Where a scan goes, and what its dose buys."""
 
-import textwrap
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from ..results._fit import Fit
 from . import _draw
 from ._one_map import bar_axes, draw_image, draw_map
 
-_JUMPS = 40
+_LEAST_STEPS = 40
 
 
 def sampling(signal: Any, *, ax: Any = None) -> Figure:
@@ -31,14 +30,13 @@ def sampling(signal: Any, *, ax: Any = None) -> Figure:
     Figure
     """
     acquisition = _draw.view(signal)
-    mask, order = (
-        sampling_of(signal, acquisition.grid)
-        if isinstance(signal, Fit)
-        else (acquisition.mask, acquisition.order)
-    )
-    timed = (
-        signal._visited[1] is not None if isinstance(signal, Fit) else getattr(acquisition, "timed", False)
-    )
+    if isinstance(signal, Fit):
+        mask, order = sampling_of(signal, acquisition.grid)
+        timed = signal._visited[1] is not None
+    else:
+        mask = acquisition.mask
+        order = acquisition.order
+        timed = getattr(acquisition, "timed", False)
     figure, ax = _draw.place(ax, 5.0, 4.2)
     draw_sampling(ax, mask, order if timed else None, acquisition.axes)
     return figure
@@ -59,19 +57,21 @@ def scan_figure(scan: Any) -> Figure:
     figure = _draw.new_figure(9.2, 4.2)
     left, right = figure.subplots(1, 2)
     draw_sampling(left, scan.mask, scan.order, axes)
-    shown = min(
-        len(scan),
-        max(
-            _JUMPS,
-            int(3 * scan.shape[-1] / max(np.median(np.abs(np.diff(scan.coordinates, axis=0)).sum(axis=1)), 1))
-            if len(scan) > 1
-            else 1,
-        ),
-    )
+    shown = _steps_to_show(scan)
     draw_image(right, np.where(scan.mask, 0.45, np.nan), axes, f"The first {shown} visits", "Greys", (0, 1))
     x, y = scan.coordinates[:shown].T
-    right.plot(x, y + 0.5 * (len(axes) == 1), ".-", color=_draw.RESULT, linewidth=0.7, markersize=4)
+    if len(axes) == 1:
+        y = y + 0.5  # the middle of the strip
+    right.plot(x, y, ".-", color=_draw.RESULT, linewidth=0.7, markersize=4)
     return figure
+
+
+def _steps_to_show(scan: Any) -> int:
+    """Enough of the path to cross the field three times, so that its pattern shows."""
+    if len(scan) < 2:
+        return len(scan)
+    usual_step = max(np.median(np.abs(np.diff(scan.coordinates, axis=0)).sum(axis=1)), 1)
+    return min(len(scan), max(_LEAST_STEPS, int(3 * scan.shape[-1] / usual_step)))
 
 
 def dose_figure(plan: Any, given: Any) -> Figure:
@@ -83,6 +83,4 @@ def dose_figure(plan: Any, given: Any) -> Figure:
     ax.set_xticks(percent, [f"{value:g}" for value in percent])
     ax.set_xticks([], minor=True)
     _draw.tidy(ax, "Expected error at equal total dose", "Pixels measured (%)", "NMSE")
-    if given is None:
-        figure.supxlabel(textwrap.fill(plan.advice, 95), fontsize=8)
     return figure

@@ -1,5 +1,6 @@
 """Each material's map and spectrum."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,8 @@ from ._one_map import Colours, draw_map
 
 
 def unmixing_figure(unmixing: Any, colours: Colours) -> Figure:
-    spectra, residual = unmixing.endmembers.data, unmixing.residual.data
+    spectra = unmixing.endmembers.data
+    residual = unmixing.residual.data
     axes = axis_dicts(unmixing.residual.axes_manager.signal_axes)
     # A time series is shown by its mean over the frames.
     maps = unmixing.abundances.data.reshape(len(spectra), -1, *residual.shape[-len(axes) :]).mean(axis=1)
@@ -20,7 +22,7 @@ def unmixing_figure(unmixing: Any, colours: Colours) -> Figure:
     acquisition = Acquisition.of(unmixing.endmembers, np.ones(len(spectra), bool))
 
     columns = min(len(spectra), 4)
-    rows = -(-len(spectra) // columns) if len(axes) == 2 else 1
+    rows = math.ceil(len(spectra) / columns) if len(axes) == 2 else 1
     figure = _draw.new_figure(max(3.2 * columns, 8.5), 2.7 * rows + 3.1)
     top, bottom = figure.subfigures(2, 1, height_ratios=[2.7 * rows, 3.1])
     if len(axes) == 1:
