@@ -26,6 +26,7 @@ def nmse(truth: Any, estimate: Any) -> float:
         0 for a perfect estimate.
     """
     truth, estimate = (np.atleast_2d(data) if np.ndim(data) < 2 else data for data in _pair(truth, estimate))
+    # In blocks of four million values, so that a lazy cube is never whole in memory.
     step = max(1, len(truth) * 4_000_000 // max(truth.size, 1))
     error = energy = 0.0
     for start in range(0, len(truth), step):

@@ -57,7 +57,7 @@ def spectra(energy: Array) -> Array:
 
 
 def calculated_spectra(energy: Array) -> Array:
-    """The same, from `ATOMS` and calculated cross-sections, with fine structure that differs by material."""
+    """One row for each material, from `ATOMS` and calculated cross-sections, with some fine structure."""
     material = np.arange(len(NAMES))[:, None]
     edges = np.zeros((len(NAMES), len(energy)))
     for element, atoms in ATOMS.items():

@@ -1,4 +1,9 @@
-"""Simulate a spectrum-image by the linear mixing model."""
+"""Simulate a spectrum-image by the linear mixing model.
+
+    y(x, E) = Σₖ aₖ(x) mₖ(E) + noise,   SNR = 10 log₁₀(mean(y²) / variance of the noise).
+
+`_materials.py` has the abundances a and the spectra m.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -24,6 +29,9 @@ from ..signals import PartialEELSSpectrum
 from . import _materials
 
 _FIELD_NM = 200.0
+_HAADF_BRIGHTNESS = (1.0, 1.25, 1.5, 3.0)  # of each material
+_HAADF_NOISE = 0.02
+_VALUES_IN_A_BAND = 2_000_000  # a cube is made in bands of rows, which are a lazy one's chunks
 
 
 @dataclass(frozen=True, repr=False)
@@ -86,31 +94,35 @@ class Sample:
             return PartialEELSSpectrum.from_signal(
                 self.noisy, ratio=ratio, scan=scan, mask=mask, random_state=random_state
             )
-        if not isinstance(flaws := flaws or Flaws(), Flaws):
+        flaws = flaws or Flaws()
+        if not isinstance(flaws, Flaws):
             raise TypeError(
                 f"`flaws` is an `eels_inpaint.data.Flaws`, such as `Flaws.typical()`; not {flaws!r}."
             )
-        grid = self.truth.data.shape[:-1]
-        given, positions = SamplingSpec(mask, scan).read()
-        if given is None and positions is None:
-            path = uniform(grid, ratio, random_state=random_state)  # type: ignore[arg-type]
-        else:
-            path = (
-                positions.on_grid(grid)
-                if positions
-                else Scan(grid, np.flatnonzero(self.measure(mask=given).sampling_mask))
-            )
-            path = path if ratio is None else path.truncated(ratio)
-        scan_path = ScanPath((1, *grid)[-2:], path.coordinates[:, ::-1].astype(float), np.arange(len(path)))
+        path = self._choose_path(ratio, scan, mask, random_state)
+        plane = (1, *self.truth.data.shape[:-1])[-2:]
+        scan_path = ScanPath(plane, path.coordinates[:, ::-1].astype(float), np.arange(len(path)))
+
         rng = np.random.default_rng(random_state)
-        course = draw_corrections(flaws, len(path), rng)
-        shares = reading_matrix(course, scan_path) @ self.abundances.data.reshape(len(self.names), -1).T
-        spectra = _with_noise(
-            detected(damaged(shares @ self.endmembers.data, flaws, course, scan_path), course, scan_path),
-            *self._noise,
-            rng,
+        artefacts = draw_corrections(flaws, len(path), rng)
+        abundances = (
+            reading_matrix(artefacts, scan_path) @ self.abundances.data.reshape(len(self.names), -1).T
         )
+        spectra = damaged(abundances @ self.endmembers.data, flaws, artefacts, scan_path)
+        spectra = detected(spectra, artefacts, scan_path)
+        spectra = _with_noise(spectra, *self._noise, rng)
         return Acquisition.of(self.noisy, path.mask).holding(VisitList(spectra, scan_path)).as_partial()
+
+    def _choose_path(self, ratio: Any, scan: Any, mask: Any, random_state: int | None) -> Scan:
+        grid = self.truth.data.shape[:-1]
+        mask, positions = SamplingSpec(mask, scan).read()
+        if positions is not None:
+            path = positions.on_grid(grid)
+        elif mask is not None:
+            path = Scan(grid, np.flatnonzero(self.measure(mask=mask).sampling_mask))
+        else:
+            return uniform(grid, ratio, random_state=random_state)
+        return path if ratio is None else path.truncated(ratio)
 
     def __repr__(self) -> str:
         return f"<Sample of shape {self.truth.data.shape}: {', '.join(self.names)}>"
@@ -162,13 +174,15 @@ def sample(
     spectra = _materials.calculated_spectra(energy) if calculated else _materials.spectra(energy)
     maps = _materials.maps((grid[0], grid[1])) if len(grid) == 2 else _materials.maps((5, grid[0]))[:, 1]
     flat = maps.reshape(len(maps), -1)
+    # The cube's mean square, from the two factors, so that a lazy cube need not be made.
     power = np.sum(flat @ flat.T * (spectra @ spectra.T)) / flat.shape[1] / n_channels
     variance = 0.0 if snr is None else power * 10 ** (-snr / 10)
     if noise == "poisson" and variance:
+        # Counts have the variance of their mean, so this dose gives the same ratio.
         spectra *= np.mean(flat.mean(axis=1) @ spectra) / variance
 
     seeds = np.random.SeedSequence(random_state)
-    bands = slices(grid[0], max(1, 2_000_000 // (flat.shape[1] // grid[0] * n_channels)))
+    bands = slices(grid[0], max(1, _VALUES_IN_A_BAND // (flat.shape[1] // grid[0] * n_channels)))
 
     def cube(variance: float) -> Any:
         parts = [
@@ -193,17 +207,17 @@ def sample(
         "units": "eV",
     }
     material = {"name": "material", "size": len(spectra)}
-    eels, image = (
-        LazyEELSSpectrum if lazy else EELSSpectrum,
-        hs.signals.Signal2D if len(grid) == 2 else hs.signals.Signal1D,
-    )
-    haadf = np.tensordot([1.0, 1.25, 1.5, 3.0], maps, 1) + 0.02 * np.random.default_rng(
-        seeds.spawn(1)[0]
-    ).standard_normal(grid)
-    noisy, percent = _signal(eels, cube(variance), field, [loss], "Simulated sample"), None
+    eels = LazyEELSSpectrum if lazy else EELSSpectrum
+    image = hs.signals.Signal2D if len(grid) == 2 else hs.signals.Signal1D
+    haadf = np.tensordot(_HAADF_BRIGHTNESS, maps, 1)
+    haadf += _HAADF_NOISE * np.random.default_rng(seeds.spawn(1)[0]).standard_normal(grid)
+    noisy = _signal(eels, cube(variance), field, [loss], "Simulated sample")
+    percent = None
     if calculated:
-        shares = _materials.atomic_percent(maps)
-        percent = {name: _signal(image, own, [], field, f"True {name}") for name, own in shares.items()}
+        percent = {
+            name: _signal(image, values, [], field, f"True {name}")
+            for name, values in _materials.atomic_percent(maps).items()
+        }
         noisy.metadata.set_item("Sample.elements", list(percent))
     return Sample(
         noisy,
