@@ -81,7 +81,8 @@ class Unmixing(Summarised):
         list of Path
             The files that were written.
         """
-        parts, suffix = {part: getattr(self, part) for part in PARTS}, Path(path).suffix.lower()
+        parts = {part: getattr(self, part) for part in PARTS}
+        suffix = Path(path).suffix.lower()
         if suffix not in (".tif", ".tiff", ".csv", ".msa"):
             return save_named(self, parts, path, overwrite)
         maps = self._maps()

@@ -69,6 +69,8 @@ class _Estimator(dict[str, Any]):
         -------
         self
         """
+        if "normalise" in parameters:
+            parameters["normalize"] = parameters.pop("normalise")
         if unknown := set(parameters) - set(self._parameters):
             raise ValueError(
                 f"Unknown parameter {min(unknown)!r}. The parameters are {', '.join(self._parameters)}."
@@ -165,6 +167,7 @@ class SISAL(_Estimator):
         sum_to_one: bool | None = None,
         sparsity: float = 0.0,
         normalize: bool = False,
+        normalise: bool = False,
         random_state: int | None = 0,
     ) -> None:
         super().__init__(
@@ -174,7 +177,7 @@ class SISAL(_Estimator):
             positive=positive,
             sum_to_one=sum_to_one,
             sparsity=sparsity,
-            normalize=normalize,
+            normalize=normalize or normalise,
         )
 
 
@@ -192,6 +195,7 @@ class VCA(_Estimator):
         sum_to_one: bool | None = None,
         sparsity: float = 0.0,
         normalize: bool = False,
+        normalise: bool = False,
         random_state: int | None = 0,
     ) -> None:
         super().__init__(
@@ -200,7 +204,7 @@ class VCA(_Estimator):
             positive=positive,
             sum_to_one=sum_to_one,
             sparsity=sparsity,
-            normalize=normalize,
+            normalize=normalize or normalise,
         )
 
 

@@ -1,14 +1,14 @@
 """Unmix a signal into the spectra and maps of its materials."""
 
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import hyperspy.api as hs
 import numpy as np
 
 from .. import __version__
-from .._analysis.phases.analysis import count_phases
+from .._analysis.phases.analysis import count_and_coverage
 from .._analysis.unmixing.extract import check_count, find_abundances, find_endmembers
 from .._fitting.settings import checked_settings
 from .._fitting.windows import cropped
@@ -25,10 +25,11 @@ from .._utils.types import Array
 from .._utils.warnings import ReconstructionWarning, collecting, warn
 from ..results._fit import Fit
 from ..results._unmixing import PARTS, Unmixing
+from ..signals import PartialEELSSpectrum
 from ..signals._fit import fit_source
 from ._estimators import check_settings
 
-_DRAWS = 20
+_DRAWS = 20  # their standard deviation is then good to a sixth
 
 
 def unmix(
@@ -42,6 +43,7 @@ def unmix(
     sum_to_one: bool | None = None,
     sparsity: float = 0.0,
     normalize: bool = False,
+    normalise: bool = False,
     tau: float | None = None,
     method: str = DEFAULT_METHOD,
     random_state: int | None = 0,
@@ -56,6 +58,7 @@ def unmix(
         come from the measured spectra and the maps from their reconstruction by `method`.
     n : int, optional
         The number of materials. By default, that of `Fit.phases`, for which a signal is fitted first.
+        Phases are regions, so give `n` if materials are mixed from pixel to pixel.
     endmembers : signal or array of shape (k, channels), optional
         Known spectra, in the data's units.
     signal_range : (start, stop) or SpanROI, optional
@@ -66,7 +69,7 @@ def unmix(
         Constraints on the abundances. They sum to one by default, unless `normalize` is set.
     sparsity : float
         The weight of the abundances' ℓ1 norm, relative to the endmembers' mean squared norm. Try 1e-3.
-    normalize : bool
+    normalize, normalise : bool
         For samples of varying thickness: find the endmembers from the shapes of the spectra alone, and
         let the abundances carry the thickness.
     tau : float, optional
@@ -90,53 +93,37 @@ def unmix(
     (3, 32, 32)
     """
     settings = check_settings(
-        positive=positive, sum_to_one=sum_to_one, sparsity=sparsity, normalize=normalize, tau=tau
+        positive=positive, sum_to_one=sum_to_one, sparsity=sparsity, normalize=normalize or normalise, tau=tau
     )
     if not isinstance(algorithm, str) or algorithm.upper() not in ("SISAL", "VCA"):
         raise ValueError(f"Unknown algorithm {algorithm!r}. The algorithms are SISAL and VCA.")
+    algorithm = algorithm.upper() if endmembers is None else "given"
     n = None if n is None else check_count(n)
+
     if n is None and endmembers is None and isinstance(signal, Fit):
         n = _number_of_phases(signal, signal_range)
     if signal_range is not None:
         signal = signal._cropped(signal_range) if isinstance(signal, Fit) else cropped(signal, signal_range)
-    is_partial = isinstance(signal, Acquisition) or hasattr(signal, "_verified")
-    measured: Acquisition | None = None
-    if isinstance(signal, Fit):
-        template = signal._template
-    elif is_partial:
-        template = measured = signal if isinstance(signal, Acquisition) else signal._verified()
-    else:
-        if not (isinstance(signal, hs.signals.BaseSignal) and signal.axes_manager.navigation_dimension == 3):
-            signal = as_map(signal, None, None, image=False)
-        template = measured = Acquisition.of(signal, np.ones(sampling.navigation_shape(signal), bool))
-    if template.energy is None:
-        raise ValueError("This is the fit of one image, which has no spectra to unmix.")
+    source = _Source(signal, method, random_state, show_progressbar)
+    template = source.template
 
-    fit = None
-    needs_count = n is None and endmembers is None and len(template.grid) <= 2
-    if measured is not None and is_partial and needs_count:
-        fit = _fitted(measured, method, random_state, show_progressbar)
-        n = _number_of_phases(fit, None)
-    elif measured is not None and needs_count and measured.mask.sum() >= MIN_MEASURED:
-        with collecting():  # only the number is taken from this fit, so its warnings do not apply
-            counted = _fitted(measured, DEFAULT_METHOD, random_state, show_progressbar)
-        n = _number_of_phases(counted, None)
-
-    algorithm = algorithm.upper()
     if endmembers is None:
-        source = _spectra_of(signal) if measured is None else measured.spectra()
-        positions = np.argwhere(np.ones(template.grid, bool) if measured is None else measured.mask)
-        search = {name: settings[name] for name in ("tau", "normalize")}
         spectra = find_endmembers(
-            source, positions, n, algorithm=algorithm, random_state=random_state, **search
+            *source.spectra_and_positions(),
+            source.number_of_phases() if n is None else n,
+            algorithm=algorithm,
+            tau=settings["tau"],
+            normalize=settings["normalize"],
+            random_state=random_state,
         )
     else:
-        spectra, algorithm = _known_spectra(endmembers, template, n), "given"
-    if measured is not None and is_partial:
-        signal = fit or _fitted(measured, method, random_state, show_progressbar)
+        spectra = _known_spectra(endmembers, template, n)
+    full = source.full
     constraints = {name: settings[name] for name in ("positive", "sum_to_one", "sparsity")}
-    shares, misfit = find_abundances(_spectra_of(signal), spectra, **constraints)
+    abundances, residual = find_abundances(_spectra_of(full), spectra, **constraints)
 
+    dtype = full._dtype if isinstance(full, Fit) else cubes.float_type(full.data)
+    result = _as_signals(template, *(array.astype(dtype) for array in (spectra, abundances, residual)))
     record = {
         "format_version": sampling.FORMAT_VERSION,
         "version": __version__,
@@ -144,23 +131,66 @@ def unmix(
         "n": len(spectra),
         "random_state": random_state,
         "signal_range": None if signal_range is None else template.energies[[0, -1]],
-        "method": signal.metadata.get_item("Reconstruction.method"),
+        "method": full.metadata.get_item("Reconstruction.method"),
         **settings,
     }
-    dtype = signal._dtype if isinstance(signal, Fit) else cubes.float_type(signal.data)
-    result = _as_signals(template, *(array.astype(dtype) for array in (spectra, shares, misfit)))
+    record = {key: value for key, value in record.items() if value is not None}
     for part in PARTS:
-        getattr(result, part).metadata.add_dictionary(
-            {"Unmixing": {key: value for key, value in record.items() if value is not None}}
-        )
-    if isinstance(signal, Fit) and signal.has_errors:
-        return replace(
-            result,
-            _errors=partial(
-                _abundance_errors, signal._with_errors(), result.abundances, spectra, constraints
-            ),
-        )
+        getattr(result, part).metadata.add_dictionary({"Unmixing": record})
+    if isinstance(full, Fit) and full.has_errors:
+        errors = partial(_abundance_errors, full._with_errors(), result.abundances, spectra, constraints)
+        return replace(result, _errors=errors)
     return result
+
+
+class _Source:
+    """What is unmixed: a fit, a full signal, or a partial one, which is fitted when that is first needed."""
+
+    def __init__(
+        self, signal: Any, method: str, random_state: int | None, show_progressbar: bool | None
+    ) -> None:
+        self._method = method
+        self._fit = partial(_fitted, random_state=random_state, show_progressbar=show_progressbar)
+        self._is_partial = isinstance(signal, Acquisition | PartialEELSSpectrum)
+        self._measured: Acquisition | None = None
+        if isinstance(signal, Acquisition):
+            self._measured = signal
+        elif isinstance(signal, PartialEELSSpectrum):
+            self._measured = signal._verified()
+        elif not isinstance(signal, Fit):
+            is_signal = isinstance(signal, hs.signals.BaseSignal)
+            if not (is_signal and signal.axes_manager.navigation_dimension == 3):  # a time series stays one
+                signal = as_map(signal, None, None, image=False)
+            self._measured = Acquisition.of(signal, np.ones(sampling.navigation_shape(signal), bool))
+        self._signal = signal
+        self.template: SignalCalibration = signal._template if self._measured is None else self._measured
+        if self.template.energy is None:
+            raise ValueError("This is the fit of one image, which has no spectra to unmix.")
+
+    @cached_property
+    def full(self) -> Any:
+        """A fit or a signal that has a spectrum at every pixel, from which the maps are made."""
+        if self._measured is not None and self._is_partial:
+            return self._fit(self._measured, self._method)
+        return self._signal
+
+    def spectra_and_positions(self) -> tuple[Spectra | Factors, Array]:
+        """What the endmembers are found in: a fit's factors, or else the measured spectra."""
+        if self._measured is None:
+            return _spectra_of(self._signal), np.argwhere(np.ones(self.template.grid, bool))
+        return self._measured.spectra(), np.argwhere(self._measured.mask)
+
+    def number_of_phases(self) -> int | None:
+        """None where phases cannot be counted. Those of a fit were counted before its range was cropped."""
+        if self._measured is None or len(self.template.grid) > 2:
+            return None
+        if self._is_partial:
+            return _number_of_phases(self.full, None)
+        if self._measured.mask.sum() < MIN_MEASURED:
+            return None
+        with collecting():  # only the number is taken from this fit, so its warnings do not apply
+            fit = self._fit(self._measured, DEFAULT_METHOD)
+        return _number_of_phases(fit, None)
 
 
 def _fitted(
@@ -173,17 +203,14 @@ def _fitted(
 def _number_of_phases(fit: Fit, signal_range: Any) -> int | None:
     """None for a fit that can have no phases, such as a baseline. Its components are then counted."""
     try:
-        count = count_phases(fit._sample(signal_range, None))
+        count, explain_the_map = count_and_coverage(fit._sample(signal_range, None))
     except ValueError:
         return None
     if count >= 2:
-        # So many phases at any thickness make as many components. Phases are regions, and so miss materials
-        # that are mixed from pixel to pixel.
-        if fit.n_components > count:
+        if not explain_the_map:
             warn(
-                f"No `n` was given, so it is the {count} phases that were found. The spectra have "
-                f"{fit.n_components} components, which leaves room for more materials: give `n` if they are "
-                "mixed from pixel to pixel.",
+                f"No `n` was given, so it is the {count} phases that were found, but they do not explain the "
+                "whole map. Phases are regions: give `n` if materials are mixed from pixel to pixel.",
                 ReconstructionWarning,
             )
         return count
@@ -200,21 +227,22 @@ def _number_of_phases(fit: Fit, signal_range: Any) -> int | None:
 def _abundance_errors(
     factors: Factors, abundances: Any, endmembers: Array, constraints: dict[str, Any]
 ) -> Any:
-    shape, rng = (1, *abundances.data.shape[1:])[-2:], np.random.default_rng(0)
-    own = find_abundances(factors, endmembers, **constraints)[0]
-    squares = sum(
-        (find_abundances(drawn(factors, shape, rng), endmembers, **constraints)[0] - own) ** 2
-        for _ in range(_DRAWS)
-    )
-    std = abundances._deepcopy_with_new_data(
-        np.sqrt(squares / _DRAWS).T.reshape(abundances.data.shape).astype(abundances.data.dtype)
-    )
+    """The abundances' standard deviation over random draws of the fit, by Monte Carlo."""
+    shape = (1, *abundances.data.shape[1:])[-2:]
+    rng = np.random.default_rng(0)
+    of_fit = find_abundances(factors, endmembers, **constraints)[0]
+    squares = np.zeros_like(of_fit)
+    for _ in range(_DRAWS):
+        of_draw = find_abundances(drawn(factors, shape, rng), endmembers, **constraints)[0]
+        squares += (of_draw - of_fit) ** 2
+    values = np.sqrt(squares / _DRAWS).T.reshape(abundances.data.shape)
+    std = abundances._deepcopy_with_new_data(values.astype(abundances.data.dtype))
     std.metadata.General.title += " standard deviation"
     return std
 
 
 def _spectra_of(full: Any) -> Spectra | Factors:
-    """Those of a fit, which are not expanded unless it is a baseline's; or those of a full signal."""
+    """The spectra of a full signal or of a fit. A fit is not expanded, unless it is a baseline."""
     if isinstance(full, Fit):
         if full._factors is not None:
             return full._factors
@@ -222,17 +250,18 @@ def _spectra_of(full: Any) -> Spectra | Factors:
     return cubes.spectra_of(sampling.cube_of(full), np.ones(sampling.navigation_shape(full), bool))
 
 
-def _as_signals(template: SignalCalibration, spectra: Array, shares: Array, misfit: Array) -> Unmixing:
+def _as_signals(template: SignalCalibration, spectra: Array, abundances: Array, residual: Array) -> Unmixing:
     assert template.energy is not None
     material = index_axis("material", len(spectra))
     # In a time series, time stays a navigation axis.
-    frames, plane = tuple(template.axes[:-2]), replace(template, axes=template.axes[-2:])
+    frames = tuple(template.axes[:-2])
+    plane = replace(template, axes=template.axes[-2:])
     return Unmixing(
         template.signal(spectra, [material], [template.energy], template.full_type, "endmembers"),
         plane.map_signal(
-            shares.T.reshape(-1, *template.grid), "abundances", (material, *frames), "Abundance"
+            abundances.T.reshape(-1, *template.grid), "abundances", (material, *frames), "Abundance"
         ),
-        plane.map_signal(misfit.reshape(template.grid), "residual", frames),
+        plane.map_signal(residual.reshape(template.grid), "residual", frames),
     )
 
 

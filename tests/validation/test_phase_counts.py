@@ -5,7 +5,11 @@ import numpy as np
 import pytest
 from mixed import MANGANITE, OXIDES, TITANATE, spectrum
 
-from eels_inpaint._analysis.phases.analysis import count_phases
+from eels_inpaint._analysis.phases.analysis import count_and_coverage
+
+
+def count_phases(sample):
+    return count_and_coverage(sample)[0]
 
 
 def counts(spectra, seeds, doses=(2.5, 4.5), **conditions):

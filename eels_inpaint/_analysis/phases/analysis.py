@@ -166,11 +166,16 @@ def find_phases(sample: Sample, count: int | None) -> tuple[list[FoundPhase], Ar
     return phases, renumbered[labels]
 
 
-def count_phases(sample: Sample) -> int:
-    """The number of phases alone, which takes a fraction of the time."""
+def count_and_coverage(sample: Sample) -> tuple[int, bool]:
+    """The number of phases, and whether their mixtures explain the whole map. They are not named."""
     components = Components.of(sample.cube, sample.kind.channels)
     with collecting():
-        return len(search_despite_drift(components, sample.kind, sample.plane)[1])
+        search, phases = search_despite_drift(components, sample.kind, sample.plane)
+        return len(phases), _unexplained_area(search, phases) <= _UNEXPLAINED_AREA
+
+
+def _unexplained_area(search: Search, phases: list[Array]) -> float:
+    return float(np.mean(search.clear_misfits(phases) > 1)) if phases else 0.0
 
 
 def _regions(search: Search, phases: list[Array], count: int | None) -> list[Array]:
@@ -183,7 +188,7 @@ def _regions(search: Search, phases: list[Array], count: int | None) -> list[Arr
     with collecting():
         if count is not None:
             phases = with_count(search, phases, count)
-        unexplained = np.mean(search.clear_misfits(phases) > 1) if phases else 0.0
+        unexplained = _unexplained_area(search, phases)
         regions = search.regions(phases) if 0 < len(phases) <= supported else phases
     if count is not None and count > supported:
         warn(

@@ -221,3 +221,10 @@ def test_a_negative_material_is_told():
     with pytest.warns(ei.ReconstructionWarning, match="largely negative.*normalize"):
         endmembers = ei.unmix(hs.signals.Signal1D(spectra), 3).endmembers.data
     assert endmembers.mean(axis=1).min() < 0 <= spectra.min()
+
+
+def test_normalize_may_be_spelt_either_way():
+    signal = hs.signals.Signal1D(np.linspace(0.3, 2, 50)[:, None] * shares() @ SPECTRA)
+    assert ei.unmix(signal, 4, normalise=True, algorithm="VCA").endmembers.metadata.Unmixing.normalize
+    assert ei.unmixing.SISAL(3, normalise=True) == ei.unmixing.SISAL(3, normalize=True)
+    assert ei.unmixing.VCA(3).set_params(normalise=True)["normalize"]
