@@ -1,6 +1,6 @@
 """Maps of phases beside those of NMF and SISAL, their error bars, and the time on a large fit.
 
-HyperSpy's NMF needs scikit-learn.
+HyperSpy's NMF needs scikit-learn, which the extra `benchmarks` installs.
 """
 
 import argparse
