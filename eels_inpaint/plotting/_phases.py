@@ -120,17 +120,19 @@ def _draw_spectra(ax: Any, phases: "Phases") -> None:
     channels = sample.kind.channels
     places = template.energies[channels]
     energies = sample.cube.energies[channels]
+    is_drawn = np.zeros(len(places), bool)  # long before the first edge, all curves are 0
     for number, (phase, colour) in enumerate(zip(phases, COLOURS, strict=False)):
         values = phase.spectrum.value.data[channels].astype(float)
         if phase._found.edges:
             values = edge_signal(values, energies, _first_onset(phases, number))
+        is_drawn |= values != 0
         base = len(phases) - 1 - number
         heights = base + 0.88 * values / (np.abs(values).max() or 1)
         ax.fill_between(places, base, heights, color=colour, alpha=0.22, linewidth=0)
         ax.plot(places, heights, color=colour, linewidth=1.1)
     edges = _distinct_edges(phases)
     _mark_edges(ax, edges, places, template.electronvolts)
-    ax.set_xlim(places[0], places[-1])
+    ax.set_xlim(places[is_drawn.argmax()], places[-1])
     ax.set_ylim(-0.12, len(phases))
     ax.set_yticks([])
     quantity = "Counts above the background" if edges else _draw.quantity(template)

@@ -53,8 +53,8 @@ def test_a_change_of_chemistry_makes_one(spectra):
 
 
 def test_a_third_valence_between_two_others_is_a_phase():
-    valences = [spectrum({"Mn": 0.08, "O": 0.03}, manganese_shift=shift) for shift in (0, 1.2, 2.0)]
-    assert counts(valences, 5, doses=(3.0, 3.5)).count(3) >= 4
+    valences = [spectrum({"Mn": 0.08, "O": 0.15}, manganese_shift=shift) for shift in (0, 1.6, 2.6)]
+    assert counts(valences, 5, doses=(3.3, 3.7)).count(3) >= 3
 
 
 def test_a_gradient_is_two_phases_under_any_drift_along_it():

@@ -46,7 +46,7 @@ Se S I Br O Cl F
 def find_edges(
     core: CoreLoss, channels: slice, regions: Array, listed: Collection[str]
 ) -> list[Identification]:
-    """The edges of each of `regions` (phases, pixels). `listed` elements take the edges that they can explain."""
+    """The edges of each of `regions` (phases, pixels). `listed` elements take those they can explain."""
     cube = core.cube
     found = []
     for region, counts, noise in zip(regions, cube.means(regions), cube.noise_of_means(regions), strict=True):
@@ -61,7 +61,12 @@ def find_edges(
     if len(found) == 1:
         return [together]
     if abs(together.offset) > FAR_OFF:
-        # One phase's few edges would not tell that, and would get the names of other elements.
+        # One phase's few edges would not tell that, and would get the names of other elements. The whole map
+        # tells it best.
+        together = core.identified(listed)
+        together = together._replace(
+            edges=[edge for edge in together.edges if edge.certain] or together.edges
+        )
         alone = [_edges_among(some, together) for some in found]
     else:
         alone = [_as_sure_as(identify(some, listed, zero_loss), together) for some in found]

@@ -77,7 +77,7 @@ def shifted_region(is_inside, chemical, drift):
 
 def test_a_shift_that_follows_a_grain_is_chemical_and_one_that_follows_the_rows_is_drift():
     y, x = np.indices((20, 20))
-    grain = np.hypot(y - 15, x - 10) < 6
+    grain = np.hypot(y - 11, x - 10) < 6
     assert shifted_region(grain, chemical=0.7, drift=1.5)
     assert not shifted_region(grain, chemical=0, drift=1.5)
     assert not shifted_region(y > 12, chemical=0, drift=1.5)
