@@ -19,7 +19,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy import linalg, ndimage
 
-from ..._utils.types import Array
+from ..._utils.types import TINY, Array
 
 # Bins are this fraction of their energy wide, within limits. Narrower ones would resolve white lines better,
 # but the time grows with the cube of their number.
@@ -48,7 +48,7 @@ class LogSpectrum:
     @classmethod
     def of(cls, energies: Array, counts: Array, noise: Array) -> "LogSpectrum":
         """From evenly spaced channels. `noise` is each channel's standard deviation."""
-        starts = _bin_starts(energies)
+        starts = bin_starts(energies)
         sizes = np.diff(starts, append=len(energies))
         energies = np.add.reduceat(energies, starts) / sizes
         counts = np.add.reduceat(counts, starts) / sizes
@@ -115,17 +115,31 @@ class LogSpectrum:
 
     def excess_past(self, energy: float) -> Array:
         """(bins,) how far y lies above its prediction from the bins before `energy`, less one σ of that."""
-        first = max(int(np.searchsorted(self.energies, energy)), 3)  # a power law needs a few bins
+        first = self._first_predicted_bin(energy)
         later_columns = self._cholesky[:, first:]
         excess = later_columns @ self._innovations[first:]
         return np.maximum(excess - np.linalg.norm(later_columns, axis=1), 0)
+
+    def excess_z(self, background_end: float, onset: float, widths: Sequence[float]) -> Array:
+        """The z-score of y's sum over its prediction from the bins before `background_end`, for each window.
+
+        The windows start at `onset`, are `widths` eV wide, and have at least two bins.
+        """
+        first = self._first_predicted_bin(background_end)
+        start = min(int(np.searchsorted(self.energies, onset)), len(self.energies) - 1)
+        stops = np.maximum(np.searchsorted(self.energies, onset + np.array(widths)), start + 2)
+        sums = np.array([self._cholesky[start:stop, first:].sum(axis=0) for stop in stops])
+        return sums @ self._innovations[first:] / (np.linalg.norm(sums, axis=1) + TINY)
+
+    def _first_predicted_bin(self, energy: float) -> int:
+        return max(int(np.searchsorted(self.energies, energy)), 3)  # a power law needs a few bins
 
     def jumps(self, least_z: float) -> Array:
         """(bins,) how far y lies above its prediction from the earlier bins; 0 if under `least_z` σ."""
         return np.where(self._innovations > least_z, self._innovations * self._cholesky.diagonal(), 0)
 
 
-def _bin_starts(energies: Array) -> Array:
+def bin_starts(energies: Array) -> Array:
     """The first channel of each bin."""
     step = energies[1] - energies[0]
     widths = np.maximum(np.round(np.clip(_BIN_FRACTION * energies, *_BIN_WIDTHS) / step), 1).astype(int)
@@ -158,6 +172,7 @@ def _null_covariance(energies: Array, values: Array, noise: Array) -> Array:
 
     # The ripple is what remains rough after a mean over half its length, beyond the white noise's part.
     span = max(round(_RIPPLE_LENGTH / np.median(np.diff(energies)) / 2), 2)
+    span = min(span, (len(values) - 1) // 2)  # a second difference needs twice its lag
     smoothed = ndimage.uniform_filter1d(values, span, mode="nearest")
     ripple_variance = np.median(_second_differences(smoothed, span)) ** 2 - np.median(white_std) ** 2 / span
     ripple_variance = np.clip(ripple_variance, *np.square(_PATTERN_STDS))

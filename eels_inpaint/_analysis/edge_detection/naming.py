@@ -7,6 +7,7 @@ candidate a shell, an artefact, or an edge of no known element. Its posterior pr
 
 The sum runs over a grid of offsets and scales. A beam search adds one candidate after another, the clearest
 first, and keeps the likeliest namings. An element's probability is the sum over the namings that have it.
+It is *certain* if that is 95 % or more, and if one of its edges has a positive amount.
 
 All log odds are natural logarithms. The priors are judgements, which were set with the real spectra of
 benchmarks/compounds.py and the simulated ones of benchmarks/simulated_compounds.py in view.
@@ -83,6 +84,7 @@ class Candidate(NamedTuple):
     over_bump: float  # the log odds of an edge against a smooth artefact
     over_gain_step: float  # the log odds of an edge against a step in the detector's gain
     step_energy: float  # eV, where that step would lie
+    is_positive: bool = True  # whether it has counts above the background, and no region a deficit
 
 
 class NamedEdge(NamedTuple):
@@ -141,6 +143,8 @@ def identify(
         offset = zero_loss or 0.0
         scale = 1.0
 
+    pairs = zip(ordered, namings[best], strict=True)
+    positive_elements = _elements_in(tuple(name for candidate, name in pairs if candidate.is_positive))
     edges = []
     gain_steps = []
     for index, (candidate, name) in enumerate(zip(ordered, namings[best], strict=True)):
@@ -150,7 +154,7 @@ def identify(
             onset = float(match.onsets[_score_onsets(match, predicted).argmax()])
             probability = probabilities @ [name.element in _elements_in(naming) for naming in namings]
             rivals = _rivals_of(name, [naming[index] for naming in namings], probabilities)
-            is_certain = bool(probability >= _CERTAIN)
+            is_certain = bool(probability >= _CERTAIN) and name.element in positive_elements
             edges.append(NamedEdge(name, onset, candidate.significance, index, is_certain, rivals))
         elif name is _NoShell.GAIN_STEP:
             gain_steps.append(candidate.step_energy)

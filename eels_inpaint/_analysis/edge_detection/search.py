@@ -10,14 +10,15 @@ where the shape is one of `shapes.py`, and the last two terms are random. The se
 2. Bayes factors compare an edge there with two artefacts of a detector: a bump, and a step in the gain.
 3. The edge or the bump joins the null model of every region, and the search goes on.
 
-At the end each edge is examined again, with all the others allowed for. That gives a `Candidate`, which
-`naming.py` names.
+At the end each edge is examined again, with all the others allowed for, and compared between the regions.
+An edge adds counts and takes none away, whereas an artefact has either sign. An edge may be in one place,
+whereas a detector's artefact is in every spectrum. That gives a `Candidate`, which `naming.py` names.
 
 Unless a comment says otherwise, the constants are judgements. They were set with the real spectra of
 benchmarks/compounds.py and the simulated ones of benchmarks/simulated_compounds.py in view.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -29,14 +30,14 @@ from ..._utils.threads import single_threaded_blas
 from ..._utils.types import Array
 from ..cross_sections.shells import Shell, all_shells, shells_of
 from ..plural_scattering import SingleScattering
-from .log_spectrum import LogSpectrum
+from .log_spectrum import LogSpectrum, bin_starts
 from .naming import HOPELESS, Candidate, ShellMatch
 from .shapes import EdgeShapes, interpolate_shapes, shapes_with
 
 # Noise passes 5 σ with a probability of 3e-7. A map has some 10⁴ trials, so it does in about one map in 300.
 _SIGNIFICANT_Z = 5.0
 _MOST_RISES = 20  # bounds the time on a spectrum that is all artefacts
-_LEAST_BINS = 12
+_LEAST_BINS = 12  # fewer cannot hold both a background and an edge
 _END_BINS = 5  # an edge so near an end of the range has little background, or little shape
 
 _RESOLVED = 8.0  # eV. Two onsets that are closer count as one
@@ -64,6 +65,17 @@ _LARGEST_ARTEFACT = 4.0  # times its standard deviation
 # A bump may also take in a nearby edge that is yet to be found. So it needs this factor more evidence.
 _BUMP_MARGIN = 1.5
 
+# A bump can be in a few spectra only, as after a cosmic ray. The odds against that are taken as 1000 to 1.
+_AGAINST_LOCAL_BUMP = np.log(1000)
+
+# An edge is positive if its counts stand above the extrapolated background by one σ, in one of these windows.
+# That σ has all the freedom of the null model, so a true power law stays well within it.
+_POSITIVE_Z = 1.0
+_EXCESS_WIDTHS = (10.0, 20.0, 40.0)  # eV, for a white line, a step and a delayed maximum
+
+# The 2 electrons of a minor L1 edge add at most a third to the tail of the 6 of L2,3. M edges are much alike.
+_HIGHEST_MINOR_EDGE = np.log(4 / 3)
+
 # The heights that an element's other edge may have, over that which the cross-sections predict.
 _OTHER_EDGE_RATIOS = np.array([0.15, 0.3, 0.6, 1.0, 2.0])
 
@@ -75,16 +87,18 @@ def candidates(
     """The edges that any of the regions shows, in rising energy.
 
     `counts` and their standard deviations `noise` have the shape (regions, channels), and `scatterings` has
-    each region's single-scattering distribution.
+    each region's single-scattering distribution. The first region is the whole field.
     """
+    if len(bin_starts(energies)) < _LEAST_BINS:
+        return []
     regions = [
         _Region(LogSpectrum.of(energies, spectrum, std), shapes_with(scattering))
         for spectrum, std, scattering in zip(counts, noise, scatterings, strict=True)
         if spectrum.any()
     ]
-    if not regions or len(regions[0].energies) < _LEAST_BINS:
+    if not regions:
         return []
-    found = [_examine(detection) for detection in _search(regions)]
+    found = [_examine(detection, regions) for detection in _search(regions)]
     return sorted(found, key=lambda candidate: candidate.onset)
 
 
@@ -143,6 +157,9 @@ class _Region:
 
     def is_behind(self, edges: Sequence[_FittedEdge]) -> bool:
         return len(self.edges) < len(edges)
+
+    def knows(self, number: int) -> bool:
+        return number < len(self.edges)
 
     def update(self, edges: Sequence[_FittedEdge]) -> None:
         """Fit this region's heights of those `edges` that are new to it, and scan for rises again."""
@@ -293,6 +310,7 @@ class _Detection(NamedTuple):
     region: _Region  # that shows the edge best
     edge: _FittedEdge
     z_score: float
+    number: int  # the edge's place in every region's list
 
 
 def _search(regions: list[_Region]) -> list[_Detection]:
@@ -325,18 +343,17 @@ def _search(regions: list[_Region]) -> list[_Detection]:
         elif all(abs(edge.onset - known.onset) > _RESOLVED for known in edges):
             edges.append(edge)
             region.edges.append(edge)
-            detections.append(_Detection(region, edge, z_score))
+            detections.append(_Detection(region, edge, z_score, len(edges) - 1))
         region.update(edges)
     return detections
 
 
-def _examine(detection: _Detection) -> Candidate:
+def _examine(detection: _Detection, regions: list[_Region]) -> Candidate:
     """Score every nearby shell and both artefacts on one edge, with all other edges allowed for."""
-    region, edge, z_score = detection
+    region, edge, z_score, number = detection
     rise = _Rise(region, edge.onset + 3, edge)  # an edge is steepest a little past its onset
-    fits = [
-        rise.fit_shell(shell) for shell in all_shells() if abs(shell.onset - edge.onset) < _FARTHEST_SHELL
-    ]
+    nearby = [shell for shell in all_shells() if abs(shell.onset - edge.onset) < _FARTHEST_SHELL]
+    fits = [rise.fit_shell(shell) for shell in nearby if shell.major or edge.height < _HIGHEST_MINOR_EDGE]
     best_gain = max((gains.max() for gains, _ in fits), default=0)
     # No shape is exact, so the likelihoods are tempered, and the more so the clearer the edge is.
     temperature = 2 + best_gain / _SATURATING_LIKELIHOOD
@@ -350,19 +367,53 @@ def _examine(detection: _Detection) -> Candidate:
     for_edge = rise.evidence_for_edge(edge)
     for_bump, _ = rise.evidence_for_bump(edge)
     for_step, step_energy = rise.evidence_for_gain_step(edge)
-    over_bump = for_edge - for_bump
+    window = region.window_at(edge.onset)
+    # If the search was cut short, some regions have not heard of this edge.
+    spectra = {each: each.without_edges(window, each.edges[number]) for each in regions if each.knows(number)}
+    for_one_place = 0.0
+    if regions[0] in spectra:
+        for_one_place = _evidence_for_one_place(edge.values[window], spectra[region], spectra[regions[0]])
+    over_step = for_edge - for_step + for_one_place
+    over_bump = for_edge - for_bump + min(for_one_place, _AGAINST_LOCAL_BUMP)
     # A detector is worst at its ends. At the start, at least the edge's shape is seen.
     if edge.onset < region.energies[_END_BINS]:
         over_bump = min(over_bump, z_score / 2)
     if edge.onset > region.energies[-_END_BINS]:
         over_bump = min(over_bump, 0)
-    return Candidate(edge.onset, z_score, tuple(matches), over_bump, for_edge - for_step, step_energy)
+    is_positive = _is_positive(edge.onset, spectra[region], spectra.values())
+    return Candidate(edge.onset, z_score, tuple(matches), over_bump, over_step, step_energy, is_positive)
+
+
+def _evidence_for_one_place(shape: Array, region: LogSpectrum, whole_field: LogSpectrum) -> float:
+    """The log-likelihood that an artefact loses, since `shape` is higher in the region than in the field.
+
+    An error of the gain is the same fraction of all spectra, and one of the dark level is the same number of
+    counts. Whichever predicts more for the region is taken.
+    """
+    (z,), (unit_z,) = region.matched_filter(shape[None])
+    (field_z,), (field_unit_z,) = whole_field.matched_filter(shape[None])
+    scale = max(1.0, float(np.exp(np.mean(whole_field.values - region.values))))
+    difference = z / unit_z - scale * field_z / field_unit_z
+    return max(difference / np.hypot(1 / unit_z, scale / field_unit_z), 0) ** 2 / 2
+
+
+def _is_positive(onset: float, region: LogSpectrum, all_regions: Iterable[LogSpectrum]) -> bool:
+    """Whether the region has counts above its background past the onset, and no region clearly lacks some.
+
+    The background ends well before the onset, or the recovery from a dip would pass for an edge.
+    """
+
+    def excess_z(spectrum: LogSpectrum) -> float:
+        return float(spectrum.excess_z(onset - _RESOLVED, onset, _EXCESS_WIDTHS).max())
+
+    return excess_z(region) > _POSITIVE_Z and min(map(excess_z, all_regions)) > -_SIGNIFICANT_Z
 
 
 def _weigh_other_edges(region: _Region, edge: _FittedEdge) -> float:
-    """The log Bayes factor for the edge's element from its other edges, at places where none was found.
+    """The log Bayes factor for the edge's element from its other major edges, where none was found.
 
-    The edge's height gives the amount of the element, and so predicts the height of each other edge.
+    The edge's height gives the amount of the element, and so predicts the height of each other edge. Minor
+    edges are often too broad to be seen, so their absence says nothing.
     """
     shell = edge.shell
     if not shell.major:
@@ -380,7 +431,7 @@ def _weigh_other_edges(region: _Region, edge: _FittedEdge) -> float:
         onset = other.onset + edge.onset - shell.onset
         is_inside = energies[2 * _END_BINS] < min(onset, other.onset) and onset < energies[-2 * _END_BINS]
         is_found_or_hidden = any(-_RESOLVED < onset - found.onset < 30 for found in region.edges)
-        if other == shell or not is_inside or is_found_or_hidden:
+        if other == shell or not other.major or not is_inside or is_found_or_hidden:
             continue
         window = region.window_at(onset)
         jump_ratio = amount * region.shapes.top_cross_section(other) / counts_at(onset)

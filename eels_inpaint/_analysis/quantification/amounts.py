@@ -4,8 +4,8 @@ An element's *amount* is its edge's counts over its cross-section in barns. That
 barn, times the number of electrons that passed.
 
 Every edge that is seen is modelled, whether or not its element is listed, since it would otherwise pass for
-another. A listed element is *detected* if the search for edges has seen it, or if its amount stands out from
-its errors in some region of the map.
+another. An element is *detected* if its amount stands out from its errors in some region of the map. If the
+search for edges has seen it, the amount need only be positive.
 """
 
 from collections.abc import Sequence
@@ -342,20 +342,23 @@ def _any_overlap(edges: list[EdgeShape]) -> bool:
 
 
 def _detect(amounts: Amounts, listed: dict[str, EdgeShape], seen: list[str], regions: Array) -> list[str]:
-    """The listed elements that the search has `seen`, or whose amount stands out in one of the regions."""
+    """The listed elements that are detected in one of the regions. The search has `seen` some of them."""
     lines = [listed[element].structures[0] for element in seen]
+    # Under another's white lines an edge cannot stand out. Left out, it would swell that other's amount.
     is_hidden = [
         any(line.onset < edge.onset < line.last_onset + WHITE_LINE_WIDTH for line in lines)
         for edge in listed.values()
     ]
-    # Under another's white lines an edge cannot stand out. Left out, it would swell that other's amount.
-    needed_z = np.where(is_hidden, 0, _DETECTION_Z)
-    is_detected = np.array([element in seen for element in listed])
+    needs_no_proof = np.array([element in seen for element in listed]) | is_hidden
+    is_detected = np.zeros(len(listed), bool)
     for region in regions:
+        mean = amounts.mean(region)
+        is_detected |= needs_no_proof & (mean > 0)
         if is_detected.all():
             break
-        statistical, systematic = amounts.errors_if_absent(region)
-        is_detected |= amounts.mean(region) > needed_z * np.hypot(np.nan_to_num(statistical), systematic)
+        if not np.all(is_detected | (mean <= 0)):  # the errors are slow to work out
+            statistical, systematic = amounts.errors_if_absent(region)
+            is_detected |= mean > _DETECTION_Z * np.hypot(np.nan_to_num(statistical), systematic)
     return [element for element, is_there in zip(listed, is_detected, strict=True) if is_there]
 
 

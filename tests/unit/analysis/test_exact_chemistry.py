@@ -40,3 +40,12 @@ def test_a_further_standard_keeps_the_ratios_of_the_first():
     assert np.abs(found.of_region(left).changes["cross_sections"]).max() > 1
     with pytest.warns(ei.ReconstructionWarning, match="replaces it"):
         both.calibrated(left, {"C": 1, "O": 1})
+
+
+def test_an_element_that_was_seen_is_not_detected_unless_its_amount_is_positive():
+    with_nitrogen = CoreLoss.of(ExactCube(ENERGIES, core_loss(ENERGIES, {"C_K": 40, "N_K": 20})), None)
+    spectra = CoreLoss.of(ExactCube(ENERGIES, core_loss(ENERGIES, {"C_K": 40, "N_K": -3})), None)
+    vars(spectra)["_candidates"] = with_nitrogen._candidates
+    table = CrossSections.named("hydrogenic", None, Microscope(*MICROSCOPE))
+    found = fit_amounts(spectra, Request([], False, table, None))
+    assert (list(found.detected.rows), list(found.absent.rows)) == (["C"], ["N"])
