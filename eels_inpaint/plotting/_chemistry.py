@@ -1,7 +1,9 @@
 """The figures of `Edges.plot`, `ElementMaps.plot_model` and `ElementMaps.plot`."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from .._analysis.edge_detection.core_loss import CoreLoss
 from .._analysis.plural_scattering import convolved
 from .._analysis.quantification.amounts import Amounts
 from .._analysis.quantification.model import SegmentFit, fit_spectrum
+from .._analysis.quantification.segment import SMOOTH
 from .._utils.types import Array
 from . import _draw
 from ._estimates import axes_of, draw_profiles, draw_signal, scales_of, shows_errors
@@ -84,62 +87,100 @@ def _draw_segment(top: Axes, bottom: Axes, fit: SegmentFit, first_colour: int) -
     segment = fit.segment
     energies = segment.energies[segment.channels]
     counts = fit.counts[segment.channels]
-    background, edges, residual = fit.parts
+    background = fit.parts.background
     is_free = segment.is_fine_structure
-    # Plural scattering carries the fine structure on into the tails, so the model takes it as measured.
-    single = edges.sum(axis=0) + np.where(is_free, residual, 0)
-    model = background + convolved(single[None], fit.kernels.convolution)[0]
+    tops = _stack_edges(fit)
+    model = tops[-1].copy()
     model[is_free] = np.nan
 
     top.plot(energies, counts, color=_draw.MEASURED, linewidth=2, label="spectrum")
     top.plot(energies, model, "k", linewidth=0.9, label="model")
     top.plot(energies, background, "k--", linewidth=0.8, label="background")
-    below = background
-    for index, recorded in enumerate(convolved(edges, fit.kernels.convolution)):
+    for index, (below, above) in enumerate(pairwise([background, *tops])):
         style: dict[str, Any] = {"color": _draw.colour(first_colour + index), "alpha": 0.5, "linewidth": 0}
-        top.fill_between(energies, below, below + recorded, label=segment.edges[index].label, **style)
-        below = below + recorded
+        top.fill_between(energies, below, above, label=segment.edges[index].label, **style)
 
     bottom.plot(energies, counts - model, color=_draw.RESULT, linewidth=0.7)
     full_height = bottom.get_xaxis_transform()
     bottom.fill_between(energies, 0, 1, is_free, transform=full_height, color=_draw.GAP_COLOUR, linewidth=0)
 
 
+def _stack_edges(fit: SegmentFit) -> Array:
+    """(edges, channels) the top of each edge as it is recorded, on the background and the earlier edges.
+
+    Fine structure is fitted only by its sums, so the calculated shape is not the model there. The edge that
+    has started last is drawn with the shape that was measured.
+    """
+    background, edges, residual = fit.parts
+    is_free = fit.segment.is_fine_structure
+    has_structure = fit.segment.zones != SMOOTH
+    latest = len(edges) - 1 - has_structure[::-1].argmax(axis=0)
+    single = edges.copy()
+    single[latest[is_free], np.flatnonzero(is_free)] += residual[is_free]
+    tops = background + np.cumsum(convolved(single, fit.kernels.convolution), axis=0)
+    # Where two edges overlap, the calculated lines of the earlier may still be higher than the spectrum.
+    return np.where(is_free, np.minimum(tops, fit.counts[fit.segment.channels]), tops)
+
+
 def elements_figure(maps: "ElementMaps", colours: Colours) -> Figure:
     """Each element's amount, its atomic per cent and the error of that; or a line scan's profiles."""
-    first = next(iter(maps.percent.values()))
-    axes = axes_of(first.value)
+    detected = [
+        name for name, (value, _) in maps.amounts.items() if value.metadata.get_item("Map.detected", True)
+    ]
+    # One element is 100 % everywhere, and the second of two has what the first leaves.
+    with_percent = detected if len(detected) > 2 else detected[:-1]
+    axes = axes_of(next(iter(maps.amounts.values())).value)
     if len(axes) == 1:
-        figure = _draw.new_figure(8.4, 3.6)
-        left, right = figure.subplots(1, 2)
-        draw_profiles(left, maps.amounts, "Amounts")
-        draw_profiles(right, maps.percent, "Composition")
-        right.set_ylim(colours.within(*right.get_ylim()))
-    else:
-        width, height = room_for(axes)
-        n_elements = len(maps.amounts)
-        n_rows = 1 if n_elements == 1 else 2 + shows_errors(first)  # one element is 100 % everywhere
-        n_blocks = math.ceil(n_elements / _MOST_COLUMNS)
-        n_columns = math.ceil(n_elements / n_blocks)
-        figure = _draw.new_figure(max(width * n_columns, 4.5), height * n_rows * n_blocks + 0.5)
-        grid = figure.add_gridspec(n_rows * n_blocks, n_columns)
-        for index, name in enumerate(maps.amounts):
-            block, column = divmod(index, n_columns)
-            places = [figure.add_subplot(grid[block * n_rows + row, column]) for row in range(n_rows)]
-            _draw_element(places, name, maps, colours)
-    _draw.add_notes(figure, (first.value.metadata.get_item("Map.note", ""), *maps.warnings))
+        return _profiles_figure(maps, bool(with_percent), colours)
+
+    amounts = {name: partial(_draw_amount, name, maps, name in detected, colours) for name in maps.amounts}
+    percent = {name: _percent_panels(name, maps, colours) for name in with_percent}
+    if len(with_percent) == 1:  # the per cent and its error go under the two amounts
+        below = dict(zip(detected, percent[detected[0]], strict=False))
+        percent = {name: [panel] for name, panel in below.items()}
+    columns = [[amounts[name], *percent.get(name, [])] for name in maps.amounts]
+
+    n_rows = max(map(len, columns))
+    n_blocks = math.ceil(len(columns) / _MOST_COLUMNS)
+    n_columns = math.ceil(len(columns) / n_blocks)
+    width, height = room_for(axes)
+    figure = _draw.new_figure(max(width * n_columns, 4.5), height * n_rows * n_blocks + 0.2)
+    grid = figure.add_gridspec(n_rows * n_blocks, n_columns)
+    for index, panels in enumerate(columns):
+        block, column = divmod(index, n_columns)
+        for row, draw in enumerate(panels):
+            draw(figure.add_subplot(grid[block * n_rows + row, column]))
     return figure
 
 
-def _draw_element(places: list[Axes], name: str, maps: "ElementMaps", colours: Colours) -> None:
-    amount, percent = maps.amounts[name].value, maps.percent[name]
-    title = f"{name}: amount" if amount.metadata.get_item("Map.detected", True) else f"{name}: not detected"
-    draw_signal(places[0], amount, title, "viridis", colours=Colours(cmap=colours.cmap))
-    if len(places) == 1:
-        return
+def _profiles_figure(maps: "ElementMaps", has_composition: bool, colours: Colours) -> Figure:
+    figure = _draw.new_figure(8.4 if has_composition else 4.5, 3.6)
+    (places,) = figure.subplots(1, 2 if has_composition else 1, squeeze=False)
+    draw_profiles(places[0], maps.amounts, "Amounts")
+    if has_composition:
+        draw_profiles(places[1], maps.percent, "Composition")
+        places[1].set_ylim(colours.within(*places[1].get_ylim()))
+    return figure
+
+
+def _draw_amount(name: str, maps: "ElementMaps", is_detected: bool, colours: Colours, ax: Axes) -> None:
+    title = f"{name}: amount" if is_detected else f"{name}: not detected"
+    draw_signal(ax, maps.amounts[name].value, title, "viridis", colours=Colours(cmap=colours.cmap))
+
+
+def _percent_panels(name: str, maps: "ElementMaps", colours: Colours) -> list[Callable[[Axes], object]]:
+    """The functions that draw an element's per cent, and its error if it has one."""
+    percent = maps.percent[name]
     scale, error_scale = scales_of(percent)
     low, high = np.clip(scale, 0, 100)
-    scale = (low, high) if high > low + 1e-3 else (max(low - 1, 0), min(high + 1, 100))
-    draw_signal(places[1], percent.value, f"{name}: atomic per cent", "cividis", scale, colours)
-    if len(places) > 2:
-        draw_signal(places[2], percent.std, "Its statistical error", "magma", (0, max(error_scale[1], 1e-6)))
+    if high < low + 1e-3:  # an even map needs a colour bar too
+        low, high = np.clip([low - 1, high + 1], 0, 100)
+    error_limits = 0, max(error_scale[1], 1e-6)
+
+    def draw_value(ax: Axes) -> None:
+        draw_signal(ax, percent.value, f"{name}: atomic per cent", "cividis", (low, high), colours)
+
+    def draw_error(ax: Axes) -> None:
+        draw_signal(ax, percent.std, f"{name}: statistical error, 1 σ", "magma", error_limits)
+
+    return [draw_value, draw_error] if shows_errors(percent) else [draw_value]
