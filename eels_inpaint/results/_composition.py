@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .._analysis.cross_sections.bethe import Microscope
 from .._analysis.propagation import Parts
 from .._analysis.quantification.percent import DETECTION_LIMIT, Quantification
 from .._utils.estimate import Measurement, Percent
@@ -21,10 +22,13 @@ class Composition(Summarised, Tabular, dict[str, Percent]):
         The detection limit, in atomic per cent, of each listed element that was not detected.
     """
 
-    def __init__(self, values: dict[str, Percent], limits: dict[str, float], detected: Parts) -> None:
+    def __init__(
+        self, values: dict[str, Percent], limits: dict[str, float], detected: Parts, microscope: Microscope
+    ) -> None:
         super().__init__(values)
         self.not_detected = limits
         self._detected = detected
+        self._microscope = microscope
 
     def ratio(self, numerator: str, denominator: str) -> Measurement:
         """The atoms of one element over those of another. The errors allow for what the two share.
@@ -55,7 +59,8 @@ class Composition(Summarised, Tabular, dict[str, Percent]):
         return Measurement(ratio, *self._detected.errors(gradient))
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
-        return "Composition", [(name, self._describe(name)) for name in self]
+        rows = [(name, self._describe(name)) for name in self]
+        return "Composition", [*rows, ("microscope", self._microscope.describe())]
 
     def _describe(self, name: str) -> str:
         if name in self.not_detected:
@@ -93,4 +98,4 @@ def composition_of(
             values[name] = Percent(zero, float(std), float(systematic))
             limits[name] = DETECTION_LIMIT * float(np.hypot(np.nan_to_num(std), systematic))
     in_order = {name: values[name] for name in quantification.found.edges}
-    return Composition(in_order, limits, parts)
+    return Composition(in_order, limits, parts, quantification.found.cross_sections.microscope)

@@ -4,7 +4,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from .._analysis.cross_sections.shells import Shell
 from .._analysis.edge_detection.core_loss import CoreLoss
-from .._analysis.edge_detection.naming import NamedEdge, describe_axis, describe_doubts, describe_unnamed
+from .._analysis.edge_detection.naming import (
+    NamedEdge,
+    describe_doubts,
+    describe_onset_shift,
+    describe_unnamed,
+)
 from .._utils.summaries import Summarised
 from ._tables import Tabular
 
@@ -58,7 +63,7 @@ def _public_edge(named: NamedEdge, shell: Shell) -> Edge:
 
 
 def _describe(edge: Edge) -> str:
-    text = f"at {edge.onset:.1f} eV, {edge.significance:.0f} deviations"
+    text = f"at {edge.onset:.1f} eV, {edge.significance:.0f} σ"
     return text if edge.certain else f"{text}, in doubt"
 
 
@@ -80,7 +85,7 @@ class Edges(Summarised, Tabular, list[Edge]):
         self.scale = identification.scale
         self.notes = (*describe_doubts(identification, identification), *describe_unnamed(identification))
         self._spectra = spectra
-        self._axis_error = describe_axis(identification)
+        self._onset_shift = describe_onset_shift(identification)
 
     def plot(self, *, ax: Any = None) -> "Figure":
         """Mark the edges on the mean spectrum, and on those of the parts of the map that differ most.
@@ -105,6 +110,6 @@ class Edges(Summarised, Tabular, list[Edge]):
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         rows = [(f"{edge.element} {edge.shell}", _describe(edge)) for edge in self]
         if self:
-            rows.append(("energy axis", self._axis_error))
+            rows.append(("edge onsets", self._onset_shift))
         rows += [("note", text) for text in self.notes]
         return "Edges" if self else "No edge was found", rows

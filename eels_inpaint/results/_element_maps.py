@@ -1,7 +1,7 @@
 """The result of `Fit.elements`: each element's maps, and from them the composition of any region."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._analysis.edge_detection.core_loss import CoreLoss
-from .._analysis.edge_detection.naming import describe_axis, describe_doubts, describe_unnamed
+from .._analysis.edge_detection.naming import describe_doubts, describe_onset_shift, describe_unnamed
 from .._analysis.plural_scattering import ASSUMED_THICKNESS
 from .._analysis.quantification.amounts import ElementAmounts, Request, fit_amounts
 from .._analysis.quantification.percent import Quantification, warn_of_doubts
@@ -24,7 +24,7 @@ from .._utils.estimate import Estimate
 from .._utils.summaries import Summarised
 from .._utils.threads import single_threaded_blas
 from .._utils.types import Array
-from .._utils.warnings import ReconstructionWarning, recording, warn
+from .._utils.warnings import Caution, ReconstructionWarning, recording, warn
 from ._composition import Composition, composition_of
 from ._profiles import Profiles
 from ._views.estimates import as_estimate, shown
@@ -36,6 +36,9 @@ if TYPE_CHECKING:
 _SYSTEMATIC_NOTE = "The errors that are shown are statistical. The composition has a systematic error too."
 _PERCENT_LABEL = "Atomic per cent"
 _BARNS_PER_SQUARE_NANOMETRE = 1e10
+# Settings within this fraction count as the same, as when one was rounded. A cross-section goes with the
+# logarithm of the angle, so a ratio of two then differs by well under 1 %.
+_SAME_SETTING = 0.02
 
 
 @dataclass(frozen=True)
@@ -97,28 +100,41 @@ class ElementMaps(Summarised):
         return composition_of(self._made_from.quantification, weights)
 
     def calibrated(self, region: Any, atoms: Mapping[str, float]) -> "ElementMaps":
-        """These maps, scaled so that a region of known composition, such as a substrate, has that.
+        """These maps, scaled so that a standard of known composition, such as a substrate, has that.
 
         Parameters
         ----------
-        region : ROI, boolean map or None
-            Where the composition is known. None is the whole field.
+        region : ROI, boolean map, None or ElementMaps
+            Where the composition is known. None is the whole field. The `ElementMaps` of another file stand
+            for its whole field. That must have the same beam energy, semi-angles, edges and cross-sections.
         atoms : dict
-            Its numbers of atoms, such as ``{"Ti": 1, "O": 3}``. Other elements keep their errors.
+            The standard's numbers of atoms, such as ``{"Ti": 1, "O": 3}``. Other elements keep their errors.
 
         Returns
         -------
         ElementMaps
-            New maps. They keep any earlier calibration.
+            New maps. They keep any earlier calibration. Their systematic error includes the errors of the
+            standard.
         """
         source = self._made_from
-        _require_formula(atoms, source.quantification.elements)
-        quantification = source.quantification.calibrated(self._region_weights(region), dict(atoms))
+        _require_formula(atoms, source.quantification.elements, "These maps")
+        if isinstance(region, ElementMaps):
+            standard = region._made_from.quantification
+            _require_formula(atoms, standard.elements, "The standard's maps")
+            _require_comparable(source.quantification.found, standard.found, atoms)
+            whole_field = region._region_weights(None)
+            quantification = source.quantification.calibrated_by(standard, whole_field, dict(atoms))
+        else:
+            quantification = source.quantification.calibrated(self._region_weights(region), dict(atoms))
         standards = " ".join(f"{name} {count:g}" for name, count in atoms.items())
+        warnings = self.warnings
+        if isinstance(region, ElementMaps):
+            standards += " in another file"
+            warnings += tuple(f"Of the standard: {Caution.of(text).cause}" for text in region.warnings)
         if "calibrated_by" in source.settings:
             standards = f"{source.settings['calibrated_by']}; {standards}"
         settings = source.settings | {"calibrated_by": standards}
-        return _build_maps(replace(source, quantification=quantification, settings=settings), self.warnings)
+        return _build_maps(replace(source, quantification=quantification, settings=settings), warnings)
 
     def profile(self, line: Any) -> Profiles:
         """Each element's atomic per cent along a `Line2DROI`, over its width, with the statistical error.
@@ -158,7 +174,9 @@ class ElementMaps(Summarised):
         return profiles
 
     def plot(self, *, vmin: float | None = None, vmax: float | None = None, cmap: Any = None) -> "Figure":
-        """Show each element's amount and atomic per cent, and the error of that.
+        """Show each element's amount and atomic per cent, and the statistical error of that.
+
+        Two elements need only one map of per cent, and one element none.
 
         Parameters
         ----------
@@ -246,7 +264,7 @@ class ElementMaps(Summarised):
         densities = {f"{name}_density": maps for name, maps in self.areal_density.items()}
         return self.amounts | percent | densities
 
-    def _findings(self) -> list[tuple[str, str]]:
+    def _describe_findings(self) -> list[tuple[str, str]]:
         """The rows of the printout, without the warnings."""
         source = self._made_from
         composition = self._whole_field
@@ -255,7 +273,8 @@ class ElementMaps(Summarised):
         ]
         if "calibrated_by" in source.settings:
             rows.append(("calibrated by", source.settings["calibrated_by"]))
-        rows.append(("energy axis", source.settings["energy_axis"]))
+        rows.append(("microscope", source.quantification.found.cross_sections.microscope.describe()))
+        rows.append(("edge onsets", source.settings["energy_axis"]))
         return rows + [("note", text) for text in _notes(source)]
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
@@ -266,10 +285,10 @@ class ElementMaps(Summarised):
         heading = f"Composition of the whole field, by {settings['cross_sections']} cross-sections"
         if settings["plural_scattering"]:
             heading += ", with plural scattering"
-        return heading, self._findings() + warnings
+        return heading, self._describe_findings() + warnings
 
 
-def _require_formula(atoms: object, detected: list[str]) -> None:
+def _require_formula(atoms: object, detected: list[str], whose: str) -> None:
     """Check that `atoms` has the positive numbers of two or more of the `detected` elements."""
     counts = atoms if isinstance(atoms, Mapping) else {}
     are_positive = [isinstance(n, int | float | np.number) and 0 < n < np.inf for n in counts.values()]
@@ -280,8 +299,30 @@ def _require_formula(atoms: object, detected: list[str]) -> None:
     unknown = [str(name) for name in counts if name not in detected]
     if unknown:
         raise ValueError(
-            f"These maps have detected {', '.join(detected) or 'nothing'}, and not {', '.join(unknown)}."
+            f"{whose} have detected {', '.join(detected) or 'nothing'}, and not {', '.join(unknown)}."
         )
+
+
+def _require_comparable(sample: ElementAmounts, standard: ElementAmounts, elements: Iterable[str]) -> None:
+    """Check that a standard was measured as the sample was, so that their cross-sections are the same."""
+    ours = sample.cross_sections
+    theirs = standard.cross_sections
+    if not np.allclose(theirs.microscope, ours.microscope, rtol=_SAME_SETTING, atol=0):
+        raise ValueError(
+            f"The standard was recorded at {theirs.microscope.describe()}, but these maps at "
+            f"{ours.microscope.describe()}. Record it with the same settings, or correct the wrong ones."
+        )
+    if (theirs.name, theirs.path) != (ours.name, ours.path):
+        raise ValueError(
+            f"The standard's cross-sections are {theirs.path or theirs.name}, but those of these maps are "
+            f"{ours.path or ours.name}. Give both the same `GOS`."
+        )
+    for element in elements:
+        if standard.edges[element] != sample.edges[element]:
+            raise ValueError(
+                f"The standard is measured by {standard.edges[element].label}, but these maps by "
+                f"{sample.edges[element].label}. Give a `signal_range` with only the edge that both have."
+            )
 
 
 def _notes(source: _Source) -> list[str]:
@@ -347,7 +388,7 @@ def _record_settings(found: ElementAmounts, spectra: CoreLoss, request: Request)
         "assumed_thickness": ASSUMED_THICKNESS if scattering and scattering.is_assumed else None,
         "signal_range": spectra.cube.energies[first_and_last],
         "fine_structure_width": request.widths[0].after_k if len(request.widths) == 1 else None,
-        "energy_axis": describe_axis(found.identification),
+        "energy_axis": describe_onset_shift(found.identification),
     }
 
 

@@ -20,7 +20,7 @@ LAYER = np.abs(Y - 0.5) < 0.2
 
 
 def percent(maps, region=None):
-    return np.array([own.value for own in maps.composition(region).values()])
+    return np.array([element.value for element in maps.composition(region).values()])
 
 
 @pytest.fixture(scope="module")
@@ -28,32 +28,36 @@ def plain():
     return fitted(core_loss(ENERGIES, AMOUNTS), ENERGIES)
 
 
+@pytest.fixture(scope="module")
+def maps(plain):
+    return plain.elements()
+
+
 @pytest.mark.slow
-def test_exspys_own_model_gives_its_amounts_back_and_the_angles_matter(plain):
-    maps = plain.elements(GOS="hydrogenic")
+def test_exspys_own_model_gives_its_amounts_back_and_the_angles_matter(plain, maps):
+    exspys = plain.elements(GOS="hydrogenic")
     for name, amount in AMOUNTS.items():
-        assert maps.amounts[name[0]].value.data.mean() == pytest.approx(np.mean(amount), rel=0.01)
+        assert exspys.amounts[name[0]].value.data.mean() == pytest.approx(np.mean(amount), rel=0.01)
     made = maps.amounts["C"].value.metadata.Map
     assert (made.beam_energy, made.convergence_angle, made.collection_angle) == MICROSCOPE
     narrow = plain.elements(collection_angle=4, convergence_angle=2)
-    assert percent(narrow)[2] > percent(plain.elements())[2] + 2
+    assert percent(narrow)[2] > percent(maps)[2] + 2
 
 
-def test_the_systematic_error_covers_other_cross_sections(plain):
-    value, std, systematic = np.transpose(list(plain.elements().composition().values()))
+def test_the_systematic_error_covers_other_cross_sections(maps):
+    value, std, systematic = np.transpose(list(maps.composition().values()))
     assert (np.abs(value - TRUTH) < 2 * systematic).all()
     assert 20 * std.max() < systematic.max() < 4
 
 
-def test_tables_on_the_machine_change_nothing(plain, tmp_path, monkeypatch):
-    before = percent(plain.elements())
+def test_tables_on_the_machine_change_nothing(plain, maps, tmp_path, monkeypatch):
+    before = percent(maps)
     (tmp_path / "C.K1").write_bytes(bytes(range(128, 256)))
     monkeypatch.setattr(exspy.preferences.EELS, "eels_gos_files_path", str(tmp_path))
     np.testing.assert_array_equal(percent(plain.elements()), before)
 
 
-def test_a_known_region_calibrates_the_others(plain):
-    maps = plain.elements()
+def test_a_known_region_calibrates_the_others(maps):
     known = maps.calibrated(X == 0, {"C": 6, "N": 4, "O": 5})
     np.testing.assert_allclose(percent(known, X == 0), [40, 80 / 3, 100 / 3], rtol=1e-9)
     np.testing.assert_allclose(percent(known, X == 1), 100 * np.array([100, 20, 50]) / 170, atol=1.6)
@@ -66,6 +70,70 @@ def test_a_known_region_calibrates_the_others(plain):
     ):
         with pytest.raises(ValueError, match=message):
             maps.calibrated(None, atoms)
+
+
+@pytest.fixture(scope="module")
+def skewed_standard():
+    """A fit of C3 O2. In this microscope, oxygen's edge is 1.3 times as high as calculated."""
+    return fitted(core_loss(ENERGIES, {"C_K": 60 + 6 * X, "O_K": 1.3 * (40 + 4 * X)}), ENERGIES, seed=1)
+
+
+def test_a_standard_in_another_file_calibrates_and_passes_on_its_errors(skewed_standard):
+    maps = fitted(core_loss(ENERGIES, AMOUNTS | {"O_K": 1.3 * 50}), ENERGIES).elements()
+    standard = skewed_standard.elements(["O", "C"])
+    known = maps.calibrated(standard, {"C": 3, "O": 2})
+    before = maps.composition().ratio("O", "C")
+    after = known.composition().ratio("O", "C")
+    assert before.value > 1.15 * 50 / 80
+    assert after.value == pytest.approx(50 / 80, rel=0.03)
+    assert after.std / after.value == pytest.approx(before.std / before.value)
+    assert "C 3 O 2 in another file" in repr(known)
+
+    # Each element's 4 % of cross-section goes. Its 2.5 % of transfer comes, and so do the standard's errors.
+    of_standard = standard.composition().ratio("O", "C")
+    expected = (
+        (before.systematic / before.value) ** 2
+        + (of_standard.systematic**2 + of_standard.std**2) / of_standard.value**2
+        - 2 * 2 * 0.04**2
+        + 2 * 0.025**2
+    )
+    assert after.systematic / after.value == pytest.approx(np.sqrt(expected), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("options", "atoms", "message"),
+    [
+        ({"collection_angle": 30}, {"C": 3, "O": 2}, "30 mrad.*25 mrad.*same settings"),
+        ({"beam_energy": 300}, {"C": 3, "O": 2}, "300 keV.*200 keV"),
+        ({"GOS": "hydrogenic"}, {"C": 3, "O": 2}, "same `GOS`"),
+        ({}, {"C": 3, "N": 2}, "standard's maps have detected C, O, and not N"),
+    ],
+)
+def test_a_standard_that_was_measured_otherwise_is_refused(maps, skewed_standard, options, atoms, message):
+    with pytest.raises(ValueError, match=message):
+        maps.calibrated(skewed_standard.elements(**options), atoms)
+
+
+def test_angles_that_were_never_set_are_questioned_and_all_settings_are_printed(plain, maps):
+    with pytest.warns(ei.ReconstructionWarning, match="0 and 100 mrad"):
+        unset = plain.elements(convergence_angle=0, collection_angle=100)
+    assert "nobody has set them" in repr(unset)
+    assert not plain.elements(convergence_angle=0, collection_angle=99).warnings
+    for printout in (repr(maps), repr(maps.composition(LAYER))):
+        assert "200 keV, with semi-angles of 8 mrad (convergence) and 25 mrad (collection)" in printout
+
+
+def test_the_printout_has_the_composition_of_the_whole_field(maps):
+    for element in maps.composition(np.ones(SHAPE, bool)).values():
+        assert str(element) in repr(maps)
+
+
+@pytest.mark.parametrize(("elements", "with_percent"), [("C", ""), ("CO", "C"), ("COF", "C"), ("CNO", "CNO")])
+def test_the_figure_has_only_the_maps_of_per_cent_that_tell_something(plain, elements, with_percent):
+    figure = plain.elements(list(elements)).plot()
+    titles = [ax.get_title() for ax in figure.axes if "per cent" in ax.get_title()]
+    assert titles == [f"{name}: atomic per cent" for name in with_percent]
+    assert not figure.get_supxlabel()
 
 
 @pytest.mark.slow
@@ -158,10 +226,10 @@ def test_atoms_are_counted_only_where_both_exposures_are_known():
     energies = np.arange(-20.0, 720)
     low, core = thick(energies, np.full(SHAPE, 0.5) + 0.1 * X, 1e9)
     signals = [as_eels(low[..., :260] / 1000, energies[:260]), as_eels(core[..., 230:-30], energies[230:-30])]
-    assert not ei.fit(signals, ratio=0.5)[1].elements(GOS="hydrogenic").areal_density
+    assert not ei.fit(signals, "3S", ratio=0.5)[1].elements(GOS="hydrogenic").areal_density
     for signal, seconds in zip(signals, (1e-4, 0.1), strict=True):
         signal.metadata.set_item("Acquisition_instrument.TEM.Detector.EELS.dwell_time", seconds)
-    density = ei.fit(signals, ratio=0.5)[1].elements(GOS="hydrogenic").areal_density
+    density = ei.fit(signals, "3S", ratio=0.5)[1].elements(GOS="hydrogenic").areal_density
     assert density["C"].value.data.mean() == pytest.approx(3000, rel=0.03)
 
 
@@ -232,7 +300,18 @@ def test_overlapping_edges_without_a_low_loss_are_split_at_a_usual_thickness(thi
 
 def test_nickel_under_lanthanums_white_lines_keeps_its_share(shared):
     energies, counts = np.load(shared / "real_spectra.npz")["La2NiO4|core"]
-    fit = fitted(counts * (1 + 0.1 * X[..., None]), energies, microscope=(200, 10, 20))
+    fit = fitted(counts * (1 + 0.1 * X[::2, ::2, None]), energies, microscope=(200, 10, 20))
     with pytest.warns(ei.ReconstructionWarning, match="uncertain by"):
-        found = fit.elements(["La", "Ni", "O"]).composition()
+        maps = fit.elements(["La", "Ni", "O"])
+    found = maps.composition()
     assert [found[name].value for name in ("La", "Ni", "O")] == pytest.approx([28.6, 14.3, 57.1], abs=8)
+
+
+def test_no_edge_is_drawn_above_a_spectrum_that_has_weak_white_lines():
+    energies = np.arange(380.0, 700)
+    counts = core_loss(energies, {"Ti_L3": 20 + 5 * X, "O_K": 60})  # hydrogenic edges have no lines at all
+    top, _ = fitted(counts, energies).elements(["Ti", "O"]).plot_model().axes
+    spectrum = top.lines[0].get_data()
+    for layer in top.collections:
+        energy, height = layer.get_paths()[0].vertices.T
+        assert (height < 1.05 * np.interp(energy, *spectrum)).all()

@@ -20,7 +20,8 @@ def test_elements_are_named_on_an_axis_that_is_off(seed):
     assert [(edge.element, edge.shell) for edge in edges] == [("C", "K"), ("N", "K"), ("O", "K")]
     for onset in (284, 532):
         assert edges.offset + edges.scale * onset == pytest.approx(offset + scale * onset, abs=2.5)
-    assert "energy axis" in repr(edges)
+    assert "edge onsets" in repr(edges)
+    assert repr(edges).count(" σ") == 3
 
 
 def test_an_edge_in_a_small_particle_is_found():

@@ -21,40 +21,46 @@ def fit():
     return SAMPLE.measure(mask=MASK).fit()
 
 
-def miss(maps, name):
+@pytest.fixture(scope="module")
+def maps(fit):
+    return fit.elements()
+
+
+def percent_error(maps, name):
     return maps.percent[name].value.data - SAMPLE.percent[name].data
 
 
 @pytest.mark.slow
-def test_the_composition_is_found_with_honest_errors(fit):
-    maps = fit.elements()
+def test_the_composition_is_found_with_honest_errors(maps):
     assert (list(maps.percent), maps.warnings) == (["C", "Ca", "N", "O"], ())
-    np.testing.assert_allclose(sum(own.value.data for own in maps.percent.values()), 100, rtol=1e-5)
+    np.testing.assert_allclose(sum(estimate.value.data for estimate in maps.percent.values()), 100, rtol=1e-5)
     for name, (_, std) in maps.percent.items():
-        assert np.median(np.abs(miss(maps, name))) < 0.5
-        assert 0.002 < np.mean(np.abs(miss(maps, name)) > 1.96 * std.data) < 0.1
+        assert np.median(np.abs(percent_error(maps, name))) < 0.5
+        assert 0.002 < np.mean(np.abs(percent_error(maps, name)) > 1.96 * std.data) < 0.1
     assert "systematic" in repr(maps)
     assert len(maps.plot().axes) == 12
 
 
-def test_an_edge_that_is_not_listed_is_modelled_and_told(fit):
-    every, some = fit.elements(), fit.elements(["C", "Ca", "O"])
-    np.testing.assert_allclose(some.amounts["O"].value.data, every.amounts["O"].value.data, rtol=0.01)
+def test_an_edge_that_is_not_listed_is_modelled_and_told(fit, maps):
+    some = fit.elements(["C", "Ca", "O"])
+    np.testing.assert_allclose(some.amounts["O"].value.data, maps.amounts["O"].value.data, rtol=0.01)
     assert not some.warnings
     assert "also show N K" in repr(some)
 
 
 @pytest.mark.filterwarnings("ignore:This region holds no measured pixel")
-def test_the_error_of_a_region_that_was_not_measured_is_the_spread_of_its_draws(fit):
-    region, maps = (Y < 12) & (X > 30) & ~fit.metadata.Sampling.mask, fit.elements()
+def test_the_error_of_a_region_that_was_not_measured_is_the_spread_of_its_draws(fit, maps):
+    region = (Y < 12) & (X > 30) & ~fit.metadata.Sampling.mask
     amounts = maps._source.quantification.detected.weights[0]
     drawn = np.array([amounts @ fit.draw(random_state=k).data[region].mean(axis=0) for k in range(60)])
     spread = (100 * drawn / drawn.sum(axis=1, keepdims=True)).std(axis=0)
-    np.testing.assert_allclose([own.std for own in maps.composition(region).values()], spread, rtol=0.5)
+    np.testing.assert_allclose(
+        [percent.std for percent in maps.composition(region).values()], spread, rtol=0.5
+    )
 
 
-def test_the_model_and_the_edges_plot(fit):
-    top, _ = fit.elements().plot_model(Y < 12).axes
+def test_the_model_and_the_edges_plot(fit, maps):
+    top, _ = maps.plot_model(Y < 12).axes
     spectrum, model = (line.get_ydata() for line in top.lines[:2])
     assert np.nanmax(np.abs(model / spectrum - 1)) < 0.1
     assert top.get_legend_handles_labels()[1][3:] == ["C K", "Ca L3", "N K", "O K"]
@@ -86,7 +92,7 @@ def test_a_missing_parameter_is_named():
     bare = partial.fit("3S")
     with pytest.raises(ValueError, match="needs `collection_angle`, which"):
         bare.elements()
-    assert np.median(np.abs(miss(bare.elements(collection_angle=24), "N"))) < 1
+    assert np.median(np.abs(percent_error(bare.elements(collection_angle=24), "N"))) < 1
 
 
 @pytest.mark.slow
@@ -135,7 +141,8 @@ def test_a_low_loss_signal_gives_the_thickness_and_allows_for_it(tmp_path):
     allowed = ei.load_fit(tmp_path / "core.hspy").elements()
     ignored = core.elements(low_loss=False)
     errors = [
-        np.mean([np.median(np.abs(miss(maps, name))) for name in maps.percent]) for maps in (allowed, ignored)
+        np.mean([np.median(np.abs(percent_error(maps, name))) for name in maps.percent])
+        for maps in (allowed, ignored)
     ]
     assert not allowed.warnings
     assert errors[0] < min(1, errors[1] / 2)
@@ -176,10 +183,10 @@ def test_the_command_takes_a_low_loss_file(tmp_path, monkeypatch):
     assert "systematic" in (tmp_path / "out/summary_map.csv").read_text()
 
 
-def test_a_profile_of_the_composition_follows_the_truth(fit, tmp_path):
+def test_a_profile_of_the_composition_follows_the_truth(maps, tmp_path):
     line = hs.roi.Line2DROI(10, 20, 150, 140, linewidth=12)
-    profiles = fit.elements().profile(line)
-    np.testing.assert_allclose(sum(own.value.data for own in profiles.values()), 100, rtol=1e-5)
+    profiles = maps.profile(line)
+    np.testing.assert_allclose(sum(estimate.value.data for estimate in profiles.values()), 100, rtol=1e-5)
     value, std = profiles["N"]
     assert np.mean(np.abs(value.data - line(SAMPLE.percent["N"].T).data) > 2.5 * std.data) < 0.15
     ei.save(profiles, tmp_path / "a.csv")

@@ -48,6 +48,12 @@ class Microscope(NamedTuple):
     convergence_angle: float  # semi-angle in mrad
     collection_angle: float  # semi-angle in mrad
 
+    def describe(self) -> str:
+        return (
+            f"{self.beam_energy:.4g} keV, with semi-angles of {self.convergence_angle:.3g} mrad "
+            f"(convergence) and {self.collection_angle:.3g} mrad (collection)"
+        )
+
 
 class OscillatorStrengths(NamedTuple):
     """S(q, E) of all the electrons in one subshell, in atomic units."""

@@ -295,14 +295,17 @@ def _rivals_of(shell: Shell, names: list[_Name], probabilities: Array) -> tuple[
 # What an identification leaves in doubt, in words.
 
 
-def describe_axis(identification: Identification) -> str:
-    """How far the energy axis is off, to follow the label "energy axis"."""
+def describe_onset_shift(identification: Identification) -> str:
+    """How far the onsets lie from the tables, to follow the label "edge onsets".
+
+    That is the error of the energy axis together with any chemical shift, and so not the zero-loss offset.
+    """
     shifts = _axis_shifts(identification)
     if not shifts:
-        return "taken as it is, since no edge was named"
+        return "taken from the tables, since no edge was named"
     if not any(round(shift) for shift in shifts.values()):
-        return "right to within 1 eV"
-    return f"off by {_describe_shifts(shifts)}, which is allowed for"
+        return "as in the tables, to within 1 eV"
+    return f"shifted from the tables by {_describe_shifts(shifts)}, which is allowed for"
 
 
 def describe_doubts(

@@ -19,6 +19,7 @@ import numpy as np
 from ..._reconstruction.cube import FittedCube, ResidualCorrection
 from ..._utils.types import Array
 from ..._utils.warnings import ReconstructionWarning, warn
+from ..cross_sections.bethe import Microscope
 from ..cross_sections.shells import LEAST_ONSET, Shell, shells_of
 from ..cross_sections.tables import CALCULATED, CrossSections
 from ..edge_detection.core_loss import CoreLoss
@@ -38,6 +39,8 @@ _SEPARATE_PARTS = 30.0  # eV between two spin-orbit parts, from which each has i
 _MERE_BACKGROUND = 0.4  # of the first listed onset. The tail of an edge below that is a power law by then
 _UNKNOWN_EXPONENT = 2.5  # of the tail of an edge that matches no element, which is typical of any edge
 _HYDROGENIC_ERROR = 2.0  # times the error of a calculated cross-section, by judgement
+# The convergence and collection semi-angles, in mrad, that real files hold where nobody has set them.
+_UNSET_ANGLES = (0.0, 100.0)
 
 #: The subshells of one element that share a principal quantum number, such as L2,3 and L1, in rising energy.
 _Family = list[Shell]
@@ -134,6 +137,7 @@ class ElementAmounts(NamedTuple):
     edges: dict[str, Shell]  # by which each element is measured, in the order in which they are shown
     detected: Amounts
     absent: Amounts
+    cross_sections: CrossSections
     uncertainties: Array  # (detected,) the relative errors of their cross-sections
     identification: Identification
     unlisted: list[Shell]  # the edges of further elements, which are modelled too
@@ -175,6 +179,7 @@ def fit_amounts(spectra: CoreLoss, request: Request) -> ElementAmounts:
         rows = {element: model.edges.index(listed[element]) for element in elements}
         return Amounts(cube, plural, model, rows)
 
+    _warn_if_angles_unset(table.microscope)
     everything = fit_elements(list(listed))
     seen = [element for element, family in families.items() if plan.is_seen(family[0])]
     detected = _detect(everything, listed, seen, spectra.regions)
@@ -192,6 +197,7 @@ def fit_amounts(spectra: CoreLoss, request: Request) -> ElementAmounts:
         # An edge that is not there would only take channels from the others, so they are fitted again.
         detected=fit_elements(detected) if absent and detected else everything.select(detected),
         absent=everything.select(absent),
+        cross_sections=table,
         uncertainties=uncertainties,
         identification=identification,
         unlisted=[family[0] for family in other_families if family[0].element not in listed],
@@ -360,6 +366,17 @@ def _detect(amounts: Amounts, listed: dict[str, EdgeShape], seen: list[str], reg
             statistical, systematic = amounts.errors_if_absent(region)
             is_detected |= mean > _DETECTION_Z * np.hypot(np.nan_to_num(statistical), systematic)
     return [element for element, is_there in zip(listed, is_detected, strict=True) if is_there]
+
+
+def _warn_if_angles_unset(microscope: Microscope) -> None:
+    if (microscope.convergence_angle, microscope.collection_angle) == _UNSET_ANGLES:
+        warn(
+            "The semi-angles are exactly 0 and 100 mrad, which files hold where nobody has set them. Wrong "
+            "angles move a composition by several at. %, and its errors do not include that.",
+            ReconstructionWarning,
+            remedy="Give the true `convergence_angle` and `collection_angle`.",
+            option="collection_angle",
+        )
 
 
 def _warn_if_short(element: str, recorded_past_onset: float) -> None:

@@ -7,6 +7,7 @@ errors follow by the delta method, with ∂p_k / ∂a_j = (100 δ_kj − p_k) f_
 detected has 0 per cent, and only an error.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -70,22 +71,48 @@ class Quantification:
 
     def calibrated(self, region: Array, atoms: dict[str, float]) -> "Quantification":
         """Calibrate by a region whose numbers of some `atoms` are known."""
-        formula = np.array([atoms.get(element, 0.0) for element in self.elements])
         amounts = self.detected.mean(region)
+        self._require_clear(region, atoms, "region")
         covariance = self.detected.covariance(region)
-        std = np.nan_to_num(np.sqrt(np.diag(covariance)))
+        return self._including(atoms, amounts, covariance, self._changes_of_amounts(region))
+
+    def calibrated_by(
+        self, standard: "Quantification", region: Array, atoms: dict[str, float]
+    ) -> "Quantification":
+        """Calibrate by a `region` of another map, whose numbers of some `atoms` are known.
+
+        The two share the errors of the cross-sections, which cancel. The standard's statistical error and its
+        other systematic errors are taken as independent of this map's, and so are added.
+        """
+        standard._require_clear(region, atoms, "standard")
+        covariance = np.nan_to_num(standard.detected.covariance(region))
+        for changes in standard.detected.model_errors(region):
+            covariance = covariance + changes @ changes.T
+        # (elements, the standard's elements), which puts the standard's in the order of this map's.
+        reorder = np.array([_indicator(standard.detected, element) for element in self.elements])
+        amounts = reorder @ standard.detected.mean(region)
+        shared_changes = {"cross_sections": np.diag(amounts * self.found.uncertainties)}
+        return self._including(atoms, amounts, reorder @ covariance @ reorder.T, shared_changes)
+
+    def _require_clear(self, region: Array, elements: Collection[str], place: str) -> None:
+        """Check that a region holds enough of these elements to serve as a standard."""
+        amounts = self.detected.mean(region)
+        std = np.nan_to_num(np.sqrt(np.diag(self.detected.covariance(region))))
         is_faint = amounts <= np.maximum(DETECTION_LIMIT * std, _PRESENT_FRACTION * amounts.max())
-        for index in np.flatnonzero(is_faint & (formula > 0)):
-            raise ValueError(
-                f"The region holds too little {self.elements[index]} to calibrate by. Choose another."
-            )
+        for element in elements:
+            if is_faint[self.elements.index(element)]:
+                raise ValueError(f"The {place} holds too little {element} to calibrate by. Choose another.")
+
+    def _including(
+        self, atoms: dict[str, float], amounts: Array, covariance: Array, shared_changes: dict[str, Array]
+    ) -> "Quantification":
+        formula = np.array([atoms.get(element, 0.0) for element in self.elements])
         if self.standards.fixes_a_ratio_of(formula):
             warn(
                 "An earlier calibration had fixed the ratio of two of these elements. This one replaces it.",
                 ReconstructionWarning,
             )
-        standards = self.standards.including(formula, amounts, covariance, self._changes_of_amounts(region))
-        return replace(self, standards=standards)
+        return replace(self, standards=self.standards.including(formula, amounts, covariance, shared_changes))
 
     def amount(self, element: str) -> Quantity:
         """The map of f_k a_k. An element that was not detected keeps the amount that was fitted."""
@@ -200,8 +227,8 @@ def warn_of_doubts(quantification: Quantification, whole_field: Array) -> None:
     elif combined[worst] > _LARGE_ERROR:
         cause = max(errors, key=lambda cause: errors[cause][worst])
         warn(
-            f"The per cent of {quantification.elements[worst]} is uncertain by {combined[worst]:.0f}, mostly "
-            f"since {_CAUSES[cause]}.",
+            f"The per cent of {quantification.elements[worst]} is uncertain by {combined[worst]:.0f} at. %, "
+            f"mostly since {_CAUSES[cause]}.",
             ReconstructionWarning,
             **_REMEDIES.get(cause, {}),
         )

@@ -16,7 +16,7 @@ from eels_inpaint._analysis.plural_scattering import SingleScattering
 def search(energies, expected, seed=0, dark=0.0):
     """`expected` has the counts of one region, or of several with the whole field first."""
     expected = np.atleast_2d(expected)
-    counts = np.random.default_rng(seed).poisson(expected) + dark
+    counts = dark + (expected if seed is None else np.random.default_rng(seed).poisson(expected))
     scatterings = [SingleScattering.usual(0.4)] * len(counts)
     return candidates(energies, counts, np.sqrt(expected), scatterings)
 
@@ -119,9 +119,9 @@ def test_a_step_in_the_dark_level_gains_nothing_by_being_clearer_in_a_thin_place
     energies = np.arange(130, 400, 0.5)
     thick = 1e6 * (energies / 188) ** -3
     dark = 5e3 * (energies > 188)
-    (beside_thick,) = search(energies, [thick, thick / 10], dark=dark)
-    (alone,) = search(energies, thick / 10, dark=dark)
-    assert beside_thick.over_gain_step < 1.5 * alone.over_gain_step
+    (beside_thick,) = search(energies, [thick, thick / 10], None, dark)
+    (alone,) = search(energies, thick / 10, None, dark)
+    assert beside_thick.over_gain_step == pytest.approx(alone.over_gain_step, abs=1)
 
 
 @pytest.mark.parametrize("step", [0.025, 0.35, 0.7])
