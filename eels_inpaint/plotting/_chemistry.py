@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 _MOST_COLUMNS = 4  # of maps. More would not be readable across a page
 _STEEP = 10  # a spectrum that falls by this factor would hide its later edges on a linear scale
 
+_Panel = Callable[[Axes], None]  # draws one map
+
 
 def edges_figure(edges: Iterable["Edge"], spectra: CoreLoss, ax: Axes | None) -> Figure:
     """The edges, marked on the spectra that they were sought in."""
@@ -138,7 +140,7 @@ def elements_figure(maps: "ElementMaps", colours: Colours) -> Figure:
     if len(with_percent) == 1:  # the per cent and its error go under the two amounts
         below = dict(zip(detected, percent[detected[0]], strict=False))
         percent = {name: [panel] for name, panel in below.items()}
-    columns = [[amounts[name], *percent.get(name, [])] for name in maps.amounts]
+    columns: list[list[_Panel]] = [[amounts[name], *percent.get(name, [])] for name in maps.amounts]
 
     n_rows = max(map(len, columns))
     n_blocks = math.ceil(len(columns) / _MOST_COLUMNS)
@@ -168,7 +170,7 @@ def _draw_amount(name: str, maps: "ElementMaps", is_detected: bool, colours: Col
     draw_signal(ax, maps.amounts[name].value, title, "viridis", colours=Colours(cmap=colours.cmap))
 
 
-def _percent_panels(name: str, maps: "ElementMaps", colours: Colours) -> list[Callable[[Axes], object]]:
+def _percent_panels(name: str, maps: "ElementMaps", colours: Colours) -> list[_Panel]:
     """The functions that draw an element's per cent, and its error if it has one."""
     percent = maps.percent[name]
     scale, error_scale = scales_of(percent)
