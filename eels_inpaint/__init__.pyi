@@ -17,6 +17,7 @@ from .results import (
     Estimate,
     Instrument,
     Measurement,
+    Peaks,
     Percent,
     Phase,
     Phases,
@@ -26,6 +27,7 @@ from .results import (
     Shares,
     Unmixing,
     Value,
+    WhiteLines,
 )
 from .results._fit import Fit, load_fit
 from .signals._fit import fit, reconstruct
@@ -49,6 +51,7 @@ __all__ = [
     "LazyPartialEELSSpectrum",
     "Measurement",
     "PartialEELSSpectrum",
+    "Peaks",
     "Percent",
     "Phase",
     "Phases",
@@ -60,6 +63,7 @@ __all__ = [
     "Shares",
     "Unmixing",
     "Value",
+    "WhiteLines",
     "acquire",
     "data",
     "fit",

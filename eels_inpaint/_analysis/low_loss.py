@@ -290,9 +290,6 @@ def zero_loss_energy(low_loss: LowLoss | None) -> float | None:
     return None if low_loss is None or low_loss.checks is None else low_loss.checks.energy
 
 
-region_thickness = LowLoss.region_thickness
-
-
 def _remaining_residuals(log_ratio: Quantity) -> Array | None:
     """(2, pixels) the residuals that the corrected log-ratio leaves, and the noise's standard deviation."""
     found = log_ratio.cube.residuals_of(log_ratio.jacobian)

@@ -1,12 +1,14 @@
-"""Figures of fine structure: shares of references, and line profiles."""
+"""Figures of fine structure: shares of references, white lines, fitted peaks and line profiles."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from .._analysis.cross_sections.shells import Shell
 from .._analysis.fine_structure.shares import ReferenceFit
+from .._analysis.fine_structure.white_lines import Recipe
 from .._utils.estimate import Estimate
 from .._utils.types import Array
 from . import _draw
@@ -75,4 +77,56 @@ def model_figure(
     bottom.axhline(0, color="k", linewidth=0.5)
     _draw.tidy(top, title, "", "Above the background")
     _draw.tidy(bottom, "", xlabel, "Residual")
+    return figure
+
+
+def white_lines_figure(
+    energies: Array,
+    spectrum: Array,
+    recipe: Recipe,
+    first: float,
+    background_start: float,
+    shell: Shell,
+    title: str,
+    ax: Axes | None,
+) -> Figure:
+    """An edge with its double step, the areas of its lines, and the window of the continuum.
+
+    `first` is the position of the first line in this spectrum. The plot starts with the background's window.
+    """
+    figure, ax = _draw.place(ax, *_CURVE_SIZE)
+    step = recipe.step(energies, first) * (recipe.height_weights(energies) @ spectrum)
+    start = min(background_start, first - 2 * recipe.half_window)
+    is_shown = (energies >= start) & (energies <= recipe.continuum[1] + recipe.half_window)
+    energies, spectrum, step = np.array([energies, spectrum, step])[:, is_shown]
+    ax.plot(energies, spectrum, "k", linewidth=1, label="spectrum")
+    ax.plot(energies, step, color=_draw.colour(2), linewidth=1.2, label="step")
+    for number, window in enumerate(recipe.line_windows(first)):
+        line = np.linspace(*window, 200)
+        edges = (np.interp(line, energies, curve) for curve in (step, spectrum))
+        ax.fill_between(
+            line, *edges, color=_draw.colour(number), alpha=0.45, linewidth=0, label=shell.names[number]
+        )
+    ax.axvspan(*recipe.continuum, color=_draw.GAP_COLOUR, zorder=0, label="continuum")
+    ax.axhline(0, color=_draw.MEASURED, linewidth=0.5, zorder=0)
+    ax.margins(x=0)
+    _draw.tidy(ax, title, "Energy loss (eV)", "Above the background")
+    return figure
+
+
+def model_and_maps_figure(
+    draw_model: Callable[[Axes], Figure], maps: Sequence[Estimate], warnings: Sequence[str]
+) -> Figure:
+    """The plot of a model, over any maps or profiles in rows of three."""
+    width, height = room_for(axes_of(maps[0].value)) if maps else (0, 0)
+    heights = [_CURVE_SIZE[1]] + [height + 0.2] * (len(maps) // 3)
+    figure = _draw.new_figure(max(3 * width, _CURVE_SIZE[0]), sum(heights) + 0.3 * len(warnings))
+    panels = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
+    draw_model(panels[0].subplots())
+    places = [ax for panel in panels[1:] for ax in panel.subplots(1, 3)]
+    for ax, estimate in zip(places, maps, strict=True):
+        estimate.plot(ax=ax)
+        name = estimate.value.metadata.Map.name
+        ax.set_title(name[:1].upper() + name[1:], fontsize=10)
+    _draw.add_notes(figure, warnings)
     return figure

@@ -8,11 +8,13 @@ from ._dose_plan import DosePlan
 from ._edges import Edge, Edges
 from ._element_maps import ElementMaps
 from ._instrument import Instrument
+from ._peaks import Peaks
 from ._phases import Phase, Phases
 from ._profiles import Profiles
 from ._reference_maps import ReferenceMaps, Shares
 from ._region import Region
 from ._unmixing import Unmixing
+from ._white_lines import WhiteLines
 
 __all__ = [
     "Composition",
@@ -25,6 +27,7 @@ __all__ = [
     "Estimate",
     "Instrument",
     "Measurement",
+    "Peaks",
     "Percent",
     "Phase",
     "Phases",
@@ -34,4 +37,5 @@ __all__ = [
     "Shares",
     "Unmixing",
     "Value",
+    "WhiteLines",
 ]

@@ -19,13 +19,11 @@ from .._analysis.phases.analysis import Sample
 from .._fitting import record
 from .._fitting.cautions import warn_if_unchecked
 from .._fitting.fit_file import as_signal, read_fit, write_fit
-from .._fitting.low_loss import own_low_loss
 from .._fitting.state import FitState, by_bands, expand, require_room
 from .._fitting.windows import Window, Windows, require_spectra, window_channels
 from .._io.signal_calibration import SignalCalibration, index_axis
 from .._reconstruction.cube import FittedCube
 from .._reconstruction.factors import Factors
-from .._reconstruction.uncertainty.draws import drawn
 from .._utils.estimate import Estimate
 from .._utils.summaries import Rows, Summarised
 from .._utils.types import Array
@@ -43,14 +41,15 @@ from ._measurements import (
     measure_ratio,
     microscope_settings,
 )
+from ._peaks import Peaks, measure_peaks
 from ._phases import Chemistry, Phases
 from ._reference_maps import ReferenceMaps, map_references
 from ._region import Region
 from ._subjects import EveryPixel, Preparation
 from ._views.elements import core_loss, microscope, request_of, require_valid
-from ._views.estimates import as_estimate
 from ._views.phases import check_count, chosen_channels, sample_of
 from ._views.regions import RegionLike, region_weights
+from ._white_lines import WhiteLines, measure_white_lines
 
 
 class Fit(Summarised):
@@ -195,7 +194,7 @@ class Fit(Summarised):
         """
         fit_state = self._state
         template = fit_state.template
-        factors = drawn(self._with_errors(), template.plane, np.random.default_rng(random_state))
+        factors = self._with_errors().draw(template.plane, np.random.default_rng(random_state))
         cube = expand(factors, template.grid, fit_state.dtype, self._is_lazy(lazy))
         return template.cube_signal(cube, template.full_type, title="draw")
 
@@ -333,6 +332,91 @@ class Fit(Summarised):
         """
         preparation = Preparation(background, low_loss, deconvolve)
         return measure_ratio(EveryPixel(self._state, along), numerator, denominator, preparation)
+
+    def white_lines(
+        self,
+        element: str,
+        *,
+        background: Windows | None = None,
+        continuum: Window | None = None,
+        position: float | None = None,
+        low_loss: LowLossLike = None,
+        deconvolve: bool | None = None,
+        along: Line2DROI | None = None,
+    ) -> WhiteLines:
+        """The ratio L3/L2, or M5/M4, above the continuum, with the first line's position and the separation.
+
+        The lines and their windows are found in the whole map. The result prints them, and its `plot` shows
+        them. Compare a ratio only with others that were measured in the same way.
+
+        Parameters
+        ----------
+        element : str
+            Its symbol, such as ``"Mn"``.
+        background : one window or a list of two, optional
+            By default, a power law is fitted just before the edge, unless the spectra have no background.
+        continuum : (start, stop) or SpanROI, optional
+            Where the height of the step is measured. By default, just after the second line.
+        position : float, optional
+            Roughly where the first line lies. It is needed only if the axis is over 15 eV off.
+        low_loss : signal, path, Fit or False, optional
+            The low loss with which to deconvolve, as for `Fit.elements`. By default, the one that was fitted
+            with these spectra, or their own.
+        deconvolve : bool, optional
+            Whether to remove plural scattering. By default it is removed if there is a low loss. If there is
+            none, a warning says when the thickness seems to vary, unless this is False.
+        along : Line2DROI, optional
+            Give the profiles along it, averaged over its width, and not the maps.
+
+        Returns
+        -------
+        WhiteLines
+            Its `ratio`, `position` and `separation` are each an `Estimate`.
+        """
+        preparation = Preparation(background, low_loss, deconvolve)
+        return measure_white_lines(EveryPixel(self._state, along), element, preparation, continuum, position)
+
+    def peaks(
+        self,
+        positions: float | Sequence[float],
+        window: Window,
+        *,
+        background: Windows | None = None,
+        shape: str = "gaussian",
+        low_loss: LowLossLike = None,
+        deconvolve: bool | None = None,
+        along: Line2DROI | None = None,
+    ) -> Peaks:
+        """Fit a few overlapping peaks, each with a position, a width and an area.
+
+        The peaks must make up all that lies above the background in the window.
+
+        Parameters
+        ----------
+        positions : float or list of float
+            Roughly where each peak lies, in the units of the energy axis.
+        window : (start, stop) or SpanROI
+            The energies to fit.
+        background : one window or a list of two, optional
+            One before the edge for a power law, or two for a line through them.
+        shape : {"gaussian", "lorentzian"}
+            The shape of every peak.
+        low_loss : signal, path, Fit or False, optional
+            The low loss with which to deconvolve, as for `Fit.elements`. By default, the one that was fitted
+            with these spectra, or their own.
+        deconvolve : bool, optional
+            Whether to remove plural scattering. By default it is removed if there is a low loss. If there is
+            none, a warning says when the thickness seems to vary, unless this is False.
+        along : Line2DROI, optional
+            Give the profiles along it, averaged over its width, and not the maps.
+
+        Returns
+        -------
+        Peaks
+            A sequence. Each peak's `position`, `width` (FWHM) and `area` is an `Estimate`.
+        """
+        preparation = Preparation(background, low_loss, deconvolve)
+        return measure_peaks(EveryPixel(self._state, along), positions, window, shape, preparation)
 
     def references(
         self,
@@ -623,11 +707,6 @@ class Fit(Summarised):
     def _low_loss(self, given: LowLossLike) -> LowLoss | None:
         return low_loss_for(self._state, given)
 
-    def _thickness(self, low_loss: LowLoss | None) -> Estimate:
-        low_loss = low_loss or own_low_loss(self._state)
-        low_loss.warn_if_doubtful()
-        return as_estimate(self._state, low_loss.thickness_map(), "thickness", {}, "t/λ")
-
     @property
     def _fitted(self) -> FitState:
         return self._state
@@ -694,7 +773,7 @@ class Fit(Summarised):
         cube = self._factors
         if cube is None or cube.errors is None:
             raise ValueError(f"Method {self.method!r} does not give error bars. Use 'GP'.")
-        return cube
+        return cube.with_pattern(self._state.pattern)
 
     def _recorded(self, signal: BaseSignal) -> BaseSignal:
         """Write into a signal's metadata how the fit was made."""

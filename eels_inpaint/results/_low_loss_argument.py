@@ -38,8 +38,10 @@ LowLossLike: TypeAlias = "BaseSignal | Fit | str | os.PathLike[str] | Literal[Fa
 _FIELD_TOLERANCE = 0.1
 
 
-def low_loss_for(fit_state: FitState, given: LowLossLike) -> LowLoss | None:
+def low_loss_for(fit_state: FitState, given: "LowLossLike | LowLoss") -> LowLoss | None:
     """The low loss at the pixels of a fit, or None if there is none."""
+    if isinstance(given, LowLoss):
+        return given
     if given is False:
         return None
     if given is None:

@@ -1,5 +1,6 @@
 """The result of `Fit.region`: the numbers of one region, for quoting."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,8 +22,10 @@ from ._measurements import (
     microscope_settings,
     region_thickness,
 )
+from ._peaks import Peaks, measure_peaks
 from ._subjects import Description, Preparation, RegionMean
 from ._tables import Tabular
+from ._white_lines import WhiteLines, measure_white_lines
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -142,6 +145,85 @@ class Region(Summarised, Tabular):
         return measure_ratio(
             self._subject, numerator, denominator, Preparation(background, low_loss, deconvolve)
         )
+
+    def white_lines(
+        self,
+        element: str,
+        *,
+        background: Windows | None = None,
+        continuum: Window | None = None,
+        position: float | None = None,
+        low_loss: LowLossLike = None,
+        deconvolve: bool | None = None,
+    ) -> WhiteLines:
+        """The ratio L3/L2, or M5/M4, above the continuum, with the first line's position and the separation.
+
+        The lines and their windows are found in the whole map. The result prints them, and its `plot` shows
+        them. Compare a ratio only with others that were measured in the same way.
+
+        Parameters
+        ----------
+        element : str
+            Its symbol, such as ``"Mn"``.
+        background : one window or a list of two, optional
+            By default, a power law is fitted just before the edge, unless the spectra have no background.
+        continuum : (start, stop) or SpanROI, optional
+            Where the height of the step is measured. By default, just after the second line.
+        position : float, optional
+            Roughly where the first line lies. It is needed only if the axis is over 15 eV off.
+        low_loss : signal, path, Fit or False, optional
+            The low loss with which to deconvolve, as for `Fit.elements`. By default, the one that was fitted
+            with these spectra, or their own.
+        deconvolve : bool, optional
+            Whether to remove plural scattering. By default it is removed if there is a low loss. If there is
+            none, a warning says when the thickness seems to vary, unless this is False.
+
+        Returns
+        -------
+        WhiteLines
+            Its `ratio`, `position` and `separation` are each a `Measurement`.
+        """
+        preparation = Preparation(background, low_loss, deconvolve)
+        return measure_white_lines(self._subject, element, preparation, continuum, position)
+
+    def peaks(
+        self,
+        positions: float | Sequence[float],
+        window: Window,
+        *,
+        background: Windows | None = None,
+        shape: str = "gaussian",
+        low_loss: LowLossLike = None,
+        deconvolve: bool | None = None,
+    ) -> Peaks:
+        """Fit a few overlapping peaks, each with a position, a width and an area.
+
+        The peaks must make up all that lies above the background in the window.
+
+        Parameters
+        ----------
+        positions : float or list of float
+            Roughly where each peak lies, in the units of the energy axis.
+        window : (start, stop) or SpanROI
+            The energies to fit.
+        background : one window or a list of two, optional
+            One before the edge for a power law, or two for a line through them.
+        shape : {"gaussian", "lorentzian"}
+            The shape of every peak.
+        low_loss : signal, path, Fit or False, optional
+            The low loss with which to deconvolve, as for `Fit.elements`. By default, the one that was fitted
+            with these spectra, or their own.
+        deconvolve : bool, optional
+            Whether to remove plural scattering. By default it is removed if there is a low loss. If there is
+            none, a warning says when the thickness seems to vary, unless this is False.
+
+        Returns
+        -------
+        Peaks
+            A sequence. Each peak's `position`, `width` (FWHM) and `area` is a `Value`.
+        """
+        preparation = Preparation(background, low_loss, deconvolve)
+        return measure_peaks(self._subject, positions, window, shape, preparation)
 
     def thickness(
         self,

@@ -13,6 +13,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 from hyperspy.roi import Line2DROI
 
+from .._analysis.fine_structure.curvature import correct_curvature, leading_scores
 from .._analysis.fine_structure.misalignment import region_variance, widen_map_errors
 from .._analysis.low_loss import LowLoss
 from .._analysis.net_spectra import FourierLog, FourierRatio, NetSpectra, thickness_contrast
@@ -49,7 +50,7 @@ class Preparation(NamedTuple):
     """The user's options for what is removed from the spectra before they are measured."""
 
     background: Windows | None = None
-    low_loss: LowLossLike = None
+    low_loss: "LowLossLike | LowLoss" = None
     deconvolve: bool | None = None
 
     @property
@@ -75,12 +76,16 @@ class Description:
     record: dict[str, Any] = field(default_factory=dict)  #: for ``metadata.Map``
     label: str | None = None  #: the name and unit of an intensive quantity, or None for counts
     lack: str = ""  #: what a place has where the quantity is NaN, for a warning: "no peak in this window"
+    #: The `Spectra.scores` with which a map is corrected for curvature. `Fit.peak` and `Fit.ratio` are not,
+    #: since saved fits must give the maps that they gave before.
+    scores: Array | None = None
 
 
 class Subject(ABC, Generic[Result]):
     """The pixels or the region that a view measures."""
 
     cube: FittedCube
+    is_profile = False
 
     def __init__(self, fit_state: FitState) -> None:
         self.fit_state = fit_state
@@ -116,15 +121,16 @@ class EveryPixel(Subject[Estimate]):
     def __init__(self, fit_state: FitState, along: Line2DROI | None = None) -> None:
         super().__init__(fit_state)
         self.cube = fit_state.cube
+        self.is_profile = along is not None
         self._along = along
 
     def present(
         self, quantity: Quantity, description: Description, importance: Array | float = 1.0
     ) -> Estimate:
-        return self._as_estimate(quantity.corrected_by_residuals(), description, importance)
+        return self._as_estimate(self._correct(quantity, description), description, importance)
 
     def present_position(self, position: Quantity, description: Description, spectra: "Spectra") -> Estimate:
-        position = position.corrected_by_residuals()
+        position = self._correct(position, description)
         if self.fit_state.misalignment is not None:
             position = widen_map_errors(position, self.fit_state.misalignment, self._channel_width)
         estimate = self._as_estimate(position, description, 1.0)
@@ -133,6 +139,12 @@ class EveryPixel(Subject[Estimate]):
 
     def plural_scattering(self, low_loss: LowLoss, spectra: "Spectra") -> PluralScattering:
         return low_loss.plural
+
+    @staticmethod
+    def _correct(quantity: Quantity, description: Description) -> Quantity:
+        """Add what the measured spectra show beyond the components."""
+        quantity = quantity.corrected_by_residuals()
+        return quantity if description.scores is None else correct_curvature(quantity, description.scores)
 
     def _as_estimate(
         self, quantity: Quantity, description: Description, importance: Array | float
@@ -196,9 +208,10 @@ class Spectra:
     def __init__(
         self, subject: Subject[Any], windows: Array, preparation: Preparation, *, measures_shape: bool
     ) -> None:
-        self._subject = subject
+        self.subject = subject
         self._fit_state = subject.fit_state
         self._windows = windows
+        self._background = preparation.background
         self._in_windows = windows.max(axis=0)
         self._background_windows = background_weights(
             subject.template, self._in_windows, preparation.background
@@ -218,10 +231,18 @@ class Spectra:
         """The entries for ``metadata.Map``."""
         return {"deconvolved": self._low_loss is not None}
 
+    def of_region(self, region: Array) -> "Spectra":
+        """The mean spectrum of a region with these (pixels,) weights, prepared as these spectra were."""
+        preparation = Preparation(self._background, self._low_loss, deconvolve=self._low_loss is not None)
+        with collecting():  # its warnings were given for these spectra
+            return Spectra(
+                RegionMean(self._fit_state, region), self._windows, preparation, measures_shape=True
+            )
+
     @cached_property
     def of_map(self) -> NetSpectra:
         """The net spectra of every pixel, also if the subject is a region."""
-        if self._subject.cube is self._fit_state.cube:
+        if self.subject.cube is self._fit_state.cube:
             return self.net
         if self._low_loss is None:
             return self._map_above_background
@@ -233,9 +254,14 @@ class Spectra:
         return self.of_map.sums(self._in_windows[None])[:, 0]
 
     @cached_property
+    def scores(self) -> Array:
+        """(pixels, scores) the main ways in which the subject's spectra vary in the windows."""
+        return leading_scores(self.subject.cube, self._in_windows)
+
+    @cached_property
     def _map_above_background(self) -> NetSpectra:
         cube = self._fit_state.cube
-        if self._subject.cube is cube:
+        if self.subject.cube is cube:
             return self._above_background
         with collecting():  # it is the region's background that the user should hear of
             return NetSpectra.above_background(cube, self._windows, self._background_windows)
@@ -265,7 +291,7 @@ class Spectra:
         )
         return None if uses_zero_loss else low_loss
 
-    def _require_low_loss(self, given: LowLossLike) -> LowLoss:
+    def _require_low_loss(self, given: "LowLossLike | LowLoss") -> LowLoss:
         """Raise ValueError, with the reason, if these spectra cannot be deconvolved."""
         fit_state = self._fit_state
         if fit_state.template.energy_losses is None:
@@ -273,7 +299,7 @@ class Spectra:
                 "Only EELS spectra have plural scattering. Leave out `deconvolve` and `low_loss`."
             )
         require_even_channels(fit_state.template, "Deconvolution")
-        if self._needs_fourier_log and given is not False:
+        if self._needs_fourier_log and given is not False and not isinstance(given, LowLoss):
             return own_low_loss(fit_state)
         low_loss = low_loss_for(fit_state, given)
         if low_loss is None:

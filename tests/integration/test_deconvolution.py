@@ -163,3 +163,12 @@ def test_a_dark_offset_is_told_and_survives_the_file(fits, tmp_path):
 def test_a_bad_scale_of_thickness_is_refused(fits, options, message):
     with pytest.raises(ValueError, match=message):
         fits[0].thickness(**options)
+
+
+def test_white_lines_and_peaks_do_not_follow_the_thickness(fits):
+    lines = fits[1].white_lines("Fe")
+    np.testing.assert_allclose(lines.ratio.value.data[:, 2:].mean(axis=0), RATIO, rtol=0.06)
+    ratio, std = (signal.data for signal in lines.ratio)
+    assert np.mean(np.abs(ratio - ratio.mean()) > 1.96 * std) < 0.15
+    (plasmon,) = fits[0].peaks(15, (5, 45))
+    np.testing.assert_allclose(plasmon.width.value.data, np.hypot(PLASMON_WIDTH, 1.2), rtol=0.02)

@@ -112,6 +112,18 @@ def ratio_of(numerator: Quantity, denominator: Quantity) -> Quantity:
     return Quantity(numerator.cube, ratio[:, 0], jacobian)
 
 
+def misfit_beyond_noise(residual: Array) -> float:
+    """The root mean square of a residual, less what noise could give. It is 0 if noise explains it all.
+
+    The noise is measured by second differences two channels apart, whose variance is six times its own. Twice
+    that variance is taken off, since a short window measures it roughly.
+    """
+    differences = residual[4:] - 2 * residual[2:-2] + residual[:-4]
+    if len(differences) < 4:  # too few to tell
+        return 0.0
+    return float(np.sqrt(max(np.mean(residual**2) - 2 * np.mean(differences**2) / 6, 0)))
+
+
 def _typical_fwhm(spectra: Array) -> float:
     """The median FWHM in channels, over the half of the (spectra, channels) whose peaks are highest."""
     above_minimum = spectra - spectra.min(axis=1, keepdims=True)

@@ -9,11 +9,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from spectra import X, as_eels, core_loss
+from spectra import X, as_eels, bell, core_loss
 
 import eels_inpaint as ei
 
 ENERGIES = np.arange(230, 630, 2.0)
+LINE_ENERGIES = np.arange(590, 680, 0.5)
+WITH_LINES = 2000 * (1 + 20 * bell(LINE_ENERGIES, 642, 3) + 8 * bell(LINE_ENERGIES, 653, 3))
 
 
 @pytest.fixture(scope="module")
@@ -24,6 +26,7 @@ def fit():
 @pytest.fixture(scope="module")
 def results(fit, damaged_fit):
     maps = fit.elements(["C", "O"])
+    with_lines = ei.fit(as_eels(WITH_LINES, LINE_ENERGIES))
     made = [
         fit.spectrum(),
         fit.edges(),
@@ -38,6 +41,8 @@ def results(fit, damaged_fit):
         found.composition(),
         maps.composition().ratio("C", "O"),
         fit.region(),
+        with_lines.peaks([642, 653], (635, 660), background=(595, 630)),
+        with_lines.white_lines("Mn"),
         fit.region().intensity((280, 300)),
         phases := fit.phases(),
         phases[0],
