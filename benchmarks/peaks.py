@@ -68,9 +68,8 @@ def report(name, seconds, found, truth):
     errors = found[0] - truth
     rms = np.sqrt(np.nanmean(errors**2))
     misses = np.mean(~(np.abs(errors) <= 1.96 * found[1]))
-    print(
-        f"{name:10} {seconds:8.1f} s   error {rms:.4f} eV   stated {np.nanmedian(found[1]):.4f} eV   misses {misses:.0%}"
-    )
+    stated = np.nanmedian(found[1])
+    print(f"{name:10} {seconds:8.1f} s   error {rms:.4f} eV   stated {stated:.4f} eV   misses {misses:.1%}")
 
 
 def main():

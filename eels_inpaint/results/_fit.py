@@ -782,14 +782,7 @@ class Fit(Summarised):
         )
 
     def _summary(self) -> tuple[str, Rows]:
-        template = self._state.template
-        title = template.source.metadata.General.title
-        size = " × ".join(map(str, template.grid[::-1])) + " pixels"
-        if template.energy is not None:
-            size += f", {len(template.energies)} channels"
-        name = f"Fit of {title!r}" if title else "Fit"
-        heading = f"{name} by {self.method}: {size}"
-        return heading, record.summary(
+        return record.heading(self._state), record.summary(
             self._state, self.instrument._line(), None if self.damage is None else self.damage._line()
         )
 

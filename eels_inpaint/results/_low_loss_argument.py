@@ -7,23 +7,21 @@ from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
 from hyperspy.signal import BaseSignal
-from scipy import ndimage, sparse
+from scipy import ndimage
 
 from .._analysis.low_loss import LowLoss
 from .._fitting.fit_file import holds_fit, read_fit
 from .._fitting.fitting import fit_contents
 from .._fitting.low_loss import own_low_loss, peak_of
 from .._fitting.settings import checked_settings
-from .._fitting.state import FitState, Interpolation
-from .._io import cubes, sampling
+from .._fitting.state import FitState
+from .._io import sampling
 from .._io.layouts.ingest import acquire
 from .._io.readers.files import with_energy_last
 from .._io.readers.spectrum_files import is_coarser, open_low_loss
 from .._io.sampling_spec import SamplingSpec
-from .._io.signal_calibration import SignalCalibration, axis_dicts, index_axis, pixel_size
-from .._reconstruction.model import MIN_MEASURED
+from .._io.signal_calibration import SignalCalibration, pixel_size
 from .._reconstruction.solvers.methods import DEFAULT_METHOD
-from .._reconstruction.subspace.spectra import require_finite
 from .._utils.array_files import existing
 from .._utils.types import Array, no_progress
 from .._utils.warnings import Caution, ReconstructionWarning, collecting, warn
@@ -86,25 +84,12 @@ def _fit_signal(signal: BaseSignal, core_loss: FitState) -> FitState:
     if signal.axes_manager.signal_dimension != 1:
         raise ValueError(f"`low_loss` must hold spectra, but is {signal!r}.")
     grid = sampling.navigation_shape(signal)
-    if math.prod(grid) < MIN_MEASURED:
-        return _take_as_measured(signal)
     if grid == core_loss.template.grid and not core_loss.mask.all() and not sampling.has_mask(signal):
         acquisition = acquire(signal, SamplingSpec(core_loss.mask))
         acquisition = replace(acquisition, order=core_loss.order, timed=core_loss.timed)
     else:
         acquisition = acquire(signal, SamplingSpec(), expect_full=True)
     return fit_contents([acquisition], checked_settings(DEFAULT_METHOD, {}, None, 0), None, no_progress)[0]
-
-
-def _take_as_measured(signal: BaseSignal) -> FitState:
-    """Wrap spectra that are too few to be denoised."""
-    manager = signal.axes_manager
-    axes = axis_dicts(manager.navigation_axes) or [index_axis("x", 1)]
-    template = SignalCalibration(signal, axes, axis_dicts(manager.signal_axes)[0])
-    spectra = cubes.computed(signal.data).reshape(-1, manager.signal_size).astype(float)
-    require_finite(spectra)
-    stored = Interpolation(sparse.eye_array(len(spectra), format="csr"), spectra)
-    return FitState(template, stored, np.ones(template.grid, bool), None, False, {}, {}, spectra.dtype, False)
 
 
 def _places_among(coarse: SignalCalibration, fine: SignalCalibration) -> Array:

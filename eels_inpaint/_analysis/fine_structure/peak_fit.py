@@ -47,8 +47,8 @@ _TRIAL_WIDTHS = (0.25, 0.5, 1.0)
 #: A step moves a peak by at most this fraction of its width, and the logarithm of its width by as much.
 _LARGEST_STEP = 0.4
 #: A pixel has converged when its step is under this, in the same measure. The step is still taken, and the
-#: next would be several times smaller.
-_CONVERGED_STEP = 0.004
+#: next would be ten times smaller or less, if the peaks fit.
+_CONVERGED_STEP = 0.01
 _MOST_STEPS = 30
 #: This fraction of the mean spectrum's curvature is added to each pixel's, to keep its equations solvable.
 _RIDGE = 1e-7
@@ -206,8 +206,7 @@ def fit_pixels(net: NetSpectra, model: PeakModel, start: Array) -> list[PeakQuan
     norms = np.linalg.norm(spectra, axis=1)
     norms[~(norms > 0)] = 1
     spectra = (spectra / norms[:, None]).astype(np.float32)
-    parameters = np.repeat(start[None], len(spectra), axis=0)
-    parameters[:, AREA] = areas / norms[:, None]
+    parameters = _take_first_step(model, start, spectra, areas / norms[:, None], is_present)
     ridges = _ridges(model, start, is_present)
 
     blocks = list(slices(len(spectra), max(_BLOCK_SIZE // (start.size * len(model.energies)), 1)))
@@ -252,6 +251,27 @@ def _fit_areas(net: NetSpectra, model: PeakModel, start: Array, spectra: Array) 
         for area, row in zip(areas.T, solution, strict=True)
     ]
     return areas, np.transpose(is_present)
+
+
+def _take_first_step(
+    model: PeakModel, start: Array, spectra: Array, areas: Array, is_present: Array
+) -> Array:
+    """(pixels, 3, peaks) parameters after one step from the mean's, where that step is a small one.
+
+    At unit areas all pixels share one Jacobian, so this step costs next to nothing.
+    """
+    parameters = np.repeat(start[None], len(spectra), axis=0)
+    parameters[:, AREA] = areas
+    at_unit_area = np.array([*start[:AREA], np.ones(start.shape[1])])
+    jacobian = model.jacobian(at_unit_area[None], np.float64).reshape(start.size, -1)
+    coefficients = (spectra @ np.linalg.pinv(jacobian, 1e-8).astype(np.float32)).reshape(parameters.shape)
+    new_areas = coefficients[:, AREA]
+    # The other coefficients are the changes of the positions and the widths, times the areas.
+    steps = coefficients / np.where(new_areas > 0, new_areas, np.nan)[:, None]
+    is_taken = is_present.all(axis=1) & (_step_sizes(steps, parameters) < _LARGEST_STEP)
+    parameters[is_taken, :AREA] += steps[is_taken, :AREA]
+    parameters[is_taken, AREA] = new_areas[is_taken]
+    return np.clip(parameters, *model.limits)
 
 
 def _ridges(model: PeakModel, start: Array, is_present: Array) -> Array:
