@@ -85,7 +85,7 @@ class User:
         self.panel.get_by_role("option", name=name, exact=True).click()
 
     def choose(self, label, option):
-        self.panel.get_by_label(label, exact=True).select_option(label=option)
+        self.panel.get_by_label(label, exact=True).filter(visible=True).select_option(label=option)
 
     def look(self, name):
         if folder := os.environ.get("SCREENSHOTS"):

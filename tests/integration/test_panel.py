@@ -266,7 +266,7 @@ def test_without_ipympl_the_sliders_serve(partial, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("name", "ratio", "energy"), [("particles", 0.2, 295), ("cuzn", 0.2, 1050), ("lsmo_line", 1, 645)]
+    ("name", "ratio", "energy"), [("particles", 0.2, 295), ("cuzn", 1, 960), ("lsmo_line", 1, 850)]
 )
 def test_the_first_view_of_a_real_cube_is_its_clearest_edge(shared, name, ratio, energy):
     parts = build(ei.load(shared / f"{name}.hspy", ratio=ratio))

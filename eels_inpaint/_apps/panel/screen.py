@@ -23,7 +23,7 @@ from ..._utils.warnings import collecting
 from ..messages import text_of
 from . import is_installed
 from .contents import Room, Section, View, content_of, describe_dose
-from .form import set_class, show
+from .form import show
 from .marks import Marks
 from .mouse import Mouse
 from .panel import Panel
@@ -49,7 +49,7 @@ const waiting = setInterval(() => {
 }, 200);
 """
 # Lengths on the page, in pixels.
-_ROWS_ABOVE = 235  # the header, the status, the tabs and their fields
+_ROWS_ABOVE = 225  # the header, the status, the tabs and their fields
 _TOOLBAR = 44
 _LEAST_SIZE = (520, 400)
 _MOST_WIDTH = 1500
@@ -79,7 +79,7 @@ class Screen:
         self.still = w.Image(
             format="png", layout={"max_width": "100%", "margin": "0", "align_self": "flex-start"}
         )
-        self.canvas = self._make_canvas() if is_installed("ipympl") else None
+        self.canvas: Any = self._make_canvas() if is_installed("ipympl") else None
         self._holder = w.Box([] if self.canvas is None else [self.canvas], layout={"display": "none"})
         self.widget = w.VBox([self.still, self._holder]).add_class("ei-screen")
         if self.canvas is not None:
@@ -97,7 +97,7 @@ class Screen:
         if self._read_inputs() == self._shown_for:
             return
         if self._is_live and view is not None:
-            self.widget.add_class("ei-drawing")
+            self.widget.add_class("ei-drawing")  # it turns pale if the new figure takes long
             self.figure.canvas.draw_idle()
             return
         self.refresh()
@@ -233,11 +233,12 @@ class Screen:
         class Manager(FigureManager):
             def handle_json(self, message: dict[str, Any]) -> None:
                 with screen._panel.lock:
-                    if message["type"] == "draw":
-                        screen.refresh()
+                    if message["type"] != "draw":
+                        super().handle_json(message)
+                        return
+                    screen.refresh()
                     super().handle_json(message)
-                    if message["type"] == "draw":
-                        set_class(screen.widget, "ei-drawing", screen._state() != screen._shown_for)
+                    screen.widget.remove_class("ei-drawing")
 
         canvas = Canvas(self.figure)
         Manager(canvas, 0)
@@ -255,6 +256,7 @@ class Screen:
             self.still.value = b""
             show(self.still, False)
             show(self._holder, True)
+            self.canvas.send_state("resizable")  # the browser turns it on as it starts
             self.figure.canvas.draw_idle()
             self._after_refresh()
 

@@ -41,7 +41,7 @@ _HOW_TO_MAP = "Click an edge's name to map it, or drag the yellow window and the
 _HOW_TO_MARK = "Click or drag on a map for its spectrum, and for the numbers of a region."
 _STYLE = """<style>
 .ei-panel { border: 1px solid var(--jp-border-color2, #ddd); border-radius: 8px; padding: 6px 12px; }
-.ei-panel .widget-html-content { line-height: 1.45; }
+.ei-panel .widget-html-content { line-height: 1.45; min-width: 0; }
 .ei-panel .widget-hbox { column-gap: 6px; }
 .ei-panel .widget-readout { min-width: 105px; }
 .ei-panel .widget-toggle-buttons button { margin: 0 2px 0 0; padding: 0 12px; }
@@ -56,7 +56,7 @@ _STYLE = """<style>
 .ei-panel .ei-stale { border-color: #1976d2; background: #1976d21a; }
 .ei-panel .ei-drawing { opacity: 0.3; transition: opacity 0.1s 0.8s; }
 .ei-panel.ei-old .ei-screen, .ei-panel.ei-old .ei-result { opacity: 0.35; }
-.ei-panel .jupyter-widget-TabPanel-tabContents { padding: 4px 10px; }
+.ei-panel .jupyter-widget-tab > .widget-tab-contents { padding: 4px 10px; }
 .ei-panel .jupyter-widget-TabPanel > .lm-TabBar .lm-TabBar-tab { flex: 0 1 auto; padding: 0 14px; }
 .ei-panel .jupyter-matplotlib-figure { margin: 0; }
 .ei-panel .jupyter-matplotlib-toolbar { top: 0; }

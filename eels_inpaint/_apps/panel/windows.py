@@ -45,35 +45,37 @@ def find_edges(fit: Fit | None, calibration: SignalCalibration) -> tuple[list[Ed
 
 
 def first_windows(calibration: SignalCalibration, mean: Array, edges: Sequence[Edge]) -> dict[str, Any]:
-    """Choose what to map before the user has: the clearest edge or X-ray line. Returns the panel's fields."""
+    """Choose what to map before the user has, and return the panel's fields for that.
+
+    It is the clearest edge that has a power law before it. In EDS spectra it is the clearest line.
+    """
     energies = calibration.energies
     limits = (float(energies.min()), float(energies.max()))
     onsets = [edge.onset for edge in edges]
-    if edges:
-        # Of the strong edges, the first has the fewest others under its background.
-        greatest = max(edge.significance for edge in edges)
-        clearest = next(edge for edge in edges if edge.significance >= greatest / 2)
-        window = window_at(clearest.onset, onsets, limits)
-    else:
-        channels = _clearest_line(energies, mean) if calibration.energy_losses is None else None
-        second_quarter = (len(mean) // 4, max(len(mean) // 2, len(mean) // 4 + 1))
-        ends = energies[np.clip(channels or second_quarter, 0, len(mean) - 1)]
-        window = (float(ends.min()), float(ends.max()))
 
-    half_width = (window[1] - window[0]) / 2
-    background = (max(window[0] - half_width, limits[0]), window[0])
-    if edges:
+    def fields_for(window: Span) -> dict[str, Any]:
+        half_width = (window[1] - window[0]) / 2
+        background = (max(window[0] - half_width, limits[0]), window[0])
         background = background_before(window, background, onsets, limits)
-    after = (window[1], min(window[1] + half_width, limits[1]))
-    # Spectra that do not fall before their edge have had their background removed.
-    is_power_law = bool(edges) and _falls(energies, mean, background)
-    return {
-        "window": window,
-        "background_model": "power law" if is_power_law else "none",
-        "background": background,
-        "background_after": after,
-        "denominator": after,
-    }
+        after = (window[1], min(window[1] + half_width, limits[1]))
+        # Where the spectra do not fall, an earlier edge is still rising, or the background was removed.
+        is_power_law = bool(edges) and _falls(energies, mean, background)
+        return {
+            "window": window,
+            "background_model": "power law" if is_power_law else "none",
+            "background": background,
+            "background_after": after,
+            "denominator": after,
+        }
+
+    if edges:
+        by_significance = sorted(edges, key=lambda edge: -edge.significance)
+        candidates = [fields_for(window_at(edge.onset, onsets, limits)) for edge in by_significance]
+        return next((each for each in candidates if each["background_model"] == "power law"), candidates[0])
+    channels = _clearest_line(energies, mean) if calibration.energy_losses is None else None
+    second_quarter = (len(mean) // 4, max(len(mean) // 2, len(mean) // 4 + 1))
+    ends = energies[np.clip(channels or second_quarter, 0, len(mean) - 1)]
+    return fields_for((float(ends.min()), float(ends.max())))
 
 
 def _falls(energies: Array, spectrum: Array, span: Span) -> bool:
