@@ -293,7 +293,8 @@ def _add_weak_components(found: _Decomposition, request: _Request, noise: NoiseM
         residuals -= on_broad.astype(np.float32) @ broad_in_bins.astype(np.float32)
         known = np.vstack([strong, broad])
         known = linalg.orth(known.T).T if len(known) else known
-        traces, on_traces = find_traces(residuals, known, found.live, projection.level, positions)
+        is_sparse = noise.count > 0
+        traces, on_traces = find_traces(residuals, known, found.live, projection.level, positions, is_sparse)
     n_traces = int(min(len(traces), MAX_RANK - is_real.sum() - len(broad)))
 
     basis = np.vstack([strong[is_real], broad, traces[:n_traces]])

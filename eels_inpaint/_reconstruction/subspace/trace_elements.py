@@ -36,6 +36,9 @@ _LEAST_NEW_FRACTION = 0.1
 #: A misfit of the components goes both ways, and a trace only up. So the best score must also exceed the
 #: most negative one by this factor.
 _OVER_MOST_NEGATIVE = 1.1
+#: A few single counts may meet by chance, which no skewness describes. So for such data the nominal
+#: false-alarm rate is lowered by this factor.
+_CAUTION_WITH_SINGLE_COUNTS = 10
 #: Windows above this score, which noise passes once in 740, have a say in the spectrum of a trace.
 _HOLDS_THE_TRACE = 3.0
 #: A further template joins that spectrum above this score, which noise passes once in 2000.
@@ -74,14 +77,15 @@ def _bin_width(channels: int) -> int:
 
 
 def find_traces(
-    binned: Array, known: Array, live: Array, level: Array, positions: Array
+    binned: Array, known: Array, live: Array, level: Array, positions: Array, is_sparse: bool
 ) -> tuple[Array, Array]:
     """The whitened spectra of the traces, (traces, channels), and their coefficients, (spectra, traces).
 
     The spectra are orthonormal, and orthogonal to the orthonormal rows of `known`. `binned`, of shape
     (spectra, bins), is what those rows leave of the whitened spectra, summed from each of `bin_starts`. It is
     overwritten, being the largest array of a lazy fit. `live` marks the channels that vary, `level` is each
-    spectrum's factor on the noise variance, and `positions` has its (y, x).
+    spectrum's factor on the noise variance, and `positions` has its (y, x). `is_sparse` says that the
+    spectra are single counts among many zeros.
     """
     templates = _make_templates(known, live)
     noise_std = np.sqrt(level).astype(np.float32)
@@ -90,7 +94,8 @@ def find_traces(
 
     windows = window_matrix(positions, level)
     neighbours = spatial.cKDTree(positions).query(_thin(positions, _SPECTRA_FOR_NOISE), 1 + _NEIGHBOURS)[1]
-    threshold = critical_score(windows.shape[0] * max(len(templates.filters), 1))
+    trials = windows.shape[0] * max(len(templates.filters), 1)
+    threshold = critical_score(trials * _CAUTION_WITH_SINGLE_COUNTS if is_sparse else trials)
 
     spectra = np.empty((0, len(live)))
     coefficients = np.empty((len(residuals), 0))
