@@ -70,10 +70,12 @@ def test_a_patch_is_its_gaussian_posterior(seed):
 def test_a_kinds_prior_is_its_examples_covariance_with_the_changes_that_none_showed():
     examples = np.random.default_rng(0).normal(3, 1, (30, 5)).astype(np.float32)
     smooth, one_atom = np.eye(5, dtype=np.float32), np.full((5, 5), 0.1, np.float32)
-    mean, covariance = estimate_prior(examples, smooth, one_atom, np.float32(1))
+    rows = np.array([1, 4])
+    mean, covariance = estimate_prior(examples, smooth, one_atom, np.float32(1), rows)
     np.testing.assert_allclose(mean, examples.mean(axis=0), rtol=1e-5)
     expected = np.cov(examples.T, ddof=0) + smooth + 0.1 * np.outer(mean - 1, mean - 1)
-    np.testing.assert_allclose(covariance, expected, atol=1e-5)
+    np.testing.assert_allclose(covariance[rows], expected[rows], atol=1e-5)
+    np.testing.assert_allclose(np.diag(covariance), np.diag(expected), atol=1e-5)
 
 
 def test_the_period_of_a_lattice_and_of_no_lattice():

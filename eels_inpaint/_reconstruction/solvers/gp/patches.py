@@ -47,6 +47,8 @@ _NEARLY_AS_GOOD = 0.05
 # More clusters resolve the place in the unit cell more finely, but leave each fewer patches to learn from.
 _MOST_CLUSTERS = 96
 _EXAMPLES_PER_CLUSTER = 70
+# So many patches cover each pixel along each axis. Averaging more of them lowers the error a little.
+_OVERLAP = 4
 # These bound the time: the patches that are learned from, the steps of k-means, the components and the pixels
 # a side by which patches are compared, and the components that are refined.
 _MOST_EXAMPLES = 16_000
@@ -225,8 +227,8 @@ class _Tiling:
         tapers = []
         coverages = []
         for size, length in zip(shape, self.patch_shape, strict=True):
-            # A patch starts every quarter of a side, and the last one ends at the border.
-            stride = max(length // 4, 1)
+            # The last patch ends at the border.
+            stride = max(length // _OVERLAP, 1)
             starts.append(np.unique(np.r_[0 : size - length : stride, size - length]))
             tapers.append(np.hanning(length + 2)[1:-1])
             coverages.append(np.convolve(np.bincount(starts[-1]), tapers[-1]))
