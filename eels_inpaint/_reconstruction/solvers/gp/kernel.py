@@ -9,7 +9,7 @@ The correlation of two points is a Matérn function (see `kriging.py`) of the di
 A steered kernel follows a *pilot* p, which is a first estimate of the leading maps, or a guide image:
 
 - **Along edges.** The structure tensor J is the local mean of ∇p ∇pᵀ, with the eigenvalues λ₁ ≥ λ₂. M has
-  its axes, and the eigenvalues r across the edge and 1 / r along it: r = ((λ₁ + q) / (λ₂ + q))^stretch.
+  its axes, and the eigenvalues r across the edge and 1 / r along it: r = ((λ₁ + q) / (λ₂ + q))^0.4.
   This is the metric of steering kernel regression (Takeda et al., 2007). Each target uses the
   M at its own position for all its neighbours, so its covariance matrix is always positive definite.
 - **Within a phase.** Δp is the difference of the blurred pilot, scaled to unit variance, and α is the
@@ -31,6 +31,8 @@ from .neighbourhoods import NEIGHBOURS, Neighbourhoods
 
 # The strongest components make the pilot. Each is a further coordinate in every distance, and so costs time.
 _PILOT_COMPONENTS = 4
+# The exponent in r. A search from 0 to 0.6 gained at most 4 % of the error in benchmarks/ablation.py.
+_STRETCH = 0.4
 # q in the metric, as a fraction of the mean squared gradient. A region with less has no direction.
 _FLAT_GRADIENT = 0.01
 # The targets in one thread's task: enough to outweigh the call, and few enough to share the work evenly.
@@ -105,7 +107,6 @@ class Kernel(NamedTuple):
     aspect: float = 1.0  # the length scale along x over that along y, as for layers or scan lines
     pilot: str = ""  # the name of the estimate that steers it; empty for a stationary kernel
     tensor_blur: float = 2.5  # the width over which the structure tensor is averaged
-    stretch: float = 0.0  # the exponent in r, by which the kernel is drawn out along edges
     likeness: float = 0.0  # α
     likeness_blur: float = 2.0  # the width by which the pilot is blurred for Δp
 
@@ -159,7 +160,7 @@ class Kernel(NamedTuple):
             "neighbours": self.neighbours,
         }
         if self.pilot:
-            settings |= {"steered_by": self.pilot, "stretch": self.stretch, "likeness": self.likeness}
+            settings |= {"steered_by": self.pilot, "stretch": _STRETCH, "likeness": self.likeness}
         return settings
 
     def _coordinates(self, sites: KrigingSites) -> tuple[Array, Array]:
@@ -174,7 +175,7 @@ class Kernel(NamedTuple):
     def _metric(self, sites: KrigingSites) -> Array:
         """The yy, yx and xx entries of M / ℓ² for each target, with the shape (targets, 3)."""
         if self.pilot:
-            metric = _edge_metric(sites.structure_tensor(self.pilot, self.tensor_blur), self.stretch)
+            metric = _edge_metric(sites.structure_tensor(self.pilot, self.tensor_blur))
         else:
             metric = np.tile([1.0, 0.0, 1.0], (len(sites.targets), 1))
         metric *= [self.aspect, 1.0, 1 / self.aspect]
@@ -214,7 +215,7 @@ def _structure_tensor(maps: Array, width: float, spacing: tuple[float, float]) -
     return tensor.reshape(3, -1).T / (mean_trace or 1.0)
 
 
-def _edge_metric(tensor: Array, stretch: float) -> Array:
+def _edge_metric(tensor: Array) -> Array:
     """The metric M of unit determinant for each structure tensor J. Both have the shape (targets, 3)."""
     yy, yx, xx = tensor.T
     # The eigenvalues of J are (trace ± splitting) / 2.
@@ -222,7 +223,7 @@ def _edge_metric(tensor: Array, stretch: float) -> Array:
     splitting = np.hypot(yy - xx, 2 * yx) + 1e-30
     larger = trace + splitting + 2 * _FLAT_GRADIENT
     smaller = np.maximum(trace - splitting, 0) + 2 * _FLAT_GRADIENT
-    ratio = (larger / smaller) ** stretch
+    ratio = (larger / smaller) ** _STRETCH
     # M is a multiple of the identity, plus a multiple of the traceless part of J.
     isotropic = (ratio + 1 / ratio) / 2
     traceless = (ratio - 1 / ratio) / 2 / splitting

@@ -39,6 +39,8 @@ _GROUP_WIDTH = 0.7
 _MOST_GROUPS = 4
 # From exact interpolation, as far as rounding allows, to a plain mean of the neighbours.
 _NUGGET_RANGE = (1e-9, 1e3)
+# A nugget moves by this factor, at most so many times each way. Finer steps gained under 3 % of the error.
+_NUGGET_STEP = 4.0
 _MOST_NUGGET_STEPS = 4
 # A step must lower the error by this fraction, or it is not worth the time of the next.
 _LEAST_GAIN = 0.002
@@ -54,7 +56,6 @@ _STATIONARY_STEPS: dict[str, tuple[float, ...]] = {
 }
 _STEERED_STEPS: dict[str, tuple[float, ...]] = {
     "likeness": (0.0, 0.15, 0.3, 0.6, 1.2),
-    "stretch": (0.0, 0.2, 0.4, 0.6),
     "length": (3.0, 6.0, 12.0, 24.0, 48.0),
     "likeness_blur": (0.5, 1.0, 1.5, 2.5),
     "smoothness": (0, 1, 2),
@@ -176,11 +177,11 @@ class Search:
 
     # Kernels.
 
-    def fit_nuggets(self, kernel: Kernel, factor: float = 4.0) -> Kernel:
-        """Move each group's nugget up, and then down, by `factor` for as long as its error falls."""
+    def fit_nuggets(self, kernel: Kernel) -> Kernel:
+        """Move each group's nugget up, and then down, for as long as its error falls."""
         best = np.array(kernel.nuggets)
         lowest = self._squared_residuals(kernel).mean(axis=0)
-        for step in (factor, 1 / factor):
+        for step in (_NUGGET_STEP, 1 / _NUGGET_STEP):
             for _ in range(_MOST_NUGGET_STEPS):
                 trial = np.clip(best * step, *_NUGGET_RANGE)
                 errors = self._squared_residuals(kernel._replace(nuggets=tuple(trial))).mean(axis=0)
@@ -212,12 +213,12 @@ class Search:
         """Find the best stationary kernel, starting from the middle of each setting's steps."""
         neighbours = NEIGHBOURS if min(self.problem.mask.shape) > 1 else _NEIGHBOURS_ON_A_LINE
         start = Kernel(smoothness=1, length=6.0, nuggets=tuple(self._first_nuggets), neighbours=neighbours)
-        return self.fit_nuggets(self.descend(self.fit_nuggets(start), _STATIONARY_STEPS), 2.5)
+        return self.descend(self.fit_nuggets(start), _STATIONARY_STEPS)
 
     def start_steered(self, stationary: Kernel, pilot: str) -> Kernel:
         """The kernel from which the descent for a steered one starts, with its nuggets fitted."""
         start = _change_setting(stationary, "length", 12.0)
-        start = start._replace(smoothness=1, pilot=pilot, stretch=0.4, likeness=0.3, likeness_blur=2.5)
+        start = start._replace(smoothness=1, pilot=pilot, likeness=0.3, likeness_blur=2.5)
         return self.fit_nuggets(start)
 
     def _add_pilot(self, name: str, kernel: Kernel) -> None:
@@ -245,7 +246,7 @@ class Search:
         progress(0.5)
 
         self._add_pilot("second", steered_once)
-        steered_twice = self.fit_nuggets(self.descend(steered_once._replace(pilot="second"), steps), 2.5)
+        steered_twice = self.descend(steered_once._replace(pilot="second"), steps)
         progress(0.8)
 
         best_kernel = min(stationary, steered_once, steered_twice, key=self._score)
