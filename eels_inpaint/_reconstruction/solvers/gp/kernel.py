@@ -147,7 +147,8 @@ class Kernel(NamedTuple):
 
         per_thread = -(-len(targets) // thread_count())
         block_size = min(max(per_thread, _FEWEST_TARGETS), _MOST_TARGETS)
-        list(thread_map(krige_block, slices(len(targets), block_size)))
+        if np.any(nuggets >= 0):
+            list(thread_map(krige_block, slices(len(targets), block_size)))
         return Prediction(estimate, gain, variance=variance)
 
     def describe(self, gap_scale: float) -> dict[str, Any]:

@@ -147,14 +147,30 @@ class Search:
         # Each fold finds its neighbours on first use. This lets them do so in parallel.
         list(thread_map(lambda fold: fold.neighbours, self.folds))
         self.held_sites = KrigingSites([(fold, fold.held_sites) for fold in self.folds])
+        # The values and the noise gain of a group, by the group and the kernel with its nugget alone.
+        self._kriged_groups: dict[tuple[int, Kernel], tuple[Array, Array]] = {}
 
     # Scores.
 
     def residuals(self, kernel: Kernel) -> Array:
         """The kernel's held-out residuals, (held, components). This makes it a candidate for the blend."""
         if kernel not in self.tried:
-            self.tried[kernel] = kernel.predict_at(self.held_sites)
+            self.tried[kernel] = self._krige_held(kernel)
         return self.held_measurements - self.tried[kernel].values
+
+    def _krige_held(self, kernel: Kernel) -> Prediction:
+        """Krige the held-out sites. A group that was already kriged with the same settings is copied."""
+        keys = [(group, kernel._replace(nuggets=(nugget,))) for group, nugget in enumerate(kernel.nuggets)]
+        is_new = np.array([key not in self._kriged_groups for key in keys])
+        prediction = kernel.predict_at(self.held_sites, is_new)
+        assert prediction.gain is not None
+        for group, key in enumerate(keys):
+            components = self.group_of == group
+            if is_new[group]:
+                self._kriged_groups[key] = prediction.values[:, components], prediction.gain[:, group]
+            else:
+                prediction.values[:, components], prediction.gain[:, group] = self._kriged_groups[key]
+        return Prediction(prediction.values, prediction.gain)
 
     def _squared_residuals(self, kernel: Kernel) -> Array:
         """The squared held-out residuals, summed in each group, with the shape (held, groups)."""
