@@ -31,6 +31,9 @@ from .neighbourhoods import NEIGHBOURS, Neighbourhoods
 
 # The strongest components make the pilot. Each is a further coordinate in every distance, and so costs time.
 _PILOT_COMPONENTS = 4
+# A pilot from a stationary kernel only steers, after a blur, so fewer neighbours serve. On fifteen simulated
+# and real samples, half the usual number changed the mean error by under 1 %. A steered pilot needs them all.
+_FIRST_PILOT_NEIGHBOURS = 12
 # The exponent in r. A search from 0 to 0.6 gained at most 4 % of the error in benchmarks/ablation.py.
 _STRETCH = 0.4
 # q in the metric, as a fraction of the mean squared gradient. A region with less has no direction.
@@ -192,6 +195,8 @@ def add_pilot(neighbourhoods: Neighbourhoods, name: str, kernel: Kernel) -> None
     is_needed = np.isin(np.arange(len(kernel.nuggets)), group_of)
     nuggets = np.where(is_needed, kernel.nuggets, -1.0)
 
+    if not kernel.pilot:
+        kernel = kernel._replace(neighbours=min(kernel.neighbours, _FIRST_PILOT_NEIGHBOURS))
     everywhere = KrigingSites([(neighbourhoods, neighbourhoods.all_sites)])
     values = kernel.interpolate(everywhere, problem.values[:, leading], group_of, nuggets).values
     values[neighbourhoods.measured_pixels] = neighbourhoods.update_measured_pixels(values, leading)[0]
