@@ -70,20 +70,20 @@ class KrigingSites:
             first_row += len(source.points)
         self.neighbours = _stack(tables)
 
-        self._tensors: dict[tuple[str, float], Array] = {}
+        self._metrics: dict[tuple[str, float], Array] = {}
         self._pilot_values: dict[tuple[str, float], tuple[Array, Array]] = {}
 
-    def structure_tensor(self, pilot: str, width: float) -> Array:
-        """The yy, yx and xx entries of J at the targets, (targets, 3), averaged over `width` gap scales."""
-        if (pilot, width) not in self._tensors:
+    def edge_metric(self, pilot: str, width: float) -> Array:
+        """The yy, yx and xx entries of M, (targets, 3), with J averaged over `width` gap scales."""
+        if (pilot, width) not in self._metrics:
             tensors = []
             for source, sites in self._parts:
                 field = _structure_tensor(
                     source.pilots[pilot], width * self.gap_scale, source.problem.spacing
                 )
                 tensors.append(source.read_nearest(field, sites))
-            self._tensors[pilot, width] = _stack(tensors)
-        return self._tensors[pilot, width]
+            self._metrics[pilot, width] = _edge_metric(_stack(tensors))
+        return self._metrics[pilot, width]
 
     def pilot_values(self, pilot: str, width: float) -> tuple[Array, Array]:
         """The pilot at the targets and at the measurements, blurred over `width` gap scales."""
@@ -178,13 +178,10 @@ class Kernel(NamedTuple):
 
     def _metric(self, sites: KrigingSites) -> Array:
         """The yy, yx and xx entries of M / ℓ² for each target, with the shape (targets, 3)."""
+        factors = np.array([self.aspect, 1.0, 1 / self.aspect]) / (self.length * sites.gap_scale) ** 2
         if self.pilot:
-            metric = _edge_metric(sites.structure_tensor(self.pilot, self.tensor_blur))
-        else:
-            metric = np.tile([1.0, 0.0, 1.0], (len(sites.targets), 1))
-        metric *= [self.aspect, 1.0, 1 / self.aspect]
-        metric /= (self.length * sites.gap_scale) ** 2
-        return metric
+            return factors * sites.edge_metric(self.pilot, self.tensor_blur)
+        return np.tile(factors * [1, 0, 1], (len(sites.targets), 1))
 
 
 def add_pilot(neighbourhoods: Neighbourhoods, name: str, kernel: Kernel) -> None:
