@@ -57,10 +57,13 @@ def fitted(ratio):
 @given(st.integers(0, 1000))
 def test_a_patch_is_its_gaussian_posterior(seed):
     rng = np.random.default_rng(seed)
-    root, mean, image = rng.standard_normal((12, 12)), rng.standard_normal(12), rng.standard_normal((3, 4))
-    covariance, noise = root @ root.T, np.where(rng.random((3, 4)) < 0.5, rng.random((3, 4)) + 0.1, -1)
-    total, spread = np.zeros((2, 3, 4))
-    add_posteriors(image, noise, np.zeros((1, 2), int), np.ones((3, 4)), mean, covariance, total, spread)
+    root, mean, image = rng.standard_normal((30, 30)), rng.standard_normal(30), rng.standard_normal((5, 6))
+    covariance, noise = (
+        root @ root.T,
+        np.where(rng.random((5, 6)) < rng.random(), rng.random((5, 6)) + 0.1, -1),
+    )
+    total, spread = np.zeros((2, 5, 6))
+    add_posteriors(image, noise, np.zeros((1, 2), int), np.ones((5, 6)), mean, covariance, total, spread)
     seen = noise.ravel() > 0
     gain = covariance[:, seen] @ np.linalg.inv(covariance[seen][:, seen] + np.diag(noise.ravel()[seen]))
     np.testing.assert_allclose(total.ravel(), mean + gain @ (image.ravel() - mean)[seen], atol=1e-8)
@@ -110,4 +113,4 @@ def test_defects_show_as_they_are_with_honest_error_bars(monkeypatch):
 
 def test_a_sample_that_does_not_repeat_pays_nothing(partial, monkeypatch):
     monkeypatch.delattr(patches, "_Tiling")
-    assert "patches" not in repr(partial.fit().metadata.Reconstruction.weights)
+    assert "patches" not in repr(partial.reconstruct().metadata.Reconstruction.weights)

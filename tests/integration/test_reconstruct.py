@@ -51,7 +51,7 @@ def test_the_result_goes_into_hyperspys_analyses(sample_fit):
 @pytest.mark.slow
 @every_method
 def test_the_unit_of_intensity_does_not_matter(sample, method):
-    cube, mask = sample.noisy.data.astype(float), random_mask((36, 44), 0.2)
+    cube, mask = sample.noisy.data[:24, :28].astype(float), random_mask((24, 28), 0.3)
     expected = partial_of(cube, mask).reconstruct(method)
     for unit in (1e-9, 1e7):
         assert ei.metrics.nmse(expected, partial_of(cube * unit, mask).reconstruct(method) / unit) < 1e-9

@@ -11,7 +11,9 @@ from eels_inpaint._reconstruction.solvers import baselines, cls, gp, s2n, three_
 from eels_inpaint._reconstruction.solvers.base import Problem
 from eels_inpaint._reconstruction.solvers.errors import ErrorMaps
 from eels_inpaint._reconstruction.solvers.fista import fista
+from eels_inpaint._reconstruction.solvers.gp.kernel import Kernel
 from eels_inpaint._reconstruction.solvers.gp.kriging import krige
+from eels_inpaint._reconstruction.solvers.gp.search import Search
 from eels_inpaint._reconstruction.solvers.grid import (
     membrane_gradient,
     membrane_norm,
@@ -191,6 +193,27 @@ def test_kriging_solves_the_ordinary_kriging_system(seed, smoothness, k):
             offsets = np.vstack([points[near], targets[t]])
             left = np.r_[weights, -1] @ matern(offsets[:, None] - offsets) @ np.r_[weights, -1]
             assert variance[t, group] == pytest.approx(left, abs=1e-6)
+
+
+@pytest.mark.parametrize("off_grid", [False, True])
+def test_the_search_scores_a_kernel_as_each_fold_would_by_itself(off_grid):
+    rng = np.random.default_rng(0)
+    mask = random_mask((20, 24), 0.4)
+    count = mask.sum()
+    offsets = rng.uniform(-0.4, 0.4, (count, 2)) if off_grid else None
+    values = rng.standard_normal((count, 2))
+    noise = np.array([1e-3, 0.5])
+    search = Search(Problem(mask, values, np.ones(2), noise, rng.uniform(0.5, 2, count), offsets=offsets))
+    for fold in search.folds:
+        fold.pilots["first"] = rng.standard_normal((2, *mask.shape))
+
+    # The later kernels repeat one group's nugget, or both, which the search then copies.
+    for nuggets in [(0.01, 0.1), (0.01, 0.4), (0.1, 0.1), (0.1, 0.4)]:
+        kernel = Kernel(1, 3.0, nuggets, pilot="first", likeness=0.3)
+        by_fold = [kernel.predict(fold, fold.held_sites) for fold in search.folds]
+        expected = values[search.held_rows] - np.concatenate([part.values for part in by_fold])
+        np.testing.assert_allclose(search.residuals(kernel), expected, atol=1e-10)
+        np.testing.assert_allclose(search.tried[kernel].gain, np.concatenate([part.gain for part in by_fold]))
 
 
 @given(st.integers(0, 1000))
