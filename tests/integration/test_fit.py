@@ -231,3 +231,12 @@ def test_frames_and_cross_validation_are_corrected_as_a_fit_is(sample):
     assert errors[0] < 0.8 * errors[1]
     early, late = flawed.reconstruct_frames(2).data.mean(axis=(1, 2, 3))
     assert early == pytest.approx(late, rel=0.02)
+
+
+def test_std_and_draws_include_the_detectors_fixed_pattern():
+    rng = np.random.default_rng(2000)
+    truth = np.linspace(180, 220, 16)[:, None, None] * np.ones((16, 16, 1)) * np.exp(-np.arange(160) / 200)
+    fit = ei.fit(rng.poisson(truth) + 4 * rng.standard_normal(160))
+    signal, std = fit.signal().data, fit.std().data
+    assert np.std((signal - truth) / std) == pytest.approx(1, abs=0.25)
+    assert np.std((fit.draw().data - signal) / std) == pytest.approx(1, abs=0.25)
