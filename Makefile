@@ -1,5 +1,5 @@
 PYTHON ?= python3
-BIN := .venv/bin
+BIN := .venv/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 READY := .venv/.ready
 USABLE := .venv/.usable
 
@@ -37,14 +37,14 @@ lint: $(READY)
 notebooks: $(READY)
 	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python notebooks/refresh.py
 
-$(BIN)/python:
+.venv/pyvenv.cfg:
 	$(PYTHON) -m venv .venv
 
-$(USABLE): pyproject.toml | $(BIN)/python
+$(USABLE): pyproject.toml | .venv/pyvenv.cfg
 	$(BIN)/python -m pip install --editable .
 	touch $@
 
-$(READY): pyproject.toml | $(BIN)/python
+$(READY): pyproject.toml | .venv/pyvenv.cfg
 	@echo "Installing the developers' tools. That takes a few minutes."
 	$(BIN)/python -m pip install --quiet --no-compile --editable ".[dev]"
 	touch $@ $(USABLE)
