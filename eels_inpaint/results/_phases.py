@@ -287,6 +287,9 @@ class Phases(Summarised, Sequence[Phase]):
                     "; ".join(filter(None, [f"{fraction:.1%} of the area", phase._composition_text()])),
                 )
             )
+        compositions = [phase.composition for phase in self if phase.composition is not None]
+        if compositions:
+            rows.append(("microscope", compositions[0]._microscope.describe()))
         for text in dict.fromkeys(text for phase in self for text in phase.notes):
             concerned = [phase.name for phase in self if text in phase.notes]
             rows.append(("note", text if len(concerned) == len(self) else f"{', '.join(concerned)}: {text}"))

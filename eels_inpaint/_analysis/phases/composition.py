@@ -61,6 +61,6 @@ def quantify(phase: FoundPhase, whole_map: CoreLoss, request: Request) -> tuple[
     amounts = found.detected.mean(WHOLE)
     if spectrum.support is None or not amounts.sum() > 0:
         return quantification, np.zeros(len(amounts))
-    weights = np.tensordot(found.detected.plural.mixing[0], found.detected.weights, 1)
+    weights = found.detected.weights_in(WHOLE)
     change = spectrum.support.std * weights @ spectrum.film_counts
     return quantification, 100 * (change - amounts * change.sum() / amounts.sum()) / amounts.sum()
