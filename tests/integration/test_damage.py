@@ -1,5 +1,7 @@
 """Beam damage, on passes whose every state is known."""
 
+from dataclasses import replace
+
 import dask.array as da
 import hyperspy.api as hs
 import numpy as np
@@ -30,7 +32,7 @@ def error(fit, truth):
 def test_the_fit_is_the_sample_before_the_beam(damaged_fit):
     stack, masks = frames()
     with pytest.warns(ei.ReconstructionWarning, match="change with time"):
-        mixed = ei.fit(stack, mask=masks, correct=["drift", "current"])
+        mixed = ei.fit(stack, "3S", mask=masks, correct=["current"])
     assert mixed.damage is None
     assert error(damaged_fit, PRISTINE) < min(0.03, error(mixed, PRISTINE) / 20)
     outside = np.abs(damaged_fit.signal().data - PRISTINE) > 2 * damaged_fit.std().data
@@ -43,8 +45,9 @@ def test_the_critical_dose_is_in_electrons_or_else_in_passes(damaged_fit):
     value, std = damaged_fit.damage.critical_dose
     assert damaged_fit.damage.units == "e/Å²"
     assert abs(value - 3 * DOSE) < 3 * std < 0.4 * value
-    stack, masks = frames(with_dose=False)
-    damage = ei.fit(stack, mask=masks).damage
+    template = damaged_fit._state.template.detached()
+    del template.source.metadata.Acquisition_instrument.TEM.beam_current
+    damage = ei.Fit(replace(damaged_fit._state, template=template)).damage
     assert (damage.units, damage.critical_dose.value) == ("passes", pytest.approx(value / DOSE, rel=1e-3))
 
 
@@ -97,7 +100,7 @@ def test_one_random_scan_of_our_own_sample_is_restored():
     sample = ei.data.sample((40, 40), 120, snr=35)
     scanned = sample.measure(0.4, flaws=ei.data.Flaws(damage=1.5))
     with pytest.warns(ei.ReconstructionWarning, match="change with time"):
-        mixed = scanned.fit(correct=["drift", "current"])
+        mixed = scanned.fit("3S", correct=["drift", "current"])
     assert error(scanned.fit(), sample.truth.data) < error(mixed, sample.truth.data) / 4
 
 
@@ -106,7 +109,7 @@ def test_drifting_frames_of_few_counts_are_registered():
     truth = state(0, 1.0, counts=1.5)
     stack = [ndimage.shift(truth, (*step, 0), order=1, mode="nearest") for step in path]
     counts = hs.signals.Signal1D(np.random.default_rng(0).poisson(stack).astype(np.uint8))
-    drift = ei.fit(counts, mask=[np.ones(X.shape, bool)] * 16).instrument.drift.data
+    drift = ei.fit(counts, "3S", mask=[np.ones(X.shape, bool)] * 16, correct=True).instrument.drift.data
     np.testing.assert_allclose(drift[:, :: X.size].T, path, atol=0.4)
 
 

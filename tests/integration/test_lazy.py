@@ -22,14 +22,20 @@ def chunked(signal, chunks):
 def test_every_method_whatever_the_chunks(partial, method):
     partial.data[(*np.argwhere(partial.sampling_mask)[200], 80)] += 5
     expected = partial.reconstruct(method)
+    # All methods read the chunks in the same way, so a quick one tries every shape of them.
+    shapes = CHUNKS if method in ("3S", "nearest") else CHUNKS[-1:]
     for result in (
         partial.reconstruct(method, lazy_output=True),
-        *(chunked(partial, chunks).reconstruct(method) for chunks in CHUNKS),
+        *(chunked(partial, chunks).reconstruct(method) for chunks in shapes),
     ):
         assert type(result) is exspy.signals.LazyEELSSpectrum
         assert result.data.dtype == np.float32
         assert result.metadata.Reconstruction.get_item("n_spikes", 1) == 1
         np.testing.assert_allclose(result.data.compute(), expected.data, atol=2e-5)
+
+
+@pytest.mark.parametrize("method", ["3S", "nearest"])
+def test_a_lazy_scan_can_give_a_result_in_memory(partial, method):
     assert type(partial.as_lazy().reconstruct(method, lazy_output=False)) is exspy.signals.EELSSpectrum
 
 

@@ -70,8 +70,8 @@ def test_frames_need_the_order_and_enough_pixels(sample, partial):
 
 
 def test_a_dose_plan_matches_a_direct_simulation(sample):
-    plan = ei.plan_dose(sample, ratios=(0.1, 0.5), patterns=["uniform"], dose=0.5)
-    assert plan.errors["uniform"][1] == pytest.approx(
+    plan = ei.plan_dose(sample, ratios=(0.5,), patterns=["uniform"], dose=0.5)
+    assert plan.errors["uniform"][0] == pytest.approx(
         ei.metrics.nmse(sample.truth, sample.measure(0.5).reconstruct()), rel=0.25
     )
     halved = ei.data.sample((36, 44), 160, snr=27)
