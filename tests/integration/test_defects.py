@@ -9,7 +9,7 @@ from scipy import ndimage, spatial
 
 import eels_inpaint as ei
 from eels_inpaint._reconstruction.solvers.gp import patches
-from eels_inpaint._reconstruction.solvers.gp.patch_posterior import add_posteriors, estimate_prior
+from eels_inpaint._reconstruction.solvers.gp.patch_posterior import add_cluster_posteriors
 from eels_inpaint._reconstruction.solvers.gp.sites import lattice_period
 
 pytestmark = pytest.mark.slow
@@ -55,30 +55,27 @@ def fitted(ratio):
 
 
 @given(st.integers(0, 1000))
-def test_a_patch_is_its_gaussian_posterior(seed):
+def test_a_patch_is_the_gaussian_posterior_under_its_clusters_prior(seed):
     rng = np.random.default_rng(seed)
-    root, mean, image = rng.standard_normal((30, 30)), rng.standard_normal(30), rng.standard_normal((5, 6))
-    covariance, noise = (
-        root @ root.T,
-        np.where(rng.random((5, 6)) < rng.random(), rng.random((5, 6)) + 0.1, -1),
+    examples = rng.normal(3, 1, (40, 30)).astype(np.float32)
+    smooth_term = np.eye(30, dtype=np.float32)
+    atom_term = np.full((30, 30), 0.1, np.float32)
+    image = rng.normal(3, 1, (5, 6))
+    noise = np.where(rng.random((5, 6)) < rng.random(), rng.random((5, 6)) + 0.1, -1)
+    prior = examples, np.array([0, 40]), smooth_term, atom_term, np.float32(1)
+    means, variances = np.zeros((2, 5, 6))
+    corners = np.zeros((1, 2), np.int64)
+    add_cluster_posteriors(
+        image, noise, corners, np.zeros(1, np.intp), np.ones((5, 6)), prior, means, variances
     )
-    total, spread = np.zeros((2, 5, 6))
-    add_posteriors(image, noise, np.zeros((1, 2), int), np.ones((5, 6)), mean, covariance, total, spread)
+
+    mean = examples.mean(axis=0, dtype=float)
+    covariance = np.cov(examples.T, ddof=0) + smooth_term + 0.1 * np.outer(mean - 1, mean - 1)
     seen = noise.ravel() > 0
     gain = covariance[:, seen] @ np.linalg.inv(covariance[seen][:, seen] + np.diag(noise.ravel()[seen]))
-    np.testing.assert_allclose(total.ravel(), mean + gain @ (image.ravel() - mean)[seen], atol=1e-8)
-    np.testing.assert_allclose(spread.ravel(), np.diag(covariance - gain @ covariance[seen]), atol=1e-8)
-
-
-def test_a_kinds_prior_is_its_examples_covariance_with_the_changes_that_none_showed():
-    examples = np.random.default_rng(0).normal(3, 1, (30, 5)).astype(np.float32)
-    smooth, one_atom = np.eye(5, dtype=np.float32), np.full((5, 5), 0.1, np.float32)
-    rows = np.array([1, 4])
-    mean, covariance = estimate_prior(examples, smooth, one_atom, np.float32(1), rows)
-    np.testing.assert_allclose(mean, examples.mean(axis=0), rtol=1e-5)
-    expected = np.cov(examples.T, ddof=0) + smooth + 0.1 * np.outer(mean - 1, mean - 1)
-    np.testing.assert_allclose(covariance[rows], expected[rows], atol=1e-5)
-    np.testing.assert_allclose(np.diag(covariance), np.diag(expected), atol=1e-5)
+    # The prior is in single precision.
+    np.testing.assert_allclose(means.ravel(), mean + gain @ (image.ravel() - mean)[seen], atol=1e-5)
+    np.testing.assert_allclose(variances.ravel(), np.diag(covariance - gain @ covariance[seen]), atol=1e-5)
 
 
 def test_the_period_of_a_lattice_and_of_no_lattice():

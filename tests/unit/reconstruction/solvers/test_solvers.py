@@ -37,11 +37,11 @@ def roughness(maps, spacing):
     return sum(np.sum((np.diff(maps, axis=axis + 1) / step) ** 2) for axis, step in enumerate(spacing))
 
 
-def smoothed_minimum(objective, size):
+def smoothed_minimum(objective, gradient, size):
     """BFGS, on an objective whose kinks are rounded off less and less."""
     point = np.zeros(size)
     for rounding in 10.0 ** -np.arange(2, 11, 2):
-        point = optimize.minimize(objective, point, args=(rounding,), method="BFGS", jac="3-point").x
+        point = optimize.minimize(objective, point, args=(rounding,), method="BFGS", jac=gradient).x
     return point
 
 
@@ -123,7 +123,20 @@ def test_s2n_reaches_the_optimum(shape, spacing, shrinkage):
             misfit / 2 + 0.15 * roughness(maps, spacing) + shrinkage * np.sqrt(singular**2 + rounding).sum()
         )
 
-    reference = smoothed_minimum(objective, 2 * problem.mask.size)
+    units = np.eye(problem.mask.size).reshape(-1, *shape)
+    differences = np.hstack(
+        [np.diff(units, axis=axis + 1).reshape(len(units), -1) / step for axis, step in enumerate(spacing)]
+    )
+
+    def gradient(flat, rounding):
+        matrix = flat.reshape(2, -1)
+        left, singular, right = np.linalg.svd(matrix, full_matrices=False)
+        total = shrinkage * (left * singular / np.sqrt(singular**2 + rounding)) @ right
+        total += 0.3 * matrix @ differences @ differences.T
+        total[:, problem.mask.ravel()] += matrix[:, problem.mask.ravel()] - problem.values.T
+        return total.ravel()
+
+    reference = smoothed_minimum(objective, gradient, 2 * problem.mask.size)
     found = s2n.minimise(problem, 0.3, shrinkage, None, 9999, 1e-10).x.ravel()
     assert objective(found) <= objective(reference) + 1e-8
     np.testing.assert_allclose(found, reference, atol=2e-3)
