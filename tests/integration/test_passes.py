@@ -9,6 +9,8 @@ from scipy import ndimage
 
 import eels_inpaint as ei
 from eels_inpaint._apps.cli import main
+from eels_inpaint._io.layouts.ingest import acquire
+from eels_inpaint._io.sampling_spec import SamplingSpec
 from eels_inpaint._reconstruction.placement import place
 
 pytestmark = pytest.mark.slow
@@ -47,13 +49,11 @@ def merged():
     return first.merge(rest[0]).merge(rest[1].merge(rest[2]))
 
 
-WAYS = {
-    "masks": lambda: ei.fit(stack(), mask=MASKS),
-    "paths": lambda: ei.fit(stack(), scan=SCANS),
-    "lazy": lambda: ei.fit(stack().as_lazy(), mask=list(MASKS)),
-    "partial signal": lambda: ei.PartialEELSSpectrum.from_signal(stack(), mask=MASKS).fit(),
-    "merged": lambda: merged().fit(),
-}
+def assert_same_visits(first, second):
+    for name in ("positions", "time", "passes"):
+        np.testing.assert_array_equal(getattr(first.scan_path(), name), getattr(second.scan_path(), name))
+    rows = np.arange(len(first.scan_path()))
+    np.testing.assert_allclose(first.measurements().take(rows), second.measurements().take(rows), rtol=1e-6)
 
 
 @pytest.fixture(scope="module")
@@ -61,9 +61,16 @@ def blind():
     return error(ei.reconstruct(stack(), mask=MASKS, correct=False))
 
 
-@pytest.mark.parametrize("way", WAYS)
-def test_passes_are_registered(way, blind):
-    fit = WAYS[way]()
+def test_every_way_to_give_passes_leads_to_the_same_visits():
+    expected = acquire(stack(), SamplingSpec(MASKS))
+    assert_same_visits(acquire(stack().as_lazy(), SamplingSpec(list(MASKS))), expected)
+    assert_same_visits(ei.PartialEELSSpectrum.from_signal(stack(), mask=MASKS)._verified(), expected)
+    assert_same_visits(merged()._verified(), expected)
+
+
+@pytest.mark.parametrize("where", [{"mask": MASKS}, {"scan": SCANS}], ids=["masks", "paths"])
+def test_passes_are_registered(where, blind):
+    fit = ei.fit(stack(), **where)
     drift = fit.instrument.drift.data.reshape(2, 4, -1)
     np.testing.assert_allclose(drift.mean(axis=-1).T, OFFSETS, atol=0.15)
     assert (fit.instrument.corrected, fit.warnings) == (("drift",), ())
@@ -86,11 +93,11 @@ def test_passes_of_images_are_registered():
 
 def test_a_path_that_visits_pixels_again_survives_a_file_and_a_crop(blind, tmp_path):
     ei.save(as_one_path(), tmp_path / "a.hspy")
-    for lazy in (False, True):
-        signal = ei.load(tmp_path / "a.hspy", lazy=lazy).inav[4:, :44].isig[10:]
-        fit = signal.fit()
-        assert not fit.warnings
-        assert ei.metrics.nmse(SAMPLE.truth.inav[4:, :44].isig[10:], fit.signal()) < 0.3 * blind
+    eager, lazy = (ei.load(tmp_path / "a.hspy", lazy=lazy).inav[4:, :44].isig[10:] for lazy in (False, True))
+    assert_same_visits(eager._verified(), lazy._verified())
+    fit = lazy.fit()
+    assert not fit.warnings
+    assert ei.metrics.nmse(SAMPLE.truth.inav[4:, :44].isig[10:], fit.signal()) < 0.3 * blind
 
 
 @pytest.mark.parametrize(
