@@ -327,21 +327,21 @@ def _describe(number: int, stored: Any, is_alone: bool) -> DataSet:
     return DataSet(
         number=number,
         title=signal.metadata.General.title,
-        description=described(signal),
+        description=_describe_in_words(signal),
         size=signal.data.size,
         grid=sampling.navigation_shape(signal) if holds_spectra else (),
         first_energy=float(manager.signal_axes[0].axis.min()) if holds_spectra else math.nan,
-        is_map=holds_map(signal),
+        is_map=_holds_map(signal),
         is_image=stored.data.ndim == 2 or (is_alone and stored.axes_manager.signal_dimension == 2),
         is_spectrum=holds_spectra and signal.data.size == manager.signal_size,
         is_eels=signal_type in EELS_TYPES,
-        is_large=is_large(signal),
+        is_large=_is_large(signal),
         is_alone=is_alone,
         has_energy_axis=holds_spectra and bool(signal_type or energy_unit(str(manager.signal_axes[0].units))),
     )
 
 
-def described(signal: Any) -> str:
+def _describe_in_words(signal: Any) -> str:
     """Return a signal's title and shape, and the range of its spectra."""
     text = f"{signal.metadata.General.title!r} {signal.data.shape}"
     if signal.axes_manager.signal_dimension != 1:
@@ -352,12 +352,12 @@ def described(signal: Any) -> str:
     )
 
 
-def holds_map(signal: Any) -> bool:
+def _holds_map(signal: Any) -> bool:
     manager = signal.axes_manager
     return (manager.signal_dimension == 1 and 1 <= manager.navigation_dimension <= 3) or signal.data.ndim == 3
 
 
-def is_large(signal: Any) -> bool:
+def _is_large(signal: Any) -> bool:
     # A quarter of the free memory leaves room for the copies that a fit makes.
     return _bytes_as_floats(signal) > min(LAZY_BYTES, available_memory() / 4)
 
