@@ -1,116 +1,112 @@
-"""The names and the composition of real compounds, and the time that it takes.
+"""The names and the composition of real compounds, and the time that a large map takes.
 
     python benchmarks/compounds.py [FOLDER]
 
 The folder holds round_robin.npz, lsmo_line.hspy, lsmo_line_low_loss.hspy, and real_spectra.npz with its
-.json. See docs/citing.md.
+.json. See docs/citing.md. Each compound is fitted as one spectrum.
 """
 
 import json
 import sys
 import time
-import warnings
+from collections import Counter
 
 import hyperspy.api as hs
 import numpy as np
 from common import real_folder, show
-from scipy import ndimage
+from exspy.signals import EELSSpectrum
 
 import eels_inpaint as ei
 from eels_inpaint._analysis.cross_sections.bethe import oscillator_strengths
 
-
-def as_map(energies, counts):
-    signal = hs.signals.Signal1D(
-        np.random.default_rng(0).poisson(np.linspace(0.9, 1.1, 100).reshape(10, 10, 1) * abs(counts))
-    )
-    signal.set_signal_type("EELS")
-    signal.axes_manager[-1].offset, signal.axes_manager[-1].scale = energies[0], np.diff(energies).mean()
-    return signal
+ASSUMED_MICROSCOPE = (200, 10, 20)  # where a source does not say
 
 
-def compounds(folder):
+def fit_spectra(spectra, microscope):
+    """The fit of a core loss. `spectra` has its (energies, counts), and then those of any low loss."""
+    signals = []
+    for energies, counts in spectra:
+        signal = EELSSpectrum(counts)
+        signal.axes_manager[-1].offset = energies[0]
+        signal.axes_manager[-1].scale = np.diff(energies).mean()
+        signals.append(signal)
+    signals[0].set_microscope_parameters(*microscope)
+    return ei.fit(signals)[0]
+
+
+def standards(folder):
+    """The name, the fit and the atoms of five compounds that have a low loss."""
     file = np.load(folder / "round_robin.npz")
     for name, atoms in (("BN", {"B": 1, "N": 1}), ("TiO2", {"Ti": 1, "O": 2}), ("SrTiO3", {"Ti": 1, "O": 3})):
-        core, low = as_map(*file[f"{name}_core"]), as_map(*file[f"{name}_low"])
-        core.set_microscope_parameters(300, 0.2, 4.12)
-        yield name, ei.fit([core, low], ratio=1)[0], atoms
+        yield name, fit_spectra([file[f"{name}_core"], file[f"{name}_low"]], (300, 0.2, 4.12)), atoms
     lines = [hs.load(folder / f"lsmo_line{part}.hspy") for part in ("", "_low_loss")]
     for name, rows, atoms in (
         ("SrTiO3, wide angles", slice(0, 2), {"Ti": 1, "O": 3}),
         ("La0.7Sr0.3MnO3", slice(7, 10), {"O": 3, "Mn": 1, "La": 0.7}),
     ):
-        core, low = (as_map(own.axes_manager[-1].axis, own.data[rows].mean(axis=0)) for own in lines)
-        core.set_microscope_parameters(200, 27.1, 33.1)
-        yield name, ei.fit([core, low], ratio=1)[0], atoms
+        spectra = [(line.axes_manager[-1].axis, line.data[rows].mean(axis=0)) for line in lines]
+        yield name, fit_spectra(spectra, (200, 27.1, 33.1)), atoms
 
 
-def with_own_noise(energies, counts):
-    """A small map whose mean is this spectrum, and whose noise is what that spectrum's roughness implies."""
-    rough = ndimage.median_filter(np.pad(np.abs(counts[4:] - 2 * counts[2:-2] + counts[:-4]), 2, "edge"), 101)
-    noise = np.random.default_rng(0).standard_normal((8, 8, len(counts)))
-    signal = as_map(energies, counts).inav[:8, :8]
-    signal.data = np.linspace(0.9, 1.1, 64).reshape(8, 8, 1) * counts
-    signal.data += (noise - noise.mean(axis=(0, 1))) * 8 * (0.6 * rough + 1e-6 * np.abs(counts).max())
-    return signal
-
-
-def labelled(folder):
+def labelled_spectra(folder):
+    """The name, the fit and the label of each spectrum whose elements are known."""
     file = np.load(folder / "real_spectra.npz")
     for name, label in json.loads((folder / "real_spectra.json").read_text("utf-8")).items():
-        signals = [with_own_noise(*file[key]) for key in (f"{name}|core", f"{name}|low") if key in file]
-        microscope = zip(label["microscope"], (200, 10, 20), strict=True)
-        signals[0].set_microscope_parameters(*(usual if told is None else told for told, usual in microscope))
-        yield name, ei.fit(signals)[0], label
+        spectra = [file[key] for key in (f"{name}|core", f"{name}|low") if key in file]
+        settings = zip(label["microscope"], ASSUMED_MICROSCOPE, strict=True)
+        microscope = [assumed if known is None else known for known, assumed in settings]
+        yield name, fit_spectra(spectra, microscope), label
 
 
-def show_names(spectra):
-    counts = np.zeros(5, int)
-    for _, fit, label in spectra:
-        named, present = {edge.element for edge in fit.edges()}, set(label["elements"])
-        certain, others = (
-            {edge.element for edge in fit.edges() if edge.certain},
-            named - present - {*label["possible"]},
-        )
-        kinds = (
-            certain & present,
-            (named - certain) & present,
-            present - named,
-            others - certain,
-            others & certain,
-        )
-        counts += list(map(len, kinds))
-    print("Elements that are there: {} certain, {} in doubt, {} missed".format(*counts[:3]))
-    print("Elements that are not: {} in doubt, {} certain".format(*counts[3:]))
+def count_names(edges, present, possible=()):
+    """How many elements were named in each way. Those that are merely `possible` do not count."""
+    named = {edge.element for edge in edges}
+    certain = {edge.element for edge in edges if edge.certain}
+    present = set(present)
+    invented = named - present - set(possible)
+    return Counter(
+        {
+            "there, certain": len(present & certain),
+            "there, in doubt": len(present & (named - certain)),
+            "there, missed": len(present - named),
+            "not there, in doubt": len(invented - certain),
+            "not there, certain": len(invented & certain),
+        }
+    )
+
+
+def worst_error(fit, atoms, **options):
+    """The error of the worst element in atomic per cent, and the error that was stated for it."""
+    truth = 100 * np.array(list(atoms.values())) / sum(atoms.values())
+    composition = fit.elements(list(atoms), **options).composition()
+    value, std, systematic = np.transpose(list(composition.values()))
+    errors = np.abs(value - truth)
+    return errors.max(), np.hypot(std, systematic)[errors.argmax()]
+
+
+def show_accuracy(folder):
+    counts = Counter()
+    compounds = list(standards(folder))
+    for name, fit, label in labelled_spectra(folder):
+        counts.update(count_names(fit.edges(), label["elements"], label["possible"]))
+        if label["atoms"]:
+            compounds.append((name, fit, label["atoms"]))
+    show("Elements by their names", ["", "count"], counts.items())
+    rows = [
+        [name, *worst_error(fit, atoms), *worst_error(fit, atoms, low_loss=False)]
+        for name, fit, atoms in compounds
+    ]
+    header = ["", "error", "stated", "without low loss", "stated then"]
+    show("The worst element, in atomic per cent", header, rows, 2)
 
 
 def seconds(job):
-    start = time.perf_counter()
+    start = time.process_time()
     job()
-    return time.perf_counter() - start
+    return time.process_time() - start
 
 
-def main(folder):
-    hs.preferences.General.show_progressbar = False
-    warnings.simplefilter("ignore")
-    show_names(spectra := list(labelled(folder)))
-    rows, known = [], [(name, fit, label["atoms"]) for name, fit, label in spectra if label["atoms"]]
-    for name, fit, atoms in [*compounds(folder), *known]:
-        truth, row = 100 * np.array(list(atoms.values())) / sum(atoms.values()), [name]
-        for low_loss in (None, False):
-            value, std, systematic = np.transpose(
-                list(fit.elements(list(atoms), low_loss=low_loss).composition().values())
-            )
-            worst = np.abs(value - truth).argmax()
-            row += [abs(value - truth)[worst], np.hypot(std, systematic)[worst]]
-        rows.append(row)
-    show(
-        "The worst element, in atomic per cent",
-        ["", "error", "stated", "without low loss", "stated then"],
-        rows,
-        2,
-    )
-
+def show_speed():
     fit = ei.data.sample((256, 256), 1337, calculated=True).measure(0.2).fit()
     print(f"Elements of 256² × 1337, found and mapped: {seconds(fit.elements):.1f} s")
     bismuth = seconds(lambda: [oscillator_strengths(83, (3, ell)) for ell in range(3)])
@@ -119,4 +115,5 @@ def main(folder):
 
 if __name__ == "__main__":
     needed = ("round_robin.npz", "lsmo_line.hspy", "lsmo_line_low_loss.hspy", "real_spectra.npz")
-    main(real_folder(needed, *sys.argv[1:]))
+    show_accuracy(real_folder(needed, *sys.argv[1:]))
+    show_speed()

@@ -9,10 +9,12 @@ theirs. All else is unlike the model: fine structure, ripples, a bent background
 
 import re
 import sys
-import warnings
+from collections import Counter
 
 import hyperspy.api as hs
 import numpy as np
+from common import show
+from compounds import count_names, worst_error
 from scipy import ndimage, signal, stats
 
 import eels_inpaint as ei
@@ -116,28 +118,21 @@ def experiment(seed):
 
 
 def main(count):
-    warnings.simplefilter("ignore")
-    names, errors, stated = np.zeros(5, int), [], []
+    counts = Counter()
+    errors = []
     for seed in range(3000, 3000 + count):
         fit, atoms, is_short = experiment(seed)
-        named, present = {edge.element for edge in fit.edges()}, set(atoms)
-        certain = {edge.element for edge in fit.edges() if edge.certain}
-        kinds = certain & present, (named - certain) & present, present - named, named - certain - present
-        names += [*map(len, kinds), len(certain - present)]
-        print(seed, *atoms, "named as", *(name + "?" * (name not in certain) for name in named), end=" ")
+        counts.update(count_names(fit.edges(), atoms))
+        names = [edge.element if edge.certain else f"{edge.element}?" for edge in fit.edges()]
+        print(seed, *atoms, "named as", *names, end=" ")
         if len(atoms) > 1 and not is_short:
-            value, std, systematic = np.transpose(list(fit.elements(list(atoms)).composition().values()))
-            miss = np.abs(value - 100 * np.array(list(atoms.values())) / sum(atoms.values()))
-            errors.append(miss.max())
-            stated.append(np.hypot(std, systematic)[miss.argmax()])
-            print(f"off by {errors[-1]:.1f} ± {stated[-1]:.1f}", end="")
+            errors.append(worst_error(fit, atoms))
+            print("off by {:.1f} ± {:.1f}".format(*errors[-1]), end="")
         print()
-    print("Elements that are there: {} certain, {} in doubt, {} missed".format(*names[:3]))
-    print("Elements that are not: {} in doubt, {} certain".format(*names[3:]))
-    print(
-        f"Listed, the median error is {np.median(errors):.1f} at. %; within twice the stated error: ", end=""
-    )
-    print(f"{np.sum(np.less(errors, 2 * np.array(stated)))} of {len(errors)}")
+    show("Elements by their names", ["", "count"], counts.items())
+    error, stated = np.transpose(errors)
+    print(f"With the elements listed, the median error is {np.median(error):.1f} at. %.")
+    print(f"{np.sum(error < 2 * stated)} of {len(error)} are within twice the stated error.")
 
 
 if __name__ == "__main__":
