@@ -83,11 +83,6 @@ def without_settings(*names):
     return reduce_table
 
 
-def skip_fine_nuggets(fit_nuggets, search, kernel, factor=None):
-    """Only the last, finer pass over the nuggets names its factor."""
-    return fit_nuggets(search, kernel) if factor is None else kernel
-
-
 def skip_second_descent(descend, search, kernel, steps):
     """The kernel that the second pilot steers keeps the settings of the first."""
     return kernel if kernel.pilot == "second" else descend(search, kernel, steps)
@@ -108,12 +103,12 @@ def choose_single_best(errors, group_of, problem):
     return dict(weights)
 
 
-def without_regressor(columns, columns_along_lines):
+def without_regressor(columns):
     """The regressors of the interpolation error's variance, with these columns set to zero."""
 
     def zero_columns(regressors_of, features, *arguments):
         regressors = regressors_of(features, *arguments)
-        regressors[:, columns if features._expected is None else columns_along_lines] = 0
+        regressors[:, columns] = 0
         return regressors
 
     return wrapped_by(zero_columns)
@@ -130,12 +125,6 @@ def skip_lattice_regressors(error_maps, choice, neighbourhoods, estimate, *argum
     return error_maps(choice, neighbourhoods, estimate, *arguments)
 
 
-def skip_small_gaps(error_maps, *arguments):
-    """The smallest tested gap, which is a quantile, is taken as zero. So no gap counts as smaller."""
-    with mock.patch("numpy.quantile", return_value=1e-9):
-        return error_maps(*arguments)
-
-
 def skip_large_gaps(error_maps, choice, neighbourhoods, estimate, *arguments):
     """The variance does not grow towards that of the whole map inside large gaps."""
     distance = estimate.untested.distance
@@ -148,21 +137,15 @@ def skip_aliasing(error_maps, *arguments):
     return error_maps(*arguments[:-1], False)
 
 
-def skip_off_centre(error_maps, choice, neighbourhoods, *arguments):
-    """Every measurement counts as if it were at the centre of its pixel."""
-    with mock.patch.object(neighbourhoods, "closeness", np.ones_like(neighbourhoods.closeness)):
-        return error_maps(choice, neighbourhoods, *arguments)
-
-
 def skip_correlation(error_maps, *arguments):
     """The interpolation errors of different components are taken as uncorrelated."""
     errors = error_maps(*arguments)
     return errors._replace(correlation=np.eye(len(errors.correlation)))
 
 
-def keep_spikes(despiked_scatter, spectra, pilot, positions, despike):
+def keep_spikes(sum_covariance, spectra, pilot, positions, despike):
     """The scatter matrix of the spectra as they are."""
-    return despiked_scatter(spectra, pilot, positions, False)
+    return sum_covariance(spectra, pilot, positions, False)
 
 
 def keep_basis(pilot, centre, basis, scatter):
@@ -180,16 +163,16 @@ def find_no_traces(binned, known, live, *arguments):
     return np.empty((0, len(live))), np.empty((len(binned), 0))
 
 
-def ignore_companion(subspace_for, *arguments, companion=None, **options):
+def ignore_companion(find_subspace, *arguments, covariates=None, **options):
     """The components of a signal, found without the help of a stronger one."""
-    return subspace_for(*arguments, **options)
+    return find_subspace(*arguments, **options)
 
 
 def without_term(artefact):
     """The terms of the regression for the instrument's artefacts, less those of this one."""
 
     def drop_terms(smooth_terms, *arguments):
-        return [term for term in smooth_terms(*arguments) if term.flaw != artefact]
+        return [term for term in smooth_terms(*arguments) if term.artefact != artefact]
 
     return wrapped_by(drop_terms)
 
@@ -217,15 +200,20 @@ SPECTRAL = ("tissue", "particles", *FAINT, *REAL_SPECTRA)
 BARS = (*ORDINARY, "low counts", "scan lines", "lattice")
 SUBTLE = ("tissue", *FAINT[:4], "chemical shift", "real CuZn", "real particles")
 
-GP = "_solvers.gp."
+RECONSTRUCTION = "_reconstruction."
+SUBSPACE = RECONSTRUCTION + "subspace."
+INSTRUMENT = RECONSTRUCTION + "instrument."
+MODEL = RECONSTRUCTION + "model."
+UNCERTAINTY = RECONSTRUCTION + "uncertainty."
+GP = RECONSTRUCTION + "solvers.gp."
 SEARCH = GP + "search."
 ERROR_MAPS = GP + "method.error_maps"
-REGRESSORS = GP + "uncertainty.ErrorFeatures.of"
-PCA = "_subspace.pca."
-PIPELINE = "_model.pipeline."
-CHECK = "_model.checked_cube."
-CALIBRATION = "_instrument.calibration."
-TERMS = "_instrument.terms.smooth_terms"
+REGRESSORS = GP + "uncertainty.ErrorIndicators.evaluate"
+PCA = SUBSPACE + "pca."
+PIPELINE = RECONSTRUCTION + "pipeline."
+CHECK = UNCERTAINTY + "residual_correction."
+CALIBRATION = INSTRUMENT + "calibration."
+TERMS = INSTRUMENT + "drift_and_gain.smooth_terms"
 
 # A target is the name by which its caller knows it, which may be in another module than its definition.
 # fmt: off
@@ -233,112 +221,108 @@ STEPS = [
     # The search for a covariance, in its order.
     Step("nugget groups", SEARCH + "_GROUP_WIDTH", set_to(100), SPATIAL),
     Step("nugget search", SEARCH + "Search.fit_nuggets", passing(1), SPATIAL),
-    Step("fine nugget search", SEARCH + "Search.fit_nuggets", wrapped_by(skip_fine_nuggets), SPATIAL),
     Step("stationary length", SEARCH + "_STATIONARY_STEPS", without_settings("length"), SPATIAL),
     Step("stationary aspect", SEARCH + "_STATIONARY_STEPS", without_settings("aspect"), SPATIAL),
     Step("stationary smoothness", SEARCH + "_STATIONARY_STEPS", without_settings("smoothness"), SPATIAL),
-    Step("steered kernels", SEARCH + "Search.steered", passing(1), SPATIAL,
+    Step("steered kernels", SEARCH + "Search.start_steered", passing(1), SPATIAL,
          further=((SEARCH + "_STEERED_STEPS", set_to({})),)),
     Step("steered descents", SEARCH + "_STEERED_STEPS", set_to({}), SPATIAL),
     Step("steered likeness", SEARCH + "_STEERED_STEPS", without_settings("likeness"), SPATIAL),
-    Step("steered stretch", SEARCH + "_STEERED_STEPS", without_settings("stretch"), SPATIAL),
     Step("steered length", SEARCH + "_STEERED_STEPS", without_settings("length"), SPATIAL),
     Step("steered blur", SEARCH + "_STEERED_STEPS", without_settings("likeness_blur"), SPATIAL),
     Step("steered smoothness", SEARCH + "_STEERED_STEPS", without_settings("smoothness"), SPATIAL),
-    # Steps that gain little alone may stand in for each other, so these three are also switched off at once.
-    Step("three minor searches", SEARCH + "Search.fit_nuggets", wrapped_by(skip_fine_nuggets), SPATIAL,
-         further=((SEARCH + "_STATIONARY_STEPS", without_settings("smoothness")),
-                  (SEARCH + "_STEERED_STEPS", without_settings("stretch")))),
     Step("second pilot", SEARCH + "Search.descend", wrapped_by(skip_second_pilot), SPATIAL),
     Step("second descent", SEARCH + "Search.descend", wrapped_by(skip_second_descent), SPATIAL),
-    Step("blend of predictors", SEARCH + "blend_weights", replaced_by(choose_single_best), SPATIAL),
-    Step("learned power spectrum", GP + "lattice.propose", returning([]), (*LATTICES, *REAL_SPECTRA[:4])),
-    Step("periodic residuals", GP + "lattice._misses_repeat", returning(False), (*LATTICES, "tissue")),
-    Step("patch model", GP + "patches.propose", returning([]), LATTICES),
-    Step("patch settings", GP + "patches._climbed", passing(1), LATTICES),
+    Step("blend of predictors", SEARCH + "fit_blend_weights", replaced_by(choose_single_best), SPATIAL),
+    Step("learned power spectrum", SEARCH + "may_be_lattice",
+         returning(False), (*LATTICES, *REAL_SPECTRA[:4])),
+    Step("periodic residuals", GP + "lattice._residuals_repeat", returning(False), (*LATTICES, "tissue")),
+    Step("patch model", SEARCH + "tune_patches", returning([]), LATTICES),
+    Step("patch settings", GP + "patches._tune_setting", passing(0), LATTICES),
     Step("fewer folds", SEARCH + "Search._keep_few_folds", returning(None), LATTICES),
     # Corrections of the maps.
-    Step("bias regression", GP + "method.without_bias", passing(0), SPATIAL),
+    Step("bias regression", GP + "method.remove_bias", passing(0), SPATIAL),
     Step("small features", GP + "method.with_small_features", passing(1), SPECTRAL),
     Step("fading in large gaps", GP + "untested.Untested.correlation",
          replaced_by(lambda untested, component: np.ones(len(untested.distance))), ("large gaps",)),
-    Step("guide", GP + "guide.assess", returning(None), GUIDED),
-    Step("guide trend", GP + "guide._significant_slopes",
+    Step("guide", GP + "method.assess_guide", returning(None), GUIDED),
+    Step("guide trend", GP + "guide._regress_if_significant",
          replaced_by(lambda innovation, residual: np.zeros(innovation.shape[1])), GUIDED),
-    Step("guide steering", GP + "guide.steered_by_guide", passing(1), GUIDED),
-    Step("guide local weight", GP + "guide._local_trust", passing(3), GUIDED),
-    Step("guide registration", PIPELINE + "GuideMatcher.shift_of", returning(np.zeros(2)), GUIDED),
+    Step("guide steering", GP + "guide.steer_by_guide", passing(1), GUIDED,
+         further=((GP + "method.steer_by_guide", passing(1)),)),
+    Step("guide local weight", GP + "guide._weigh_locally", passing(3), GUIDED),
+    Step("guide registration", MODEL + "GuideMatcher.shift_of", returning(np.zeros(2)), GUIDED),
     # The error bars.
-    Step("bars: gradient", REGRESSORS, without_regressor([0, 1], [0, 1]), BARS),
-    Step("bars: nearby residuals", REGRESSORS, without_regressor([2, 3], [2, 3]), BARS),
-    Step("bars: kernels disagree", REGRESSORS, without_regressor([4], [6]), BARS),
-    Step("bars: noise in residuals", GP + "uncertainty._NOISE_IN_MISS", set_to(0), BARS),
+    Step("bars: gradient", REGRESSORS, without_regressor([0, 1]), BARS),
+    Step("bars: nearby residuals", REGRESSORS, without_regressor([2, 3]), BARS),
     Step("bars: scan lines", ERROR_MAPS, wrapped_by(skip_line_regressors), ("scan lines",)),
     Step("bars: lattice", ERROR_MAPS, wrapped_by(skip_lattice_regressors), LATTICES[:3]),
-    Step("bars: small gaps", ERROR_MAPS, wrapped_by(skip_small_gaps), ("grains", *PATTERNS)),
     Step("bars: large gaps", ERROR_MAPS, wrapped_by(skip_large_gaps), ("large gaps",)),
     Step("bars: aliasing", ERROR_MAPS, wrapped_by(skip_aliasing), ("lattice on a grid",)),
-    Step("bars: off centre", ERROR_MAPS, wrapped_by(skip_off_centre), ("between pixels", "large drift")),
-    Step("bars: unseen drift", GP + "uncertainty._IF_MISPLACED", set_to(0), ("slight drift", "large drift")),
+    Step("bars: unseen drift", GP + "uncertainty._KEPT_IF_MISPLACED",
+         set_to(0), ("slight drift", "large drift")),
     Step("bars: correlation", ERROR_MAPS, wrapped_by(skip_correlation), BARS),
-    Step("bars: edge direction", "_solvers.errors.EDGE_SHARE", set_to(0), BARS),
-    Step("bars: small features", GP + "features._UNSURE", set_to(0), FAINT),
-    Step("bars: faint peaks", GP + "features._peaks", returning(0), FAINT),
-    Step("bars: resampling", "_model.model.resampling_variance", returning(0),
+    Step("bars: edge direction", RECONSTRUCTION + "solvers.errors.EDGE_FRACTION", set_to(0), BARS,
+         further=((UNCERTAINTY + "error_model.EDGE_FRACTION", set_to(0)),)),
+    Step("bars: small features", GP + "features._RELATIVE_ERROR", set_to(0), FAINT),
+    Step("bars: faint peaks", GP + "features._height_of_peaks", returning(0), FAINT),
+    Step("bars: resampling", MODEL + "resampling_variance", returning(0),
          ("energy drift", "sharp edge")),
-    Step("bars: damage left in", "_model.model._LEFT_IN", set_to(0), ("damaged frames",)),
-    Step("bars: misalignment", "_views.maps.widen_map_errors", passing(0), ("weak zero loss",)),
+    Step("bars: misalignment", "results._subjects.widen_map_errors", passing(0), ("weak zero loss",)),
     # The subspace.
-    Step("spike removal", PCA + "despiked_scatter", wrapped_by(keep_spikes), ("spikes", *REAL_SPECTRA)),
-    Step("recurring peaks", "_subspace.scatter.recurring",
+    Step("spike removal", PCA + "sum_covariance", wrapped_by(keep_spikes), ("spikes", *REAL_SPECTRA)),
+    Step("recurring peaks", SUBSPACE + "covariance.find_recurring",
          replaced_by(lambda peaks, *arguments: np.zeros(len(peaks.rows), bool)),
          ("spikes", "sharp line", "real EDS")),
-    Step("flickering channels", PCA + "flickering_channels", returning((np.empty(0, int), np.empty(0))),
+    Step("flickering channels", PCA + "find_flickering_channels", returning((np.empty(0, int), np.empty(0))),
          ("flicker", *REAL_SPECTRA)),
-    Step("basis smoothing", PCA + "smoothed_basis", replaced_by(keep_basis), SPECTRAL),
-    Step("counts of the mean", "_subspace.smoothing._count_keeping", returning(1), SPECTRAL[-6:]),
-    Step("weak components", "_subspace.weak.coherent_directions", replaced_by(find_no_weak_components),
+    Step("basis smoothing", PCA + "smooth_basis", replaced_by(keep_basis), SPECTRAL),
+    Step("counts of the mean", SUBSPACE + "smoothing._find_count_keeping_factors",
+         returning(1), SPECTRAL[-6:]),
+    Step("weak components", SUBSPACE + "weak.coherent_directions", replaced_by(find_no_weak_components),
          SPECTRAL),
-    Step("chance components", "_subspace.weak.are_coherent", returning(True), SPECTRAL),
+    Step("chance components", SUBSPACE + "weak.are_coherent", returning(True), SPECTRAL),
     Step("traces", PCA + "find_traces", replaced_by(find_no_traces), SPECTRAL),
-    Step("shapes in a trace", "_subspace.traces._MOST_PARTS", set_to(1), ("trace", "faint particles")),
+    Step("shapes in a trace", SUBSPACE + "trace_elements._MOST_TEMPLATES_IN_A_TRACE",
+         set_to(1), ("trace", "faint particles")),
     # The model.
-    Step("counts kept", "_model.model.with_counts_kept", passing(0), SPECTRAL),
-    Step("non-negativity", "_model.model.without_negatives", passing(0), SPECTRAL),
-    Step("non-negativity slack", "_model.physical._slack", zeros_like_argument(2), SPECTRAL),
-    Step("joint components", "_model.model.subspace_for", wrapped_by(ignore_companion), ("dual",)),
-    Step("joint maps", PIPELINE + "solve_beside",
+    Step("counts kept", MODEL + "with_counts_kept", passing(0), SPECTRAL),
+    Step("non-negativity", MODEL + "without_negatives", passing(0), SPECTRAL),
+    Step("non-negativity slack", RECONSTRUCTION + "nonnegativity._slack_for_spectra",
+         zeros_like_argument(2), SPECTRAL),
+    Step("joint components", PIPELINE + "find_subspace", wrapped_by(ignore_companion), ("dual",)),
+    Step("joint maps", MODEL + "solve_beside",
          replaced_by(lambda problem, companion, solve: solve(problem)), ("dual",)),
-    Step("joint shrinkage", "_model.together._borne_out", returning(1.0), ("dual",)),
-    Step("joint local noise", "_model.together._excess_noise", returning(1.0), ("dual",)),
-    Step("residual check", CHECK + "beyond_noise",
+    Step("joint shrinkage", RECONSTRUCTION + "joint_fit._confirmed_fraction", returning(1.0), ("dual",)),
+    Step("residual check", CHECK + "shrink_map",
          replaced_by(lambda values, *arguments: np.zeros((2, *values.shape))), SUBTLE),
-    Step("check: local noise", CHECK + "CheckedCube._excess_noise", returning(1.0), SUBTLE),
-    Step("check: outliers", CHECK + "_OUTLIER", set_to(1e9), SUBTLE),
-    Step("check: restored contrast", "_model.shrinkage._RESTORED", set_to(0), SUBTLE),
+    Step("check: local noise", CHECK + "ResidualCorrectedCube._measure_excess_noise", returning(1.0), SUBTLE),
+    Step("check: outliers", CHECK + "_OUTLIER_LIMIT", set_to(1e9), SUBTLE),
+    Step("check: restored contrast", UNCERTAINTY + "shrinkage._RESTORED_CONTRAST", set_to(0), SUBTLE),
     # The instrument.
     Step("drift", TERMS, without_term("drift"), SCANS,
-         further=((PIPELINE + "_second_look", returning(None)),)),
+         further=((PIPELINE + "_regress_positions", returning(None)),)),
     Step("lag", TERMS, without_term("lag"), SCANS[:1],
-         further=((PIPELINE + "_second_look", returning(None)),)),
+         further=((PIPELINE + "_regress_positions", returning(None)),)),
     Step("afterglow", TERMS, without_term("afterglow"), ("all artefacts", "afterglow")),
     Step("smooth current", TERMS, without_term("current"), ("all artefacts", "current")),
     Step("smooth energy shift", TERMS, without_term("energy_shift"), ("all artefacts", "energy drift")),
-    Step("steps in time", "_instrument.regression.Regression.find_steps", returning([]),
+    Step("steps in time", INSTRUMENT + "regression.Regression.find_steps", returning([]),
          ("all artefacts", "current")),
-    Step("steered drift search", "_instrument.leave_one_out.Surroundings.steer", returning(None), SCANS),
-    Step("tuned drift search", "_instrument.leave_one_out.Surroundings.tuned", passing(1), SCANS),
-    Step("robust drift search", "_instrument.slow._TAILS", set_to(1e6), SCANS),
-    Step("coarse drift", "_instrument.slow.SlowSearch.start_coarsely", returning(None),
+    Step("steered drift search", INSTRUMENT + "leave_one_out.LeaveOneOutKriging.steer",
+         returning(None), SCANS),
+    Step("tuned drift search", INSTRUMENT + "leave_one_out.LeaveOneOutKriging.tuned", passing(1), SCANS),
+    Step("robust drift search", INSTRUMENT + "drift_and_gain._T_DEGREES_OF_FREEDOM", set_to(1e6), SCANS),
+    Step("coarse drift", INSTRUMENT + "drift_and_gain.SlowSearch.guess_large_drift", returning(None),
          ("large drift", "drifting lattice", "jumping frames")),
     Step("coarse energy drift", CALIBRATION + "coarse_energy_shifts", zeros_like_argument(1),
          ("energy drift", "large energy drift")),
     Step("coarse energy of frames", CALIBRATION + "coarse_shifts_of_passes", zeros_like_argument(1), FRAMES),
     Step("false energy shift", CALIBRATION + "change_left_by_shift", returning(0.0), FRAMES),
-    Step("jitter", CALIBRATION + "_jitter", passing(3), ("all artefacts", "jitter")),
+    Step("jitter", CALIBRATION + "_find_flicker_and_jitter", passing(3), ("all artefacts", "jitter")),
     Step("ripple", PIPELINE + "without_ripple", passing(0), ("sharp edge", "energy drift", "jitter")),
     Step("frame registration", CALIBRATION + "registered", returning(0.0), FRAMES),
-    Step("second look at drift", PIPELINE + "_second_look", returning(None), SCANS),
+    Step("second look at drift", PIPELINE + "_regress_positions", returning(None), SCANS),
     Step("veto of drift", PIPELINE + "_POORLY_PREDICTED", set_to(np.inf), ("drifting lattice",)),
 ]
 # fmt: on
