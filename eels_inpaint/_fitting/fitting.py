@@ -203,14 +203,18 @@ def _keep_few_spectra(acquisition: Acquisition, settings: Settings, warned: Sequ
 
 def _is_one_spot(acquisition: Acquisition, settings: Settings) -> bool:
     """Whether damage is to be sought in it as in the spectra of one spot."""
-    return "damage" in settings.correct and acquisition.visit_list is None and runs_along_time(acquisition)
+    is_series = acquisition.mask.size > 1 and acquisition.visit_list is None and runs_along_time(acquisition)
+    return is_series and "damage" in settings.correct
 
 
 def _judge_one_spot(acquisition: Acquisition, spectra: Spectra, details: record.Record) -> dict[str, Array]:
     """Return the damage of the spectra of one spot, and say in the record's `details` what was sought."""
     damage = spot_damage_arrays(acquisition, acquisition.mask, spectra)
     note = "The spectra are of one spot, so a change of the current or of the energy stays in them."
-    details["instrument_notes"] = note if damage else f"{note} They show no beam damage."
+    if not damage:
+        is_short = spectra.shape[0] < MIN_MEASURED
+        note += " They may be too few to show beam damage." if is_short else " No beam damage was found."
+    details["instrument_notes"] = note
     return damage
 
 

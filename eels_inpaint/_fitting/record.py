@@ -194,7 +194,7 @@ def summary(state: FitState, instrument: str, damage: str | None) -> list[tuple[
         ("beam damage", damage),
         ("bad channels", _bad_channels_text(state)),
         ("fixed pattern", _pattern_text(state.pattern)),
-        ("zero-loss offset", _zero_loss_text(record)),
+        ("zero loss", _zero_loss_text(record)),
         ("sharpened by", record.get("sharpened_by")),
         ("guide", _guide_text(record)),
         *(("note", text) for text in notes_on(state)),

@@ -126,3 +126,9 @@ def test_the_dose_of_one_spot_is_in_the_best_unit_that_is_known():
 @pytest.mark.parametrize("seed", range(2000, 2006))
 def test_an_unsteady_instrument_is_not_taken_for_damage(seed):
     assert damage_in(*draw_series(seed)) is None
+
+
+def test_three_spectra_do_not_vouch_for_an_undamaged_sample():
+    fit = ei.fit(spot_series().inav[:3])
+    assert fit.damage is None
+    assert "too few to show beam damage" in str(fit)
