@@ -159,13 +159,13 @@ def describe_phases(phases: "Phases") -> str:
 
 def describe_counts(counts: "Estimate") -> str:
     record = record_of(counts)
-    return f"The map shows the counts from {_window(record)}{_background(record)}.{_deconvolution(record)}"
+    return f"The counts were summed from {_window(record)}{_background(record)}.{_deconvolution(record)}"
 
 
 def describe_peak(position: "Estimate") -> str:
     record = record_of(position)
     return (
-        f"The map shows the position of the peak in the counts from {_window(record)}"
+        f"The position of the highest peak was found from {_window(record)}"
         f"{_background(record)}.{_deconvolution(record)}"
     )
 
@@ -173,7 +173,7 @@ def describe_peak(position: "Estimate") -> str:
 def describe_ratio(ratio: "Estimate") -> str:
     record = record_of(ratio)
     return (
-        f"The map shows the ratio of the counts from {_window(record)} to those from "
+        f"The counts from {_window(record)} were divided by those from "
         f"{_window(record, 'denominator')}{_background(record)}.{_deconvolution(record)}"
     )
 

@@ -66,6 +66,8 @@ class Quantity:
     stem: str
     #: The sentences for a paper's methods, from the result of the call.
     describe: Callable[[Any], str]
+    #: The name of the class that the call returns. `eels_inpaint.report` takes any but `Estimate`.
+    gives: str = "Estimate"
     #: The method of `Region` that gives it as numbers from the same arguments, if there is one.
     region_method: str = ""
     #: What those numbers are called, if that is not the label.
@@ -167,6 +169,7 @@ _TABLE = (
         takes=(ELEMENTS, *MICROSCOPE, LOW_LOSS, CROSS_SECTIONS),
         stem="elements",
         describe=methods.describe_elements,
+        gives="ElementMaps",
     ),
     Quantity(
         name="phases",
@@ -179,6 +182,7 @@ _TABLE = (
         takes=(N_PHASES, *MICROSCOPE, LOW_LOSS),
         stem="phases",
         describe=methods.describe_phases,
+        gives="Phases",
     ),
     Quantity(
         name="counts",
@@ -234,6 +238,7 @@ _TABLE = (
         takes=(BACKGROUND, LOW_LOSS, NORMALISE),
         stem="{window}-references",
         describe=methods.describe_references,
+        gives="ReferenceMaps",
     ),
     Quantity(
         name="thickness",

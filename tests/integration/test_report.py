@@ -179,6 +179,7 @@ def test_a_new_quantity_is_one_entry(fit, tmp_path, monkeypatch):
         takes=(),
         stem="{window}-halves",
         describe=lambda result: "The window was cut in two.",
+        gives="Halves",
         region_method="halves",
     )
     monkeypatch.setitem(QUANTITIES, "halves", entry)
@@ -195,3 +196,7 @@ def test_a_new_quantity_is_one_entry(fit, tmp_path, monkeypatch):
     text = Page(tmp_path / "out" / "report.html").text
     assert all(part in text for part in ("|Halves of a window|", "cut in two", "halves of a window low (e)"))
     assert str(fit.region().intensity((280, 300))).replace("± ", "±\xa0") in text
+
+    halves = fit.halves((280, 340), 300)
+    halves._fitted = fit._state
+    assert "cut in two" in Page(ei.report(halves, "halves.html")).text

@@ -51,10 +51,15 @@ def find(quantity: Quantity, fit: Fit, values: Values) -> Findings:
 
 
 def present(quantity: Quantity, result: Any, fit: Fit, values: Values) -> Findings:
-    """Gather all that is shown of a quantity's result."""
+    """Gather all that is shown of a quantity's result.
+
+    A result that a user hands to `eels_inpaint.report` comes without its `values`. The call cannot then be
+    repeated on a region, so its numbers are only those that it prints.
+    """
     if isinstance(result, ElementMaps) and not result.amounts:
         raise ValueError(" ".join(["There are no maps.", *result.warnings[-1:]]))
-    stem = quantity.file_stem(values)
+    has_values = all(each.name in values for each in quantity.needs)
+    stem = quantity.file_stem(values) if has_values else quantity.name
     findings = Findings(result, [Figure(f"{stem}-figure", quantity.label, result.plot)])
     findings.methods = quantity.describe(result)
     findings.maps = {_join_names(stem, name): part for name, part in parts_of(result).items()}
@@ -67,7 +72,7 @@ def present(quantity: Quantity, result: Any, fit: Fit, values: Values) -> Findin
             Figure(f"{stem}-model-figure", "The mean spectrum and its model", result.plot_model)
         )
 
-    if quantity.region_method:
+    if quantity.region_method and has_values:
         _add_whole_field(findings, quantity, fit, values)
     if isinstance(result, ElementMaps):
         _add_elements(findings, result)

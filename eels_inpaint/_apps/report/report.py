@@ -10,14 +10,11 @@ from ..._utils.atomic import atomic_path
 from ..._utils.figures import offscreen, png
 from ..._utils.warnings import collecting
 from ...plotting._draw import DPI
-from ...results import ElementMaps, Phases
 from ...results._fit import Fit
-from ..quantities import QUANTITIES
+from ..quantities import QUANTITIES, Quantity
 from ..results import fit_of, source_name_of, warnings_of
 from .findings import Figure, find_what_there_is, present
 from .page import Chapter, encode_picture, for_a_colleague, make_chapter, write_page
-
-Item = Fit | ElementMaps | Phases
 
 
 def report(fits: Any, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
@@ -27,9 +24,10 @@ def report(fits: Any, path: str | os.PathLike[str], *, overwrite: bool = False) 
 
     Parameters
     ----------
-    fits : Fit, ElementMaps or Phases, or a list of them, or a dict of them by name
+    fits : Fit or a result of one, or a list of them, or a dict of them by name
         A fit's elements are found as by `Fit.elements`. To choose them, or to give the microscope's
-        parameters, pass the result of that call in its place. For its phases, pass those of `Fit.phases`.
+        parameters, pass the result of that call in its place. The results of `Fit.phases` and
+        `Fit.references` are taken too.
     path : str or path
         An .html file.
     overwrite : bool
@@ -51,7 +49,7 @@ def report(fits: Any, path: str | os.PathLike[str], *, overwrite: bool = False) 
     return path
 
 
-def _name_items(fits: Any) -> list[tuple[str, Item]]:
+def _name_items(fits: Any) -> list[tuple[str, Any]]:
     """Check what was given, and pair each item with the heading of its chapter."""
     if isinstance(fits, Mapping):
         items = list(fits.values())
@@ -60,9 +58,9 @@ def _name_items(fits: Any) -> list[tuple[str, Item]]:
     if not items:
         raise ValueError("A report needs at least one fit.")
     for item in items:
-        if not isinstance(item, Item):
+        if not isinstance(item, Fit) and _quantity_of(item) is None:
             raise TypeError(
-                "A report is made of fits or their `elements()` or `phases()`, not of "
+                "A report is made of fits, or of results such as their `elements()` or `phases()`, not of "
                 f"{type(item).__name__}. Use `eels_inpaint.fit`, or `eels_inpaint.load_fit` for a saved one."
             )
     if isinstance(fits, Mapping):
@@ -76,14 +74,19 @@ def _name_items(fits: Any) -> list[tuple[str, Item]]:
     return list(zip(headings, items, strict=True))
 
 
-def _chapter_of(name: str, item: Item) -> Chapter:
+def _quantity_of(item: Any) -> Quantity | None:
+    """The entry of the table whose call gives such a result. An `Estimate` does not know its fit."""
+    for quantity in QUANTITIES.values():
+        if quantity.gives == type(item).__name__ != "Estimate":
+            return quantity
+    return None
+
+
+def _chapter_of(name: str, item: Any) -> Chapter:
     fit = fit_of(item)
+    quantity = _quantity_of(item)
     with collecting() as cautions:
-        if isinstance(item, Fit):
-            findings = find_what_there_is(fit, {})
-        else:
-            quantity = QUANTITIES["phases" if isinstance(item, Phases) else "elements"]
-            findings = present(quantity, item, fit, {})
+        findings = find_what_there_is(fit, {}) if quantity is None else present(quantity, item, fit, {})
         chapter = make_chapter(name, fit, findings, _draw_picture)
     warnings = map(for_a_colleague, [*fit.warnings, *warnings_of(item), *cautions])
     return chapter._replace(warnings=list(dict.fromkeys(warnings)))
