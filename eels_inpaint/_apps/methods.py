@@ -9,7 +9,7 @@ from .results import record_of, rows_of
 
 if TYPE_CHECKING:
     from .._utils.estimate import Estimate
-    from ..results import ElementMaps, Phases, ReferenceMaps
+    from ..results import ElementMaps, Peaks, Phases, ReferenceMaps, WhiteLines
     from ..results._fit import Fit
 
 Record = dict[str, Any]
@@ -188,6 +188,30 @@ def describe_references(found: "ReferenceMaps") -> str:
         f"The reference spectra {names}, {scaled}, were fitted from {_window(record)}{_background(record)}"
         f"{plural}. They were shifted by {found.shift:+.2f} eV and {changed} by "
         f"{abs(found.broadening):.2f} eV."
+    )
+
+
+def describe_white_lines(lines: "WhiteLines") -> str:
+    record = record_of(lines)
+    units = record["units"]
+    per_cent = 100 * record["step_fraction"]
+    windows = join_words([_span(window, units) for window in record["windows"]])
+    return (
+        f"The {record['lines']} ratio of {record['element']} was measured{_background(record)}. "
+        f"A double step was subtracted, which rose at the two lines, by {per_cent:.0f} % of its height at "
+        f"the first, to the continuum from {_window(record, 'continuum')}. The lines were "
+        f"summed from {windows}, in windows that moved with the first line. Systematic errors cover the "
+        f"choice of the windows and of the step.{_deconvolution(record)}"
+    )
+
+
+def describe_peaks(peaks: "Peaks") -> str:
+    record = record_of(peaks)
+    shape = record["shape"].title()
+    fitted = f"One {shape} peak was" if len(peaks) == 1 else f"{len(peaks)} {shape} peaks were"
+    return (
+        f"{fitted} fitted by least squares from {_window(record)}{_background(record)}. Widths are full "
+        f"widths at half maximum.{_deconvolution(record)}"
     )
 
 

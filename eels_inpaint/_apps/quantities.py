@@ -70,7 +70,7 @@ class Quantity:
     gives: str = "Estimate"
     #: The method of `Region` that gives it as numbers from the same arguments, if there is one.
     region_method: str = ""
-    #: What those numbers are called, if that is not the label.
+    #: What those numbers are called, if that is not the label. Braces are filled as in `stem`.
     number_label: str = ""
     #: Whether `method` takes ``along=``, and then gives a profile.
     has_profile: bool = False
@@ -93,7 +93,14 @@ class Quantity:
 
     def file_stem(self, values: Values) -> str:
         """The part of a file's name that says what it holds, such as "400to430-peak"."""
-        return self.stem.format_map({each.name: _in_a_name(each, values[each.name]) for each in self.needs})
+        return self._fill(self.stem, values)
+
+    def name_numbers(self, values: Values) -> str:
+        """What the numbers of a region are called in a table, such as "Mn white lines"."""
+        return self._fill(self.number_label, values) or self.label.lower()
+
+    def _fill(self, template: str, values: Values) -> str:
+        return template.format_map({each.name: _in_a_name(each, values[each.name]) for each in self.needs})
 
     def _call(self, method: Callable[..., Any], values: Values, more: dict[str, Any]) -> Any:
         arguments = []
@@ -155,6 +162,24 @@ N_PHASES = Input(
 REFERENCES = Input("reference", "named files", "References", "Give it once for each.")
 NORMALISE = Input(
     "normalise", "switch", "Scale them alike", "Scale the references to one area in the window."
+)
+CONTINUUM = Input(
+    "continuum", "window", "Continuum", "Where the step under white lines is scaled. [just past the lines]"
+)
+LINE_POSITION = Input(
+    "line_position",
+    "number",
+    "First line near",
+    "Roughly where the first white line lies. [found]",
+    keyword="position",
+)
+PEAK_SHAPE = Input(
+    "peak_shape",
+    "choice",
+    "Shape",
+    "The shape of the fitted peaks. [gaussian]",
+    keyword="shape",
+    choices=("gaussian", "lorentzian"),
 )
 
 _TABLE = (
@@ -235,10 +260,42 @@ _TABLE = (
         flag="reference",
         method="references",
         needs=(REFERENCES, WINDOW),
-        takes=(BACKGROUND, LOW_LOSS, NORMALISE),
+        takes=(BACKGROUND, LOW_LOSS, DECONVOLVE, NORMALISE),
         stem="{window}-references",
         describe=methods.describe_references,
         gives="ReferenceMaps",
+    ),
+    Quantity(
+        name="white_lines",
+        label="White lines",
+        unit="",
+        help="Map this element's L3/L2 or M5/M4, with the position and the separation of the lines.",
+        flag="white_lines",
+        method="white_lines",
+        needs=(Input("white_lines", "text", "Element", ""),),
+        takes=(BACKGROUND, CONTINUUM, LINE_POSITION, LOW_LOSS, DECONVOLVE),
+        stem="{white_lines}-white-lines",
+        describe=methods.describe_white_lines,
+        gives="WhiteLines",
+        region_method="white_lines",
+        number_label="{white_lines} white lines",
+        has_profile=True,
+    ),
+    Quantity(
+        name="peaks",
+        label="Fitted peaks",
+        unit="",
+        help="Fit peaks near these energies in the window, and map their positions, widths and areas.",
+        flag="peaks",
+        method="peaks",
+        needs=(Input("peaks", "numbers", "Near", ""), WINDOW),
+        takes=(BACKGROUND, PEAK_SHAPE, LOW_LOSS, DECONVOLVE),
+        stem="{window}-peaks",
+        describe=methods.describe_peaks,
+        gives="Peaks",
+        region_method="peaks",
+        number_label="peak",
+        has_profile=True,
     ),
     Quantity(
         name="thickness",

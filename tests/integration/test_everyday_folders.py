@@ -9,6 +9,8 @@ import hyperspy.api as hs
 import numpy as np
 import pytest
 from click.testing import CliRunner
+from scipy import stats
+from spectra import as_eels
 
 import eels_inpaint as ei
 from eels_inpaint._apps.cli import main
@@ -127,3 +129,26 @@ def test_a_ratio_is_deconvolved_unless_refused_and_counts_only_if_asked(low_loss
     ]:
         line = f"a.hspy --low-loss low.hspy --window 284,300 --background 230,275 --no-html {flags}"
         assert ("Plural scattering was removed" in run(*line.split(), method="linear")) == is_deconvolved
+
+
+def test_white_lines_and_peaks_of_a_map_and_of_one_spectrum():
+    energy = np.arange(590, 700, 0.5)
+    lines = sum(area * stats.norm.pdf(energy, at, 1.2) for area, at in ((9e3, 641), (3e3, 652)))
+    step = 60 * stats.norm.cdf(energy, 641, 1.2) + 30 * stats.norm.cdf(energy, 652, 1.2)
+    brightness = np.linspace(1, 2, 30).reshape(5, 6, 1)
+    signal = as_eels(brightness * (2e3 * (energy / 590) ** -3 + lines + step), energy)
+    ei.fit(signal, "3S").save("map.hspy")
+    ei.save(signal.inav[0, 0], "one.msa")
+
+    run("map.hspy", "one.msa", "--white-lines", "Mn", method="GP")
+    for row in summary().values():
+        assert float(row["Mn white lines ratio"]) == pytest.approx(3, rel=0.1)
+        assert float(row["Mn white lines separation (eV)"]) == pytest.approx(11, abs=0.2)
+    np.testing.assert_allclose(hs.load("out/map_Mn-white-lines-position.tif").data, 641, atol=0.2)
+    assert "The L3/L2 ratio of Mn was measured, above a power law" in report_text()
+
+    run("map.hspy", "--peaks=640", "--window=636,646", "--background=595,630", "--along=0,2,5,2")
+    assert float(summary()["map.hspy"]["peak 1 width (eV)"]) == pytest.approx(2.355 * 1.2, rel=0.1)
+    with open("out/map_636to646-peaks-profile.csv", encoding="utf-8-sig") as file:
+        positions = [float(row["1-position"]) for row in csv.DictReader(file)]
+    assert positions == pytest.approx([641] * 6, abs=0.2)

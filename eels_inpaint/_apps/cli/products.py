@@ -23,7 +23,7 @@ from ..methods import join_words
 from ..quantities import MICROSCOPE, QUANTITIES, Quantity
 from ..report.findings import Figure, Findings, find, find_what_there_is
 from ..report.page import Chapter, make_chapter
-from ..results import Rows, as_saved_signal, rows_of
+from ..results import Rows, as_saved_signal, parts_of, rows_of
 from .flags import Settings
 from .inputs import Measured, fit_keywords, open_measured, open_saved_fit, release_later
 from .summary import Row, number_cells
@@ -259,7 +259,9 @@ def _add_further_views(findings: Findings, quantity: Quantity, fit: Fit, values:
             profile = result.average(values["average"], along=line)
         else:
             profile = result.profile(line)
-        findings.tables[f"{stem}-profile"] = profile
+        # Several profiles share one table, with a column for each.
+        is_table = isinstance(profile, ei.Estimate | dict)
+        findings.tables[f"{stem}-profile"] = profile if is_table else parts_of(profile)
         findings.figures.append(Figure(f"{stem}-profile-figure", "The profile", profile.plot))
 
     if names := values["overlay"]:

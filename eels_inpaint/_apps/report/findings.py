@@ -67,7 +67,7 @@ def present(quantity: Quantity, result: Any, fit: Fit, values: Values) -> Findin
     findings.rows = rows_of(result)
     if isinstance(result, Estimate):  # the number of the whole field says more than the range of the map
         findings.rows = [row for row in findings.rows if row[0] == "note"]
-    if hasattr(result, "plot_model"):
+    if isinstance(result, ElementMaps | ReferenceMaps):  # the others' figures show any model themselves
         findings.figures.append(
             Figure(f"{stem}-model-figure", "The mean spectrum and its model", result.plot_model)
         )
@@ -110,16 +110,21 @@ def _add_whole_field(findings: Findings, quantity: Quantity, fit: Fit, values: V
     """Add the numbers that a `Region` of all pixels gives."""
     with collecting():  # the maps have given the same warnings
         whole = quantity.call_on_region(fit.region(), values)
-    title = quantity.number_label or quantity.label.lower()
+    maps = parts_of(findings.result)
     for name, number in parts_of(whole).items():
-        label = f"{title} {name}".strip()
-        if quantity.unit:
-            label += f" ({quantity.unit})"
+        label = f"{quantity.name_numbers(values)} {name.replace('-', ' ')}".strip()
+        if unit := quantity.unit or (name and _unit_of(maps[name])):
+            label += f" ({unit})"
         findings.numbers[label] = Number(*number)
         if isinstance(findings.result, Estimate) and np.isfinite(number.value):
             text = str(type(number)(*number))  # without the number's note, which the map has too
             is_statistical = isinstance(number, Value) and np.isfinite(number.std)
             findings.rows.insert(0, (label, f"{text} statistical" if is_statistical else text))
+
+
+def _unit_of(estimate: Estimate) -> str:
+    """HyperSpy keeps a signal's unit in brackets after its quantity, as in "Position (eV)"."""
+    return estimate.value.metadata.get_item("Signal.quantity", "").partition("(")[2].removesuffix(")")
 
 
 def _add_elements(findings: Findings, maps: ElementMaps) -> None:

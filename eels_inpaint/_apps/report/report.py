@@ -26,8 +26,8 @@ def report(fits: Any, path: str | os.PathLike[str], *, overwrite: bool = False) 
     ----------
     fits : Fit or a result of one, or a list of them, or a dict of them by name
         A fit's elements are found as by `Fit.elements`. To choose them, or to give the microscope's
-        parameters, pass the result of that call in its place. The results of `Fit.phases` and
-        `Fit.references` are taken too.
+        parameters, pass the result of that call in its place. The results of `Fit.phases`,
+        `Fit.references`, `Fit.white_lines` and `Fit.peaks` are taken too.
     path : str or path
         An .html file.
     overwrite : bool
