@@ -254,11 +254,9 @@ class ReferenceMaps(Summarised):
         return dict(zip(names, self.shares.values(), strict=True))
 
     def _summary(self) -> tuple[str, Rows]:
-        totals = np.isfinite(self._found.totals) @ self._found.coefficients
-        rows = [
-            (str(name), f"{total / (totals.sum() or np.nan):.1%} of the whole field")
-            for name, total in zip(self.shares, totals, strict=True)
-        ]
+        with collecting():  # its notes are printed below
+            whole_field = self.composition()
+        rows = [(str(name), _describe_share(share)) for name, share in whole_field.items()]
         shift_std = self._found.alignment.shift_std
         error = f" ± {max(shift_std, 0.01):.2f}" if shift_std else ""
         rows += [
@@ -268,6 +266,13 @@ class ReferenceMaps(Summarised):
         rows += [("note", text) for text in (energy_doubt(self._fitted), *notes_on(self._fitted)) if text]
         heading = "References, with plural scattering" if self._record["plural_scattering"] else "References"
         return heading, rows + [("warning", text) for text in self.warnings]
+
+
+def _describe_share(share: Measurement) -> str:
+    if np.isnan(share.value):
+        return "too faint in the mean spectrum of the whole field"
+    statistical = f" ± {share.std:.1%} statistical" if np.isfinite(share.std) else ""
+    return f"{share.value:.1%} of the whole field{statistical} ± {share.systematic:.1%} systematic"
 
 
 def map_references(

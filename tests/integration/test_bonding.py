@@ -62,6 +62,12 @@ def test_references_give_their_shares_shift_and_broadening(fit):
     np.testing.assert_allclose(model[shown], truth[shown], atol=0.02 * truth.max())
 
 
+def test_the_printout_gives_the_composition_of_the_whole_field(fit):
+    found = fit.references(REFERENCES, WINDOW, background=BEFORE, shift=-1.9, normalize=True)
+    assert found.shares["3+"].value.metadata.Map.normalise
+    assert f"3+: {found.composition()['3+'].value:.1%} of the whole field" in " ".join(str(found).split())
+
+
 def test_references_that_are_broader_than_the_data_are_sharpened():
     broad = {name: (OTHER_AXIS, reference(n, OTHER_AXIS, 1.3)) for n, name in enumerate(REFERENCES)}
     found = fitted(BACKGROUND + edges(blur=0.5), ENERGIES).references(broad, WINDOW, background=BEFORE)

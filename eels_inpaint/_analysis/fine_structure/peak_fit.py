@@ -59,7 +59,7 @@ _FIXING = 1e8
 _BASIS_PIXELS = 200
 _BASIS_ACCURACY = 2e-3
 #: The Jacobian of a block of pixels has this many numbers at most, so that it stays in the processor's cache.
-_BLOCK_SIZE = 300_000
+_BLOCK_SIZE = 200_000
 #: A warning is given if the peaks leave this fraction of the mean spectrum unexplained, beyond its noise. It
 #: is a judgement: a Gaussian that is fitted to a Lorentzian leaves over twice as much.
 _MOST_UNEXPLAINED = 0.05
@@ -127,10 +127,13 @@ class PeakModel:
         heights, log_slopes = self.profile(u)
         result: Array = np.empty((*parameters.shape, len(self.energies)), dtype)
         scale = (self.counts_per_density * self.whitening).astype(dtype)
-        result[:, AREA] = heights * inverse_widths * scale
-        peaks = result[:, AREA] * parameters[:, AREA, :, None].astype(dtype)
-        result[:, POSITION] = peaks * log_slopes * inverse_widths
-        result[:, LOG_WIDTH] = peaks * (log_slopes * u - 1)
+        # Most of the time is spent here, so no array is made that need not be.
+        heights *= inverse_widths
+        np.multiply(heights, scale, out=result[:, AREA])
+        peaks = np.multiply(result[:, AREA], parameters[:, AREA, :, None].astype(dtype), out=heights)
+        slopes = np.multiply(peaks, log_slopes, out=log_slopes)
+        np.multiply(slopes, inverse_widths, out=result[:, POSITION])
+        np.subtract(np.multiply(slopes, u, out=u), peaks, out=result[:, LOG_WIDTH])
         return result
 
     def peaks(self, parameters: Array) -> Array:

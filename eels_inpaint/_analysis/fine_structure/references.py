@@ -11,11 +11,21 @@ This is multiple linear least squares (MLLS), with each channel weighted by the 
 coefficients of the background and the step are free, and are projected out first. The c_j then follow by
 non-negative least squares. One shift and one broadening serve for all references, and minimise the sum of
 squared residuals of a few spectra that between them show all that the map holds.
+
+References of different valence often differ in little but their position. With a free shift, the wrong one
+can then slide onto the peak, and may even fit a little better, since no reference is exact. So the shift that
+puts each reference on the peak is tried too, and is kept as a rival with the relative probability
+
+    exp(-ΔS / (m² P + 2 σ²)).
+
+ΔS is the rise in the sum of squared residuals, P the sum of squares of the edge, σ the noise of a channel,
+and m the fraction of the edge that a right reference may leave unexplained. Without m, it is the likelihood
+ratio.
 """
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -43,6 +53,16 @@ _FWHM_PER_STD = 2.3548
 _SHIFT_STEP = 0.5
 _FIRST_BROADENING = 1.0
 _TRIAL_BROADENINGS = (-1, -0.5, 0.3, 0.7, 1.2, 2, 3.5)
+#: The least m. Mn references from another laboratory left 5, 11 and 13 % of three real edges, beyond noise.
+_USUAL_MISFIT = 0.1
+#: The m for a shift on the slope of the best minimum, which the standard deviation of that partly covers.
+_MISFIT_ON_A_SLOPE = 0.05
+#: A shift is no rival if it lies this near the best, in eV. The standard deviation of the best covers it.
+_SAME_SHIFT = 0.3
+#: Rivals that are less probable would add under a tenth of their difference to an error.
+_LEAST_RIVAL_PROBABILITY = 0.01
+#: To save time, a start is dropped if it leaves this much more of the edge's sum of squares than the best.
+_HOPELESS_RISE = 0.25
 
 
 class Reference(NamedTuple):
@@ -65,6 +85,8 @@ class AlignmentFit(NamedTuple):
 
     best: Alignment
     shift_std: float  #: in eV. It is 0 if the shift was given
+    #: Other alignments that fit about as well, each with its probability. The best has the rest.
+    rivals: tuple[tuple[Alignment, float], ...] = ()
 
 
 @dataclass(frozen=True)
@@ -153,12 +175,32 @@ class AlignmentSearch:
         """Search all shifts."""
         if all(reference.is_region for reference in self.model.references):
             return AlignmentFit(Alignment(0.0, 0.0), 0.0)
+        if self.shift is not None:
+            return AlignmentFit(self.refine(self._with_best_trial_broadening(self.shift)), 0.0)
         shifts = np.arange(-FARTHEST_SHIFT, FARTHEST_SHIFT + _SHIFT_STEP / 2, _SHIFT_STEP)
-        start = 0.0
-        if self.shift is None:
-            start = min(shifts, key=lambda shift: self._misfit(Alignment(shift, _FIRST_BROADENING)))
-        best = self.refine(min((Alignment(start, width) for width in _TRIAL_BROADENINGS), key=self._misfit))
-        return AlignmentFit(best, self._shift_std(best) if self.shift is None else 0.0)
+        on_grid = min(shifts, key=lambda shift: self._misfit(Alignment(shift, _FIRST_BROADENING)))
+        best = self.refine(self._with_best_trial_broadening(on_grid))
+
+        hopeless = self._misfit(best) + _HOPELESS_RISE * np.sum(self._edges**2)
+        starts = [self._with_best_trial_broadening(shift) for shift in self._shifts_onto_the_peak()]
+        starts = [start for start in starts if abs(start.shift - best.shift) > _SAME_SHIFT]
+        candidates = {best: _USUAL_MISFIT}  # each with its m
+        for start in (start for start in starts if self._misfit(start) < hopeless):
+            found = self.refine(start)
+            allowed_misfit = _USUAL_MISFIT
+            if abs(found.shift - best.shift) <= _SAME_SHIFT:  # one valley joins them, so the shift is held
+                found = replace(self, shift=start.shift).refine(start)
+                allowed_misfit = _MISFIT_ON_A_SLOPE
+            if all(abs(found.shift - known.shift) > _SAME_SHIFT for known in candidates):
+                candidates[found] = allowed_misfit
+        best, *others = sorted(candidates, key=self._misfit)
+        odds = [self._odds_against(best, other, candidates[other]) for other in others]
+        rivals = [(other, each / (1 + sum(odds))) for other, each in zip(others, odds, strict=True)]
+        return AlignmentFit(
+            best,
+            self._shift_std(best),
+            tuple(rival for rival in rivals if rival[1] > _LEAST_RIVAL_PROBABILITY),
+        )
 
     def refine(self, start: Alignment) -> Alignment:
         """Descend from `start` to the nearest minimum of the misfit, by the Nelder-Mead method."""
@@ -172,6 +214,41 @@ class AlignmentSearch:
             options={"initial_simplex": start + 0.3 * np.tri(3, 2, -1), "xatol": 0.005, "fatol": np.inf},
         )
         return self._with_fixed_values(Alignment(*found.x))
+
+    @cached_property
+    def _edges(self) -> Array:
+        """(spectra, fitted channels) whitened, and without their backgrounds."""
+        pairs = zip(self.spectra, self.background_terms, strict=True)
+        return np.vstack(
+            [self.model.project_out_background(spectrum[None], terms) for spectrum, terms in pairs]
+        )
+
+    def _with_best_trial_broadening(self, shift: float) -> Alignment:
+        return min((Alignment(shift, width) for width in _TRIAL_BROADENINGS), key=self._misfit)
+
+    def _shifts_onto_the_peak(self) -> list[float]:
+        """For each reference that can move, the shift at which it alone explains the most of the edges."""
+        shifts = np.arange(-FARTHEST_SHIFT, FARTHEST_SHIFT + 0.01, _SHIFT_STEP / 2)
+        explained = []
+        for shift in shifts:
+            shapes = self.model.shapes(self._with_fixed_values(Alignment(shift, 0.0)), self.scattering)
+            shapes = self.model.project_out_background(shapes, self.background_terms[0])
+            shapes /= np.linalg.norm(shapes, axis=1, keepdims=True).clip(1e-200)
+            explained.append(np.sum((self._edges @ shapes.T).clip(0) ** 2, axis=0))
+        pairs = zip(shifts[np.argmax(explained, axis=0)], self.model.references, strict=True)
+        return [float(shift) for shift, reference in pairs if not reference.is_region]
+
+    def _odds_against(self, best: Alignment, rival: Alignment, allowed_misfit: float) -> float:
+        """The probability of a rival over that of the best, by the spectrum that tells them apart most."""
+        evidence = 0.0
+        for edge, residual, other in zip(
+            self._edges, self._residuals(best), self._residuals(rival), strict=True
+        ):
+            misfit = structured_misfit(residual)
+            noise = max(residual @ residual - misfit, 0)  # summed over the channels
+            tolerance = max(allowed_misfit**2 * (edge @ edge - noise), misfit) + 2 * noise / len(edge)
+            evidence = max(evidence, (other @ other - residual @ residual) / (tolerance or 1))
+        return float(np.exp(-evidence))
 
     def _with_fixed_values(self, alignment: Alignment) -> Alignment:
         shift = alignment.shift if self.shift is None else self.shift

@@ -6,7 +6,8 @@ channels. The systematic error is a sum in quadrature over these causes:
 - scale: the area of a reference does not follow its number of atoms exactly;
 - misfit: as much as the references leave unexplained, they may have explained wrongly;
 - window, background, shift and normalisation: the fit is repeated with choices that are equally reasonable,
-  and the root mean square of the change in the shares is taken.
+  and the root mean square of the change in the shares is taken;
+- rival shifts: where another shift fits about as well, the change that it makes counts by its probability.
 """
 
 from collections.abc import Callable
@@ -102,6 +103,9 @@ class RegionShares:
         for cause, recipes in self._other_recipes.items():
             other_shares = np.array([recipe.shares(spectrum) for recipe in recipes])
             changes[cause] = (other_shares - shares).T / np.sqrt(len(recipes))
+        for number, (alignment, probability) in enumerate(self._found.alignment.rivals, 1):
+            change = self._recipe._replace(alignment=alignment).shares(spectrum) - shares
+            changes[f"rival shift {number}"] = np.sqrt(probability) * change[:, None]
         return Parts(shares, jacobian @ covariance @ jacobian.T, changes, total)
 
     @cached_property

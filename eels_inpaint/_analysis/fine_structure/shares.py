@@ -47,6 +47,7 @@ _ALIKE = 0.03  # under this, a misfit of a few per cent changes the shares wholl
 _MOST_UNEXPLAINED = 0.15  # of the edge, if that is also `_LEAST_OVER_NOISE` times the noise
 _LEAST_OVER_NOISE = 3.0
 _MOST_SHIFT_STD = 0.3  # eV. White lines move by 1 to 2 eV for each unit of valence
+_MOST_RIVAL_PROBABILITY = 0.05  # of another shift
 _MOST_AREA_RATIO = 1.5  # between references. Valence alone changes the area of white lines by less
 
 
@@ -347,6 +348,17 @@ def _warn_of_doubtful_shift(found: ReferenceFit) -> None:
         warn(
             f"The references' shift is uncertain by {alignment.shift_std:.1f} eV. Another shift would give "
             "other shares, and the error bars leave that out.",
+            ReconstructionWarning,
+            remedy="Give `shift`, from an edge of known energy.",
+            option="shift",
+        )
+    rivals = [rival.shift for rival, probability in alignment.rivals if probability > _MOST_RIVAL_PROBABILITY]
+    if rivals:
+        shifts = " or ".join(f"{shift:+.1f}" for shift in rivals)
+        warn(
+            f"The references fit about as well with a shift of {shifts} eV as with "
+            f"{alignment.best.shift:+.1f} eV, and then give other shares. The systematic error of "
+            "`composition` covers that, but the maps' error bars do not.",
             ReconstructionWarning,
             remedy="Give `shift`, from an edge of known energy.",
             option="shift",

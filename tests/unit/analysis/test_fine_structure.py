@@ -125,11 +125,29 @@ def test_references_count_as_they_are_scaled_unless_they_are_normalised():
     np.testing.assert_allclose(alike.average(np.array([1, 0])).values, X.ravel(), atol=0.005)
 
 
+@pytest.mark.parametrize("width", [2.1, 3.5])
+def test_a_wrong_reference_that_slides_onto_the_peak_is_covered_by_the_error(width):
+    """The sample is b, but its shoulder is lower than that reference's, and so more like that of a."""
+
+    def line(centre, shoulder):
+        return bell(FINE, centre, width) + shoulder * bell(FINE, centre - 1.6, width)
+
+    references = (line(641, 0.1), line(642.8, 0.45))
+    spectra = np.tile(line(642.8, 0.2), (X.size, 1))
+    with pytest.warns(ei.ReconstructionWarning, match="fit about as well with a shift of"):
+        found = shares_of(spectra, references, normalise=True)
+    share, _, systematic = RegionShares(found).of(WHOLE).each()[1]
+    assert share < 0.5 < share + 2 * systematic - 0.5
+    # Where the map holds both, their distance tells which is which.
+    spectra[:5] = line(641, 0.1)
+    assert not shares_of(spectra, references, normalise=True).alignment.rivals
+
+
 def test_a_shift_that_trades_against_the_shares_is_uncertain():
     """Between two lines 0.7 eV apart, every mixture is also one of them, shifted."""
     first, second = bell(FINE, 640, 4), bell(FINE, 640.7, 4)
     spectra = np.tile((first + second) / 2 + 0.02 * first.max() * np.sin(2 * FINE), (X.size, 1))
-    with pytest.warns(ei.ReconstructionWarning, match="shift is uncertain"):
+    with pytest.warns(ei.ReconstructionWarning, match="shift is uncertain|about as well"):
         loose = shares_of(spectra, (first, second))
     fixed = shares_of(spectra, (first, second), shift=0)
     assert RegionShares(loose).of(WHOLE).each()[0][2] > 0.3
