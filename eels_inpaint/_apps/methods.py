@@ -78,8 +78,10 @@ def _describe_corrections(fit: "Fit", record: Record) -> list[str]:
         sentences.append(f"The data were corrected for {join_words(sizes)}, as estimated from the spectra.")
     if record.get("energy_calibrated"):
         sentences.append("The energy axis was shifted to put the zero-loss peak at 0 eV.")
-    if fit.damage is not None:
-        dose = f"a dose of {record['dose']:.3g} {fit.damage.units}" if record.get("dose") else "zero dose"
+    if fit.damage is not None and "dose" not in record:  # the spectra of one spot along a time axis
+        sentences.append("A critical dose was fitted to the change with time, which was left in the spectra.")
+    elif fit.damage is not None:
+        dose = f"a dose of {record['dose']:.3g} {fit.damage.units}" if record["dose"] else "zero dose"
         sentences.append(f"The change of the spectra with dose was fitted, and the results stand at {dose}.")
     return sentences
 

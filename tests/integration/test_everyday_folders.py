@@ -152,3 +152,19 @@ def test_white_lines_and_peaks_of_a_map_and_of_one_spectrum():
     with open("out/map_636to646-peaks-profile.csv", encoding="utf-8-sig") as file:
         positions = [float(row["1-position"]) for row in csv.DictReader(file)]
     assert positions == pytest.approx([641] * 6, abs=0.2)
+
+
+def test_the_damage_of_one_spot_is_reported_and_not_said_to_be_undone():
+    energy = np.arange(350, 500, 1.0)
+    edge = 0.15 + 0.35 * np.exp(-np.arange(60)[:, None] / 15)
+    signal = as_eels(5e3 * (energy / 400) ** -3 * (1 + edge * (energy > 401)), energy)
+    signal.axes_manager[0].name, signal.axes_manager[0].units = "Time", "s"
+    ei.save(signal, "spot.hspy")
+    run("spot.hspy", "--window=401,430", method="GP")
+    assert "What the beam did" in report_text()
+    assert "left in the spectra" in report_text()
+    assert "stand at zero dose" not in report_text()
+
+    assert CliRunner().invoke(main, ["reconstruct", "spot.hspy", "-o", "out"]).exit_code == 0
+    quoted = re.search(r"critical dose is ([\d.]+) ± [\d.]+ s\.", Path("out/summary.csv").read_text("utf-8"))
+    assert float(quoted[1]) == pytest.approx(15, rel=0.15)

@@ -17,6 +17,7 @@ from ..._fitting.fit_file import holds_fit
 from ..._io.readers.files import find_dual_eels, list_data_sets, open_signal
 from ..._io.readers.spectrum_files import is_coarser, open_low_loss
 from ..._io.signal_calibration import PARAMETERS
+from ..._utils.estimate import Value
 from ..._utils.warnings import ReconstructionWarning, warn
 from ...results._fit import Fit
 from ..methods import join_words
@@ -89,8 +90,16 @@ def _describe_cube(cube: Any) -> Row:
         "converged": bool(record["converged"]),
         "spikes": int(record["n_spikes"]) if "n_spikes" in record else "",
         "unexplained": int(record["n_unexplained"]) if "n_unexplained" in record else "",
-        "damage": "found; this is the sample at zero dose. --fit gives more." if "dose" in record else "",
+        "damage": _describe_damage(record),
     }
+
+
+def _describe_damage(record: dict[str, Any]) -> str:
+    """The cell on beam damage where there is no `Fit` to print it."""
+    if "critical_dose" not in record:
+        return ""
+    state = "this is the sample at zero dose" if "dose" in record else "it was left in the spectra"
+    return f"found; {state}. The critical dose is {Value(*record['critical_dose'])} {record['dose_units']}."
 
 
 def _describe_fit(fit: Fit) -> Row:
