@@ -20,7 +20,6 @@ from .._reconstruction.factors import Factors
 from .._reconstruction.model import MIN_MEASURED
 from .._reconstruction.solvers.methods import DEFAULT_METHOD
 from .._reconstruction.subspace.spectra import Spectra
-from .._reconstruction.uncertainty.draws import drawn
 from .._utils.types import Array
 from .._utils.warnings import ReconstructionWarning, collecting, warn
 from ..results._fit import Fit
@@ -233,7 +232,7 @@ def _abundance_errors(
     of_fit = find_abundances(factors, endmembers, **constraints)[0]
     squares = np.zeros_like(of_fit)
     for _ in range(_DRAWS):
-        of_draw = find_abundances(drawn(factors, shape, rng), endmembers, **constraints)[0]
+        of_draw = find_abundances(factors.draw(shape, rng), endmembers, **constraints)[0]
         squares += (of_draw - of_fit) ** 2
     values = np.sqrt(squares / _DRAWS).T.reshape(abundances.data.shape)
     std = abundances._deepcopy_with_new_data(values.astype(abundances.data.dtype))
