@@ -1,18 +1,7 @@
 """The damage of one spot over many series: none where there is none, and honest errors where there is."""
 
-from functools import cache
-
 import numpy as np
-import pytest
 from one_spot import damage_in, draw_series
-
-from eels_inpaint._reconstruction.instrument import acceptance
-
-
-@pytest.fixture(autouse=True)
-def _draw_the_rotations_once(monkeypatch):
-    """They have a fixed seed, and drawing them takes most of the time."""
-    monkeypatch.setattr(acceptance, "_random_rotations", cache(acceptance._random_rotations))
 
 
 def test_no_steady_series_shows_damage():

@@ -17,6 +17,7 @@ gives depends on how many independent witnesses there are:
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 from scipy import linalg, special
@@ -105,6 +106,7 @@ def _leave_one_out_form(design: Array) -> Array:
     return leave_one_out.T @ leave_one_out
 
 
+@lru_cache(maxsize=1)  # up to 42 MB. One fit asks for the same size several times
 def _random_rotations(size: int) -> Array:
     """Uniformly distributed orthogonal matrices. The seed is fixed, so that a verdict can be repeated."""
     normal = np.random.default_rng(0).standard_normal((_ROTATIONS, size, size))

@@ -207,7 +207,7 @@ class Regression:
         for term in terms:
             if id(term.basis) not in by_basis:
                 design = self._contrast @ term.basis if term.contrasted else term.basis[: len(self._score)]
-                by_basis[id(term.basis)] = design.toarray() if sparse.issparse(design) else design
+                by_basis[id(term.basis)] = design if isinstance(design, np.ndarray) else design.toarray()
         return [by_basis[id(term.basis)] for term in terms]
 
     def _without_artefact(self, choice: Choice, artefact: str) -> Choice:
