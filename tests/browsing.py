@@ -141,9 +141,8 @@ class User:
         """Between pixels (x, y) of a map of this shape. Maps are found in the picture, by colour."""
         self.settle()
         picture = self.picture()
-        blocks = ndimage.find_objects(
-            ndimage.label(ndimage.binary_opening(picture.min(axis=2) < 240, np.ones((5, 5))))[0]
-        )
+        is_coloured = ndimage.binary_fill_holes(picture.min(axis=2) < 240)  # a mark has a white outline
+        blocks = ndimage.find_objects(ndimage.label(ndimage.binary_opening(is_coloured, np.ones((5, 5))))[0])
         maps = [(rows, columns) for rows, columns in blocks if columns.stop - columns.start > _COLOUR_BAR]
         rows, columns = sorted(maps, key=lambda block: (block[0].start // 40, block[1].start))[number]
         corner = np.array([columns.start, rows.start])

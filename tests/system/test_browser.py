@@ -5,6 +5,7 @@ import urllib.request
 
 import hyperspy.api as hs
 import numpy as np
+import psutil
 import pytest
 
 import eels_inpaint as ei
@@ -128,6 +129,10 @@ def test_the_command_goes_from_a_full_scan_to_an_elements_map_by_mouse(tmp_path)
         without_proxy = urllib.request.build_opener(urllib.request.ProxyHandler({}))
         assert "/login" in without_proxy.open(address.split("?")[0]).url
 
+        user.sees("Open a spectrum-image")
+        (reloaded,) = kernels_in(tmp_path)
+        user.page.reload()
+
         def browse(number, name):
             user.panel.get_by_role("button", name="Browse…").nth(number).click()
             user.pick(name)
@@ -201,6 +206,7 @@ def test_the_command_goes_from_a_full_scan_to_an_elements_map_by_mouse(tmp_path)
         user.page.context.set_offline(False)
         expect(banner).to_be_hidden()
         assert "other.hspy" in user.read_code()
+        assert not psutil.wait_procs([reloaded], timeout=60)[1]
         (kernel,) = kernels_in(tmp_path)
         kernel.kill()
         expect(banner).to_contain_text("This session has ended")

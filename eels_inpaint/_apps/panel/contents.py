@@ -509,30 +509,34 @@ def describe_opening(panel: "Panel") -> str:
 
 def describe_fit(fit: Fit, has_guide: bool) -> str:
     record = fit.metadata.Reconstruction.as_dictionary()
-    if record.get("few_spectra"):
-        return "Analysed as measured, with errors from the spectrum's own noise."
     outcome = f"Reconstructed by {fit.method}"
-    if "n_spikes" in record:  # only the methods that have components look for spikes
+    if record.get("few_spectra"):
+        outcome = "Analysed as measured, with errors from the spectrum's own noise"
+    elif "n_spikes" in record:  # only the methods that have components look for spikes
         outcome += f": {fit.n_components} components"
     if record.get("n_spikes"):
         outcome += f", {record['n_spikes']} X-ray spikes left out"
     sentences = [f"{outcome}."]
-    if has_guide and METHODS[fit.method].takes_guide:
+    if has_guide and "guided" in record and METHODS[fit.method].takes_guide:
         sentences.append(f"The guide was {'used' if record['guided'] else 'not used'}.")
     if fit.instrument.corrected:
         sentences.append(f"Corrected: {', '.join(fit.instrument.corrected).replace('_', ' ')}.")
     if fit.instrument.rejected:
         sentences.append(f"Left out: {spelled_out(fit.instrument.rejected)}.")
     if fit.damage is not None:
-        sentences.append(f"The beam changed the sample, which is shown {describe_dose(fit)}. See Instrument.")
+        dose = describe_dose(fit)
+        outcome = f"which is shown {dose}" if dose else "and that change was left in the spectra"
+        sentences.append(f"The beam changed the sample, {outcome}. See Instrument.")
     return " ".join(sentences)
 
 
 def describe_dose(fit: Fit | None) -> str:
-    """Say at which dose the fit shows a sample that the beam changed. It is empty for any other."""
+    """Say at which dose the fit shows the sample. It is empty unless beam damage was undone."""
     if fit is None or fit.damage is None:
         return ""
-    dose = fit.metadata.get_item("Reconstruction.dose", 0)
+    dose = fit.metadata.get_item("Reconstruction.dose")
+    if dose is None:  # the spectra of one spot keep their change with time
+        return ""
     return f"after {dose:.3g} {fit.damage.units}" if dose else "at zero dose"
 
 

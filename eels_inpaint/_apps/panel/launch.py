@@ -59,8 +59,8 @@ setInterval(async () => {
 }, 3000);
 // A page that is closed or reloaded can never come back to its kernel, which need not wait for it.
 window.addEventListener("pagehide", event => {
-  const xsrf = document.cookie.match(/\\b_xsrf=([^;]*)/)?.[1] ?? "";
-  if (!event.persisted) fetch(address, {method: "DELETE", keepalive: true, headers: {"X-XSRFToken": xsrf}});
+  const headers = {Authorization: `token ${new URLSearchParams(location.search).get("token")}`};
+  if (!event.persisted) fetch(address, {method: "DELETE", keepalive: true, headers});
 });
 }"""
 

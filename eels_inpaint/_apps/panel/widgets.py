@@ -65,6 +65,7 @@ _STYLE = """<style>
 .ei-panel .ei-side { flex: 1 1 310px; min-width: 0; }
 .ei-panel .ei-side table { width: 100%; margin-bottom: 6px; border-collapse: collapse; }
 .ei-panel .ei-side :is(td, th) { text-align: left; vertical-align: top; padding: 1px 8px 1px 0; }
+.ei-panel .ei-side th { white-space: nowrap; max-width: 150px; overflow: hidden; text-overflow: ellipsis; }
 </style>"""
 
 
