@@ -513,7 +513,7 @@ def describe_fit(fit: Fit, has_guide: bool) -> str:
     if record.get("few_spectra"):
         outcome = "Analysed as measured, with errors from the spectrum's own noise"
     elif "n_spikes" in record:  # only the methods that have components look for spikes
-        outcome += f": {fit.n_components} components"
+        outcome += f": {fit.n_components} component{'' if fit.n_components == 1 else 's'}"
     if record.get("n_spikes"):
         outcome += f", {record['n_spikes']} X-ray spikes left out"
     sentences = [f"{outcome}."]

@@ -146,7 +146,8 @@ class Viewer:
             notes["error"] = "This fit has\nno error bars."
         for column, name in enumerate(("measured", "result", "error")):
             cell = (column / 3, _SPECTRUM_HEIGHT, 1 / 3, 1 - _SPECTRUM_HEIGHT)
-            ax = self._add_axes(cell, left=58, right=62 if panel.source.is_image else 14)
+            left, right = (58, 62) if panel.source.is_image else (70, 6)  # an image has a colour bar
+            ax = self._add_axes(cell, left, right)
             if name in notes:
                 _draw.draw_note(ax, notes[name])
                 continue
@@ -191,9 +192,7 @@ class Viewer:
             ax.set_yscale("log")
         ax.set_xlim(energies.min(), energies.max())
         _draw.tidy(ax, "", _draw.axis_label(calibration.energy or {}, "Channel"), _draw.quantity(calibration))
-        ax.legend(
-            frameon=False, fontsize=8, loc="lower right", bbox_to_anchor=(1, 0.98), ncols=4, borderpad=0
-        )
+        ax.legend(frameon=False, fontsize=8, loc="lower right", bbox_to_anchor=(1, 1), ncols=4, borderpad=0)
 
     # ---- The data ----
 

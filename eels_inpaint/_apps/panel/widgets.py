@@ -49,6 +49,8 @@ _STYLE = """<style>
 .ei-panel pre { padding: 10px; background: #8881; border-radius: 4px; user-select: all; }
 .ei-panel td, .ei-panel th { padding: 3px 16px; text-align: right; border-bottom: 1px solid #8884; }
 .ei-panel .ei-title { overflow: hidden; white-space: nowrap; text-overflow: ellipsis; }
+.ei-panel .ei-status { display: grid; grid-template-columns: 1fr 110px; }
+.ei-panel .ei-status b { color: #b26a00; text-align: right; }
 .ei-panel .ei-muted { color: var(--jp-ui-font-color2, #667); }
 .ei-panel .ei-box { border-left: 4px solid; border-radius: 3px; padding: 4px 10px; margin: 3px 0; }
 .ei-panel .ei-error { border-color: #d32f2f; background: #d32f2f1a; }
@@ -285,7 +287,10 @@ def _messages(form: Form) -> w.HTML:
         if panel.error or staleness:
             error = "" if panel.error == staleness else for_the_mouse(panel.error)
             return boxed("error", [error]) + boxed("stale", [staleness])
-        return f"<div class='ei-status'>{html.escape(panel.status)}</div>"
+        # On a narrow page the warnings stand below the figure, and must not be missed there.
+        count = len(panel.notes)
+        warnings = f"⚠ {count} warning{'' if count == 1 else 's'}" if count else ""
+        return f"<div class='ei-status'><span>{html.escape(panel.status)}</span><b>{warnings}</b></div>"
 
     return form.text("messages", read)
 
@@ -356,7 +361,7 @@ def _tabulate(section: Section) -> str:
         for label, text in section.rows
         if not _is_remark(section, label)
     ]
-    return f"<div>{html.escape(section.heading)}:</div><table>{''.join(cells)}</table>"
+    return f"<div>{html.escape(section.heading)}</div><table>{''.join(cells)}</table>"
 
 
 def _list_remarks(section: Section, warnings: list[str]) -> str:
