@@ -215,8 +215,11 @@ class _Elements(Content):
     def sections(self) -> Iterable[Section]:
         maps = self.panel.elements
         if maps is not None and maps.amounts:
-            yield Section(f"Composition of {self._where()}", rows_of(self.panel.view("composition")))
-            yield Section("", [row for row in rows_of(maps) if row[0] not in maps.amounts])
+            composition = rows_of(self.panel.view("composition"))
+            yield Section(f"Composition of {self._where()}", composition)
+            yield Section(
+                "", [row for row in rows_of(maps) if row[0] not in maps.amounts and row not in composition]
+            )
 
     def exports(self) -> dict[str, Callable[[], Files]]:
         panel = self.panel
@@ -453,6 +456,8 @@ def _plot_gallery(maps: Mapping[str, Estimate], room: Room, **colours: Any) -> F
         ax = figure.add_subplot(math.ceil(len(maps) / columns), columns, number)
         estimate.plot(ax=ax, **colours)
         ax.set_title(_draw.plain(title), fontsize=11, y=1)
+        if not ax.get_subplotspec().is_first_col():
+            ax.set_ylabel("")  # it would touch the label of the colour bar before it
     return figure
 
 

@@ -2,6 +2,7 @@
 
 import html
 from functools import partial
+from numbers import Real
 from typing import Any
 
 import ipywidgets as w
@@ -36,6 +37,21 @@ def _lacks_pixels(panel: Panel) -> str:
 def _lacks_eels(panel: Panel) -> str:
     is_other = panel.has_data and panel.source.calibration.energy_losses is None
     return "This needs EELS spectra." if is_other else ""
+
+
+def _lacks_microscope(panel: Panel) -> str:
+    missing = [
+        each.label
+        for each in MICROSCOPE
+        if each.name not in panel.microscope_given and _recorded_setting(panel, each.name) is None
+    ]
+    return f"Fill in what the file does not say: {', '.join(missing)}." if missing else ""
+
+
+def _recorded_setting(panel: Panel, name: str) -> float | None:
+    """Return the beam energy or an angle from the file's metadata, if it is there."""
+    recorded = panel.source.calibration.source.metadata.get_item(PARAMETERS[name])
+    return float(recorded) if isinstance(recorded, Real) else None
 
 
 def _view_buttons(form: Form, tab: str) -> w.ToggleButtons:
@@ -157,7 +173,7 @@ def elements_tab(form: Form) -> w.VBox:
 
     def obstacle() -> str:
         lacks_elements = "" if panel.chosen_elements else "Tick an element, or type its symbol."
-        return _lacks_eels(panel) or _lacks_fit(panel) or lacks_elements
+        return _lacks_eels(panel) or _lacks_fit(panel) or lacks_elements or _lacks_microscope(panel)
 
     def describe_edges() -> str:
         if panel.fit is None or _lacks_eels(panel):
@@ -168,7 +184,7 @@ def elements_tab(form: Form) -> w.VBox:
         found = f"These edges were found: {', '.join(names)}." if names else "No edge has been found."
         # Once there are maps, their own notes stand beside them.
         notes = map(for_the_mouse.brief, panel.edge_notes) if panel.elements is None else ()
-        return muted(" ".join([found, *notes]))
+        return muted(" ".join([_lacks_microscope(panel), found, *notes]).strip())
 
     def tick_on_enter(_: Any, message: dict[str, Any], __: Any) -> None:
         if message.get("event") == "submit" and not panel.busy:
@@ -219,9 +235,9 @@ def _microscope_fields(form: Form) -> list[w.Text]:
         if not panel.has_data:
             return
         for name, field in fields.items():
-            recorded = panel.source.calibration.source.metadata.get_item(PARAMETERS[name])
+            recorded = _recorded_setting(panel, name)
             field.value = panel.microscope.get(name, "")
-            field.placeholder = f"{recorded:.4g}" if isinstance(recorded, int | float) else "needed"
+            field.placeholder = "needed" if recorded is None else f"{recorded:.4g}"
 
     form.on_update(update)
     return [form.on_input(field, partial(take, name)) for name, field in fields.items()]

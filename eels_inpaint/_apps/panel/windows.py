@@ -144,7 +144,8 @@ def past_zero_loss(calibration: SignalCalibration, mean: Array, edges: Sequence[
     losses = calibration.energy_losses
     if losses is None or losses.min() >= 0 or not needs_log_axis(calibration, mean):
         return None
-    start = edges[0].onset * (1 - _WIDTH) if edges else _END_OF_ZERO_LOSS / calibration.electronvolts
+    onsets = [edge.onset for edge in edges if edge.certain]
+    start = onsets[0] * (1 - _WIDTH) if onsets else _END_OF_ZERO_LOSS / calibration.electronvolts
     remaining = np.sort(calibration.energies[calibration.energies >= start])
     return (float(remaining[0]), float(remaining[-1])) if len(remaining) >= 3 else None
 
