@@ -56,9 +56,6 @@ _NEGLIGIBLE_THICKNESS = 0.05  # an error in t/λ under this is never worth a war
 _MOST_OVERLAP = 0.1  # of t/λ, that depends on where the zero-loss peak is taken to end
 _MOST_EXTRAPOLATED = 0.15  # of t/λ
 
-#: The optional maps and their names in a fit's file.
-_STORED_NAMES = {"log_ratio_std": "thickness_std", "total_counts": "beam", "residuals": "misses"}
-
 
 class ZeroLossChecks(NamedTuple):
     """What shows whether the zero-loss peak can be trusted."""
@@ -158,7 +155,9 @@ class LowLoss:
             checks=ZeroLossChecks(*arrays["doubts"].tolist()) if "doubts" in arrays else None,
             exposure=float(arrays["exposure"][0]) if "exposure" in arrays else np.nan,
             dark_offset=DarkOffset(*arrays.get("dark_offset", np.zeros(2)).tolist()),
-            **{field: arrays.get(name) for field, name in _STORED_NAMES.items()},
+            log_ratio_std=arrays.get("thickness_std"),
+            total_counts=arrays.get("beam"),
+            residuals=arrays.get("misses"),
         )
 
     def to_arrays(self) -> dict[str, Array]:
@@ -171,7 +170,9 @@ class LowLoss:
             "doubts": None if self.checks is None else np.array(self.checks),
             "exposure": np.array([self.exposure]),
             "dark_offset": np.array(self.dark_offset),
-            **{name: getattr(self, field) for field, name in _STORED_NAMES.items()},
+            "thickness_std": self.log_ratio_std,
+            "beam": self.total_counts,
+            "misses": self.residuals,
         }
         return {name: array for name, array in arrays.items() if array is not None}
 

@@ -127,7 +127,7 @@ def _deconvolve_mean(
 ) -> tuple[Array, Array | None]:
     """(channels,) a region's single-scattering spectrum, and its standard deviation."""
     cube = fit_state.cube
-    has_signal = ~background_windows.any(axis=0)
+    has_signal = background_windows.sum(axis=0) == 0
     if len(background_windows) == 1:
         has_signal &= cube.energies > cube.energies[background_windows[0] > 0].max()
     if not has_signal.any():

@@ -89,7 +89,8 @@ class WhiteLines(SeveralQuantities):
             errors = systematic_errors(spectra.net, recipe) / [1, electronvolts, electronvolts]
             errors[np.isnan([value.value for value in results])] = np.nan
             results = [
-                Measurement(*value, float(error)) for value, error in zip(results, errors, strict=True)
+                Measurement(value.value, value.std, float(error))
+                for value, error in zip(results, errors, strict=True)
             ]
         self.ratio, self.position, self.separation = results
 
@@ -160,7 +161,7 @@ class WhiteLines(SeveralQuantities):
             (
                 "step",
                 f"{heights}, rising over {record['step_width']:.2g} {units} at the two lines, to the mean "
-                "from {:.5g} to {:.5g} {}".format(*record["continuum"], units),
+                f"from {record['continuum'][0]:.5g} to {record['continuum'][1]:.5g} {units}",
             ),
         ]
 

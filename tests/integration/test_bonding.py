@@ -91,7 +91,8 @@ def test_references_that_are_broader_than_the_data_are_sharpened():
 def test_a_reference_may_be_a_text_file_as_people_save_it(fit, tmp_path, written):
     (tmp_path / "a.txt").write_text(written(np.transpose(REFERENCES["2+"])))
     ei.save(as_eels(REFERENCES["3+"][1], OTHER_AXIS, seed=None), tmp_path / "b.msa")
-    found = fit.references({"2+": tmp_path / "a.txt", "3+": tmp_path / "b.msa"}, WINDOW, background=BEFORE)
+    files = {"2+": tmp_path / "a.txt", "3+": tmp_path / "b.msa"}
+    found = fit.references(files, WINDOW, background=BEFORE, shift=-2.2, broadening=1)
     assert found.shares["3+"].value.data.mean() == pytest.approx(0.5, abs=0.01)
 
 
@@ -118,7 +119,7 @@ def test_the_low_loss_is_allowed_for():
 def test_references_that_are_alike_are_told(fit):
     near = (OTHER_AXIS, reference(0.01, OTHER_AXIS))
     with pytest.warns(ei.ReconstructionWarning, match="'2\\+', 'near' can hardly be told apart"):
-        fit.references(REFERENCES | {"near": near}, WINDOW, background=BEFORE)
+        fit.references(REFERENCES | {"near": near}, WINDOW, background=BEFORE, shift=-2.2, broadening=1)
 
 
 @pytest.mark.parametrize(

@@ -49,7 +49,8 @@ _LARGEST_STEP = 0.4
 #: A pixel has converged when its step is under this, in the same measure. The step is still taken, and the
 #: next would be ten times smaller or less, if the peaks fit.
 _CONVERGED_STEP = 0.01
-_MOST_STEPS = 30
+#: Most pixels need two or three steps. Where the peaks fit badly, some need dozens.
+_MOST_STEPS = 150
 #: This fraction of the mean spectrum's curvature is added to each pixel's, to keep its equations solvable.
 _RIDGE = 1e-7
 #: A curvature that is this many times the mean spectrum's holds a position or a width fixed.
@@ -122,11 +123,11 @@ class PeakModel:
         """
         origin = self.energies[0]  # single precision needs small numbers
         positions = (parameters[:, POSITION, :, None] - origin).astype(dtype)
-        inverse_widths = np.exp(-parameters[:, LOG_WIDTH, :, None]).astype(dtype)
+        inverse_widths: Array = np.exp(-parameters[:, LOG_WIDTH, :, None]).astype(dtype)
         u = ((self.energies - origin).astype(dtype) - positions) * inverse_widths
         heights, log_slopes = self.profile(u)
         result: Array = np.empty((*parameters.shape, len(self.energies)), dtype)
-        scale = (self.counts_per_density * self.whitening).astype(dtype)
+        scale: Array = (self.counts_per_density * self.whitening).astype(dtype)
         # Most of the time is spent here, so no array is made that need not be.
         heights *= inverse_widths
         np.multiply(heights, scale, out=result[:, AREA])
@@ -235,12 +236,15 @@ def fit_pixels(net: NetSpectra, model: PeakModel, start: Array) -> list[PeakQuan
     for peak in range(start.shape[1]):
         position, log_width, area = parameters[:, :, peak].T
         of_position, of_log_width, of_area = np.moveaxis(sensitivities[:, :, peak], 1, 0)
-        areas = as_quantity(area * norms, has_converged, of_area, 1.0)
         has_shape = has_converged & is_present[:, peak] & is_inside[:, peak]
         width = np.exp(log_width)
         positions = as_quantity(position, has_shape, of_position, 1 / norms)
         result.append(
-            PeakQuantities(positions, as_quantity(width, has_shape, of_log_width, width / norms), areas)
+            PeakQuantities(
+                positions,
+                as_quantity(width, has_shape, of_log_width, width / norms),
+                as_quantity(area * norms, has_converged, of_area, 1.0),
+            )
         )
     return result
 
@@ -323,7 +327,7 @@ def _descend(model: PeakModel, spectra: Array, start: Array, ridges: Array) -> t
         active = active[_step_sizes(steps, current) > _CONVERGED_STEP]
         if not len(active):
             break
-    has_converged = np.isfinite(parameters).all(axis=(1, 2))
+    has_converged = np.isfinite(parameters.sum(axis=(1, 2)))
     has_converged[active] = False
     return np.where(has_converged[:, None, None], parameters, start), has_converged
 

@@ -206,6 +206,8 @@ class AlignmentSearch:
         """Descend from `start` to the nearest minimum of the misfit, by the Nelder-Mead method."""
         if all(reference.is_region for reference in self.model.references):
             return start
+        if self.shift is not None and self.broadening is not None:
+            return self._with_fixed_values(start)
         found = optimize.minimize(
             lambda point: self._misfit(Alignment(*point)),
             start,

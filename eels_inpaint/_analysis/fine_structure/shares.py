@@ -77,7 +77,7 @@ class FittedRange:
     @property
     def inverse_noise(self) -> Array:
         """(channels,) one over the noise's standard deviation in the fitted channels, and 0 elsewhere."""
-        used = np.vstack([self.window, self.background_windows]).any(axis=0)
+        used = np.vstack([self.window, self.background_windows]).max(axis=0) > 0
         return used / np.sqrt(channel_variances(self.cube, used))
 
 
