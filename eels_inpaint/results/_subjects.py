@@ -41,8 +41,8 @@ NO_LOW_LOSS = Caution(
 #: In eV. Below it lie plasmons, which are not edges, and so cannot be deconvolved by the Fourier-ratio
 #: method.
 _FIRST_CORE_LOSS = 50.0
-#: A warning is given if the thickness seems to vary by this factor. From 0.4 to 0.6 mean free paths, the
-#: L3/L2 of the wedge in tests/integration/test_deconvolution.py changes by about 2 %.
+#: A warning is given if the thickness seems to vary by this factor. It is a judgement: the counts before an
+#: edge also vary with the composition and the beam current, so a lower limit would warn of most maps.
 _MOST_THICKNESS_CONTRAST = 1.5
 
 

@@ -146,18 +146,14 @@ class WhiteLines(SeveralQuantities):
         record = self._record
         units = record["units"] or "eV"
         numbers = self._quoted
+        windows = " and ".join(f"{start:.5g} to {stop:.5g}" for start, stop in record["windows"])
         of_second = 1 - self._recipe.first_fraction
         heights = "2 : 1" if np.isclose(of_second, 1 / 3) else "3 : 2"
         return [
             (f"{first}/{second}", str(numbers.ratio)),
             (f"{first} ({units})", str(numbers.position)),
             (f"apart ({units})", str(numbers.separation)),
-            (
-                "windows",
-                "{:.5g} to {:.5g} and {:.5g} to {:.5g} {}, moved with the first line".format(
-                    *record["windows"].ravel(), units
-                ),
-            ),
+            ("windows", f"{windows} {units}, moved with the first line"),
             (
                 "step",
                 f"{heights}, rising over {record['step_width']:.2g} {units} at the two lines, to the mean "

@@ -61,8 +61,8 @@ _BASIS_PIXELS = 200
 _BASIS_ACCURACY = 2e-3
 #: The Jacobian of a block of pixels has this many numbers at most, so that it stays in the processor's cache.
 _BLOCK_SIZE = 200_000
-#: A warning is given if the peaks leave this fraction of the mean spectrum unexplained, beyond its noise. It
-#: is a judgement: a Gaussian that is fitted to a Lorentzian leaves over twice as much.
+#: A warning is given if the peaks leave this fraction of the mean spectrum unexplained, beyond its noise.
+#: It is a judgement. A Gaussian that is fitted to a Lorentzian leaves more.
 _MOST_UNEXPLAINED = 0.05
 
 #: Takes u = (E - E_k) / w_k, and returns f(u) and -f'(u) / f(u).

@@ -70,8 +70,8 @@ _LEAST_CHANNELS = 4  # in that window
 _MOST_BACKGROUND_MISFIT = 0.02  # root mean square. More than that is another edge
 _NO_BACKGROUND = 0.03  # spectra with less before the edge have had their background removed
 _MOST_CONTINUUM_MISFIT = 0.06  # root mean square, about a flat line
-#: The ratio over the element's usual one. Real spectra of Ca to Cu, La and U gave 0.7 to 3, but for Cu2O. The
-#: lines of La and Ba, taken for those of Ni and Co, gave under 0.4.
+#: The ratio over the element's usual one. Real spectra of Ca to Ni, La and U gave 0.6 to 3, and Cu2O lies at
+#: the lower limit. Real lines of La, taken for those of Ni, gave 0.3.
 _PLAUSIBLE_RATIOS = (0.42, 4.0)
 
 _FWHM_PER_STD = 2.3548
