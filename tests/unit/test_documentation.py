@@ -12,7 +12,7 @@ import eels_inpaint as ei
 from eels_inpaint._reconstruction.solvers.methods import METHODS, options_of
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 
 
 def test_the_reference_names_all_that_is_public():
