@@ -128,8 +128,8 @@ class PowerLaws:
         fitting = np.vstack([removal.fitting for removal in removals])
         shapes = np.vstack([removal.shapes for removal in removals])
         trials = sums(fitting)
-        pixel_exponents = own_exponents(trials[:, 0::2], trials[:, 1::2], exponents)
-        mixing = np.repeat(between_nodes(pixel_exponents, exponents), 2, axis=1)
+        pixel_exponents = fit_pixel_exponents(trials[:, 0::2], trials[:, 1::2], exponents)
+        mixing = np.repeat(interpolation_weights(pixel_exponents, exponents), 2, axis=1)
         used = mixing.any(axis=0)
         return cls(
             fitting[used], shapes[used], mixing[:, used], (mixing * trials)[:, used], removals[0].holds
@@ -185,7 +185,7 @@ def warn_if_no_power_law(energies: Array, sums: Sums, windows: Array, background
         )
 
 
-def own_exponents(amplitudes: Array, scaled_steps: Array, exponents: Array, free: bool = True) -> Array:
+def fit_pixel_exponents(amplitudes: Array, scaled_steps: Array, exponents: Array, free: bool = True) -> Array:
     """(pixels,) the exponent of each pixel's power law, shrunk towards the middle trial where it is faint.
 
     `amplitudes` and `scaled_steps` are (pixels, trials): A and A (r - r0) at each of the trial `exponents`.
@@ -199,7 +199,7 @@ def own_exponents(amplitudes: Array, scaled_steps: Array, exponents: Array, free
     squared_amplitude = np.maximum(amplitudes[:, middle], 0) ** 2
     weight = squared_amplitude / (squared_amplitude + (_FAINT_FRACTION * mean_amplitude) ** 2)
     for _ in range(3):  # Gauss-Newton steps, interpolated between the trials
-        mixing = between_nodes(found, exponents)
+        mixing = interpolation_weights(found, exponents)
         amplitude = np.maximum(np.sum(mixing * amplitudes, axis=1), 1e-3 * mean_amplitude)
         step = np.sum(mixing * scaled_steps, axis=1) / amplitude
         unshrunk = np.clip(found + step, exponents[0], exponents[-1])
@@ -207,7 +207,7 @@ def own_exponents(amplitudes: Array, scaled_steps: Array, exponents: Array, free
     return found
 
 
-def between_nodes(values: Array, nodes: Array) -> Array:
+def interpolation_weights(values: Array, nodes: Array) -> Array:
     """(values, nodes) the weights that interpolate linearly between rising nodes, and hold the ends."""
     place = np.interp(values, nodes, np.arange(len(nodes)))
     return np.maximum(1 - np.abs(place[:, None] - np.arange(len(nodes))), 0)

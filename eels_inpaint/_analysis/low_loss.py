@@ -23,7 +23,7 @@ from .._reconstruction.instrument.zero_loss import Peak, first_peak
 from .._utils.threads import single_threaded_blas
 from .._utils.types import Array
 from .._utils.warnings import Caution, ReconstructionWarning, warn
-from .background import between_nodes
+from .background import interpolation_weights
 from .plural_scattering import PluralScattering, SingleScattering, elastic_end
 from .propagation import Quantity
 
@@ -197,14 +197,15 @@ class LowLoss:
     def plural(self) -> PluralScattering:
         """Each pixel's plural scattering. A pixel without a beam counts as the thinnest."""
         return PluralScattering(
-            self.single_scattering, between_nodes(np.nan_to_num(self.log_ratio), self.nodes)
+            self.single_scattering, interpolation_weights(np.nan_to_num(self.log_ratio), self.nodes)
         )
 
     @cached_property
     def tail(self) -> Array:
         """(pixels,) what the log-ratio lacks of t/λ, because the spectra end."""
         fractions_in_range = [
-            single.kernel(single.step, len(single.chances), 1).sum() for single in self.single_scattering
+            single.kernel(single.step, len(single.probabilities), 1).sum()
+            for single in self.single_scattering
         ]
         return np.interp(self.log_ratio, self.nodes, -np.log(fractions_in_range))
 
@@ -319,7 +320,7 @@ def _choose_nodes(log_ratio: Array) -> tuple[Array, Array]:
     count = _NODE_COUNT if thickest - thinnest > _UNIFORM_THICKNESS else 1
     nodes = np.linspace(thinnest, thickest, count)
     # The small constant gives the mean of the whole map to a node that has no pixel near it.
-    weights = np.where(is_known, between_nodes(np.nan_to_num(log_ratio), nodes).T + 1e-9, 0)
+    weights = np.where(is_known, interpolation_weights(np.nan_to_num(log_ratio), nodes).T + 1e-9, 0)
     return nodes, weights / weights.sum(axis=1, keepdims=True)
 
 

@@ -28,7 +28,7 @@ import numpy as np
 from .._reconstruction.cube import FittedCube, LinearFunctional
 from .._utils.types import Array
 from .background import PowerLaws, Removal, line_removal, warn_if_no_power_law
-from .plural_scattering import PluralScattering, convolved
+from .plural_scattering import PluralScattering, convolve_causally
 from .propagation import Quantity
 
 #: Before its first channel, a spectrum is taken to go on at the mean level of this many channels.
@@ -91,7 +91,7 @@ class FourierRatio(Deconvolution):
 
     def apply(self, node: int, spectra: Array) -> Array:
         from_before = np.outer(spectra @ self._leading_mean, self._from_before[node])
-        return convolved(spectra, self._kernels[node]) + from_before
+        return convolve_causally(spectra, self._kernels[node]) + from_before
 
     def transpose(self, node: int, weights: Array) -> Array:
         from_before = np.outer(weights @ self._from_before[node], self._leading_mean)
@@ -113,7 +113,9 @@ class FourierLog(Deconvolution):
 
     def apply(self, node: int, spectra: Array) -> Array:
         zero_loss = spectra * self._is_elastic
-        net = convolved(spectra, self._kernels[node]) + convolved(zero_loss, self._single[node])
+        net = convolve_causally(spectra, self._kernels[node]) + convolve_causally(
+            zero_loss, self._single[node]
+        )
         return np.where(self._is_elastic, 0, net)
 
     def transpose(self, node: int, weights: Array) -> Array:
@@ -250,5 +252,5 @@ def thickness_contrast(cube: FittedCube, window: Array, edge_counts: Array) -> f
 
 
 def _correlate(weights: Array, kernel: Array) -> Array:
-    """The transpose of `convolved`: each channel takes from those after it."""
-    return convolved(weights[:, ::-1], kernel)[:, ::-1]
+    """The transpose of `convolve_causally`: each channel takes from those after it."""
+    return convolve_causally(weights[:, ::-1], kernel)[:, ::-1]

@@ -51,7 +51,7 @@ _PADDING = 400.0
 class SingleScattering(NamedTuple):
     """The single-scattering distribution s(E)."""
 
-    chances: Array  #: (steps,) the mean number of losses in each step of energy, from 0 eV up
+    probabilities: Array  #: (steps,) the mean number of losses in each step of energy, from 0 eV up
     step: float  #: in eV
     is_assumed: bool = False  #: whether it stands in for a low loss that was not measured
 
@@ -79,7 +79,7 @@ class SingleScattering(NamedTuple):
         # twice that comes from a sample that is too thick to be undone, or that breaks Poisson's law.
         measured_log_ratio = np.log1p(max(inelastic.sum(), 1e-6))
         if not np.abs(single).sum() < 2 * measured_log_ratio + 0.3:
-            return cls(_rebin(cls.usual(log_ratio).chances, np.arange(_USUAL_RANGE), step, count), step)
+            return cls(_rebin(cls.usual(log_ratio).probabilities, np.arange(_USUAL_RANGE), step, count), step)
         return cls(single * np.clip(log_ratio / measured_log_ratio, 0.5, 2), step)
 
     @classmethod
@@ -92,20 +92,20 @@ class SingleScattering(NamedTuple):
     @property
     def thickness(self) -> float:
         """t/λ, which is the area of s(E) with its tail."""
-        return float(self.chances.sum()) + self.beyond
+        return float(self.probabilities.sum()) + self.beyond
 
     @property
     def beyond(self) -> float:
         """The part of t/λ that lies in the tail, past the range."""
-        count = len(self.chances)
+        count = len(self.probabilities)
         last_steps = np.arange(min(int((1 - _JOINING_FRACTION) * count), count - 1), count)
-        level_at_end = np.mean(self.chances[last_steps] * (last_steps / count) ** _TAIL_EXPONENT)
+        level_at_end = np.mean(self.probabilities[last_steps] * (last_steps / count) ** _TAIL_EXPONENT)
         return max(float(level_at_end), 0) * count / (_TAIL_EXPONENT - 1)
 
     def on_channels(self, step: float, count: int) -> Array:
         """(count,) s(E) with its tail, on steps of `step` eV from 0 eV up."""
-        in_range = _rebin(self.chances, self.step * np.arange(len(self.chances)), step, count)
-        end = self.step * (len(self.chances) - 0.5)
+        in_range = _rebin(self.probabilities, self.step * np.arange(len(self.probabilities)), step, count)
+        end = self.step * (len(self.probabilities) - 0.5)
         sides = np.maximum((np.arange(count + 1) - 0.5) * step / end, 1)
         return in_range - self.beyond * np.diff(sides ** (1 - _TAIL_EXPONENT))
 
@@ -155,7 +155,9 @@ class PluralScattering:
         known = [node for node in self.nodes if node is not None]
         if not known:
             return None
-        return known[0]._replace(chances=region @ self.mixing @ np.array([node.chances for node in known]))
+        return known[0]._replace(
+            probabilities=region @ self.mixing @ np.array([node.probabilities for node in known])
+        )
 
     def of_mean_spectrum(self, weights: Array) -> "PluralScattering":
         """The plural scattering of one pixel whose kernel is the mean of all, with these (pixels,) weights.
@@ -164,9 +166,11 @@ class PluralScattering:
         """
         known = [node for node in self.nodes if node is not None]
         kernel = (
-            weights @ self.mixing @ np.array([node.kernel(node.step, len(node.chances), 1) for node in known])
+            weights
+            @ self.mixing
+            @ np.array([node.kernel(node.step, len(node.probabilities), 1) for node in known])
         )
-        effective = known[0]._replace(chances=_log_of_series(kernel / kernel[0]))
+        effective = known[0]._replace(probabilities=_log_of_series(kernel / kernel[0]))
         return PluralScattering((effective,), np.ones((1, 1)))
 
     def spectrum(self, counts: Array, region: Array) -> Spectrum:
@@ -185,7 +189,7 @@ def elastic_end(spectrum: Array, peak: Peak, step: float) -> int:
     return peak.top + int(is_minimum.argmax() if is_minimum.any() else tail.argmin())
 
 
-def convolved(spectra: Array, kernel: Array | None) -> Array:
+def convolve_causally(spectra: Array, kernel: Array | None) -> Array:
     """Convolve (spectra, channels) with a kernel that starts at no loss. None leaves them as they are."""
     if kernel is None:
         return spectra

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._io.signal_calibration import SignalCalibration, axis_units
 from .._reconstruction.instrument.bad_channels import find_bad_channels
-from .._reconstruction.instrument.channel_interpolation import Bridging
+from .._reconstruction.instrument.channel_interpolation import ChannelInterpolator
 from .._reconstruction.subspace.spectra import require_finite
 from .._utils.types import Array
 from .._utils.warnings import ReconstructionWarning, warn
@@ -45,9 +45,9 @@ def require_on_an_axis(templates: Sequence[SignalCalibration], windows: Array | 
         )
 
 
-def bridging_for(
+def interpolator_for(
     template: SignalCalibration, sample: Array, windows: Array | None, search: bool = True
-) -> Bridging | None:
+) -> ChannelInterpolator | None:
     """How to interpolate the bad channels of a (spectra, channels) sample; None if it has none.
 
     The channels in `windows` are bad, and so are those that are NaN throughout. With `search`, so are those
@@ -66,27 +66,29 @@ def bridging_for(
             f"{is_bad.sum()} of the {len(is_bad)} channels are bad or NaN. Crop them with `isig`."
         )
     require_finite(np.where(is_bad, 0, sample))
-    return Bridging.of(sample, is_bad)
+    return ChannelInterpolator.of(sample, is_bad)
 
 
-def report(template: SignalCalibration, bridging: Bridging | None, windows: Array | None) -> dict[str, Array]:
+def report(
+    template: SignalCalibration, interpolator: ChannelInterpolator | None, windows: Array | None
+) -> dict[str, Array]:
     """Warn of the bad channels that the user had not named, and return the record's entry for all of them."""
-    if bridging is None or windows is None:
+    if interpolator is None or windows is None:
         return {}
     is_named = _named_channels(template, windows)
-    found = [(start, stop) for start, stop in bridging.runs if not is_named[start:stop].all()]
+    found = [(start, stop) for start, stop in interpolator.runs if not is_named[start:stop].all()]
     if found:
         warn(
-            f"The channels at {spelled(template, np.array(found))} are dead, NaN or of another gain in "
+            f"The channels at {describe_runs(template, np.array(found))} are dead, NaN or of another gain in "
             "every spectrum. They were interpolated from their neighbours, and any detail there is lost.",
             ReconstructionWarning,
             remedy="If they are real, pass `bad_channels=False`.",
             option="bad_channels",
         )
-    return {"bad_channels": bridging.runs}
+    return {"bad_channels": interpolator.runs}
 
 
-def spelled(template: SignalCalibration, runs: Array) -> str:
+def describe_runs(template: SignalCalibration, runs: Array) -> str:
     """Runs of channels, given as (n, 2) starts and stops, in words: "300, 412 to 415 eV"."""
     ends = template.energies[runs - [0, 1]]
     texts = [f"{first:.6g}" if first == last else f"{first:.6g} to {last:.6g}" for first, last in ends]

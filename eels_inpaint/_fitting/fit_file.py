@@ -36,7 +36,7 @@ from .._io.writers.export import save
 from .._reconstruction.factors import Factors
 from .._reconstruction.instrument.fixed_pattern import FixedPattern
 from .._reconstruction.solvers.errors import ErrorMaps
-from .._reconstruction.subspace.weak import Unresolved
+from .._reconstruction.subspace.weak_components import Unresolved
 from .._reconstruction.uncertainty.error_model import ErrorModel
 from .._reconstruction.uncertainty.residuals import MOST_BYTES, Residuals
 from .._utils.array_files import existing, reading

@@ -24,13 +24,13 @@ from .._utils.types import Array, Progress
 from .._utils.warnings import ReconstructionWarning, recording, warn
 from . import bad_channels, record
 from .damage import damage_arrays, dose_unit, runs_along_time, spot_damage_arrays, standing_at
-from .low_loss import peak_of, with_shared_low_loss
+from .low_loss import with_shared_low_loss, zero_loss_peak_of
 from .orientation import probe_of
 from .solving import NO_ZERO_LOSS, Solved, solve_acquisitions
 from .state import FitState, Interpolation
 
 
-def fit_contents(
+def fit_states(
     acquisitions: Sequence[Acquisition],
     settings: Settings,
     guide: Any,
@@ -61,14 +61,14 @@ def _make_state(solved: Solved, settings: Settings, warned: Sequence[str]) -> Fi
     acquisition, measured, result, cube = solved
     pattern = None
     if measured.denoised or (settings.errors and result.residuals is not None):
-        bridges = () if measured.bridging is None else measured.bridging.bridges
-        pattern = find_fixed_pattern(measured.spectra, [bridge.channels for bridge in bridges])
+        interpolants = () if measured.interpolator is None else measured.interpolator.interpolants
+        pattern = find_fixed_pattern(measured.spectra, [interpolant.channels for interpolant in interpolants])
 
     details = record.describe_reconstruction(result, settings, acquisition.mask.shape)
     if isinstance(cube, Factors):
         details["probe"] = probe_of(cube, acquisition)
     with recording() as about_this_fit:
-        details |= bad_channels.report(acquisition, measured.bridging, settings.bad_channels)
+        details |= bad_channels.report(acquisition, measured.interpolator, settings.bad_channels)
         _warn_of_doubts(acquisition, result, settings)
         damage = damage_arrays(result.damage, measured.scan_path)
         if _is_one_spot(acquisition, settings):
@@ -176,17 +176,17 @@ def _keep_few_spectra(acquisition: Acquisition, settings: Settings, warned: Sequ
         )
     spectra = cubes.computed(acquisition.cube).reshape(-1, channels).astype(float)
     # So few spectra cannot tell a faulty channel from a sharp line, so none is sought.
-    bridging = bad_channels.bridging_for(acquisition, spectra, settings.bad_channels, search=False)
-    if bridging is not None:
-        spectra = bridging(spectra, np.arange(len(spectra)))
+    interpolator = bad_channels.interpolator_for(acquisition, spectra, settings.bad_channels, search=False)
+    if interpolator is not None:
+        spectra = interpolator(spectra, np.arange(len(spectra)))
     require_finite(spectra)
     with recording() as about_this_fit:
         details = record.describe_few_spectra(channels)
-        details |= bad_channels.report(acquisition, bridging, settings.bad_channels)
+        details |= bad_channels.report(acquisition, interpolator, settings.bad_channels)
         damage = {}
         if _is_one_spot(acquisition, settings):
             damage = _judge_one_spot(acquisition, ArraySpectra(spectra, np.ones(len(spectra), bool)), details)
-    factors = keep_spectra(spectra, None if bridging is None else bridging.errors)
+    factors = keep_spectra(spectra, None if interpolator is None else interpolator.errors)
     return FitState(
         template=acquisition.detached(),
         stored=factors if settings.errors else replace(factors, errors=None),
@@ -233,7 +233,7 @@ def _with_zero_loss_offset(states: list[FitState], calibrate: bool) -> list[FitS
     The first zero-loss peak speaks for all the EELS signals that were recorded with it.
     """
     for low_loss in states:
-        peak = peak_of(low_loss)
+        peak = zero_loss_peak_of(low_loss)
         losses = low_loss.template.energy_losses
         if peak is not None and losses is not None:
             break

@@ -15,15 +15,15 @@ from .state import FitState
 EXPOSURES = ("Detector.EELS.dwell_time", "Detector.EELS.exposure", "dwell_time", "exposure")
 
 
-def peak_of(fit_state: FitState) -> Peak | None:
+def zero_loss_peak_of(fit_state: FitState) -> Peak | None:
     """The zero-loss peak of a fit's mean spectrum, or None if it has none."""
     template = fit_state.template
     return zero_loss_peak(fit_state.cube.mean_spectrum, template.energy_losses, template.is_eels)
 
 
-def own_low_loss(fit_state: FitState) -> LowLoss:
+def analyse_low_loss(fit_state: FitState) -> LowLoss:
     """Analyse a fit that holds a zero-loss peak. Raises ValueError if it holds none."""
-    peak = peak_of(fit_state)
+    peak = zero_loss_peak_of(fit_state)
     if peak is None:
         cause = (
             "The thickness needs a zero-loss peak near 0 eV, and this fit has none. Check the energy axis."
@@ -51,7 +51,7 @@ def exposure(metadata: DictionaryTreeBrowser) -> float:
 def beam(fit_state: FitState, low_loss: LowLoss | None) -> Array | None:
     """(pixels,) the counts of incident electrons during the fit's exposure, or None if they are not known."""
     counts = None if low_loss is None else low_loss.incident_counts
-    if low_loss is None or counts is None or peak_of(fit_state) is not None:
+    if low_loss is None or counts is None or zero_loss_peak_of(fit_state) is not None:
         return counts
     exposure_ratio = exposure(fit_state.template.source.metadata) / low_loss.exposure
     return exposure_ratio * counts if np.isfinite(exposure_ratio) else None
@@ -61,8 +61,8 @@ def with_shared_low_loss(fits: list[FitState]) -> list[FitState]:
     """Give the low loss of the first fit that has a zero-loss peak to the others that were made with it."""
     if len(fits) == 1:
         return fits
-    source = next((fit for fit in fits if peak_of(fit) is not None), None)
+    source = next((fit for fit in fits if zero_loss_peak_of(fit) is not None), None)
     if source is None:
         return fits
-    low_loss = own_low_loss(source)
+    low_loss = analyse_low_loss(source)
     return [fit if fit is source else replace(fit, low_loss=low_loss) for fit in fits]

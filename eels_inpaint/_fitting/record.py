@@ -21,7 +21,7 @@ from .._reconstruction.model import Model
 from .._reconstruction.pipeline import Reconstruction
 from .._utils.types import Array
 from .._utils.warnings import Caution
-from .bad_channels import spelled
+from .bad_channels import describe_runs
 from .cautions import notes_on
 from .state import FitState
 
@@ -239,7 +239,7 @@ def _held_out_text(record: Record, mask: Array) -> str | None:
 
 def _bad_channels_text(state: FitState) -> str | None:
     runs = state.record.get("bad_channels")
-    return None if runs is None else f"interpolated at {spelled(state.template, runs)}"
+    return None if runs is None else f"interpolated at {describe_runs(state.template, runs)}"
 
 
 def _pattern_text(pattern: FixedPattern | None) -> str | None:

@@ -16,7 +16,7 @@ from .._io.readers.guide_image import guide_on_grid
 from .._reconstruction.factors import Factors
 from .._reconstruction.inputs import Measured, Settings
 from .._reconstruction.instrument.bad_frames import BadPart, describe, find_bad_parts, warn_of_rejected
-from .._reconstruction.instrument.calibration import undoing
+from .._reconstruction.instrument.calibration import corrector_for
 from .._reconstruction.instrument.corrections import CorrectedSpectra
 from .._reconstruction.instrument.zero_loss import zero_loss_peak
 from .._reconstruction.model import require_enough
@@ -25,7 +25,7 @@ from .._reconstruction.solvers.methods import METHODS
 from .._reconstruction.subspace.denoised import lacks_noise
 from .._reconstruction.subspace.spectra import Totals, require_finite, some_spectra
 from .._utils.types import Array, Progress, no_progress
-from .bad_channels import bridging_for
+from .bad_channels import interpolator_for
 from .state import Interpolation
 
 NO_ZERO_LOSS = (
@@ -73,21 +73,21 @@ def read_measurements(acquisition: Acquisition, settings: Settings, guide: Any =
     image = None if guide is None else guide_on_grid(guide, acquisition.mask.shape)
     is_baseline = settings.method.interpolate is not None
     spectra = acquisition.measurements(once=is_baseline and not settings.correct)
-    bridging = None
+    interpolator = None
     is_denoised = False
     if acquisition.energy is not None and (not is_baseline or settings.bad_channels is not None):
         sample = some_spectra(spectra)
-        bridging = bridging_for(acquisition, sample, settings.bad_channels)
+        interpolator = interpolator_for(acquisition, sample, settings.bad_channels)
         is_denoised = not is_baseline and lacks_noise(sample)
-    if bridging is not None:
-        spectra = CorrectedSpectra(spectra, bridging)
+    if interpolator is not None:
+        spectra = CorrectedSpectra(spectra, interpolator)
     return Measured(
         spectra,
         acquisition.scan_path(),
         acquisition.energy_losses,
         acquisition.is_eels,
         image,
-        bridging,
+        interpolator,
         is_denoised,
     )
 
@@ -161,14 +161,14 @@ def _corrected_copy(acquisition: Acquisition, result: Reconstruction) -> Any:
     signal.spectra.stream(_check_finite)
     listed = acquisition.visit_list
     spectra = acquisition.listed() if listed is None else listed.spectra.copy()
-    if signal.bridging is not None:
-        spectra = cubes.map_rows(signal.bridging, spectra)
+    if signal.interpolator is not None:
+        spectra = cubes.map_rows(signal.interpolator, spectra)
     if result.calibration is None or result.raw is None:
         return spectra
 
     corrections = result.calibration.corrections
     if corrections.changes_spectra:
-        spectra = cubes.map_rows(undoing(corrections, result.raw), spectra)
+        spectra = cubes.map_rows(corrector_for(corrections, result.raw), spectra)
     if corrections.afterglow:
         removal = corrections.afterglow_removal(signal.scan_path)
         every_row = np.ones(len(signal.scan_path), bool)

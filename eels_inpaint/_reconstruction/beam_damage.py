@@ -22,14 +22,14 @@ from typing import cast
 
 import numpy as np
 
-from .._utils.heap import trim_heap
+from .._utils.limits import trim_heap
 from .._utils.threads import single_threaded_blas, slices
 from .._utils.types import Array
 from .._utils.warnings import ReconstructionWarning, collecting, warn
 from .frame_means import is_averaged, raw_subspace
 from .inputs import Measured, Prepared, Settings
 from .instrument.bad_frames import outlying_brightness
-from .instrument.calibration import Calibration, undoing
+from .instrument.calibration import Calibration, corrector_for
 from .instrument.coarse_drift import MOST_LEFT_BY_SHIFT, change_left_by_shift
 from .instrument.corrections import CorrectedSpectra, Corrections, shifted
 from .instrument.damage import (
@@ -309,5 +309,5 @@ def _cut_into_epochs(prepared: Prepared) -> Epochs:
 def _corrected_spectra(signal: Measured, raw: Subspace, corrections: Corrections) -> Spectra:
     """The spectra without their large spikes, at the mean current and energy."""
     if corrections.changes_spectra or len(raw.spikes):
-        return CorrectedSpectra(signal.spectra, undoing(corrections, raw))
+        return CorrectedSpectra(signal.spectra, corrector_for(corrections, raw))
     return signal.spectra

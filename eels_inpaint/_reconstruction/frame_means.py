@@ -12,8 +12,7 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from .._utils.heap import trim_heap
-from .._utils.limits import require_memory
+from .._utils.limits import require_memory, trim_heap
 from .._utils.threads import slices, thread_map
 from .._utils.types import Array, Progress, no_progress
 from .inputs import Measured, Settings

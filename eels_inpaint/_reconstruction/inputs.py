@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from .._utils.types import Array
 from .instrument.calibration import Calibration
-from .instrument.channel_interpolation import Bridging
+from .instrument.channel_interpolation import ChannelInterpolator
 from .instrument.corrections import Corrections
 from .instrument.damage import Damage
 from .instrument.scan_path import ScanPath
@@ -21,7 +21,7 @@ class Measured(NamedTuple):
     losses: Array | None  # (channels,) the energies in eV, if they may be energy losses
     is_eels: bool
     guide: Array | None  # (ny, nx) an image of the whole field
-    bridging: Bridging | None = None  # how the bad channels were interpolated, if there are any
+    interpolator: ChannelInterpolator | None = None  # of the bad channels, if there are any
     denoised: bool = False  # whether the spectra came without noise
 
 

@@ -15,12 +15,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import spatial
 
-from .._utils.heap import trim_heap
-from .._utils.limits import require_memory
+from .._utils.limits import require_memory, trim_heap
 from .._utils.types import TINY, Array, Progress, no_progress
 from .factors import Factors
 from .inputs import Prepared, Settings
-from .instrument.corrections import Corrections, resampling_variance, smeared
+from .instrument.corrections import Corrections, resampling_variance, smear_by_shifts
 from .instrument.guide_alignment import GuideMatcher, moved
 from .instrument.scan_path import ScanPath
 from .joint_fit import Companion, solve_beside
@@ -154,8 +153,10 @@ class Model:
             noise_fraction[0] += support[0] * lost_detail / (subspace.noise_std**2 + 1e-30)
 
         shared_errors = []
-        if prepared.signal.bridging is not None:
-            shared_errors.append(smeared(prepared.signal.bridging.errors, prepared.corrections.energy_shift))
+        if prepared.signal.interpolator is not None:
+            shared_errors.append(
+                smear_by_shifts(prepared.signal.interpolator.errors, prepared.corrections.energy_shift)
+            )
         if prepared.damage is not None:
             shared_errors.append(prepared.damage.errors)
         return ErrorModel(

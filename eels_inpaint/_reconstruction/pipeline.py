@@ -23,19 +23,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from .._utils.heap import trim_heap
+from .._utils.limits import trim_heap
 from .._utils.types import Array, Progress, no_progress, part_of
 from .beam_damage import judge_change, undo_damage
 from .factors import Factors
 from .frame_means import PixelMeans, is_averaged, raw_subspace
 from .inputs import Measured, Prepared, Settings
 from .instrument.bad_frames import warn_of_rejected
-from .instrument.calibration import Calibration, undoing
+from .instrument.calibration import Calibration, corrector_for
 from .instrument.corrections import CorrectedSpectra, Corrections
 from .instrument.damage import Damage
-from .instrument.interpolation_error import without_ripple
+from .instrument.interpolation_error import remove_ripple
 from .instrument.scan_path import Rejected
-from .instrument.second_look import refined
+from .instrument.second_look import refine_positions
 from .joint_fit import Companion, calibrate_together, leading_snr
 from .model import Model, Sampled, find_subspace, fit_maps
 from .placement import place
@@ -201,7 +201,7 @@ def _correct_spectra(prepared: Prepared, settings: Settings, companion: Companio
     positions = corrections.positions(signal.scan_path)
     spectra = signal.spectra
     if corrections.changes_spectra:
-        spectra = CorrectedSpectra(spectra, undoing(corrections, raw))
+        spectra = CorrectedSpectra(spectra, corrector_for(corrections, raw))
     afterglow_removal = corrections.afterglow_removal(signal.scan_path) if corrections.afterglow else None
 
     if is_averaged(signal, settings):
@@ -231,7 +231,7 @@ def _correct_spectra(prepared: Prepared, settings: Settings, companion: Companio
 
 def _carry_over(raw: Subspace, corrected: Subspace, prepared: Prepared) -> Subspace:
     """Give the subspace of the corrected spectra what only the raw spectra could show."""
-    corrector = undoing(prepared.corrections, raw)
+    corrector = corrector_for(prepared.corrections, raw)
     removed_spikes = np.column_stack([corrector.spikes.rows, corrector.spikes.channels])
     corrected = replace(
         corrected,
@@ -241,7 +241,7 @@ def _carry_over(raw: Subspace, corrected: Subspace, prepared: Prepared) -> Subsp
         # Shifting makes counts slightly negative.
         non_negative=raw.non_negative,
     )
-    return without_ripple(corrected, corrector.energy_shift, prepared.signal.scan_path)
+    return remove_ripple(corrected, corrector.energy_shift, prepared.signal.scan_path)
 
 
 def _refine_positions(prepared: Prepared, model: Model, settings: Settings) -> tuple[Prepared, Model]:
@@ -278,7 +278,7 @@ def _regress_positions(prepared: Prepared, model: Model) -> Corrections | None:
     has_one_visit = np.bincount(model.row_of + 1)[pixels + 1] == 1
     visit_of = np.zeros(len(model.problem.values) + 1, int)
     visit_of[model.row_of] = np.arange(len(model.row_of))
-    return refined(
+    return refine_positions(
         prepared.corrections,
         model.scan_path,
         prepared.calibration.movable,

@@ -1,12 +1,27 @@
-"""Stated limits, checked before anything large is allocated."""
+"""Memory: the stated limits, which are checked before anything large is allocated, and giving it back."""
 
+import ctypes
 import math
 import re
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
 import psutil
+
+_LARGE_JOB = 2_000_000  # values; a smaller job frees some megabytes at most, which are not worth the time
+
+
+def trim_heap(values: int) -> None:
+    """Release the freed part of the heap, between two steps of a job on so many values.
+
+    glibc keeps the small arrays that one step has freed, and the large ones of the next come on top of them.
+    """
+    if values > _LARGE_JOB and sys.platform == "linux":
+        with suppress(AttributeError, OSError):  # another C library
+            ctypes.CDLL(None).malloc_trim(0)
+
 
 # They lie well above what microscopes record. They turn a damaged header, or coordinates in the wrong unit,
 # into a clear error before it can exhaust the memory. docs/loading.md lists them.

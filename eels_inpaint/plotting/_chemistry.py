@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .._analysis.edge_detection.core_loss import CoreLoss
-from .._analysis.plural_scattering import convolved
+from .._analysis.plural_scattering import convolve_causally
 from .._analysis.quantification.amounts import Amounts
 from .._analysis.quantification.model import SegmentFit, fit_spectrum
 from .._analysis.quantification.segment import SMOOTH
@@ -119,7 +119,7 @@ def _stack_edges(fit: SegmentFit) -> Array:
     latest = len(edges) - 1 - has_structure[::-1].argmax(axis=0)
     single = edges.copy()
     single[latest[is_free], np.flatnonzero(is_free)] += residual[is_free]
-    tops = background + np.cumsum(convolved(single, fit.kernels.convolution), axis=0)
+    tops = background + np.cumsum(convolve_causally(single, fit.kernels.convolution), axis=0)
     # Where two edges overlap, the calculated lines of the earlier may still be higher than the spectrum.
     return np.where(is_free, np.minimum(tops, fit.counts[fit.segment.channels]), tops)
 

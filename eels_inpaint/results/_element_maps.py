@@ -26,9 +26,9 @@ from .._utils.threads import single_threaded_blas
 from .._utils.types import Array
 from .._utils.warnings import Caution, ReconstructionWarning, recording, warn
 from ._composition import Composition, composition_of
+from ._estimates import as_estimate, shown
+from ._pixel_weights import band_of, region_weights
 from ._profiles import Profiles
-from ._views.estimates import as_estimate, shown
-from ._views.regions import band_of, region_weights
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

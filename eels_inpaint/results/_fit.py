@@ -29,6 +29,7 @@ from .._utils.summaries import Rows, Summarised
 from .._utils.types import Array
 from ._damage import Damage
 from ._edges import Edges
+from ._element_arguments import core_loss, microscope, request_of, require_valid
 from ._element_maps import ElementMaps, element_maps
 from ._instrument import Instrument
 from ._low_loss_argument import LowLossLike, low_loss_for
@@ -42,13 +43,12 @@ from ._measurements import (
     microscope_settings,
 )
 from ._peaks import Peaks, measure_peaks
+from ._phase_arguments import check_count, chosen_channels, sample_of
 from ._phases import Chemistry, Phases
+from ._pixel_weights import RegionLike, region_weights
 from ._reference_maps import ReferenceMaps, map_references
 from ._region import Region
 from ._subjects import EveryPixel, Preparation
-from ._views.elements import core_loss, microscope, request_of, require_valid
-from ._views.phases import check_count, chosen_channels, sample_of
-from ._views.regions import RegionLike, region_weights
 from ._white_lines import WhiteLines, measure_white_lines
 
 

@@ -11,8 +11,8 @@ from scipy import ndimage
 
 from .._analysis.low_loss import LowLoss
 from .._fitting.fit_file import holds_fit, read_fit
-from .._fitting.fitting import fit_contents
-from .._fitting.low_loss import own_low_loss, peak_of
+from .._fitting.fitting import fit_states
+from .._fitting.low_loss import analyse_low_loss, zero_loss_peak_of
 from .._fitting.settings import checked_settings
 from .._fitting.state import FitState
 from .._io import sampling
@@ -43,14 +43,14 @@ def low_loss_for(fit_state: FitState, given: "LowLossLike | LowLoss") -> LowLoss
     if given is False:
         return None
     if given is None:
-        if fit_state.low_loss is None and peak_of(fit_state) is not None:
-            return own_low_loss(fit_state)
+        if fit_state.low_loss is None and zero_loss_peak_of(fit_state) is not None:
+            return analyse_low_loss(fit_state)
         return fit_state.low_loss
     source = _open_or_fit(given, fit_state)
     if source.template.grid == fit_state.template.grid:
-        return own_low_loss(source)
+        return analyse_low_loss(source)
     places = _places_among(source.template, fit_state.template)
-    low_loss = own_low_loss(source)
+    low_loss = analyse_low_loss(source)
 
     def interpolate(values: Array) -> Array:
         return ndimage.map_coordinates(values.reshape(source.template.grid), places, order=1, mode="nearest")
@@ -89,7 +89,7 @@ def _fit_signal(signal: BaseSignal, core_loss: FitState) -> FitState:
         acquisition = replace(acquisition, order=core_loss.order, timed=core_loss.timed)
     else:
         acquisition = acquire(signal, SamplingSpec(), expect_full=True)
-    return fit_contents([acquisition], checked_settings(DEFAULT_METHOD, {}, None, 0), None, no_progress)[0]
+    return fit_states([acquisition], checked_settings(DEFAULT_METHOD, {}, None, 0), None, no_progress)[0]
 
 
 def _places_among(coarse: SignalCalibration, fine: SignalCalibration) -> Array:

@@ -14,7 +14,7 @@ from hyperspy.signal import BaseSignal
 from .._analysis.background import removal_for
 from .._analysis.fine_structure.peaks import Smoothing, peak_positions, ratio_of
 from .._analysis.low_loss import LowLoss
-from .._fitting.low_loss import own_low_loss
+from .._fitting.low_loss import analyse_low_loss
 from .._fitting.state import FitState
 from .._fitting.windows import (
     Window,
@@ -29,10 +29,10 @@ from .._fitting.windows import (
 from .._io.signal_calibration import SignalCalibration, axis_dicts, index_axis
 from .._utils.estimate import Estimate, Measurement, Value
 from .._utils.types import Array
+from ._element_arguments import microscope
+from ._estimates import as_estimate
 from ._low_loss_argument import LowLossLike, low_loss_for
 from ._subjects import Description, EveryPixel, Preparation, RegionMean, Result, Spectra, Subject
-from ._views.elements import microscope
-from ._views.estimates import as_estimate
 
 #: The least that the smoothing kernel of a peak spans.
 _LEAST_PEAK_CHANNELS = 5
@@ -243,7 +243,9 @@ def region_thickness(
 
 
 def _checked_low_loss(fit_state: FitState, given: LowLossLike) -> LowLoss:
-    low_loss = low_loss_for(fit_state, given) or own_low_loss(fit_state)  # the latter says what is lacking
+    low_loss = low_loss_for(fit_state, given) or analyse_low_loss(
+        fit_state
+    )  # the latter says what is lacking
     low_loss.warn_if_doubtful()
     return low_loss
 

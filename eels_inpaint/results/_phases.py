@@ -24,8 +24,8 @@ from .._utils.threads import single_threaded_blas
 from .._utils.types import Array
 from .._utils.warnings import Caution, collecting, recording
 from ._composition import Composition, composition_of
+from ._estimates import as_estimate
 from ._tables import Tabular
-from ._views.estimates import as_estimate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -41,11 +41,11 @@ from .._utils.summaries import Rows, Summarised
 from .._utils.types import Array
 from .._utils.units import ELECTRONVOLTS
 from .._utils.warnings import collecting, recording
+from ._estimates import shown
 from ._low_loss_argument import low_loss_for
+from ._pixel_weights import RegionLike, region_weights
 from ._subjects import NO_LOW_LOSS, Preparation
 from ._tables import Tabular
-from ._views.estimates import shown
-from ._views.regions import RegionLike, region_weights
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

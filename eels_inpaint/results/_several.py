@@ -9,9 +9,9 @@ from .._fitting.cautions import notes_on, warn_if_unchecked
 from .._io.writers.export import save_named
 from .._utils.estimate import DECONVOLVED
 from .._utils.summaries import Rows, Summarised
+from ._pixel_weights import RegionLike, region_weights
 from ._subjects import RegionMean, Spectra
 from ._tables import Tabular
-from ._views.regions import RegionLike, region_weights
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -20,15 +20,15 @@ from .._analysis.net_spectra import FourierLog, FourierRatio, NetSpectra, thickn
 from .._analysis.plural_scattering import PluralScattering
 from .._analysis.propagation import Quantity, say_blank
 from .._fitting.cautions import energy_doubt, notes_on
-from .._fitting.low_loss import own_low_loss, peak_of
+from .._fitting.low_loss import analyse_low_loss, zero_loss_peak_of
 from .._fitting.state import FitState
 from .._fitting.windows import Windows, background_weights, require_even_channels, require_spectra
 from .._reconstruction.cube import FittedCube, RegionCube
 from .._utils.estimate import DECONVOLVED, Estimate, Value
 from .._utils.types import Array
 from .._utils.warnings import Caution, ReconstructionWarning, collecting, warn
+from ._estimates import shown
 from ._low_loss_argument import LowLossLike, low_loss_for
-from ._views.estimates import shown
 
 Result = TypeVar("Result", Estimate, Value)
 
@@ -269,7 +269,7 @@ class Spectra:
     @cached_property
     def _needs_fourier_log(self) -> bool:
         """Whether the spectra hold their zero-loss peak, and no power law takes it away."""
-        return len(self._background_windows) != 1 and peak_of(self._fit_state) is not None
+        return len(self._background_windows) != 1 and zero_loss_peak_of(self._fit_state) is not None
 
     @property
     def _first_energy(self) -> float:
@@ -300,7 +300,7 @@ class Spectra:
             )
         require_even_channels(fit_state.template, "Deconvolution")
         if self._needs_fourier_log and given is not False and not isinstance(given, LowLoss):
-            return own_low_loss(fit_state)
+            return analyse_low_loss(fit_state)
         low_loss = low_loss_for(fit_state, given)
         if low_loss is None:
             raise ValueError(NO_LOW_LOSS)

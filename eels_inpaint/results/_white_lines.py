@@ -29,9 +29,9 @@ from .._utils.estimate import Estimate, Measurement
 from .._utils.summaries import Rows
 from .._utils.types import Array
 from .._utils.warnings import collecting, recording
+from ._pixel_weights import RegionLike
 from ._several import SeveralQuantities
 from ._subjects import Description, Preparation, RegionMean, Spectra, Subject
-from ._views.regions import RegionLike
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

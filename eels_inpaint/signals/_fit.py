@@ -11,7 +11,7 @@ from typing import Any, overload
 import hyperspy.api as hs
 import numpy as np
 
-from .._fitting.fitting import fit_contents
+from .._fitting.fitting import fit_states
 from .._fitting.settings import checked_settings, progress_bar
 from .._fitting.state import require_room
 from .._io import cubes
@@ -198,7 +198,7 @@ def fit_acquisitions(
     warned: Sequence[str] = (),
 ) -> list[Fit]:
     """Fit data that are open already. `warned` has the warnings that opening them gave."""
-    return [Fit(state) for state in fit_contents(acquisitions, settings, guide, progress, warned)]
+    return [Fit(state) for state in fit_states(acquisitions, settings, guide, progress, warned)]
 
 
 def output_is_lazy(acquisition: Acquisition, lazy_output: bool | None, count: int) -> bool:

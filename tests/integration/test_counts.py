@@ -13,7 +13,7 @@ from xrays import CHANNELS, MAPS, MASK, SHAPE, WINDOWS, XRAYS, sums
 import eels_inpaint as ei
 from eels_inpaint._reconstruction.factors import Factors
 from eels_inpaint._reconstruction.nonnegativity import _projected, without_negatives
-from eels_inpaint._reconstruction.subspace.weak import Unresolved
+from eels_inpaint._reconstruction.subspace.weak_components import Unresolved
 
 
 @pytest.mark.slow

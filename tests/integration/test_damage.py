@@ -19,7 +19,7 @@ from eels_inpaint._io.layouts.ingest import acquire
 from eels_inpaint._io.sampling_spec import SamplingSpec
 from eels_inpaint._reconstruction.instrument.dose import doses
 from eels_inpaint._reconstruction.instrument.local_mean import LocalMean
-from eels_inpaint._reconstruction.instrument.registration import registered
+from eels_inpaint._reconstruction.instrument.registration import register_frames
 from eels_inpaint._reconstruction.instrument.scan_path import ScanPath
 
 PRISTINE = state(0, 3.0)
@@ -118,7 +118,7 @@ def test_bright_frames_of_a_lattice_are_registered_to_a_small_part_of_a_pixel():
     waves = np.array([np.cos(0.9 * (y - dy)) + np.cos(0.8 * (x - dx)) for dy, dx in path])
     values = 50 * np.exp(waves).reshape(-1, 1) + np.random.default_rng(0).normal(size=(waves.size, 1))
     passes, sent = np.repeat(np.arange(10), X.size), np.tile(np.column_stack([y.ravel(), x.ravel()]), (10, 1))
-    found = registered(values, ScanPath(X.shape, 1.0 * sent, passes=passes), 1.0 * sent)
+    found = register_frames(values, ScanPath(X.shape, 1.0 * sent, passes=passes), 1.0 * sent)
     np.testing.assert_allclose(found, -path[passes], atol=0.04)
 
 
@@ -127,7 +127,7 @@ def test_frames_of_oblique_stripes_are_registered_across_them():
     stripes = np.array([np.cos(0.5 * (y + x - 2 * step)) for step in path])
     values = 50 * stripes.reshape(-1, 1) + np.random.default_rng(0).normal(size=(stripes.size, 1))
     passes, sent = np.repeat(np.arange(8), X.size), np.tile(np.column_stack([y.ravel(), x.ravel()]), (8, 1))
-    found = registered(values, ScanPath(X.shape, 1.0 * sent, passes=passes), 1.0 * sent)
+    found = register_frames(values, ScanPath(X.shape, 1.0 * sent, passes=passes), 1.0 * sent)
     np.testing.assert_allclose(found.mean(axis=1), -path[passes], atol=0.05)
 
 

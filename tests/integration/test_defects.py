@@ -9,8 +9,8 @@ from scipy import ndimage, spatial
 
 import eels_inpaint as ei
 from eels_inpaint._reconstruction.solvers.gp import patches
+from eels_inpaint._reconstruction.solvers.gp.lattice_detection import lattice_period
 from eels_inpaint._reconstruction.solvers.gp.patch_posterior import add_cluster_posteriors
-from eels_inpaint._reconstruction.solvers.gp.sites import lattice_period
 
 pytestmark = pytest.mark.slow
 

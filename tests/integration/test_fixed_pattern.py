@@ -32,8 +32,8 @@ def random_pattern(rng, blur=0.0, size=ENERGIES.size):
     return pattern / pattern.std()
 
 
-def found_in(spectra, bridged=()):
-    return find_fixed_pattern(ArraySpectra(spectra, np.ones(len(spectra), bool)), bridged)
+def found_in(spectra, interpolated=()):
+    return find_fixed_pattern(ArraySpectra(spectra, np.ones(len(spectra), bool)), interpolated)
 
 
 def test_neither_noise_nor_fine_structure_passes_for_one():

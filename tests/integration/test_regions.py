@@ -9,7 +9,7 @@ from spectra import SHAPE, X, Y, as_eels, core_loss, low_loss
 
 import eels_inpaint as ei
 from eels_inpaint._io.signal_calibration import SignalCalibration, axis_values, index_axis
-from eels_inpaint.results._views.regions import band_of, region_weights
+from eels_inpaint.results._pixel_weights import band_of, region_weights
 
 STEPS = st.sampled_from([-2, -1, 0.5, 1, 2])
 

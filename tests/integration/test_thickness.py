@@ -82,7 +82,9 @@ def test_single_scattering_is_the_plasmon_and_its_kernels_undo_each_other(seed):
     thickness, plasmon = np.random.default_rng(seed).uniform([0.1, 15], [2.5, 30])
     losses = np.arange(-10, 600, 0.5)
     single = SingleScattering.of(losses, low_loss(losses, thickness, 0.7, plasmon, 5), thickness)
-    steps = single.step * np.arange(len(single.chances))
-    np.testing.assert_allclose(single.chances, thickness * bell(steps, plasmon, 5.05), atol=0.004 * thickness)
+    steps = single.step * np.arange(len(single.probabilities))
+    np.testing.assert_allclose(
+        single.probabilities, thickness * bell(steps, plasmon, 5.05), atol=0.004 * thickness
+    )
     both = np.convolve(single.kernel(1.0, 200, 1), single.kernel(1.0, 200, -1))[:200]
     np.testing.assert_allclose(both, np.eye(200)[0], atol=1e-6)

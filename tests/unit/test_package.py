@@ -89,5 +89,5 @@ threading.Thread(target=count).start()
 
 
 def test_only_the_fit_reads_its_contents():
-    outside = (path for path in MODULES if path.name not in ("_fit.py", "_fit_views.py"))
+    outside = (path for path in MODULES if path.name != "_fit.py")
     assert [path for path in outside if "._state" in path.read_text(encoding="utf-8")] == []

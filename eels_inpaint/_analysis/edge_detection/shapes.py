@@ -16,7 +16,7 @@ from ..._utils.types import Array
 from ..background import USUAL_EXPONENT
 from ..cross_sections.shells import Shell
 from ..cross_sections.tables import typical_cross_section
-from ..plural_scattering import SingleScattering, convolved
+from ..plural_scattering import SingleScattering, convolve_causally
 
 _STEP = 0.5  # eV
 _GRID = np.arange(-30, 400, _STEP)  # eV past the onset
@@ -47,7 +47,7 @@ class EdgeShapes:
 
     def _tabulate(self, shell: Shell) -> tuple[Array, float]:
         if shell not in self._tables:
-            shapes = convolved(_single_scattering_shapes(shell), self._kernel).clip(0)
+            shapes = convolve_causally(_single_scattering_shapes(shell), self._kernel).clip(0)
             shapes *= (1 + np.maximum(_GRID, 0) / shell.onset) ** USUAL_EXPONENT
             tops = shapes[:, _GRID < _TOP_WITHIN].max(axis=1, keepdims=True)
             self._tables[shell] = shapes / tops, float(np.median(tops))

@@ -33,7 +33,7 @@ import numpy as np
 from scipy import fft, optimize
 
 from ..._utils.types import Array
-from ..plural_scattering import SingleScattering, convolved
+from ..plural_scattering import SingleScattering, convolve_causally
 
 #: `non_negative` tries every subset of the references, so their number must stay small.
 MOST_REFERENCES = 8
@@ -121,7 +121,7 @@ class ReferenceModel:
             shape[fitted] = on_channels[margin : margin + last + 1 - first]
         if scattering is None:
             return shapes
-        return convolved(shapes, scattering.kernel(step, len(self.energies), 1))
+        return convolve_causally(shapes, scattering.kernel(step, len(self.energies), 1))
 
     @cached_property
     def step(self) -> Array:

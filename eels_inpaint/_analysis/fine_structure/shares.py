@@ -16,8 +16,15 @@ from ..._reconstruction.cube import FittedCube, LinearFunctional, ResidualCorrec
 from ..._utils.threads import single_threaded_blas
 from ..._utils.types import Array
 from ..._utils.warnings import ReconstructionWarning, warn
-from ..background import EXPONENT_OFFSETS, Removal, between_nodes, own_exponents, power_law_at, removal_for
-from ..plural_scattering import PluralScattering, convolved
+from ..background import (
+    EXPONENT_OFFSETS,
+    Removal,
+    fit_pixel_exponents,
+    interpolation_weights,
+    power_law_at,
+    removal_for,
+)
+from ..plural_scattering import PluralScattering, convolve_causally
 from ..propagation import Quantity, corrections_of, propagate, say_blank
 from ..regions import distinct_regions
 from .references import (
@@ -220,7 +227,9 @@ def region_reference(region: Array, fitted_range: FittedRange, plural: PluralSca
     spectrum[:, : fitted_range.window.argmax()] = 0
     scattering = plural.mean_scattering(region)
     if scattering is not None:
-        spectrum = convolved(spectrum, scattering.kernel(float(np.diff(energies).mean()), len(energies), -1))
+        spectrum = convolve_causally(
+            spectrum, scattering.kernel(float(np.diff(energies).mean()), len(energies), -1)
+        )
     return Reference(energies, spectrum[0], is_region=True)
 
 
@@ -252,8 +261,8 @@ def _unconstrained_coefficients(
 
     coefficients = trials[:, 0, :count]
     if is_power_law:  # the two terms after the references are those of the power law
-        pixel_exponents = own_exponents(trials[..., count], trials[..., count + 1], exponents)
-        mixing = between_nodes(pixel_exponents, exponents)
+        pixel_exponents = fit_pixel_exponents(trials[..., count], trials[..., count + 1], exponents)
+        mixing = interpolation_weights(pixel_exponents, exponents)
         coefficients = np.sum(mixing[..., None] * trials[..., :count], axis=1)
     return coefficients, weights[:, len(backgrounds) // 2, :count]
 

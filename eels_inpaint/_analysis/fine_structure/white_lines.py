@@ -28,7 +28,7 @@ from scipy import ndimage, signal, special, stats
 from ..._reconstruction.cube import ExactCube, FittedCube, LinearFunctional
 from ..._utils.types import Array
 from ..._utils.warnings import ReconstructionWarning, warn
-from ..background import between_nodes, power_law_removal
+from ..background import interpolation_weights, power_law_removal
 from ..cross_sections.shells import Shell
 from ..net_spectra import NetSpectra
 from ..propagation import Quantity
@@ -302,7 +302,7 @@ def measure_lines(net: NetSpectra, recipe: Recipe) -> LineQuantities:
 
     first, of_first = locate_line(0.0)
     second, of_second = locate_line(recipe.separation)
-    mixing = np.nan_to_num(between_nodes(first, places))  # without a first line, both areas are 0
+    mixing = np.nan_to_num(interpolation_weights(first, places))  # without a first line, both areas are 0
     nearest = mixing.argmax(axis=1)
 
     def sum_line(window: tuple[Array, Array]) -> Quantity:

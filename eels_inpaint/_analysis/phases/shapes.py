@@ -20,7 +20,7 @@ from scipy import interpolate, ndimage
 
 from ..._reconstruction.cube import FittedCube
 from ..._utils.types import TINY, Array
-from ..plural_scattering import SingleScattering, convolved
+from ..plural_scattering import SingleScattering, convolve_causally
 from ..unmixing.sunsal import sunsal
 
 _MOST_COMPONENTS = 48
@@ -224,21 +224,21 @@ def usual_plasmon(step: float, count: int, stretch: float = 1.0) -> Array:
 
 def plasmon_of(scattering: SingleScattering, step: float, count: int) -> Array:
     """The probability of one loss in each of `count` channels of `step` eV."""
-    sides = scattering.step * (np.arange(len(scattering.chances) + 1) - 0.5)
-    cumulative = np.append(0, np.cumsum(scattering.chances))
+    sides = scattering.step * (np.arange(len(scattering.probabilities) + 1) - 0.5)
+    cumulative = np.append(0, np.cumsum(scattering.probabilities))
     return np.diff(np.interp((np.arange(count + 1) - 0.5) * step, sides, cumulative)) / cumulative[-1]
 
 
 def scattered(spectra: Array, energies: Array, kernel: Array, has_background: bool = True) -> Array:
     """`spectra` (rows, channels) convolved with `kernel`, with the background carried on below the range."""
     if not has_background:
-        return convolved(spectra, kernel)
+        return convolve_causally(spectra, kernel)
     step = energies[1] - energies[0]
     below = energies[0] - step * np.arange(len(kernel), 0, -1)
     few = min(max(round(5 / step), 3), len(energies))
     level = np.mean(spectra[:, :few] * (energies[:few] / energies[0]) ** 3, axis=1, keepdims=True)
     extension = level * np.maximum(below / energies[0], 0.5) ** -3.0
-    return convolved(np.hstack([extension, spectra]), kernel)[:, len(kernel) :]
+    return convolve_causally(np.hstack([extension, spectra]), kernel)[:, len(kernel) :]
 
 
 def shifted(spectra: Array, channels: float) -> Array:

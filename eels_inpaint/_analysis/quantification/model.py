@@ -25,8 +25,8 @@ import numpy as np
 from scipy import ndimage
 
 from ..._utils.types import Array
-from ..background import EXPONENT_OFFSETS, USUAL_EXPONENT, between_nodes, own_exponents
-from ..plural_scattering import SingleScattering, Spectrum, convolved
+from ..background import EXPONENT_OFFSETS, USUAL_EXPONENT, fit_pixel_exponents, interpolation_weights
+from ..plural_scattering import SingleScattering, Spectrum, convolve_causally
 from .segment import (
     BEFORE_ONSET,
     CORRELATION_LENGTH,
@@ -116,7 +116,9 @@ class SegmentFit:
     @cached_property
     def recorded_shapes(self) -> Array:
         """(edges, channels) a unit amount of each edge with its plural scattering, on the whole axis."""
-        return convolved(np.array([edge.shape for edge in self.segment.edges]), self.kernels.convolution)
+        return convolve_causally(
+            np.array([edge.shape for edge in self.segment.edges]), self.kernels.convolution
+        )
 
     @cached_property
     def parts(self) -> SegmentParts:
@@ -127,7 +129,7 @@ class SegmentFit:
             background += fit.amounts @ fit.recorded_shapes[:, segment.channels]
         edges = self.amounts[:, None] * segment.shapes
         above_background = self.counts[None, segment.channels] - background
-        deconvolved = convolved(above_background, self.kernels.deconvolution)[0]
+        deconvolved = convolve_causally(above_background, self.kernels.deconvolution)[0]
         return SegmentParts(background, edges, deconvolved - edges.sum(axis=0))
 
     @cached_property
@@ -313,8 +315,8 @@ def amounts_at_pixels(
 
         b_0 = amplitudes[..., n_edges]
         b_1 = amplitudes[..., n_edges + 1]
-        pixel_exponents = own_exponents(b_0, b_1, exponents, _has_background(fit.segment, fit.counts))
-        interpolation = between_nodes(pixel_exponents, exponents)
+        pixel_exponents = fit_pixel_exponents(b_0, b_1, exponents, _has_background(fit.segment, fit.counts))
+        interpolation = interpolation_weights(pixel_exponents, exponents)
         amounts.append(np.einsum("pr,pre->pe", interpolation, amplitudes[..., :n_edges]))
     return np.hstack(amounts)
 

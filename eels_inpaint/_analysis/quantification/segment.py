@@ -25,7 +25,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._utils.types import Array
-from ..plural_scattering import convolved
+from ..plural_scattering import convolve_causally
 
 #: eV that a chemical shift, a first peak or the resolution may take an edge below its onset.
 BEFORE_ONSET = 8.0
@@ -244,4 +244,4 @@ class Segment:
 
 
 def _convolve_stack(stack: Array, kernel: Array | None) -> Array:
-    return convolved(stack.reshape(-1, stack.shape[-1]), kernel).reshape(stack.shape)
+    return convolve_causally(stack.reshape(-1, stack.shape[-1]), kernel).reshape(stack.shape)

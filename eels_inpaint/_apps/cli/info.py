@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 import numpy as np
 
-from ..._fitting.bad_channels import bridging_for, checked_windows, spelled
+from ..._fitting.bad_channels import checked_windows, describe_runs, interpolator_for
 from ..._io.acquisition import Acquisition
 from ..._io.signal_calibration import axis_units
 from ..._reconstruction.instrument.corrections import CorrectedSpectra
@@ -79,10 +79,10 @@ def _describe_layout(acquisition: Acquisition) -> Lines:
 
 def _describe_spectra(acquisition: Acquisition) -> Lines:
     spectra = acquisition.spectra()
-    interpolation = bridging_for(acquisition, some_spectra(spectra), checked_windows(None))
+    interpolation = interpolator_for(acquisition, some_spectra(spectra), checked_windows(None))
     if interpolation is not None:
         spectra = CorrectedSpectra(spectra, interpolation)
-        yield "bad channels", spelled(acquisition, interpolation.runs)
+        yield "bad channels", describe_runs(acquisition, interpolation.runs)
 
     subspace = fit_subspace(spectra, np.argwhere(acquisition.mask))
     if subspace.is_noisy:

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._utils.heap import trim_heap
+from ..._utils.limits import trim_heap
 from ..._utils.threads import single_threaded_blas
 from ..._utils.types import Array, Progress, no_progress, part_of
 from ..._utils.warnings import ReconstructionWarning, warn
@@ -35,7 +35,7 @@ from .drift_and_gain import SlowSearch
 from .jitter import MOST_FLICKER, SpectraInPlace, find_jitter
 from .leave_one_out import Smoother
 from .reduced import ReducedSpectra
-from .registration import registered
+from .registration import register_frames
 from .scan_path import ScanPath
 
 _LEAST_SPECTRA = 60  # a dozen in each of five folds. Fewer cannot pass the acceptance test
@@ -135,13 +135,13 @@ def calibrate(
     corrections = calibration.corrections
     if seeks_drift and scan_path.passes is not None and scan_path.has_many_repeats and raw.spatial_rank:
         values = raw.coefficients[:, : min(raw.spatial_rank, _REGISTERED_COMPONENTS)]
-        offsets = registered(values, scan_path, corrections.positions(scan_path))
+        offsets = register_frames(values, scan_path, corrections.positions(scan_path))
         corrections = replace(corrections, drift=corrections.drift - offsets)
     _warn_if_cropped(scan_path, corrections)
     return replace(calibration, corrections=corrections.compact())
 
 
-def undoing(corrections: Corrections, raw: Subspace) -> SpectrumCorrector:
+def corrector_for(corrections: Corrections, raw: Subspace) -> SpectrumCorrector:
     """The function that applies these corrections to blocks of spectra."""
     # Single counts are shifted by whole channels. So they stay whole, and keep their Poisson statistics.
     shifts = np.round(corrections.energy_shift) if raw.count else corrections.energy_shift
@@ -285,7 +285,9 @@ class _CorrectedReader:
             self._sample = (rows, spectra.take(rows))
         rows, sample = self._sample
 
-        correct = undoing(replace(corrections, energy_shift=corrections.energy_shift + known_shift), raw)
+        correct = corrector_for(
+            replace(corrections, energy_shift=corrections.energy_shift + known_shift), raw
+        )
         corrected_sample = ArraySpectra(correct(sample, rows), np.ones(len(rows), bool))
         subspace = fit_subspace(corrected_sample, path.positions[rows], remove_spikes=False)
         reduced = ReducedSpectra.by_projection(CorrectedSpectra(spectra, correct), subspace)

@@ -61,16 +61,16 @@ class Interpolant(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Bridging:
+class ChannelInterpolator:
     """Fills the bad channels of a block of spectra, which is given with its rows."""
 
-    bridges: tuple[Interpolant, ...]
+    interpolants: tuple[Interpolant, ...]
     errors: Array  # (runs, channels) the systematic error of each run, which is alike in all spectra
     count: float  # the value of one electron, if the data are single counts; else 0
     non_negative: bool
 
     @classmethod
-    def of(cls, sample: Array, bad: Array) -> "Bridging":
+    def of(cls, sample: Array, bad: Array) -> "ChannelInterpolator":
         """Choose the interpolants on a `sample` of the spectra. `bad` is True at the bad channels."""
         valid = np.flatnonzero(~bad)
         runs = runs_of(bad)
@@ -86,11 +86,11 @@ class Bridging:
     @property
     def runs(self) -> Array:
         """(runs, 2) the start and the stop of each, in channels."""
-        return np.array([(one.channels.start, one.channels.stop) for one in self.bridges])
+        return np.array([(one.channels.start, one.channels.stop) for one in self.interpolants])
 
     def __call__(self, block: Array, rows: Array) -> Array:
         filled = np.array(block, np.result_type(block, np.float32))
-        for interpolant in self.bridges:
+        for interpolant in self.interpolants:
             values = interpolant.fill(filled)
             if self.count:
                 # Single counts must stay whole, to keep their statistics. Dithered rounding keeps their mean.

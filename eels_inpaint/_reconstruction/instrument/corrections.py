@@ -21,8 +21,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage, sparse
 
-from ..._utils.sinc import sinc_weights
 from ..._utils.types import Array
+from ..sinc import sinc_weights
 from ..subspace.spectra import Spectra, Totals, Visitor
 from ..subspace.spikes import Peaks
 from .scan_path import ScanPath
@@ -161,7 +161,7 @@ def _extrapolate_start(spectra: Array, count: int) -> Array:
     return np.maximum(extrapolated, floor)
 
 
-def smeared(patterns: Array, shifts: Array) -> Array:
+def smear_by_shifts(patterns: Array, shifts: Array) -> Array:
     """The mean of (n, channels) patterns that are fixed on the detector, once these shifts are undone."""
     steps, counts = np.unique(np.round(shifts).astype(int), return_counts=True)
     moved = [ndimage.shift(patterns, (0, -step), order=0) for step in steps]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._utils.heap import trim_heap
+from ..._utils.limits import trim_heap
 from ..._utils.types import TINY, Array
 from .damage_regression import MOST_TERMS, DamageRegression, Law, change_of
 from .dose import POWERS, DoseResponse, dose_responses, doses

@@ -16,7 +16,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse, spatial
 
-from ..._utils.heap import trim_heap
+from ..._utils.limits import trim_heap
 from ..._utils.types import Array, Progress
 from .coarse_drift import coarse_offsets
 from .corrections import Corrections

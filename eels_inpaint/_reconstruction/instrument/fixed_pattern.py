@@ -84,10 +84,10 @@ class _Source(NamedTuple):
 
 
 @single_threaded_blas()
-def find_fixed_pattern(spectra: Spectra, bridged: Iterable[slice] = ()) -> FixedPattern | None:
+def find_fixed_pattern(spectra: Spectra, interpolated: Iterable[slice] = ()) -> FixedPattern | None:
     """The pattern in spectra as the detector gave them, before any shift; None if none shows.
 
-    It takes one pass. The channels that were `bridged` have lost theirs, and are left out.
+    It takes one pass. The channels that were `interpolated` have lost theirs, and are left out.
     """
     count, channels = spectra.shape
     if channels < _LEAST_SEGMENTS * _SEGMENT:
@@ -95,7 +95,7 @@ def find_fixed_pattern(spectra: Spectra, bridged: Iterable[slice] = ()) -> Fixed
     batch_of = np.random.default_rng(0).permutation(count) % _BATCHES
     sizes = np.bincount(batch_of)
     (sums,), _ = spectra.stream(partial(_sum_batches, batch_of=batch_of, batches=len(sizes)))
-    segments = _cut_into_segments(sums / sizes[:, None], sizes, bridged)
+    segments = _cut_into_segments(sums / sizes[:, None], sizes, interpolated)
     if segments is None:
         return None
     fields: dict[str, float] = {}
@@ -139,12 +139,12 @@ def _power_spectrum(blur: float) -> Array:
     return np.diag(_covariance_of_sums(_frequencies(), blur)).clip(0)
 
 
-def _cut_into_segments(batch_means: Array, sizes: Array, bridged: Iterable[slice]) -> _Segments | None:
+def _cut_into_segments(batch_means: Array, sizes: Array, interpolated: Iterable[slice]) -> _Segments | None:
     """From the mean spectra of batches of these sizes; None if too few segments can be used."""
     mean = np.average(batch_means, axis=0, weights=sizes)
     # Padding, and channels that never saw a count, have neither noise nor pattern.
     unusable = (np.ptp(batch_means, axis=0) == 0) & (np.gradient(mean) == 0)
-    for run in bridged:
+    for run in interpolated:
         unusable[run] = True
     channels = np.arange(len(mean) // _SEGMENT * _SEGMENT).reshape(-1, _SEGMENT)
     channels = channels[unusable[channels].sum(axis=1) <= 2]

@@ -18,7 +18,7 @@ _EVIDENCE = 4.0  # standard errors
 _LEAST_SPREAD = 0.5  # channels. Shifts that cover less of a period cannot tell a ripple from a slope
 
 
-def without_ripple(subspace: Subspace, shifts: Array, scan_path: ScanPath) -> Subspace:
+def remove_ripple(subspace: Subspace, shifts: Array, scan_path: ScanPath) -> Subspace:
     """`subspace` is that of the spectra after their `shifts` were undone."""
     if np.ptp(shifts) < _LEAST_SPREAD or (shifts == np.round(shifts)).all():
         return subspace

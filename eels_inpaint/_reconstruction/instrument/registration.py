@@ -45,7 +45,7 @@ class _Derivatives(NamedTuple):
     mixed: Array  # (measurements,) the second, by y and then by x
 
 
-def registered(values: Array, scan_path: ScanPath, positions: Array) -> Array:
+def register_frames(values: Array, scan_path: ScanPath, positions: Array) -> Array:
     """(measurements, 2) what to add to these positions. `values` has the leading whitened coefficients."""
     assert scan_path.passes is not None
     numbers, frame_of = np.unique(scan_path.passes, return_inverse=True)

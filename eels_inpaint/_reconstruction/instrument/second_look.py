@@ -29,7 +29,7 @@ _NEIGHBOURS = 16
 _FOLDS = 5
 
 
-def refined(
+def refine_positions(
     corrections: Corrections,
     scan_path: ScanPath,
     artefacts: tuple[str, ...],

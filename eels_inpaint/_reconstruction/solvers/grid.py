@@ -7,8 +7,8 @@ at the measured pixels, and `values` (measured, components) are in their raster 
 import numpy as np
 from scipy import ndimage, sparse
 
-from ..._utils.sinc import sinc_weights
 from ..._utils.types import Array
+from ..sinc import sinc_weights
 
 # The lobes of the windowed sinc on each side. A cubic would blur atoms that are two or three pixels wide.
 _LOBES = 4

@@ -14,7 +14,8 @@ maximum-likelihood fit, and nothing depends on the unit of intensity. The steps 
    denoised along energy (`smoothing.py`).
 4. A second pass gives the coefficients and the residuals (`projection.py`).
 5. PCA ignores where a spectrum was measured. So *weak* components are sought in the residuals by their place:
-   broad changes that neighbours share (`weak.py`), and then the edges of traces (`trace_elements.py`).
+   broad changes that neighbours share (`weak_components.py`), and then the edges of traces
+   (`trace_elements.py`).
 6. If a detector channel proves to flicker (`flicker.py`), its s is raised, and steps 2 to 5 are repeated.
 """
 
@@ -27,7 +28,7 @@ from scipy import linalg, ndimage
 
 from ..._utils.threads import single_threaded_blas
 from ..._utils.types import Array, Progress, no_progress
-from . import weak
+from . import weak_components
 from .covariance import Covariance, sum_covariance
 from .flicker import find_flickering_channels
 from .noise import NoiseModel, fit_noise_model, noise_variance, orthonormalise
@@ -79,7 +80,7 @@ class _Decomposition(NamedTuple):
     slow: Array | None  # (directions, channels) among which weak components are to be sought, if they are
     noise_left: Array  # (1 + components, channels) as `Subspace.basis_noise_share`
     shared_variance: Array  # (components,) what neighbours share along a weak component; 0 for the others
-    unresolved: weak.Unresolved | None = None
+    unresolved: weak_components.Unresolved | None = None
     n_traces: int = 0
 
 
@@ -205,10 +206,12 @@ def _find_strong_components(request: _Request, noise: NoiseModel, progress: Prog
     progress(0.8)
 
     slow = None
-    may_have_weak = rank_is_automatic and components.noisy and spectra.shape[0] >= weak.LEAST_SPECTRA
+    may_have_weak = (
+        rank_is_automatic and components.noisy and spectra.shape[0] >= weak_components.LEAST_SPECTRA
+    )
     if may_have_weak and (request.smooth or single_counts):
         basis = basis[: components.rank]  # those that S2N asks for past the rank would only hide weak ones
-        slow = weak.slow_directions(basis, live)
+        slow = weak_components.slow_directions(basis, live)
     components = components._replace(basis=basis, explained=explained)
     projection = project_spectra(spectra, request.positions, noise, spikes, centre, components, slow)
     return _Decomposition(
@@ -278,7 +281,7 @@ def _add_weak_components(found: _Decomposition, request: _Request, noise: NoiseM
     # The directions of components that were put down to chance are searched again, with the slow ones.
     candidates = np.vstack([strong[~is_real], found.slow])
     on_candidates = np.hstack([on_strong[:, ~is_real].astype(np.float32), projection.on_slow])
-    combinations, shared_variance, unresolved = weak.coherent_directions(
+    combinations, shared_variance, unresolved = weak_components.coherent_directions(
         on_candidates, candidates, projection.level, positions, MAX_RANK - len(strong)
     )
     broad = combinations @ candidates
@@ -324,7 +327,7 @@ def _are_beyond_chance(basis: Array, coefficients: Array, positions: Array, nois
     if not noise.count:
         return np.ones(len(basis), bool)
     most_counts = np.abs(coefficients).max(axis=0) * (np.abs(basis) @ noise.scale) / noise.count
-    return weak.are_coherent(coefficients, positions) | (most_counts > _COUNTS_BEYOND_CHANCE)
+    return weak_components.are_coherent(coefficients, positions) | (most_counts > _COUNTS_BEYOND_CHANCE)
 
 
 def _estimate_channel_noise(

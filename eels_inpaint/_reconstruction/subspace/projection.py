@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import spatial
 
-from ..._utils.heap import trim_heap
+from ..._utils.limits import trim_heap
 from ..._utils.types import Array
 from .covariance import subtract_components
 from .noise import NoiseModel, lag_products

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..._utils.types import Array
-from . import weak
+from . import weak_components
 from .spikes import Peaks
 
 # Real noise has a whitened variance near 1. Far below that, the components leave only rounding errors.
@@ -40,7 +40,9 @@ class Subspace:
     count: float  # the value of one electron, if the data are single counts with many zeros; otherwise 0
     few_counts: bool  # whether the shot noise of a whole spectrum matters
     non_negative: bool  # whether no measured value is below 0
-    unresolved: weak.Unresolved | None  # what is too weak to be a component; None if it was not sought
+    unresolved: (
+        weak_components.Unresolved | None
+    )  # what is too weak to be a component; None if it was not sought
     traces: int = 0  # so many of the last components are edges or lines that few spectra hold
     #: The channels that flicker by themselves, and whose variation was taken as noise.
     flickering: Array = field(default_factory=lambda: np.empty(0, int))

@@ -26,7 +26,7 @@ from ..._utils.types import Array
 from ..instrument.fixed_pattern import FixedPattern
 from ..solvers.errors import EDGE_FRACTION, ErrorMaps
 from ..subspace.noise import noise_covariance
-from ..subspace.weak import Unresolved
+from ..subspace.weak_components import Unresolved
 from .random_fields import KERNEL_WIDTHS, RandomField
 
 #: The width of a weak component's map in a draw, as a fraction of the field. Its real map is not known,

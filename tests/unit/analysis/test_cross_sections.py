@@ -7,12 +7,7 @@ from scipy import constants, integrate
 from spectra import hydrogenic
 
 from eels_inpaint._analysis.cross_sections import bethe
-from eels_inpaint._analysis.cross_sections.bethe import (
-    FREE_ENERGIES,
-    HARTREE,
-    MOMENTA,
-    oscillator_strengths,
-)
+from eels_inpaint._analysis.cross_sections.bethe import FREE_ENERGIES, HARTREE, MOMENTA, oscillator_strengths
 from eels_inpaint._analysis.cross_sections.shells import cross_section, shells_of
 
 

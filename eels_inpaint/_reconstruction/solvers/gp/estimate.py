@@ -13,15 +13,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._utils.heap import trim_heap
+from ...._utils.limits import trim_heap
 from ...._utils.threads import slices
 from ...._utils.types import TINY, Array, Progress
 from .bias import correct_predictions
 from .blend import Predictor
 from .kernel import add_pilot
+from .large_gaps import Untested
 from .neighbourhoods import Neighbourhoods
 from .search import Choice
-from .untested import Untested
 
 # A member is evaluated in parts of so many values, so that a large map is not held twice.
 _VALUES_AT_ONCE = 6_000_000

@@ -24,8 +24,8 @@ from ...._utils.types import Array
 from ..base import Problem
 from ..grid import rough_fill, sampling_matrix
 from .blend import Prediction, Predictor
+from .lattice_detection import lattice_period
 from .neighbourhoods import Neighbourhoods
-from .sites import lattice_period
 
 # The rounds of reweighting, and the steps of conjugate gradients in each. They trade accuracy against time.
 _ROUNDS = 8

@@ -49,11 +49,11 @@ from ...._utils.types import Array, Progress, part_of
 from ..base import Problem, Solution
 from ..holdout import is_periodic
 from .estimate import MapEstimate, add_measurements, predict_maps, remove_bias
-from .features import with_small_features
 from .guide import Guidance, assess_guide, merge_estimates, start_guided_search, steer_by_guide
+from .lattice_detection import untouched_fraction
 from .neighbourhoods import Neighbourhoods
 from .search import Choice, Search
-from .sites import untouched_share
+from .small_features import with_small_features
 from .uncertainty import error_maps
 
 # The user is warned if a larger fraction of a lattice's sites had no measurement on them. A lower limit
@@ -134,7 +134,7 @@ def _warn_of_lattice(problem: Problem, maps: Array, lattice_weight: Array, perio
             "The sample looks like a lattice and the scan is regular, so the result may show a false "
             "(aliased) lattice that no check can reveal. Scan lattices at random positions."
         ]
-    untouched = untouched_share(maps[strongest], problem)
+    untouched = untouched_fraction(maps[strongest], problem)
     if untouched > _MANY_UNTOUCHED_SITES:
         return [
             f"No measurement touched {untouched:.0%} of the lattice's sites. They are inferred from the "

@@ -30,9 +30,9 @@ from ..base import Problem
 from ..grid import blur, sampling_matrix
 from .blend import Prediction
 from .lattice import lattice_maps
+from .lattice_detection import lattice_period
 from .neighbourhoods import Neighbourhoods
 from .patch_posterior import add_cluster_posteriors
-from .sites import lattice_period
 
 # The values that each setting of `Patches` may take. Held-out pixels choose among them.
 _SIDES = (6, 8, 12, 16, 24)

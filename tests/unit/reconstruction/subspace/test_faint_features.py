@@ -5,7 +5,7 @@ import pytest
 from scipy import special, stats
 
 from eels_inpaint._reconstruction.solvers.base import Problem, Solution
-from eels_inpaint._reconstruction.solvers.gp.features import with_small_features
+from eels_inpaint._reconstruction.solvers.gp.small_features import with_small_features
 from eels_inpaint._reconstruction.subspace import scan_statistic
 
 SIDE = 40

@@ -9,7 +9,7 @@ from scipy import fft
 from eels_inpaint._reconstruction.factors import ErrorModel, Factors
 from eels_inpaint._reconstruction.instrument.fixed_pattern import FixedPattern
 from eels_inpaint._reconstruction.solvers.errors import ErrorMaps, edge_directions
-from eels_inpaint._reconstruction.subspace.weak import Unresolved
+from eels_inpaint._reconstruction.subspace.weak_components import Unresolved
 from eels_inpaint._reconstruction.uncertainty.error_model import Background, Bands
 from eels_inpaint._reconstruction.uncertainty.factor_cube import FactorCube
 

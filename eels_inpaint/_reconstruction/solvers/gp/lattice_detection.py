@@ -60,7 +60,7 @@ def _find_period(tile: Array, spacing: tuple[float, float]) -> float | None:
     return None
 
 
-def untouched_share(image: Array, problem: Problem) -> float:
+def untouched_fraction(image: Array, problem: Problem) -> float:
     """The fraction of the atoms in a (ny, nx) map that have no measurement near; 0 if it is no lattice."""
     period = lattice_period(image, problem.spacing)
     if period is None:

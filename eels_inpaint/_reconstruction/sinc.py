@@ -7,7 +7,7 @@ blurs, so a shifted spectrum keeps its resolution and nearly all of its noise.
 
 import numpy as np
 
-from .types import Array
+from .._utils.types import Array
 
 
 def sinc_weights(fractions: Array, lobes: int) -> Array:

@@ -7,10 +7,10 @@ import numpy as np
 from hyperspy.roi import BaseROI, Line2DROI
 from hyperspy.signal import BaseSignal
 
-from ..._io import cubes, sampling
-from ..._io.signal_calibration import Axis, SignalCalibration, axis_units, axis_values, index_axis
-from ..._utils.types import Array
-from ..._utils.units import NANOMETRES, length_unit
+from .._io import cubes, sampling
+from .._io.signal_calibration import Axis, SignalCalibration, axis_units, axis_values, index_axis
+from .._utils.types import Array
+from .._utils.units import NANOMETRES, length_unit
 
 #: An ROI, or a boolean map in (y, x) order that is True inside. None stands for the whole field.
 RegionLike: TypeAlias = BaseROI | BaseSignal | Array | None

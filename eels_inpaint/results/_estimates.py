@@ -6,12 +6,12 @@ import numpy as np
 from hyperspy.roi import Line2DROI
 from hyperspy.signal import BaseSignal
 
-from ..._analysis.propagation import Quantity
-from ..._fitting.state import FitState
-from ..._io.signal_calibration import Axis
-from ..._utils.estimate import Estimate
-from ..._utils.types import Array
-from .regions import band_of
+from .._analysis.propagation import Quantity
+from .._fitting.state import FitState
+from .._io.signal_calibration import Axis
+from .._utils.estimate import Estimate
+from .._utils.types import Array
+from ._pixel_weights import band_of
 
 
 def shown(

@@ -5,18 +5,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..._analysis.cross_sections.bethe import Microscope
-from ..._analysis.cross_sections.shells import shells_of
-from ..._analysis.cross_sections.tables import CrossSections
-from ..._analysis.edge_detection.core_loss import LEAST_CHANNELS, CoreLoss
-from ..._analysis.low_loss import LowLoss
-from ..._analysis.quantification.amounts import Request
-from ..._analysis.quantification.model import STRUCTURE_WIDTHS
-from ..._analysis.quantification.segment import StructureWidth
-from ..._fitting.state import FitState
-from ..._fitting.windows import require_calibration, window_weights
-from ..._io.signal_calibration import PARAMETERS, axis_units
-from ..._utils.units import ELECTRONVOLTS
+from .._analysis.cross_sections.bethe import Microscope
+from .._analysis.cross_sections.shells import shells_of
+from .._analysis.cross_sections.tables import CrossSections
+from .._analysis.edge_detection.core_loss import LEAST_CHANNELS, CoreLoss
+from .._analysis.low_loss import LowLoss
+from .._analysis.quantification.amounts import Request
+from .._analysis.quantification.model import STRUCTURE_WIDTHS
+from .._analysis.quantification.segment import StructureWidth
+from .._fitting.state import FitState
+from .._fitting.windows import require_calibration, window_weights
+from .._io.signal_calibration import PARAMETERS, axis_units
+from .._utils.units import ELECTRONVOLTS
 
 if TYPE_CHECKING:
     from hyperspy.misc.utils import DictionaryTreeBrowser

@@ -4,16 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from ..._analysis.edge_detection.core_loss import LEAST_CHANNELS, CoreLoss
-from ..._analysis.low_loss import LowLoss, plural_scattering
-from ..._analysis.phases.analysis import Sample
-from ..._analysis.phases.search import MOST_PHASES
-from ..._analysis.phases.shapes import Spectroscopy, plasmon_of, usual_plasmon
-from ..._analysis.plural_scattering import elastic_end
-from ..._fitting.low_loss import peak_of
-from ..._fitting.state import FitState, Interpolation
-from ..._fitting.windows import one_window, require_spectra
-from ..._utils.types import Array
+from .._analysis.edge_detection.core_loss import LEAST_CHANNELS, CoreLoss
+from .._analysis.low_loss import LowLoss, plural_scattering
+from .._analysis.phases.analysis import Sample
+from .._analysis.phases.search import MOST_PHASES
+from .._analysis.phases.shapes import Spectroscopy, plasmon_of, usual_plasmon
+from .._analysis.plural_scattering import elastic_end
+from .._fitting.low_loss import zero_loss_peak_of
+from .._fitting.state import FitState, Interpolation
+from .._fitting.windows import one_window, require_spectra
+from .._utils.types import Array
 
 _LOW_LOSS_END = 90.0  # eV. The edges below it ride on the plasmons, and no phase is named by them
 _LOW_LOSS_RANGE = 200.0  # eV: spectra that hold the zero-loss peak and end before this are a low loss
@@ -56,7 +56,7 @@ def sample_of(fit_state: FitState, chosen: Array, core: CoreLoss | None) -> Samp
         kind = Spectroscopy(channels, True, _plasmon(core.low_loss, step, len(cube.measured)))
         listed = fit_state.template.source.metadata.get_item("Sample.elements", ())
         return Sample(cube, plane, kind, core, [str(name) for name in listed])
-    if (peak := peak_of(fit_state)) is None:
+    if (peak := zero_loss_peak_of(fit_state)) is None:
         return Sample(cube, plane, Spectroscopy(_as_slice(chosen), False, None))
 
     # A low loss. Its own inelastic part is what plural scattering convolves it with.
@@ -77,7 +77,7 @@ def _core_loss_channels(fit_state: FitState, core: CoreLoss, chosen: Array) -> s
         return None
     if energies[0] >= _BEFORE_FIRST_EDGE * _LOW_LOSS_END:
         return _as_slice(usable)
-    has_zero_loss = peak_of(fit_state) is not None
+    has_zero_loss = zero_loss_peak_of(fit_state) is not None
     if has_zero_loss and energies[-1] < _LOW_LOSS_RANGE:
         return None
     first = _LOW_LOSS_END if has_zero_loss else energies[0]
@@ -96,7 +96,7 @@ def _plasmon(low_loss: LowLoss | None, step: float, pixels: int) -> Array:
     scattering = (
         plural_scattering(low_loss, pixels).spectrum(np.zeros(0), np.full(pixels, 1 / pixels)).scattering
     )
-    if scattering is None or not scattering.chances.sum() > 0:
+    if scattering is None or not scattering.probabilities.sum() > 0:
         return usual_plasmon(step, count)
     return plasmon_of(scattering, step, count)
 

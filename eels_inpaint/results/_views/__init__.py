@@ -1,1 +1,0 @@
-"""What a fit shows, as signals."""
