@@ -91,7 +91,7 @@ def trend_is_significant(frames: Array, baseline: Array, trends: Sequence[Array]
     if best_gain <= 0:
         return False
 
-    rotations = _random_rotations(freedom)
+    rotations = _random_rotations(_ROTATIONS, freedom)
     rotated = rotations @ gram @ rotations.transpose(0, 2, 1)
     gains_by_chance = np.max(rotated.reshape(_ROTATIONS, -1) @ forms.T, axis=1)
     p_value = (1 + np.sum(gains_by_chance >= best_gain)) / (1 + _ROTATIONS)
@@ -107,8 +107,8 @@ def _leave_one_out_form(design: Array) -> Array:
 
 
 @lru_cache(maxsize=1)  # up to 42 MB. One fit asks for the same size several times
-def _random_rotations(size: int) -> Array:
+def _random_rotations(count: int, size: int) -> Array:
     """Uniformly distributed orthogonal matrices. The seed is fixed, so that a verdict can be repeated."""
-    normal = np.random.default_rng(0).standard_normal((_ROTATIONS, size, size))
+    normal = np.random.default_rng(0).standard_normal((count, size, size))
     orthogonal, triangle = np.linalg.qr(normal)
     return orthogonal * np.sign(np.diagonal(triangle, axis1=1, axis2=2))[:, None]
