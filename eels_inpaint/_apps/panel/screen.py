@@ -105,10 +105,15 @@ class Screen:
 
     def refresh(self) -> None:
         """Bring the figure and the numbers up to date."""
-        inputs = self._read_inputs()
-        if inputs == self._shown_for:
+        if self._read_inputs() == self._shown_for:
             return
-        self._shown_for = inputs
+        self._draw_and_measure()
+        if self._read_inputs() != self._shown_for:  # only a map that has been made shows that it has a model
+            self._draw_and_measure()
+        self._after_refresh()
+
+    def _draw_and_measure(self) -> None:
+        self._shown_for = self._read_inputs()
         self.problem = ""
         self.sections = []
         # Any error is shown, since one that left here would stop the browser from asking for frames.
@@ -123,7 +128,6 @@ class Screen:
                 self.sections.append(section)
         except Exception as error:
             self.problem = self.problem or text_of(error)
-        self._after_refresh()
 
     def plot(self, view: View, kind: str) -> Any:
         """Return a view's figure, to be saved as "png" or "pdf"."""

@@ -10,6 +10,7 @@ import numpy as np
 from IPython.core.getipython import get_ipython
 
 from ..._io.signal_calibration import PARAMETERS
+from ..._reconstruction.model import MIN_MEASURED
 from ..quantities import MICROSCOPE, NORMALISE, Input
 from ..results import parts_of
 from .contents import chosen_part, content_of
@@ -339,7 +340,13 @@ def comparison_tab(form: Form) -> w.VBox:
     panel = form.panel
 
     def obstacle() -> str:
-        return "A saved fit holds no measured spectra." if panel.signal is None else _lacks_pixels(panel)
+        if panel.signal is None:
+            return "A saved fit holds no measured spectra."
+        return (
+            "There are too few measured pixels to hide any."
+            if panel.source.mask.sum() <= MIN_MEASURED
+            else ""
+        )
 
     def show_table() -> None:
         table.value = "" if panel.comparison is None else panel.comparison._repr_html_()

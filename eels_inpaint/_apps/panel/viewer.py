@@ -229,6 +229,8 @@ class Viewer:
 
         title = ", ".join(filter(None, [title[:1].upper() + title[1:], describe_dose(panel.fit)]))
         titles = {"measured": "Measured counts", "result": _draw.plain(title), "error": "Standard deviation"}
+        if "window" not in panel.quantity_fields:  # then the two maps are not of the same energies
+            titles["measured"] = "Measured in the yellow window"
         for name, ax in self._panes.items():
             if panel.source.is_image:
                 ax.images[0].set_data(maps[name])
