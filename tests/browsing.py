@@ -119,7 +119,7 @@ class User:
         """What is done within must replace the figure on the screen, and leave only that one."""
         before = self.picture()
         yield
-        deadline = time.monotonic() + 120
+        deadline = time.monotonic() + 60
         while np.array_equal(self.picture(), before):
             assert time.monotonic() < deadline
             self.page.wait_for_timeout(200)

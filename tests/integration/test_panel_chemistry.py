@@ -138,6 +138,13 @@ def test_a_low_loss_file_gives_the_thickness(shared):
     np.testing.assert_allclose(
         parts["viewer"].map_axes[1].lines[0].get_ydata(), notebook["mapped"].value.data
     )
+    assert parts["compare"].disabled  # ten pixels leave none to hide
+
+    parts["quantity"].value = "white_lines"
+    parts["arguments"]["white_lines"].value = "Mn"
+    parts["map_view"].value = "model"
+    parts["arguments"]["white_lines"].value = "La"
+    assert "La" in parts["screen"].result_figure.axes[0].get_title()
 
 
 def test_an_order_that_is_not_known_is_not_drawn(sample):

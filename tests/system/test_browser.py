@@ -67,6 +67,7 @@ def test_in_jupyterlab_from_a_file_to_the_notebook(tmp_path):
         user.press("Reconstruct", "Corrected: drift, lag, current, energy shift, afterglow")
         assert user.fits_the_screen()
 
+        user.canvas.evaluate("canvas => canvas.scrollIntoView({block: 'center'})")
         user.drag(at(402), at(440))  # the background is left to follow
         user.drag((0.465, 0.15), (0.49, 0.27))
         user.look("lab")
