@@ -212,7 +212,8 @@ class Screen:
 
         clear_axes = []
         for ax in result_figure.axes if view.is_markable else ():
-            place = ax.bbox.translated(0, bottom).transformed(self.figure.transFigure.inverted())
+            on_bitmap = ax.bbox.frozen()  # `translated` would read the cached corners, which may be unset
+            place = on_bitmap.translated(0, bottom).transformed(self.figure.transFigure.inverted())
             clear = self.figure.add_axes(place.bounds, xlim=ax.get_xlim(), ylim=ax.get_ylim(), navigate=False)
             clear.set_zorder(1)  # over the bitmap
             clear.set_axis_off()
