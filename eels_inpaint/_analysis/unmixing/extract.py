@@ -168,6 +168,10 @@ def _as_cloud(components: _Components, n: int | None, normalize: bool, rng: np.r
 
     centre = points.mean(axis=0)
     _, singular_values, principal_axes = np.linalg.svd(points - centre, full_matrices=False)
+    # An axis has an arbitrary sign, on which VCA's random start would depend. Its longer tail is made
+    # positive.
+    skewness = np.sum(((points - centre) @ principal_axes.T) ** 3, axis=0)
+    principal_axes[skewness < 0] *= -1
     spreads = singular_values / np.sqrt(len(points))
     noise = principal_axes @ noise @ principal_axes.T
     above_rounding = int(np.sum(spreads > 1e-7 * np.linalg.norm(centre) + 1e-9 * spreads.max()))
