@@ -294,6 +294,7 @@ STEPS = [
     Step("joint maps", MODEL + "solve_beside",
          replaced_by(lambda problem, companion, solve: solve(problem)), ("dual",)),
     Step("joint shrinkage", RECONSTRUCTION + "joint_fit._confirmed_fraction", returning(1.0), ("dual",)),
+    Step("joint local noise", RECONSTRUCTION + "joint_fit._local_noise_factors", returning(1.0), ("dual",)),
     Step("residual check", CHECK + "shrink_map",
          replaced_by(lambda values, *arguments: np.zeros((2, *values.shape))), SUBTLE),
     Step("check: local noise", CHECK + "ResidualCorrectedCube._measure_excess_noise", returning(1.0), SUBTLE),

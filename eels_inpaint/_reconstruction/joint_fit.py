@@ -209,7 +209,8 @@ def solve_beside(problem: Problem, companion: Companion, solve: Callable[[Proble
     confirmed = _confirmed_fraction(predicted, remainder[rows], problem.level[rows])
     remainder_maps = solution.maps.reshape(len(variance), -1).T
     # A small feature is confirmed by no held-out pixel, but stands out. This is a soft threshold on it.
-    stands_out = 1 - (_SIGNIFICANT**2 * solution.errors.noise / (remainder_maps**2 + TINY)) ** 2
+    local_noise = _local_noise_factors(problem, regression, rows, remainder[rows] - predicted)
+    stands_out = 1 - (_SIGNIFICANT**2 * solution.errors.noise * local_noise / (remainder_maps**2 + TINY)) ** 2
     kept = np.maximum(confirmed, stands_out)
     maps = regression.mean + regression.at_pixels @ regression.loadings + kept * remainder_maps
     maps = maps.T.reshape(solution.maps.shape)
@@ -226,6 +227,18 @@ def solve_beside(problem: Problem, companion: Companion, solve: Callable[[Proble
         held_out=(rows, problem.values[rows] - remainder[rows] + confirmed * predicted),
         weights=solution.weights | {"own_share": confirmed},
     )
+
+
+def _local_noise_factors(problem: Problem, regression: "_Regression", rows: Array, residuals: Array) -> Array:
+    """(pixels, components) how many times the usual variance each component's noise has at each pixel.
+
+    The shot noise of an X-ray line gathers where that line's element is, and would pass for small features
+    there. So the squared `residuals` of the held-out `rows` are regressed on the companion's maps.
+    """
+    over_usual = residuals**2 / (problem.level[rows, None] * problem.noise + TINY)
+    design = np.column_stack([np.ones(len(rows)), regression.at_measured[rows]])
+    coefficients = np.linalg.lstsq(design, over_usual, rcond=None)[0]
+    return np.maximum(coefficients[0] + regression.at_pixels @ coefficients[1:], 1)
 
 
 def _confirmed_fraction(predicted: Array, held_out: Array, level: Array) -> Array:

@@ -25,6 +25,15 @@ def test_a_strong_signal_sharpens_a_weak_one_and_hides_nothing():
     assert found[trace].mean() > 0.65 * truth[trace][:, 108:122].sum(axis=1).mean() > 8 * found[~trace].mean()
 
 
+def test_the_shot_noise_of_a_minor_phase_does_not_pass_for_small_features(monkeypatch):
+    lines = np.exp(-((np.arange(128) - np.array([[15], [40], [65], [90]])) ** 2) / 8)
+    truth = 4 * np.dstack(SAMPLE.abundances.data) @ lines
+    both = [SAMPLE.noisy, hs.signals.Signal1D(np.random.default_rng(0).poisson(truth))]
+    error = ei.metrics.nmse(truth, ei.fit(both, mask=MASK)[1].signal())
+    monkeypatch.setattr("eels_inpaint._reconstruction.joint_fit._local_noise_factors", lambda *_: 1.0)
+    assert error < 0.9 * ei.metrics.nmse(truth, ei.fit(both, mask=MASK)[1].signal())
+
+
 def test_signals_together_share_the_instrument():
     strong = SAMPLE.measure(0.3, flaws=ei.data.Flaws(drift=4))
     weak = strong.isig[150:]
