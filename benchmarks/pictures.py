@@ -49,6 +49,10 @@ def worked_example(path):
 if __name__ == "__main__":
     *given, folder = sys.argv[1:]
     data = real_folder(["particles.hspy", "strip.dm3"], *given)
-    figures = {"particles": particles(data / "particles.hspy"), **worked_example(data / "strip.dm3")}
+    figures = {
+        "particles": particles(data / "particles.hspy"),
+        "phases": ei.fit(data / "particles.hspy").phases().plot(),
+        **worked_example(data / "strip.dm3"),
+    }
     for name, figure in figures.items():
         save(figure, folder, name)
