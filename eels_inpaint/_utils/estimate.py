@@ -139,6 +139,9 @@ class Estimate(Summarised, _Uncertain, _Signals):
         rows.append(
             ("error", "not known for this method" if self.std is None else _describe_range(self.std.data))
         )
+        quantity = metadata.get_item("Signal.quantity", "")
+        if quantity.endswith(")"):  # it has a unit
+            rows.insert(0, ("quantity", quantity))
         if "Map.systematic" in metadata:
             path = f"a mean free path of {metadata.Map.mean_free_path:.4g} nm"
             rows.append(("systematic", f"{metadata.Map.systematic:.0%} of each value, from {path}"))
