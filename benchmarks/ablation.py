@@ -268,6 +268,7 @@ STEPS = [
     Step("bars: faint peaks", GP + "small_features._height_of_peaks", returning(0), FAINT),
     Step("bars: resampling", MODEL + "resampling_variance", returning(0),
          ("energy drift", "sharp edge")),
+    Step("bars: damage left in", MODEL + "_FAINT_DAMAGE", set_to(0), ("damaged frames",)),
     Step("bars: misalignment", "results._subjects.widen_map_errors", passing(0), ("weak zero loss",)),
     # The subspace.
     Step("spike removal", PCA + "sum_covariance", wrapped_by(keep_spikes), ("spikes", *REAL_SPECTRA)),

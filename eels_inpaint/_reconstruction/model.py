@@ -37,6 +37,9 @@ from .uncertainty.error_model import ErrorModel
 
 #: The fewest measured pixels that are reconstructed. Fewer cannot tell components from noise.
 MIN_MEASURED = 10
+# A part of the damage that is too faint to be found stays in the mean spectrum. It is taken to have this
+# fraction of the variance with which extrapolating would have measured it, which is half of that σ.
+_FAINT_DAMAGE = 0.25
 
 
 class Sampled(NamedTuple):
@@ -151,6 +154,8 @@ class Model:
         if "energy_shift" in prepared.corrections.applied and subspace.is_noisy:
             lost_detail = resampling_variance(subspace.mean)
             noise_fraction[0] += support[0] * lost_detail / (subspace.noise_std**2 + 1e-30)
+        if prepared.damage is not None:
+            noise_fraction[0] += _FAINT_DAMAGE * prepared.damage.noise_gain
 
         shared_errors = []
         if prepared.signal.interpolator is not None:

@@ -36,6 +36,7 @@ class Damage(NamedTuple):
     changes: Array  # (terms, 1 + materials, spectrum) the Cⱼ
     to_composition: Array  # (1 + spectrum, materials) takes a 1 and a pristine spectrum to its materials
     errors: Array  # (some, spectrum) independent errors of one σ, which all pristine spectra share
+    noise_gain: float  # the variance that the extrapolation adds to the mean spectrum, over that mean's own
     critical_dose: Array  # its value and its standard deviation
     curve: Array  # (3, steps) a dose, the fraction of the last change that was measured there, and its error
     dose: Array  # (measurements,)
@@ -106,6 +107,7 @@ def fit_damage(values: Array, scan_path: ScanPath, positions: Array, epochs: Epo
         changes=law.changes,
         to_composition=regression.to_composition,
         errors=(directions * np.sqrt(variances.clip(0))).T,
+        noise_gain=regression.noise_gain(law),
         critical_dose=regression.critical_dose(found.one_term_fits),
         curve=restored.measured_curve(law, regression.composition),
         dose=dose,

@@ -172,6 +172,11 @@ class DamageRegression:
                 covariance += weight * difference.T @ difference / len(difference)
         return covariance
 
+    def noise_gain(self, law: Law) -> float:
+        """The variance that extrapolating adds to the mean spectrum, over that of the plain mean."""
+        design = self._design_of_places(law)
+        return float(np.sum((design @ law.covariance_root) ** 2) / len(design) * np.sum(self._weights**2))
+
     def measured_fractions(self, law: Law, composition: Array, groups: Array) -> tuple[Array, Array]:
         """In each group of measurements, the fraction of the last change that they show; and its error.
 
