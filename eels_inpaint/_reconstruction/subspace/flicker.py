@@ -49,7 +49,11 @@ def find_flickering_channels(
     # The median stays clean if one of the four flickers too.
     bumps = middle - np.median([far_left, left, right, far_right], axis=0)
     variance = variance_over_map(bumps)
-    spill = np.maximum(variance_over_map(left - far_left), variance_over_map(right - far_right))
+    spill_left = variance_over_map(left - far_left)
+    spill_right = variance_over_map(right - far_right)
+    # The padding makes the second channel from each end its own far neighbour.
+    spill_left[1] = spill_right[-2] = 0
+    spill = np.maximum(spill_left, spill_right)
     candidates = np.flatnonzero((variance > _LEAST_VARIANCE * scale**2) & (spill < _MOST_SPILL * variance))
     if not len(candidates):
         return none
