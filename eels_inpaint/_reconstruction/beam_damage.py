@@ -4,13 +4,14 @@ A measurement i that had received the dose Dᵢ reads
 
     yᵢ = currentᵢ · shiftᵢ( pristine(xᵢ) + change(Dᵢ, composition at xᵢ) ) + noise.
 
-`instrument.damage` fits the law of the change. It competes with the instrument's drift, current and energy
-shift for the same signal, so the two are fitted in turn (backfitting):
+The change saturates with the dose, as 1 − exp(−D / D₀) with a few further terms. `instrument.damage` fits
+that law to the *epochs*, which are the frames of a series or stretches of one scan. The law competes with the
+instrument's drift, current and energy shift for the same signal, so the two are fitted in turn (backfitting):
 
 1. `judge_change` says whether the sample changes, and whether that is damage. If not, nothing is done.
 2. The law is fitted, and subtracted from the spectra.
 3. The instrument is calibrated again, since its first calibration took a part of the damage for a falling
-   current, a shift or a drift. Steps 2 and 3 alternate until the drift has settled.
+   current, a shift or a drift. Steps 2 and 3 alternate until the drift has settled, for a few rounds at most.
 4. If the first frame already shows most of the change, the data do not reach zero dose. That frame is then
    fitted by itself, in all signals that were recorded together.
 """

@@ -55,7 +55,8 @@ _AGAINST_UNLISTED = 8.0  # an element that the user's list lacks
 _AGAINST_SHALLOW = 4.0  # an element that shows only a shallow edge, whose shape is known poorly
 _AGAINST_ARTEFACT = 2.0
 _AGAINST_UNKNOWN = 14.0  # an edge that matches no element
-#: A shell whose log-likelihood is below this would lose even to an unknown edge, and need not be offered.
+#: An unlisted shell whose log-likelihood is below this would lose even to an unknown edge. No such shell is
+#: offered, whether it is listed or not.
 HOPELESS = -_AGAINST_UNKNOWN - _AGAINST_UNLISTED
 _MOST_AGAINST_BY_OTHER_EDGES = 6.0  # what an element may lose since its other edges were not found
 _SHALLOW_ONSET = 80.0  # eV. Below it an edge lies among the multiples of the plasmon
@@ -250,12 +251,17 @@ def _log_priors_of_names(
 
 
 def _log_odds_against(match: ShellMatch, named_shells: list[Shell], listed: Collection[str]) -> float:
-    """The prior log odds against one more edge. An element pays once, by the most telling of its edges."""
+    """The prior log odds against one more edge. An unlisted element pays once, by its most telling edge.
+
+    A *major* edge is one of an element's strong ones, such as L3 beside L1.
+    """
     shell = match.shell
     of_same_element = [other for other in named_shells if other.element == shell.element]
     if shell in of_same_element:
         return np.inf
-    if not shell.major:  # it is weaker than a major edge of its element, so that has been named already
+    if (
+        not shell.major
+    ):  # it is weak, so it counts only beside another edge of its element
         if of_same_element:
             return 0.0
         return _AGAINST_UNKNOWN + (0 if shell.element in listed else _AGAINST_UNLISTED)

@@ -9,6 +9,7 @@ the grains. Either of these rules drift out:
       δ = (a constant for each row) + c₁ x + c₂ x² + c₃ x y + Δ · [the pixel is in the phase].
 
   In a raster the row is the time, and a scan that is not descanned adds the smooth terms. Δ is chemistry.
+  A layer that fills whole rows cannot be told from drift in this way, and gets no Δ.
 - **A plateau.** A third valence between two others is nearly their mixture. Its pixels then form a peak in
   the histogram of the mixing fraction, which a gradient does not.
 """
@@ -22,9 +23,11 @@ from .shapes import lengths, unmixed
 
 #: eV. Valences differ by 0.7 or more. In simulated maps without a chemical shift, Δ reached about 0.3.
 _LEAST_SHIFT = 0.35
-_MOSTLY_BEYOND_DRIFT = 0.6  # the part of the phase's whole shift that Δ must be
+# The part of the phase's whole shift that Δ must be. In those maps, up to half of a drift leaked into Δ.
+_MOSTLY_BEYOND_DRIFT = 0.6
 
-_LEAST_PARENT = 0.15  # the fraction of a mixture from which a phase counts as one of its ends
+# The fraction of a mixture from which a phase counts as one of its ends. Pure pixels hold a few per cent.
+_LEAST_PARENT = 0.15
 # How many times denser the pixels must lie on a plateau than halfway to its ends. A diffusion profile gives
 # about 1, and a rough gradient up to 2.
 _PEAK_OVER_SIDES = 2.2
@@ -36,7 +39,8 @@ def has_chemical_shift(
 ) -> bool:
     """Whether the phase of those flat `pixels` at which `is_inside` is True is shifted beyond any drift.
 
-    `test` must not forgive drift. `others` (phases, components) has the scores of the other phases.
+    `test` compares spectra without their backgrounds, and here must allow for thickness but not for drift.
+    `others` (phases, components) has the scores of the other phases.
     """
     scores = test.components.scores[pixels]
     fitted = unmixed(scores, others, test.metric(others)) @ others
@@ -84,6 +88,7 @@ def is_plateau(test: MisfitTest, others: Array, member: Array, scores: Array) ->
         return False
 
     def density(centre: Array, radius: float) -> float:
+        """The pixels per unit length, since mixtures lie mostly along lines between two phases."""
         return float(np.sum(np.linalg.norm(of_pixels - centre, axis=1) < radius)) / radius
 
     radii = np.linalg.norm(ends - of_member, axis=1) / 4  # so that the neighbourhoods just touch

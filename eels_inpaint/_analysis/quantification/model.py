@@ -10,6 +10,9 @@ y is a spectrum, σ_k a cross-section, and a_s the amounts in segment s. The wei
 background's exponent r, and on the thickness t through the plural scattering. They are found on a grid of
 both, and each pixel interpolates at its r and t. So no cube is needed, but only weighted sums of channels.
 
+A segment's background is E^(−r) (b_0 − b_1 x + b_2 x²) plus a dark offset, where x is ln E. So b_1 corrects
+the exponent, and b_2 bends the power law.
+
 Nobody knows where fine structure ends. The result is the mean over a few widths of it, called *variants*, and
 their spread is part of the systematic error.
 
@@ -38,10 +41,10 @@ from .segment import (
 )
 
 STRUCTURE_WIDTHS = (
-    StructureWidth(60, 50, 0.65),
-    StructureWidth(100, 50, 0.65),
-    StructureWidth(80, 65, 0.75),
-    StructureWidth(80, 45, 0.55),
+    StructureWidth(after_k=60, after_others=50, most_fraction=0.65),
+    StructureWidth(after_k=100, after_others=50, most_fraction=0.65),
+    StructureWidth(after_k=80, after_others=65, most_fraction=0.75),
+    StructureWidth(after_k=80, after_others=45, most_fraction=0.55),
 )
 
 # A longer segment has less noise, and a background that is less like a power law.
@@ -58,9 +61,8 @@ ERROR_OVER_RESIDUAL = 2.0
 _SPECTRA_AVERAGED = 25
 _REWEIGHTINGS = 4  # rounds of iteratively reweighted least squares
 
-_BEND_STD = (
-    0.3  # the prior of b_2 / b_0: half the change of the exponent while the energy grows by a factor e
-)
+# The prior of b_2 / b_0: half the change of the exponent while the energy grows by a factor e.
+_BEND_STD = 0.3
 _DARK_STD = 0.02  # the prior of the dark offset, as a fraction of the segment's last counts
 _FREED = 100  # the factor that turns one of those priors into none
 _NEEDED_GAIN = 3.0  # the factor by which that must cut the misfit

@@ -2,7 +2,8 @@
 
 The sample is smooth in space, and the artefacts are smooth in time. Where neighbouring pixels were measured
 at unrelated times, the artefacts therefore show as residuals r of each spectrum against its prediction ŷ from
-its neighbours. To first order, with the symbols of `corrections.py` and Δ for "less the neighbours' mean",
+its neighbours. Let d be the drift, λ the lag after a jump j, c the beam current, δ the energy shift and a the
+afterglow, and let Δ mean "less the neighbours' mean". To first order,
 
     rᵢ ≈ −Δ(d + λj)ᵢ · ∇ŷᵢ + Δ(ln c)ᵢ ŷᵢ − Δδᵢ ∂ŷᵢ/∂E + a Δ(yᵢ₋₁).
 
@@ -190,7 +191,7 @@ class SlowSearch:
     def _afterglow_effect(self, values: Array, weights: Weights) -> Array:
         """(targets, k) the spectrum before each target, less the kriged mean of those before its neighbours.
 
-        The target's own spectrum must stay out of it, since its noise is in the residual too.
+        It is not taken against the target's own spectrum, whose noise is in the residual too.
         """
         previous = self.scan_path.previous
         kriged = weights.value

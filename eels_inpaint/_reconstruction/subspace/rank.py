@@ -8,7 +8,7 @@ multiple of j^(2/3) (Onatski, 2010). Here that law is fitted to the logarithms,
     ln λ_(rank + j) = ln edge − slope × (j − ¼)^(2/3),        j = 1, 2, ...
 
 and the rank counts the eigenvalues above the edge. The two steps are repeated, from a high rank down, until
-they agree. The rule of Monier et al. (2018), by Stein's estimator, is there on request.
+the count no longer falls. The rule of Monier et al. (2018), by Stein's estimator, is there on request.
 """
 
 from typing import NamedTuple
@@ -119,6 +119,7 @@ def _choose_rank(eigenvalues: Array, size: int, floor: float, most: int, trace: 
 
 def _fit_bulk_edge(eigenvalues: Array, logarithms: Array, size: int, most: int) -> tuple[int, float]:
     """Fit the edge and count the eigenvalues above it, in turn. Return the rank and the threshold."""
+    # The law holds only near the top of the bulk, so at most a fifth of it is fitted.
     rank = min(most, size // 2)
     n_fitted = max(3, min(_BULK, size // 5))
     while True:
@@ -176,6 +177,7 @@ def signal_variances(eigenvalues: Array, noise: Array, aspect: Array) -> Array:
 
     In the spiked covariance model, λ = (θ + σ²)(1 + c σ² / θ) (Baik and Silverstein, 2006). σ² is the `noise`
     variance, and the `aspect` c is the searched dimensions over the spectra. This is the larger root for θ.
+    Below the limit of detection there is no real root, and the real part of the complex one is taken.
     """
     excess = eigenvalues - noise * (1 + aspect)
     root = np.sqrt(np.maximum(excess**2 - 4 * aspect * noise**2, 0))

@@ -1,7 +1,8 @@
 """Results that are checked against the measured spectra, and corrected where the components miss something.
 
 The residual of a measured pixel is rₚ = measured − fitted spectrum. A change that is too faint to become a
-component is still in the residuals, and a result that asks one question of them can find it.
+component is still in the residuals, and a result that asks one question of them can find it. Residuals
+are kept for *cells*, which are the measured pixels or, on a very large map, squares of them.
 
 **A region** gets the difference estimator of survey sampling. With weights w over all pixels, and m over
 the measured ones among them, its spectrum is
@@ -43,7 +44,7 @@ _CELLS_FOR_LOCAL_NOISE = 40
 #: The factor by which that local variance may be high by chance: about twice its scatter.
 _CHANCE_EXCESS = 1.5
 #: Squared differences between neighbours are capped at 3 standard deviations. Otherwise the rim of a strong
-#: feature would pass for noise.
+#: feature would pass for a local excess of noise.
 _LARGEST_SQUARED_DIFFERENCE = 3.0**2
 #: In points. A profile averages across its band, so it can afford a window that resolves a single point.
 _FINEST_WINDOW_OF_A_PROFILE = 0.5

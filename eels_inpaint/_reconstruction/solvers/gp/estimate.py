@@ -1,5 +1,10 @@
 """From the blend that the search chose to the finished maps, in three steps.
 
+The blend has two kinds of member f̂ⱼ: kriging *kernels*, and *lattice models* of a crystal, which learn its
+power spectrum or its patches. Components of a similar signal-to-noise ratio form a *group*, and share their
+weights aⱼ. A *site* is a place to predict: a pixel's centre, or a measurement's true position. A *pilot* is a
+first estimate that steers a kernel, and the first pilot comes from the stationary kernel.
+
 1. `predict_maps` evaluates f̂ = Σ aⱼ f̂ⱼ at every site. At a measured site that is a leave-one-out prediction.
 2. `remove_bias` adds the mean residual that goes with each prediction.
 3. `add_measurements` combines each measurement with the prediction of its own pixel.
@@ -33,7 +38,7 @@ class LatticePart(NamedTuple):
     weight: Array  # (components,) their total weight
     at_measured: Array  # (measured, components) their weighted sum at the centres of the measured pixels
     step_to_centre: Array  # (measured, components) that sum, less its value at the measurements' true places
-    #: For each model that has them, its `Prediction.error_signs` at the held-out sites and at the pixels.
+    #: Each model's own indicators of its error, if it has any, at the held-out sites and at the pixels.
     error_signs: list[tuple[Array, Array]]
 
 
@@ -55,7 +60,7 @@ def predict_maps(choice: Choice, neighbourhoods: Neighbourhoods, progress: Progr
     trim_heap(len(neighbourhoods.all_sites) * len(choice.group_of))
     values, gain = _blend_kernels(choice, neighbourhoods, progress)
 
-    # In gaps larger than any that was tested, the estimate fades to the mean.
+    # In gaps larger than any that was tested, the kernels' part fades to the mean.
     untested = Untested(choice.largest_gap, neighbourhoods)
     for component, mean in enumerate(problem.values.mean(axis=0)):
         values[:, component] = mean + untested.correlation(component) * (values[:, component] - mean)
@@ -69,7 +74,7 @@ def predict_maps(choice: Choice, neighbourhoods: Neighbourhoods, progress: Progr
 
 
 def _blend_kernels(choice: Choice, neighbourhoods: Neighbourhoods, progress: Progress) -> tuple[Array, Array]:
-    """The weighted mean of the kernels alone at every site, and its noise gain."""
+    """The weighted mean of the kernels alone at every site, and an upper bound on its noise gain."""
     sites = neighbourhoods.all_sites
     group_of = choice.group_of
     values = np.zeros((len(sites), len(group_of)))
@@ -151,7 +156,8 @@ def add_measurements(
 
     if lattice.weight.any():
         # On a lattice the kernels' residuals are large, so the measurements have kept all their noise. The
-        # whole blend predicts far better, and its held-out error says how far it can denoise them.
+        # whole blend predicts far better, and its held-out error says how far it can denoise them:
+        # each moves towards the blend by the Wiener fraction, noise / held-out squared error.
         noise = np.outer(problem.level, problem.noise)
         held_error = np.mean((problem.values[choice.held_rows] - estimate.held_values) ** 2, axis=0)
         noise_fraction = np.maximum(prediction_weight, noise / np.maximum(held_error, noise + TINY))

@@ -53,7 +53,8 @@ class ErrorIndicators:
     - the squared leave-one-out residuals of the measurements nearby;
     - the mean of those squares over the whole map, which is the regression's intercept.
 
-    Each enters by itself, and times the size of the gap.
+    Each enters by itself, and times the size of the gap. On a scan along lines, each is multiplied by the
+    kriging variance and by its square root instead.
     """
 
     def __init__(self, neighbourhoods: Neighbourhoods, sites: Array, choice: Choice) -> None:
