@@ -72,7 +72,10 @@ def test_calibrating_needs_a_zero_loss_peak():
 
 @pytest.mark.slow
 def test_the_plasmon_of_real_silicon_is_not_the_drift(shared):
-    plasmon = ei.fit(shared / "silicon_with_zero_loss.dm3", calibrate_energy=True).peak((11, 22)).value.data
+    fit = ei.fit(shared / "silicon_with_zero_loss.dm3", calibrate_energy=True)
+    plasmon = fit.peak((11, 22), deconvolve=False).value.data
+    # In so thin a sample, plural scattering moves the peak only a little, and upwards.
+    assert 0 < plasmon.mean() - fit.peak((11, 22)).value.data.mean() < 0.02
     assert plasmon.std() < 0.08
     assert plasmon.mean() == pytest.approx(16.6, abs=0.1)
 

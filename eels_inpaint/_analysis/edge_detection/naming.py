@@ -259,9 +259,7 @@ def _log_odds_against(match: ShellMatch, named_shells: list[Shell], listed: Coll
     of_same_element = [other for other in named_shells if other.element == shell.element]
     if shell in of_same_element:
         return np.inf
-    if (
-        not shell.major
-    ):  # it is weak, so it counts only beside another edge of its element
+    if not shell.major:  # it is weak, so it counts only beside another edge of its element
         if of_same_element:
             return 0.0
         return _AGAINST_UNKNOWN + (0 if shell.element in listed else _AGAINST_UNLISTED)
