@@ -228,6 +228,7 @@ STEPS = [
          further=((SEARCH + "_STEERED_STEPS", set_to({})),)),
     Step("steered descents", SEARCH + "_STEERED_STEPS", set_to({}), SPATIAL),
     Step("steered likeness", SEARCH + "_STEERED_STEPS", without_settings("likeness"), SPATIAL),
+    Step("steered stretch", SEARCH + "_STEERED_STEPS", without_settings("stretch"), SPATIAL),
     Step("steered length", SEARCH + "_STEERED_STEPS", without_settings("length"), SPATIAL),
     Step("steered blur", SEARCH + "_STEERED_STEPS", without_settings("likeness_blur"), SPATIAL),
     Step("steered smoothness", SEARCH + "_STEERED_STEPS", without_settings("smoothness"), SPATIAL),

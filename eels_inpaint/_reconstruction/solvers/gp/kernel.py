@@ -9,7 +9,7 @@ The correlation of two points is a Matérn function (see `kriging.py`) of the di
 A steered kernel follows a *pilot* p, which is a first estimate of the leading maps, or a guide image:
 
 - **Along edges.** The structure tensor J is the local mean of ∇p ∇pᵀ, with the eigenvalues λ₁ ≥ λ₂. M has
-  its axes, and the eigenvalues r across the edge and 1 / r along it: r = ((λ₁ + q) / (λ₂ + q))^0.4.
+  its axes, and the eigenvalues r across the edge and 1 / r along it: r = ((λ₁ + q) / (λ₂ + q))^stretch.
   This is the metric of steering kernel regression (Takeda et al., 2007). Each target uses the
   M at its own position for all its neighbours, so its covariance matrix is always positive definite.
 - **Within a phase.** Δp is the difference of the blurred pilot, scaled to unit variance, and α is the
@@ -34,8 +34,6 @@ _PILOT_COMPONENTS = 4
 # A pilot from a stationary kernel only steers, after a blur, so fewer neighbours serve. On fifteen simulated
 # and real samples, half the usual number changed the mean error by under 1 %. A steered pilot needs them all.
 _FIRST_PILOT_NEIGHBOURS = 12
-# The exponent in r. A search from 0 to 0.6 gained at most 4 % of the error in benchmarks/ablation.py.
-_STRETCH = 0.4
 # q in the metric, as a fraction of the mean squared gradient. A region with less has no direction.
 _FLAT_GRADIENT = 0.01
 # The targets in one thread's task: enough to outweigh the call, and few enough to share the work evenly.
@@ -70,20 +68,20 @@ class KrigingSites:
             first_row += len(source.points)
         self.neighbours = _stack(tables)
 
-        self._metrics: dict[tuple[str, float], Array] = {}
+        self._metrics: dict[tuple[str, float, float], Array] = {}
         self._pilot_values: dict[tuple[str, float], tuple[Array, Array]] = {}
 
-    def edge_metric(self, pilot: str, width: float) -> Array:
+    def edge_metric(self, pilot: str, width: float, stretch: float) -> Array:
         """The yy, yx and xx entries of M, (targets, 3), with J averaged over `width` gap scales."""
-        if (pilot, width) not in self._metrics:
+        if (pilot, width, stretch) not in self._metrics:
             tensors = []
             for source, sites in self._parts:
                 field = _structure_tensor(
                     source.pilots[pilot], width * self.gap_scale, source.problem.spacing
                 )
                 tensors.append(source.read_nearest(field, sites))
-            self._metrics[pilot, width] = _edge_metric(_stack(tensors))
-        return self._metrics[pilot, width]
+            self._metrics[pilot, width, stretch] = _edge_metric(_stack(tensors), stretch)
+        return self._metrics[pilot, width, stretch]
 
     def pilot_values(self, pilot: str, width: float) -> tuple[Array, Array]:
         """The pilot at the targets and at the measurements, blurred over `width` gap scales."""
@@ -110,6 +108,7 @@ class Kernel(NamedTuple):
     aspect: float = 1.0  # the length scale along x over that along y, as for layers or scan lines
     pilot: str = ""  # the name of the estimate that steers it; empty for a stationary kernel
     tensor_blur: float = 2.5  # the width over which the structure tensor is averaged
+    stretch: float = 0.0  # the exponent in r, by which the kernel is drawn out along edges
     likeness: float = 0.0  # α
     likeness_blur: float = 2.0  # the width by which the pilot is blurred for Δp
 
@@ -164,7 +163,7 @@ class Kernel(NamedTuple):
             "neighbours": self.neighbours,
         }
         if self.pilot:
-            settings |= {"steered_by": self.pilot, "stretch": _STRETCH, "likeness": self.likeness}
+            settings |= {"steered_by": self.pilot, "stretch": self.stretch, "likeness": self.likeness}
         return settings
 
     def _coordinates(self, sites: KrigingSites) -> tuple[Array, Array]:
@@ -180,7 +179,7 @@ class Kernel(NamedTuple):
         """The yy, yx and xx entries of M / ℓ² for each target, with the shape (targets, 3)."""
         factors = np.array([self.aspect, 1.0, 1 / self.aspect]) / (self.length * sites.gap_scale) ** 2
         if self.pilot:
-            return factors * sites.edge_metric(self.pilot, self.tensor_blur)
+            return factors * sites.edge_metric(self.pilot, self.tensor_blur, self.stretch)
         return np.tile(factors * [1, 0, 1], (len(sites.targets), 1))
 
 
@@ -218,7 +217,7 @@ def _structure_tensor(maps: Array, width: float, spacing: tuple[float, float]) -
     return tensor.reshape(3, -1).T / (mean_trace or 1.0)
 
 
-def _edge_metric(tensor: Array) -> Array:
+def _edge_metric(tensor: Array, stretch: float) -> Array:
     """The metric M of unit determinant for each structure tensor J. Both have the shape (targets, 3)."""
     yy, yx, xx = tensor.T
     # The eigenvalues of J are (trace ± splitting) / 2.
@@ -226,7 +225,7 @@ def _edge_metric(tensor: Array) -> Array:
     splitting = np.hypot(yy - xx, 2 * yx) + 1e-30
     larger = trace + splitting + 2 * _FLAT_GRADIENT
     smaller = np.maximum(trace - splitting, 0) + 2 * _FLAT_GRADIENT
-    ratio = (larger / smaller) ** _STRETCH
+    ratio = (larger / smaller) ** stretch
     # M is a multiple of the identity, plus a multiple of the traceless part of J.
     isotropic = (ratio + 1 / ratio) / 2
     traceless = (ratio - 1 / ratio) / 2 / splitting

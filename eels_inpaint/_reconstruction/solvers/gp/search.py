@@ -56,6 +56,7 @@ _STATIONARY_STEPS: dict[str, tuple[float, ...]] = {
 }
 _STEERED_STEPS: dict[str, tuple[float, ...]] = {
     "likeness": (0.0, 0.15, 0.3, 0.6, 1.2),
+    "stretch": (0.0, 0.2, 0.4, 0.6),
     "length": (3.0, 6.0, 12.0, 24.0, 48.0),
     "likeness_blur": (0.5, 1.0, 1.5, 2.5),
     "smoothness": (0, 1, 2),
@@ -234,7 +235,7 @@ class Search:
     def start_steered(self, stationary: Kernel, pilot: str) -> Kernel:
         """The kernel from which the descent for a steered one starts, with its nuggets fitted."""
         start = _change_setting(stationary, "length", 12.0)
-        start = start._replace(smoothness=1, pilot=pilot, likeness=0.3, likeness_blur=2.5)
+        start = start._replace(smoothness=1, pilot=pilot, stretch=0.4, likeness=0.3, likeness_blur=2.5)
         return self.fit_nuggets(start)
 
     def _add_pilot(self, name: str, kernel: Kernel) -> None:
