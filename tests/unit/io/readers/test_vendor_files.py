@@ -1,6 +1,7 @@
 """Files of Nion Swift, Velox and DigitalMicrograph, with nothing typed."""
 
 import datetime
+import inspect
 import io
 import json
 import zipfile
@@ -52,7 +53,9 @@ def written_by_swift(folder, how, data, layout=None):
     else:
         handler = (HDF5Handler.HDF5Handler if how == "h5" else NDataHandler.NDataHandler)(path)
         handler.write_properties(item.write_to_dict(), now)
-        handler.write_data(data, now)
+        # Later versions of Swift, which need Python 3.12, take the data's layout too.
+        takes_layout = "data_descriptor" in inspect.signature(handler.write_data).parameters
+        handler.write_data(data, *([item.xdata.data_descriptor] if takes_layout else []), now)
         handler.close()
     item.close()
     return path

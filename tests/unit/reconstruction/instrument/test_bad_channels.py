@@ -141,7 +141,7 @@ def test_a_gap_neither_moves_a_map_nor_passes_for_an_element(gain, method):
     assert fit.map(**OXYGEN).value.data.mean() == pytest.approx(clean, rel=0.01)
     assert sorted(fit.elements().percent) == ["C", "O"]
     assert fit.bad_channels == [(505, 507)]
-    assert "bridged at 505 to 506 eV" in str(fit)
+    assert "interpolated at 505 to 506 eV" in str(fit)
 
 
 @pytest.mark.slow
