@@ -4,8 +4,10 @@ A microscope's file often holds several data sets, such as a survey image, a cor
 part of the package that wants one of them comes here, so that all choose alike.
 """
 
+import gc
 import math
 import os
+import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -289,6 +291,9 @@ def _opened_lazily(path: Path, reader: str | None, options: dict[str, Any] | Non
         yield signals
     finally:
         close(signals)
+        if sys.version_info >= (3, 13):
+            # There, the frames that made a signal stay in a cycle, and keep its file mapped.
+            gc.collect()
 
 
 def source_file(signal: Any) -> str:
