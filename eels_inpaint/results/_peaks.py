@@ -11,7 +11,7 @@ from .._fitting.windows import Window, one_window, window_record
 from .._utils.estimate import Estimate, Value
 from .._utils.summaries import Rows
 from .._utils.types import Array
-from .._utils.warnings import collecting, recording
+from .._utils.warnings import ReconstructionWarning, collecting, recording, warn
 from ._pixel_weights import RegionLike
 from ._several import SeveralQuantities
 from ._subjects import Description, Preparation, Spectra, Subject
@@ -141,6 +141,8 @@ def measure_peaks(
     weights = one_window(template.energies, window)
     guesses = _checked_positions(positions, template.energies[weights > 0])
     with recording() as warnings:
+        if preparation.background is None:
+            _warn_of_background(subject.cube.mean_spectrum[weights > 0])
         spectra = Spectra(subject, weights[None], preparation, measures_shape=True)
         is_binned = bool((template.energy or {}).get("is_binned", True))
         model = PeakModel.in_window(
@@ -150,6 +152,18 @@ def measure_peaks(
         result = Peaks(spectra, model, guesses, record | {"shape": shape.lower(), "positions": guesses})
     result.warnings = tuple(warnings)
     return result
+
+
+def _warn_of_background(in_window: Array) -> None:
+    """Peaks rise from zero. A window that starts above half of its maximum holds something else as well."""
+    if in_window[0] > in_window.max() / 2 > 0:
+        warn(
+            f"The spectrum starts at {in_window[0] / in_window.max():.0%} of its maximum in this window, and "
+            "no background was taken off. The peaks have to stand in for it, so their numbers are wrong.",
+            ReconstructionWarning,
+            remedy="Give a `background` window before the edge, or start the window earlier.",
+            option="background",
+        )
 
 
 def _checked_positions(positions: float | Sequence[float], energies: Array) -> Array:

@@ -173,6 +173,14 @@ def test_overlapping_peaks_are_fitted_and_one_that_is_absent_has_only_an_area(tw
     assert np.abs(pre_peak.area.value.data[:3]).max() < 3000
 
 
+def test_a_background_that_was_left_under_the_peaks_is_told():
+    peak = 1e4 * np.exp(-((ENERGIES - 640) ** 2) / 8)
+    assert one_spectrum(peak + 10).region().peaks(640, WINDOW).warnings == ()
+    with pytest.warns(ei.ReconstructionWarning) as given:
+        one_spectrum(peak + 2e4).region().peaks(640, WINDOW)
+    assert any("no background was taken off" in str(each.message) for each in given)
+
+
 def test_a_regions_peaks_print_and_plot(two_peaks):
     found = two_peaks.region(Y == 1).peaks([633, 640], WINDOW, background=BEFORE)
     assert abs(found[1].width.value - 5) < 3 * found[1].width.std < 0.15
