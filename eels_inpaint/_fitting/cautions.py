@@ -55,7 +55,7 @@ def energy_doubt(fit_state: FitState) -> str:
     return Caution(
         "A drift of the energy axis looks the same as a chemical shift, and could not be corrected in this "
         "fit. That takes a zero-loss peak fitted with it, or measurements in a known, random order.",
-        "It also takes GP, or `correct=True`.",
+        "With a method other than GP, it also takes `correct=True`.",
         "correct",
     )
 

@@ -328,7 +328,7 @@ class Spectra:
             contrast = thickness_contrast(self._fit_state.cube, self._in_windows, self.signal_map)
         if contrast > _MOST_THICKNESS_CONTRAST:
             warn(
-                f"The thickness seems to vary by a factor of {contrast:.1f}, by the counts before the edge. "
+                f"The counts before the edge vary by a factor of {contrast:.1f}, so the thickness may vary. "
                 "Plural scattering changes the shape of an edge with the thickness, which can pass for a "
                 "change of valence or bonding.",
                 ReconstructionWarning,

@@ -97,7 +97,7 @@ def test_a_window_on_the_zero_loss_peak_is_left_alone(fits):
 
 def test_without_a_low_loss_a_varying_thickness_is_told(alone):
     for view in (alone, alone.region(THIN)):
-        with pytest.warns(ei.ReconstructionWarning, match="thickness seems to vary by a factor of 3"):
+        with pytest.warns(ei.ReconstructionWarning, match="before the edge vary by a factor of 3"):
             view.ratio(L3, L2, background=BEFORE)
     alone.peak(L3, background=BEFORE, deconvolve=False)
     alone.map(L3, background=BEFORE)

@@ -16,7 +16,7 @@ from eels_inpaint._reconstruction.uncertainty import residuals
 from eels_inpaint._reconstruction.uncertainty.shrinkage import shrink_map
 from eels_inpaint._utils import threads
 
-pytestmark = pytest.mark.filterwarnings("ignore:A drift of the energy axis", "ignore:The thickness seems")
+pytestmark = pytest.mark.filterwarnings("ignore:A drift of the energy axis", "ignore:The counts before")
 
 
 @pytest.fixture(scope="module")
