@@ -13,6 +13,7 @@ from helpers import write_dm3
 
 import eels_inpaint as ei
 from eels_inpaint._apps.cli import main
+from eels_inpaint.data._real import FOLDER_VARIABLE, _find_file_name
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -31,6 +32,18 @@ def examples(page):
                 for line in text.splitlines()
                 if line.startswith("eels-inpaint ")
             )
+
+
+def copy_real_files(code, shared, folder):
+    """Copy each file that the code asks `ei.data.real` for, so that nothing is downloaded or overwritten.
+
+    The test is skipped if one of them is not on this machine.
+    """
+    folder.mkdir()
+    for name in set(re.findall(r"""\breal\(\s*["']([\w.]+)["']""", code)):
+        file_name = _find_file_name(name)
+        shutil.copyfile(shared / file_name, folder / file_name)
+    return str(folder)
 
 
 @pytest.fixture(scope="module")
@@ -53,6 +66,7 @@ def kernel(tmp_path_factory):
 START_AFRESH = """
 import logging, os
 os.chdir({folder!r})
+os.environ[{variable!r}] = {data!r}
 logging.getLogger("hyperspy").setLevel("WARNING")
 %reset -f
 __spec__ = None  # the reset removes it, and multiprocessing reads it
@@ -65,12 +79,10 @@ def test_a_notebook_runs_without_warnings(kernel, path, tmp_path, shared):
     import nbformat
 
     kernel.nb = notebook = nbformat.read(path, 4)
-    notebook.cells.insert(0, nbformat.v4.new_code_cell(START_AFRESH.format(folder=str(tmp_path))))
-    # A notebook finds its real files in a folder of copies, and so downloads nothing.
-    (tmp_path / "real").mkdir()
-    for name in re.findall(r'data\.real\("(\w+)"\)', "".join(cell.source for cell in notebook.cells)):
-        shutil.copy(shared / f"{name}.hspy", tmp_path / "real")
-    notebook.cells[0].source += f"import os; os.environ['EELS_INPAINT_DATA'] = {str(tmp_path / 'real')!r}"
+    code = "\n".join(cell.source for cell in notebook.cells if cell.cell_type == "code")
+    data = copy_real_files(code, shared, tmp_path / "real")
+    start = START_AFRESH.format(folder=str(tmp_path), variable=FOLDER_VARIABLE, data=data)
+    notebook.cells.insert(0, nbformat.v4.new_code_cell(start))
     for number, cell in enumerate(notebook.cells):
         kernel.execute_cell(cell, number)
     printed = "".join(output.get("text", "") for cell in notebook.cells for output in cell.get("outputs", []))
@@ -85,6 +97,8 @@ def test_a_notebook_runs_without_warnings(kernel, path, tmp_path, shared):
 @pytest.mark.parametrize("page", [page for page in PAGES if any(examples(page))], ids=lambda page: page.stem)
 def test_a_pages_examples_run(page, tmp_path, monkeypatch, shared):
     monkeypatch.chdir(tmp_path)
+    code = "\n".join(example for example in examples(page) if isinstance(example, str))
+    monkeypatch.setenv(FOLDER_VARIABLE, copy_real_files(code, shared, tmp_path / "real"))
     sample, scan = ei.data.sample((40, 40), 200, snr=30, calculated=True), ei.scans.uniform((40, 40), 0.3)
     measured = sample.noisy * scan.mask[..., None]
     for name in ("map", "maps/first"):
@@ -94,9 +108,6 @@ def test_a_pages_examples_run(page, tmp_path, monkeypatch, shared):
     scan.save("mask.png")
     write_dm3(tmp_path / "haadf.dm3", sample.haadf.data)
     sample.noisy.save("full.hspy")
-    if page.stem == "first-steps":
-        # The page finds its file there, and so downloads nothing.
-        monkeypatch.setenv("EELS_INPAINT_DATA", str((shared / "strip.dm3").parent))
     names = {}
     for example in examples(page):
         if isinstance(example, str):
