@@ -1,4 +1,4 @@
-"""Errors against a known truth. Each function takes signals or arrays, the truth first."""
+"""Measures of error against a known truth. Each function takes signals or arrays, with the truth first."""
 
 from typing import Any
 
@@ -11,19 +11,21 @@ __all__ = ["asad", "match_endmembers", "nmse", "snr"]
 
 
 def nmse(truth: Any, estimate: Any) -> float:
-    """The normalised mean square error, ‖estimate − truth‖² / ‖truth‖².
+    """Return the normalised mean squared error (NMSE), ``sum((estimate - truth)**2) / sum(truth**2)``.
+
+    Lazy signals are read in blocks. Data that hold NaN, as a sparse scan does, are an error.
 
     Parameters
     ----------
     truth : signal or array
-        What is right.
+        The true values.
     estimate : signal or array
-        What is judged, of the same shape.
+        The estimated values, of the same shape.
 
     Returns
     -------
     float
-        0 for a perfect estimate.
+        It is 0 for a perfect estimate, and 1 for an estimate that is all zero.
     """
     truth, estimate = (np.atleast_2d(data) if np.ndim(data) < 2 else data for data in _pair(truth, estimate))
     # In blocks of four million values, so that a lazy cube is never whole in memory.
@@ -43,56 +45,60 @@ def nmse(truth: Any, estimate: Any) -> float:
 
 
 def snr(truth: Any, estimate: Any) -> float:
-    """The signal-to-noise ratio in dB, −10 log10(NMSE).
+    """Return the signal-to-noise ratio of an estimate, ``-10 * log10(nmse(truth, estimate))``.
 
     Parameters
     ----------
     truth : signal or array
-        What is right.
+        The true values.
     estimate : signal or array
-        What is judged, of the same shape.
+        The estimated values, of the same shape.
 
     Returns
     -------
     float
-        In dB.
+        The ratio in dB. It is infinite for a perfect estimate.
     """
     error = nmse(truth, estimate)
     return float(-10 * np.log10(error)) if error else float("inf")
 
 
 def match_endmembers(truth: Any, estimate: Any) -> Array:
-    """The order of the estimated spectra (k, channels) that puts each nearest in angle to its true one.
+    """Return the order that pairs estimated endmembers with the true ones.
+
+    The pairs are those with the least sum of spectral angles, by the Hungarian algorithm.
 
     Parameters
     ----------
     truth : signal or array
-        What is right.
+        The true endmembers, of shape (endmembers, channels).
     estimate : signal or array
-        What is judged, of the same shape.
+        The estimated endmembers, of the same shape, in any order and of any scale.
 
     Returns
     -------
     array of int
-        For each true spectrum, the row of its estimate.
+        For each true endmember, the row of its estimate. So ``estimate[order]`` sorts an array of estimates.
     """
     return optimize.linear_sum_assignment(_angles(truth, estimate))[1]
 
 
 def asad(truth: Any, estimate: Any) -> float:
-    """The average spectral angle, in radians, between true and estimated endmembers once matched.
+    """Return the average spectral angle distance (aSAD) between true and estimated endmembers.
+
+    The angle is that between two spectra as vectors. They are first paired as by `match_endmembers`.
 
     Parameters
     ----------
     truth : signal or array
-        What is right.
+        The true endmembers, of shape (endmembers, channels).
     estimate : signal or array
-        What is judged, of the same shape.
+        The estimated endmembers, of the same shape, in any order and of any scale.
 
     Returns
     -------
     float
-        In radians.
+        The mean angle in radians. It is 0 if the spectra differ only in their scale.
     """
     angles = _angles(truth, estimate)
     return float(angles[optimize.linear_sum_assignment(angles)].mean())

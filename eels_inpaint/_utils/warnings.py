@@ -27,15 +27,25 @@ class Caution(str):
 
 
 class SamplingWarning(UserWarning):
-    """The measured pixels were inferred from the data, or differ from those given."""
+    """The data that were used are not simply those that were given.
+
+    For example, the measured pixels were inferred from the data, the frames of a stack were merged, or bad
+    frames were left out. Check that this is what you meant.
+    """
 
 
 class ReconstructionWarning(UserWarning):
-    """A result needs a second look before it is trusted."""
+    """A result needs a second look before it is trusted.
+
+    The message gives the reason, and usually a remedy. `Fit.warnings` keeps those that a fit gave.
+    """
 
 
 class ConvergenceWarning(ReconstructionWarning):
-    """A solver reached `max_iter` before `tol`."""
+    """An iterative solver stopped before it had converged. It is a kind of `ReconstructionWarning`.
+
+    For 3S, S2N and CLS, raise ``max_iter``. For SISAL and SUNSAL, try fewer endmembers.
+    """
 
 
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)

@@ -12,22 +12,26 @@ from ._tables import Tabular
 
 @dataclass(frozen=True, repr=False)
 class CrossValidation(Tabular):
-    """The result of `PartialEELSSpectrum.cross_validate`. ``table["GP"]`` is that method's error.
+    """How well each method predicts measured pixels that were hidden from it.
+
+    It is the result of `PartialEELSSpectrum.cross_validate`, and prints as a table. ``table["GP"]`` is the
+    error of that method.
 
     Attributes
     ----------
-    errors : dict
-        Squared error on held-out spectra over that of the mean spectrum, for each method, best first.
-    standard_errors : dict
-        The sampling uncertainty of each error.
+    errors : dict of str to float
+        For each method, the best first, the squared error of its predictions. It is scaled so that
+        predicting the mean spectrum everywhere scores 1, and includes the noise of the hidden spectra.
+    standard_errors : dict of str to float
+        The standard error of each of those, which comes from scoring a limited number of pixels.
     noise_floor : float
-        The error that a perfect method would still have, since the held-out spectra are noisy.
+        The error that a perfect method would still have, because the hidden spectra are noisy.
     too_sparse : bool
-        Whether even the best method hardly beats the mean spectrum.
+        Whether even the best method misses over 70 % of the variance between pixels, noise aside.
     n_held_out : int
-        The number of pixels that were scored.
+        The number of pixels that were hidden and scored.
     guide_use : float or None
-        The fraction of the folds in which the guide was used; None without one.
+        The fraction of the folds in which the guide was used, or None if no guide was given.
     """
 
     errors: dict[str, float]
@@ -39,7 +43,7 @@ class CrossValidation(Tabular):
 
     @property
     def best(self) -> str:
-        """The method with the least error."""
+        """The name of the method with the least error."""
         return next(iter(self.errors))
 
     def __getitem__(self, method: str) -> float:

@@ -23,13 +23,17 @@ _MOST_EXTRAPOLATION = 1.25  # times the total dose, so that a rounded one is acc
 
 
 class Damage(Summarised, Tabular):
-    """The beam damage that a fit found and undid. The fit itself shows the sample at no dose.
+    """The beam damage that a fit found. It is given by `Fit.damage`.
 
-    Doses are in electrons per Å² if the metadata give the beam current, the dwell time and the size of a
-    pixel. Otherwise they are in passes. `units` says which.
+    The fit of a map shows the sample at zero dose, and `at` gives it at any other. If the damage was too fast
+    to extrapolate, the fit shows the first good frame instead, and warns of that. Doses are in electrons per
+    Å² if the metadata give the beam current, the dwell time and the size of a pixel, and otherwise in passes.
 
-    The fit of the spectra of one spot keeps its time axis, and `at(0)` is the spectrum before the beam. Its
-    doses are in seconds, unless the metadata give the beam current and the probe's area.
+    The fit of the spectra of one spot keeps its time axis and its damage, and ``at(0)`` gives the spectrum at
+    zero dose. Its doses are in electrons per Å² if the metadata also give the beam current and the area of
+    the probe. Otherwise they are in seconds, or in spectra if the time is not known.
+
+    The correction has been tested only on simulations, so compare the result with your first pass.
     """
 
     def __init__(self, fit_state: FitState, make_fit: Callable[[FitState], "Fit"]) -> None:
@@ -40,30 +44,35 @@ class Damage(Summarised, Tabular):
 
     @property
     def units(self) -> str:
-        """The unit of every dose: "e/Å²" or "passes"; for one spot, "e/Å²", "s" or "spectra"."""
+        """The unit of every dose: "e/Å²" or "passes" for a map, and "e/Å²", "s" or "spectra" for one spot."""
         return self._units
 
     @property
     def critical_dose(self) -> Value:
-        """The dose at which 63 % of the change has happened, in all materials together, and its error."""
+        """The dose at which 63 % of the whole change has happened, with its standard deviation.
+
+        It is for all materials together, and is in `units`. A standard deviation of over half the value means
+        that the change had not levelled off, so that only a lower limit is known.
+        """
         return Value(*(self._unit_size * self._fitted.damage["critical_dose"]).tolist())
 
     @property
     def total_dose(self) -> float:
-        """The greatest dose that any place had received by its last visit."""
+        """The greatest dose that any pixel had received when it was last measured, in `units`."""
         return self._unit_size * float(self._fitted.damage["last_dose"][0])
 
     def at(self, dose: float) -> "Fit":
-        """The sample after a dose, with every map and composition of it.
+        """Return the fit of the sample after a given dose.
 
         Parameters
         ----------
         dose : float
-            From 0 to about `total_dose`, in `units`.
+            The dose in `units`, from 0 to `total_dose`. Up to a quarter more is accepted, and extrapolated.
 
         Returns
         -------
         Fit
+            It gives every map, spectrum and composition at that dose.
         """
         is_number = isinstance(dose, int | float | np.number)
         if not is_number or not 0 <= dose <= _MOST_EXTRAPOLATION * self.total_dose:
@@ -74,11 +83,12 @@ class Damage(Summarised, Tabular):
         return self._make_fit(after_dose(self._fitted, dose / self._unit_size))
 
     def plot(self) -> "Figure":
-        """Show the first and the last mean spectrum, and the measured change against the dose.
+        """Plot the mean spectrum at zero dose and at the end, and the measured change against the dose.
 
         Returns
         -------
-        Figure
+        matplotlib.figure.Figure
+            The new figure.
         """
         from ..plotting._instrument import damage_figure
 

@@ -788,16 +788,17 @@ class Fit(Summarised):
 
 
 def load_fit(path: str | os.PathLike[str]) -> Fit:
-    """Open what `Fit.save` or ``eels-inpaint reconstruct --fit`` wrote. It needs no measured data.
+    """Open a saved fit. The measured data are not needed.
 
     Parameters
     ----------
     path : str or path
-        The .hspy file.
+        The .hspy file that `Fit.save` or ``eels-inpaint reconstruct --fit`` wrote, in this release or in any
+        earlier one.
 
     Returns
     -------
     Fit
-        It gives the same views as the one that was saved.
+        It gives the same maps, spectra and error bars as the fit that was saved.
     """
     return Fit(read_fit(path))

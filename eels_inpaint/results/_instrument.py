@@ -18,10 +18,14 @@ if TYPE_CHECKING:
 
 
 class Instrument(Summarised, Tabular):
-    """The instrument's artefacts that were found and undone. One that was not found has a flat trace.
+    """The artefacts of the instrument that a fit measured and undid. It is given by `Fit.instrument`.
 
-    Traces are signals along the visits, in seconds if the metadata give the time at a pixel. Where the
-    visiting order is unknown, they follow the measured pixels row by row.
+    `drift`, `current` and `energy_shift` are signals with one value for each measured spectrum, in the order
+    of the scan. Their axis is in seconds if the metadata give the dwell time, and otherwise counts the
+    measurements. If the order of the scan is unknown, they follow the measured pixels row by row.
+
+    An artefact that was not found has a flat curve, or the value 0. Printing gives the size of each that was
+    found, from peak to peak. Beam damage is in `Fit.damage`.
     """
 
     def __init__(
@@ -38,26 +42,34 @@ class Instrument(Summarised, Tabular):
 
     @property
     def rejected(self) -> tuple[Rejected, ...]:
-        """The frames of a series, and the parts of frames, that were left out.
+        """The frames of a series, and the parts of frames, that were left out of the fit.
 
-        Each has `frame` (its index in the stack), `part` (such as "rows 0 to 2", and empty for a whole
-        frame), `spectra` (how many) and `reason`.
+        Each entry is a named tuple. ``frame`` is the index in the stack, from 0. ``part`` is a text such as
+        "rows 0 to 2", and is empty for a whole frame. ``spectra`` is the number of spectra. ``reason`` says
+        whether they were empty, blank, dim or unlike the other frames.
         """
         return self._rejected
 
     @property
     def corrected(self) -> tuple[str, ...]:
-        """The names of the artefacts that were undone."""
+        """The names of the artefacts that were undone.
+
+        They are among "drift", "lag", "current", "energy_shift" and "afterglow".
+        """
         return tuple(name for name in FLAWS if name in self._traces)
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """What could not be looked for, and why."""
+        """Sentences that say which artefacts could not be searched for or told apart, and why."""
         return self._notes
 
     @property
     def drift(self) -> hs.signals.Signal1D:
-        """How far the sample was from its mean position, in the map's units: a signal of y, then x."""
+        """How far the sample was from its mean position, against time.
+
+        The signal holds two curves, for y and then for x. Both are in the units of the map's x axis, or in
+        pixels if that has none.
+        """
         y_axis = self._template.axes[0]
         x_axis = self._template.axes[-1]
         steps = np.array([_mean_step(y_axis), _mean_step(x_axis)])
@@ -69,33 +81,37 @@ class Instrument(Summarised, Tabular):
 
     @property
     def lag(self) -> tuple[float, float]:
-        """The fraction of each jump by which the probe fell short, in y and in x."""
+        """The fraction of each jump by which the probe fell short of its target, in y and in x."""
         y, x = self._traces.get("lag", (0, 0))
         return float(y), float(x)
 
     @property
     def current(self) -> hs.signals.Signal1D:
-        """The beam current over its mean."""
+        """The beam current divided by its mean, against time. It includes any flicker."""
         return self._as_signal(self._traces.get("current", np.ones(len(self._traces["time"]))), "Current", "")
 
     @property
     def energy_shift(self) -> hs.signals.Signal1D:
-        """How far the spectra lay above their mean energy, in the units of the energy axis."""
+        """How far each spectrum lay above the mean position on the energy axis, against time.
+
+        It includes any jitter, and is in the units of the energy axis, or in channels if that has none.
+        """
         axis = self._template.energy or {"scale": 1.0}
         channels = self._traces.get("energy_shift", np.zeros(len(self._traces["time"])))
         return self._as_signal(channels * _mean_step(axis), "Energy shift", axis_units(axis) or "channels")
 
     @property
     def afterglow(self) -> float:
-        """The fraction of each spectrum that was left from the one before."""
+        """The fraction of each recorded spectrum that was left over from the one before."""
         return float(self._traces.get("afterglow", [0])[0])
 
     def plot(self) -> "Figure":
-        """Show the traces against time.
+        """Plot the drift, the current and the energy shift against time.
 
         Returns
         -------
-        Figure
+        matplotlib.figure.Figure
+            The new figure.
         """
         from ..plotting._instrument import instrument_figure
 

@@ -48,44 +48,89 @@ def fit(
     show_progressbar: bool | None = None,
     **options: Any,
 ) -> Fit | list[Fit]:
-    """Fit a full or partial map of spectra (EDS, CL, EELS), an image, a stack of passes, or one spectrum.
+    """Fit a spectrum image: fill in the pixels that were not measured, and denoise those that were.
 
-    It takes the keywords of `PartialEELSSpectrum.from_signal` (`mask`, `scan`, `ratio` and so on) and
-    those of `PartialEELSSpectrum.fit`. For a file, it takes those of `load` and of its reader too. A 2-D
-    array is taken as an image, a 3-D one as (y, x, channels), and a 1-D one as a spectrum.
-
-    One spectrum is a map of one pixel, whose numbers come from `Fit.region`. Like any map under 10 pixels, it
-    is kept as it was measured, with the errors of its own noise.
-
-    Given a list of signals that were recorded together, or a file that holds several, it returns a list of
-    fits. They share the instrument's traces, and the strongest signal sharpens the weak ones.
+    It takes a full or sparse map of spectra (EELS, EDS or CL), a stack of passes over one field, an image,
+    or one spectrum. Maps, spectra and compositions then come from the `Fit`, each with its uncertainty.
 
     Parameters
     ----------
     signal : signal, array or path, or a list of them
-        The measured data.
-    method : str
-        "GP", "3S", "S2N", "CLS", "linear" or "nearest". Only GP gives error bars.
+        The measured data. A 3-D array is taken as (y, x, channels), a 2-D one as an image, and a 1-D one as
+        a spectrum. A list holds signals that were recorded together.
+    method : {"GP", "3S", "S2N", "CLS", "linear", "nearest"}, default "GP"
+        The method of reconstruction. Only GP gives error bars and takes a guide.
     guide : signal, array or path, optional
-        An image of the whole field, such as HAADF, that shows where the interfaces are.
-    correct : bool or list of str, optional
-        The instrument's artefacts to find and undo. By default, all for GP and none for the others.
-    calibrate_energy : bool
-        Move the energy axis so that the zero-loss peak is at 0 eV.
+        A full image of the same field, such as HAADF, which shows where the interfaces are. It is used only
+        as far as it helps to predict measured pixels.
+    correct : bool, str or list of str, optional
+        The artefacts to search for and undo: any of ``"drift"``, ``"lag"``, ``"current"``,
+        ``"energy_shift"``, ``"afterglow"`` and ``"damage"``, or True for all. The default is all for GP, and
+        none for the other methods. False also keeps the dim frames of a series.
+    calibrate_energy : bool, default False
+        Whether to move the energy axis so that the zero-loss peak is at 0 eV.
     bad_channels : list of (start, stop), or False, optional
-        Channels to interpolate, in the axis's units, beside those that are found. False seeks none.
-    random_state : int, optional
-        The seed of every random choice.
+        Ranges of channels to interpolate, in the units of the energy axis, in addition to the bad channels
+        that are found. With False, none is searched for or interpolated.
+    random_state : int, default 0
+        The seed of every random choice. The same call always gives the same result.
     show_progressbar : bool, optional
-        By default, as HyperSpy's preferences say.
+        Whether to show a progress bar. By default, HyperSpy's preferences decide.
     **options
-        Where it was measured (`mask`, `scan`, `ratio` and so on), those of `load` and of a file's reader,
-        and those of the method.
+        Keywords of three kinds. Those of `PartialEELSSpectrum.from_signal`, such as ``mask``, ``scan`` and
+        ``ratio``, say which pixels were measured. Those of `load`, and of the file's reader, say how to open
+        a file. The options of the method are listed under Notes. An unknown keyword is an error.
 
     Returns
     -------
-    Fit, or list of Fit
-        A list for a list of signals, and for a file that holds several.
+    Fit or list of Fit
+        A list is returned for a list of signals, and for a file that holds several. They share one
+        calibration of the instrument, and a strong signal sharpens the maps of much weaker ones.
+
+    See Also
+    --------
+    reconstruct : Return only the spectrum image.
+    load_fit : Open a fit that was saved.
+
+    Notes
+    -----
+    One spectrum is treated as a map of one pixel, whose numbers come from `Fit.region`. Like any map of
+    under 10 pixels, it is kept as it was measured, with the errors of its own noise.
+
+    The options of the methods need no tuning. ``"linear"`` and ``"nearest"`` have none. Weights apply to data
+    that are scaled to a noise of 1 in each channel.
+
+    ``n_components`` (GP, 3S, S2N, CLS)
+        The number of components, or ``"stein"`` for the rule of Monier et al. (2018). By default, those above
+        the noise, up to 48. Giving it switches off the search for weak components and trace elements.
+    ``noise`` (GP, 3S, S2N, CLS)
+        ``"auto"``, the default, measures the noise of each channel and each spectrum. ``"gaussian"`` takes it
+        to be uncorrelated, with one variance for all values.
+    ``remove_spikes`` (GP, 3S, S2N, CLS)
+        Whether to leave out X-ray spikes, and treat a flickering channel as noise. True by default. It needs
+        32 channels or more.
+    ``smooth_basis`` (GP)
+        Whether to denoise the component spectra along the energy axis, and to search for weak components and
+        trace elements. True by default.
+    ``spectral_weight`` (3S, S2N)
+        The weight of the penalty on noisy components in 3S, where it is 1 by default. In S2N it is the
+        weight of the nuclear norm, and is tuned by default.
+    ``radius`` (3S)
+        How far a measured pixel may move from its measurement, in multiples of its noise. 1 by default.
+    ``spatial_weight`` (S2N)
+        The weight of the penalty on rough maps. It is tuned by default.
+    ``tuning`` (S2N)
+        ``"holdout"``, the default, tunes the weights on hidden pixels. ``"paper"`` uses the three-step search
+        of Monier et al., as a full scan always does.
+    ``full_space`` (S2N)
+        Whether to solve in all channels, as the paper does, which is slow. False by default.
+    ``sparsity_weight`` (CLS)
+        The weight of the penalty on the spatial frequencies. It is tuned by default.
+    ``reweight`` (CLS)
+        Whether to solve a sparse scan again, favouring the frequencies that were found. True by default.
+        False is the published method.
+    ``max_iter``, ``tol`` (3S, S2N, CLS)
+        The greatest number of iterations, and the relative step at which they stop: 3000 and 1e-5 by default.
 
     Examples
     --------
@@ -114,37 +159,51 @@ def reconstruct(
     show_progressbar: bool | None = None,
     **options: Any,
 ) -> Any:
-    """Fit the data, and return the full signal in the input's class: `fit(...).signal()`, but quicker.
+    """Return the complete, denoised spectrum image of a full or sparse scan.
+
+    The result is that of ``fit(...).signal()``. This call is quicker, because it keeps no residuals, and
+    computes error bars only if they are asked for.
 
     Parameters
     ----------
     signal : signal, array or path, or a list of them
-        The measured data.
-    method : str
-        "GP", "3S", "S2N", "CLS", "linear" or "nearest". Only GP gives error bars.
+        The measured data. A 3-D array is taken as (y, x, channels), a 2-D one as an image, and a 1-D one as
+        a spectrum. A list holds signals that were recorded together.
+    method : {"GP", "3S", "S2N", "CLS", "linear", "nearest"}, default "GP"
+        The method of reconstruction. Only GP gives error bars and takes a guide.
     guide : signal, array or path, optional
-        An image of the whole field, such as HAADF, that shows where the interfaces are.
-    correct : bool or list of str, optional
-        The instrument's artefacts to find and undo. By default, all for GP and none for the others.
-    calibrate_energy : bool
-        Move the energy axis so that the zero-loss peak is at 0 eV.
+        A full image of the same field, such as HAADF, which shows where the interfaces are. It is used only
+        as far as it helps to predict measured pixels.
+    correct : bool, str or list of str, optional
+        The artefacts to search for and undo: any of ``"drift"``, ``"lag"``, ``"current"``,
+        ``"energy_shift"``, ``"afterglow"`` and ``"damage"``, or True for all. The default is all for GP, and
+        none for the other methods. False also keeps the dim frames of a series.
+    calibrate_energy : bool, default False
+        Whether to move the energy axis so that the zero-loss peak is at 0 eV.
     bad_channels : list of (start, stop), or False, optional
-        Channels to interpolate, in the axis's units, beside those that are found. False seeks none.
-    return_std : bool
-        Whether to return the standard deviation too.
+        Ranges of channels to interpolate, in the units of the energy axis, in addition to the bad channels
+        that are found. With False, none is searched for or interpolated.
+    return_std : bool, default False
+        Whether to return the standard deviation of each value too. Only GP gives it.
     lazy_output : bool, optional
-        Whether the result is computed only when needed. By default, as the input is.
-    random_state : int, optional
-        The seed of every random choice.
+        Whether the result is a lazy signal, which is computed only when needed. By default it is lazy if the
+        input is.
+    random_state : int, default 0
+        The seed of every random choice. The same call always gives the same result.
     show_progressbar : bool, optional
-        By default, as HyperSpy's preferences say.
+        Whether to show a progress bar. By default, HyperSpy's preferences decide.
     **options
-        As for `fit`.
+        Which pixels were measured, how to open a file, and the options of the method, as for `fit`.
 
     Returns
     -------
     signal, or (signal, signal)
-        A list of these for a list of signals, and for a file that holds several.
+        The spectrum image, or with ``return_std`` a pair of that and its standard deviation. A list of these
+        is returned for a list of signals, and for a file that holds several.
+
+    See Also
+    --------
+    fit : Return a `Fit`, which also gives maps and compositions with their uncertainties.
 
     Examples
     --------

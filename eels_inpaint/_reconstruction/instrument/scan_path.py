@@ -25,10 +25,14 @@ class Rejected(NamedTuple):
 
     Attributes
     ----------
-    frame : its index in the stack, from 0
-    part : such as "rows 0 to 2"; empty for the whole frame
-    spectra : how many were left out
-    reason : "empty", "blank", or how dim they were
+    frame : int
+        Its index in the stack, from 0.
+    part : str
+        A text such as "rows 0 to 2". It is empty for the whole frame.
+    spectra : int
+        How many spectra were left out.
+    reason : str
+        "empty", "blank", "unlike the other frames", or how dim they were.
     """
 
     frame: int
