@@ -126,13 +126,13 @@ BACKGROUND = Input(
     "background",
     "background",
     "Background",
-    "Under the window: once for a power law fitted there, twice for a line.",
+    "The background window. Give one for a power law, or two for a straight line.",
 )
 LOW_LOSS = Input(
     "low_loss",
     "file",
     "Low loss",
-    "For plural scattering and the thickness. With {stem} in its name, one beside each input.",
+    "The low loss, for plural scattering and the thickness. {stem} in its name stands for each input's name.",
 )
 DECONVOLVE = Input(
     "deconvolve",
@@ -147,30 +147,35 @@ MICROSCOPE = (
     ),
     Input("collection_angle", "number", "β (mrad)", "The collection semi-angle in mrad. [from the metadata]"),
 )
-ELEMENTS = Input("elements", "texts", "Elements", "Such as C,N,O. [from the metadata, or else found]")
+ELEMENTS = Input(
+    "elements", "texts", "Elements", "Give their symbols, such as C,N,O. [from the metadata, or else found]"
+)
 CROSS_SECTIONS = Input(
     "gos",
     "choice",
     "Cross-sections",
-    "exspy's cross-sections. [our own]",
+    "Use these cross-sections of exspy in place of this package's own.",
     keyword="GOS",
     choices=("hydrogenic", "dft", "dirac", "Hartree-Slater"),
 )
 N_PHASES = Input(
     "n_phases", "count", "Phases", "The number of phases. [from the data]", keyword="n", most=MOST_PHASES
 )
-REFERENCES = Input("reference", "named files", "References", "Give it once for each.")
+REFERENCES = Input("reference", "named files", "References", "Give it once for each reference.")
 NORMALISE = Input(
-    "normalise", "switch", "Scale them alike", "Scale the references to one area in the window."
+    "normalise", "switch", "Scale them alike", "Scale the references to the same area in the window."
 )
 CONTINUUM = Input(
-    "continuum", "window", "Continuum", "Where the step under white lines is scaled. [just past the lines]"
+    "continuum",
+    "window",
+    "Continuum",
+    "The window in which the continuum under the white lines is scaled. [just past the lines]",
 )
 LINE_POSITION = Input(
     "line_position",
     "number",
     "First line near",
-    "Roughly where the first white line lies. [found]",
+    "The rough energy of the first white line. [found automatically]",
     keyword="position",
 )
 PEAK_SHAPE = Input(
@@ -187,7 +192,7 @@ _TABLE = (
         name="elements",
         label="Elements",
         unit="at. %",
-        help="Map the elements, as is done if nothing else is asked for.",
+        help="Map the elements, which is the default.",
         flag="elements",
         method="elements",
         needs=(),
@@ -228,7 +233,7 @@ _TABLE = (
         name="peak",
         label="Peak position",
         unit="",
-        help="Map the position of the window's peak.",
+        help="Map the position of the peak in the window.",
         flag="peak",
         method="peak",
         needs=(WINDOW,),
@@ -242,7 +247,7 @@ _TABLE = (
         name="ratio",
         label="Ratio of the windows",
         unit="",
-        help="Map the ratio of the window's counts to those of a second window.",
+        help="Map the ratio of the window's counts to those in this second window.",
         flag="over",
         method="ratio",
         needs=(WINDOW, OVER),
@@ -256,7 +261,7 @@ _TABLE = (
         name="references",
         label="Shares of the references",
         unit="",
-        help="Map the shares of reference spectra in the window.",
+        help="Map the fractions of reference spectra in the window.",
         flag="reference",
         method="references",
         needs=(REFERENCES, WINDOW),
@@ -269,7 +274,7 @@ _TABLE = (
         name="white_lines",
         label="White lines",
         unit="",
-        help="Map this element's L3/L2 or M5/M4, with the position and the separation of the lines.",
+        help="Map this element's L3/L2 or M5/M4 ratio, with the position and the separation of the lines.",
         flag="white_lines",
         method="white_lines",
         needs=(Input("white_lines", "text", "Element", ""),),

@@ -44,7 +44,7 @@ class _Group(click.Group):
 @click.group(cls=_Group, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
 @click.version_option(__version__, prog_name="eels-inpaint")
 def main() -> None:
-    """Reconstruct, map and unmix partially sampled EELS spectrum-images."""
+    """Reconstruct sparse EELS spectrum images, denoise full ones, and map elements and bonding."""
 
 
 def _current_wording() -> Wording:
@@ -99,14 +99,16 @@ def _gather_method_flags(settings: Settings) -> Settings:
 @flags.method
 @click.option("--std", is_flag=True, help="Also write the standard deviation of every value.")
 @click.option(
-    "--fit", is_flag=True, help="Write the fit instead of the cube. It is small, and has error bars."
+    "--fit",
+    is_flag=True,
+    help="Write the fit in place of the spectrum image. It is small, and map and unmix can read it.",
 )
 @flags.fitting
-@click.option("--image", is_flag=True, help="The inputs are single images, not spectrum-images.")
+@click.option("--image", is_flag=True, help="The inputs are single images, not spectrum images.")
 @flags.sampling
 @flags.method_options
 def reconstruct(**settings: Any) -> None:
-    """Reconstruct FILES, which may be folders or wildcards."""
+    """Reconstruct or denoise FILES, which may be folders or wildcards."""
     if settings["image"] and settings["energy_range"]:
         raise click.UsageError("An --image has no energies. Leave --energy-range out.")
     if settings["fit"] and settings["suffix"] == "zspy":
@@ -123,12 +125,18 @@ def make_map_command() -> click.Command:
     @click.option(
         "--average",
         metavar="NAME=NUMBER",
-        help="Map the mean of a number for each reference too, such as its valence.",
+        help="A number for one reference, such as its valence. Give one for each, to map their mean.",
         **flags.named_values(click.FLOAT),
     )
-    @click.option("--along", type=flags.LINE, help="Write this profile too, as CSV.")
     @click.option(
-        "--overlay", type=flags.WORDS, help="Show two to four elements or references in one picture too."
+        "--along",
+        type=flags.LINE,
+        help="Also write a line profile as CSV. Its ends and its width are in the units of the map's axes.",
+    )
+    @click.option(
+        "--overlay",
+        type=flags.WORDS,
+        help="Also show two to four elements or references in one picture, such as N,Ca.",
     )
     @click.option("--html/--no-html", default=True, help="Write report.html, one page about all files. [on]")
     @flags.method
@@ -136,7 +144,11 @@ def make_map_command() -> click.Command:
     @flags.sampling
     @flags.method_options
     def map_files(**settings: Any) -> None:
-        """Map elements, phases, thickness or bonding, with their errors. FILES are scans or saved fits."""
+        """Map elements, phases, thickness or bonding, with their uncertainties.
+
+        FILES are measured files or saved fits, and may be folders or wildcards. Open report.html in the
+        output folder first.
+        """
         settings["quantity"] = _choose_quantity(settings).name
         _run_batch("map", _gather_method_flags(settings))
 
@@ -193,17 +205,23 @@ def _flags_taken_by(quantity: Quantity) -> list[str]:
     "--n-endmembers",
     "n",
     type=click.IntRange(2, MAX_ENDMEMBERS),
-    help="The number of materials. [from the data]",
+    help="The number of endmembers. [from the data]",
 )
-@click.option("--endmembers", type=flags.FILE, help="Known spectra, of shape (k, channels).")
+@click.option("--endmembers", type=flags.FILE, help="A file of known spectra, of shape (k, channels).")
 @click.option(
-    "--algorithm", type=click.Choice(["SISAL", "VCA"], case_sensitive=False), default="SISAL", help="[SISAL]"
+    "--algorithm",
+    type=click.Choice(["SISAL", "VCA"], case_sensitive=False),
+    default="SISAL",
+    help="How the endmembers are found. [SISAL]",
 )
 @flags.stacked(map(flags.from_option, UNMIXING_OPTIONS))
 @flags.method
 @flags.sampling
 def unmix(**settings: Any) -> None:
-    """Find the materials in FILES: fits, cubes, or partial scans, which are fitted on the way."""
+    """Unmix FILES into endmember spectra and maps of their abundances.
+
+    FILES are saved fits, full spectrum images or sparse scans. Sparse scans are fitted first.
+    """
     given = _pop_given(settings, [option.name for option in UNMIXING_OPTIONS])
     try:
         settings["options"] = check_settings(**given)
@@ -216,20 +234,25 @@ def unmix(**settings: Any) -> None:
 @click.argument("file", nargs=-1, required=True, metavar="FILES...")
 @flags.sampling
 def info(file: tuple[str, ...], **settings: Any) -> None:
-    """Say what FILES hold: shape, sampling, noise and rank. They may be folders or wildcards."""
+    """Print the shape, sampling, noise and number of components of FILES.
+
+    FILES may be folders or wildcards. Nothing is reconstructed or written.
+    """
     from .info import describe_files
 
     sys.exit(describe_files(file, settings, _current_wording()))
 
 
 @main.command()
-@click.option("--shape", type=flags.INTEGERS, required=True, metavar="NY,NX", help="The grid.")
+@click.option(
+    "--shape", type=flags.INTEGERS, required=True, metavar="NY,NX", help="The size of the grid, in pixels."
+)
 @click.option("--ratio", type=flags.RATIO, required=True, help="The fraction of the pixels to measure.")
 @click.option(
     "--pattern",
     type=click.Choice([name.replace("_", "-") for name in PATTERNS]),
     default="blue-noise",
-    help="[blue-noise]",
+    help="How the pixels are chosen. [blue-noise]",
 )
 @click.option(
     "--jumps", type=click.Choice(["short", "long"]), help="Reorder the pixels for short or long jumps."
@@ -239,9 +262,13 @@ def info(file: tuple[str, ...], **settings: Any) -> None:
     "-o",
     required=True,
     type=click.Path(dir_okay=False),
-    help="A .csv, .npz, .npy, .png or .tif file.",
+    help="A .csv, .xy, .npz or .npy file for the positions, or a .png or .tif file for the mask.",
 )
-@click.option("--header/--no-header", default=True, help="Whether a CSV names its grid and columns.")
+@click.option(
+    "--header/--no-header",
+    default=True,
+    help="Start a .csv file with the size of the grid and the names of the columns. [on]",
+)
 @click.option("--overwrite", is_flag=True, help="Replace the file if it exists.")
 @flags.seed
 def scan(
@@ -274,7 +301,7 @@ def scan(
 )
 @flags.method
 def demo(output: Path, method: str) -> None:
-    """Map the elements of the built-in sample from 20 % of its pixels, on a flawed microscope."""
+    """Map the built-in sample from 20 % of its pixels, with simulated drift and other artefacts."""
     from ... import data, metrics, save
     from ..._utils.figures import offscreen
     from ...plotting._draw import save_figure
@@ -300,10 +327,10 @@ def demo(output: Path, method: str) -> None:
 
 @main.command()
 @click.argument("file", required=False, type=click.Path(exists=True, path_type=Path))
-@click.option("--port", type=click.IntRange(1, 65535), default=8866, help="The first port to try.")
-@click.option("--no-browser", is_flag=True, help="Only print the address.")
+@click.option("--port", type=click.IntRange(1, 65535), default=8866, help="The first port to try. [8866]")
+@click.option("--no-browser", is_flag=True, help="Print the address, but do not open a browser.")
 def gui(file: Path | None, port: int, no_browser: bool) -> None:
-    """Open the panel in the browser, for this computer alone. Ctrl-C ends it."""
+    """Open the panel in the browser. Only this computer can reach it, and Ctrl-C ends it."""
     from ..panel.launch import serve
 
     serve(file, port, not no_browser)

@@ -228,39 +228,53 @@ method_options = stacked(
 
 # Flags that several commands share
 
-_BESIDE_EACH = "With {stem} in its name, one beside each input."
+_BESIDE_EACH = "{stem} in its name stands for each input's name, in that input's folder."
 
-seed = click.option("--random-state", "--seed", type=click.IntRange(0), default=0, help="The seed. [0]")
+seed = click.option(
+    "--random-state", "--seed", type=click.IntRange(0), default=0, help="The seed of every random choice. [0]"
+)
 method = click.option(
     "--method",
     "-m",
     type=click.Choice(list(METHODS), case_sensitive=False),
     default=DEFAULT_METHOD,
-    help=f"The method. [{DEFAULT_METHOD}]",
+    help=f"The reconstruction method. [{DEFAULT_METHOD}]",
 )
 sampling = stacked(
     [
-        click.option("--scan", type=FILE, help=f"The scan path. {_BESIDE_EACH}"),
-        click.option("--mask", type=FILE, help=f"The mask. {_BESIDE_EACH}"),
+        click.option("--scan", type=FILE, help=f"The file of probe positions. {_BESIDE_EACH}"),
+        click.option("--mask", type=FILE, help=f"The map of the measured pixels. {_BESIDE_EACH}"),
         click.option(
             "--ratio",
             type=RATIO,
-            help="Keep this fraction of the pixels: the scan's first, or a random choice.",
+            help="Keep this fraction of the grid: the first part of the scan, or else a random choice.",
         ),
-        click.option("--invert-mask", is_flag=True, help="0 means measured in the mask."),
+        click.option("--invert-mask", is_flag=True, help="In the mask, 0 marks the measured pixels."),
         click.option(
-            "--origin", type=INTEGERS, metavar="N|X,Y", help="What the scan calls the first pixel, such as 1."
+            "--origin",
+            type=INTEGERS,
+            metavar="N|X,Y",
+            help="The coordinates of the first pixel in the scan file, such as 1 if it counts from 1.",
         ),
         click.option(
-            "--shape", type=INTEGERS, metavar="NY,NX", help="The grid, for spectra stored in scan order."
+            "--shape",
+            type=INTEGERS,
+            metavar="NY,NX",
+            help="The size of the grid, if the spectra are stored as a list.",
         ),
-        click.option("--in-scan-order/--on-grid", default=None, help="How the spectra are stored."),
+        click.option(
+            "--in-scan-order/--on-grid",
+            default=None,
+            help="Whether the spectra are stored in the order of measurement, or at their positions.",
+        ),
         click.option(
             "--energy-axis", type=int, help="The array axis that holds energy, in a stack of images."
         ),
-        click.option("--energy-range", type=WINDOW, help="Use only these energies."),
-        click.option("--select", metavar="N|TITLE", help="Which data set of a file that holds several."),
-        click.option("--reader", metavar="NAME", help="RosettaSciIO's reader, if the file does not show it."),
+        click.option("--energy-range", type=WINDOW, help="Crop the spectra to this range first."),
+        click.option("--select", metavar="N|TITLE", help="The data set to use, if a file holds several."),
+        click.option(
+            "--reader", metavar="NAME", help="RosettaSciIO's reader, if the format is not recognised."
+        ),
         click.option(
             "--reader-option",
             "reader_options",
@@ -269,7 +283,7 @@ sampling = stacked(
             callback=_gather_reader_options,
             help="An option of that reader, such as rebin_energy=4. It may be repeated.",
         ),
-        click.option("--lazy/--no-lazy", default=None, help="Stream the cube. [by its size]"),
+        click.option("--lazy/--no-lazy", default=None, help="Leave the data on disk. [on for large files]"),
         seed,
     ]
 )
@@ -279,7 +293,7 @@ fitting = stacked(
         click.option(
             "--correct/--no-correct",
             default=None,
-            help="Find and undo the instrument's artefacts, and beam damage. [on for GP, off for the others]",
+            help="Correct drift, other artefacts and beam damage. [on for GP, off for the other methods]",
         ),
         click.option(
             "--correct-only",
@@ -294,9 +308,9 @@ fitting = stacked(
             "--bad-channels",
             type=WINDOW,
             multiple=True,
-            help="Interpolate over these channels, beside those that are found. It may be repeated.",
+            help="Interpolate this energy range, beside the bad channels that are found. It may be repeated.",
         ),
-        click.option("--no-bad-channels", is_flag=True, help="Seek no bad channels."),
+        click.option("--no-bad-channels", is_flag=True, help="Do not search for bad channels."),
     ]
 )
 
@@ -314,11 +328,19 @@ def batch(*formats: str) -> Decorator:
                 help="The folder for the results.",
             ),
             click.option(
-                "--format", "suffix", type=click.Choice(formats), default=formats[0], help=f"[{formats[0]}]"
+                "--format",
+                "suffix",
+                type=click.Choice(formats),
+                default=formats[0],
+                help=f"The format of the results. [{formats[0]}]",
             ),
-            click.option("--report", is_flag=True, help="Also write a picture for each file."),
             click.option(
-                "--overwrite", is_flag=True, help="Redo files that are done with the same settings."
+                "--report", is_flag=True, help="Also write a picture by which to judge each result."
+            ),
+            click.option(
+                "--overwrite",
+                is_flag=True,
+                help="Also redo the inputs that were already done with these settings.",
             ),
             click.option(
                 "--workers",
@@ -326,7 +348,9 @@ def batch(*formats: str) -> Decorator:
                 help="Work on this many files at once, on a local cluster.",
             ),
             click.option(
-                "--scheduler", metavar="ADDRESS", help="Work on a Dask cluster that sees the same files."
+                "--scheduler",
+                metavar="ADDRESS",
+                help="Use this Dask cluster, whose workers must see the same files.",
             ),
         ]
     )
