@@ -1,4 +1,4 @@
-"""A simulated sample with its ground truth, and public real files, for learning, testing and planning."""
+"""A simulated sample whose truth is known, and public files of real data, for learning and testing."""
 
 from .._reconstruction.instrument.simulation import Flaws
 from ._real import real

@@ -118,23 +118,23 @@ SOURCES = {
 
 
 def real(name: str) -> Path:
-    """The path of a public file of real data, which is downloaded on first use.
+    """Return the path of a public file of real data, and download the file on first use.
 
-    The file comes from its authors' repository on GitHub, and stays theirs, under their licence. It is
-    kept in your cache folder, or in the folder that the environment variable ``EELS_INPAINT_DATA``
-    names. A file that is already there is checked and used, and needs no network.
+    The file comes from its authors' repository on GitHub, and remains theirs, under their licence. It is
+    kept in your cache folder, or in the folder that the environment variable ``EELS_INPAINT_DATA`` names.
+    A file that is already there is checked against its hash, and needs no network.
 
     Parameters
     ----------
     name : str
-        The file's name, with or without its suffix. The spectrum-images are ``"strip"``, ``"cuzn"``,
-        ``"particles"`` and ``"silicon_with_zero_loss"``. ``"lsmo_line"`` and ``"lsmo_line_low_loss"``
-        are a line scan. An unknown name gives the whole list.
+        The name of the file, with or without its suffix. The spectrum images are ``"strip"``, ``"cuzn"``,
+        ``"particles"`` and ``"silicon_with_zero_loss"``. ``"lsmo_line"`` and ``"lsmo_line_low_loss"`` are a
+        dual-EELS line scan. The error for an unknown name lists all names.
 
     Returns
     -------
     pathlib.Path
-        The file, for `eels_inpaint.fit` or `eels_inpaint.load`.
+        The file, to pass to ``eels_inpaint.fit`` or ``eels_inpaint.load``.
 
     Raises
     ------

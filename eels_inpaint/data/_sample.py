@@ -36,18 +36,25 @@ _VALUES_IN_A_BAND = 2_000_000  # a cube is made in bands of rows, which are a la
 
 @dataclass(frozen=True, repr=False)
 class Sample:
-    """A simulated full scan, and the truth behind it.
+    """A simulated full scan and the truth behind it, as ``sample`` returns them.
 
     Attributes
     ----------
-    noisy, truth : EELSSpectrum
-    endmembers : EELSSpectrum of shape (4, channels)
-    abundances : signal of shape (4, y, x)
-    haadf : signal of shape (y, x)
+    noisy : EELSSpectrum
+        The full scan, with noise.
+    truth : EELSSpectrum
+        The same scan without noise.
+    endmembers : EELSSpectrum
+        The spectra of the four materials, with the shape (4, channels).
+    abundances : signal
+        The fraction of each material at each pixel, with the shape (4, y, x).
+    haadf : signal
         A noisy image of the same field, to use as a guide.
     names : tuple of str
+        The names of the four materials.
     percent : dict of signals, or None
-        With `calculated` edges, each element's true atomic per cent.
+        The true atomic per cent of each element, by its symbol. It is None unless the sample was made with
+        ``calculated=True``.
     """
 
     noisy: Any
@@ -68,27 +75,29 @@ class Sample:
         flaws: Flaws | None = None,
         random_state: int | None = 0,
     ) -> PartialEELSSpectrum:
-        """A partial scan of `noisy`: a random share `ratio` of its pixels, or those of `scan` or `mask`.
+        """Simulate a sparse scan of the sample.
 
-        With `flaws`, or a scan between the pixels, the scan is simulated afresh, visit by visit. A mask is
-        then visited row by row, and a `ratio` in random order.
+        The spectra are normally taken from ``noisy``. With ``flaws``, or with a ``Scan`` between the pixel
+        centres, each measurement is simulated afresh. A mask is then scanned row by row, and a ``ratio``
+        alone in random order.
 
         Parameters
         ----------
-        ratio : float
-            The share of the pixels, from 0 to 1.
+        ratio : float, optional
+            The fraction of the grid to measure. It is the first part of ``scan``, or else a random choice.
         scan : Scan, array or path, optional
-            The positions, in visiting order.
+            The probe positions, in the order of measurement.
         mask : array, signal or path, optional
-            True where a spectrum was measured, in (y, x) order.
+            True at the pixels to measure, in (y, x) order.
         flaws : Flaws, optional
-            Those of the simulated instrument. By default it has none.
-        random_state : int, optional
+            The artefacts of the simulated instrument. By default it has none.
+        random_state : int, default 0
             The seed of every random choice.
 
         Returns
         -------
         PartialEELSSpectrum
+            The scan, with NaN in the gaps.
         """
         if flaws is None and not (isinstance(scan, Scan) and scan.coordinates.dtype.kind == "f"):
             return PartialEELSSpectrum.from_signal(
@@ -138,28 +147,34 @@ def sample(
     lazy: bool = False,
     random_state: int | None = 0,
 ) -> Sample:
-    """Cells and a fibre in resin, with calcified grains: C, Ca, N and O edges from 200 to 700 eV.
+    """Simulate a spectrum image of cells and a fibre in resin, with calcified grains.
+
+    The field is 200 nm along its longer side. The spectra run from 200 to 700 eV, with the edges of C, Ca, N
+    and O. Each is a linear mixture of four spectra, as the reconstruction methods assume, so results on this
+    sample can be better than on real data.
 
     Parameters
     ----------
-    shape : (ny, nx), or (n,) for a line scan
-        The grid.
-    n_channels : int
+    shape : (ny, nx), or (n,) for a line scan, default (100, 100)
+        The size of the grid, in pixels.
+    n_channels : int, default 1000
         The number of energy channels.
-    snr : float or None
-        The signal-to-noise ratio in dB; None for no noise.
-    noise : {"gaussian", "poisson"}
-        With Poisson noise the data are counts, at the dose that gives `snr`.
-    calculated : bool
-        Take the edges from cross-sections, so that the composition is known. Otherwise they are sketched.
-    lazy : bool
-        Make the cubes chunk by chunk when they are needed, for sizes beyond memory.
-    random_state : int, optional
+    snr : float or None, default 25
+        The signal-to-noise ratio in dB, or None for no noise.
+    noise : {"gaussian", "poisson"}, default "gaussian"
+        The kind of noise. With Poisson noise the data are counts, at the dose that gives ``snr``.
+    calculated : bool, default False
+        Whether to calculate the edges from cross-sections, so that the true composition is known. Otherwise
+        the edges have only plausible shapes.
+    lazy : bool, default False
+        Whether to compute the data only when they are needed, for sizes beyond the memory.
+    random_state : int, default 0
         The seed of every random choice.
 
     Returns
     -------
     Sample
+        The noisy scan, and the truth behind it.
     """
     grid = grid_shape(shape)
     if noise not in ("gaussian", "poisson"):

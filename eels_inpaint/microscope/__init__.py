@@ -1,4 +1,4 @@
-"""Take a partial scan on a microscope."""
+"""Record a sparse scan live on a microscope."""
 
 from ._acquire import acquire
 from ._nion import NionSwift

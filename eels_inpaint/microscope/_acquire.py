@@ -57,46 +57,57 @@ def acquire(
     random_state: int = 0,
     show_progressbar: bool | None = None,
 ) -> Any:
-    """Take a partial scan: first evenly spread, then where the map is least certain.
+    """Record a sparse scan live: first evenly spread, and then mostly where the spectra change quickly.
+
+    The positions are passed to your function ``measure`` in batches. The first 40 % of them, and at least
+    60, are spread evenly. The run ends at ``ratio``, or earlier by ``error``, ``time_limit`` or ``stop``.
 
     Parameters
     ----------
-    measure : function
-        It takes (n, 2) whole pixels, as x and y, and returns their n spectra, as an array, a signal or a
-        list. For several signals it returns a tuple; an image has one number for each position.
-    shape : (ny, nx), or (n,) for a line
-        The grid.
-    ratio : float
-        The fraction of the pixels at which it stops, at the latest.
-    path : .hspy file, optional
-        Each batch is on disk before the next is taken. Further signals go to NAME_2.hspy and so on.
-    resume : bool
-        Go on with the run at `path`, up to `ratio` in all. It knows its own `pixel_size` and `energy`.
-    adaptive : bool
-        False gives blue noise throughout.
+    measure : callable
+        It takes an integer array (n, 2) with the x and y of a pixel in each row, and returns the n spectra
+        as an array, a signal or a list. For several signals, such as dual EELS, it returns a tuple with an
+        entry for each. An image, such as HAADF, has one number for each position.
+    shape : (ny, nx), or (n,) for a line scan
+        The size of the grid, in pixels.
+    ratio : float, default 0.2
+        The largest fraction of the pixels to measure.
+    path : str or path, optional
+        An ``.hspy`` file for the result. Each batch is then written to disk before the next is measured.
+        Further signals go to ``NAME_2.hspy`` and so on.
+    resume : bool, default False
+        Whether to continue the run at ``path``, up to ``ratio`` in total. That run remembers its
+        ``pixel_size`` and ``energy``.
+    adaptive : bool, default True
+        With False, all positions are spread evenly, as blue noise.
     window : (start, stop), optional
-        The energies of the first signal that matter, for where to measure and for `error`.
+        The energy window of the first signal by which to choose the positions and to judge ``error``. By
+        default, all channels of all signals count.
     error : float, optional
-        Stop once neighbours fail to predict no more than this fraction of the variation between pixels.
+        Stop once all but this fraction of the variation between the spectra, apart from their noise, can be
+        predicted from neighbouring spectra.
     time_limit : float, optional
         Stop after this many seconds.
     stop : threading.Event, optional
-        Stop after the present batch, once it is set.
+        Once it is set, the run stops after the present batch.
     pixel_size : float, optional
-        In nm.
-    energy : (first channel, dispersion), optional
-        In eV, for a first signal that is returned as an array.
+        The side of a pixel, in nm.
+    energy : (float, float), optional
+        The energy of the first channel and the dispersion, in eV. They calibrate the first signal if
+        ``measure`` returns it as an array.
     batch_size : int, optional
-        The positions in one call. By default a twentieth of the run, but 8 to 400.
-    random_state : int, optional
+        The number of positions in one call of ``measure``. By default it is a twentieth of the run, but at
+        least 8 and at most 400.
+    random_state : int, default 0
         The seed of every random choice.
     show_progressbar : bool, optional
-        By default, as HyperSpy's preferences say.
+        Whether to show the progress. By default, HyperSpy's preference decides.
 
     Returns
     -------
-    PartialEELSSpectrum, or a list with one result for each signal
-        ``metadata.Sampling.times`` has the seconds of each visit. A large cube is lazy.
+    PartialEELSSpectrum, or list of signals
+        The scan, or a list with one for each signal that ``measure`` returns. ``metadata.Sampling.times``
+        has the time of each measurement, in seconds. A spectrum image of over 400 MB is lazy.
     """
     grid = grid_shape(shape)
     total = pixel_count(grid, ratio)

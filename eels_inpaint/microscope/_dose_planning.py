@@ -65,43 +65,48 @@ def plan_dose(
     random_state: int | None = 0,
     show_progressbar: bool | None = None,
 ) -> DosePlan:
-    """Simulate partial scans and a full one, all with the same total dose, and compare their errors.
+    """Simulate sparse scans and a full one, all with the same total dose, and compare their errors.
+
+    Detail that is hidden by the noise of the reference is missing from the simulation, so the plan is
+    optimistic about sparse scans.
 
     Parameters
     ----------
-    reference : spectrum-image or `data.Sample`, optional
-        A full scan of a sample like yours. Denoised, it stands for the truth, and it gives the noise.
-        By default, the built-in sample.
-    ratios : list of float
+    reference : signal or data.Sample, optional
+        A full scan of a sample like yours. Its denoised version stands for the true sample, and its noise
+        sets that of the simulation. By default, the built-in sample is used.
+    ratios : sequence of float, default (0.05, 0.1, 0.2, 0.4)
         The fractions of the pixels to try.
-    patterns : names from "uniform", "blue_noise" and "line_hop"
-        The patterns to compare.
-    dose : float
-        The total dose, as a fraction of the reference's. A scan of that ratio has the same dwell time.
-    readout : float
-        The fraction of the reference's noise variance that is added at each read-out, whatever the
-        dwell time. It counts against full scans.
-    flaws : `data.Flaws`, optional
-        What the instrument does during a full scan, which is a raster. A partial scan takes its ratio of
-        that time, and so of the slow changes, and is corrected as far as its order allows.
+    patterns : sequence of str, default ("uniform", "blue_noise")
+        The patterns to compare, from ``"uniform"``, ``"blue_noise"`` and ``"line_hop"``.
+    dose : float, default 0.2
+        The total dose of every scan, as a fraction of the reference's. A scan whose ratio equals ``dose``
+        has the dwell time of the reference.
+    readout : float, default 0
+        The fraction of the reference's noise variance that is read-out noise, and so does not depend on the
+        dwell time. It favours sparse scans, which have fewer read-outs.
+    flaws : data.Flaws, optional
+        The artefacts of the instrument during a full raster scan. A sparse scan takes only its ratio of
+        that time, so it drifts less. Each scan is corrected as far as its order allows.
     window : (start, stop) or SpanROI, optional
-        Score the map of this window, as `Fit.map` makes it. By default the whole cube is scored.
-    background : (start, stop), two of those, or SpanROI, optional
-        The background of that map.
+        Score only the map of this energy window, as ``Fit.map`` makes it. By default the whole spectrum
+        image is scored.
+    background : (start, stop), a list of two of those, or SpanROI, optional
+        The background window of that map.
     damage : Damage, optional
-        The damage of an earlier fit of such a sample. The plan then chooses the total dose, in place of
-        `dose`, and the passes.
-    method : str
-        "GP", "3S", "S2N", "CLS", "linear" or "nearest". Only GP gives error bars.
-    random_state : int, optional
+        The ``damage`` of an earlier fit of such a sample. The plan then chooses the number of passes and
+        the total dose, and ``dose`` is not used.
+    method : {"GP", "3S", "S2N", "CLS", "linear", "nearest"}, default "GP"
+        The method that reconstructs the sparse scans. The full scan is always denoised by GP.
+    random_state : int, default 0
         The seed of every random choice.
     show_progressbar : bool, optional
-        By default, as HyperSpy's preferences say.
+        Whether to show the progress. By default, HyperSpy's preference decides.
 
     Returns
     -------
     DosePlan
-        It prints as a table, with advice.
+        The error of each scan. It prints as a table, with advice.
     """
     patterns = [patterns] if isinstance(patterns, str) else patterns
     _check_choices(ratios, patterns, dose, readout)

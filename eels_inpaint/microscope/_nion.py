@@ -40,17 +40,22 @@ class _Field(NamedTuple):
 
 
 class NionSwift:
-    """Park the probe at each position of the last scanned field, and take one EELS spectrum there.
+    """A ``measure`` function for ``acquire`` that drives a microscope through Nion Swift.
 
-    After a sub-scan, the field is that. The beam is blanked between batches, and afterwards, on errors too.
+    It parks the probe at each position in the field of view that was scanned last, or in its sub-scan if
+    that is on, and records one EELS spectrum there. The beam is blanked between batches and at the end, also
+    after an error. It needs the extra ``nion``, and was tested only on Nion's simulator.
 
     Parameters
     ----------
-    instrument : Nion's STEM controller
-    scan, camera : its hardware sources
-        The scan must have run once, to set the field, and must be stopped.
+    instrument : STEM controller
+        Nion's controller of the microscope. Its blanker must be the control ``C_Blank``.
+    scan : hardware source
+        The scan controller. It must have scanned one frame, to set the field of view, and be stopped.
+    camera : hardware source
+        The EELS camera, with the exposure already set.
     shape : (ny, nx)
-        The same as for `acquire`.
+        The size of the grid, in pixels. Give the same to ``acquire``.
     """
 
     def __init__(self, instrument: Any, scan: Any, camera: Any, shape: Sequence[int]) -> None:
@@ -70,7 +75,7 @@ class NionSwift:
 
     @property
     def pixel_size(self) -> float:
-        """The side of a pixel in nm, for `acquire`."""
+        """The side of a pixel in nm, to pass to ``acquire``. Pixels that are not square raise an error."""
         height = self._field.height * self._field.rows
         width = self._field.width * self._field.columns
         rows, columns = self._plane
@@ -80,7 +85,10 @@ class NionSwift:
 
     @property
     def dose(self) -> float:
-        """The time for which the beam has been on, over that of one exposure at every pixel."""
+        """The dose so far, as a fraction of one exposure at every pixel.
+
+        It counts all the time for which the beam was on, including the camera's start and read-out.
+        """
         return self._exposures / float(np.prod(self._plane))
 
     def _present_field(self) -> _Field:

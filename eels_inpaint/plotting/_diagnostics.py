@@ -25,18 +25,21 @@ _MAPS_IN_A_ROW = 3
 
 
 def eigenvalues(result: Any, *, ax: Any = None) -> Figure:
-    """The eigenvalues of the whitened measured spectra, with the noise edge and the chosen rank.
+    """Plot the scree plot of the measured spectra, with the noise threshold and the components kept.
+
+    Each eigenvalue is the variance of a principal component, in units of the noise variance.
 
     Parameters
     ----------
     result : Fit or signal
-        A fit, or its reconstruction.
-    ax : Axes, optional
-        Draw it there.
+        A fit, or a reconstructed spectrum image.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw in. By default, a new figure is made.
 
     Returns
     -------
-    Figure
+    matplotlib.figure.Figure
+        The figure that holds the plot.
     """
     record = _record(result)
     figure, ax = _draw.place(ax, 5.2, 3.6)
@@ -45,18 +48,21 @@ def eigenvalues(result: Any, *, ax: Any = None) -> Figure:
 
 
 def convergence(result: Any, *, ax: Any = None) -> Figure:
-    """The solver's relative step at each iteration, with the tolerance.
+    """Plot the relative size of the solver's step at each iteration, with the tolerance at which it stops.
+
+    Only the iterative methods 3S, S2N and CLS have such a history.
 
     Parameters
     ----------
     result : Fit or signal
-        A fit, or its reconstruction.
-    ax : Axes, optional
-        Draw it there.
+        A fit, or a reconstructed spectrum image.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw in. By default, a new figure is made.
 
     Returns
     -------
-    Figure
+    matplotlib.figure.Figure
+        The figure that holds the plot.
     """
     record = _record(result)
     figure, ax = _draw.place(ax, 5.2, 3.6)
@@ -73,24 +79,27 @@ def residuals(
     vmax: float | None = None,
     cmap: Any = None,
 ) -> Figure:
-    """Where the model does not explain the measured spectra; and, given those, the worst of them.
+    """Map how far each measured spectrum lies from the model, in standard deviations of the noise.
+
+    Spectra beyond 8 standard deviations are circled, since they hold something that the model lacks.
 
     Parameters
     ----------
     result : Fit or signal
-        A fit, or its reconstruction.
-    measured : PartialEELSSpectrum
-        The scan that it was made from.
-    ax : Axes, optional
-        Draw the map there, and no spectrum.
+        A fit, or a reconstructed spectrum image.
+    measured : PartialEELSSpectrum, optional
+        The scan that was fitted. With it, the spectrum with the largest residual is plotted too.
+    ax : matplotlib.axes.Axes, optional
+        The axes in which to draw the map. No spectrum is then plotted.
     vmin, vmax : float, optional
-        The ends of the colour bar.
+        The ends of the colour scale.
     cmap : str or Colormap, optional
-        One of Matplotlib's.
+        A Matplotlib colour map.
 
     Returns
     -------
-    Figure
+    matplotlib.figure.Figure
+        The figure that holds the plot.
     """
     record = _record(result)
     acquisition = _draw.view(result)
@@ -114,22 +123,25 @@ def residuals(
 
 
 def report(measured: Any, result: Any, *, window: tuple[float, float] | None = None) -> Figure:
-    """One page: before and after, residuals, eigenvalues and convergence.
+    """Plot one page by which to judge a reconstruction.
 
-    For a fit, also its uncertainty, its elements, and what the instrument did.
+    It shows the data before and after, the residuals, the scree plot and, for an iterative method, the
+    convergence. For a ``Fit``, it also shows the uncertainty, the elemental maps, any beam damage and the
+    artefacts that were corrected.
 
     Parameters
     ----------
     measured : PartialEELSSpectrum
-        The scan that it was made from.
+        The scan that was fitted.
     result : Fit or signal
-        A fit, or its reconstruction.
-    window : (start, stop) or SpanROI
-        In the units of the energy axis.
+        A fit, or a reconstructed spectrum image.
+    window : (start, stop) or SpanROI, optional
+        The energy window of the maps, in the units of the energy axis. By default, all channels are summed.
 
     Returns
     -------
-    Figure
+    matplotlib.figure.Figure
+        The figure that holds the plot.
     """
     record = _record(result)
     strips = _strips(result, window) if isinstance(result, Fit) else []

@@ -26,28 +26,31 @@ def before_after(
     vmax: float | None = None,
     cmap: Any = None,
 ) -> Figure:
-    """The measured and reconstructed maps of an energy window on one scale, and their spectra at a pixel.
+    """Plot the measured and the reconstructed map of an energy window, and their spectra at one pixel.
+
+    The maps share one colour scale.
 
     Parameters
     ----------
     measured : PartialEELSSpectrum
-        The scan that it was made from.
+        The scan that was fitted.
     result : Fit or signal
-        A fit, or its reconstruction.
+        A fit, or a reconstructed spectrum image.
     window : (start, stop), optional
-        In the units of the energy axis. By default, all channels.
+        The energy window to sum, in the units of the energy axis. By default, all channels are summed.
     truth : signal, optional
-        Shown as a third map and spectrum.
+        The true spectrum image of a simulation, which is shown as a third map and spectrum.
     pixel : (x, y), optional
-        By default, the measured pixel that is brightest in the window.
+        The indices of the pixel whose spectra are shown. By default it is the brightest measured pixel.
     vmin, vmax : float, optional
-        The ends of the colour bar.
+        The ends of the colour scale.
     cmap : str or Colormap, optional
-        One of Matplotlib's.
+        A Matplotlib colour map.
 
     Returns
     -------
-    Figure
+    matplotlib.figure.Figure
+        The figure that holds the plot.
     """
     colours = Colours(vmin, vmax, cmap)
     figure = _draw.new_figure(8.4 if truth is None else 11.2, 6.2)
@@ -131,22 +134,24 @@ def _draw_spectra_at(ax: Any, views: list[_draw.View], index: tuple[Any, ...], w
 def composite(
     signals: Any, energies: Sequence[float], *, width: float = 0.0, titles: Sequence[str] | None = None
 ) -> Figure:
-    """Three energies as red, green and blue, with each colour on one scale for all the signals.
+    """Plot the intensities at three energies as the red, green and blue of one picture.
 
     Parameters
     ----------
-    signals : spectrum-image, or a list of them
-        The first sets the scales. Gaps are black.
+    signals : signal or Fit, or a list of them
+        The spectrum images, each of which gets a picture. The first sets the colour scales for all. Gaps
+        are black.
     energies : (red, green, blue)
         The energy that each colour shows.
-    width : float
-        Average over this span about each energy. By default, take one channel, as the paper does.
+    width : float, default 0
+        The width of the energy range that is averaged about each energy. With 0, the nearest channel is used.
     titles : list of str, optional
-        One for each signal.
+        A title for each signal. By default, their own titles are used.
 
     Returns
     -------
-    Figure
+    matplotlib.figure.Figure
+        The figure that holds the plot.
     """
     views = [_draw.view(signal) for signal in (signals if isinstance(signals, list | tuple) else [signals])]
     if len(energies) != 3 or not views or (titles is not None and len(titles) != len(views)):

@@ -24,20 +24,22 @@ _DOMINANCE = 3  # the power of each map by which it counts in a pixel's hue
 
 
 def overlay(maps: Mapping[str, Any], *, ax: Any = None) -> Figure:
-    """Two to four maps in one picture, each in its own colour, with a legend and a scale bar.
+    """Plot two to four maps in one picture, each in its own colour, with a legend and a scale bar.
 
-    A pixel has the colour of the maps that are highest there, each on its own range. Line scans are curves.
+    Each map is scaled to its own range, from black to full colour. A pixel takes mostly the colour of the
+    map that is highest there on that scale. Line scans are drawn as curves.
 
     Parameters
     ----------
     maps : dict
-        By name, an `Estimate` or an image. Each goes from black at its least to full colour at its greatest.
-    ax : Axes, optional
-        Draw it there.
+        An ``Estimate`` or an image for each name in the legend. All must have the same shape.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw in. By default, a new figure is made.
 
     Returns
     -------
-    Figure
+    matplotlib.figure.Figure
+        The figure that holds the plot.
     """
     if not isinstance(maps, Mapping) or len(maps) not in _COLOURS:
         raise ValueError(

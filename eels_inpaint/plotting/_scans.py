@@ -16,18 +16,19 @@ _LEAST_STEPS = 40
 
 
 def sampling(signal: Any, *, ax: Any = None) -> Figure:
-    """The measured pixels of a partial signal or a fit, coloured by visiting order where that is known.
+    """Plot the measured pixels, coloured by their order of measurement if that is known.
 
     Parameters
     ----------
     signal : PartialEELSSpectrum, Fit or signal
-        A scan, or its result.
-    ax : Axes, optional
-        Draw it there.
+        A sparse scan, or its fit. A signal without gaps, such as a reconstruction, is shown as a full scan.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw in. By default, a new figure is made.
 
     Returns
     -------
-    Figure
+    matplotlib.figure.Figure
+        The figure that holds the plot.
     """
     acquisition = _draw.view(signal)
     if isinstance(signal, Fit):

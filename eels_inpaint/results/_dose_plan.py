@@ -25,22 +25,33 @@ class _Choice(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class DosePlan(Tabular):
-    """The result of `plan_dose`.
+    """The errors of simulated scans at equal total dose, as ``plan_dose`` returns them.
+
+    It prints as a table with advice, and ``eels_inpaint.save`` writes it as ``.csv`` or as a picture. Each
+    error is a normalised mean squared error (NMSE): the sum of the squared differences from the true sample,
+    divided by the sum of its squared values.
 
     Attributes
     ----------
     ratios : tuple of float
-        The fractions of the pixels that were tried.
+        The fractions of the pixels that were tried, in rising order.
     errors : dict
-        For each pattern, the expected NMSE at each ratio.
+        For the name of each pattern, the NMSE at each of the ``ratios``.
     full_scan_error : float
-        The NMSE of a full scan of the same dose, denoised by GP.
-    total_dose, dwell_time, current : float or None
-        With `damage`, what is advised for full passes: in electrons per Å², ms and pA.
+        The NMSE of a full scan with the same dose, denoised by GP.
+    total_dose : float or None
+        The advised total dose, in electrons per Å². It is None unless the plan was made with ``damage``.
+    dwell_time : float or None
+        The dwell time that gives ``total_dose`` in full passes, in ms. For sparse passes, divide it by their
+        ratio. It is None without ``damage``.
+    current : float or None
+        The beam current of the reference, for which ``dwell_time`` holds, in pA. It is None without
+        ``damage``.
     passes : int
-        The number of passes over which the dose is spread.
+        The number of passes over which the dose is spread. It is 1 without ``damage``.
     by_dose : dict
-        With `damage`, the NMSE of full passes at each total dose that was tried.
+        The NMSE of full passes at each total dose that was tried, in electrons per Å². It is empty without
+        ``damage``.
     """
 
     ratios: tuple[float, ...]
@@ -60,17 +71,17 @@ class DosePlan(Tabular):
         ]
 
     def sparsest(self, tolerance: float = 2.0) -> tuple[str, float] | None:
-        """The pattern and least ratio whose error is within `tolerance` times the full scan's, if any.
+        """Find the sparsest scan whose error is at most ``tolerance`` times that of the full scan.
 
         Parameters
         ----------
-        tolerance : float
-            The factor on the full scan's error that is acceptable.
+        tolerance : float, default 2
+            The largest acceptable error, as a multiple of the full scan's.
 
         Returns
         -------
         (str, float) or None
-            The pattern and the ratio.
+            The pattern and the ratio, or None if no scan is good enough.
         """
         good = [choice for choice in self._choices() if choice.error <= tolerance * self.full_scan_error]
         if not good:
@@ -80,12 +91,12 @@ class DosePlan(Tabular):
 
     @property
     def full_scan_is_better(self) -> bool:
-        """Whether no partial scan has a quarter less error. Near ties go to the scan that skips nothing."""
+        """Whether the full scan is advised. It is, unless a sparse scan has over 25 % less error."""
         return all(choice.error >= (1 - _CLEAR_GAIN) * self.full_scan_error for choice in self._choices())
 
     @property
     def advice(self) -> str:
-        """The outcome in words."""
+        """The outcome of the comparison, in a few sentences."""
         best = min(self._choices(), key=lambda choice: choice.error)
         if not self.full_scan_is_better:
             verdict = "is beaten"
@@ -114,16 +125,17 @@ class DosePlan(Tabular):
         return " ".join(sentences).replace("_", " ")
 
     def plot(self, *, ax: "Axes | None" = None) -> "Figure":
-        """Show the error against the ratio, beside that of the full scan.
+        """Plot the error of each pattern against the ratio, with the error of the full scan as a line.
 
         Parameters
         ----------
-        ax : Axes, optional
-            Draw it there.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw in. By default, a new figure is made.
 
         Returns
         -------
-        Figure
+        matplotlib.figure.Figure
+            The figure that holds the plot.
         """
         from ..plotting._scans import dose_figure
 

@@ -1,4 +1,4 @@
-"""Scan patterns, and the files that hold scans and masks."""
+"""Make scan patterns, and read the files that hold scan paths and masks."""
 
 from ._patterns import blue_noise, line_hop, uniform
 from ._readers import load, load_mask

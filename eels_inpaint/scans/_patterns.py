@@ -21,20 +21,23 @@ _RIVALS = 12  # so many of the nearest picks are checked for that
 
 
 def uniform(shape: Sequence[int], ratio: float, *, random_state: Seed = 0) -> Scan:
-    """Draw pixels uniformly at random, as in the paper. This is the safe choice for lattices.
+    """Make a scan of pixels that are drawn uniformly at random.
+
+    This is the pattern of Monier et al. (2018), and the safe choice for atomic lattices.
 
     Parameters
     ----------
-    shape : (ny, nx)
-        The grid.
+    shape : (ny, nx), or (n,) for a line scan
+        The size of the grid, in pixels.
     ratio : float
-        The fraction of the pixels, from 0 to 1.
-    random_state : int, optional
+        The fraction of the pixels to measure, above 0 and at most 1. Their number is rounded down.
+    random_state : int, default 0
         The seed of every random choice.
 
     Returns
     -------
     Scan
+        The positions, in the order of measurement.
     """
     grid = grid_shape(shape)
     shuffled = np.random.default_rng(random_state).permutation(math.prod(grid))
@@ -42,20 +45,23 @@ def uniform(shape: Sequence[int], ratio: float, *, random_state: Seed = 0) -> Sc
 
 
 def blue_noise(shape: Sequence[int], ratio: float, *, random_state: Seed = 0) -> Scan:
-    """Put each pixel far from all earlier ones, so that the scan is well spread wherever it stops.
+    """Make a scan in which each pixel lies far from all earlier ones.
+
+    The field is evenly covered whenever the scan is stopped. This is the best pattern for most samples.
 
     Parameters
     ----------
-    shape : (ny, nx)
-        The grid.
+    shape : (ny, nx), or (n,) for a line scan
+        The size of the grid, in pixels.
     ratio : float
-        The fraction of the pixels, from 0 to 1.
-    random_state : int, optional
+        The fraction of the pixels to measure, above 0 and at most 1. Their number is rounded down.
+    random_state : int, default 0
         The seed of every random choice.
 
     Returns
     -------
     Scan
+        The positions, in the order of measurement.
     """
     grid = grid_shape(shape)
     visited = np.zeros(as_plane(grid), bool)
@@ -63,24 +69,26 @@ def blue_noise(shape: Sequence[int], ratio: float, *, random_state: Seed = 0) ->
 
 
 def line_hop(shape: Sequence[int], ratio: float, *, max_hop: int = 3, random_state: Seed = 0) -> Scan:
-    """Scan lines that hop up or down by at most `max_hop` rows a pixel, for slow scan coils.
+    """Make a scan along lines that hop up and down at random, for slow scan coils.
 
-    Each line keeps to its own band. Successive lines run in opposite directions, so there is no fly-back.
+    Each line stays in its own band of rows. Successive lines run in opposite directions, so there is no
+    fly-back.
 
     Parameters
     ----------
-    shape : (ny, nx)
-        The grid.
+    shape : (ny, nx), or (n,) for a line scan
+        The size of the grid, in pixels.
     ratio : float
-        The fraction of the pixels, from 0 to 1.
-    max_hop : int
-        The most rows by which the probe moves from one column to the next.
-    random_state : int, optional
+        The fraction of the pixels to measure, above 0 and at most 1. Their number is rounded down.
+    max_hop : int, default 3
+        The largest number of rows by which the probe moves from one column to the next.
+    random_state : int, default 0
         The seed of every random choice.
 
     Returns
     -------
     Scan
+        The positions, in the order of measurement.
     """
     grid = grid_shape(shape)
     count = pixel_count(grid, ratio)

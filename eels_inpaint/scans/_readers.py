@@ -34,21 +34,24 @@ def load(
     shape: Sequence[int] | None = None,
     origin: int | Sequence[int] | None = None,
 ) -> Scan:
-    """Read a scan path from text, .npy, .npz, .mat, .dm3 or .dm4; or a mask image, in raster order.
+    """Read a scan path from a file.
 
     Parameters
     ----------
     path : str or path
-        The file.
+        A text, ``.xy``, ``.npy``, ``.npz``, ``.mat``, ``.dm3`` or ``.dm4`` file of positions. A mask in a
+        ``.png`` or ``.tif`` file is accepted too, and its pixels are listed row by row.
     shape : (ny, nx), optional
-        The grid, for files that do not state it. By default, the smallest that holds the coordinates.
+        The size of the grid, for files that do not state it. By default it is the smallest grid that holds
+        all the coordinates. A bare list of flat indices needs it.
     origin : int or (x, y), optional
-        What the file calls the first pixel: 1 for coordinates that count from 1. A .mat file
-        counts from 1 unless told otherwise.
+        The coordinates that the file gives to the first pixel of the grid. Pass 1 if it counts from 1. The
+        default is 0, or 1 for a ``.mat`` file.
 
     Returns
     -------
     Scan
+        The positions, in the order of measurement.
     """
     path = existing(path)
     if path.suffix.lower() in IMAGE_FORMATS:
@@ -65,21 +68,20 @@ def load(
 
 
 def load_mask(path: str | os.PathLike[str], *, invert: bool = False) -> Array:
-    """Read a mask from .npy, .png, .tif, .hspy, .dm3, .dm4 or text. True means measured.
-
-    In the file, 0 means not measured; with `invert`, 0 means measured.
+    """Read a mask of the measured pixels from a file.
 
     Parameters
     ----------
     path : str or path
-        The file.
-    invert : bool
-        Whether 0 means measured.
+        A ``.png``, ``.tif``, ``.bmp``, ``.npy``, ``.npz``, ``.mat``, ``.hspy``, ``.dm3``, ``.dm4`` or text
+        file. It must hold 0 in the gaps, and one other value at the measured pixels.
+    invert : bool, default False
+        Pass True if 0 marks the measured pixels.
 
     Returns
     -------
-    array of bool
-        True where a spectrum was measured, in (y, x) order.
+    numpy.ndarray of bool
+        True at the measured pixels, in (y, x) order.
     """
     path = existing(path)
     if path.suffix.lower() not in (".npz", ".mat"):

@@ -51,17 +51,19 @@ def pixel_count(shape: tuple[int, ...], ratio: float) -> int:
 
 
 class Scan:
-    """The pixels of a scan, in visiting order.
+    """A scan path: the positions of the probe on a grid, in the order of measurement.
+
+    ``len(scan)`` is the number of measurements, and ``first + second`` is one scan followed by the other.
 
     Parameters
     ----------
     shape : (ny, nx), or (n,) for a line scan
+        The size of the grid, in pixels.
     path : array of int
-        Flat indices, ``y * nx + x``. A pixel may be visited more than once.
-    offsets : array of shape (visits, 2), optional
-        From each pixel's centre to where the probe was, as (x, y). `from_coordinates` works them out.
-
-    ``first + second`` is the scan that makes one after the other.
+        The flat index ``y * nx + x`` of each measurement. A pixel may appear more than once.
+    offsets : array of shape (n, 2), optional
+        The (x, y) distance of each position from the centre of its pixel, up to half a pixel. It is simpler
+        to make such a scan with ``from_coordinates``.
     """
 
     def __init__(self, shape: Sequence[int], path: ArrayLike, *, offsets: ArrayLike | None = None) -> None:
@@ -85,18 +87,19 @@ class Scan:
 
     @classmethod
     def from_coordinates(cls, shape: Sequence[int], coordinates: ArrayLike) -> "Scan":
-        """Make the scan through these (x, y), in pixels, which may lie between the pixels' centres.
+        """Make a scan from probe positions, which may lie between the pixel centres.
 
         Parameters
         ----------
-        shape : (ny, nx)
-            The grid.
+        shape : (ny, nx), or (n,) for a line scan
+            The size of the grid, in pixels.
         coordinates : array of shape (n, 2)
-            x and y in pixels, in visiting order. They may be fractional.
+            The x and y of each measurement in pixels, counted from 0, in the order of measurement.
 
         Returns
         -------
         Scan
+            The positions, in the order of measurement.
         """
         positions = np.asarray(coordinates, float)
         height, width = as_plane(grid_shape(shape))
@@ -113,17 +116,17 @@ class Scan:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The grid, in array order."""
+        """The size of the grid, as (ny, nx), or as (n,) for a line scan."""
         return self._shape
 
     @property
     def path(self) -> Array:
-        """Flat indices in visiting order."""
+        """The flat index ``y * nx + x`` of each measurement, in the order of measurement."""
         return self._path
 
     @property
     def coordinates(self) -> Array:
-        """The (x, y) of each visit, counted from 0. They are whole numbers unless the scan has offsets."""
+        """The (x, y) of each measurement, counted from 0. They are integers unless the scan has offsets."""
         return self._pixel_coordinates() + (0 if self._offsets is None else self._offsets)
 
     def _pixel_coordinates(self) -> Array:
@@ -132,14 +135,14 @@ class Scan:
 
     @property
     def mask(self) -> Array:
-        """True at the visited pixels."""
+        """A boolean map that is True at the measured pixels."""
         mask = np.zeros(self._shape, bool)
         mask.flat[self._path] = True
         return mask
 
     @property
     def order(self) -> Array:
-        """Each pixel's rank by its first visit, and -1 where there is none."""
+        """A map that numbers the pixels from 0 in the order of their first measurement. Gaps are -1."""
         pixels = self._path[self._first_visits()]
         order = np.full(self._shape, -1, np.int64)
         order.flat[pixels] = np.arange(len(pixels))
@@ -147,7 +150,7 @@ class Scan:
 
     @property
     def ratio(self) -> float:
-        """The fraction of the grid that is visited."""
+        """The fraction of the grid's pixels that are measured."""
         return float(self.mask.mean())
 
     def _first_visits(self) -> Array:
@@ -155,16 +158,17 @@ class Scan:
         return np.sort(np.unique(self._path, return_index=True)[1])
 
     def truncated(self, ratio: float) -> "Scan":
-        """Return the scan, stopped once it has visited this fraction of the grid.
+        """Return the first part of the scan, up to a given fraction of the grid.
 
         Parameters
         ----------
         ratio : float
-            The fraction of the pixels, from 0 to 1.
+            The fraction of the whole grid's pixels to keep. It cannot exceed the scan's own ``ratio``.
 
         Returns
         -------
         Scan
+            The shortened scan.
         """
         count = pixel_count(self._shape, ratio)
         firsts = self._first_visits()
@@ -176,18 +180,19 @@ class Scan:
         return self._select(slice(firsts[count] if count < len(firsts) else None))
 
     def reordered(self, jumps: str) -> "Scan":
-        """Reorder the visits, for ``"short"`` jumps (slow coils) or ``"long"`` ones (less local damage).
-
-        A short-jump scan covers the field region by region, so it cannot be stopped early.
+        """Return the same positions in an order with short jumps, or with long ones.
 
         Parameters
         ----------
         jumps : {"short", "long"}
-            Between one visit and the next.
+            Short jumps suit slow scan coils. They cover the field region by region, so the scan cannot be
+            stopped early, and drift cannot be corrected. Long jumps keep beam damage from building up in
+            one place.
 
         Returns
         -------
         Scan
+            The reordered scan.
         """
         if jumps not in ("short", "long"):
             raise ValueError(f"`jumps` is 'short' or 'long', not {jumps!r}.")
@@ -202,16 +207,17 @@ class Scan:
         return self._select(visits)
 
     def merge(self, other: "Scan") -> "Scan":
-        """Return the scan that makes these visits, and then those of `other`.
+        """Return this scan followed by another. ``first + second`` does the same.
 
         Parameters
         ----------
         other : Scan
-            On the same grid. It comes after this one.
+            The later scan, on the same grid.
 
         Returns
         -------
         Scan
+            The positions of both.
         """
         if not isinstance(other, Scan):
             raise TypeError(f"A Scan merges with another Scan, not with {type(other).__name__}.")
@@ -220,18 +226,17 @@ class Scan:
         return Scan.from_coordinates(self._shape, np.vstack([self.coordinates, other.coordinates]))
 
     def save(self, path: str | os.PathLike[str], *, header: bool = True, overwrite: bool = False) -> None:
-        """Write a .csv, .npz or .npy file, or the mask as .png or .tif.
-
-        ``header=False`` leaves a CSV with bare ``x,y`` rows, for a scan controller.
+        """Save the positions, or the mask, to a file.
 
         Parameters
         ----------
         path : str or path
-            Its suffix gives the format.
-        header : bool
-            Whether a text file starts with a header.
-        overwrite : bool
-            Whether to replace files that exist.
+            The file. ``.csv`` and ``.npz`` hold the positions and the size of the grid. ``.xy`` and ``.npy``
+            hold only the positions. ``.png`` and ``.tif`` hold the mask, without the order.
+        header : bool, default True
+            With False, a ``.csv`` file has only ``x,y`` rows, as a scan controller needs.
+        overwrite : bool, default False
+            Whether to replace an existing file.
         """
         suffix = Path(path).suffix.lower()
         if suffix not in (".csv", ".xy", ".npz", ".npy", *IMAGE_FORMATS):
@@ -263,11 +268,12 @@ class Scan:
             Image.fromarray(np.atleast_2d(self.mask).astype(np.uint8) * 255).save(file, IMAGE_FORMATS[suffix])
 
     def plot(self) -> "Figure":
-        """Show the pixels, coloured by visiting order, and the first jumps.
+        """Plot the pixels coloured by their order of measurement, and beside them the first jumps.
 
         Returns
         -------
-        Figure
+        matplotlib.figure.Figure
+            The figure that holds the plot.
         """
         from ..plotting._scans import scan_figure
 

@@ -1,4 +1,4 @@
-"""The signal classes that HyperSpy loads."""
+"""The HyperSpy signal classes for sparse EELS scans."""
 
 from ._partial import LazyPartialEELSSpectrum, PartialEELSSpectrum
 

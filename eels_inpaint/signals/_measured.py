@@ -37,9 +37,10 @@ class MeasuredOnly(MaskKeeping):
         out: Any = None,
         **kwargs: Any,
     ) -> Any:
-        """Rebin as HyperSpy does, but a bin is the mean of its measured spectra times its number of pixels.
+        """Rebin as HyperSpy does, but only by whole numbers of pixels, and without the gaps.
 
-        So every bin has the intensity that a full scan would give it. A bin with no measured pixel is a gap.
+        Each bin holds the mean of its measured spectra times its number of pixels, which is the intensity
+        that a full scan would give. A bin without a measured pixel is a gap.
         """
         factors = self._validate_rebin_args_and_get_factors(new_shape=new_shape, scale=scale)
         manager = self.axes_manager
@@ -58,7 +59,11 @@ class MeasuredOnly(MaskKeeping):
         return deliver(result, out)
 
     def remove_background(self, signal_range: Any = "interactive", *args: Any, **kwargs: Any) -> Any:
-        """Remove a background from the measured spectra alone. A returned model is of those, as a list."""
+        """Remove the background as HyperSpy does, from the measured spectra only.
+
+        If the scan has gaps, ``signal_range`` must be given. A model that is returned belongs to the list
+        of the measured spectra, and not to the grid.
+        """
         if isinstance(signal_range, str) and self._has_gaps():
             raise refusal("remove_background", "Give `signal_range`, or use it on the reconstruction.")
         if not self._has_map() or isinstance(signal_range, str):
@@ -78,7 +83,7 @@ class MeasuredOnly(MaskKeeping):
         *args: Any,
         **kwargs: Any,
     ) -> None:
-        """Align the measured spectra as exspy does. Signals in `also_align` must share these pixels."""
+        """Align the measured spectra as exspy does. Signals in ``also_align`` must have the same mask."""
         if self._has_map():
             if mask is not None and not isinstance(mask, hs.signals.BaseSignal):
                 mask = hs.signals.BaseSignal(np.asarray(mask, bool)).T
@@ -92,7 +97,7 @@ class MeasuredOnly(MaskKeeping):
             super().align_zero_loss_peak(calibrate, also_align, print_stats, subpixel, mask, *args, **kwargs)
 
     def create_model(self, *args: Any, **kwargs: Any) -> Any:
-        """Create exspy's model, starting at a measured pixel. Its `multifit` passes over the gaps."""
+        """Create exspy's model, starting at a measured pixel. Its ``multifit`` skips the gaps."""
         if not self._has_gaps():
             return super().create_model(*args, **kwargs)
         gaps = ~self._measured_pixels()

@@ -21,10 +21,12 @@ from ._studies import WithStudies
 
 
 class PartialEELSSpectrum(WithStudies):
-    """An EELS spectrum-image that was measured at only some of its pixels.
+    """An EELS spectrum image that may have been measured at only some of its pixels.
 
-    Make one with `eels_inpaint.load` or `from_signal`. The gaps are NaN, and the mask is at
-    ``metadata.Sampling.mask``.
+    Make one with ``eels_inpaint.load`` or ``from_signal``. It is exspy's ``EELSSpectrum`` with NaN in the
+    gaps, and with the mask and the order of measurement in ``metadata.Sampling``. HyperSpy's slicing and
+    cropping keep those up to date. Its analyses use only the measured spectra, or raise an error if they
+    would take the gaps for data.
     """
 
     _signal_type = PARTIAL
@@ -45,37 +47,43 @@ class PartialEELSSpectrum(WithStudies):
         energy_axis: int | None = None,
         random_state: int | None = 0,
     ) -> "PartialEELSSpectrum":
-        """Make a partial copy of a spectrum-image. With no `mask` or `scan`, its empty pixels are the gaps.
+        """Make a ``PartialEELSSpectrum`` from a signal in memory, which is not changed.
+
+        Without ``mask`` or ``scan``, the empty pixels are taken as the gaps, with a warning.
 
         Parameters
         ----------
-        signal : Signal1D
-            A map or line scan, a list of spectra in visiting order, a stack of energy-filtered images, or
-            a stack of passes (n, y, x, channels), with a list or stack of their masks or scans.
-        mask : array (ny, nx), signal or file, optional
-            Non-zero where measured.
-        scan : Scan, array or file, optional
-            The path, in visiting order: flat indices, or (x, y) pairs, which may be fractional.
+        signal : signal
+            A spectrum image, a line scan, a list of spectra in the order of measurement, or a stack of
+            energy-filtered images. It may also be a stack of passes (n, y, x, channels), for which ``mask``
+            or ``scan`` is a list with one entry for each pass.
+        mask : array, signal or path, optional
+            A map in (y, x) order that is 0 or False in the gaps, and has one other value elsewhere.
+        scan : Scan, array or path, optional
+            The probe positions in the order of measurement, as (x, y) pairs or flat indices. Prefer it to
+            ``mask``, since drift and most other artefacts can be corrected only if the order is known.
         ratio : float, optional
-            The fraction of the grid to keep: the first part of `scan`, or else a random choice.
-        invert_mask : bool
-            0 means measured in `mask`.
+            The fraction of the whole grid to keep. It is the first part of the scan if the order is known,
+            and otherwise a random choice. Pass 1 for a full scan whose vacuum is all zero.
+        invert_mask : bool, default False
+            Pass True if 0 marks the measured pixels in ``mask``.
         origin : int or (x, y), optional
-            What `scan` calls the data's first pixel: 1 if it counts from 1, or the corner of a
-            scan that sits inside a larger grid.
+            The coordinates that ``scan`` gives to the first pixel of the data. Pass 1 if it counts from 1,
+            or the corner of a map that covers only a part of the scan's grid.
         shape : (ny, nx), optional
-            The grid, for spectra that are stored in visiting order.
+            The size of the grid, if the spectra are stored as a list.
         in_scan_order : bool, optional
-            Whether the spectra are stored in visiting order. By default, so they are if they form a list.
+            Whether the spectra are stored in the order of measurement, and not at their positions. By
+            default, a list of spectra is taken to be in that order, and a map is not.
         energy_axis : int, optional
-            The array axis that holds energy, if HyperSpy does not know.
-        random_state : int
-            Seeds the random choice of `ratio`.
+            The index of the array's energy axis, if the units of the axes do not show it.
+        random_state : int, default 0
+            The seed for the random choice of ``ratio``.
 
         Returns
         -------
         PartialEELSSpectrum
-            Its gaps are NaN.
+            The spectrum image, with NaN in the gaps.
         """
         where = SamplingSpec(
             mask, scan, ratio, invert_mask, origin, shape, in_scan_order, energy_axis, random_state
@@ -86,12 +94,12 @@ class PartialEELSSpectrum(WithStudies):
 
     @property
     def sampling_mask(self) -> Array:
-        """True at the measured pixels, in array order (y, x)."""
+        """A boolean map in (y, x) order that is True at the measured pixels."""
         return self._checked_sampling()[0]
 
     @property
     def sampling_order(self) -> Array | None:
-        """Each pixel's rank in the scan, and -1 in the gaps; None if the order is unknown."""
+        """A map of each pixel's place in the scan, with -1 in the gaps. It is None if that is unknown."""
         return self._checked_sampling()[1]
 
     @property
@@ -111,31 +119,35 @@ class PartialEELSSpectrum(WithStudies):
         show_progressbar: bool | None = None,
         **options: Any,
     ) -> Fit:
-        """Solve once, and get the object of which the cube, its errors and any map are views.
+        """Fit the scan, and return the ``Fit`` from which spectra, maps and their uncertainties come.
 
         Parameters
         ----------
-        method : {"GP", "3S", "S2N", "CLS", "linear", "nearest"}
-            In any letter case. None of them needs tuning.
-        guide : image, array or file, optional
-            A full image of the same field, such as HAADF, on the same grid or a finer one. GP only.
-        correct : bool, or some of "drift", "lag", "current", "energy_shift" and "afterglow"
-            Find the instrument's artefacts from the visiting order, and undo them. By default, GP does.
-        calibrate_energy : bool
-            Move the energy axis so that the zero-loss peak is at 0 eV.
+        method : {"GP", "3S", "S2N", "CLS", "linear", "nearest"}, default "GP"
+            The reconstruction method, in any letter case. None of them needs tuning.
+        guide : signal, array or path, optional
+            A full image of the same field, such as HAADF, on the same grid or a finer one. It shows GP
+            where the interfaces are.
+        correct : bool, str or list of str, optional
+            The artefacts to search for and correct: all, none, or some of ``"drift"``, ``"lag"``,
+            ``"current"``, ``"energy_shift"``, ``"afterglow"`` and ``"damage"``. By default, GP corrects all
+            and the other methods none.
+        calibrate_energy : bool, default False
+            Whether to shift the energy axis so that the zero-loss peak is at 0 eV.
         bad_channels : list of (start, stop), or False, optional
-            Channels to interpolate, in the axis's units, beside those that are found. False seeks none.
-        random_state : int
-            Seeds the choice of pixels that tuning holds out.
+            Energy ranges to interpolate, in the units of the energy axis, beside the bad channels that are
+            found automatically. False turns that search off.
+        random_state : int, default 0
+            The seed of every random choice.
         show_progressbar : bool, optional
-            By default, HyperSpy's preference.
+            Whether to show the progress. By default, HyperSpy's preference decides.
         **options
-            `n_components`, `noise`, `remove_spikes`, and the method's own, such as `max_iter` and `tol`.
+            The options of the method, such as ``n_components``. ``eels_inpaint.fit`` lists them.
 
         Returns
         -------
         Fit
-            Every result is a view of it.
+            The fitted model. Keep it, since its maps and spectra need no further fitting.
         """
         settings = checked_settings(method, options, correct, random_state, calibrate_energy, bad_channels)
         return calls.fit_source(lambda: [self._verified()], settings, guide, show_progressbar)[0]
@@ -154,34 +166,39 @@ class PartialEELSSpectrum(WithStudies):
         show_progressbar: bool | None = None,
         **options: Any,
     ) -> Any:
-        """Return the full spectrum-image as a plain `EELSSpectrum`. It is the `signal()` of `fit`.
+        """Reconstruct the full spectrum image, as ``fit().signal()`` does.
 
         Parameters
         ----------
-        method : str
-            "GP", "3S", "S2N", "CLS", "linear" or "nearest". Only GP gives error bars.
+        method : {"GP", "3S", "S2N", "CLS", "linear", "nearest"}, default "GP"
+            The reconstruction method, in any letter case. None of them needs tuning.
         guide : signal, array or path, optional
-            An image of the whole field, such as HAADF, that shows where the interfaces are.
-        correct : bool or list of str, optional
-            The instrument's artefacts to find and undo. By default, all for GP and none for the others.
-        calibrate_energy : bool
-            Move the energy axis so that the zero-loss peak is at 0 eV.
+            A full image of the same field, such as HAADF, on the same grid or a finer one. It shows GP
+            where the interfaces are.
+        correct : bool, str or list of str, optional
+            The artefacts to search for and correct: all, none, or some of ``"drift"``, ``"lag"``,
+            ``"current"``, ``"energy_shift"``, ``"afterglow"`` and ``"damage"``. By default, GP corrects all
+            and the other methods none.
+        calibrate_energy : bool, default False
+            Whether to shift the energy axis so that the zero-loss peak is at 0 eV.
         bad_channels : list of (start, stop), or False, optional
-            Channels to interpolate, in the axis's units, beside those that are found. False seeks none.
-        return_std : bool
-            Also return the standard deviation of every value, as a second signal. GP only.
+            Energy ranges to interpolate, in the units of the energy axis, beside the bad channels that are
+            found automatically. False turns that search off.
+        return_std : bool, default False
+            Whether to return the standard deviation of every value too. Only GP can.
         lazy_output : bool, optional
-            Return a lazy signal. By default it is as lazy as this one.
-        random_state : int, optional
+            Whether to return a lazy signal. By default, the result is lazy if this signal is.
+        random_state : int, default 0
             The seed of every random choice.
         show_progressbar : bool, optional
-            By default, as HyperSpy's preferences say.
+            Whether to show the progress. By default, HyperSpy's preference decides.
         **options
-            Those of the method, such as `n_components`. The API reference lists them.
+            The options of the method, such as ``n_components``. ``eels_inpaint.fit`` lists them.
 
         Returns
         -------
-        EELSSpectrum, or (EELSSpectrum, EELSSpectrum) with `return_std`
+        EELSSpectrum, or a pair of them
+            The spectrum image and, with ``return_std``, its standard deviation.
             ``metadata.Reconstruction`` records how it was made.
         """
         settings = checked_settings(method, options, correct, random_state, calibrate_energy, bad_channels)
@@ -198,27 +215,28 @@ class PartialEELSSpectrum(WithStudies):
         show_progressbar: bool | None = None,
         **options: Any,
     ) -> tuple[Any, Any]:
-        """Return the map of a window's sum, and its standard deviation: the `map(window)` of a GP `fit`.
+        """Map the counts in an energy window, as ``fit().map(window)`` does.
 
-        For more than one call, keep the fit.
+        Each call fits the scan again. For several maps, call ``fit`` once and keep the result.
 
         Parameters
         ----------
         window : (start, stop) or SpanROI
-            In the units of the energy axis.
+            The energy window to sum, in the units of the energy axis.
         guide : signal, array or path, optional
-            An image of the whole field, such as HAADF, that shows where the interfaces are.
-        random_state : int, optional
+            A full image of the same field, such as HAADF, on the same grid or a finer one. It shows GP
+            where the interfaces are.
+        random_state : int, default 0
             The seed of every random choice.
         show_progressbar : bool, optional
-            By default, as HyperSpy's preferences say.
+            Whether to show the progress. By default, HyperSpy's preference decides.
         **options
-            Those of the method, such as `n_components`. The API reference lists them.
+            The options of the method, such as ``n_components``. ``eels_inpaint.fit`` lists them.
 
         Returns
         -------
-        (signal, signal)
-            The map, and its standard deviation.
+        Estimate
+            The map and its standard deviation, which unpack as a pair of signals.
         """
         window_weights(self.axes_manager.signal_axes[0].axis, window)  # refuse a bad one before the work
         return self.fit(
@@ -226,19 +244,21 @@ class PartialEELSSpectrum(WithStudies):
         ).map(window)
 
     def merge(self, other: "PartialEELSSpectrum") -> "PartialEELSSpectrum":
-        """Return this scan followed by `other`, of the same field and dwell time.
+        """Join this scan and a later one of the same field.
 
-        Pixels in both hold the mean of all their visits. A fit then registers the scans, as passes.
+        A pixel that was measured in both holds the mean of its measurements. The single measurements are
+        then kept too, and a fit registers the two scans as passes.
 
         Parameters
         ----------
         other : PartialEELSSpectrum
-            A scan of the same field, on the same energy axis.
+            The later scan. It must have the same grid, energy axis and dwell time. The dwell time is not
+            checked.
 
         Returns
         -------
         PartialEELSSpectrum
-            It holds every visit of both.
+            The measurements of both scans.
         """
         if not isinstance(other, PartialEELSSpectrum):
             raise TypeError(
@@ -263,24 +283,23 @@ class PartialEELSSpectrum(WithStudies):
         return merge_scans(ours, theirs).as_partial()
 
     def gui(self, *, display: bool = True, toolkit: str | None = None, guide: Any = None) -> Any:
-        """Open the reconstruction panel in Jupyter.
-
-        It returns the panel's model, whose `result`, `std` and `unmixing` hold what the panel made.
-        With ``display=False`` it returns the widgets instead, as HyperSpy's own panels do.
+        """Open this scan in the panel, in Jupyter. It needs the extra ``gui``.
 
         Parameters
         ----------
-        display : bool
-            Whether to show it, or else to return its widgets.
+        display : bool, default True
+            Whether to show the panel. With False, its widgets are returned, as by HyperSpy's own panels.
         toolkit : str, optional
-            Only "ipywidgets" is offered.
+            The toolkit of the widgets. Only ``"ipywidgets"`` is offered.
         guide : signal, array or path, optional
-            An image of the whole field, such as HAADF, that shows where the interfaces are.
+            A full image of the same field, such as HAADF, on the same grid or a finer one. It shows GP
+            where the interfaces are.
 
         Returns
         -------
         panel, or its widgets
-            As `display` says.
+            The panel's attributes ``fit``, ``result`` (the spectrum image), ``std``, ``elements``,
+            ``bonding``, ``phases`` and ``unmixing`` hold its results, and are None until those are made.
         """
         from .._apps.panel import open_panel
 
@@ -288,4 +307,7 @@ class PartialEELSSpectrum(WithStudies):
 
 
 class LazyPartialEELSSpectrum(PartialEELSSpectrum, LazyEELSSpectrum):
-    """A `PartialEELSSpectrum` whose cube stays on disk. It streams, and returns lazy signals."""
+    """A ``PartialEELSSpectrum`` whose data stay on disk. Its reconstructions are lazy too.
+
+    Make one with ``eels_inpaint.load(path, lazy=True)``.
+    """

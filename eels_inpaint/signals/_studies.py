@@ -56,32 +56,35 @@ class WithStudies(MeasuredOnly):
         show_progressbar: bool | None = None,
         **options: Any,
     ) -> Any:
-        """A time series: the scan split by visiting order into `n_frames`, all in one subspace.
+        """Split the scan into consecutive parts, and reconstruct a frame of a time series from each.
 
-        The result has a leading time axis, in seconds if the metadata give the dwell time. Each frame
-        sees only its own pixels, so a change between frames is drift, damage or reconstruction error.
+        All frames use the component spectra of the whole scan, but each uses only its own pixels. So frames
+        differ by their reconstruction errors as well as by real changes. Beam damage is not corrected, and
+        a pass is not left out for being unlike the others.
 
         Parameters
         ----------
         n_frames : int
-            The number of parts into which the visits are split, in their order.
-        method : str
-            "GP", "3S", "S2N", "CLS", "linear" or "nearest". Only GP gives error bars.
-        correct : bool or list of str, optional
-            The instrument's artefacts to find and undo. By default, all for GP and none for the others.
+            The number of frames. It must be at least 2, and leave each frame 10 measurements or more.
+        method : {"GP", "3S", "S2N", "CLS", "linear", "nearest"}, default "GP"
+            The reconstruction method, in any letter case. None of them needs tuning.
+        correct : bool, str or list of str, optional
+            The artefacts of the instrument to correct, as for ``fit``. With False, a drifting sample moves
+            from frame to frame.
         lazy_output : bool, optional
-            Whether the result is computed only when needed. By default, as the input is.
-        random_state : int, optional
+            Whether to return a lazy signal. By default, the result is lazy if this signal is.
+        random_state : int, default 0
             The seed of every random choice.
         show_progressbar : bool, optional
-            By default, as HyperSpy's preferences say.
+            Whether to show the progress. By default, HyperSpy's preference decides.
         **options
-            Those of the method, such as `n_components`. The API reference lists them.
+            The options of the method, such as ``n_components``. ``eels_inpaint.fit`` lists them.
 
         Returns
         -------
-        signal
-            With a further navigation axis, of the frames.
+        EELSSpectrum
+            The frames, along a further navigation axis of time. That axis is in seconds if the metadata hold
+            the dwell time and the order of measurement is known.
         """
         settings = checked_settings(method, options, correct, random_state)
         with progress_bar(show_progressbar, settings.method.name) as progress:
@@ -98,33 +101,33 @@ class WithStudies(MeasuredOnly):
         show_progressbar: bool | None = None,
         **options: Any,
     ) -> CrossValidation:
-        """Each method's error on measured pixels that are hidden from it, as a table.
+        """Compare the methods by how well they predict measured pixels that are hidden from them.
 
-        Each fold is the very fit that `fit` would give without the hidden pixels, with all its corrections.
-        Folds are run until 1000 pixels are scored. It warns if the scan is too sparse for its sample.
-        `guide` and `options` go to the methods that take them.
+        The measured pixels are split into folds. Each fold is hidden in turn, and the rest is fitted exactly
+        as ``fit`` would, with all its corrections. No further fold is run once 1000 pixels have been scored.
+        A warning is given if the scan is too sparse for its sample.
 
         Parameters
         ----------
-        methods : list of str
-            The methods to compare.
+        methods : str or sequence of str, optional
+            The methods to compare. By default, all are.
         guide : signal, array or path, optional
-            An image of the whole field, such as HAADF, that shows where the interfaces are.
-        correct : bool or list of str, optional
-            The instrument's artefacts to find and undo. By default, all for GP and none for the others.
-        n_folds : int
+            A full image of the same field, such as HAADF, for the methods that can use one.
+        correct : bool, str or list of str, optional
+            The artefacts to correct, as for ``fit``. By default, GP corrects all and the other methods none.
+        n_folds : int, default 5
             The number of parts into which the measured pixels are split.
-        random_state : int, optional
+        random_state : int, default 0
             The seed of every random choice.
         show_progressbar : bool, optional
-            By default, as HyperSpy's preferences say.
+            Whether to show the progress. By default, HyperSpy's preference decides.
         **options
-            Those of the method, such as `n_components`. The API reference lists them.
+            The options of the methods, such as ``n_components``. Each goes to the methods that take it.
 
         Returns
         -------
         CrossValidation
-            It prints as a table.
+            The error of each method. It prints as a table.
         """
         with progress_bar(show_progressbar, "Cross-validation") as progress:
             return cross_validate(
@@ -132,20 +135,20 @@ class WithStudies(MeasuredOnly):
             )
 
     def residual_map(self, **options: Any) -> Any:
-        """How far each measured spectrum is from the subspace, in σ of the noise; NaN in the gaps.
+        """Map how far each measured spectrum lies from the principal components of the scan.
 
-        Above 8 σ, a spectrum holds something that the others do not, such as a trace element.
-        `options` are `n_components`, `noise` and `remove_spikes`.
+        The distance is in standard deviations of the noise. A spectrum above 8 holds something that the
+        others lack, such as a trace element.
 
         Parameters
         ----------
         **options
-            Those of the method, such as `n_components`. The API reference lists them.
+            ``n_components``, ``noise`` or ``remove_spikes``, as for ``eels_inpaint.fit``.
 
         Returns
         -------
         signal
-            A map of the field.
+            The map, with NaN in the gaps.
         """
         settings = checked_settings(DEFAULT_METHOD, options)
         acquisition = replace(self._verified(), visit_list=None)  # of several visits, their mean
@@ -155,19 +158,19 @@ class WithStudies(MeasuredOnly):
         return acquisition.map_signal(residual, "residual", quantity="Residual (σ)")
 
     def suggest_scan(self, n: int, *, random_state: int | None = 0) -> Scan:
-        """The `n` unvisited pixels most worth measuring, best first: far from others, and near changes.
+        """Suggest the pixels to measure next: in large gaps, and where the spectra change quickly.
 
         Parameters
         ----------
         n : int
-            How many.
-        random_state : int, optional
+            The number of pixels.
+        random_state : int, default 0
             The seed of every random choice.
 
         Returns
         -------
         Scan
-            Pixels that have not been measured.
+            Pixels that have not been measured yet, with the most useful first.
         """
         acquisition = self._verified()
         require_enough(acquisition.mask)

@@ -20,21 +20,25 @@ from typing import Any
 
 
 def gui(source: Any = None, *, guide: Any = None, display: bool = True) -> Any:
-    """Open the panel in Jupyter, and return its model. Files can be opened from it.
+    """Open the panel in Jupyter, to reconstruct, map and export with the mouse.
+
+    It needs the extra ``gui``. Outside Jupyter, run the command ``eels-inpaint gui``.
 
     Parameters
     ----------
     source : PartialEELSSpectrum, Fit or path, optional
-        What to open first.
+        What to open first. Without it, pick a file in the panel.
     guide : signal, array or path, optional
-        A full HAADF image of the same field.
-    display : bool
-        With False it returns the widgets instead, as HyperSpy's own panels do.
+        A full image of the same field, such as HAADF, on the same grid or a finer one. It shows GP
+        where the interfaces are.
+    display : bool, default True
+        Whether to show the panel. With False, its widgets are returned, as by HyperSpy's own panels.
 
     Returns
     -------
     panel, or its widgets
-        As `display` says.
+        The panel's attributes ``fit``, ``result`` (the spectrum image), ``std``, ``elements``,
+        ``bonding``, ``phases`` and ``unmixing`` hold its results, and are None until those are made.
     """
     return open_panel(source, display=display, toolkit=None, guide=guide)
 

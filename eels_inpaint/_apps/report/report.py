@@ -18,24 +18,25 @@ from .page import Chapter, encode_picture, for_a_colleague, make_chapter, write_
 
 
 def report(fits: Any, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
-    """Write one page for a colleague: a table of all fits, then each one's maps, warnings and methods.
+    """Write an HTML report, with a table of all fits and then the maps, warnings and methods of each.
 
-    The page holds its pictures and no script, so it can be sent by itself.
+    The pictures are inside the file, and it runs no script, so it can be sent to a colleague on its own.
 
     Parameters
     ----------
-    fits : Fit or a result of one, or a list of them, or a dict of them by name
-        A fit's elements are found as by `Fit.elements`. To choose them, or to give the microscope's
-        parameters, pass the result of that call in its place. The results of `Fit.phases`,
-        `Fit.references`, `Fit.white_lines` and `Fit.peaks` are taken too.
+    fits : Fit or a result of one, or a list or dict of them
+        What to report. The keys of a dict become the headings. The elements of a fit are found as by
+        ``Fit.elements``. To choose them, or to give the beam energy and the angles, pass the result of that
+        call in place of the fit. The results of ``Fit.phases``, ``Fit.references``, ``Fit.white_lines`` and
+        ``Fit.peaks`` are accepted too.
     path : str or path
-        An .html file.
-    overwrite : bool
-        Whether to replace a file that exists.
+        The ``.html`` file to write.
+    overwrite : bool, default False
+        Whether to replace an existing file.
 
     Returns
     -------
-    Path
+    pathlib.Path
         The file that was written.
     """
     path = Path(path).expanduser()

@@ -28,21 +28,24 @@ class _Plots(Protocol):
 
 
 def save(signal: Any, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-    """Save a signal or any result, so that its files are either whole or absent.
+    """Save a signal or any result, in the format that the suffix of the path names.
 
-    Unlike ``signal.save``, it survives an interruption or a full disk, and can write a lazy
-    signal to .hspy while a `dask.distributed` client is active.
+    The files appear only once they are complete, so an interruption or a full disk never leaves a damaged
+    one. Unlike HyperSpy's ``save``, it can write a lazy signal to ``.hspy`` while a ``dask.distributed``
+    client is active.
 
     Parameters
     ----------
-    signal : a signal, or any result of this package
-        An `Estimate` puts its error in NAME_std; in a picture or .csv, it is in the one file. A table, such
-        as a composition, is saved as .csv, and anything that has a `plot` as .png, .pdf or .svg.
+    signal : signal, or any result of this package
+        What to save. The standard deviation of an ``Estimate`` goes to a second file, ``NAME_std``, except
+        in a picture or a ``.csv`` file, which holds both. A table, such as a composition, can be saved as
+        ``.csv``. Any result with a ``plot`` method can be saved as a picture.
     path : str or path
-        Its suffix gives the format: .hspy or .zspy for anything; .tif (calibrated, 32-bit) for maps; .png,
-        .pdf or .svg for figures; .msa or .csv for spectra; .rpl, with its .raw, for cubes.
-    overwrite : bool
-        Whether to replace files that exist.
+        The file. Use ``.hspy`` or ``.zspy`` for any signal, ``.tif`` (calibrated, 32-bit) for maps,
+        ``.png``, ``.pdf`` or ``.svg`` for pictures, ``.msa`` or ``.csv`` for spectra, and ``.rpl``, which
+        comes with a ``.raw`` file, for spectrum images.
+    overwrite : bool, default False
+        Whether to replace existing files.
     """
     kind = type(signal).__name__
     suffix = Path(path).suffix.lower()

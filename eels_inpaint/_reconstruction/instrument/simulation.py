@@ -29,18 +29,29 @@ _DAMAGE_BLUR = 0.015  # of the energy range: the σ by which damage blurs the fi
 
 @dataclass(frozen=True, kw_only=True)
 class Flaws:
-    """What a microscope does during one scan. Slow changes are peak to peak, and average to zero.
+    """The artefacts of a simulated microscope during one scan, for ``Sample.measure`` and ``plan_dose``.
+
+    Each is 0 by default. Slow changes are given peak to peak, and average to zero over the scan.
 
     Attributes
     ----------
-    drift : of the sample, in pixels
-    lag : the share of each jump by which the probe falls short
-    current : the relative slow change of the beam current, with a few steps
-    flicker : its relative deviation from one spectrum to the next
-    energy_drift : of the energy axis, in channels
-    jitter : its deviation from one spectrum to the next
-    afterglow : the share of a spectrum that is left from the one before
-    damage : the scan's dose, over that which half changes the sample. It loses mass and fine structure
+    drift : float
+        The drift of the sample, in pixels.
+    lag : float
+        The fraction of each jump by which the probe falls short.
+    current : float
+        The slow relative change of the beam current, which includes a few sudden steps.
+    flicker : float
+        The relative standard deviation of the beam current from one spectrum to the next.
+    energy_drift : float
+        The drift of the energy axis, in channels.
+    jitter : float
+        The standard deviation of the energy axis from one spectrum to the next, in channels.
+    afterglow : float
+        The fraction of a spectrum that is left over from the one before.
+    damage : float
+        The dose of the scan, as a multiple of the dose that changes half of the sample. Damaged material
+        loses mass and fine structure.
     """
 
     drift: float = 0.0
@@ -63,11 +74,13 @@ class Flaws:
 
     @classmethod
     def typical(cls) -> "Flaws":
-        """Ordinary amounts of each but damage, for a scan of a minute on a map of 100 × 100 pixels.
+        """Return typical artefacts for a scan of one minute on 100 × 100 pixels, without beam damage.
 
         Returns
         -------
         Flaws
+            With ``drift=4``, ``lag=0.01``, ``current=0.1``, ``flicker=0.005``, ``energy_drift=4``,
+            ``jitter=0.4`` and ``afterglow=0.02``.
         """
         return cls(drift=4, lag=0.01, current=0.1, flicker=0.005, energy_drift=4, jitter=0.4, afterglow=0.02)
 
