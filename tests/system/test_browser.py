@@ -76,8 +76,13 @@ def test_in_jupyterlab_from_a_file_to_the_notebook(tmp_path):
         user.press("PNG", "Saved cell_map.png")
 
         user.open_tab("Elements")
-        panel.get_by_placeholder("Add others").click()
-        page.keyboard.type("Ti\nMn", delay=150)
+        others = panel.get_by_placeholder("Add others")
+        others.press_sequentially("Ti")
+        others.press("Enter")
+        # The kernel ticks the box and empties the field. Keys that came before that would join "Ti".
+        expect(panel.get_by_label("Ti", exact=True)).to_be_checked()
+        expect(others).to_have_value("")
+        others.press_sequentially("Mn")  # this one counts without Enter
         user.press("Map elements", "Mapped C, Ca, N, O, Ti, Mn.")
         user.sees("not detected")
         user.open_tab("Materials")
