@@ -1,11 +1,10 @@
-"""The command's time and peak memory on a large file from a flawed microscope. POSIX only."""
+"""The command's processor time and peak memory on a large file from a flawed microscope. POSIX only."""
 
 import argparse
 import os
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import hyperspy.api as hs
@@ -34,11 +33,11 @@ def make(arguments, folder):
 
 
 def measure(arguments, source, flags):
-    folder, start = source.parent, time.perf_counter()
+    folder = source.parent
     line = ["reconstruct", source, "--scan", folder / "path.npz", "-o", folder / "out", *flags]
     command = subprocess.Popen([sys.executable, "-m", "eels_inpaint", *line])
     _, status, usage = os.wait4(command.pid, 0)
-    seconds = time.perf_counter() - start
+    seconds = usage.ru_utime + usage.ru_stime
     if status:
         sys.exit("The command failed.")
     (output,) = folder.glob("out/*_reconstructed.hspy")
@@ -67,7 +66,7 @@ def main():
         subprocess.run([sys.executable, *sys.argv, "--make", folder], check=True)
         rows = [measure(arguments, source, flags) for source in sorted(Path(folder).glob("large.*"))]
     size = arguments.side**2 * arguments.channels * 4 / 1e9
-    header = ["file", "components", "peak memory (GB)", "seconds", "NMSE of 8 rows"]
+    header = ["file", "components", "peak memory (GB)", "processor seconds", "NMSE of 8 rows"]
     show(f"{arguments.side}² × {arguments.channels}, {size:.1f} GB", header, rows)
 
 
