@@ -27,6 +27,7 @@ from scipy import linalg, ndimage, optimize, special
 from .._utils.types import Array
 from .factors import Factors
 from .instrument.acceptance import critical_z
+from .instrument.roughness import blur_correlation, segment_waves
 from .uncertainty.error_model import ErrorModel
 
 #: The shortest spectrum whose noise is measured. Its 12 frequencies give σ to about a fifth.
@@ -34,7 +35,6 @@ MIN_CHANNELS = 16
 
 # A longer segment reaches lower frequencies, but fewer segments are then free of fine structure.
 _SEGMENT = 32  # channels
-_SMOOTH_TERMS = 4  # those of a cubic
 _MOST_SEGMENTS = 256  # of all spectra together. This only bounds the work
 # The grid of b, in channels, and of w. Noise that is blurred further looks like fine structure.
 _NOISE_BLURS = np.arange(0.35, 1.51, 0.05)
@@ -100,7 +100,7 @@ def measure_noise(spectra: Array) -> SpectrumNoise:
     if not len(segments):
         return SpectrumNoise(np.full(spectra.shape, least_variance), np.ones(1), 0.0)
     length = segments.shape[1]
-    amplitudes = spectra[:, segments] @ _frequencies(length).T  # (spectra, segments, frequencies)
+    amplitudes = spectra[:, segments] @ segment_waves(length).T  # (spectra, segments, frequencies)
     power = amplitudes.reshape(-1, amplitudes.shape[2]) ** 2 + 1e-3 * least_variance
     terms = counts[..., None] ** np.arange(3)
     segment_terms = terms[:, segments].mean(axis=2).reshape(-1, 3)
@@ -131,27 +131,9 @@ def _choose_segments(spectra: Array) -> Array:
     return segments[is_live[segments].any(axis=1)]
 
 
-def _blur_correlation(blur: float, lags: int) -> Array:
-    """The correlation at each lag of white noise that a Gaussian of this σ has blurred."""
-    kernel = np.exp(-0.5 * (np.arange(-lags, lags + 1) / blur) ** 2)
-    return np.correlate(kernel, kernel, "full")[2 * lags :][:lags] / (kernel @ kernel)
-
-
-@cache
-def _frequencies(length: int) -> Array:
-    """Orthonormal waves over one segment, of shape (frequencies, length), which give 0 for any cubic.
-
-    They are the principal components of blurred noise, so their amplitudes are nearly uncorrelated.
-    """
-    cubics = np.vander(np.linspace(-1, 1, length), _SMOOTH_TERMS)
-    beyond_cubic = linalg.null_space(cubics.T).T
-    covariance = beyond_cubic @ linalg.toeplitz(_blur_correlation(1.0, length)) @ beyond_cubic.T
-    return np.linalg.eigh(covariance)[1].T[::-1] @ beyond_cubic
-
-
 def _power_spectrum(correlation: Array, length: int) -> Array:
-    """The variance of each of `_frequencies` under noise of unit variance and this correlation."""
-    waves = _frequencies(length)
+    """The variance of each of a segment's waves under noise of unit variance and this correlation."""
+    waves = segment_waves(length)
     covariance = linalg.toeplitz(np.pad(correlation, (0, length - len(correlation))))
     return np.sum(waves @ covariance * waves, axis=1).clip(1e-12)
 
@@ -165,11 +147,11 @@ def _hypotheses(length: int) -> tuple[Array, Array]:
     """
     white = np.eye(length)[0]
     correlations = [white] + [
-        fraction * white + (1 - fraction) * _blur_correlation(blur, length)
+        fraction * white + (1 - fraction) * blur_correlation(blur, length)
         for blur, fraction in product(_NOISE_BLURS, _WHITE_FRACTIONS)
     ]
     noises = np.array([_power_spectrum(correlation, length) for correlation in correlations])
-    shapes = [_power_spectrum(_blur_correlation(blur, length), length) for blur in _STRUCTURE_BLURS]
+    shapes = [_power_spectrum(blur_correlation(blur, length), length) for blur in _STRUCTURE_BLURS]
     structures = [power * shape / shape.mean() for shape, power in product(shapes, _STRUCTURE_POWERS)]
     return np.array(correlations), noises[:, None] + np.vstack([np.zeros(noises.shape[1]), *structures])
 

@@ -27,9 +27,9 @@ from ..._utils.threads import single_threaded_blas
 from ..._utils.types import Array
 from ..subspace.spectra import Spectra, Totals
 from .acceptance import FALSE_ALARM_RATE
+from .roughness import segment_waves
 
 _SEGMENT = 16  # channels
-_SMOOTH_TERMS = 4  # those of a cubic
 _LEAST_SEGMENTS = 3  # fewer cannot show that a roughness is the same everywhere
 _MOST_SEGMENTS = 40  # they give a pattern's size to about 5 %
 _BATCHES = 128  # of spectra. The scatter of their means gives the noise of the whole mean
@@ -123,20 +123,9 @@ def _covariance_of_sums(weights: Array, blur: float) -> Array:
 
 
 @cache
-def _frequencies() -> Array:
-    """(frequencies, channels) orthonormal waves over one segment, which give 0 for any cubic.
-
-    They are the principal components of a smooth random curve, so they are nearly uncorrelated for any blur.
-    """
-    powers = np.vander(np.linspace(-1, 1, _SEGMENT), _SMOOTH_TERMS)
-    beyond_cubic = np.linalg.qr(powers, mode="complete")[0][:, _SMOOTH_TERMS:].T
-    return np.linalg.eigh(_covariance_of_sums(beyond_cubic, 1.0))[1].T[::-1] @ beyond_cubic
-
-
-@cache
 def _power_spectrum(blur: float) -> Array:
     """The power spectrum of a pattern of unit variance with this blur."""
-    return np.diag(_covariance_of_sums(_frequencies(), blur)).clip(0)
+    return np.diag(_covariance_of_sums(segment_waves(_SEGMENT), blur)).clip(0)
 
 
 def _cut_into_segments(batch_means: Array, sizes: Array, interpolated: Iterable[slice]) -> _Segments | None:
@@ -152,7 +141,7 @@ def _cut_into_segments(batch_means: Array, sizes: Array, interpolated: Iterable[
         return None
     channels = channels[np.unique(np.linspace(0, len(channels) - 1, _MOST_SEGMENTS).round().astype(int))]
 
-    amplitudes = batch_means[:, channels] @ _frequencies().T
+    amplitudes = batch_means[:, channels] @ segment_waves(_SEGMENT).T
     of_mean = np.average(amplitudes, axis=0, weights=sizes)
     noise = np.average((amplitudes - of_mean) ** 2, axis=0, weights=sizes) / (len(sizes) - 1)
     level = np.mean(mean[channels] ** 2, axis=1, keepdims=True)
