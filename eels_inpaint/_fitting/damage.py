@@ -251,7 +251,7 @@ def _spot_after_dose(state: FitState, dose: float) -> FitState:
     record |= describe_few_spectra(spectrum.shape[1]) | {"dose": dose * dose_unit(state)[0]}
     return FitState(
         template=replace(state.template, axes=[index_axis("x", 1)]),
-        stored=keep_spectra(spectrum, common_errors=by_rival - spectrum),
+        stored=keep_spectra(spectrum, shared_errors=by_rival - spectrum),
         mask=np.ones(1, bool),
         order=None,
         timed=True,

@@ -122,8 +122,8 @@ def _cube_to_arrays(cube: Factors | Interpolation) -> Arrays:
     if errors is None:
         return arrays
     arrays |= {name: getattr(errors, name) for name in _ERROR_ARRAYS}
-    if errors.bridges is not None:
-        arrays["bridges"] = errors.bridges
+    if errors.shared_errors is not None:
+        arrays["bridges"] = errors.shared_errors  # the name in the file is fixed by earlier releases
     if errors.maps is not None:
         arrays |= _add_prefix("error_", errors.maps._asdict())
     if errors.unresolved is not None:
@@ -281,7 +281,9 @@ def _errors_from_arrays(arrays: Arrays) -> ErrorModel:
             arrays["unresolved_covariance"], float(arrays["unresolved_standard_error"][0])
         )
     plain = {name: arrays[name] for name in _ERROR_ARRAYS}
-    return ErrorModel(of_maps, unresolved=unresolved, bridges=arrays.get("bridges"), pattern=None, **plain)
+    return ErrorModel(
+        of_maps, unresolved=unresolved, shared_errors=arrays.get("bridges"), pattern=None, **plain
+    )
 
 
 def _residuals_from_arrays(arrays: Arrays, template: SignalCalibration) -> Residuals | None:

@@ -63,11 +63,11 @@ class SpectrumNoise(NamedTuple):
     shared_fraction: float  # of the variance, that is the same in all the spectra, as a fixed pattern is
 
 
-def keep_spectra(spectra: Array, common_errors: Array | None = None) -> Factors:
+def keep_spectra(spectra: Array, shared_errors: Array | None = None) -> Factors:
     """The (spectra, channels) array as factors, with the errors of its own noise.
 
     Each spectrum is a component, whose map is 1 at its own pixel. The offset is zero, and carries the noise
-    that all spectra share. `common_errors` (some, channels) has further errors of one σ that they share.
+    that all spectra share. `shared_errors` (some, channels) has further errors of one σ that they share.
     """
     count, channels = spectra.shape
     noise = measure_noise(spectra)
@@ -84,7 +84,7 @@ def keep_spectra(spectra: Array, common_errors: Array | None = None) -> Factors:
         correlation=noise.correlation,
         unresolved=None,
         scale=np.sqrt(mean_variance),
-        bridges=common_errors,
+        shared_errors=shared_errors,
     )
     maps = np.column_stack([np.ones(count), np.eye(count)])
     return Factors(maps, np.vstack([np.zeros(channels), spectra]), errors)

@@ -146,13 +146,13 @@ class LeaveOneOutKriging:
         y = offsets[..., 0]
         x = offsets[..., 1]
 
-        variogram_at_fourth = 1 - _matern(np.array(1 / _LENGTHS[smoother.length]))
+        variogram_at_fourth = 1 - _matern_5_2(np.array(1 / _LENGTHS[smoother.length]))
         covariance = _covariance_between(y, x, nugget=_NUGGETS[smoother.nugget] * variogram_at_fourth)
 
         # The right-hand sides: k, its two derivatives by the target's position, and ones for the constraint.
         distance = np.hypot(y, x)
         derivative = (1 + distance) * np.exp(-distance) / (3 * length)
-        sides = np.stack([_matern(distance), y * derivative, x * derivative, np.ones_like(y)], axis=-1)
+        sides = np.stack([_matern_5_2(distance), y * derivative, x * derivative, np.ones_like(y)], axis=-1)
         solved = np.linalg.solve(covariance, sides)
         simple_kriging = solved[..., :3]
         of_constraint = solved[..., 3:]
@@ -184,13 +184,13 @@ def _covariance_between(y: Array, x: Array, nugget: Array) -> Array:
     """(targets, k, k) K + τI, for neighbours at (targets, k) coordinates in units of the length scale."""
     targets, count = y.shape
     first, second = np.triu_indices(count, 1)
-    of_pairs = _matern(np.sqrt((y[:, first] - y[:, second]) ** 2 + (x[:, first] - x[:, second]) ** 2))
+    of_pairs = _matern_5_2(np.sqrt((y[:, first] - y[:, second]) ** 2 + (x[:, first] - x[:, second]) ** 2))
     covariance = np.full((targets, count, count), 1 + nugget)
     covariance[:, first, second] = of_pairs
     covariance[:, second, first] = of_pairs
     return covariance
 
 
-def _matern(distance: Array) -> Array:
+def _matern_5_2(distance: Array) -> Array:
     """The Matérn 5/2 correlation, (1 + r + r²/3) exp(−r)."""
     return (1 + distance * (1 + distance / 3)) * np.exp(-distance)

@@ -52,7 +52,7 @@ class ErrorModel:
     unresolved: Unresolved | None  # in whitened units; None if weak components were not sought
     scale: Array  # (channels,) the data's units in one whitened unit
     #: (errors, channels) independent errors, of one standard deviation each, that all spectra share.
-    bridges: Array | None = None
+    shared_errors: Array | None = None
     pattern: FixedPattern | None = None  # the detector's
 
     def select_pixels(self, pixels: slice | Array) -> "ErrorModel":
@@ -67,7 +67,7 @@ class ErrorModel:
             noise_std=self.noise_std[channels],
             scale=self.scale[channels],
             unresolved=None,
-            bridges=None if self.bridges is None else self.bridges[:, channels],
+            shared_errors=None if self.shared_errors is None else self.shared_errors[:, channels],
         )
 
 
@@ -135,8 +135,8 @@ def list_error_sources(
     if errors.maps is not None:
         sources.append(MapError(errors.maps, spectra[1:], shape))
     sources.append(SpectraNoise(errors, coefficients))
-    if errors.bridges is not None:
-        sources.append(SharedError(errors.bridges, len(coefficients)))
+    if errors.shared_errors is not None:
+        sources.append(SharedError(errors.shared_errors, len(coefficients)))
     if errors.unresolved is not None:
         sources.append(WeakComponents(errors.unresolved, errors.scale, shape))
     if errors.pattern is not None:

@@ -60,7 +60,7 @@ class BiasRegression(NamedTuple):
         distances = spatial.distance.cdist(features / self.length, self.landmarks)
         nearest = distances.min(axis=1, keepdims=True)
         fading = (self.fading_distance / np.maximum(nearest, self.fading_distance)) ** 2
-        return fading * (_matern(distances) @ self.coefficients)
+        return fading * (_matern_3_2(distances) @ self.coefficients)
 
 
 def correct_predictions(
@@ -110,11 +110,11 @@ def fit_bias(features: Array, residuals: Array, rng: np.random.Generator) -> tup
     fading_distance = _FADING_DISTANCE * float(np.median(to_next_landmark)) + TINY
 
     # With c = K^−½ θ the penalty is λ ‖θ‖², which is plain ridge regression.
-    eigenvalues, eigenvectors = np.linalg.eigh(_matern(separations))
+    eigenvalues, eigenvectors = np.linalg.eigh(_matern_3_2(separations))
     distinct = eigenvalues > 1e-10 * eigenvalues[-1]
     inverse_root = eigenvectors[:, distinct] / np.sqrt(eigenvalues[distinct])
     std = _local_std(points, residuals)[:, None]
-    design = _matern(spatial.distance.cdist(points, landmarks)) @ inverse_root / std
+    design = _matern_3_2(spatial.distance.cdist(points, landmarks)) @ inverse_root / std
 
     # On the design's principal axes, the solution for any λ is a division.
     information, axes = np.linalg.eigh(design.T @ design)
@@ -138,7 +138,7 @@ def fit_bias(features: Array, residuals: Array, rng: np.random.Generator) -> tup
     return BiasRegression(length, landmarks, coefficients, fading_distance), left_out_bias
 
 
-def _matern(distance: Array) -> Array:
+def _matern_3_2(distance: Array) -> Array:
     """The Matérn 3/2 correlation."""
     return (1 + distance) * np.exp(-distance)
 

@@ -44,7 +44,7 @@ def factors():
         correlation=np.ones(1),
         unresolved=Unresolved(np.outer(weak, weak), 1e-3),
         scale=np.full(CHANNELS, 2.0),
-        bridges=rng.normal(size=(2, CHANNELS)),
+        shared_errors=rng.normal(size=(2, CHANNELS)),
         pattern=FixedPattern(dark_std=2, dark_blur=1, gain_std=0.02),
     )
     coefficients = np.column_stack([np.ones(PIXELS), rng.normal(size=(PIXELS, COMPONENTS))])
