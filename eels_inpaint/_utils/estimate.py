@@ -92,9 +92,20 @@ class _Signals(NamedTuple):
 
 
 class Estimate(Summarised, _Uncertain, _Signals):
-    """A value and its standard deviation, as signals. `std` is None for methods without error bars.
+    """A map, a profile or a spectrum with its standard deviation. It unpacks as ``value, std``.
 
-    A number scales it or shifts it. Two estimates cannot be added, since their errors go together.
+    You can multiply or divide it by a number, or add a number to it, and its standard deviation follows. Two
+    estimates cannot be combined, because their errors are correlated. `eels_inpaint.save` writes it to a
+    file.
+
+    Attributes
+    ----------
+    value : signal
+        The result, as a calibrated HyperSpy signal. For a map or a profile, ``metadata.Map`` records how it
+        was made.
+    std : signal or None
+        The standard deviation of each value. It is None if the method gives no error bars, and NaN if the
+        data were a full scan that had already been denoised.
     """
 
     _ADVICE = (
@@ -110,20 +121,24 @@ class Estimate(Summarised, _Uncertain, _Signals):
         vmax: float | None = None,
         cmap: "str | Colormap | None" = None,
     ) -> "Figure":
-        """Show a map beside its error, or a spectrum, a profile or a line scan with its 95 % interval.
+        """Plot a map beside its standard deviation, or a curve with its 95 % interval.
+
+        Spectra, profiles and the results of a line scan are drawn as curves.
 
         Parameters
         ----------
-        ax : Axes, optional
-            Draw it there. A map is then drawn without its error.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw in. A map is then drawn without its standard deviation. By default a new figure
+            is made.
         vmin, vmax : float, optional
-            The ends of the colour bar, or of a curve's axis.
-        cmap : str or Colormap, optional
-            One of Matplotlib's.
+            The limits of the colour bar, or of a curve's vertical axis.
+        cmap : str or matplotlib.colors.Colormap, optional
+            The colour map.
 
         Returns
         -------
-        Figure
+        matplotlib.figure.Figure
+            The figure that was drawn in.
         """
         from ..plotting._estimates import estimate_figure
         from ..plotting._one_map import Colours
@@ -169,7 +184,17 @@ class _TwoNumbers(NamedTuple):
 
 
 class Value(_UncertainNumber, _TwoNumbers):
-    """A number and its standard deviation. `std` is NaN for methods without error bars."""
+    """A number with its standard deviation. It unpacks as ``value, std``.
+
+    You can multiply or divide it by a number, or add a number to it, and its standard deviation follows.
+
+    Attributes
+    ----------
+    value : float
+        The result.
+    std : float
+        Its standard deviation. It is NaN if the fit has no error bars.
+    """
 
     def __str__(self) -> str:
         return self._append_note(" ± ".join(_format_rounded(*self)))
@@ -182,7 +207,21 @@ class _ThreeNumbers(NamedTuple):
 
 
 class Percent(_Uncertain, _ThreeNumbers):
-    """An atomic per cent, with its statistical and its systematic error. Each is one standard deviation."""
+    """An atomic per cent with its two errors. It unpacks as ``value, std, systematic``.
+
+    You can multiply or divide it by a number, or add a number to it, and its errors follow.
+
+    Attributes
+    ----------
+    value : float
+        The atomic per cent among the detected elements.
+    std : float
+        The statistical error, as one standard deviation in atomic per cent. It comes from the noise and the
+        unmeasured pixels, and is NaN if the fit has no error bars.
+    systematic : float
+        The systematic error, as one standard deviation in atomic per cent. It comes from the cross-sections,
+        the fine structure, the background and any unknown thickness.
+    """
 
     def __str__(self) -> str:
         value, std, systematic = self
@@ -194,7 +233,20 @@ class Percent(_Uncertain, _ThreeNumbers):
 
 
 class Measurement(_UncertainNumber, _ThreeNumbers):
-    """A number, with its statistical and its systematic error. Each is one standard deviation."""
+    """A number with a statistical and a systematic error. It unpacks as ``value, std, systematic``.
+
+    You can multiply or divide it by a number, or add a number to it, and its errors follow.
+
+    Attributes
+    ----------
+    value : float
+        The result.
+    std : float
+        The statistical error, as one standard deviation. It is NaN if the fit has no error bars.
+    systematic : float
+        The systematic error, as one standard deviation. The method that returns the measurement says what
+        this error covers.
+    """
 
     def __str__(self) -> str:
         value, *errors = _format_rounded(*self)

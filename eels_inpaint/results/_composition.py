@@ -14,12 +14,15 @@ from ._tables import Tabular
 
 
 class Composition(Summarised, Tabular, dict[str, Percent]):
-    """A region's `Percent` of each element, by its symbol. It prints as a table.
+    """The composition of a region: a dictionary with a `Percent` for each element's symbol.
+
+    `ElementMaps.composition` returns it, and a `Phase` has one. It prints as a table, and saves as .csv.
 
     Attributes
     ----------
     not_detected : dict
-        The detection limit, in atomic per cent, of each listed element that was not detected.
+        The detection limit in this region, in atomic per cent, of each listed element that was not detected
+        anywhere in the map. The per cent of such an element is 0.
     """
 
     def __init__(
@@ -31,7 +34,7 @@ class Composition(Summarised, Tabular, dict[str, Percent]):
         self._microscope = microscope
 
     def ratio(self, numerator: str, denominator: str) -> Measurement:
-        """The atoms of one element over those of another. The errors allow for what the two share.
+        """Give the atomic ratio of two elements, with errors that allow for the correlation between them.
 
         Parameters
         ----------
@@ -42,6 +45,11 @@ class Composition(Summarised, Tabular, dict[str, Percent]):
         -------
         Measurement
             The ratio, its statistical error and its systematic error.
+
+        Raises
+        ------
+        ValueError
+            If an element was not detected, or the denominator is within three statistical errors of zero.
         """
         detected = [name for name in self if name not in self.not_detected]
         for name in (numerator, denominator):

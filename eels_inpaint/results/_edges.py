@@ -25,20 +25,24 @@ class _EdgeFields(NamedTuple):
 
 
 class Edge(_EdgeFields):
-    """An edge that the data show. It unpacks into its first four attributes.
+    """One ionisation edge in `Edges`. It unpacks as ``element, shell, onset, significance``.
 
     Attributes
     ----------
-    element, shell : str
-        Such as "Ti" and "L3".
+    element : str
+        The symbol of the most probable element, such as ``"Ti"``.
+    shell : str
+        The name of the edge, such as ``"L3"``.
     onset : float
-        In eV, on the data's axis.
+        The onset in eV, on the energy axis of the data.
     significance : float
-        In standard deviations, in the part of the map that shows it best.
+        How far the edge stands above the noise, in standard deviations, in the part of the map that shows it
+        best.
     certain : bool
-        Whether its element is there with a probability of 95 % or more, by all the edges together.
+        Whether the element is present with a probability of 95 % or more, judged from all the edges together,
+        and adds counts above the background. Otherwise the edge is printed as "in doubt".
     rivals : tuple of str
-        The other elements whose edge this may be, the likeliest first.
+        The symbols of other elements to which this edge may belong, with the most probable first.
     """
 
     certain: bool = True
@@ -68,14 +72,20 @@ def _describe(edge: Edge) -> str:
 
 
 class Edges(Summarised, Tabular, list[Edge]):
-    """The result of `Fit.edges`: a list in rising energy, which prints as a table.
+    """The edges that `Fit.edges` found: a list of `Edge` in order of rising energy.
+
+    It prints as a table, and saves as .csv.
 
     Attributes
     ----------
-    offset, scale : float
-        An onset that is tabulated at E eV lies at ``offset + scale * E`` on the data's axis.
+    offset : float
+        The estimated offset of the energy axis in eV. An onset that is tabulated at E eV lies at
+        ``offset + scale * E`` on the axis of the data. It includes any chemical shift that the edges share.
+    scale : float
+        The factor in that formula, which is 1 if the dispersion is right.
     notes : tuple of str
-        What else was seen, and which names are in doubt.
+        Sentences on edges that are not certain, on edges that match no element, on steps in the detector's
+        gain, and on an energy axis that is far off.
     """
 
     def __init__(self, spectra: CoreLoss) -> None:
@@ -88,16 +98,17 @@ class Edges(Summarised, Tabular, list[Edge]):
         self._onset_shift = describe_onset_shift(identification)
 
     def plot(self, *, ax: Any = None) -> "Figure":
-        """Mark the edges on the mean spectrum, and on those of the parts of the map that differ most.
+        """Mark the edges on the mean spectrum, and on the spectra of the most distinct parts of the map.
 
         Parameters
         ----------
-        ax : Axes, optional
-            Draw it there.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw in. By default a new figure is made.
 
         Returns
         -------
-        Figure
+        matplotlib.figure.Figure
+            The figure that was drawn in.
         """
         from ..plotting._chemistry import edges_figure
 

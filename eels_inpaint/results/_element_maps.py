@@ -57,18 +57,25 @@ class _Source:
 
 @dataclass(frozen=True, repr=False)
 class ElementMaps(Summarised):
-    """The result of `Fit.elements`. The settings are in each map's ``metadata.Map``.
+    """The maps of the elements, which `Fit.elements` returns.
+
+    Printing it gives the composition of the whole field. The standard deviations of the maps are statistical
+    only, and `ElementMaps.composition` gives the systematic error too. The settings are recorded in each
+    map's ``metadata.Map``.
 
     Attributes
     ----------
     amounts : dict of Estimate
-        By symbol: an edge's counts over its cross-section. That is proportional to the atoms in each area.
+        For each element's symbol, the counts of its edge divided by the cross-section. This is proportional
+        to the number of atoms per unit area, on one scale for all elements.
     percent : dict of Estimate
-        Atomic per cent among the elements that were detected; NaN where a pixel holds none of them.
+        For each symbol, the atomic per cent among the detected elements. It is NaN at a pixel that contains
+        none of them.
     warnings : tuple of str
         The warnings that were given while the maps were made.
     areal_density : dict of Estimate
-        Atoms per nm². It is empty unless there is a low loss, and both exposures are known.
+        For each symbol, the atoms per nm². This needs spectra that include their zero-loss peak, or else a
+        low loss on the same grid and the dwell time or exposure of both signals. Otherwise it is empty.
     """
 
     amounts: dict[str, Estimate]
@@ -79,42 +86,55 @@ class ElementMaps(Summarised):
 
     @property
     def not_detected(self) -> dict[str, float]:
-        """The listed elements whose edge is not seen, each with its detection limit in atomic per cent."""
+        """The detection limit, in atomic per cent, of each listed element that was not detected.
+
+        The limit is three times the combined statistical and systematic error for the whole field.
+        """
         return dict(self._whole_field.not_detected) if self.amounts else {}
 
     def composition(self, region: Any = None) -> Composition:
-        """Each element's atomic per cent, its statistical error and its systematic error.
+        """Give the atomic per cent of each element in a region, with statistical and systematic errors.
+
+        It is based on the spectra that were measured in the region. All the region's atoms are counted
+        together, so thick parts weigh more than thin ones.
 
         Parameters
         ----------
-        region : ROI or boolean map, optional
-            By default, the whole field. Its atoms are counted together, so thick parts weigh more.
+        region : ROI or boolean array, optional
+            A HyperSpy ROI in the units of the map's axes, or an array in (y, x) order that is True inside the
+            region. By default it is the whole field.
 
         Returns
         -------
         Composition
-            A `Percent` for each element, which rests on the measured spectra of the region.
+            A `Percent` for each element's symbol.
         """
         weights = self._region_weights(region)
         warn_if_unchecked(self._fitted, weights)
         return composition_of(self._made_from.quantification, weights)
 
     def calibrated(self, region: Any, atoms: Mapping[str, float]) -> "ElementMaps":
-        """These maps, scaled so that a standard of known composition, such as a substrate, has that.
+        """Calibrate the maps by a standard of known composition, as in the k-factor method.
+
+        Each element of the standard is scaled so that the standard gets its known composition. That removes
+        the error of those elements' cross-sections.
 
         Parameters
         ----------
-        region : ROI, boolean map, None or ElementMaps
-            Where the composition is known. None is the whole field. The `ElementMaps` of another file stand
-            for its whole field. That must have the same beam energy, semi-angles, edges and cross-sections.
+        region : ROI, boolean array, None or ElementMaps
+            The standard. It is a region of these maps, such as a substrate, or None for their whole field. It
+            may also be the `ElementMaps` of another file, whose whole field is then used. That file must have
+            the same beam energy and semi-angles to within 2 %, and be measured by the same edges with the
+            same ``GOS``.
         atoms : dict
-            The standard's numbers of atoms, such as ``{"Ti": 1, "O": 3}``. Other elements keep their errors.
+            The relative numbers of atoms of two or more detected elements in the standard, such as
+            ``{"Ti": 1, "O": 3}``. Other elements keep the error of their cross-sections.
 
         Returns
         -------
         ElementMaps
-            New maps. They keep any earlier calibration. Their systematic error includes the errors of the
-            standard.
+            New maps, whose systematic error includes the errors of the standard. The ratios that an earlier
+            calibration has fixed are kept, unless ``atoms`` sets them again, which gives a warning.
         """
         source = self._made_from
         _require_formula(atoms, source.quantification.elements, "These maps")
@@ -137,17 +157,17 @@ class ElementMaps(Summarised):
         return _build_maps(replace(source, quantification=quantification, settings=settings), warnings)
 
     def profile(self, line: Any) -> Profiles:
-        """Each element's atomic per cent along a `Line2DROI`, over its width, with the statistical error.
+        """Give the atomic per cent of each element along a line, averaged over the line's width.
 
         Parameters
         ----------
         line : Line2DROI
-            In the map's units. Its width is in those of x.
+            The line, in the units of the map's axes. Its ``linewidth`` is in the units of x.
 
         Returns
         -------
         Profiles
-            An `Estimate` for each element. It is NaN in vacuum.
+            For each element, an `Estimate` of the profile and its statistical error. It is NaN in vacuum.
         """
         source = self._made_from
         quantification = source.quantification
@@ -174,20 +194,22 @@ class ElementMaps(Summarised):
         return profiles
 
     def plot(self, *, vmin: float | None = None, vmax: float | None = None, cmap: Any = None) -> "Figure":
-        """Show each element's amount and atomic per cent, and the statistical error of that.
+        """Plot each element's amount, its atomic per cent, and the statistical error of the per cent.
 
-        Two elements need only one map of per cent, and one element none.
+        With two elements, the per cent of only one is shown, since the other has the rest. With one element,
+        no per cent is shown. A line scan is drawn as curves.
 
         Parameters
         ----------
         vmin, vmax : float, optional
-            The ends of the colour bars of the per cent.
-        cmap : str or Colormap, optional
-            One of Matplotlib's.
+            The limits of the colour bars of the per cent.
+        cmap : str or matplotlib.colors.Colormap, optional
+            The colour map.
 
         Returns
         -------
-        Figure
+        matplotlib.figure.Figure
+            The figure that was drawn in.
         """
         from ..plotting._chemistry import elements_figure
         from ..plotting._one_map import Colours
@@ -196,18 +218,22 @@ class ElementMaps(Summarised):
         return elements_figure(self, Colours(vmin, vmax, cmap))
 
     def plot_model(self, region: Any = None, *, ax: Any = None) -> "Figure":
-        """Show a region's spectrum, its background, each edge, and what the model leaves.
+        """Plot a region's mean spectrum with its fitted background and edges, and the residual below.
+
+        The residual should be flat outside the grey bands, in which the fine structure is free.
 
         Parameters
         ----------
-        region : ROI or boolean map, optional
-            A map is in (y, x) order, and True inside. By default, the whole field.
-        ax : Axes, optional
-            Draw it there.
+        region : ROI or boolean array, optional
+            A HyperSpy ROI in the units of the map's axes, or an array in (y, x) order that is True inside the
+            region. By default it is the whole field.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw in. By default a new figure is made.
 
         Returns
         -------
-        Figure
+        matplotlib.figure.Figure
+            The figure that was drawn in.
         """
         from ..plotting._chemistry import model_figure
 
@@ -216,21 +242,23 @@ class ElementMaps(Summarised):
         return model_figure(amounts, self._region_weights(region), ax)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> list[Path]:
-        """Write NAME_C, NAME_C_percent, any NAME_C_density and their _std for each element; return the paths.
+        """Save every map and its standard deviation, each in a file of its own.
 
-        The suffix of `path` gives the format: .hspy (the default), .zspy or .tif. A .png, .pdf or .svg is
-        one figure.
+        For the path NAME and the element C, the files are ``NAME_C`` for the amount, ``NAME_C_percent``, and
+        ``NAME_C_density`` if there is an areal density. The standard deviations have the same names followed
+        by ``_std``.
 
         Parameters
         ----------
         path : str or path
-            Its suffix gives the format.
-        overwrite : bool
-            Whether to replace files that exist.
+            Its suffix gives the format: .hspy (the default), .zspy or .tif. With .png, .pdf or .svg, the
+            figure of ``plot`` is saved instead.
+        overwrite : bool, default False
+            Whether to replace files that already exist.
 
         Returns
         -------
-        list of Path
+        list of pathlib.Path
             The files that were written.
         """
         # An empty part clears away the file that an earlier result has left under its name.

@@ -53,10 +53,15 @@ from ._white_lines import WhiteLines, measure_white_lines
 
 
 class Fit(Summarised):
-    """A reconstruction, held as a few maps and spectra with their errors.
+    """A reconstructed or denoised spectrum image, from which maps, spectra and compositions are made.
 
-    Get one from `PartialEELSSpectrum.fit`, `eels_inpaint.fit` or `eels_inpaint.load_fit`. Its methods
-    are views of it: none solves again, and later changes to the measured signal do not reach it.
+    A fit holds the spectrum image as a few component spectra and their maps, with their uncertainties. Get
+    one from `eels_inpaint.fit`, `PartialEELSSpectrum.fit` or `eels_inpaint.load_fit`. Printing it says what
+    was done, and lists any warnings.
+
+    Its methods do not repeat the reconstruction, and later changes to the measured signal do not affect it.
+    An energy window is a pair ``(start, stop)`` or a ``SpanROI``, and selects the same channels as
+    ``isig[start:stop]`` does with energies.
     """
 
     def __init__(self, contents: FitState) -> None:
@@ -64,32 +69,47 @@ class Fit(Summarised):
 
     @property
     def method(self) -> str:
-        """The name of the method."""
+        """The name of the method that made the fit, such as ``"GP"``."""
         return self._state.record["method"]
 
     @property
     def n_components(self) -> int:
-        """The number of components; for a baseline, that of the channels."""
+        """The number of spectral components.
+
+        It is the number of channels if the spectra were not denoised, as with ``"linear"`` and ``"nearest"``,
+        or for a single spectrum.
+        """
         return int(self._state.record["n_components"])
 
     @property
     def held_out_error(self) -> float | None:
-        """The fraction of the variation between pixels that GP failed to predict; None for other methods."""
+        """The error of predicting measured pixels that were hidden from the fit.
+
+        It is a fraction of the variance between pixels, not counting their noise, so a few per cent is good.
+        It is None if it was not measured, as with any method but ``"GP"``.
+        """
         return self._state.record.get("held_out_error")
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """The warnings that were given when it was made."""
+        """The warnings that were given when the fit was made. They are saved with it."""
         return record.warnings_in(self._state.record)
 
     @property
     def has_errors(self) -> bool:
-        """Whether its views have error bars."""
+        """Whether the results of this fit have error bars.
+
+        It is True for the method ``"GP"``, unless the data were a full scan that had already been denoised.
+        """
         return self._state.stored.errors is not None
 
     @property
     def instrument(self) -> Instrument:
-        """The drift, lag, beam current, energy shift and afterglow that were found and undone."""
+        """The artefacts of the instrument that were found and corrected, as an `Instrument`.
+
+        They are the drift of the sample, the lag of the scan, changes of the beam current, shifts of the
+        energy axis, and the detector's afterglow. It also lists any frames that were left out.
+        """
         fit_state = self._state
         return Instrument(
             fit_state.traces,
@@ -100,16 +120,16 @@ class Fit(Summarised):
 
     @property
     def damage(self) -> Damage | None:
-        """What the beam did to the sample, if a change was found. The fit then stands at zero dose.
+        """The beam damage that was found, as a `Damage`, or None if none was found.
 
-        The fit of one spot's spectra along a time axis keeps that axis. There, ``damage.at(0)`` is the
-        spectrum before the beam.
+        The fit of a damaged map shows the sample extrapolated to zero dose. The fit of a time series from one
+        spot keeps its time axis instead, and ``damage.at(0)`` gives its spectrum at zero dose.
         """
         return Damage(self._state, Fit) if self._state.damage else None
 
     @property
     def bad_channels(self) -> list[tuple[float, float]]:
-        """The channels that were interpolated over, as windows in the units of the energy axis."""
+        """The faulty channels that were interpolated, as (start, stop) in the units of the energy axis."""
         energies = self._state.template.energies
         runs = self._state.record.get("bad_channels", ())
         if not len(runs):
@@ -120,24 +140,25 @@ class Fit(Summarised):
 
     @property
     def metadata(self) -> DictionaryTreeBrowser:
-        """A copy of the metadata that `signal()` carries."""
+        """A copy of the metadata of `Fit.signal`. Its ``Reconstruction`` node says how the fit was made."""
         template = self._state.template
         return self._recorded(
             template.signal(np.zeros(1), [], [index_axis("", 1)], template.full_type)
         ).metadata
 
     def signal(self, *, lazy: bool | None = None) -> BaseSignal:
-        """The full spectrum-image, or image. By default it is as lazy as the measured signal was.
+        """Return the reconstructed spectrum image, or the reconstructed image if an image was fitted.
 
         Parameters
         ----------
         lazy : bool, optional
-            Whether it is computed only when needed. By default, as the measured signal was.
+            Whether to return a lazy signal, which is computed only when it is needed. By default it is lazy
+            if the measured signal was.
 
         Returns
         -------
         signal
-            Of the type and with the calibration of the measured one.
+            A HyperSpy signal with a value at every pixel, and the calibration of the measured signal.
         """
         fit_state = self._state
         template = fit_state.template
@@ -145,17 +166,27 @@ class Fit(Summarised):
         return self._recorded(template.cube_signal(cube, template.full_type))
 
     def std(self, *, lazy: bool | None = None) -> BaseSignal:
-        """The standard deviation of every value of `signal()` about the noise-free truth.
+        """Return the standard deviation of every value of `Fit.signal` about the noise-free truth.
+
+        The errors of neighbouring channels and pixels are correlated, so do not add them in quadrature.
+        `Fit.map`, `Fit.spectrum` and `Fit.region` give sums with the right uncertainty.
 
         Parameters
         ----------
         lazy : bool, optional
-            Whether it is computed only when needed. By default, as the measured signal was.
+            Whether to return a lazy signal, which is computed only when it is needed. By default it is lazy
+            if the measured signal was.
 
         Returns
         -------
         signal
-            Like that of `signal`. It is NaN if the data were already denoised, and so have no error bars.
+            It has the shape of `Fit.signal`. It is NaN if the data were a full scan that had already been
+            denoised, since their noise cannot then be measured.
+
+        Raises
+        ------
+        ValueError
+            If the method gives no error bars. Only ``"GP"`` gives them.
         """
         fit_state = self._state
         template = fit_state.template
@@ -176,21 +207,29 @@ class Fit(Summarised):
     def draw(
         self, *, random_state: int | np.random.Generator | None = 0, lazy: bool | None = None
     ) -> BaseSignal:
-        """One plausible cube: `signal()` plus errors that go together in space and energy as real ones do.
+        """Return the reconstructed spectrum image plus one random sample of its error.
 
-        The spread of any analysis over some 20 draws, each with its own `random_state`, is its error bar.
+        The error is correlated between pixels and between channels, as the real one is. To get the
+        uncertainty of an analysis of your own, repeat it on about 20 draws, each with another
+        ``random_state``, and take the standard deviation of the results.
 
         Parameters
         ----------
-        random_state : int or Generator, optional
-            Each gives another draw.
+        random_state : int or numpy.random.Generator, default 0
+            The seed. The same seed always gives the same draw.
         lazy : bool, optional
-            Whether it is computed only when needed. By default, as the measured signal was.
+            Whether to return a lazy signal, which is computed only when it is needed. By default it is lazy
+            if the measured signal was.
 
         Returns
         -------
         signal
-            Like that of `signal`.
+            It has the shape of `Fit.signal`.
+
+        Raises
+        ------
+        ValueError
+            If the fit has no error bars.
         """
         fit_state = self._state
         template = fit_state.template
@@ -199,14 +238,21 @@ class Fit(Summarised):
         return template.cube_signal(cube, template.full_type, title="draw")
 
     def residual_map(self) -> BaseSignal:
-        """How far each measured spectrum is from the fit, in noise standard deviations; NaN in the gaps.
+        """Map how far each measured spectrum lies from the fit, in standard deviations of the noise.
 
-        Above 8, a spectrum holds something that the fit lacks, such as a trace element.
+        A value above 8 means that the spectrum has a feature that the fit lacks, such as the edge of a trace
+        element.
 
         Returns
         -------
         signal
-            A map of the field.
+            A map, which is NaN at the pixels that were not measured.
+
+        Raises
+        ------
+        ValueError
+            If the spectra were not denoised, as with ``"linear"`` and ``"nearest"``, or for a single
+            spectrum.
         """
         residual = self._state.record.get("residual")
         if self._state.has_few_spectra:
@@ -224,24 +270,27 @@ class Fit(Summarised):
         deconvolve: bool | None = None,
         along: Line2DROI | None = None,
     ) -> Estimate:
-        """The counts in an energy window, and their standard deviation. ``metadata.Map`` records how.
+        """Map the counts in an energy window, with their standard deviation.
 
-        Errors in neighbouring channels go together, so this is far from `std()` added in quadrature.
+        The standard deviation allows for the correlation between channels, and for the extrapolation of any
+        background. The settings are recorded in the map's ``metadata.Map``.
 
         Parameters
         ----------
         window : (start, stop) or SpanROI, or a list of them
-            In the units of the energy axis. A list gives stacks of maps.
-        background : one such window, or a list of two, optional
-            Count only what lies above a power law fitted in one window before the edge, or above a line
-            through two, as for EDS and CL. The error includes that of the extrapolation.
+            The energies to sum, in the units of the energy axis. A list of windows gives a stack of maps.
+        background : (start, stop), SpanROI, or a list of two, optional
+            The background to subtract. With one window, which must lie before the edge, it is a power law.
+            With two windows it is a straight line, as for EDS and CL. By default nothing is subtracted.
         low_loss : signal, path, Fit or False, optional
-            The low loss with which to deconvolve, as for `Fit.elements`. By default, the one that was fitted
-            with these spectra, or their own.
+            The low loss with which plural scattering is removed, in any form that `Fit.elements` takes. By
+            default it is the low loss that was fitted together with these spectra, or the spectra themselves
+            if they include the zero-loss peak. False uses none.
         deconvolve : bool, optional
-            Whether to remove plural scattering. By default it is removed only if `low_loss` is given.
+            Whether to remove plural scattering. By default it is removed only if you pass ``low_loss``.
         along : Line2DROI, optional
-            Give the profile along it, averaged over its width, and not the map.
+            A line in the units of the map's axes. The result is then a profile along that line, averaged over
+            its width, in place of a map.
 
         Returns
         -------
@@ -268,29 +317,33 @@ class Fit(Summarised):
         deconvolve: bool | None = None,
         along: Line2DROI | None = None,
     ) -> Estimate:
-        """The position of the highest peak in a window, to a fraction of a channel; NaN where there is none.
-
-        The window should hold the whole peak.
+        """Map the position of the highest peak in an energy window, to a fraction of a channel.
 
         Parameters
         ----------
         window : (start, stop) or SpanROI
-            In the units of the energy axis.
-        background : one window or a list of two, optional
-            One before the edge for a power law, or two for a line through them.
+            The energies in which to search, in the units of the energy axis. The window should contain the
+            whole peak, and needs at least 5 channels.
+        background : (start, stop), SpanROI, or a list of two, optional
+            The background to subtract. With one window, which must lie before the edge, it is a power law.
+            With two windows it is a straight line, as for EDS and CL. By default nothing is subtracted.
         low_loss : signal, path, Fit or False, optional
-            The low loss with which to deconvolve, as for `Fit.elements`. By default, the one that was fitted
-            with these spectra, or their own.
+            The low loss with which plural scattering is removed, in any form that `Fit.elements` takes. By
+            default it is the low loss that was fitted together with these spectra, or the spectra themselves
+            if they include the zero-loss peak. False uses none.
         deconvolve : bool, optional
-            Whether to remove plural scattering. By default it is removed if there is a low loss. If there is
-            none, a warning says when the thickness seems to vary, unless this is False.
+            Whether to remove plural scattering. By default it is removed whenever there is a low loss, and
+            without one a warning says if the thickness seems to vary. False leaves the spectra as they are,
+            and gives no such warning.
         along : Line2DROI, optional
-            Give the profile along it, averaged over its width, and not the map.
+            A line in the units of the map's axes. The result is then a profile along that line, averaged over
+            its width, in place of a map.
 
         Returns
         -------
         Estimate
-            In the units of the energy axis.
+            The position in the units of the energy axis, and its standard deviation. It is NaN where no peak
+            stands above the noise.
         """
         return measure_peak(
             EveryPixel(self._state, along), window, Preparation(background, low_loss, deconvolve)
@@ -306,29 +359,36 @@ class Fit(Summarised):
         deconvolve: bool | None = None,
         along: Line2DROI | None = None,
     ) -> Estimate:
-        """The counts in one window over those in another, as for L3/L2; NaN where the second is empty.
+        """Map the ratio of the counts in two energy windows, such as π* over σ*.
+
+        For L3/L2 and M5/M4, `Fit.white_lines` also subtracts the continuum under the lines.
 
         Parameters
         ----------
         numerator : (start, stop) or SpanROI
             The first window, in the units of the energy axis.
         denominator : (start, stop) or SpanROI
-            The second window.
-        background : one window or a list of two, optional
-            One before the edge for a power law, or two for a line through them.
+            The second window, by whose counts those of the first are divided.
+        background : (start, stop), SpanROI, or a list of two, optional
+            The background to subtract. With one window, which must lie before the edge, it is a power law.
+            With two windows it is a straight line, as for EDS and CL. By default nothing is subtracted.
         low_loss : signal, path, Fit or False, optional
-            The low loss with which to deconvolve, as for `Fit.elements`. By default, the one that was fitted
-            with these spectra, or their own.
+            The low loss with which plural scattering is removed, in any form that `Fit.elements` takes. By
+            default it is the low loss that was fitted together with these spectra, or the spectra themselves
+            if they include the zero-loss peak. False uses none.
         deconvolve : bool, optional
-            Whether to remove plural scattering. By default it is removed if there is a low loss. If there is
-            none, a warning says when the thickness seems to vary, unless this is False.
+            Whether to remove plural scattering. By default it is removed whenever there is a low loss, and
+            without one a warning says if the thickness seems to vary. False leaves the spectra as they are,
+            and gives no such warning.
         along : Line2DROI, optional
-            Give the profile along it, averaged over its width, and not the map.
+            A line in the units of the map's axes. The result is then a profile along that line, averaged over
+            its width, in place of a map.
 
         Returns
         -------
         Estimate
-            The map or the profile, and its standard deviation.
+            The map or the profile, and its standard deviation. It is NaN where the counts in the second
+            window do not stand above the noise.
         """
         preparation = Preparation(background, low_loss, deconvolve)
         return measure_ratio(EveryPixel(self._state, along), numerator, denominator, preparation)
@@ -344,34 +404,42 @@ class Fit(Summarised):
         deconvolve: bool | None = None,
         along: Line2DROI | None = None,
     ) -> WhiteLines:
-        """The ratio L3/L2, or M5/M4, above the continuum, with the first line's position and the separation.
+        """Map the white-line ratio L3/L2 or M5/M4, the first line's position, and the lines' separation.
 
-        The lines and their windows are found in the whole map. The result prints them, and its `plot` shows
-        them. Compare a ratio only with others that were measured in the same way.
+        The background is subtracted, and then a double step for the continuum. Each line is summed in a
+        window that follows the first line from pixel to pixel. The windows and the step are chosen where the
+        lines are clearest. The result prints them, and its ``plot`` shows them. A ratio depends on these
+        choices, so compare it only with others that were measured in the same way.
 
         Parameters
         ----------
         element : str
-            Its symbol, such as ``"Mn"``.
-        background : one window or a list of two, optional
-            By default, a power law is fitted just before the edge, unless the spectra have no background.
+            The symbol of the element, such as ``"Mn"``.
+        background : (start, stop), SpanROI, or a list of two, optional
+            One window before the edge for a power law, or two windows for a straight line. By default a power
+            law is fitted just before the edge, unless the background has already been removed.
         continuum : (start, stop) or SpanROI, optional
-            Where the height of the step is measured. By default, just after the second line.
+            The window in which the height of the double step is measured. By default it lies just after the
+            second line.
         position : float, optional
-            Roughly where the first line lies. It is needed only if the axis is over 15 eV off.
+            The approximate energy of the first line, to within 3 eV. It is needed only if the line lies more
+            than 15 eV from its tabulated energy.
         low_loss : signal, path, Fit or False, optional
-            The low loss with which to deconvolve, as for `Fit.elements`. By default, the one that was fitted
-            with these spectra, or their own.
+            The low loss with which plural scattering is removed, in any form that `Fit.elements` takes. By
+            default it is the low loss that was fitted together with these spectra, or the spectra themselves
+            if they include the zero-loss peak. False uses none.
         deconvolve : bool, optional
-            Whether to remove plural scattering. By default it is removed if there is a low loss. If there is
-            none, a warning says when the thickness seems to vary, unless this is False.
+            Whether to remove plural scattering. By default it is removed whenever there is a low loss, and
+            without one a warning says if the thickness seems to vary. False leaves the spectra as they are,
+            and gives no such warning.
         along : Line2DROI, optional
-            Give the profiles along it, averaged over its width, and not the maps.
+            A line in the units of the map's axes. The result is then a profile along that line, averaged over
+            its width, in place of a map.
 
         Returns
         -------
         WhiteLines
-            Its `ratio`, `position` and `separation` are each an `Estimate`.
+            Its ``ratio``, ``position`` and ``separation`` are each an `Estimate`.
         """
         preparation = Preparation(background, low_loss, deconvolve)
         return measure_white_lines(EveryPixel(self._state, along), element, preparation, continuum, position)
@@ -387,33 +455,38 @@ class Fit(Summarised):
         deconvolve: bool | None = None,
         along: Line2DROI | None = None,
     ) -> Peaks:
-        """Fit a few overlapping peaks, each with a position, a width and an area.
+        """Fit overlapping peaks in every pixel, and map the position, the width and the area of each.
 
-        The peaks must make up all that lies above the background in the window.
+        The model has no other term, so the peaks must account for everything above the background in the
+        window. Check that with `Peaks.plot_model`.
 
         Parameters
         ----------
         positions : float or list of float
-            Roughly where each peak lies, in the units of the energy axis.
+            The approximate energy of each of 1 to 8 peaks, in the units of the energy axis.
         window : (start, stop) or SpanROI
-            The energies to fit.
-        background : one window or a list of two, optional
-            One before the edge for a power law, or two for a line through them.
-        shape : {"gaussian", "lorentzian"}
-            The shape of every peak.
+            The energies to fit. The window needs at least 4 channels for each peak.
+        background : (start, stop), SpanROI, or a list of two, optional
+            The background to subtract. With one window, which must lie before the edge, it is a power law.
+            With two windows it is a straight line. By default nothing is subtracted.
+        shape : {"gaussian", "lorentzian"}, default "gaussian"
+            The shape of all the peaks.
         low_loss : signal, path, Fit or False, optional
-            The low loss with which to deconvolve, as for `Fit.elements`. By default, the one that was fitted
-            with these spectra, or their own.
+            The low loss with which plural scattering is removed, in any form that `Fit.elements` takes. By
+            default it is the low loss that was fitted together with these spectra, or the spectra themselves
+            if they include the zero-loss peak. False uses none.
         deconvolve : bool, optional
-            Whether to remove plural scattering. By default it is removed if there is a low loss. If there is
-            none, a warning says when the thickness seems to vary, unless this is False.
+            Whether to remove plural scattering. By default it is removed whenever there is a low loss, and
+            without one a warning says if the thickness seems to vary. False leaves the spectra as they are,
+            and gives no such warning.
         along : Line2DROI, optional
-            Give the profiles along it, averaged over its width, and not the maps.
+            A line in the units of the map's axes. The result is then a profile along that line, averaged over
+            its width, in place of a map.
 
         Returns
         -------
         Peaks
-            A sequence. Each peak's `position`, `width` (FWHM) and `area` is an `Estimate`.
+            A sequence of peaks. The ``position``, ``width`` (FWHM) and ``area`` of each are an `Estimate`.
         """
         preparation = Preparation(background, low_loss, deconvolve)
         return measure_peaks(EveryPixel(self._state, along), positions, window, shape, preparation)
@@ -431,28 +504,43 @@ class Fit(Summarised):
         normalise: bool = False,
         normalize: bool = False,
     ) -> ReferenceMaps:
-        """Each pixel's shares of some reference spectra, which are not negative and sum to one.
+        """Fit an edge as a mixture of reference spectra (MLLS), and map the fraction of each.
+
+        The fractions are never negative, and sum to one in each pixel.
 
         Parameters
         ----------
         references : dict
-            By name: a spectrum, its file (.msa, .dm3, two columns of text), or a region of this map. They may
-            have any energy axis, and count as they are scaled.
-        window, background : (start, stop) or SpanROI
-            As for `map`. The background is fitted together with the references.
+            From 2 to 8 references, by name. Each is a signal of one spectrum, an `Estimate` of one, a pair of
+            arrays (energies, intensities), a file (.msa, .dm3 or columns of text), or a region of this map as
+            an ROI or a boolean array. A spectrum may have any energy axis. Its background and its plural
+            scattering must have been removed; for a region, that is done for you.
+        window : (start, stop) or SpanROI
+            The energies to fit, in the units of the energy axis.
+        background : (start, stop), SpanROI, or a list of two, optional
+            One window before the edge for a power law, or two windows for a straight line. The background is
+            fitted together with the references. By default there is none.
         low_loss : signal, path, Fit or False, optional
-            As for `elements`. The references are taken to have no plural scattering.
+            The low loss, as for `Fit.elements`. The references are convolved with each pixel's plural
+            scattering, and the data are left as they are.
         deconvolve : bool, optional
-            Whether to allow for plural scattering. By default it is allowed for if there is a low loss.
-        shift, broadening : float, optional
-            In eV, for all references but regions. By default they are found.
-        normalise, normalize : bool
-            Scale the references alike, to one area in the window. Either spelling serves.
+            Whether to allow for plural scattering. By default it is allowed for whenever there is a low loss.
+        shift : float, optional
+            The energy in eV to add to the axes of the references. By default it is fitted, within 12 eV. One
+            shift applies to all the references but those that are regions of this map.
+        broadening : float, optional
+            The FWHM in eV of a Gaussian that blurs those references to the resolution of the data. A negative
+            value sharpens them. By default it is fitted.
+        normalise : bool, default False
+            Whether to scale all the references to the same area in the window. Without that, their own scales
+            count, so one that is twice too high gets too small a fraction.
+        normalize : bool, default False
+            Another spelling of ``normalise``.
 
         Returns
         -------
         ReferenceMaps
-            The shares, and from them a map of valence.
+            The maps of the fractions, from which its ``average`` makes a map of valence.
         """
         choices = Choices(shift, broadening, bool(normalise or normalize))
         return map_references(
@@ -460,12 +548,14 @@ class Fit(Summarised):
         )
 
     def edges(self) -> Edges:
-        """The edges that the spectra show in any part of the map, and how far the energy axis is off.
+        """Find the ionisation edges in any part of the map, and name their elements.
+
+        The error of the energy axis is estimated at the same time. No microscope settings are needed.
 
         Returns
         -------
         Edges
-            A list in rising energy, which prints as a table.
+            A list of `Edge` in order of rising energy, which prints as a table.
         """
         return Edges(self._core_loss)
 
@@ -482,33 +572,46 @@ class Fit(Summarised):
         GOS: str | None = None,
         gos_file_path: str | os.PathLike[str] | None = None,
     ) -> ElementMaps:
-        """Each element's map and atomic per cent, from a fit of its EELS edges.
+        """Map the amount and the atomic per cent of each element, by fitting a model of its EELS edges.
 
         Parameters
         ----------
-        elements : list of symbols, optional
-            By default, those of ``metadata.Sample.elements``, or else the certain ones of `edges`. An edge
-            that is seen but not listed is still modelled.
-        beam_energy, convergence_angle, collection_angle : float, optional
-            In keV, and as semi-angles in mrad. By default, those of the metadata.
+        elements : str or list of str, optional
+            The symbols of the elements. By default they are those of ``metadata.Sample.elements``, or else
+            those that `Fit.edges` finds to be certain. An edge that is found but not listed is still
+            modelled, so that it does not bias the others, but is left out of the per cent.
+        beam_energy : float, optional
+            In keV. By default it comes from the metadata.
+        convergence_angle, collection_angle : float, optional
+            The semi-angles in mrad. By default they come from the metadata.
         low_loss : signal, path, Fit or False, optional
-            To allow for plural scattering: a map on this grid or a coarser one, or one spectrum for all
-            pixels. By default, the low-loss signal that was fitted with this one, or the spectra's own.
+            The low loss with which plural scattering is allowed for. It may be a map on the same grid, a map
+            of the same field on a coarser grid, or one spectrum for all pixels. By default it is the low loss
+            that was fitted together with these spectra, or the spectra themselves if they include the
+            zero-loss peak. False uses none.
         signal_range : (start, stop) or SpanROI, optional
-            The energies to fit. By default, from well before the first edge to well after the last.
+            The energies to fit. By default the fit starts at 80 % of the first onset, and ends at least
+            200 eV after the last, as far as the spectra reach.
         fine_structure_width : float, optional
-            The eV after each onset in which the spectrum may have any shape. By default, the result is the
-            mean over a few widths from 45 to 100 eV.
+            The range in eV after each onset in which the edge may have any shape. By default the result is
+            the mean over several widths from 45 to 100 eV, and their spread is part of the systematic error.
         GOS : {"hydrogenic", "dft", "dirac", "Hartree-Slater"}, optional
-            exspy's cross-sections, some of which it downloads. By default, ours are calculated.
-        gos_file_path : path, optional
-            A .gosh file of them.
+            Use these generalised oscillator strengths of exspy's, some of which exspy has to download. By
+            default the cross-sections are calculated by this package, for a Hartree-Slater atom.
+        gos_file_path : str or path, optional
+            A .gosh file of generalised oscillator strengths, for exspy to read.
 
         Returns
         -------
         ElementMaps
-            The maps, and from them the composition of any region. If no element was listed, and none is both
-            certain and measurable, they are empty, and a warning says why.
+            The maps, which also give the composition of any region. They are empty, and a warning says why,
+            if you gave no ``elements`` and none of those that were found is both certain and measurable.
+
+        Raises
+        ------
+        ValueError
+            If a setting of the microscope is missing, if one of the ``elements`` has no edge that can be
+            fitted in the range, or if no element is listed and no edge is found.
 
         Examples
         --------
@@ -536,26 +639,32 @@ class Fit(Summarised):
         convergence_angle: float | None = None,
         collection_angle: float | None = None,
     ) -> Phases:
-        """What the sample is made of: its phases, each with a name, a map, a spectrum and a composition.
+        """Find the phases of the sample, each with a name, a map, a spectrum and a composition.
 
-        A change of composition, valence or bonding makes a phase. Thickness, the background, energy drift,
-        vacuum and noise do not. EDS, CL and low-loss maps give maps and spectra, without names.
+        A difference in composition, valence or bonding makes a separate phase. Differences in thickness,
+        background, energy drift and noise do not, and vacuum is no phase. The phases of EDS, CL and low-loss
+        maps have maps and spectra, but are numbered rather than named.
 
         Parameters
         ----------
         n : int, optional
-            The number of phases. By default it is found. A warning says if the data support another.
+            The number of phases, from 1 to 12. By default it is found from the data. If you give it, a
+            warning says when the data support another number.
         signal_range : (start, stop) or SpanROI, optional
-            The energies to compare. By default, from well before the first edge to the end.
+            The energies at which the spectra are compared. By default all are used, except that core-loss
+            edges are compared without any zero-loss peak and plasmons before them.
         low_loss : signal, path, Fit or False, optional
-            As for `elements`.
-        beam_energy, convergence_angle, collection_angle : float, optional
-            As for `elements`. Only the compositions need them.
+            The low loss with which plural scattering is allowed for, as for `Fit.elements`.
+        beam_energy : float, optional
+            In keV. Only the compositions need it, and by default it comes from the metadata.
+        convergence_angle, collection_angle : float, optional
+            The semi-angles in mrad. Only the compositions need them, and by default they come from the
+            metadata.
 
         Returns
         -------
         Phases
-            A sequence of `Phase`, which prints as a table, plots and saves.
+            A sequence of `Phase`, with the largest area first. It prints as a table, plots and saves.
 
         Examples
         --------
@@ -593,25 +702,33 @@ class Fit(Summarised):
         convergence_angle: float | None = None,
         collection_angle: float | None = None,
     ) -> Estimate:
-        """The thickness by the log-ratio method, as t/λ or in nm. Any dark offset is taken off first.
+        """Map the thickness by the log-ratio method, as t/λ or in nm.
+
+        It is t/λ unless you give ``mean_free_path`` or ``density``. The detector's dark offset is subtracted
+        first, and the losses beyond the end of the spectra are extrapolated.
 
         Parameters
         ----------
         low_loss : signal, path or Fit, optional
-            As for `Fit.elements`. By default, the one that was fitted with these spectra, or their own.
+            The low loss, in any form that `Fit.elements` takes. By default it is the low loss that was fitted
+            together with these spectra, or the spectra themselves if they include the zero-loss peak.
         mean_free_path : float or (float, float), optional
-            The inelastic mean free path in nm at these angles, or that and its standard deviation. Without
-            one, 10 % is assumed.
+            The inelastic mean free path in nm, at your beam energy and angles. A pair gives the mean free
+            path and its standard deviation. For a single number, an uncertainty of 10 % is assumed.
         density : float, optional
-            In g/cm³. The mean free path is then estimated as exspy does, with an assumed error of 20 %.
-        beam_energy, convergence_angle, collection_angle : float, optional
-            For `density`: in keV, and as semi-angles in mrad. By default, those of the metadata.
+            The density in g/cm³, in place of ``mean_free_path``. The mean free path is then estimated by
+            exspy's form of the formula of Iakoubovskii et al., and an uncertainty of 20 % is assumed.
+        beam_energy : float, optional
+            In keV. It is used only with ``density``, and by default comes from the metadata.
+        convergence_angle, collection_angle : float, optional
+            The semi-angles in mrad. They are used only with ``density``, and by default come from the
+            metadata.
 
         Returns
         -------
         Estimate
-            The map, and its statistical error. In nm, ``metadata.Map.systematic`` is the relative systematic
-            error, which all pixels share.
+            The map and its statistical error. For a thickness in nm, ``metadata.Map.systematic`` has the
+            relative error of the mean free path, which is common to all pixels.
         """
         settings = microscope_settings(beam_energy, convergence_angle, collection_angle)
         scale = ThicknessScale(mean_free_path, density, settings)
@@ -625,20 +742,26 @@ class Fit(Summarised):
         low_loss: LowLossLike = None,
         deconvolve: bool | None = None,
     ) -> Estimate:
-        """A region's mean spectrum, with an error that allows for the correlation between its pixels.
+        """Return the fit's mean spectrum over a region, with its standard deviation.
+
+        The standard deviation allows for the correlation between the region's pixels. The spectrum is the
+        denoised one. To compare it with the measured spectra, use `Region.plot`.
 
         Parameters
         ----------
-        region : ROI or boolean map, optional
-            A map is in (y, x) order, and True inside. By default, the whole field.
-        background : optional
-            Remove one, as `map` does. Before the window of a power law, the spectrum is then 0.
+        region : ROI or boolean array, optional
+            A HyperSpy ROI in the units of the map's axes, or an array in (y, x) order that is True inside the
+            region. By default it is the whole field.
+        background : (start, stop), SpanROI, or a list of two, optional
+            The background to subtract, as for `Fit.map`. With a power law, the channels before its window are
+            set to 0.
         low_loss : signal, path, Fit or False, optional
-            The low loss with which to deconvolve, as for `Fit.elements`. By default, the one that was fitted
-            with these spectra, or their own.
+            The low loss with which plural scattering is removed, in any form that `Fit.elements` takes. By
+            default it is the low loss that was fitted together with these spectra, or the spectra themselves
+            if they include the zero-loss peak. False uses none.
         deconvolve : bool, optional
-            Whether to remove plural scattering. By default it is removed only if `low_loss` is given.
-            A low loss then gives its single scattering, without the zero-loss peak.
+            Whether to remove plural scattering. By default it is removed only if you pass ``low_loss``. For a
+            low-loss spectrum, the result is then its single scattering, without the zero-loss peak.
 
         Returns
         -------
@@ -649,19 +772,22 @@ class Fit(Summarised):
         return mean_spectrum(self._state, weights, Preparation(background, low_loss, deconvolve))
 
     def region(self, region: RegionLike = None) -> Region:
-        """A region, for numbers to quote: its intensity, a peak's position, a ratio and its thickness.
+        """Select a region, to measure numbers with error bars from its mean spectrum.
 
-        They rest on its measured spectra, so they hold whatever the components miss.
+        These are the numbers to quote. They are based on the spectra that were measured in the region, so
+        they include any small difference that the fit's components miss.
 
         Parameters
         ----------
-        region : ROI or boolean map, optional
-            A map is in (y, x) order, and True inside. By default, the whole field.
+        region : ROI or boolean array, optional
+            A HyperSpy ROI in the units of the map's axes, or an array in (y, x) order that is True inside the
+            region. By default it is the whole field.
 
         Returns
         -------
         Region
-            Its methods give the numbers.
+            Its methods give an intensity, a peak's position, a ratio, white lines, fitted peaks and the
+            thickness.
 
         Examples
         --------
@@ -676,14 +802,17 @@ class Fit(Summarised):
         return Region(self._state, weights)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write an .hspy file, whole or not at all, for `eels_inpaint.load_fit`.
+        """Save the fit as an .hspy file, which `eels_inpaint.load_fit` opens.
+
+        Every result can be made again from that file, without the measured data. If writing fails, no partial
+        file is left.
 
         Parameters
         ----------
         path : str or path
-            Its name must end in .hspy.
-        overwrite : bool
-            Whether to replace files that exist.
+            The name of the file, which must end in .hspy.
+        overwrite : bool, default False
+            Whether to replace a file that already exists.
         """
         write_fit(self._state, path, overwrite=overwrite)
 
@@ -788,7 +917,9 @@ class Fit(Summarised):
 
 
 def load_fit(path: str | os.PathLike[str]) -> Fit:
-    """Open a saved fit. The measured data are not needed.
+    """Open a fit that was saved by `Fit.save` or by ``eels-inpaint reconstruct --fit``.
+
+    The measured data are not needed.
 
     Parameters
     ----------

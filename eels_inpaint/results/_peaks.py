@@ -27,7 +27,7 @@ _CHANNELS_PER_PEAK = 4
 
 
 class FittedPeak(NamedTuple):
-    """One of `Peaks`. Each item is an `Estimate`, or for a region a `Value`."""
+    """One peak of `Peaks`. Each attribute is an `Estimate`, or for a region a `Value`."""
 
     position: Estimate | Value  #: in the units of the energy axis
     width: Estimate | Value  #: the full width at half the maximum
@@ -35,14 +35,20 @@ class FittedPeak(NamedTuple):
 
 
 class Peaks(SeveralQuantities, Sequence[FittedPeak]):
-    """The fitted peaks, in the order in which they were given.
+    """The peaks that `Fit.peaks` or `Region.peaks` fitted, as a sequence in the order of ``positions``.
 
-    Each has a `position`, a `width` (FWHM) and an `area`. From a `Fit`, those are each an `Estimate`, and
-    from a `Region` a `Value`. The position and the width are NaN where the peak does not stand out.
+    Each peak has a ``position`` and a ``width`` (FWHM) in the units of the energy axis, and an ``area``,
+    which is the counts under the whole peak, including any part outside the window. From a `Fit`, each of the
+    three is an `Estimate`, and from a `Region` it is a `Value`. The position and the width are NaN where the
+    peak does not stand above the noise.
+
+    Printing the result of a `Fit` gives the numbers of the whole field. Like any sequence, it has a length,
+    and the methods ``count`` and ``index``.
 
     Attributes
     ----------
     warnings : tuple of str
+        The warnings that were given while this result was made.
     """
 
     def __init__(self, spectra: Spectra, model: PeakModel, guesses: Array, record: dict[str, Any]) -> None:
@@ -77,18 +83,20 @@ class Peaks(SeveralQuantities, Sequence[FittedPeak]):
         return self._peaks[index]
 
     def plot_model(self, region: RegionLike = None, *, ax: "Axes | None" = None) -> "Figure":
-        """Show a region's spectrum above its background, each fitted peak, and what they leave.
+        """Plot a region's spectrum above its background, with each fitted peak and the residual.
 
         Parameters
         ----------
-        region : ROI or boolean map, optional
-            A map is in (y, x) order, and True inside. By default, all that was measured.
-        ax : Axes, optional
-            Draw it there.
+        region : ROI or boolean array, optional
+            A HyperSpy ROI in the units of the map's axes, or an array in (y, x) order that is True inside the
+            region. By default it is the `Region` that this result came from, or else the whole field.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw in. By default a new figure is made.
 
         Returns
         -------
-        Figure
+        matplotlib.figure.Figure
+            The figure that was drawn in.
         """
         from ..plotting._bonding import model_figure
 

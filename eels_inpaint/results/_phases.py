@@ -41,19 +41,23 @@ class Chemistry:
 
 
 class Phase(Summarised, Tabular):
-    """One phase of `Phases`.
+    """One phase of a sample, as an item of `Phases`.
+
+    Saved as .csv, it gives its spectrum with the standard deviation.
 
     Attributes
     ----------
     name : str
-        Its elements, such as "La-Mn-O", and what tells it from a phase of the same elements. An element with
-        a "?" is in doubt. Without edges, the name is its number, as in "Phase 0".
+        Its elements, such as ``"La-Mn-O"``. If another phase has the same elements, brackets say how the two
+        differ. A "?" follows an element that is not certain, which is named only if no element but oxygen is
+        certain. A phase without edges is numbered, as in ``"Phase 0"``.
     elements : list of str
-        The symbols of its certain elements.
+        The symbols of the elements that it contains for certain.
     map : Estimate
-        How much of it each pixel holds, as a multiple of `spectrum`. That grows with the thickness.
+        Its amount in each pixel, as a multiple of its ``spectrum``. So the amount is about 1 in its purest
+        pixels, and grows with the thickness.
     region : array of bool
-        A map that is True at its purest pixels, for `Fit.region`.
+        A map that is True at its purest pixels. `Fit.region` takes it.
     """
 
     def __init__(
@@ -70,7 +74,10 @@ class Phase(Summarised, Tabular):
 
     @cached_property
     def spectrum(self) -> Estimate:
-        """The mean over `region`, with its background, and without any film under it."""
+        """The mean spectrum of its purest pixels, as an `Estimate`.
+
+        The background is left in. If the phase lies on a support film, the film is subtracted.
+        """
         template = self._fitted.template
 
         def as_signal(values: Array | None, title: str) -> Any:
@@ -85,12 +92,20 @@ class Phase(Summarised, Tabular):
 
     @property
     def composition(self) -> Composition | None:
-        """The atomic per cent of its own elements, with both errors; or None, and then `notes` says why."""
+        """The atomic per cent of its elements, as a `Composition` with statistical and systematic errors.
+
+        It is None if it cannot be measured, as when the microscope's settings are missing. The ``notes`` then
+        say why.
+        """
         return self._quantified[0]
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """What to know before quoting it: a film under it, elements in doubt, and other doubts."""
+        """Sentences to read before you quote this phase.
+
+        They say whether a support film was subtracted, which elements are not certain, and why a composition
+        is missing or unreliable.
+        """
         return (*self._found.notes, *self._quantified[1])
 
     @cached_property
@@ -136,17 +151,20 @@ class Phase(Summarised, Tabular):
 
 
 class Phases(Summarised, Sequence[Phase]):
-    """The result of `Fit.phases`: a sequence of `Phase`, with the largest area first. It prints as a table.
+    """The phases that `Fit.phases` found: a sequence of `Phase`, with the largest area first.
 
-    A phase is taken by its number or by its name, as in ``phases[0]`` and ``phases["Ti-O"]``.
+    It prints as a table. Select a phase by its number or by its name, as in ``phases[0]`` and
+    ``phases["Ti-O"]``. Like any sequence, it has a length, and the methods ``count`` and ``index``.
 
     Attributes
     ----------
     labels : signal
-        The number of each pixel's main phase, and -1 where there is no edge. A particle goes before its film.
+        A map of the number of each pixel's main phase, with -1 where there is no edge, as in vacuum. A pixel
+        with a particle on a support film gets the number of the particle.
     fractions : array
-        Each phase's share of the labelled pixels.
+        For each phase, the fraction of the labelled pixels that have its number.
     warnings : tuple of str
+        The warnings that were given while this result was made.
     """
 
     def __init__(self, fit_state: FitState, sample: Sample, count: int | None, chemistry: Chemistry) -> None:
@@ -193,32 +211,34 @@ class Phases(Summarised, Sequence[Phase]):
         return by_name[key]
 
     def plot(self) -> "Figure":
-        """Show the phases in colour, and their spectra in the same colours with the edges marked.
+        """Plot a colour map of the phases, and their spectra in the same colours with the edges marked.
 
         Returns
         -------
-        Figure
+        matplotlib.figure.Figure
+            The figure that was drawn in.
         """
         from ..plotting._phases import phases_figure
 
         return phases_figure(self)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> list[Path]:
-        """Write NAME_table.csv, NAME_spectra.csv, NAME_labels, and NAME_0, NAME_0_std, ... for the maps.
+        """Save the table of phases, their spectra, the labels and each phase's map.
 
-        The suffix of `path` gives the format of the labels and the maps: .hspy (the default), .zspy, or TIFF
-        for .tif and .csv. With .png, .pdf or .svg it is one figure.
+        For the path NAME, the files are ``NAME_table.csv``, ``NAME_spectra.csv``, ``NAME_labels``, and for
+        the maps ``NAME_0``, ``NAME_0_std``, ``NAME_1`` and so on.
 
         Parameters
         ----------
         path : str or path
-            Its suffix gives the format.
-        overwrite : bool
-            Whether to replace files that exist.
+            Its suffix gives the format of the labels and the maps: .hspy (the default), .zspy, or TIFF for
+            both .tif and .csv. With .png, .pdf or .svg, the figure of ``plot`` is saved instead.
+        overwrite : bool, default False
+            Whether to replace files that already exist.
 
         Returns
         -------
-        list of Path
+        list of pathlib.Path
             The files that were written.
         """
         path = Path(path)

@@ -14,37 +14,42 @@ if TYPE_CHECKING:
 
 
 class Profiles(Summarised, dict[str, Estimate]):
-    """The result of `ElementMaps.profile`: an `Estimate` for each element."""
+    """The profiles that `ElementMaps.profile` returns: a dictionary with an `Estimate` for each symbol.
+
+    Each is the atomic per cent along the line, with its statistical error.
+    """
 
     def plot(self, *, ax: "Axes | None" = None) -> "Figure":
-        """Show the profiles together, each with its 95 % interval.
+        """Plot the profiles together, each with its 95 % interval.
 
         Parameters
         ----------
-        ax : Axes, optional
-            Draw it there.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw in. By default a new figure is made.
 
         Returns
         -------
-        Figure
+        matplotlib.figure.Figure
+            The figure that was drawn in.
         """
         from ..plotting._bonding import profiles_figure
 
         return profiles_figure(self, ax)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> list[Path]:
-        """Write one .csv or figure, or in other formats NAME_element and its _std; return the paths.
+        """Save the profiles with their standard deviations.
 
         Parameters
         ----------
         path : str or path
-            Its suffix gives the format.
-        overwrite : bool
-            Whether to replace files that exist.
+            With .csv, all profiles go into one table. With .png, .pdf or .svg, the figure of ``plot`` is
+            saved. In other formats each element has its own files, such as ``NAME_C`` and ``NAME_C_std``.
+        overwrite : bool, default False
+            Whether to replace files that already exist.
 
         Returns
         -------
-        list of Path
+        list of pathlib.Path
             The files that were written.
         """
         if Path(path).suffix.lower() == ".csv":

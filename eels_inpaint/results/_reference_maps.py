@@ -59,9 +59,11 @@ _MOST_LETTERS = 40
 
 
 class Shares(Summarised, Tabular, dict[str, Measurement]):
-    """A region's share of each reference.
+    """The fraction of each reference in a region: a dictionary with a `Measurement` for each name.
 
-    The systematic error is what the window, the background, the shift and the references' scale leave open.
+    `ReferenceMaps.composition` returns it. It prints as a table, and saves as .csv. The systematic error
+    covers the choice of the window and of the background window, the shift and the scale of the references,
+    and the residual of the fit. It cannot cover a reference that is wrong or missing.
     """
 
     def __init__(self, names: tuple[str, ...], parts: Parts) -> None:
@@ -69,12 +71,12 @@ class Shares(Summarised, Tabular, dict[str, Measurement]):
         self._with_errors = parts
 
     def average(self, values: Mapping[str, float]) -> Measurement:
-        """The mean of a number for each reference, such as its valence, weighted by the shares.
+        """Give the mean of a property of the references, such as valence, weighted by their fractions.
 
         Parameters
         ----------
         values : dict
-            A number for each reference, by its name.
+            One number for every reference, by its name, such as ``{"MnO": 2, "LaMnO3": 3}``.
 
         Returns
         -------
@@ -106,18 +108,22 @@ def _in_order_of_references(values: Any, names: tuple[str, ...]) -> Array:
 
 
 class ReferenceMaps(Summarised):
-    """The result of `Fit.references`.
+    """The maps of the fractions of some reference spectra, which `Fit.references` returns.
+
+    Printing it gives the fractions in the whole field, the shift and the broadening.
 
     Attributes
     ----------
     shares : dict of Estimate
-        Each reference's coefficient over the sum of all; NaN where there is no edge.
+        For each reference's name, the map of its fraction, with the statistical error. The fraction is its
+        coefficient divided by the sum of all coefficients, and is NaN where there is no edge.
     shift : float
-        The eV by which the references were moved up to meet the data.
+        The energy in eV that was added to the axes of the references to match the data.
     broadening : float
-        The width in eV, at half its height, of the Gaussian that they were blurred with. It is negative if
-        they had to be sharpened.
+        The FWHM in eV of the Gaussian with which the references were blurred. It is negative if they had to
+        be sharpened.
     warnings : tuple of str
+        The warnings that were given while this result was made.
     """
 
     def __init__(
@@ -147,16 +153,15 @@ class ReferenceMaps(Summarised):
         return shown(self._fitted, found.average(values), title, self._record, label, along, found.totals)
 
     def average(self, values: Mapping[str, float], *, along: Line2DROI | None = None) -> Estimate:
-        """The mean of a number for each reference, such as its valence, weighted by the shares.
-
-        With `along`, a `Line2DROI`, it is a profile.
+        """Map the mean of a property of the references, such as valence, weighted by their fractions.
 
         Parameters
         ----------
         values : dict
-            A number for each reference, by its name.
+            One number for every reference, by its name, such as ``{"MnO": 2, "LaMnO3": 3}``.
         along : Line2DROI, optional
-            Give the profile along it, averaged over its width, and not the map.
+            A line in the units of the map's axes. The result is then a profile along that line, averaged over
+            its width, in place of a map.
 
         Returns
         -------
@@ -168,17 +173,20 @@ class ReferenceMaps(Summarised):
         )
 
     def composition(self, region: RegionLike = None) -> Shares:
-        """A region's shares, from its measured spectra, with statistical and systematic errors.
+        """Give the fraction of each reference in a region, with statistical and systematic errors.
+
+        It is based on the spectra that were measured in the region.
 
         Parameters
         ----------
-        region : ROI or boolean map, optional
-            A map is in (y, x) order, and True inside. By default, the whole field.
+        region : ROI or boolean array, optional
+            A HyperSpy ROI in the units of the map's axes, or an array in (y, x) order that is True inside the
+            region. By default it is the whole field.
 
         Returns
         -------
         Shares
-            A `Measurement` for each reference.
+            A `Measurement` for each reference's name.
         """
         weights = region_weights(self._fitted.template, region)
         warn_if_unchecked(self._fitted, weights)
@@ -192,18 +200,19 @@ class ReferenceMaps(Summarised):
     def plot(
         self, *, vmin: float | None = None, vmax: float | None = None, cmap: "str | Colormap | None" = None
     ) -> "Figure":
-        """Show each share beside its error.
+        """Plot the map of each reference's fraction beside its standard deviation.
 
         Parameters
         ----------
         vmin, vmax : float, optional
-            The ends of the colour bars of the shares.
-        cmap : str or Colormap, optional
-            One of Matplotlib's.
+            The limits of the colour bars of the fractions.
+        cmap : str or matplotlib.colors.Colormap, optional
+            The colour map.
 
         Returns
         -------
-        Figure
+        matplotlib.figure.Figure
+            The figure that was drawn in.
         """
         from ..plotting._bonding import shares_figure
         from ..plotting._one_map import Colours
@@ -211,36 +220,41 @@ class ReferenceMaps(Summarised):
         return shares_figure(self.shares, self.warnings, Colours(vmin, vmax, cmap))
 
     def plot_model(self, region: RegionLike = None, *, ax: "Axes | None" = None) -> "Figure":
-        """Show a region's spectrum above its background, each reference's part, and what is left.
+        """Plot a region's spectrum above its background, with each reference's part and the residual.
 
         Parameters
         ----------
-        region : ROI or boolean map, optional
-            A map is in (y, x) order, and True inside. By default, the whole field.
-        ax : Axes, optional
-            Draw it there.
+        region : ROI or boolean array, optional
+            A HyperSpy ROI in the units of the map's axes, or an array in (y, x) order that is True inside the
+            region. By default it is the whole field.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw in. By default a new figure is made.
 
         Returns
         -------
-        Figure
+        matplotlib.figure.Figure
+            The figure that was drawn in.
         """
         from ..plotting._bonding import references_figure
 
         return references_figure(self._found, region_weights(self._fitted.template, region), ax)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> list[Path]:
-        """Write NAME_reference and its _std for each reference, or one figure; return the paths.
+        """Save the map of each reference's fraction and its standard deviation.
+
+        For the path NAME and a reference called MnO, the files are ``NAME_MnO`` and ``NAME_MnO_std``.
 
         Parameters
         ----------
         path : str or path
-            Its suffix gives the format.
-        overwrite : bool
-            Whether to replace files that exist.
+            Its suffix gives the format: .hspy (the default), .zspy or .tif. With .png, .pdf or .svg, the
+            figure of ``plot`` is saved instead.
+        overwrite : bool, default False
+            Whether to replace files that already exist.
 
         Returns
         -------
-        list of Path
+        list of pathlib.Path
             The files that were written.
         """
         return save_named(self, self._parts(), path, overwrite)

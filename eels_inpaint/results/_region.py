@@ -33,15 +33,20 @@ if TYPE_CHECKING:
 
 
 class Region(Summarised, Tabular):
-    """The numbers of a region's mean spectrum.
+    """A region of a fit, whose methods measure numbers from its mean spectrum. `Fit.region` returns it.
 
-    That spectrum is the fit's mean, plus the mean residual of the region's measured spectra. So it holds all
-    that the components miss. The methods take the same arguments as those of `Fit`.
+    That spectrum is the fit's mean over the region, plus the mean residual of the spectra that were measured
+    there. So it includes whatever the fit's components miss. The methods take the same arguments as those of
+    `Fit`, except for ``along``.
+
+    Saved as .csv, a region gives the curves of its ``plot``.
 
     Attributes
     ----------
-    n_pixels, n_measured : int
-        Its pixels, and those of them that were measured.
+    n_pixels : int
+        The number of pixels in the region.
+    n_measured : int
+        The number of those pixels that were measured.
     """
 
     def __init__(self, fit_state: FitState, weights: Array) -> None:
@@ -60,24 +65,26 @@ class Region(Summarised, Tabular):
         low_loss: LowLossLike = None,
         deconvolve: bool | None = None,
     ) -> Value:
-        """The counts of the mean spectrum in an energy window.
+        """Sum the counts of the mean spectrum in an energy window, as `Fit.map` does for each pixel.
 
         Parameters
         ----------
         window : (start, stop) or SpanROI
-            In the units of the energy axis.
-        background : one window or a list of two, optional
-            One before the edge for a power law, or two for a line through them.
+            The energies to sum, in the units of the energy axis.
+        background : (start, stop), SpanROI, or a list of two, optional
+            The background to subtract. With one window, which must lie before the edge, it is a power law.
+            With two windows it is a straight line, as for EDS and CL. By default nothing is subtracted.
         low_loss : signal, path, Fit or False, optional
-            The low loss with which to deconvolve, as for `Fit.elements`. By default, the one that was fitted
-            with these spectra, or their own.
+            The low loss with which plural scattering is removed, in any form that `Fit.elements` takes. By
+            default it is the low loss that was fitted together with these spectra, or the spectra themselves
+            if they include the zero-loss peak. False uses none.
         deconvolve : bool, optional
-            Whether to remove plural scattering. By default it is removed only if `low_loss` is given.
+            Whether to remove plural scattering. By default it is removed only if you pass ``low_loss``.
 
         Returns
         -------
         Value
-            The counts, and their standard deviation.
+            The counts, as a mean over the region's pixels, and their standard deviation.
         """
         return measure_counts(self._subject, window, Preparation(background, low_loss, deconvolve))
 
@@ -89,25 +96,30 @@ class Region(Summarised, Tabular):
         low_loss: LowLossLike = None,
         deconvolve: bool | None = None,
     ) -> Value:
-        """The position of the highest peak in a window, found as `Fit.peak` finds it.
+        """Find the position of the highest peak in an energy window, as `Fit.peak` does for each pixel.
 
         Parameters
         ----------
         window : (start, stop) or SpanROI
-            In the units of the energy axis.
-        background : one window or a list of two, optional
-            One before the edge for a power law, or two for a line through them.
+            The energies in which to search, in the units of the energy axis. The window should contain the
+            whole peak, and needs at least 5 channels.
+        background : (start, stop), SpanROI, or a list of two, optional
+            The background to subtract. With one window, which must lie before the edge, it is a power law.
+            With two windows it is a straight line, as for EDS and CL. By default nothing is subtracted.
         low_loss : signal, path, Fit or False, optional
-            The low loss with which to deconvolve, as for `Fit.elements`. By default, the one that was fitted
-            with these spectra, or their own.
+            The low loss with which plural scattering is removed, in any form that `Fit.elements` takes. By
+            default it is the low loss that was fitted together with these spectra, or the spectra themselves
+            if they include the zero-loss peak. False uses none.
         deconvolve : bool, optional
-            Whether to remove plural scattering. By default it is removed if there is a low loss. If there is
-            none, a warning says when the thickness seems to vary, unless this is False.
+            Whether to remove plural scattering. By default it is removed whenever there is a low loss, and
+            without one a warning says if the thickness seems to vary. False leaves the spectra as they are,
+            and gives no such warning.
 
         Returns
         -------
         Value
-            In the units of the energy axis; NaN if no peak stands out.
+            The position in the units of the energy axis, and its standard deviation. It is NaN if no peak
+            stands above the noise.
         """
         return measure_peak(self._subject, window, Preparation(background, low_loss, deconvolve))
 
@@ -120,27 +132,31 @@ class Region(Summarised, Tabular):
         low_loss: LowLossLike = None,
         deconvolve: bool | None = None,
     ) -> Value:
-        """The counts in one window over those in another.
+        """Divide the counts in one energy window by those in another, as `Fit.ratio` does for each pixel.
 
         Parameters
         ----------
         numerator : (start, stop) or SpanROI
             The first window, in the units of the energy axis.
         denominator : (start, stop) or SpanROI
-            The second window.
-        background : one window or a list of two, optional
-            One before the edge for a power law, or two for a line through them.
+            The second window, by whose counts those of the first are divided.
+        background : (start, stop), SpanROI, or a list of two, optional
+            The background to subtract. With one window, which must lie before the edge, it is a power law.
+            With two windows it is a straight line, as for EDS and CL. By default nothing is subtracted.
         low_loss : signal, path, Fit or False, optional
-            The low loss with which to deconvolve, as for `Fit.elements`. By default, the one that was fitted
-            with these spectra, or their own.
+            The low loss with which plural scattering is removed, in any form that `Fit.elements` takes. By
+            default it is the low loss that was fitted together with these spectra, or the spectra themselves
+            if they include the zero-loss peak. False uses none.
         deconvolve : bool, optional
-            Whether to remove plural scattering. By default it is removed if there is a low loss. If there is
-            none, a warning says when the thickness seems to vary, unless this is False.
+            Whether to remove plural scattering. By default it is removed whenever there is a low loss, and
+            without one a warning says if the thickness seems to vary. False leaves the spectra as they are,
+            and gives no such warning.
 
         Returns
         -------
         Value
-            NaN if the second window is empty.
+            The ratio and its standard deviation. It is NaN if the counts in the second window do not stand
+            above the noise.
         """
         return measure_ratio(
             self._subject, numerator, denominator, Preparation(background, low_loss, deconvolve)
@@ -156,32 +172,38 @@ class Region(Summarised, Tabular):
         low_loss: LowLossLike = None,
         deconvolve: bool | None = None,
     ) -> WhiteLines:
-        """The ratio L3/L2, or M5/M4, above the continuum, with the first line's position and the separation.
+        """Measure the white-line ratio L3/L2 or M5/M4, the first line's position, and the separation.
 
-        The lines and their windows are found in the whole map. The result prints them, and its `plot` shows
-        them. Compare a ratio only with others that were measured in the same way.
+        The method is that of `Fit.white_lines`. Its windows and its step are chosen from the whole map, so
+        all regions of one fit are measured alike. The result prints them, and its ``plot`` shows them.
 
         Parameters
         ----------
         element : str
-            Its symbol, such as ``"Mn"``.
-        background : one window or a list of two, optional
-            By default, a power law is fitted just before the edge, unless the spectra have no background.
+            The symbol of the element, such as ``"Mn"``.
+        background : (start, stop), SpanROI, or a list of two, optional
+            One window before the edge for a power law, or two windows for a straight line. By default a power
+            law is fitted just before the edge, unless the background has already been removed.
         continuum : (start, stop) or SpanROI, optional
-            Where the height of the step is measured. By default, just after the second line.
+            The window in which the height of the double step is measured. By default it lies just after the
+            second line.
         position : float, optional
-            Roughly where the first line lies. It is needed only if the axis is over 15 eV off.
+            The approximate energy of the first line, to within 3 eV. It is needed only if the line lies more
+            than 15 eV from its tabulated energy.
         low_loss : signal, path, Fit or False, optional
-            The low loss with which to deconvolve, as for `Fit.elements`. By default, the one that was fitted
-            with these spectra, or their own.
+            The low loss with which plural scattering is removed, in any form that `Fit.elements` takes. By
+            default it is the low loss that was fitted together with these spectra, or the spectra themselves
+            if they include the zero-loss peak. False uses none.
         deconvolve : bool, optional
-            Whether to remove plural scattering. By default it is removed if there is a low loss. If there is
-            none, a warning says when the thickness seems to vary, unless this is False.
+            Whether to remove plural scattering. By default it is removed whenever there is a low loss, and
+            without one a warning says if the thickness seems to vary. False leaves the spectra as they are,
+            and gives no such warning.
 
         Returns
         -------
         WhiteLines
-            Its `ratio`, `position` and `separation` are each a `Measurement`.
+            Its ``ratio``, ``position`` and ``separation`` are each a `Measurement`, with a statistical and a
+            systematic error.
         """
         preparation = Preparation(background, low_loss, deconvolve)
         return measure_white_lines(self._subject, element, preparation, continuum, position)
@@ -196,31 +218,35 @@ class Region(Summarised, Tabular):
         low_loss: LowLossLike = None,
         deconvolve: bool | None = None,
     ) -> Peaks:
-        """Fit a few overlapping peaks, each with a position, a width and an area.
+        """Fit overlapping peaks to the mean spectrum, each with a position, a width and an area.
 
-        The peaks must make up all that lies above the background in the window.
+        The model has no other term, so the peaks must account for everything above the background in the
+        window. Check that with `Peaks.plot_model`.
 
         Parameters
         ----------
         positions : float or list of float
-            Roughly where each peak lies, in the units of the energy axis.
+            The approximate energy of each of 1 to 8 peaks, in the units of the energy axis.
         window : (start, stop) or SpanROI
-            The energies to fit.
-        background : one window or a list of two, optional
-            One before the edge for a power law, or two for a line through them.
-        shape : {"gaussian", "lorentzian"}
-            The shape of every peak.
+            The energies to fit. The window needs at least 4 channels for each peak.
+        background : (start, stop), SpanROI, or a list of two, optional
+            The background to subtract. With one window, which must lie before the edge, it is a power law.
+            With two windows it is a straight line. By default nothing is subtracted.
+        shape : {"gaussian", "lorentzian"}, default "gaussian"
+            The shape of all the peaks.
         low_loss : signal, path, Fit or False, optional
-            The low loss with which to deconvolve, as for `Fit.elements`. By default, the one that was fitted
-            with these spectra, or their own.
+            The low loss with which plural scattering is removed, in any form that `Fit.elements` takes. By
+            default it is the low loss that was fitted together with these spectra, or the spectra themselves
+            if they include the zero-loss peak. False uses none.
         deconvolve : bool, optional
-            Whether to remove plural scattering. By default it is removed if there is a low loss. If there is
-            none, a warning says when the thickness seems to vary, unless this is False.
+            Whether to remove plural scattering. By default it is removed whenever there is a low loss, and
+            without one a warning says if the thickness seems to vary. False leaves the spectra as they are,
+            and gives no such warning.
 
         Returns
         -------
         Peaks
-            A sequence. Each peak's `position`, `width` (FWHM) and `area` is a `Value`.
+            A sequence of peaks. The ``position``, ``width`` (FWHM) and ``area`` of each are a `Value`.
         """
         preparation = Preparation(background, low_loss, deconvolve)
         return measure_peaks(self._subject, positions, window, shape, preparation)
@@ -235,41 +261,47 @@ class Region(Summarised, Tabular):
         convergence_angle: float | None = None,
         collection_angle: float | None = None,
     ) -> Value | Measurement:
-        """The thickness of the mean spectrum by the log-ratio method, as t/λ or in nm.
+        """Measure the thickness from the mean low-loss spectrum by the log-ratio method, as t/λ or in nm.
 
         Parameters
         ----------
         low_loss : signal, path or Fit, optional
-            As for `Fit.elements`. By default, the one that was fitted with these spectra, or their own.
+            The low loss, in any form that `Fit.elements` takes. By default it is the low loss that was fitted
+            together with these spectra, or the spectra themselves if they include the zero-loss peak.
         mean_free_path : float or (float, float), optional
-            The inelastic mean free path in nm at these angles, or that and its standard deviation. Without
-            one, 10 % is assumed.
+            The inelastic mean free path in nm, at your beam energy and angles. A pair gives the mean free
+            path and its standard deviation. For a single number, an uncertainty of 10 % is assumed.
         density : float, optional
-            In g/cm³. The mean free path is then estimated as exspy does, with an assumed error of 20 %.
-        beam_energy, convergence_angle, collection_angle : float, optional
-            For `density`: in keV, and as semi-angles in mrad. By default, those of the metadata.
+            The density in g/cm³, in place of ``mean_free_path``. The mean free path is then estimated by
+            exspy's form of the formula of Iakoubovskii et al., and an uncertainty of 20 % is assumed.
+        beam_energy : float, optional
+            In keV. It is used only with ``density``, and by default comes from the metadata.
+        convergence_angle, collection_angle : float, optional
+            The semi-angles in mrad. They are used only with ``density``, and by default come from the
+            metadata.
 
         Returns
         -------
         Value or Measurement
-            t/λ and its standard deviation. With `mean_free_path` or `density`, it is the thickness in nm with
-            its statistical and its systematic error.
+            A `Value` of t/λ and its standard deviation. With ``mean_free_path`` or ``density``, a
+            `Measurement` of the thickness in nm, whose systematic error is that of the mean free path.
         """
         settings = microscope_settings(beam_energy, convergence_angle, collection_angle)
         scale = ThicknessScale(mean_free_path, density, settings)
         return region_thickness(self._fitted, self._weights, low_loss, scale)
 
     def plot(self, *, ax: "Axes | None" = None) -> "Figure":
-        """Show the mean of the measured spectra over the fit's at those pixels, and their difference.
+        """Plot the mean of the measured spectra, the fit's mean at the same pixels, and their difference.
 
         Parameters
         ----------
-        ax : Axes, optional
-            Draw it there.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw in. By default a new figure is made.
 
         Returns
         -------
-        Figure
+        matplotlib.figure.Figure
+            The figure that was drawn in.
         """
         from ..plotting._estimates import region_figure
 

@@ -53,11 +53,12 @@ class SeveralQuantities(Summarised, Tabular, ABC):
         """The printed numbers, and the choices that only this kind of result has."""
 
     def plot(self) -> "Figure":
-        """Show the spectrum as `plot_model` does, and under it any maps or profiles.
+        """Plot the spectrum as ``plot_model`` does, with any maps or profiles below it.
 
         Returns
         -------
-        Figure
+        matplotlib.figure.Figure
+            The figure that was drawn in.
         """
         from ..plotting._bonding import model_and_maps_figure
 
@@ -66,18 +67,21 @@ class SeveralQuantities(Summarised, Tabular, ABC):
         return model_and_maps_figure(lambda ax: self.plot_model(ax=ax), maps, self.warnings)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> list[Path]:
-        """Write NAME_quantity and its _std for each map, or the printed numbers as .csv, or one figure.
+        """Save the maps, the printed numbers or the figure.
 
         Parameters
         ----------
         path : str or path
-            Its suffix gives the format. Profiles as .csv get a file each.
-        overwrite : bool
-            Whether to replace files that exist.
+            With .hspy, .zspy or .tif, each map and its standard deviation get a file, named ``NAME_quantity``
+            and ``NAME_quantity_std``. With .csv, the printed numbers are saved as one table, except that
+            profiles get a file each. With .png, .pdf or .svg, the figure of ``plot`` is saved. The result of
+            a `Region` has no maps, and takes only those last four suffixes.
+        overwrite : bool, default False
+            Whether to replace files that already exist.
 
         Returns
         -------
-        list of Path
+        list of pathlib.Path
             The files that were written.
         """
         is_table = Path(path).suffix.lower() == ".csv" and not self._spectra.subject.is_profile

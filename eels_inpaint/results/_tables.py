@@ -17,18 +17,19 @@ class Tabular(ABC):
         """The header, and the rows."""
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> list[Path]:
-        """Write its numbers as .csv or, if it has a `plot`, that as .png, .pdf or .svg.
+        """Save the numbers of this result as a table, or its plot as a picture.
 
         Parameters
         ----------
         path : str or path
-            Its suffix gives the format.
-        overwrite : bool
-            Whether to replace files that exist.
+            Its suffix gives the format: .csv for the numbers, or .png, .pdf or .svg if the result has a
+            ``plot`` method.
+        overwrite : bool, default False
+            Whether to replace files that already exist.
 
         Returns
         -------
-        list of Path
+        list of pathlib.Path
             The files that were written.
         """
         suffixes = (".csv", *PICTURE_SUFFIXES) if hasattr(self, "plot") else (".csv",)

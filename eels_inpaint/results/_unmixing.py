@@ -20,14 +20,20 @@ PARTS = ("endmembers", "abundances", "residual")
 
 @dataclass(frozen=True, repr=False)
 class Unmixing(Summarised):
-    """The result of `unmix`. The settings are in each signal's ``metadata.Unmixing``.
+    """The spectra and the maps of k materials, which `eels_inpaint.unmix` returns.
+
+    The settings are recorded in each signal's ``metadata.Unmixing``. The shapes below are those of the
+    signals' ``data``.
 
     Attributes
     ----------
     endmembers : signal of shape (k, channels)
+        The spectrum of each material. Unless you gave them, the most abundant comes first.
     abundances : signal of shape (k, y, x)
+        The map of each material, as a multiple of its endmember.
     residual : signal of shape (y, x)
-        The root mean square of what the mixture leaves of each spectrum, in the data's units.
+        The root mean square difference between each spectrum and its fitted mixture, in the units of the
+        data.
     """
 
     endmembers: Any
@@ -37,7 +43,12 @@ class Unmixing(Summarised):
 
     @cached_property
     def abundances_std(self) -> Any:
-        """The abundances' standard deviation, for these endmembers: their spread over draws of the fit."""
+        """The standard deviation of the abundances, as a signal of the same shape.
+
+        It is their spread over 20 draws of the fit, and leaves out the uncertainty of the endmembers
+        themselves. It needs a fit or a partial signal, and the method ``"GP"``. Otherwise it raises a
+        ``ValueError``.
+        """
         if self._errors is None:
             raise ValueError(
                 "These abundances have no error bars. Unmix a GP `fit`, or the partial signal itself."
@@ -45,18 +56,19 @@ class Unmixing(Summarised):
         return self._errors()
 
     def plot(self, *, vmin: float | None = None, vmax: float | None = None, cmap: Any = None) -> "Figure":
-        """Show each material's map and spectrum, and the residual.
+        """Plot each material's map and spectrum, and the map of the residual.
 
         Parameters
         ----------
         vmin, vmax : float, optional
-            The ends of the colour bars of the abundances.
-        cmap : str or Colormap, optional
-            One of Matplotlib's.
+            The limits of the colour bars of the abundances.
+        cmap : str or matplotlib.colors.Colormap, optional
+            The colour map.
 
         Returns
         -------
-        Figure
+        matplotlib.figure.Figure
+            The figure that was drawn in.
         """
         from ..plotting._one_map import Colours
         from ..plotting._unmixing import unmixing_figure
@@ -64,21 +76,20 @@ class Unmixing(Summarised):
         return unmixing_figure(self, Colours(vmin, vmax, cmap))
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> list[Path]:
-        """Write NAME_endmembers, NAME_abundances and NAME_residual, and return their paths.
-
-        The suffix of `path` gives the format: .hspy (the default) or .zspy. With .tif, .csv or .msa, the maps
-        are TIFF, and the spectra .csv or one .msa each. With .png, .pdf or .svg it is one figure.
+        """Save the three signals, as ``NAME_endmembers``, ``NAME_abundances`` and ``NAME_residual``.
 
         Parameters
         ----------
         path : str or path
-            Its suffix gives the format.
-        overwrite : bool
-            Whether to replace files that exist.
+            Its suffix gives the format: .hspy (the default) or .zspy. With .tif or .csv, the maps are saved
+            as TIFF and the spectra as one CSV table. With .msa, the maps are TIFF and each spectrum has an
+            .msa file. With .png, .pdf or .svg, the figure of ``plot`` is saved instead.
+        overwrite : bool, default False
+            Whether to replace files that already exist.
 
         Returns
         -------
-        list of Path
+        list of pathlib.Path
             The files that were written.
         """
         parts = {part: getattr(self, part) for part in PARTS}

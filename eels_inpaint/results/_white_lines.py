@@ -39,21 +39,22 @@ if TYPE_CHECKING:
 
 
 class WhiteLines(SeveralQuantities):
-    """The white lines of one element, above their continuum.
+    """The white lines of one element, which `Fit.white_lines` and `Region.white_lines` return.
 
-    From a `Fit`, each attribute is an `Estimate`. From a `Region` it is a `Measurement`, whose systematic
-    error is the change under other windows and other steps. That does not cover the calibration of the energy
-    axis.
+    From a `Fit`, each of the three quantities is an `Estimate`, and printing gives the numbers of the whole
+    field. From a `Region`, each is a `Measurement`. Its systematic error is how much it changes with other
+    reasonable windows and steps, and does not include the calibration of the energy axis.
 
     Attributes
     ----------
     ratio : Estimate or Measurement
-        The area of the first line over that of the second: L3/L2, or M5/M4.
+        The area of the first line divided by that of the second, both above the continuum: L3/L2 or M5/M4.
     position : Estimate or Measurement
-        The maximum of the first line, in the units of the energy axis.
+        The energy of the first line's maximum, in the units of the energy axis.
     separation : Estimate or Measurement
-        The distance from there to the maximum of the second line.
+        The distance from that maximum to the maximum of the second line.
     warnings : tuple of str
+        The warnings that were given while this result was made.
     """
 
     def __init__(self, spectra: Spectra, shell: Shell, recipe: Recipe, record: dict[str, Any]) -> None:
@@ -95,18 +96,20 @@ class WhiteLines(SeveralQuantities):
         self.ratio, self.position, self.separation = results
 
     def plot_model(self, region: RegionLike = None, *, ax: "Axes | None" = None) -> "Figure":
-        """Show a region's spectrum above its background, with the double step and the two lines over it.
+        """Plot a region's spectrum above its background, with the double step and the two lines.
 
         Parameters
         ----------
-        region : ROI or boolean map, optional
-            A map is in (y, x) order, and True inside. By default, all that was measured.
-        ax : Axes, optional
-            Draw it there.
+        region : ROI or boolean array, optional
+            A HyperSpy ROI in the units of the map's axes, or an array in (y, x) order that is True inside the
+            region. By default it is the `Region` that this result came from, or else the whole field.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw in. By default a new figure is made.
 
         Returns
         -------
-        Figure
+        matplotlib.figure.Figure
+            The figure that was drawn in.
         """
         from ..plotting._bonding import white_lines_figure
 

@@ -1,4 +1,4 @@
-"""Geometric unmixing, as estimators for ``signal.decomposition(algorithm=...)``."""
+"""SISAL and VCA, as estimators for HyperSpy's ``signal.decomposition(algorithm=...)``."""
 
 from ._estimators import SISAL, VCA
 

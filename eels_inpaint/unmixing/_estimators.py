@@ -44,30 +44,32 @@ class _Estimator(dict[str, Any]):
         self.set_params()
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The keywords that it was made with, as scikit-learn asks for them.
+        """Return the estimator's parameters, as scikit-learn's estimators do.
 
         Parameters
         ----------
-        deep : bool
-            It is ignored.
+        deep : bool, default True
+            It is ignored, and is there because scikit-learn passes it.
 
         Returns
         -------
         dict
+            The value of each parameter, by its name.
         """
         return dict(self._parameters)
 
     def set_params(self, **parameters: Any) -> Self:
-        """Change some of those keywords.
+        """Change some of the estimator's parameters.
 
         Parameters
         ----------
         **parameters
-            New values, by name.
+            The new values, by the names that the constructor takes.
 
         Returns
         -------
         self
+            The same estimator.
         """
         if "normalise" in parameters:
             parameters["normalize"] = parameters.pop("normalise")
@@ -87,19 +89,19 @@ class _Estimator(dict[str, Any]):
         return self
 
     def fit(self, X: ArrayLike, y: None = None) -> Self:
-        """Find the endmembers of spectra of shape (pixels, channels), as `components_`.
+        """Find the endmembers of some spectra, and keep them as ``components_``.
 
         Parameters
         ----------
         X : array of shape (spectra, channels)
-            It is not changed.
+            One spectrum in each row. The array is not changed.
         y : None
-            It is ignored.
+            It is ignored, and is there because scikit-learn passes it.
 
         Returns
         -------
         self
-            With its `components_`.
+            The same estimator.
         """
         spectra = _rows(X)
         self.components_ = find_endmembers(
@@ -114,16 +116,16 @@ class _Estimator(dict[str, Any]):
         return self
 
     def transform(self, X: ArrayLike) -> Array:
-        """The SUNSAL abundances, of shape (pixels, endmembers).
+        """Find the abundances of the endmembers in some spectra, by SUNSAL. Call ``fit`` first.
 
         Parameters
         ----------
         X : array of shape (spectra, channels)
-            It is not changed.
+            One spectrum in each row. The array is not changed.
 
         Returns
         -------
-        array of shape (spectra, n)
+        array of shape (spectra, n_components)
             The abundances.
         """
         if not hasattr(self, "components_"):
@@ -132,18 +134,18 @@ class _Estimator(dict[str, Any]):
         return find_abundances(_rows(X), self.components_, **constraints)[0]
 
     def fit_transform(self, X: ArrayLike, y: None = None) -> Array:
-        """`fit`, then `transform`.
+        """Find the endmembers of some spectra, and return their abundances in the same spectra.
 
         Parameters
         ----------
         X : array of shape (spectra, channels)
-            It is not changed.
+            One spectrum in each row. The array is not changed.
         y : None
-            It is ignored.
+            It is ignored, and is there because scikit-learn passes it.
 
         Returns
         -------
-        array of shape (spectra, n)
+        array of shape (spectra, n_components)
             The abundances.
         """
         return self.fit(X).transform(X)
@@ -153,9 +155,38 @@ class _Estimator(dict[str, Any]):
 
 
 class SISAL(_Estimator):
-    """The smallest simplex that holds the spectra. It needs no pure pixels.
+    """Unmixing by SISAL, which finds the smallest simplex that encloses the spectra.
 
-    The options are those of `eels_inpaint.unmix`.
+    The corners of the simplex are the endmembers, so no pixel needs to be pure. The abundances are found by
+    SUNSAL. Pass the estimator as ``algorithm`` to HyperSpy's ``decomposition``, or use it as you would one of
+    scikit-learn's.
+
+    Parameters
+    ----------
+    n_components : int
+        The number of endmembers, from 2 to 20.
+    tau : float, optional
+        SISAL's penalty on spectra that lie outside the simplex. By default it is chosen so that as many
+        spectra lie outside as noise would put there.
+    positive : bool, default True
+        Whether the abundances must be zero or more.
+    sum_to_one : bool, optional
+        Whether each pixel's abundances must sum to one. By default they must, unless ``normalize`` is True.
+    sparsity : float, default 0
+        The weight of an ℓ1 penalty on the abundances, which favours few materials in each pixel. It is
+        relative to the mean squared norm of the endmembers. Try 1e-3, with ``sum_to_one=False``.
+    normalize : bool, default False
+        Use this for a sample of varying thickness. The endmembers are then found from the shapes of the
+        spectra alone, and the sum of a pixel's abundances follows its thickness.
+    normalise : bool, default False
+        Another spelling of ``normalize``.
+    random_state : int, default 0
+        The seed of every random choice.
+
+    Attributes
+    ----------
+    components_ : array of shape (n_components, channels)
+        The endmembers, with the most abundant first. They exist once ``fit`` has been called.
     """
 
     def __init__(
@@ -182,9 +213,34 @@ class SISAL(_Estimator):
 
 
 class VCA(_Estimator):
-    """The most extreme spectra. It needs a pure pixel of each material.
+    """Unmixing by vertex component analysis, which takes the most extreme spectra as the endmembers.
 
-    The options are those of `eels_inpaint.unmix`.
+    It needs a pure pixel of each material. The abundances are found by SUNSAL. Pass the estimator as
+    ``algorithm`` to HyperSpy's ``decomposition``, or use it as you would one of scikit-learn's.
+
+    Parameters
+    ----------
+    n_components : int
+        The number of endmembers, from 2 to 20.
+    positive : bool, default True
+        Whether the abundances must be zero or more.
+    sum_to_one : bool, optional
+        Whether each pixel's abundances must sum to one. By default they must, unless ``normalize`` is True.
+    sparsity : float, default 0
+        The weight of an ℓ1 penalty on the abundances, which favours few materials in each pixel. It is
+        relative to the mean squared norm of the endmembers. Try 1e-3, with ``sum_to_one=False``.
+    normalize : bool, default False
+        Use this for a sample of varying thickness. The endmembers are then found from the shapes of the
+        spectra alone, and the sum of a pixel's abundances follows its thickness.
+    normalise : bool, default False
+        Another spelling of ``normalize``.
+    random_state : int, default 0
+        The seed of every random choice.
+
+    Attributes
+    ----------
+    components_ : array of shape (n_components, channels)
+        The endmembers, with the most abundant first. They exist once ``fit`` has been called.
     """
 
     def __init__(

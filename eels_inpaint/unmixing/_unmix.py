@@ -48,42 +48,54 @@ def unmix(
     random_state: int | None = 0,
     show_progressbar: bool | None = None,
 ) -> Unmixing:
-    """Each material's spectrum, by SISAL or VCA, and its map, by SUNSAL.
+    """Unmix a spectrum image into the spectra of its materials (endmembers) and their maps (abundances).
+
+    The endmembers are found by SISAL or VCA, and the abundances by SUNSAL. To learn what a real sample is
+    made of, try `Fit.phases` first, which allows for thickness and energy drift.
 
     Parameters
     ----------
     signal : Fit or Signal1D
-        A fit, a reconstruction, any full spectrum-image, or a partial one. For the last, the endmembers
-        come from the measured spectra and the maps from their reconstruction by `method`.
+        A fit, a reconstruction, a time series, any full spectrum image, or a partial one. For a partial one,
+        the endmembers come from the measured spectra, and the maps from its reconstruction by ``method``.
     n : int, optional
-        The number of materials. By default, that of `Fit.phases`, for which a signal is fitted first.
-        Phases are regions, so give `n` if materials are mixed from pixel to pixel.
-    endmembers : signal or array of shape (k, channels), optional
-        Known spectra, in the data's units.
+        The number of materials, from 2 to 20. By default it is the number of phases that `Fit.phases` finds,
+        and at least 2. A signal is fitted first to count them. Phases are connected regions, so give ``n`` if
+        the mixture changes from each pixel to the next.
+    endmembers : signal, list of signals, or array of shape (k, channels), optional
+        Known spectra of the materials, in the units of the data and on their energy axis, within any
+        ``signal_range``. Only the abundances are then found.
     signal_range : (start, stop) or SpanROI, optional
-        Use only these energies, as to leave out a zero-loss peak, which would decide everything.
-    algorithm : {"SISAL", "VCA"}
-        VCA needs a pure pixel of each material; SISAL does not.
-    positive, sum_to_one : bool
-        Constraints on the abundances. They sum to one by default, unless `normalize` is set.
-    sparsity : float
-        The weight of the abundances' ℓ1 norm, relative to the endmembers' mean squared norm. Try 1e-3.
-    normalize, normalise : bool
-        For samples of varying thickness: find the endmembers from the shapes of the spectra alone, and
-        let the abundances carry the thickness.
+        The energies to use. By default all are used. Leave out a zero-loss peak, which is so intense that its
+        shape would decide the result.
+    algorithm : {"SISAL", "VCA"}, default "SISAL"
+        How the endmembers are found. VCA needs a pure pixel of each material, and SISAL does not.
+    positive : bool, default True
+        Whether the abundances must be zero or more.
+    sum_to_one : bool, optional
+        Whether each pixel's abundances must sum to one. By default they must, unless ``normalize`` is True.
+    sparsity : float, default 0
+        The weight of an ℓ1 penalty on the abundances, which favours few materials in each pixel. It is
+        relative to the mean squared norm of the endmembers. Try 1e-3, with ``sum_to_one=False``.
+    normalize : bool, default False
+        Use this for a sample of varying thickness. The endmembers are then found from the shapes of the
+        spectra alone, and the sum of a pixel's abundances follows its thickness.
+    normalise : bool, default False
+        Another spelling of ``normalize``.
     tau : float, optional
-        SISAL's penalty on spectra outside the simplex. By default it follows the noise.
-    method : str
-        "GP", "3S", "S2N", "CLS", "linear" or "nearest". Only GP gives error bars.
-    random_state : int, optional
+        SISAL's penalty on spectra that lie outside the simplex. By default it is chosen so that as many
+        spectra lie outside as noise would put there.
+    method : {"GP", "3S", "S2N", "CLS", "linear", "nearest"}, default "GP"
+        How a partial signal is reconstructed. Only ``"GP"`` gives error bars.
+    random_state : int, default 0
         The seed of every random choice.
     show_progressbar : bool, optional
-        By default, as HyperSpy's preferences say.
+        Whether to show the progress of any fit. By default it follows HyperSpy's preferences.
 
     Returns
     -------
     Unmixing
-        The spectra, the maps and what they leave.
+        The endmembers, the abundances and the residual.
 
     Examples
     --------
