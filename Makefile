@@ -9,7 +9,7 @@ PYTEST := $(BIN)/python -m pytest -n 2 --dist worksteal
 FOLDERS ?=
 COMMIT ?= HEAD
 
-.PHONY: demo test test-all quick reference data lint notebooks
+.PHONY: demo test test-all quick reference data lint docs notebooks
 
 demo: $(USABLE)
 	$(BIN)/eels-inpaint demo -o demo
@@ -33,6 +33,12 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The generated pages go first, so that a name that is gone leaves none behind.
+docs: $(READY)
+	rm -rf site docs/generated
+	$(BIN)/python -m sphinx --fail-on-warning --quiet --conf-dir docs . site
+	@echo "Open site/index.html in a browser."
 
 notebooks: $(READY)
 	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python notebooks/refresh.py

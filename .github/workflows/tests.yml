@@ -41,5 +41,6 @@ jobs:
         with:
           python-version: "3.11"
       - run: make lint
+      - run: make docs
       - run: make data
       - run: make test-all

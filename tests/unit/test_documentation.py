@@ -1,8 +1,12 @@
 """The manual covers the public API, its links lead somewhere, and the notebooks can be read unrun."""
 
+import inspect
 import json
+import operator
 import re
+from functools import cached_property
 from pathlib import Path
+from types import ModuleType
 
 import pytest
 from exspy.signals import EELSSpectrum
@@ -15,25 +19,27 @@ ROOT = Path(__file__).parents[2]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 
 
-def test_the_reference_names_all_that_is_public():
-    text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
-    modules = (ei, ei.data, ei.metrics, ei.microscope, ei.plotting, ei.scans, ei.unmixing)
-    classes = (
-        ei.PartialEELSSpectrum,
-        ei.scans.Scan,
-        ei.Fit,
-        *(getattr(ei, name) for name in ei.results.__all__),
-        ei.data.Sample,
-    )
-    names = [name for module in modules for name in module.__all__]
-    names += [
-        name
-        for kind in classes
-        for name in record.members(kind)
-        if not name.startswith("_") and not hasattr(EELSSpectrum, name)
-    ]
-    names += [option.name for method in METHODS.values() for option in options_of(method)]
-    assert [name for name in names if not re.search(rf"[`.]{name}\b", text)] == []
+def is_documented(name):
+    """Whether the reference has words for it: a docstring of its own, or a mention in that of its class."""
+    path, _, member = name.rpartition(".")
+    owner = operator.attrgetter(path)(ei) if path else ei
+    if member == "__init__" or ("PartialEELS" in path and hasattr(EELSSpectrum, member)):
+        return True  # the class's docstring covers the first, and HyperSpy's manual the second
+    value = getattr(owner, member, None)
+    can_have_a_docstring = callable(value) or isinstance(value, property | cached_property | ModuleType)
+    if can_have_a_docstring and inspect.getdoc(value):
+        return True
+    return bool(re.search(rf"\b{member}\b", inspect.getdoc(owner)))
+
+
+def test_the_reference_has_words_for_all_that_is_public():
+    assert [name for name in record.public_names() if not is_documented(name)] == []
+
+
+def test_the_manual_lists_the_options_of_every_method():
+    text = (ROOT / "docs/methods.md").read_text(encoding="utf-8")
+    names = {option.name for method in METHODS.values() for option in options_of(method)}
+    assert {name for name in names if f"`{name}`" not in text} == set()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
