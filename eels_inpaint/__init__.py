@@ -1,4 +1,4 @@
-"""Reconstruct partially sampled STEM-EELS spectrum-images in HyperSpy."""
+"""Reconstruct sparse STEM-EELS scans, denoise full ones, and map phases, elements and bonding."""
 
 import lazy_loader
 
