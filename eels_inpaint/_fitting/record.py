@@ -121,7 +121,7 @@ def _describe_frames(models: Sequence[Model]) -> Record:
 def _describe_instrument(result: Reconstruction) -> Record:
     calibration = result.calibration
     if calibration is None:
-        return {"instrument_notes": "No flaw was sought. Pass `correct=True` to have them corrected."}
+        return {"instrument_notes": "No artefact was searched for. Pass `correct=True` to correct them."}
     corrected = list(calibration.corrections.applied)
     if result.damage is not None:
         corrected.append("damage")

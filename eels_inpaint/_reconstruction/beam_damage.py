@@ -292,7 +292,7 @@ def _keep_first_frame(
 def _warn_of_fast_damage(extrapolated: float, is_series: bool) -> None:
     first = "the first good frame" if is_series else "the start of the scan"
     warn(
-        f"The beam damages the sample so fast that even the first visits show {min(extrapolated, 1):.0%} "
+        f"The beam damages the sample so fast that even the first spectra show {min(extrapolated, 1):.0%} "
         f"of the change. The data do not reach back to zero dose, so the result is that of {first} alone. "
         "Record more and quicker passes.",
         ReconstructionWarning,

@@ -59,7 +59,7 @@ def scan_figure(scan: Any) -> Figure:
     left, right = figure.subplots(1, 2)
     draw_sampling(left, scan.mask, scan.order, axes)
     shown = _steps_to_show(scan)
-    draw_image(right, np.where(scan.mask, 0.45, np.nan), axes, f"The first {shown} visits", "Greys", (0, 1))
+    draw_image(right, np.where(scan.mask, 0.45, np.nan), axes, f"The first {shown} steps", "Greys", (0, 1))
     x, y = scan.coordinates[:shown].T
     if len(axes) == 1:
         y = y + 0.5  # the middle of the strip

@@ -154,7 +154,7 @@ class Instrument(Summarised, Tabular):
         sentences = list(self.notes)
         if findings := self._findings():
             sentences.insert(0, f"Corrected: {', '.join(f'{name} {size}' for name, size in findings)}.")
-        return " ".join(sentences) or "No flaw was found."
+        return " ".join(sentences) or "No artefact was found."
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         heading = "Instrument: corrected, peak to peak" if self.corrected else "Instrument: no correction"

@@ -293,7 +293,7 @@ class Scan:
         )
 
     def __repr__(self) -> str:
-        return f"<Scan of {len(self)} visits, {self.ratio:.1%} of a grid of shape {self._shape}>"
+        return f"<Scan of {len(self)} positions, {self.ratio:.1%} of a grid of shape {self._shape}>"
 
 
 def _hilbert_index(coordinates: Array, side: int) -> Array:

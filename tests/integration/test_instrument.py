@@ -123,7 +123,7 @@ def test_the_regression_is_weighted_least_squares(seed):
 
 def test_a_flawless_scan_is_left_exactly_as_it_is(flawless):
     assert (flawless.instrument.corrected, flawless.warnings) == ((), ())
-    assert "No flaw was found" in repr(flawless)
+    assert "No artefact was found" in repr(flawless)
     np.testing.assert_array_equal(flawless.signal().data, recorded(still()).reconstruct(correct=False).data)
 
 

@@ -377,7 +377,7 @@ class _Instrument(Content):
         if "_damage" in results:
             views["damage"] = View("Damage", _scaled(results["_damage"].plot))
         if results and results[""].corrected:
-            views["flaws"] = View("Flaws", _scaled(results[""].plot))
+            views["flaws"] = View("Artefacts", _scaled(results[""].plot))
         if not self.panel.source.is_one_spectrum:
             scan = self.panel.source.saved or self.panel.source.acquisition
             views["scan"] = View("Scan", _scaled(lambda: ei.plotting.sampling(scan)))

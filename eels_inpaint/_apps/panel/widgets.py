@@ -32,7 +32,7 @@ _EXPORTS = {
 }
 #: The label and the placeholder of each way to say which pixels were measured.
 _SAMPLINGS = {
-    "scan": ("Scan path", "The file that lists the visited pixels, if there is one"),
+    "scan": ("Scan path", "The file that lists the measured pixels, if there is one"),
     "mask": ("Mask", "The image that marks the measured pixels"),
     "ratio": ("Share to keep", ""),
 }

@@ -140,8 +140,8 @@ def read_verified(
     if visits is not None and _holds_means(cube, mask, visits):
         return visits
     warn(
-        "This signal was changed after its visits were placed on the grid, so only each pixel's mean "
-        "spectrum is used, and the visits are not registered. Process the spectra first, or only crop them "
+        "This signal was changed after its spectra were placed on the grid, so only each pixel's mean is "
+        "used, and repeated measurements are not registered. Process the spectra first, or only crop them "
         "afterwards.",
         SamplingWarning,
     )

@@ -319,13 +319,15 @@ def _all_but(name: str, names: tuple[str, ...]) -> tuple[str, ...]:
 
 
 def _explain_no_search(scan_path: ScanPath, has_zero_loss: bool) -> tuple[str, ...]:
-    flaw = "other flaw" if has_zero_loss else "flaw"
+    artefact = "other artefact" if has_zero_loss else "artefact"
     if scan_path.sequence is not None:
         too_few = len(scan_path) < _LEAST_SPECTRA
-        return (f"Fewer than {_LEAST_SPECTRA} spectra can show no {flaw}.",) if too_few else ()
+        return (f"Fewer than {_LEAST_SPECTRA} spectra can show no {artefact}.",) if too_few else ()
     if scan_path.is_full_scan:
-        return (f"In a raster, no {flaw} that changes with time can be told from the sample.",)
-    return (f"The visiting order is unknown, so no {flaw} could be sought. Load the data with `scan`.",)
+        return (f"In a raster, no {artefact} that changes with time can be told from the sample.",)
+    return (
+        f"The order of the scan is unknown, so no {artefact} could be sought. Load the data with `scan`.",
+    )
 
 
 def _explain_blind_spots(search: SlowSearch) -> tuple[str, ...]:
