@@ -2,7 +2,7 @@
 
 The spectrum that is recorded at the dose D is
 
-    y(D) = pristine + f(D) · change + artefacts + noise,    f(D) = 1 − exp(−(D / D_c) ** p),
+    y(D) = current · (pristine + f(D) · change) + artefacts + noise,    f(D) = 1 − exp(−(D / D_c) ** p),
 
 where D_c is the critical dose. The artefacts are what the instrument can do to each spectrum: another
 brightness, a shift along the energy axis, a blur by its jitter, and a dark level. Every spectrum is given its
@@ -10,7 +10,9 @@ own, freely, by projecting them out. So a loss of counts that is alike in all ch
 damage, and neither is a shift of the only edge.
 
 The damage is accepted by the test of `instrument.acceptance`, with whole epochs held out. D_c then comes from
-separable least squares (variable projection), and its error from the jackknife.
+separable least squares (variable projection). The current scales the change too, so for this each spectrum is
+divided by its total counts. The error of D_c has two parts: the noise, by the jackknife, and any drift of the
+current that follows f, which cannot be told from a loss of counts by the damage.
 """
 
 from typing import NamedTuple
@@ -98,7 +100,7 @@ def find_spot_damage(spectra: Spectra, dose: Array) -> SpotDamage | None:
     trends = [root_size[:, 0] * epochs.means(each.terms(dose))[:, 0] for each in dose_responses(dose)]
     if not trend_is_significant(root_size * epochs.means(shapes), root_size * epochs.baseline, trends):
         return None
-    response, std = _fit_response(shapes, dose)
+    response, std = _fit_response(shapes, aligned.sum(axis=1), dose)
     fraction = response.terms(dose)[:, 0]
     by_shift = _project_out(smooth(values - mean), level) - shapes
     floor = _LEFT_OF_SPECTRUM * np.linalg.norm(smooth(mean)) + _LEFT_OF_SHIFT * _trend_size(
@@ -188,39 +190,71 @@ def _trend_size(rows: Array, fraction: Array) -> float:
     return float(np.sqrt(max(slope @ slope - by_noise, 0)) * np.ptp(fraction))
 
 
-def _fit_response(shapes: Array, dose: Array) -> tuple[DoseResponse, float]:
+def _fit_response(shapes: Array, totals: Array, dose: Array) -> tuple[DoseResponse, float]:
     """The response that explains most of the (spectra, values) shapes, and the σ of its critical dose.
 
-    A plain exponential is kept unless one that sets in late is significantly better.
+    `totals` are the spectra's total counts. A plain exponential is kept unless one that sets in late is
+    significantly better.
     """
-    gram = shapes @ shapes.T
+    normalised = shapes / totals[:, None]
+    gram = normalised @ normalised.T
     groups = np.arange(len(dose)) % min(len(dose), _JACKKNIFE_GROUPS)
     subsets = [np.ones(len(dose), bool)] + [groups != group for group in range(groups.max() + 1)]
     # (powers, subsets) the first subset is the whole series.
-    fits = np.array([[_best_scale(gram, dose, rows, power) for rows in subsets] for power in POWERS])
+    fits = np.array([[_best_scale(gram, totals, dose, rows, power) for rows in subsets] for power in POWERS])
     scales = fits[..., 0]
     gains = fits[..., 1] - fits[0, :, 1]
     best = int(gains[:, 0].argmax())
     if gains[best, 0] <= critical_z(len(POWERS) - 1) * _jackknife_std(gains[best, 1:]):
         best = 0
-    scale = float(scales[best, 0])
+    response = DoseResponse(float(scales[best, 0]), POWERS[best])
     # A change that is still a straight line bounds the critical dose only from below.
-    is_unbounded = scales[best].max() > 0.99 * scale_range(dose, POWERS[best])[1]
-    return DoseResponse(scale, POWERS[best]), scale if is_unbounded else _jackknife_std(scales[best, 1:])
+    if scales[best].max() > 0.99 * scale_range(dose, response.power)[1]:
+        return response, response.scale
+    by_noise = _jackknife_std(scales[best, 1:])
+    by_current = _error_by_current(gram, totals, dose, response)
+    return response, float(np.hypot(by_noise, by_current))
 
 
-def _best_scale(gram: Array, dose: Array, rows: Array, power: float) -> tuple[float, float]:
-    """The critical dose at which a regression of these rows on f explains most, and that sum of squares."""
+def _best_scale(gram: Array, totals: Array, dose: Array, rows: Array, power: float) -> tuple[float, float]:
+    """The critical dose at which a regression of these rows explains most, and that sum of squares.
+
+    `gram` has the products of the normalised shapes. These are linear in f / (a + b f), where a + b f are the
+    total counts at a steady current.
+    """
     gram = gram[np.ix_(rows, rows)]
 
     def loss(log_scale: float) -> float:
         fraction = DoseResponse(np.exp(log_scale), power).terms(dose[rows])[:, 0]
-        fraction -= fraction.mean()
-        return -float(fraction @ gram @ fraction / (fraction @ fraction + TINY))
+        regressor = fraction / _steady_totals(totals[rows], fraction)
+        regressor -= regressor.mean()
+        return -float(regressor @ gram @ regressor / (regressor @ regressor + TINY))
 
     bounds = np.log([dose[0], scale_range(dose, power)[1]])
     result = optimize.minimize_scalar(loss, bounds=bounds, method="bounded", options={"xatol": 1e-4})
     return float(np.exp(result.x)), -float(result.fun)
+
+
+def _steady_totals(totals: Array, fraction: Array) -> Array:
+    """The total counts that a steady current would have given, over their mean: a straight line in f."""
+    relative = totals / totals.mean()
+    centred = fraction - fraction.mean()
+    slope = centred @ relative / (centred @ centred + TINY)
+    # The bound keeps the line of a poor trial law from reaching zero.
+    return np.maximum(1 + slope * centred, relative.min() / 2)
+
+
+def _error_by_current(gram: Array, totals: Array, dose: Array, response: DoseResponse) -> float:
+    """How far the critical dose moves if the current has drifted in step with f.
+
+    That drift is unseen. It is taken to be as large as the wander that is seen about the line in f, which is
+    about true of a random walk.
+    """
+    fraction = response.terms(dose)[:, 0]
+    wander = np.std(totals / _steady_totals(totals, fraction), ddof=2) / totals.mean()
+    drift = np.exp(wander * (fraction - fraction.mean()) / (fraction.std() + TINY))
+    scale, _ = _best_scale(gram, totals * drift, dose, np.ones(len(dose), bool), response.power)
+    return abs(scale - response.scale)
 
 
 def _jackknife_std(replicates: Array) -> float:
