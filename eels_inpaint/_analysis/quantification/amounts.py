@@ -1,11 +1,14 @@
 """From spectra to the amounts of elements: choose the edges, fit them, and keep those that are there.
 
-An element's *amount* is its edge's counts over its cross-section in barns. That is its number of atoms in a
-barn, times the number of electrons that passed.
+An element's *amount* is its edge's counts over its cross-section in barns. That is its areal density, in
+atoms per barn, times the number of electrons that passed.
 
-Every edge that is seen is modelled, whether or not its element is listed, since it would otherwise pass for
-another. An element is *detected* if its amount stands out from its errors in some region of the map. If the
-search for edges has seen it, the amount need only be positive.
+An element is *listed* if the user asked for it, and its edge is *seen* if the search for edges found it. A
+seen edge is modelled even if its element is not listed, since it would otherwise pass for another. Only one
+that lies far below the listed edges is left to the background.
+
+An element is *detected* if its amount stands out from its errors in some region of the map. If its edge was
+seen, or lies under the white lines of a seen one, the amount need only be positive.
 """
 
 from collections.abc import Sequence
@@ -184,7 +187,7 @@ def fit_amounts(spectra: CoreLoss, request: Request) -> ElementAmounts:
     seen = [element for element, family in families.items() if plan.is_seen(family[0])]
     detected = _detect(everything, listed, seen, spectra.regions)
     absent = [element for element in listed if element not in detected]
-    if len(detected) > 1:
+    if len(detected) > 1:  # a lone element has no per cent that a short range could spoil
         last_energy = spectra.cube.energies[plan.usable][-1]
         for element in detected:
             _warn_if_short(element, last_energy - listed[element].onset)

@@ -1,4 +1,4 @@
-"""Find the frames of a series that have their counts, but show something else than the frames beside them.
+"""Find the frames of a series that are as bright as the others, but show something else.
 
 A frame may be out of focus, saturated, or of another place. Once the frames are registered, each is held out
 and predicted from the two nearest in time, a and b:
@@ -16,9 +16,10 @@ from ..._utils.types import TINY, Array
 from .local_mean import image_gradients
 
 _LEAST_FRAMES = 4  # with fewer, there is no majority
-_SMOOTHING = 1.0  # pixels. The fit averages noise over about as much, and cannot average a mishap away
-# A frame does more harm than good once its own error equals its noise, at twice the others' mean square. The
-# limit is higher, since the frames of a sharp sample differ severalfold by where they lie within a pixel.
+# In pixels. The reconstruction averages noise over about as much, and cannot average a mishap away.
+_SMOOTHING = 1.0
+# A frame does more harm than good once its own error is as large as its noise, which doubles its mean square.
+# The limit is higher, since the frames of a sharp sample differ severalfold by where they lie within a pixel.
 _TIMES_THE_OTHERS = 5.0
 # A frame stays if it moves the mean of all by less than this fraction of the spectrum, rms. That is about
 # the accuracy of a denoised spectrum at a high dose.
@@ -29,8 +30,8 @@ def find_odd_frames(images: Array, covered: Array, materials: Array, slope: Arra
     """The indices of the odd frames.
 
     `images` (frames, ny, nx, coefficients) are the registered frames, and are smoothed in place. `covered`
-    (frames, ny, nx) is true where each was measured. `materials` (ny, nx, some) are maps of what the sample
-    is made of, and `slope` takes coefficients to those of the derivative along energy.
+    (frames, ny, nx) is true where each was measured. `materials` (ny, nx, maps) show what the sample is made
+    of, and the matrix `slope` takes coefficients to those of the derivative along energy.
     """
     if len(images) < _LEAST_FRAMES:
         return []
@@ -51,11 +52,12 @@ def find_odd_frames(images: Array, covered: Array, materials: Array, slope: Arra
     def mean_square_residual(frame: int, among: list[int]) -> float:
         others = sorted(set(among) - {frame}, key=lambda other: abs(other - frame))
         nearest, second, farthest = (images[other] for other in (others[0], others[1], others[-1]))
-        # A fast damage leaves little for the later frames to show, so its patterns are freed of their noise.
+        # After fast damage the later frames differ by little but noise. Averaging their difference over each
+        # material removes that noise, and leaves the pattern of the damage as a regressor.
         trends = [by_material(nearest - second), by_material(nearest - farthest)]
         common = covered[[frame, others[0], others[1], others[-1]]].all(axis=0)
         if not common.any():
-            return 0.0
+            return 0.0  # frames that do not overlap give no evidence against each other
         regressors = (*artefacts, nearest - second, *trends)
         design = np.column_stack([regressor[common].ravel() for regressor in regressors]).astype(float)
         difference = (images[frame] - (nearest + second) / 2)[common].ravel()

@@ -1,13 +1,15 @@
 """Drift and lag that only the finished maps show.
 
-The search in `drift_and_gain.py` predicts by smoothing, which errs on a lattice by far more than a small
-error of position would. The solver's own held-out residuals r are much smaller, and its maps have the true
-gradients:
+The search in `drift_and_gain.py` predicts each spectrum by smoothing its neighbours. On an atomic lattice
+that errs by far more than a small error of position would. The solver's own held-out residuals r are much
+smaller, and its maps have the true gradients. To first order,
 
     r ≈ −(drift(t) + lag × jump) · ∇maps.
 
-A jump is the probe's way from the position before. With a cubic in time for the drift, that
-is a linear regression.
+The jump is the probe's displacement from its previous position, and the lag is the fraction of that jump by
+which it falls short. With a cubic in time for the drift, this is a linear regression: one Gauss-Newton step,
+as in Lucas-Kanade registration. Lag and drift are fitted in turn, each to what the other has left, and each
+must pass the acceptance test.
 """
 
 from dataclasses import replace
@@ -21,12 +23,14 @@ from .corrections import Corrections
 from .leave_one_out import LeaveOneOutKriging
 from .scan_path import ScanPath
 
-_DEGREE = 3  # of the drift in time
-_WORTH_IT = 0.1  # of the residuals' variance, for which the maps are solved again
-_STEP = 0.25  # pixels, over which gradients are taken
-_LEAST_RESIDUALS = 100
-_NEIGHBOURS = 16
-_FOLDS = 5
+_DEGREE = 3  # of the drift in time. What the first search has left is small and slow
+# A better position means solving for the maps again, which is slow. So it must remove this fraction
+# of the residuals' sum of squares, besides being significant.
+_LEAST_GAIN = 0.1
+_STEP = 0.25  # pixels to either side, over which gradients are taken
+_LEAST_RESIDUALS = 100  # about a dozen for each of the eight parameters
+_NEIGHBOURS = 16  # measurements, whose mean jump stands for that of all that predict a held-out one
+_FOLDS = 5  # of the acceptance test's cross-validation
 
 
 def refine_positions(
@@ -63,7 +67,7 @@ def refine_positions(
             corrections = replace(
                 corrections, drift=corrections.drift + trends @ coefficients.reshape(2, -1).T
             )
-    return corrections if np.sum(left**2) < (1 - _WORTH_IT) * np.sum(residuals**2) else None
+    return corrections if np.sum(left**2) < (1 - _LEAST_GAIN) * np.sum(residuals**2) else None
 
 
 def _designs(
@@ -71,7 +75,8 @@ def _designs(
 ) -> dict[str, Array]:
     """For lag and for drift, (parameters, rows, components): how each parameter changes the residuals."""
     flat_maps = maps.reshape(len(maps), -1).T
-    # What a jump shares with its neighbours' only magnifies the map, and leaves no residual.
+    # If neighbours are displaced alike, they still predict each other, and leave no residual. So only a
+    # jump's difference from their mean counts. `neighbours` is the (rows, measurements) matrix of that mean.
     neighbours = LeaveOneOutKriging(positions * scan_path.spacing, rows, len(flat_maps)).mean(_NEIGHBOURS)
     jumps = scan_path.jumps[rows] - neighbours @ scan_path.jumps
     lag, drift = [], []

@@ -2,12 +2,12 @@
 
 For n whitened spectra wᵢ with the noise levels vᵢ,
 
-    Σ = 1 / (n − 1) Σᵢ (wᵢ − w̄)(wᵢ − w̄)ᵀ / vᵢ,        w̄ = (Σᵢ wᵢ / vᵢ) / (Σᵢ 1 / vᵢ).
+    C = 1 / (n − 1) Σᵢ (wᵢ − w̄)(wᵢ − w̄)ᵀ / vᵢ,        w̄ = (Σᵢ wᵢ / vᵢ) / (Σᵢ 1 / vᵢ).
 
 The sum of outer products is the costliest step of a fit. Single precision halves its time, but would lose the
-noise beside a strong signal. So each spectrum is split as w = a B + r, where B has the rough components of
-the noise model. The remainder r is of the size of the noise, and only its products are taken in single
-precision.
+noise beside a strong signal. So each spectrum is split as w = a B + r, where B has the few approximate
+components that were found while the noise was measured. The remainder r is of the size of the noise, and only
+its products are taken in single precision.
 """
 
 from contextlib import nullcontext
@@ -27,7 +27,7 @@ from .spikes import Peaks, find_peaks, find_recurring, join_peaks, no_peaks
 # A matrix up to this size gains less from several threads than it costs to wake them.
 _SMALL_MATRIX = 1500
 # Lanczos iteration is the quickest for less than this fraction of the eigenvalues, and LAPACK's search for a
-# subset up to the second fraction. They change only the time.
+# subset up to the second fraction. Both resolve the eigenvalues far better than their noise does.
 _LANCZOS_BELOW = 1 / 12
 _SUBSET_BELOW = 1 / 3
 # Noise has eigenvalues near 1. Single precision resolves them if the mean eigenvalue is in this range.
@@ -38,10 +38,10 @@ _ROWS_AT_ONCE = 64
 
 @dataclass
 class Covariance:
-    """The covariance Σ, held in the smaller of two forms.
+    """The covariance C, held in the smaller of two forms.
 
-    `matrix` is Σ itself, (channels, channels). With fewer spectra than channels it is instead the centred and
-    weighted spectra X, (spectra, channels), for which Σ = XᵀX.
+    `matrix` is C itself, (channels, channels). With fewer spectra than channels it is instead the centred and
+    weighted spectra X, (spectra, channels), for which C = XᵀX.
     """
 
     matrix: Array
@@ -55,7 +55,7 @@ class Covariance:
 
     @property
     def variances(self) -> Array:
-        """The variance of each channel, which is the diagonal of Σ."""
+        """The variance of each channel, which is the diagonal of C."""
         return (
             np.einsum("ij,ij->j", self.matrix, self.matrix) if self._holds_spectra else np.diag(self.matrix)
         )
@@ -81,7 +81,7 @@ class Covariance:
         return values, (vectors * np.sign(largest)).T
 
     def project(self, basis: Array) -> Array:
-        """B Σ Bᵀ, the covariance of the coefficients on the rows of `basis`."""
+        """B C Bᵀ, the covariance of the coefficients on the rows of `basis`."""
         product = self.matrix @ basis.T
         return product.T @ product if self._holds_spectra else basis @ product
 
@@ -135,7 +135,7 @@ def sum_covariance(
         matrix -= centre
         matrix /= np.sqrt(level * (n_spectra - 1))[:, None]
     else:
-        # (n − 1) Σ = Bᵀ(aᵀa)B + Bᵀ(aᵀr) + (aᵀr)ᵀB + rᵀr − w̄ (Σ w / v)ᵀ. All terms but rᵀr have the form
+        # (n − 1) C = Bᵀ(aᵀa)B + Bᵀ(aᵀr) + (aᵀr)ᵀB + rᵀr − w̄ (Σ w / v)ᵀ. All terms but rᵀr have the form
         # DᵀH + HᵀD, which is one matrix product.
         a_a, a_r, r_r = products
         directions = np.vstack([noise.basis, centre])

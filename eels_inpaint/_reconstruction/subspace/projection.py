@@ -4,8 +4,12 @@ For a whitened spectrum w with the noise level v, the mean w̄ and the orthonorm
 
     coefficients a = (w − w̄) Bᵀ,        standardised residual r = (w − w̄ − a B) / √v.
 
+Only the components that count as signal are subtracted in r, though a has any further ones too.
+
 The residuals are too large to keep. So this pass takes from them all that later steps need: the noise, a
-score of how badly each spectrum is explained, and two compressed copies in which weak components are sought.
+score of how badly each spectrum is explained, and two compressed copies of r √v. One is its projection on the
+*slow directions*, which are slow cosines along energy, and is searched for weak components. The other is
+summed in bins of channels, and is searched for trace elements.
 """
 
 from functools import partial
@@ -40,9 +44,7 @@ class Projection(NamedTuple):
     level: Array  # (spectra,) each spectrum's factor on the noise variance
     scores: Array  # (spectra, kinds of score) of how badly each spectrum is explained
     on_slow: Array  # (spectra, slow directions) the residuals' coefficients on the slow directions
-    binned: (
-        Array  # (spectra, bins) the residuals in the bins of the search for traces; no bins without `slow`
-    )
+    binned: Array  # (spectra, bins) the residuals in bins of channels; no bins without `slow`
 
 
 def project_spectra(
@@ -110,7 +112,7 @@ def _project_block(
 
 
 def _score_residuals(residuals: Array, single_counts: bool) -> Array:
-    """For each spectrum, the residual's norm, its highest value and its largest sum in windows of each width.
+    """For each spectrum, the residual's norm, its highest value and its largest |sum| for each window width.
 
     Among single counts the highest value says nothing, and is left out.
     """
@@ -127,7 +129,8 @@ def _score_residuals(residuals: Array, single_counts: bool) -> Array:
 def standardise(scores: Array) -> Array:
     """Turn (spectra, kinds) scores into robust z-scores among the spectra, and take each one's largest."""
     median, high = np.quantile(scores, [0.5, 0.95], axis=0)
-    # Scores that differ by under a hundredth of themselves, or a tenth of the noise, differ only by rounding.
+    # In data without noise the scores hardly scatter. This floor keeps a difference of under a hundredth of
+    # the score, or a tenth of the assumed noise, from passing for many standard deviations.
     least_std = np.maximum(0.01 * median, 0.1)
     std = np.maximum((high - median) / _STDS_50_TO_95, least_std)
     return np.max((scores - median) / std, axis=1).astype(np.float32)

@@ -30,7 +30,7 @@ LEAST_SIGNAL = 0.01
 _BULK = 32
 # The threshold lies this many slopes above the edge. Noise passes 1.2 slopes once in a thousand times.
 _MARGIN = 1.5
-# Whitened noise has its largest eigenvalues above 1. Those below this are rounding errors.
+# Whitened noise has its largest eigenvalues above 1. An eigenvalue below 0.1 is a rounding error.
 _LEAST_EIGENVALUE = 0.1
 # Neighbouring eigenvalues of noise never differ by the first factor. Nor does the top of a bulk stand above
 # its mean by the second, with any correlation that a detector gives.

@@ -6,7 +6,8 @@ With eⱼ the held-out residuals of predictor j, the weights a should minimise
 
 The exact minimum would overfit a few hundred held-out pixels. So the weights come from greedy ensemble
 selection with replacement (Caruana et al., 2004), averaged over a Bayesian bootstrap of those pixels
-(Rubin, 1981). Each group of components gets its own weights.
+(Rubin, 1981). Each *group* of components, which have a like signal-to-noise ratio, gets its own weights.
+A *site* is a position at which a value is predicted.
 
 A new kind of predictor is a class that follows `Predictor`, and that `Search.run` tries.
 """
@@ -32,14 +33,14 @@ _LEAST_WEIGHT = 0.03
 _MOST_MEMBERS = 4  # for one group
 _MOST_MEMBERS_IF_SMALL = 10  # on a small map a pass is cheap, and near ties cannot be told apart
 _SMALL_MAP = 20_000  # pixels
-_FURTHER_MEMBERS = 2  # in all groups together, past the most for one
+_FURTHER_MEMBERS = 2  # all groups together may have so many more members than one group may
 
 
 class Prediction(NamedTuple):
     """What a predictor says of some sites."""
 
     values: Array  # (sites, components)
-    #: (sites, groups) the fraction of a measurement's noise variance that passes; None if it is not known.
+    #: (sites, groups) the fraction of a measurement's noise variance that reaches the value, if known.
     gain: Array | None = None
     #: (sites, components, k) quantities that rise with its squared error, as regressors for the error bars.
     error_signs: Array | None = None

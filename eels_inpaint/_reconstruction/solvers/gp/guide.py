@@ -31,7 +31,8 @@ from .search import Choice, Search
 # The standard errors by which the guide must help. A normal value passes ±3.5 once in 2000 trials, and there
 # are three trials for each component.
 _SIGNIFICANT = 3.5
-# As a fraction of the error. If steering by the guide gains less, steering by a first estimate does as well.
+# As a fraction of the error. Without a guide the kernels are steered by a first estimate of the maps, and
+# that does as well as a guide that gains less.
 _LEAST_STEERING_GAIN = 0.1
 # In the regression for β, a residual of this many times the median size has half its weight.
 _OUTLIER = 3
@@ -58,7 +59,7 @@ def assess_guide(search: Search, stationary: Kernel) -> Guidance | None:
         return None
     image = (problem.guide - problem.guide.mean()) / problem.guide.std()
     blurred = blur(image, 1.0, problem.spacing)
-    # The product stands in for the square, which would hold the square of the guide's noise.
+    # The product stands in for the square, which would hold far more of the guide's squared noise.
     features = np.column_stack([blurred.ravel(), (image - blurred).ravel(), (blurred * image).ravel()])
 
     coefficients = _fit_trend(search, stationary, features)
@@ -109,7 +110,7 @@ def _steering_helps(search: Search, stationary: Kernel, pilot: Array) -> bool:
         fold.pilots["guide"] = pilot
     unguided_candidates = dict(search.tried)
     gains = search.relative_gains(steer_by_guide(search, stationary), stationary)
-    # This search must give exactly the unguided result. The guide is used in a search of its own.
+    # `search` goes on to give the unguided result, so it must forget the guided kernels that were just tried.
     search.tried = unguided_candidates
     standard_error = gains.std() / np.sqrt(len(gains))
     return bool(gains.mean() > max(_LEAST_STEERING_GAIN, _SIGNIFICANT * standard_error))
@@ -140,7 +141,7 @@ def merge_estimates(
     Also returns the guide's overall weight for each component. That is the least-squares slope of the
     unguided held-out residuals on the guide's correction, limited to between 0 and 1.
     """
-    # Either search may have kept only its first folds.
+    # To save time on a lattice, either search may have kept only its first folds.
     common = slice(min(len(guided.held_values), len(unguided.held_values)))
     correction = np.zeros_like(unguided.held_values)
     correction[common] = guided.held_values[common] - unguided.held_values[common]

@@ -41,7 +41,8 @@ _RELATIVE_ERROR = 0.55
 #: A peak stands out of a map from this multiple of the median absolute deviation, which for Gaussian values
 #: is four standard deviations.
 _PEAK_OVER_MEDIAN = 6.0
-#: In standard deviations of the noise. A higher peak shows in single measurements, and is shrunk no further.
+#: The most that kriging may have taken off a peak, in standard deviations of the noise. It caps the height
+#: that widens the error bars, since a higher peak shows in single measurements.
 _LARGEST_SHRINKAGE = 3.0
 
 
@@ -103,13 +104,14 @@ class _FeatureSearch:
         return self._height_nearby(features)
 
     def build_trace_map(self, image: Array, values: Array, noise: float) -> Array:
-        """Overwrite `image` with a constant plus positive features. Return their local height."""
+        """Overwrite `image` with a constant, plus features where `values` exceed it. Return their height."""
         image[:] = np.median(values)
         residuals = values - self._sampling @ image.ravel()
         scores = self._score(residuals, noise)
         features = self._fit_within(self._outline(scores, _CRITICAL_SCORE_OF_A_TRACE, 0.0), residuals)
         image += features
-        image += np.average(values - image[self._mask], weights=self._weights)  # the counts are kept
+        # The map's mean at the measurements must equal theirs, so that no counts are lost.
+        image += np.average(values - image[self._mask], weights=self._weights)
 
         is_doubtful = scores[:2].max(axis=0) > _DOUBTFUL_SCORE  # under one of the two smallest windows
         local_means = self._average(residuals, self._widths[0], _RIDGE_IF_DOUBTFUL)
