@@ -12,6 +12,7 @@ which is far quicker. λ and μ are chosen on held-out pixels, or by the paper's
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -173,15 +174,7 @@ def _tune_by_discrepancy(
         maps = minimise(quiet, smoothing, shrinkage, maps, _SEARCH_ITERATIONS, _SEARCH_TOL).x
         return float(np.sum((maps[:, problem.mask].T - problem.values) ** 2))
 
-    def match_noise(rising: Callable[[float], float], low: float, high: float) -> float:
-        """The value from `low` to `high`, to 5 %, at which the rising misfit is nearest to the noise."""
-        if rising(low) >= noise_power:
-            return low
-        if rising(high) <= noise_power:
-            return high
-        root = optimize.brentq(lambda log: rising(np.exp(log)) - noise_power, *np.log([low, high]), xtol=0.05)
-        return float(np.exp(root))
-
+    match_noise = partial(_find_crossing, noise_power)
     if spatial is not None:
         return spatial, match_noise(lambda shrinkage: misfit(spatial, shrinkage), *spectral_range)
     if spectral is not None:
@@ -196,6 +189,22 @@ def _tune_by_discrepancy(
     least_factor = min(0.5, max(1e-2, _SPATIAL_RANGE[0] / spatial_alone))
     factor = match_noise(lambda both: misfit(both * spatial_alone, both * spectral_alone), least_factor, 1.0)
     return factor * spatial_alone, factor * spectral_alone
+
+
+def _find_crossing(target: float, rising: Callable[[float], float], low: float, high: float) -> float:
+    """The value from `low` to `high`, to 5 %, at which a rising function is nearest to `target`."""
+
+    # A rough solution depends on the one that started it. Brent's method asks for both ends again, and would
+    # fail if one of them had then changed its sign. So each value is solved for only once.
+    @cache
+    def excess(logarithm: float) -> float:
+        return rising(np.exp(logarithm)) - target
+
+    if excess(np.log(low)) >= 0:
+        return low
+    if excess(np.log(high)) <= 0:
+        return high
+    return float(np.exp(optimize.brentq(excess, np.log(low), np.log(high), xtol=0.05)))
 
 
 def _count_extra_components(options: dict[str, Any]) -> int:

@@ -325,3 +325,10 @@ def test_the_quick_variance_is_that_of_the_covariance(seed):
     spectra = rng.standard_normal((3, 2))
     expected = np.einsum("ro,prs,so->po", spectra, errors.covariance(slice(None)), spectra)
     np.testing.assert_allclose(errors.variance(spectra), expected)
+
+
+def test_s2ns_search_survives_a_misfit_that_changes_between_calls():
+    """Each rough solution starts from the last one, so the same weights need not give the same misfit."""
+    errors = iter(np.linspace(0, 1, 100))
+    found = s2n._find_crossing(1.001, lambda weight: weight + next(errors), 1.0, 100.0)
+    assert found == pytest.approx(1.0, rel=0.05)
