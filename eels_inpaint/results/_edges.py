@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from .._analysis.cross_sections.shells import Shell
-from .._analysis.edge_detection.core_loss import CoreLoss
+from .._analysis.edge_detection.core_loss import CoreLoss, OnlyLowLoss
 from .._analysis.edge_detection.naming import (
     NamedEdge,
     describe_doubts,
@@ -94,6 +94,9 @@ class Edges(Summarised, Tabular, list[Edge]):
         self.offset = identification.offset
         self.scale = identification.scale
         self.notes = (*describe_doubts(identification, identification), *describe_unnamed(identification))
+        if isinstance(spectra, OnlyLowLoss):
+            end = spectra.cube.energies[-1]
+            self.notes = (f"The energy axis ends at {end:g} eV, too early for an edge to be sought.",)
         self._spectra = spectra
         self._onset_shift = describe_onset_shift(identification)
 

@@ -12,7 +12,7 @@ from hyperspy.roi import Line2DROI
 from hyperspy.signal import BaseSignal
 
 from .._analysis.cross_sections.tables import CrossSections
-from .._analysis.edge_detection.core_loss import CoreLoss
+from .._analysis.edge_detection.core_loss import CoreLoss, NoCoreLossError, OnlyLowLoss
 from .._analysis.fine_structure.shares import Choices
 from .._analysis.low_loss import LowLoss
 from .._analysis.phases.analysis import Sample
@@ -555,9 +555,14 @@ class Fit(Summarised):
         Returns
         -------
         Edges
-            A list of `Edge` in order of rising energy, which prints as a table.
+            A list of `Edge` in order of rising energy, which prints as a table. It is empty for a low loss
+            that ends before the core losses.
         """
-        return Edges(self._core_loss)
+        try:
+            spectra = self._core_loss
+        except NoCoreLossError:
+            spectra = OnlyLowLoss.of(self._state.cube, None)
+        return Edges(spectra)
 
     def elements(
         self,

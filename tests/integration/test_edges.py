@@ -133,3 +133,15 @@ def test_a_phosphate_is_not_taken_for_strontium(shared):
 def test_a_low_loss_has_no_edges():
     energies = np.arange(-5, 46, 0.1)
     assert fitted(low_loss(energies, 0.3 + 0.2 * X), energies).edges() == []
+
+
+@pytest.mark.parametrize("end", [30, 41])
+def test_a_low_loss_that_ends_before_the_core_losses_has_no_edges_and_no_elements(end):
+    energies = np.arange(-5, end, 0.25)
+    fit = fitted(low_loss(energies, 0.3 + 0.2 * X), energies)
+    edges = fit.edges()
+    assert edges == []
+    assert f"ends at {end - 0.25} eV" in str(edges)
+    np.testing.assert_allclose(edges.plot().axes[0].lines[0].get_xdata(), energies)
+    with pytest.raises(ValueError, match="needs core-loss spectra"):
+        fit.elements(["C"])

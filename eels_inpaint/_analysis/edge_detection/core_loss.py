@@ -27,6 +27,10 @@ _MOST_SHADED = 0.4  # of the window. A longer run below the line is the spectrum
 _MOST_OUTLIERS = 6  # channels. A longer run may be an edge
 
 
+class NoCoreLossError(ValueError):
+    """The energy axis ends before the core losses begin."""
+
+
 @dataclass(frozen=True)
 class CoreLoss:
     """What the search for edges and the quantification start from. It keeps the edges once they are found."""
@@ -39,10 +43,10 @@ class CoreLoss:
 
     @classmethod
     def of(cls, cube: FittedCube, low_loss: LowLoss | None) -> "CoreLoss":
-        """Choose the channels and the regions. A cube without core losses is a ValueError."""
+        """Choose the channels and the regions. A cube without core losses is a `NoCoreLossError`."""
         core_channels = np.flatnonzero(cube.energies >= _FIRST_CORE_LOSS)
         if len(core_channels) < LEAST_CHANNELS:
-            raise ValueError(
+            raise NoCoreLossError(
                 f"Finding elements needs core-loss spectra, but this axis ends at {cube.energies[-1]:g} eV. "
                 "Use the fit of the core-loss signal."
             )
@@ -81,6 +85,21 @@ class CoreLoss:
         typical = SingleScattering.usual(USUAL_THICKNESS)
         scatterings = [spectrum.scattering or typical for spectrum in self.region_spectra(self.plural)]
         return candidates(self.cube.energies[usable], self.spectra[:, usable], noise[:, usable], scatterings)
+
+
+class OnlyLowLoss(CoreLoss):
+    """Spectra that end before the core losses. They can be shown, but no edge is sought in them."""
+
+    @classmethod
+    def of(cls, cube: FittedCube, low_loss: LowLoss | None) -> "OnlyLowLoss":
+        """Take all the channels, and the whole field as the only region."""
+        pixels = len(cube.measured)
+        whole_field = np.full((1, pixels), 1 / pixels)
+        return cls(cube, np.ones(len(cube.energies), bool), whole_field, cube.means(whole_field), low_loss)
+
+    @cached_property
+    def _candidates(self) -> list[Candidate]:
+        return []
 
 
 def valid_channels(mean: Array) -> slice:

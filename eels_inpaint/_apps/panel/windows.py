@@ -39,7 +39,7 @@ def find_edges(fit: Fit | None, calibration: SignalCalibration) -> tuple[list[Ed
     try:
         with collecting():  # its doubts come again with the elements
             found = fit.edges()
-    except ValueError:  # there is no core loss, or no calibration
+    except ValueError:  # these are no calibrated energy losses
         return [], ()
     return [edge._replace(onset=edge.onset / calibration.electronvolts) for edge in found], found.notes
 

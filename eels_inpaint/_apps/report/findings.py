@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._analysis.edge_detection.core_loss import NoCoreLossError
 from ..._utils.estimate import Estimate, Value
 from ..._utils.warnings import ReconstructionWarning, collecting, warn
 from ...results import Edges, ElementMaps, Phases, ReferenceMaps
@@ -211,7 +212,7 @@ def find_what_there_is(fit: Fit, values: Values) -> Findings:
     try:
         maps = quantity.call(fit, values)
     except ValueError as error:
-        if edges is not None and has_choices:
+        if edges is not None and has_choices and not isinstance(error, NoCoreLossError):
             raise
         warn(f"No element was mapped. {text_of(error)}", ReconstructionWarning)
     else:
