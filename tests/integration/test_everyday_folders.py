@@ -107,6 +107,19 @@ def test_single_spectra_give_their_numbers_and_no_maps():
     assert "Gaussian-process" not in report_text()
 
 
+def test_a_folders_single_spectra_without_angles_are_read_and_say_what_they_lack():
+    spectrum = SAMPLE.noisy.mean()
+    del spectrum.metadata.Acquisition_instrument
+    ei.save(spectrum, "day/one.msa")
+    Path("day/two.EMSA").write_bytes(Path("day/one.msa").read_bytes())
+    np.savetxt("day/three.txt", np.c_[spectrum.axes_manager[-1].axis, spectrum.data])
+    assert "name it if it is a spectrum" in run("day", "--no-html")
+    assert list(summary()) == ["one.msa", "two.EMSA"]
+    for row in summary().values():
+        assert row["warnings"].startswith("No composition was calculated. This needs --beam-energy")
+    assert "--collection-angle" in run("day/one.msa", "--elements", "C,O", "--no-html", status=1)
+
+
 def test_the_thickness_comes_in_nm():
     ei.save(low_loss(0.2), "low.hspy")
     told = run("low.hspy", "--thickness", "--mean-free-path", "150", "--format", "hspy")

@@ -15,7 +15,8 @@ from ..._fitting.windows import cropped
 from ..._io.acquisition import Acquisition
 from ..._io.layouts.ingest import acquire, as_map
 from ..._io.readers.files import NoSuchDataError, close, open_image, open_signal
-from ..._io.readers.formats import UnknownFormatError, may_hold_data
+from ..._io.readers.formats import UnknownFormatError, is_emsa, may_hold_data
+from ..._io.readers.text_spectra import SPECTRUM_SUFFIXES
 from ..._io.sampling_spec import SamplingSpec
 from ...results._fit import Fit, load_fit
 from ..quantities import QUANTITIES
@@ -87,8 +88,11 @@ def _sort_matches(pattern: Path, command: str, settings: Settings) -> dict[Path,
             reasons[file] = "a result"
         elif not in_folder or settings["reader"] or may_hold_data(file, bool(settings.get("image"))):
             reasons[file] = ""
-        elif command == "map" and file.suffix.lower() == ".msa":
-            reasons[file] = ""  # one spectrum. A text file is as often a scan path, so it must be named.
+        elif is_emsa(file):
+            reasons[file] = "" if command == "map" else "a single spectrum"
+        elif command == "map" and file.suffix.lower() in SPECTRUM_SUFFIXES:
+            # A text file is as often a scan path as a spectrum.
+            reasons[file] = "a text file (name it if it is a spectrum)"
         elif file.suffix.lower() == ".dm5":
             reasons[file] = "Gatan's HDF5 format (save it as .dm4 in DigitalMicrograph)"
         else:

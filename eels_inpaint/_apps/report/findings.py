@@ -214,7 +214,8 @@ def find_what_there_is(fit: Fit, values: Values) -> Findings:
     except ValueError as error:
         if edges is not None and has_choices and not isinstance(error, NoCoreLossError):
             raise
-        warn(f"No element was mapped. {text_of(error)}", ReconstructionWarning)
+        outcome = "No composition was calculated" if is_one_spectrum(fit) else "No element was mapped"
+        warn(f"{outcome}. {text_of(error)}", ReconstructionWarning)
     else:
         if maps.amounts:  # or else its warnings have said why not
             return present(quantity, maps, fit, values)

@@ -56,6 +56,11 @@ def may_hold_data(path: Path, image: bool) -> bool:
     return any(plugin["name"] not in unfit for plugin in _plugins_for_suffix(path.suffix))
 
 
+def is_emsa(path: Path) -> bool:
+    """Whether a file's suffix is one of those of the EMSA/MAS format, which holds one spectrum."""
+    return any(plugin["name"] == "MSA" for plugin in _plugins_for_suffix(path.suffix))
+
+
 def find_reader(path: Path, reader: str | None) -> Plugin:
     """Return the reader that the user names, or else the one that the file's suffix or content shows."""
     if reader is not None:
