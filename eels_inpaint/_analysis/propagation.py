@@ -169,6 +169,8 @@ def propagate(corrections: ResidualCorrection, gradients: Array) -> ResidualCorr
 def say_blank(values: Array, lack: str) -> float:
     """Warn if part of a map is NaN, for the reason that it has this `lack`. Return that fraction."""
     fraction = float(np.isnan(values).mean())
-    if fraction:
+    if fraction and values.size == 1:
+        warn(f"The spectrum has {lack}, so the result is NaN.", ReconstructionWarning)
+    elif fraction:
         warn(f"{max(fraction, 0.01):.0%} of the map has {lack}, and is blank (NaN).", ReconstructionWarning)
     return fraction

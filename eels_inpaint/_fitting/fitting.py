@@ -43,7 +43,7 @@ def fit_states(
     work that all share, and those about itself.
     """
     bad_channels.require_on_an_axis(acquisitions, settings.bad_channels)
-    if all(map(_has_few_spectra, acquisitions)):
+    if all(map(has_few_spectra, acquisitions)):
         if guide is not None:
             raise ValueError(f"Fewer than {MIN_MEASURED} spectra are kept as they are, and take no `guide`.")
         states = [_keep_few_spectra(acquisition, settings, warned) for acquisition in acquisitions]
@@ -160,7 +160,7 @@ def _misalignment(result: Reconstruction) -> Array | None:
     return variances_at_pixels(calibration.alignment_variances, pixels, scan_path.shape)
 
 
-def _has_few_spectra(acquisition: Acquisition) -> bool:
+def has_few_spectra(acquisition: Acquisition) -> bool:
     """Whether it is a map of spectra without gaps that is too small for any method."""
     is_small = acquisition.mask.size < MIN_MEASURED
     return is_small and acquisition.energy is not None and bool(acquisition.mask.all())

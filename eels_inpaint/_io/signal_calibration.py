@@ -181,6 +181,10 @@ class SignalCalibration:
             metadata["Signal"].get("Noise_properties", {}).pop(name, None)
         for name in sampling.KEYS:
             metadata.get("Sampling", {}).pop(name, None)
+        quantity = metadata["Signal"].get("quantity")
+        # The reader of .msa files gives "Electrons ()" if they name no unit.
+        if isinstance(quantity, str) and quantity.endswith("()"):
+            metadata["Signal"]["quantity"] = quantity.removesuffix("()").strip() or "Intensity"
         return metadata
 
     @cached_property

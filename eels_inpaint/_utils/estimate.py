@@ -150,6 +150,9 @@ class Estimate(Summarised, _Uncertain, _Signals):
             return "Estimate of nothing", []
         metadata = self.value.metadata
         size = " × ".join(map(str, self.value.data.shape[::-1]))
+        heading = metadata.General.title or "Estimate"
+        if self.value.data.size > 1:
+            heading += f": {size} values"
         rows = [("value", _describe_range(self.value.data))]
         rows.append(
             ("error", "not known for this method" if self.std is None else _describe_range(self.std.data))
@@ -164,7 +167,7 @@ class Estimate(Summarised, _Uncertain, _Signals):
             rows.append(("note", DECONVOLVED))
         if "Map.caution" in metadata:
             rows += [("note", text) for text in metadata.Map.caution.splitlines()]
-        return f"{metadata.General.title or 'Estimate'}: {size} values", rows
+        return heading, rows
 
 
 def _describe_range(values: object) -> str:
@@ -174,6 +177,8 @@ def _describe_range(values: object) -> str:
     known = values[np.isfinite(values)]
     if not known.size:
         return "blank"
+    if values.size == 1:
+        return f"{known[0]:.4g}"
     text = f"{np.median(known):.4g} in the median, from {known.min():.4g} to {known.max():.4g}"
     return text if known.size == values.size else f"{text}; blank in {1 - known.size / values.size:.0%}"
 

@@ -310,7 +310,8 @@ class ElementMaps(Summarised):
         if self._source is None:
             return f"Maps of {', '.join(self.amounts) or 'no element'}", warnings
         settings = self._source.settings
-        heading = f"Composition of the whole field, by {settings['cross_sections']} cross-sections"
+        where = "the spectrum" if self._fitted.mask.size == 1 else "the whole field"
+        heading = f"Composition of {where}, by {settings['cross_sections']} cross-sections"
         if settings["plural_scattering"]:
             heading += ", with plural scattering"
         return heading, self._describe_findings() + warnings

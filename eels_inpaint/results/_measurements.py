@@ -51,7 +51,8 @@ def measure_counts(subject: Subject[Result], window: Window, preparation: Prepar
     weights = one_window(subject.template.energies, window)
     spectra = Spectra(subject, weights[None], preparation, measures_shape=False)
     record = window_record(subject.template, window, preparation.background) | spectra.record
-    return subject.present(spectra.net.counts_in(weights), Description("map", record))
+    title = "counts" if subject.fit_state.mask.size == 1 else "map"
+    return subject.present(spectra.net.counts_in(weights), Description(title, record))
 
 
 def map_counts(subject: EveryPixel, windows: Windows, preparation: Preparation) -> Estimate:

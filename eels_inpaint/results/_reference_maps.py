@@ -270,7 +270,8 @@ class ReferenceMaps(Summarised):
     def _summary(self) -> tuple[str, Rows]:
         with collecting():  # its notes are printed below
             whole_field = self.composition()
-        rows = [(str(name), _describe_share(share)) for name, share in whole_field.items()]
+        where = "the spectrum" if self._fitted.mask.size == 1 else "the whole field"
+        rows = [(str(name), _describe_share(share, where)) for name, share in whole_field.items()]
         shift_std = self._found.alignment.shift_std
         error = f" ± {max(shift_std, 0.01):.2f}" if shift_std else ""
         rows += [
@@ -282,11 +283,11 @@ class ReferenceMaps(Summarised):
         return heading, rows + [("warning", text) for text in self.warnings]
 
 
-def _describe_share(share: Measurement) -> str:
+def _describe_share(share: Measurement, where: str) -> str:
     if np.isnan(share.value):
-        return "too faint in the mean spectrum of the whole field"
+        return f"too faint in {where}"
     statistical = f" ± {share.std:.1%} statistical" if np.isfinite(share.std) else ""
-    return f"{share.value:.1%} of the whole field{statistical} ± {share.systematic:.1%} systematic"
+    return f"{share.value:.1%} of {where}{statistical} ± {share.systematic:.1%} systematic"
 
 
 def map_references(

@@ -331,6 +331,8 @@ class Region(Summarised, Tabular):
 
     @property
     def _heading(self) -> str:
+        if self._fitted.mask.size == 1:
+            return "One spectrum"
         if self.n_pixels == 1:
             return f"Region of 1 pixel, which was {'' if self.n_measured else 'not '}measured"
         return f"Region of {self.n_pixels:,} pixels, {self.n_measured:,} of them measured"

@@ -5,13 +5,14 @@ Every option is checked before any data are read. So the data are handed on as a
 
 import os
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, overload
 
 import hyperspy.api as hs
 import numpy as np
 
-from .._fitting.fitting import fit_states
+from .._fitting.fitting import fit_states, has_few_spectra
 from .._fitting.settings import checked_settings, progress_bar
 from .._fitting.state import require_room
 from .._io import cubes
@@ -220,7 +221,7 @@ def fit_source(source: Source, settings: Settings, guide: Any, show_progressbar:
     """Open the data and fit them. The fits keep the warnings that opening gave."""
     with recording() as warned:
         acquisitions = source()
-    with progress_bar(show_progressbar, settings.method.name) as progress:
+    with _progress_of_fit(acquisitions, settings, show_progressbar) as progress:
         return fit_acquisitions(acquisitions, settings, guide, progress, warned)
 
 
@@ -241,12 +242,21 @@ def reconstruct_source(
         acquisitions = source()
     cube_count = 2 if with_std else 1
     laziness = [output_is_lazy(acquisition, lazy, cube_count) for acquisition in acquisitions]
-    with progress_bar(show_progressbar, settings.method.name) as progress:
+    with _progress_of_fit(acquisitions, settings, show_progressbar) as progress:
         fits = fit_acquisitions(acquisitions, settings, guide, progress, warned)
     return [
         (fit.signal(lazy=is_lazy), fit.std(lazy=is_lazy)) if with_std else fit.signal(lazy=is_lazy)
         for fit, is_lazy in zip(fits, laziness, strict=True)
     ]
+
+
+def _progress_of_fit(
+    acquisitions: Sequence[Acquisition], settings: Settings, show: bool | None
+) -> AbstractContextManager[Progress]:
+    """The method's progress bar. A few spectra are kept as they are, so no method runs and none is shown."""
+    if all(map(has_few_spectra, acquisitions)):
+        show = False
+    return progress_bar(show, settings.method.name)
 
 
 def fit_acquisitions(

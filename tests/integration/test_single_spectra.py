@@ -1,6 +1,9 @@
 """One spectrum, maps too small to reconstruct, and the spectra of one spot along a time axis."""
 
+import re
+
 import exspy
+import hyperspy.api as hs
 import numpy as np
 import pytest
 from one_spot import damage_in, draw_series
@@ -47,6 +50,30 @@ def test_one_spectrum_is_saved_and_opened(single, tmp_path):
     opened = ei.load_fit(tmp_path / "one.hspy")
     assert opened.region().intensity(WINDOW) == single.region().intensity(WINDOW)
     assert str(opened) == str(single)
+
+
+def test_one_spectrum_prints_no_words_of_maps(single):
+    counts = single.map(WINDOW)
+    assert f"{counts.value.data.item():.4g}" in str(counts)
+    with pytest.warns(ei.ReconstructionWarning, match="^The spectrum has no peak"):
+        peak = single.peak((352, 380))
+    references = {"edge": (ENERGIES, TRUTH - BACKGROUND), "slope": (ENERGIES, (ENERGIES - 401).clip(0))}
+    shares = single.references(references, (395, 450), background=(360, 390), normalise=True)
+    for result in (single, counts, peak, shares, single.region(), single.elements()):
+        assert not re.search("map|pixel|field|median|values", str(result))
+
+
+def test_one_spectrum_shows_no_progress_bar(capsys):
+    ei.fit(counted(TRUTH), show_progressbar=True)
+    ei.reconstruct(counted(TRUTH), show_progressbar=True)
+    assert capsys.readouterr() == ("", "")
+
+
+def test_an_msa_file_without_a_unit_gets_no_empty_brackets(tmp_path):
+    ei.save(counted(TRUTH), path := tmp_path / "one.msa")
+    assert hs.load(path).metadata.Signal.quantity == "Electrons ()"
+    for source in (path, hs.load(path)):
+        assert ei.fit(source).spectrum().value.metadata.Signal.quantity == "Electrons"
 
 
 def test_a_tiny_map_has_each_pixels_own_error_and_a_smaller_one_for_its_mean():
