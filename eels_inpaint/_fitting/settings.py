@@ -17,6 +17,7 @@ from .bad_channels import checked_windows
 
 _SEED = Option("random_state", int, 0, "", positive=False)
 _CALIBRATE = Option("calibrate_energy", bool, False, "")
+_MICROSCOPE = ("beam_energy", "convergence_angle", "collection_angle")
 
 
 def checked_settings(
@@ -32,6 +33,7 @@ def checked_settings(
     If `correct` is None, a method that works from positions between the pixels corrects every artefact, and
     the others none. Bad frames are left out unless the user has turned all corrections off.
     """
+    _refuse_keywords_of_views(options)
     chosen = find_method(method)
     artefacts = check_flaws(correct, chosen.takes_offsets)
     return Settings(
@@ -44,6 +46,19 @@ def checked_settings(
         bad_channels=checked_windows(bad_channels),
         rejects_frames=correct is None or bool(artefacts),
     )
+
+
+def _refuse_keywords_of_views(options: dict[str, Any]) -> None:
+    """These are easily given to the fit by mistake, and a list of the method's options would not help."""
+    if "low_loss" in options:
+        raise TypeError(
+            "A fit takes no `low_loss`. Fit both signals together, as in "
+            "`low_loss_fit, fit = ei.fit([low_loss, core_loss])`, or give it afterwards, as in "
+            "`fit.elements(low_loss=...)`."
+        )
+    for name in _MICROSCOPE:
+        if name in options:
+            raise TypeError(f"A fit takes no `{name}`. Give it afterwards, as in `fit.elements({name}=...)`.")
 
 
 _listener: ContextVar[Progress | None] = ContextVar("listener", default=None)

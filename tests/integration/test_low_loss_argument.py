@@ -84,3 +84,11 @@ def test_the_command_and_the_panel_take_one_spectrum(tmp_path, monkeypatch):
     panel.reconstruct()
     panel.map_elements()
     assert "with plural scattering" in str(panel.elements)
+
+
+@pytest.mark.parametrize("call", [ei.fit, ei.reconstruct])
+def test_a_low_loss_or_an_angle_that_is_given_to_the_fit_is_shown_its_place(call):
+    with pytest.raises(TypeError, match=r"ei.fit\(\[low_loss, core_loss\]\).*elements\(low_loss="):
+        call("core.msa", low_loss="low.msa")
+    with pytest.raises(TypeError, match=r"elements\(collection_angle="):
+        call(np.ones((4, 4, 20)), collection_angle=30)
