@@ -72,7 +72,7 @@ _recorded: ContextVar[tuple[list[str], ...]] = ContextVar("recorded", default=()
 
 @contextmanager
 def recording() -> Iterator[list[str]]:
-    """Keep a copy of this thread's warnings, which are still given."""
+    """Keep a copy of this thread's warnings, which are still given, but each only once."""
     messages: list[str] = []
     token = _recorded.set((*_recorded.get(), messages))
     try:
@@ -88,7 +88,10 @@ def warn(message: str, category: type[Warning], *, remedy: str = "", option: str
     """
     if remedy:
         message = Caution(message, remedy, option)
-    for record in _recorded.get():
+    records = _recorded.get()
+    if records and message in records[-1]:
+        return  # one result gives each warning once, however many of its parts have the cause
+    for record in records:
         if message not in record:
             record.append(message)
     collected = _collected.get()

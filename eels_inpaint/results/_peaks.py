@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from .._analysis.fine_structure.peak_fit import PROFILES, PeakModel, fit_mean_spectrum, fit_pixels
-from .._fitting.windows import Window, one_window, window_record
+from .._fitting.windows import Window, one_window, window_bounds, window_record
 from .._utils.estimate import Estimate, Value
 from .._utils.summaries import Rows
 from .._utils.types import Array
@@ -147,7 +147,7 @@ def measure_peaks(
     if not isinstance(shape, str) or shape.lower() not in PROFILES:
         raise ValueError(f"`shape` is {' or '.join(map(repr, PROFILES))}, not {shape!r}.")
     weights = one_window(template.energies, window)
-    guesses = _checked_positions(positions, template.energies[weights > 0])
+    guesses = _checked_positions(positions, window, template.energies[weights > 0])
     with recording() as warnings:
         if preparation.background is None:
             _warn_of_background(subject.cube.mean_spectrum[weights > 0])
@@ -174,8 +174,8 @@ def _warn_of_background(in_window: Array) -> None:
         )
 
 
-def _checked_positions(positions: float | Sequence[float], energies: Array) -> Array:
-    """The guessed positions as an array. They must differ, and lie among the `energies` of the window."""
+def _checked_positions(positions: float | Sequence[float], window: Window, energies: Array) -> Array:
+    """The positions as an array. They must differ, and lie in the window, which has these `energies`."""
     try:
         guesses = np.atleast_1d(np.array(positions, float))
     except (TypeError, ValueError):
@@ -188,11 +188,13 @@ def _checked_positions(positions: float | Sequence[float], energies: Array) -> A
         raise ValueError(
             f"The window has {len(energies)} channels, and needs {_CHANNELS_PER_PEAK} a peak. Widen it."
         )
-    if not ((guesses >= energies.min()) & (guesses <= energies.max())).all():
+    start, stop = window_bounds(window)
+    if not ((guesses >= min(start, energies.min())) & (guesses <= stop)).all():
         raise ValueError(
-            f"The positions {guesses.tolist()} must lie in the window, from {energies.min():g} to "
-            f"{energies.max():g}."
+            f"The positions {guesses.tolist()} must lie in the window, from {start:g} to {stop:g}."
         )
+    # The channel at the stop is not part of a window, so the last energy lies a little before it.
+    guesses = guesses.clip(energies.min(), energies.max())
     if len(set(guesses)) < len(guesses):
         raise ValueError(f"The positions {guesses.tolist()} must differ, or the peaks cannot be told apart.")
     return guesses

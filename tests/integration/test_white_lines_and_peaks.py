@@ -227,3 +227,16 @@ def test_a_wrong_shape_is_told():
 def test_bad_peaks_name_their_cause(two_peaks, positions, window, options, message):
     with pytest.raises(ValueError, match=message):
         two_peaks.peaks(positions, window, **options)
+
+
+def test_a_position_is_held_to_the_window_as_it_was_given():
+    fit = one_spectrum(2e5 * stats.norm.pdf(ENERGIES, 647, 1))
+    with pytest.raises(ValueError, match=r"from 635 to 648\.$"):
+        fit.peaks(648.1, (635, 648))
+    assert fit.region().peaks(647.9, (635, 648))[0].position.value == pytest.approx(647, abs=0.05)
+
+
+def test_a_warning_is_given_once_for_all_peaks(two_peaks):
+    with pytest.warns(ei.ReconstructionWarning, match="A drift of the energy axis|no peak near") as caught:
+        two_peaks.peaks([640, 633], WINDOW, background=BEFORE)
+    assert sum("A drift" in str(warning.message) for warning in caught) == 1
