@@ -12,6 +12,7 @@ instrument's drift, current and energy shift for the same signal, so the two are
 2. The law is fitted, and subtracted from the spectra.
 3. The instrument is calibrated again, since its first calibration took a part of the damage for a falling
    current, a shift or a drift. Steps 2 and 3 alternate until the drift has settled, for a few rounds at most.
+   If no law is found under a new calibration, the damage is left in the spectra, with a warning.
 4. If the first frame already shows most of the change, the data do not reach zero dose. That frame is then
    fitted by itself, in all signals that were recorded together.
 """
@@ -79,12 +80,20 @@ def undo_damage(signals: list[Prepared], changes: list[Change], settings: Settin
         _note_falling_counts(one)._replace(sample_changes=change.is_notable)
         for one, change in zip(signals, changes, strict=True)
     ]
-    laws = {}
-    for index, change in enumerate(changes):
-        if "damage" in settings.correct and change.damage_directions is not None:
-            law = _LawFitter(signals[index], change.damage_directions)
-            if law.start():
-                laws[index] = law
+    if "damage" not in settings.correct:
+        return signals
+    directions = {
+        index: change.damage_directions
+        for index, change in enumerate(changes)
+        if change.damage_directions is not None
+    }
+    return _backfit(signals, directions, settings)
+
+
+def _backfit(signals: list[Prepared], directions: dict[int, Array], settings: Settings) -> list[Prepared]:
+    """Steps 2 to 4. `directions` has those of the damage, by the index of each signal that shows some."""
+    fitters = {index: _LawFitter(signals[index], each) for index, each in directions.items()}
+    laws = {index: law for index, law in fitters.items() if law.start()}
     if not laws:
         return signals
 
@@ -93,9 +102,16 @@ def undo_damage(signals: list[Prepared], changes: list[Change], settings: Settin
 
     for _ in range(_MOST_ROUNDS):
         calibrations = _calibrate_again(restore_all(), settings)
-        displacements = [law.refit(calibrations[index].corrections) for index, law in laws.items()]
-        if max(displacements) < _SETTLED_DRIFT:
+        refits = {index: law.refit(calibrations[index].corrections) for index, law in laws.items()}
+        displacements = {index: moved for index, moved in refits.items() if moved is not None}
+        if len(displacements) < len(laws):
+            # The new calibration rests on a law that it does not bear out, so neither is kept.
+            return _backfit(signals, {index: directions[index] for index in displacements}, settings)
+        displacement = max(displacements.values())
+        if displacement < _SETTLED_DRIFT:
             break
+    else:
+        _warn_of_unsettled_drift(displacement)
 
     extrapolated = max(law.damage.extrapolated for law in laws.values())
     if extrapolated <= MOST_EXTRAPOLATED:
@@ -169,8 +185,11 @@ class _LawFitter:
             del values
         return self._fit(self._corrections)
 
-    def refit(self, corrections: Corrections) -> float:
-        """Fit the law under new corrections. Returns how far they move the positions, in pixels rms."""
+    def refit(self, corrections: Corrections) -> float | None:
+        """Fit the law under new corrections.
+
+        Returns how far they move the positions, in pixels rms, or None if there is no law under them.
+        """
         scan_path = self._signal.scan_path
         old = self._corrections
         displacement = float((corrections.positions(scan_path) - old.positions(scan_path)).std(axis=0).max())
@@ -179,9 +198,9 @@ class _LawFitter:
             and np.std(corrections.current - old.current) < _SAME_CURRENT
             and np.std(corrections.energy_shift - old.energy_shift) < _SAME_SHIFT
         )
-        if not is_same:
-            self._fit(corrections)
-        return displacement
+        if is_same or self._fit(corrections):
+            return displacement
+        return None
 
     def restore(self, settings: Settings) -> Prepared:
         """The signal as the instrument would have recorded it of the pristine sample."""
@@ -287,6 +306,15 @@ def _keep_first_frame(
         damage = damage._replace(shown_at=dose, errors=change_before)
     raw = raw_subspace(signal, settings, count=prepared.raw.count)
     return Prepared(signal, raw, calibration.select(rows), damage)
+
+
+def _warn_of_unsettled_drift(displacement: float) -> None:
+    warn(
+        "The drift and the beam damage could not be told apart well: in the last round of fitting them in "
+        f"turn, the positions still moved by {displacement:.1f} pixels. Part of either may remain in the "
+        "result, and the error bars do not cover that.",
+        ReconstructionWarning,
+    )
 
 
 def _warn_of_fast_damage(extrapolated: float, is_series: bool) -> None:

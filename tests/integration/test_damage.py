@@ -17,6 +17,7 @@ from eels_inpaint._apps.cli import main
 from eels_inpaint._io import scratch
 from eels_inpaint._io.layouts.ingest import acquire
 from eels_inpaint._io.sampling_spec import SamplingSpec
+from eels_inpaint._reconstruction import beam_damage
 from eels_inpaint._reconstruction.instrument.dose import doses
 from eels_inpaint._reconstruction.instrument.local_mean import LocalMean
 from eels_inpaint._reconstruction.instrument.registration import register_frames
@@ -193,3 +194,30 @@ def test_a_plan_with_damage_gives_the_exposure(damaged_fit):
     assert "ms a pixel at 16 pA" in plan.advice
     with pytest.raises(ValueError, match="both need their dose"):
         ei.plan_dose(frames(1, with_dose=False)[0].inav[:, :, 0], damage=damaged_fit.damage)
+
+
+def test_a_law_that_does_not_survive_its_refit_is_not_applied(monkeypatch):
+    """The second calibration finds another current, under which no law explains the spectra."""
+    calibrate_again = beam_damage._calibrate_again
+
+    def find_another_current(signals, settings):
+        monkeypatch.setattr(beam_damage, "fit_damage", lambda *_: None)
+        (calibration,) = calibrate_again(signals, settings)
+        current = np.linspace(0.9, 1.1, len(calibration.corrections.current))
+        return [replace(calibration, corrections=replace(calibration.corrections, current=current))]
+
+    monkeypatch.setattr(beam_damage, "_calibrate_again", find_another_current)
+    stack, masks = frames()
+    with pytest.warns(ei.ReconstructionWarning, match="change with time"):
+        fit = ei.fit(stack, "3S", mask=masks, correct=["current", "damage"])
+    with pytest.warns(ei.ReconstructionWarning, match="change with time"):
+        mixed = ei.fit(stack, "3S", mask=masks, correct=["current"])
+    assert fit.damage is None
+    np.testing.assert_array_equal(fit.signal().data, mixed.signal().data)
+
+
+def test_a_drift_that_does_not_settle_beside_the_damage_is_told(monkeypatch):
+    monkeypatch.setattr(beam_damage._LawFitter, "refit", lambda *_: 1.5)
+    stack, masks = frames()
+    with pytest.warns(ei.ReconstructionWarning, match="still moved by 1.5 pixels"):
+        ei.fit(stack, "3S", mask=masks, correct=["damage"])
