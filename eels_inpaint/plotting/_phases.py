@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from .._analysis.edge_detection.naming import NamedEdge
-from .._analysis.phases.film import edge_signal
+from .._analysis.phases.film import BACKGROUND_START, edge_signal
 from .._utils.types import Array
 from . import _draw
 from ._one_map import _extent, draw_image
@@ -48,6 +48,8 @@ def phases_figure(phases: "Phases") -> Figure:
     figure.legend(
         handles,
         labels,
+        title=f"Fraction of the {'line' if len(axes) == 1 else 'area'}",
+        title_fontsize=9,
         loc="outside upper center",
         ncols=columns,
         frameon=False,
@@ -120,14 +122,16 @@ def _draw_spectra(ax: Any, phases: "Phases") -> None:
     channels = sample.kind.channels
     places = template.energies[channels]
     energies = sample.cube.energies[channels]
-    is_drawn = np.zeros(len(places), bool)  # long before the first edge, all curves are 0
+    is_drawn = np.zeros(len(places), bool)
     for number, (phase, colour) in enumerate(zip(phases, COLOURS, strict=False)):
         values = phase.spectrum.value.data[channels].astype(float)
         if phase._found.edges:
-            values = edge_signal(values, energies, _first_onset(phases, number))
-        is_drawn |= values != 0
+            values = edge_signal(values, energies, _end_of_background(phases, number))
         base = len(phases) - 1 - number
         heights = base + 0.88 * values / (np.abs(values).max() or 1)
+        # Nothing is known before the background's window. A flat line there would look like a perfect fit.
+        heights[: np.argmax(values != 0)] = np.nan
+        is_drawn |= np.isfinite(heights)
         ax.fill_between(places, base, heights, color=colour, alpha=0.22, linewidth=0)
         ax.plot(places, heights, color=colour, linewidth=1.1)
     edges = _distinct_edges(phases)
@@ -139,6 +143,17 @@ def _draw_spectra(ax: Any, phases: "Phases") -> None:
     scaled = " (scaled)" if len(phases) > 1 else ""
     _draw.tidy(ax, "", _draw.axis_label(template.energy or {}, "Channel"), f"{quantity}{scaled}")
     ax.spines["left"].set_visible(False)
+
+
+def _end_of_background(phases: "Phases", number: int) -> float:
+    """The onset before which a phase's background is fitted.
+
+    That is its first one, unless the window would then hold the edge of another phase. A little of that edge
+    would bend the power law, and would itself be hidden.
+    """
+    onset = _first_onset(phases, number)
+    others = [edge.onset for phase in phases for edge in phase._found.edges if edge.certain]
+    return min([onset, *(other for other in others if other > BACKGROUND_START * onset)])
 
 
 def _first_onset(phases: "Phases", number: int) -> float:

@@ -151,6 +151,17 @@ def test_the_figure_has_the_names_the_areas_and_the_edges(phases):
     assert {"Ti L3", "O K", "Mn L3", "Fe L3"} <= {text.get_text() for text in figure.axes[1].texts}
 
 
+def test_no_background_is_drawn_through_the_edge_of_another_phase():
+    """Mn L, at 640 eV, lies in the window in which a background before Fe L would be fitted."""
+    spectra = np.array([mixed.spectrum({"Mn": 0.08}), mixed.spectrum({"Fe": 0.07})])
+    grains = mixed.grains(SHAPE, 2, np.random.default_rng(1))
+    metals = ei.fit(mixed.signal_of(grains, spectra), correct=False).phases()
+    curves = dict(zip([phase.name for phase in metals], metals.plot().axes[1].lines, strict=False))
+    energies, heights = curves["Fe"].get_data()
+    assert np.isnan(heights[energies < 500]).all()  # and not a flat line, as of a perfect fit
+    assert np.isfinite(heights[energies > 520]).all()  # so the window is that before Mn L
+
+
 def test_they_save_as_tiff_and_csv_and_spare_older_files(phases, tmp_path):
     phases.save(tmp_path / "a.tif")
     np.testing.assert_array_equal(hs.load(tmp_path / "a_labels.tif").data, phases.labels.data)

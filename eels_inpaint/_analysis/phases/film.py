@@ -25,6 +25,9 @@ from ..edge_detection.naming import NamedEdge
 from .names import SAME_EDGE, jumps_of
 from .shapes import scattered
 
+#: The window in which a power law is fitted starts at this fraction of the onset.
+BACKGROUND_START = 0.8
+
 _PURE = 0.85  # of a pixel's counts: with so much film, it shows the film's thickness
 _COVERED = 0.5  # of a phase's amount in its purest pixels
 _LEAST_ADDED = 0.2  # of an island's counts. With less it replaces the film, as a grain does its neighbour
@@ -176,7 +179,7 @@ def _new_edges(evidence: FilmEvidence, film: int, number: int) -> list[NamedEdge
 
 def edge_signal(spectrum: Array, energies: Array, onset: float) -> Array:
     """A spectrum less the power law through the channels before its first edge. Earlier ones are 0."""
-    is_used = energies > max(0.8 * onset, 0)
+    is_used = energies > max(BACKGROUND_START * onset, 0)
     before = is_used & (energies < onset - 4)
     if before.sum() < 3 or (spectrum[before] <= 0).any():  # the background has been removed already
         return spectrum
