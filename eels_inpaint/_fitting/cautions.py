@@ -52,10 +52,11 @@ def energy_doubt(fit_state: FitState) -> str:
     was_checked = fit_state.record.get("energy_checked") or "energy_shift" in fit_state.traces
     if was_checked or fit_state.has_few_spectra:
         return ""
+    was_correcting = "energy_checked" in fit_state.record
     return Caution(
         "A drift of the energy axis looks the same as a chemical shift, and could not be corrected in this "
         "fit. That takes a zero-loss peak fitted with it, or measurements in a known, random order.",
-        "With a method other than GP, it also takes `correct=True`.",
+        "" if was_correcting else "It also takes `correct=True`.",
         "correct",
     )
 

@@ -296,9 +296,13 @@ class ElementMaps(Summarised):
         """The rows of the printout, without the warnings."""
         source = self._made_from
         composition = self._whole_field
-        rows = [
-            (name, f"{composition._describe(name)} ({source.describe_edge(name)})") for name in composition
-        ]
+        rows = []
+        for name in composition:
+            shell = source.quantification.found.edges[name]
+            edge = (
+                f"{shell.name}, tabulated at {shell.onset:g} eV"  # `edges` has the onset on the data's axis
+            )
+            rows.append((name, f"{composition._describe(name)} ({edge})"))
         if "calibrated_by" in source.settings:
             rows.append(("calibrated by", source.settings["calibrated_by"]))
         rows.append(("microscope", source.quantification.found.cross_sections.microscope.describe()))

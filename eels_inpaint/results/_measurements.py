@@ -240,13 +240,13 @@ def region_thickness(
     if path is None:
         return Value(value, std)._with_note(note)
     thickness = value * path.length
-    return Measurement(thickness, std * path.length, abs(thickness) * path.relative_std)._with_note(note)
+    measurement = Measurement(thickness, std * path.length, abs(thickness) * path.relative_std)
+    return measurement._with_note(f"In nm. {note}".strip())
 
 
 def _checked_low_loss(fit_state: FitState, given: LowLossLike) -> LowLoss:
-    low_loss = low_loss_for(fit_state, given) or analyse_low_loss(
-        fit_state
-    )  # the latter says what is lacking
+    # If there is no low loss at all, `analyse_low_loss` says what is lacking.
+    low_loss = low_loss_for(fit_state, given) or analyse_low_loss(fit_state)
     low_loss.warn_if_doubtful()
     return low_loss
 

@@ -148,6 +148,7 @@ def test_a_dark_offset_is_told_and_survives_the_file(fits, tmp_path):
     assert opened.thickness().value.metadata.Map.dark_offset == pytest.approx(DARK, abs=1)
     assert "dark offset of" in str(opened.thickness())
     assert "dark offset of" in str(opened.region().thickness())
+    assert "(in nm. A dark offset of" in str(opened.region().thickness(mean_free_path=100))
 
 
 @pytest.mark.parametrize(

@@ -73,6 +73,8 @@ def test_several_files_are_written_all_or_none(fit):
     assert "mat_abundances.tif" in [path.name for path in ei.unmix(fit, 4).save("mat.tif")]
     with pytest.raises(ValueError, match="holds one spectrum"):
         ei.save(fit.signal(), "cube.msa")
+    with pytest.raises(ValueError, match=r"Save it as \.hspy or \.tif"):
+        ei.save(maps.percent["O"], "map.csv")
 
 
 def test_the_command_maps_measured_files_and_saved_fits(fit):

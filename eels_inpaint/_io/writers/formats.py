@@ -92,10 +92,9 @@ def require_kind(signal: Any, path: Path) -> None:
     manager = signal.axes_manager
     dimensions = (manager.navigation_dimension, manager.signal_dimension)
     if dimensions not in file_format.dimensions or signal.data.dtype.kind not in "biuf":
-        raise ValueError(
-            f"A {suffix} file holds {file_format.holds}, and this is {signal!r}. Save it as .hspy, or take a "
-            "`map` of it."
-        )
+        is_map = dimensions in (_TIFF.dimensions or ()) and file_format is not _TIFF
+        remedy = "Save it as .hspy or .tif." if is_map else "Save it as .hspy, or take a `map` of it."
+        raise ValueError(f"A {suffix} file holds {file_format.holds}, and this is {signal!r}. {remedy}")
     axes = (*manager.navigation_axes, *manager.signal_axes)
     if file_format.even_axes and not all(axis.is_uniform for axis in axes):
         raise ValueError(f"A {suffix} file cannot hold an unevenly spaced axis. Save it as .hspy or .csv.")
