@@ -33,6 +33,9 @@ _OFFSETS, _STRETCHES = (  # in eV, and as scale − 1
 )
 # The prior of the axis is a mixture of normal distributions, with these σ of the offset and of the scale.
 _CALIBRATED_AXIS = (5.0, 0.008)
+# An axis is as likely to have drifted since its calibration, by about the gap between two edges that look
+# alike, such as B K and Cl L2,3. If that were taken to be rare, the wrong one of the two would be certain.
+_DRIFTED_AXIS = (12.0, 0.008)
 _UNCALIBRATED_AXIS = (40.0, 0.02)
 _UNCALIBRATED_ODDS = 0.02
 _AXIS_ABOUT_ZERO_LOSS = (1.5, 0.008)
@@ -194,10 +197,11 @@ def _log_prior_of_axes(zero_loss: float | None, has_list: bool) -> Array:
         z_squared = ((_OFFSETS - centre) / stds[0]) ** 2 + (_STRETCHES / stds[1]) ** 2
         return np.exp(-z_squared / 2) / (stds[0] * stds[1])
 
-    uncalibrated_odds = _UNCALIBRATED_ODDS
+    far_off = normal_density(0, _DRIFTED_AXIS)
+    far_off += _UNCALIBRATED_ODDS * normal_density(0, _UNCALIBRATED_AXIS)
     if has_list:  # or a listed element would take another's edge, by an axis that is far off
-        uncalibrated_odds *= np.exp(-_AGAINST_UNLISTED)
-    density = normal_density(0, _CALIBRATED_AXIS) + uncalibrated_odds * normal_density(0, _UNCALIBRATED_AXIS)
+        far_off *= np.exp(-_AGAINST_UNLISTED)
+    density = normal_density(0, _CALIBRATED_AXIS) + far_off
     if zero_loss is not None:
         density = normal_density(zero_loss, _AXIS_ABOUT_ZERO_LOSS) + _MISLEADING_ZERO_LOSS_ODDS * density
     return np.log(density / density.sum())

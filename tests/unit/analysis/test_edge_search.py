@@ -154,6 +154,14 @@ def test_the_zero_loss_peak_settles_the_axis():
     assert named(between, (), -11.0) == ["O"]
 
 
+@pytest.mark.parametrize("offset", range(-15, 16, 3))
+@pytest.mark.parametrize(("onset", "element"), [(192, "B"), (200, "Cl")])
+def test_a_drifted_axis_does_not_make_a_lookalike_certain(onset, element, offset):
+    found = [candidate(onset + offset, "B K", "Cl L2,3"), candidate(401 + offset, "N K")]
+    assert certain(found) - {element} == {"N"}
+    assert certain(found[:1]) <= {element}
+
+
 def test_a_list_prevails_but_takes_no_edge_that_is_far_off():
     iron = [candidate(708, "Fe L3", "Cs M5", "Mn L3")]
     assert named(iron, ["Cs"]) == ["Cs"]
