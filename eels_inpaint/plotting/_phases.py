@@ -164,9 +164,10 @@ def _first_onset(phases: "Phases", number: int) -> float:
 
 
 def _distinct_edges(phases: "Phases") -> list[NamedEdge]:
-    """Each shell once, from the phase that shows it best, in rising energy."""
+    """Each shell once, in rising energy, from the phase in which it is certain and clearest."""
     edges = sorted(
-        (edge for phase in phases for edge in phase._found.edges), key=lambda edge: edge.significance
+        (edge for phase in phases for edge in phase._found.edges),
+        key=lambda edge: (edge.certain, edge.significance),
     )
     onsets = [_first_onset(phases, number) for number, phase in enumerate(phases) if phase._found.edges]
     shown = {edge.shell: edge for edge in edges if edge.onset >= min(onsets)}

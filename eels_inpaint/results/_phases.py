@@ -122,7 +122,8 @@ class Phase(Summarised, Tabular):
             except ValueError as reason:
                 return None, [f"There is no composition. {reason}"]
             composition = composition_of(quantification, WHOLE, {"film": by_film[:, None]})
-        if not all(np.isfinite(percent.value) and percent.value >= 0 for percent in composition.values()):
+        # An element of the name for which the model finds no amount shows that the model does not hold.
+        if not all(np.isfinite(percent.value) and percent.value > 0 for percent in composition.values()):
             return None, [
                 "There is no composition, since its edges are too weak, or do not follow the model."
             ]

@@ -83,6 +83,26 @@ def test_a_film_goes_on_under_its_particles():
     assert abs(white_lines(particles)) < 0.2 * white_lines(film)
 
 
+def test_an_element_of_the_film_that_leaves_only_fine_structure_is_in_doubt(shared):
+    fit = ei.fit(shared / "particles.hspy")
+    phases = fit.phases(beam_energy=100, convergence_angle=10, collection_angle=20)
+    film, *particles = phases
+    assert film.elements == ["C", "O"]
+    assert "C K" in [text.get_text() for ax in phases.plot().axes for text in ax.texts]
+    assert particles
+    for phase in particles:
+        assert phase.name.split()[0] == "Ca-O"
+        assert phase.elements == list(phase.composition) == ["Ca", "O"]
+        assert any(note.startswith("It may hold C") for note in phase.notes)
+
+
+def test_a_composition_never_gives_zero_for_an_element_of_the_name(fit):
+    phase = fit.phases()["Ti-O"]
+    phase._found = phase._found._replace(elements=["Ti", "Fe", "O"])  # as if the search had erred
+    assert phase.composition is None
+    assert "do not follow the model" in phase.notes[-1]
+
+
 def test_two_valences_on_a_line_are_told_apart_by_name():
     share = np.repeat([1.0, 0, 1, 0], 10)[None]
     spectra = np.array([mixed.spectrum({"Mn": 0.08, "O": 0.15}, manganese_shift=shift) for shift in (0, 2)])

@@ -310,11 +310,12 @@ def _named(phases: list[FoundPhase], sample: Sample) -> list[FoundPhase]:
     result, held = [], []
     for phase, some in zip(phases, jumps, strict=True):
         assert phase.identification is not None
-        of_film = _elements_of_film(phase, some, sample)
+        of_film, undecided = _elements_of_film(phase, some, sample)
         faint = faint_elements(some, all_jumps) - of_film
         if phase.film is not None:  # what is left of the film's elements has been judged already
             faint -= {element_of(edge) for edge in phases[phase.film].edges}
-        held.append([jump for jump in some if element_of(jump.edge) not in faint | of_film])
+        kept = [jump for jump in some if element_of(jump.edge) not in faint | of_film]
+        held.append([_in_doubt(jump) if element_of(jump.edge) in undecided else jump for jump in kept])
         edges = [jump.edge for jump in held[-1]]
         notes = []
         if doubtful := elements_of(edges, certain=False):
@@ -328,25 +329,35 @@ def _named(phases: list[FoundPhase], sample: Sample) -> list[FoundPhase]:
     return [phase._replace(name=name) for phase, name in zip(result, names, strict=True)]
 
 
-def _elements_of_film(phase: FoundPhase, jumps: list[Jump], sample: Sample) -> set[str]:
-    """The elements of which subtracting the film leaves no more than the error of that subtraction."""
+def _in_doubt(jump: Jump) -> Jump:
+    return jump._replace(edge=jump.edge._replace(certain=False))
+
+
+def _elements_of_film(phase: FoundPhase, jumps: list[Jump], sample: Sample) -> tuple[set[str], set[str]]:
+    """The elements of which subtracting the film leaves no more than the error of that subtraction.
+
+    The first set leaves nothing, and is the film's alone. The second leaves some fine structure, so the phase
+    may hold those elements too, though no amount of them is left to measure.
+    """
     support = phase.spectrum.support
     if support is None:
-        return set()
+        return set(), set()
     channels = sample.kind.channels
     film = phase.spectrum.film_counts[channels]
     remaining = set()
+    with_structure = set()
     for jump, film_jump in zip(jumps, jumps_of(film, sample.energies, phase.edges), strict=True):
         error = min(_BEYOND_FILM * support.std, support.amount) * film_jump.height
+        if jump.height > error:
+            remaining.add(element_of(jump.edge))
         # An edge of another shape leaves its fine structure, even where its height cancels.
         near = np.abs(sample.energies - jump.edge.onset) < SAME_EDGE
-        has_structure = False
         if near.sum() >= _STRUCTURE_CHANNELS and not support.is_confirmed:
             left = np.ptp(detrend(phase.spectrum.fitted[channels][near]))
-            has_structure = left > _STRUCTURE_LEFT * support.amount * np.ptp(detrend(film[near]))
-        if jump.height > error or has_structure:
-            remaining.add(element_of(jump.edge))
-    return {element_of(jump.edge) for jump in jumps} - remaining
+            if left > _STRUCTURE_LEFT * support.amount * np.ptp(detrend(film[near])):
+                with_structure.add(element_of(jump.edge))
+    cancelled = {element_of(jump.edge) for jump in jumps} - remaining
+    return cancelled - with_structure, cancelled & with_structure
 
 
 def _film_note(support: Support, film: str) -> str:
