@@ -17,6 +17,7 @@ from eels_inpaint._reconstruction.solvers.methods import METHODS, options_of
 
 ROOT = Path(__file__).parents[2]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 
 def is_documented(name):
@@ -42,21 +43,44 @@ def test_the_manual_lists_the_options_of_every_method():
     assert {name for name in names if f"`{name}`" not in text} == set()
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def read_cells(notebook):
+    return json.loads(notebook.read_bytes())["cells"]
+
+
+def read_prose(page):
+    """The text of a page, or that of a notebook's Markdown cells."""
+    if page.suffix == ".md":
+        return page.read_text(encoding="utf-8")
+    return "\n".join("".join(cell["source"]) for cell in read_cells(page) if cell["cell_type"] == "markdown")
+
+
+@pytest.mark.parametrize("page", PAGES + NOTEBOOKS, ids=lambda page: page.stem)
 def test_links_lead_somewhere(page):
-    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text(encoding="utf-8")):
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", read_prose(page)):
         target = page.parent / (name or page.name)
         assert target.exists(), name
         if anchor:
-            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8").lower(), re.MULTILINE)
+            headings = re.findall(r"^#+ (.*)", read_prose(target).lower(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", own).replace(" ", "-") for own in headings], name
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_notebook_carries_its_outputs_and_stays_small(path):
-    outputs = [own for cell in json.loads(path.read_bytes())["cells"] for own in cell.get("outputs", [])]
+    outputs = [own for cell in read_cells(path) for own in cell.get("outputs", [])]
     assert outputs
     assert not re.search(r"%\|.*\|", "".join("".join(own.get("text", "")) for own in outputs)), (
         "a progress bar"
     )
     assert path.stat().st_size < 400_000
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebook_is_a_tutorial_with_one_title(path):
+    assert f"(../notebooks/{path.name})" in read_prose(ROOT / "docs/tutorials.md")
+    assert len(re.findall(r"^# ", read_prose(path), re.MULTILINE)) == 1
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebook_holds_no_path_of_the_machine_that_ran_it(path):
+    absolute_path = r"""[\s"'(](/(tmp|home|root|usr|var|Users)/|[A-Z]:\\\\)|site-packages"""
+    assert not re.search(absolute_path, path.read_text(encoding="utf-8"))
