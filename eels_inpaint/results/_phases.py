@@ -132,6 +132,8 @@ class Phase(Summarised, Tabular):
     def _composition_text(self) -> str:
         if self.composition is None:
             return ""
+        if len(self.composition) == 1:  # "100.0 ± 0.0" would claim a purity that was never measured
+            return f"{next(iter(self.composition))} is the only element that is measured"
         parts = (
             f"{name} {percent.value:.1f} ± {np.hypot(np.nan_to_num(percent.std), percent.systematic):.1f}"
             for name, percent in self.composition.items()

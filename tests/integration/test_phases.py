@@ -171,11 +171,20 @@ def test_the_figure_has_the_names_the_areas_and_the_edges(phases):
     assert {"Ti L3", "O K", "Mn L3", "Fe L3"} <= {text.get_text() for text in figure.axes[1].texts}
 
 
-def test_no_background_is_drawn_through_the_edge_of_another_phase():
-    """Mn L, at 640 eV, lies in the window in which a background before Fe L would be fitted."""
+@pytest.fixture(scope="module")
+def metals():
     spectra = np.array([mixed.spectrum({"Mn": 0.08}), mixed.spectrum({"Fe": 0.07})])
     grains = mixed.grains(SHAPE, 2, np.random.default_rng(1))
-    metals = ei.fit(mixed.signal_of(grains, spectra), correct=False).phases()
+    return ei.fit(mixed.signal_of(grains, spectra), correct=False).phases()
+
+
+def test_a_phase_of_one_element_is_not_called_pure(metals):
+    assert "Fe is the only element that is measured" in repr(metals)
+    assert "± 0.0" not in repr(metals)
+
+
+def test_no_background_is_drawn_through_the_edge_of_another_phase(metals):
+    """Mn L, at 640 eV, lies in the window in which a background before Fe L would be fitted."""
     curves = dict(zip([phase.name for phase in metals], metals.plot().axes[1].lines, strict=False))
     energies, heights = curves["Fe"].get_data()
     assert np.isnan(heights[energies < 500]).all()  # and not a flat line, as of a perfect fit
