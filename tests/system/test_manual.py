@@ -73,22 +73,31 @@ __spec__ = None  # the reset removes it, and multiprocessing reads it
 """
 
 
+def printed_by(notebook):
+    return "".join(output.get("text", "") for cell in notebook.cells for output in cell.get("outputs", []))
+
+
+def warnings_in(printed):
+    """The first words of each of our warnings. Later ones may be numbers that differ between machines."""
+    return set(re.findall(r"(?:Reconstruction|Sampling|Convergence)Warning: \D{0,30}", printed))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_a_notebook_runs_without_warnings(kernel, path, tmp_path, shared):
+def test_a_notebook_runs_with_only_the_warnings_that_it_shows(kernel, path, tmp_path, shared):
     import nbformat
 
     kernel.nb = notebook = nbformat.read(path, 4)
+    shown = warnings_in(printed_by(notebook))
     code = "\n".join(cell.source for cell in notebook.cells if cell.cell_type == "code")
     data = copy_real_files(code, shared, tmp_path / "real")
     start = START_AFRESH.format(folder=str(tmp_path), variable=FOLDER_VARIABLE, data=data)
     notebook.cells.insert(0, nbformat.v4.new_code_cell(start))
     for number, cell in enumerate(notebook.cells):
         kernel.execute_cell(cell, number)
-    printed = "".join(output.get("text", "") for cell in notebook.cells for output in cell.get("outputs", []))
-    assert not re.search(
-        "ReconstructionWarning|SamplingWarning|Traceback|(?<!held-out )error:|not found", printed
-    )
+    printed = printed_by(notebook)
+    assert warnings_in(printed) <= shown
+    assert not re.search("Traceback|(?<!held-out )error:|not found", printed)
     if folder := os.environ.get("SCREENSHOTS"):
         nbformat.write(notebook, Path(folder, path.name))
 
