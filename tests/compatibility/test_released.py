@@ -97,6 +97,13 @@ def test_beam_damage_opens(values):
     np.testing.assert_allclose(later.value.data, values["damaged_map"], 1e-3)
 
 
+def test_the_fit_of_one_spectrum_opens(values):
+    if "spectrum_intensity" not in values:
+        pytest.skip("this release took no single spectra")
+    intensity = ei.load_fit("spectrum.hspy").region().intensity((284, 320), background=(230, 275))
+    np.testing.assert_allclose(tuple(intensity), values["spectrum_intensity"], 1e-3)
+
+
 def test_scans_open(values):
     scan = ei.scans.Scan((14, 18), values["path"])
     for suffix in ("csv", "npz", "npy"):
@@ -107,10 +114,10 @@ def test_scans_open(values):
 
 @pytest.mark.slow
 def test_a_batch_folder_is_taken_up_again(values):
-    before = sorted(os.listdir("batch"))
+    before = sorted(Path("batch").glob("[!.]*"))
     for line in record.BATCHES:
         assert CliRunner().invoke(main, line.split()).exit_code == 0
-    assert sorted(name for name in os.listdir("batch") if not name.startswith(".")) == before
+    assert sorted(Path("batch").glob("[!.]*")) == before
     for name in ("summary", "summary_unmix"):
         with open(f"batch/{name}.csv", encoding="utf-8-sig") as file:
             assert [row["input"] for row in csv.DictReader(file)] == ["partial.hspy"]

@@ -82,8 +82,10 @@ def write_files():
     unmixing.save("materials")
     fit = ei.data.sample((24, 26), 40, snr=35).measure(0.5, flaws=ei.data.Flaws(current=0.2)).fit()
     fit.save("fit.hspy")
-    damaged = ei.data.sample((30, 30), 60, snr=35).measure(0.6, flaws=ei.data.Flaws(damage=1.5)).fit()
+    damaged = ei.data.sample((40, 40), 120, snr=35).measure(0.4, flaws=ei.data.Flaws(damage=1.5)).fit()
     damaged.save("damaged.hspy")
+    spectrum = ei.fit(ei.data.sample((14, 18), 200, snr=35).noisy.inav[7, 7])
+    spectrum.save("spectrum.hspy")
     value, error = fit.map((400, 440), background=(330, 390))
     np.savez_compressed(
         "values.npz",
@@ -94,6 +96,7 @@ def write_files():
         fit_map=value.data,
         critical_dose=tuple(damaged.damage.critical_dose),
         damaged_map=damaged.damage.at(damaged.damage.total_dose / 2).map((400, 440)).value.data,
+        spectrum_intensity=tuple(spectrum.region().intensity((284, 320), background=(230, 275))),
         fit_error=error.data,
         fit_current=fit.instrument.current.data,
         **{
