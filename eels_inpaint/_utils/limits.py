@@ -24,7 +24,7 @@ def trim_heap(values: int) -> None:
 
 
 # They lie well above what microscopes record. They turn a damaged header, or coordinates in the wrong unit,
-# into a clear error before it can exhaust the memory. docs/loading.md lists them.
+# into a clear error before it can exhaust the memory. docs/limits.md lists them.
 MAX_SIDE = 65_536
 MAX_PIXELS = 4096 * 4096
 MAX_VISITS = 2 * MAX_PIXELS

@@ -26,7 +26,7 @@ LEAST_ONSET = 50.0  # eV. Below it lie plasmons, and the background is no power 
 _HEAVIEST = 92  # uranium. exspy's table of onsets goes further, but our atom is not relativistic
 _BISMUTH = 83  # past it, only thorium and uranium are stable enough to be looked for unasked
 
-# The next three figures were taken from five real spectra of known compounds (docs/theory.md).
+# The next three figures were taken from five real spectra of known compounds (docs/theory-analysis.md).
 # A solid shows this fraction of the free atom's white lines, as bonds fill and spread the empty states.
 _LINES_IN_A_SOLID = 0.6
 # After white lines the continuum is weaker than the free atom's by this fraction, which fades with energy.
