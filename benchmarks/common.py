@@ -56,6 +56,7 @@ def show(title, header, rows, digits=3):
         ]
     )
     table.set_style(TableStyle.MARKDOWN)
+    sys.stdout.reconfigure(errors="replace")  # a pipe on Windows has no σ
     print(f"\n{title}\n\n{table}", flush=True)
 
 

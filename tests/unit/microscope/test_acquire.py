@@ -21,6 +21,13 @@ CUBE = np.dstack(DISCS) @ np.kron(np.eye(2), np.ones(20)) * 50 + np.random.defau
 )
 
 
+def assert_only_the_result_is_left(folder):
+    """And the lock file, which we must not delete. On Windows, filelock may do that itself."""
+    names = set(os.listdir(folder))
+    assert names - {".a.hspy.lock"} == {"a.hspy"}
+    assert ".a.hspy.lock" in names or os.name == "nt"
+
+
 def measure(places):
     return CUBE[places[:, 1], places[:, 0]]
 
@@ -55,7 +62,7 @@ def test_a_run_has_its_order_times_and_calibration_and_is_the_same_again(tmp_pat
     np.testing.assert_array_equal(result.metadata.Sampling.order[y, x], np.arange(316))
     assert (np.diff(result.metadata.Sampling.times) > 0).all()
     assert (result.axes_manager[0].scale, result.axes_manager[-1].axis[1]) == (0.5, 202)
-    assert sorted(os.listdir(tmp_path)) == [".a.hspy.lock", "a.hspy"]
+    assert_only_the_result_is_left(tmp_path)
     np.testing.assert_array_equal(ei.load(tmp_path / "a.hspy").data, ei.acquire(measure, SHAPE).data)
     with pytest.raises(FileExistsError, match="resume=True"):
         ei.acquire(measure, SHAPE, path=tmp_path / "a.hspy")
@@ -133,7 +140,7 @@ def test_a_killed_run_opens_and_resumes(tmp_path):
     assert os.waitpid(child, 0)[1] == 0
     assert_holds(ei.load(tmp_path / "a.hspy"), 30)
     assert_holds(ei.acquire(measure, SHAPE, ratio=0.05, path=tmp_path / "a.hspy", resume=True), 79)
-    assert sorted(os.listdir(tmp_path)) == [".a.hspy.lock", "a.hspy"]
+    assert_only_the_result_is_left(tmp_path)
 
 
 def test_without_a_path_a_failure_says_where_the_spectra_are(tmp_path, monkeypatch):
@@ -182,7 +189,7 @@ def test_a_second_run_on_a_path_is_refused_before_it_measures(tmp_path):
         return measure(places)
 
     assert_holds(ei.acquire(with_a_rival, SHAPE, ratio=0.03, path=path, resume=True), 47)
-    assert sorted(os.listdir(tmp_path)) == [".a.hspy.lock", "a.hspy"]
+    assert_only_the_result_is_left(tmp_path)
 
 
 def test_a_run_that_needs_another_runs_name_neither_hides_nor_takes_it(tmp_path):
@@ -253,4 +260,4 @@ def test_if_the_last_write_fails_the_batches_are_safe(tmp_path, monkeypatch):
         with pytest.raises(OSError, match="are safe in"):
             ei.acquire(measure, SHAPE, ratio=0.02, path=tmp_path / "a.hspy")
     assert_holds(ei.acquire(never, SHAPE, ratio=0.02, path=tmp_path / "a.hspy", resume=True), 31)
-    assert sorted(os.listdir(tmp_path)) == [".a.hspy.lock", "a.hspy"]
+    assert_only_the_result_is_left(tmp_path)
