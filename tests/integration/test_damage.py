@@ -6,11 +6,11 @@ import dask.array as da
 import hyperspy.api as hs
 import numpy as np
 import pytest
-from burning import DOSE, ENERGIES, X, frames, state
+from burning import DOSE, ENERGIES, FILM, GRAIN, X, frames, recorded, state
 from click.testing import CliRunner
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import ndimage
+from scipy import ndimage, special
 
 import eels_inpaint as ei
 from eels_inpaint._apps.cli import main
@@ -112,6 +112,25 @@ def test_drifting_frames_of_few_counts_are_registered():
     counts = hs.signals.Signal1D(np.random.default_rng(0).poisson(stack).astype(np.uint8))
     drift = ei.fit(counts, "3S", mask=[np.ones(X.shape, bool)] * 16, correct=True).instrument.drift.data
     np.testing.assert_allclose(drift[:, :: X.size].T, path, atol=0.4)
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+@pytest.mark.parametrize(("energy_jump", "current_jump"), [(4.0, 0.0), (0.0, 0.2)])
+def test_frames_that_also_jump_in_energy_or_current_are_registered(energy_jump, current_jump, seed):
+    """The jumps outweigh this faint particle. Unless they are undone first, frames move to hide them."""
+    rng = np.random.default_rng(seed)
+    path = rng.normal(0, 1, (6, 2))
+    path -= path.mean(axis=0)
+    particle = special.expit(7 - np.hypot(*(np.indices((28, 28)) - 13)))[..., None]
+    truth = 300 * (FILM + 0.15 * particle * (GRAIN - FILM))
+    stack = []
+    for step in path:
+        current = np.exp(rng.normal(0, current_jump))
+        moved = ndimage.shift(truth, (*step, rng.normal(0, energy_jump)), mode="nearest")
+        stack.append(current * moved[3:-3, 3:-3])
+    counts, masks = recorded(stack, seed)
+    drift = ei.fit(counts, "3S", mask=masks, correct=True).instrument.drift.data
+    np.testing.assert_allclose(drift[:, :: masks[0].size].T, path, atol=0.5)
 
 
 def test_bright_frames_of_a_lattice_are_registered_to_a_small_part_of_a_pixel():

@@ -12,6 +12,7 @@
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +23,7 @@ from ..._utils.types import Array, Progress, no_progress, part_of
 from ..._utils.warnings import ReconstructionWarning, warn
 from ..subspace.noise import MIN_SIZE
 from ..subspace.pca import fit_subspace
-from ..subspace.spectra import ArraySpectra, SelectedSpectra, Spectra
+from ..subspace.spectra import ArraySpectra, SelectedSpectra, Spectra, projected
 from ..subspace.subspace import Subspace
 from .coarse_drift import (
     MOST_LEFT_BY_SHIFT,
@@ -134,7 +135,7 @@ def calibrate(
 
     corrections = calibration.corrections
     if seeks_drift and scan_path.passes is not None and scan_path.has_many_repeats and raw.spatial_rank:
-        values = raw.coefficients[:, : min(raw.spatial_rank, _REGISTERED_COMPONENTS)]
+        values = _corrected_coefficients(scan, corrections)
         offsets = register_frames(values, scan_path, corrections.positions(scan_path))
         corrections = replace(corrections, drift=corrections.drift - offsets)
     _warn_if_cropped(scan_path, corrections)
@@ -149,6 +150,25 @@ def corrector_for(corrections: Corrections, raw: Subspace) -> SpectrumCorrector:
     spikes = raw.spike_peaks
     is_sure = spikes.excess.max(axis=1, initial=0) > _SURE_SPIKE * raw.scale[spikes.channels]
     return SpectrumCorrector(corrections.current, shifts, spikes.select(is_sure))
+
+
+def _corrected_coefficients(scan: _Scan, corrections: Corrections) -> Array:
+    """(n, components) the leading coefficients, with the current and the energy shift undone.
+
+    Frames that still differed in those would be moved to wherever the difference is least.
+    """
+    raw = scan.raw
+    basis = raw.basis[: min(raw.spatial_rank, _REGISTERED_COMPONENTS)]
+    of_mean = (basis @ (raw.mean / raw.scale)).astype(np.float32)
+    if corrections.energy_shift.any():
+        corrected = CorrectedSpectra(scan.spectra, corrector_for(corrections, raw))
+        (uncentred,) = corrected.stream(partial(projected, onto=(basis / raw.scale).T))[1]
+        return uncentred - of_mean
+    coefficients = raw.coefficients[:, : len(basis)]
+    if "current" not in corrections.applied:
+        return coefficients
+    # A gain is linear, so the spectra need not be read again.
+    return (coefficients + of_mean) / corrections.current[:, None].astype(np.float32) - of_mean
 
 
 def _as_calibration(found: _Found, scan: _Scan, has_zero_loss: bool) -> Calibration:
