@@ -194,7 +194,7 @@ PATTERNS = ("large gaps", "scan lines", "regular grid", "line scan")
 REAL_SPECTRA = ("real CuZn", "real particles", "real layers", "real strip", "real EDS")
 GUIDED = ("guide", "shifted guide", "false guide", "real CuZn guided")
 SCANS = ("all artefacts", "large drift", "energy drift", "drifting lattice")
-FRAMES = ("frames", "jumping frames", "damaged frames")
+FRAMES = ("frames", "jumping frames", "faint frames", "damaged frames")
 SPATIAL = (*ORDINARY, "low counts", "scan lines", "lattice", *REAL_SPECTRA[:4], "real image")
 SPECTRAL = ("tissue", "particles", *FAINT, *REAL_SPECTRA)
 BARS = (*ORDINARY, "low counts", "scan lines", "lattice")
@@ -540,26 +540,26 @@ def scan_case(rng, make_maps, between_pixels=False, **artefacts):
     return Case(signal.fit, as_eels(expected_counts(maps, dose), ENERGIES))
 
 
-def frames_case(rng, drift=0.0, energy_jump=0.0, damage=0.0):
-    """Six full frames. Between them the sample drifts, in pixels, and the energy jumps, in channels.
+def frames_case(rng, drift=0.0, energy_jump=0.0, damage=0.0, count=6, dose=100):
+    """Full frames. Between them the sample drifts, in pixels, and the energy jumps, in channels.
 
     `damage` is the share of the mapped edge that the beam removes in the end.
     """
     maps = grain_maps(rng)
-    places = np.cumsum(rng.normal(0, drift, (6, 2)), axis=0)
-    energy_shifts = rng.normal(0, energy_jump, 6)
+    places = np.cumsum(rng.normal(0, drift, (count, 2)), axis=0)
+    energy_shifts = rng.normal(0, energy_jump, count)
     # The fit can only know the mean position and the mean energy.
     places -= places.mean(axis=0)
     energy_shifts -= energy_shifts.mean()
     field = np.s_[8:48, 8:48]
     frames = []
-    for number in range(6):
+    for number in range(count):
         moved = np.array([ndimage.shift(image, places[number], mode="nearest")[field] for image in maps])
         moved[3] *= 1 + damage * np.expm1(-(number + 0.5) / 3)
         spectra = [ndimage.shift(spectrum, energy_shifts[number], mode="nearest") for spectrum in SPECTRA]
-        frames.append(rng.poisson(100 * np.tensordot(moved, spectra, (0, 0)).clip(0)))
-    masks = [np.ones((40, 40), bool)] * 6
-    truth = as_eels(expected_counts(maps, 100)[field], ENERGIES)
+        frames.append(rng.poisson(dose * np.tensordot(moved, spectra, (0, 0)).clip(0)))
+    masks = [np.ones((40, 40), bool)] * count
+    truth = as_eels(expected_counts(maps, dose)[field], ENERGIES)
     return Case(partial(ei.fit, as_eels(np.array(frames), ENERGIES), mask=masks), truth)
 
 
@@ -645,6 +645,7 @@ CASES = {
     "between pixels": partial(scan_case, make_maps=grain_maps, between_pixels=True),
     "frames": partial(frames_case, drift=0.5),
     "jumping frames": partial(frames_case, drift=2.5, energy_jump=4),
+    "faint frames": partial(frames_case, drift=0.3, count=40, dose=3),
     "damaged frames": partial(frames_case, damage=0.6),
     "real CuZn": partial(real_case, **COPPER),
     "real CuZn guided": partial(real_case, **COPPER, guide="cuzn_haadf.hspy"),
