@@ -82,7 +82,11 @@ class User:
         self.panel.get_by_role("tab", name=name).click()
 
     def pick(self, name):
-        self.panel.get_by_role("option", name=name, exact=True).click()
+        """Click a file or a folder, and wait until the kernel has closed the list or entered the folder."""
+        entry = self.panel.get_by_role("option", name=name, exact=True)
+        entry.click()
+        # Until then the list is still on the page, and the next pick would find its entries.
+        expect(entry).to_have_count(0)
 
     def choose(self, label, option):
         self.panel.get_by_label(label, exact=True).filter(visible=True).select_option(label=option)
