@@ -239,7 +239,7 @@ def test_elements_are_mapped_and_exported(tmp_path, monkeypatch):
     parts["microscope"]["collection_angle"].value = "20,5"
     parts["add_element"].value = "Xx"
     assert "Unknown element 'Xx'" in press(parts, "map_elements").error
-    parts["add_element"].value = "ti"  # without Enter
+    parts["add_element"].value = "ti"
     panel = press(parts, "map_elements")
     show(parts, "elements")
     assert "systematic" in parts["numbers"].value
@@ -247,6 +247,14 @@ def test_elements_are_mapped_and_exported(tmp_path, monkeypatch):
     press(parts, "tiff")
     expected = panel.fit.elements(panel.element_names, collection_angle=20.5).percent["N"].value.data
     np.testing.assert_allclose(tifffile.imread("map_elements_N_percent.tif"), expected, atol=1e-4)
+
+
+def test_an_enter_that_overtakes_the_letters_ticks_no_other_element(parts):
+    field = parts["add_element"]
+    field.value = "C"
+    field._handle_custom_msg({"event": "submit"}, [])  # as the browser sends it
+    field.value = "Cu"
+    assert parts["model"].chosen_elements == ["Cu"]
 
 
 def test_the_comparison_says_whether_the_guide_was_used(partial, sample):

@@ -77,13 +77,11 @@ def test_in_jupyterlab_from_a_file_to_the_notebook(tmp_path):
 
         user.open_tab("Elements")
         others = panel.get_by_placeholder("Add others")
-        others.press_sequentially("Ti")
+        others.fill("Ti, Mn")
         others.press("Enter")
-        # The kernel ticks the box and empties the field. Keys that came before that would join "Ti".
+        user.press("Map elements", "Mapped C, Ca, N, O, Ti, Mn.")
         expect(panel.get_by_label("Ti", exact=True)).to_be_checked()
         expect(others).to_have_value("")
-        others.press_sequentially("Mn")  # this one counts without Enter
-        user.press("Map elements", "Mapped C, Ca, N, O, Ti, Mn.")
         user.sees("not detected")
         user.open_tab("Materials")
         user.press("Unmix", "Unmixed into 4 materials")

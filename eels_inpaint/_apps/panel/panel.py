@@ -102,7 +102,7 @@ class Panel(t.HasTraits):
 
     # The analyses.
     element_names: Any = t.List(t.Str)
-    typed_elements = t.Str()  # further symbols, which count without Enter
+    typed_elements = t.Str()  # further symbols, which are ticked when the elements are mapped
     microscope: Any = t.Dict()  # the beam energy and the angles, as typed
     references: Any = t.List()
     normalise = t.Bool()  # the references
@@ -494,10 +494,6 @@ class Panel(t.HasTraits):
             shells_of(symbol)  # it refuses an unknown one
         self.element_names = list(dict.fromkeys([*self.element_names, *symbols]))
 
-    def tick_typed_elements(self) -> None:
-        self.add_elements(self.typed_elements)
-        self.typed_elements = ""
-
     def add_reference(self, path: str | None = None) -> None:
         """Add the spectrum in a file or, by default, that of the marked region."""
         if path is not None:
@@ -753,7 +749,8 @@ class Panel(t.HasTraits):
             self.trait_setq(**(view or {}))
 
     def map_elements(self) -> None:
-        self.tick_typed_elements()
+        self.add_elements(self.typed_elements)
+        self.typed_elements = ""
         self._analyse("elements", "Mapping the elements…")
         self.status = (
             f"{'Measured' if self.source.is_one_spectrum else 'Mapped'} {', '.join(self.elements.amounts)}."

@@ -187,12 +187,9 @@ def elements_tab(form: Form) -> w.VBox:
         notes = map(for_the_mouse.brief, panel.edge_notes) if panel.elements is None else ()
         return muted(" ".join([_lacks_microscope(panel), found, *notes]).strip())
 
-    def tick_on_enter(_: Any, message: dict[str, Any], __: Any) -> None:
-        if message.get("event") == "submit" and not panel.busy:
-            panel.attempt(panel.tick_typed_elements)
-
+    # The field does not act on Enter. While the kernel is busy, the browser holds back the later letters but
+    # not the Enter, so that "Cu" would tick C.
     typed = form.bind("typed_elements", labelled(w.Text, "", "150px", placeholder="Add others: Cu, Zn"))
-    typed.on_msg(tick_on_enter)
     form.parts["add_element"] = typed
     button = form.button("map_elements", "Map elements", panel.map_elements, obstacle, button_style="primary")
     choosing = row(_element_ticks(form), typed, *_microscope_fields(form), button)
