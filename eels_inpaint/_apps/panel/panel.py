@@ -494,6 +494,10 @@ class Panel(t.HasTraits):
             shells_of(symbol)  # it refuses an unknown one
         self.element_names = list(dict.fromkeys([*self.element_names, *symbols]))
 
+    def tick_typed_elements(self) -> None:
+        self.add_elements(self.typed_elements)
+        self.typed_elements = ""
+
     def add_reference(self, path: str | None = None) -> None:
         """Add the spectrum in a file or, by default, that of the marked region."""
         if path is not None:
@@ -749,8 +753,7 @@ class Panel(t.HasTraits):
             self.trait_setq(**(view or {}))
 
     def map_elements(self) -> None:
-        self.add_elements(self.typed_elements)
-        self.typed_elements = ""
+        self.tick_typed_elements()
         self._analyse("elements", "Mapping the elements…")
         self.status = (
             f"{'Measured' if self.source.is_one_spectrum else 'Mapped'} {', '.join(self.elements.amounts)}."
